@@ -1,0 +1,158 @@
+//! Reading BER one level at a time. Nothing here recurses, so input cannot deepen the stack.
+
+use der::{Decode, EncodingRules, Reader, SliceReader};
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+
+use super::oid::Oid;
+use super::{Malformed, tag};
+use crate::clock::Timestamp;
+
+const INDEFINITE_LENGTH: u8 = 0x80;
+const END_OF_CONTENTS_LEN: usize = 2;
+
+/// Reads the header at the start of `bytes`, giving the content's length and what follows the
+/// header. A content of definite length need not be there.
+pub fn read_header(bytes: &[u8]) -> Result<(usize, &[u8]), Malformed> {
+    let mut reader = SliceReader::new_with_encoding_rules(bytes, EncodingRules::Ber)?;
+    let length = der::Header::decode(&mut reader)?.length().try_into()?;
+    let rest = bytes.get(reader.position().try_into()?..).ok_or(Malformed::Truncated)?;
+    Ok((length, rest))
+}
+
+/// One value, borrowed from the input.
+#[derive(Clone, Copy, Debug)]
+pub struct Element<'a> {
+    pub tag: u8,
+    pub content: &'a [u8],
+    /// The whole encoding, header included.
+    pub raw: &'a [u8],
+    /// What error messages call it.
+    name: &'static str,
+}
+
+impl<'a> Element<'a> {
+    /// Reads an element with this tag that spans all of `bytes`.
+    pub fn whole(bytes: &'a [u8], tag: u8, name: &'static str) -> Result<Self, Malformed> {
+        let mut fields = Fields(bytes);
+        let element = fields.required(tag, name)?;
+        fields.end()?;
+        Ok(element)
+    }
+
+    pub fn fields(self) -> Fields<'a> {
+        Fields(self.content)
+    }
+
+    /// The one element inside this one.
+    pub fn only(self, tag: u8) -> Result<Self, Malformed> {
+        Self::whole(self.content, tag, self.name)
+    }
+
+    /// The members of a SET OF or SEQUENCE OF, of which there may be `limit`.
+    pub fn members(self, tag: u8, limit: usize) -> Result<Vec<Self>, Malformed> {
+        let mut fields = self.fields();
+        let mut members = Vec::new();
+        while !fields.is_empty() {
+            members.push(fields.required(tag, self.name)?);
+            Malformed::limit(self.name, members.len(), limit)?;
+        }
+        Ok(members)
+    }
+
+    /// Hands the element to a type of the `der` family.
+    pub fn decode<T: Decode<'a, Error = der::Error>>(self) -> Result<T, Malformed> {
+        T::from_ber(self.raw).map_err(|_| self.wrong())
+    }
+
+    pub fn is_oid(self, oid: Oid) -> bool {
+        self.content == oid.as_bytes()
+    }
+
+    /// The content as an INTEGER that is not negative. Needless leading zeros are fine.
+    pub fn unsigned<T: TryFrom<u64>>(self) -> Result<T, Malformed> {
+        Malformed::unless(self.content.first().is_some_and(|octet| *octet < 0x80), self.name)?;
+        self.content
+            .iter()
+            .try_fold(0u64, |value, &octet| Some(value.checked_mul(256)? | u64::from(octet)))
+            .and_then(|value| value.try_into().ok())
+            .ok_or(self.wrong())
+    }
+
+    /// The content as a VisibleString: printable ASCII, so it is safe in logs and terminals.
+    pub fn visible_string(self, limit: usize) -> Result<&'a str, Malformed> {
+        Malformed::limit(self.name, self.content.len(), limit)?;
+        Malformed::unless(self.content.iter().all(|c| (b' '..=b'~').contains(c)), self.name)?;
+        str::from_utf8(self.content).map_err(|_| self.wrong())
+    }
+
+    /// The content as an Awala date: `YYYYMMDDHHMMSS`, in UTC.
+    pub fn date(self) -> Result<Timestamp, Malformed> {
+        let is_digits = self.content.len() == 14 && self.content.iter().all(u8::is_ascii_digit);
+        Malformed::unless(is_digits, self.name)?;
+        DateTime::strptime("%Y%m%d%H%M%S", self.content)
+            .and_then(|civil| Offset::UTC.to_timestamp(civil))
+            .map(|time| Timestamp::from_unix(time.as_second()))
+            .map_err(|_| self.wrong())
+    }
+
+    pub fn wrong(self) -> Malformed {
+        Malformed::Field(self.name)
+    }
+}
+
+/// Elements in a row, such as the fields of a SEQUENCE.
+#[derive(Clone, Debug)]
+pub struct Fields<'a>(pub &'a [u8]);
+
+impl<'a> Fields<'a> {
+    /// The fields of a SEQUENCE that spans all of `bytes`.
+    pub fn of_sequence(bytes: &'a [u8], name: &'static str) -> Result<Self, Malformed> {
+        Ok(Element::whole(bytes, tag::SEQUENCE, name)?.fields())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The next element, whatever its tag.
+    pub fn any(&mut self, name: &'static str) -> Result<Element<'a>, Malformed> {
+        let &[tag, first_length_octet, ..] = self.0 else {
+            return Err(if self.is_empty() {
+                Malformed::Field(name)
+            } else {
+                Malformed::Truncated
+            });
+        };
+        let (length, after_header) = read_header(self.0)?;
+        let (mut content, rest) =
+            after_header.split_at_checked(length).ok_or(Malformed::Truncated)?;
+        if first_length_octet == INDEFINITE_LENGTH {
+            content = &content[..length.saturating_sub(END_OF_CONTENTS_LEN)];
+        }
+        let raw = &self.0[..self.0.len() - rest.len()];
+        self.0 = rest;
+        Ok(Element { tag, content, raw, name })
+    }
+
+    pub fn optional(
+        &mut self,
+        tag: u8,
+        name: &'static str,
+    ) -> Result<Option<Element<'a>>, Malformed> {
+        (self.0.first() == Some(&tag)).then(|| self.any(name)).transpose()
+    }
+
+    pub fn required(&mut self, tag: u8, name: &'static str) -> Result<Element<'a>, Malformed> {
+        self.optional(tag, name)?.ok_or(Malformed::Field(name))
+    }
+
+    /// The plain value tagged `[number]`, as in Awala's own structures.
+    pub fn implicit(&mut self, number: u8, name: &'static str) -> Result<Element<'a>, Malformed> {
+        self.required(tag::primitive(number), name)
+    }
+
+    pub fn end(self) -> Result<(), Malformed> {
+        if self.is_empty() { Ok(()) } else { Err(Malformed::TrailingData) }
+    }
+}

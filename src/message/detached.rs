@@ -1,0 +1,59 @@
+//! Detached signatures: the countersignature on a parcel, and the answer to a challenge.
+
+use super::Signer;
+use super::signed_data::{self, Content, SignedData};
+use super::signer_info::SignerInfo;
+use crate::asn1::{self, Malformed, oid};
+use crate::pki::{Certificate, Invalid};
+
+/// Signed along with the bytes, so that a signature made for one use is worthless for another.
+#[derive(Clone, Copy, Debug)]
+pub enum Purpose {
+    ParcelDelivery,
+    CollectionHandshake,
+}
+
+impl Purpose {
+    /// What precedes the bytes in the signed `{[0] purpose, [1] bytes}`.
+    fn prefix(self, bytes: &[u8]) -> Vec<u8> {
+        let id = match self {
+            Self::ParcelDelivery => oid::PARCEL_DELIVERY,
+            Self::CollectionHandshake => oid::COLLECTION_HANDSHAKE,
+        };
+        asn1::pair_prefix(id.as_bytes(), bytes.len())
+    }
+}
+
+#[derive(Debug)]
+pub struct DetachedSignature(SignerInfo);
+
+impl DetachedSignature {
+    pub fn sign(purpose: Purpose, bytes: &[u8], signer: Signer<'_>) -> Result<Vec<u8>, Malformed> {
+        signed_data::encode(Content::Detached(&[&purpose.prefix(bytes), bytes]), signer, &[])
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+        let signed = SignedData::decode(bytes)?;
+        Malformed::unless(signed.content.is_none(), "the absence of content")?;
+        Ok(Self(signed.signer))
+    }
+
+    pub fn signer(&self) -> &Certificate {
+        &self.0.certificate
+    }
+
+    /// Verifies as much as can be before the signed bytes have arrived.
+    pub fn into_claim(self) -> Result<SignedClaim, Invalid> {
+        self.0.verify_attributes().map(|()| SignedClaim(self.0))
+    }
+}
+
+/// A signature that is good so far, and waits for the bytes that it claims to cover.
+#[derive(Debug)]
+pub struct SignedClaim(SignerInfo);
+
+impl SignedClaim {
+    pub fn verify(&self, purpose: Purpose, bytes: &[u8]) -> Result<(), Invalid> {
+        self.0.verify_content([&purpose.prefix(bytes), bytes]).map(drop)
+    }
+}

@@ -1,0 +1,33 @@
+//! The format signature that starts every channel message.
+
+use crate::asn1::Malformed;
+
+const PREFIX: &[u8] = b"Awala";
+const VERSION: u8 = 0;
+
+/// The concrete message type. RS-001 reserves the named ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MessageKind(pub u8);
+
+impl MessageKind {
+    pub const CERTIFICATE_ROTATION: Self = Self(0x10);
+    pub const GATEWAY_REVOCATION: Self = Self(0x11);
+    pub const CARGO: Self = Self(0x43);
+    pub const CCA: Self = Self(0x44);
+    pub const PARCEL: Self = Self(0x50);
+    pub const PCA: Self = Self(0x51);
+
+    /// Reads the format signature, giving the type and the rest of the message.
+    pub fn split(bytes: &[u8]) -> Result<(Self, &[u8]), Malformed> {
+        match bytes.strip_prefix(PREFIX) {
+            Some(&[kind, VERSION, ref rest @ ..]) => Ok((Self(kind), rest)),
+            Some([_, _, ..]) => Err(Malformed::Field("the format version")),
+            _ => Err(Malformed::Field("the format signature")),
+        }
+    }
+
+    /// Seven octets. RS-001 says ten, but lists only these, and nobody sends more.
+    pub fn format_signature(self) -> Vec<u8> {
+        [PREFIX, &[self.0, VERSION]].concat()
+    }
+}

@@ -1,0 +1,43 @@
+//! Parcels: the RAMF messages that endpoints send each other.
+
+use bytes::Bytes;
+
+use super::{InvalidMessage, MessageKind, Ramf, VerifiedRamf};
+use crate::asn1::Malformed;
+use crate::clock::Timestamp;
+use crate::pki::Links;
+
+/// What fits in a cargo. RS-000 says one octet less, but the JavaScript library allows this.
+pub const MAX_PARCEL_SIZE: usize = 8_322_038;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ParcelError {
+    #[error("the parcel is malformed: {0}")]
+    Malformed(#[from] Malformed),
+    #[error("the parcel is invalid: {0}")]
+    Invalid(#[from] InvalidMessage),
+}
+
+/// The only thing that the queues accept, and only [`Self::verify`] can make one.
+pub struct VerifiedParcel {
+    bytes: Bytes,
+    message: VerifiedRamf,
+}
+
+impl VerifiedParcel {
+    /// The payload is the endpoints' business, so it is not required to be CMS.
+    pub fn verify(bytes: Bytes, now: Timestamp, links: &Links) -> Result<Self, ParcelError> {
+        let ramf = Ramf::decode(&bytes)?;
+        Malformed::unless(ramf.kind == MessageKind::PARCEL, "the message type")?;
+        let message = ramf.verify(now, links)?;
+        Ok(Self { bytes, message })
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn message(&self) -> &VerifiedRamf {
+        &self.message
+    }
+}

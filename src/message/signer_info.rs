@@ -1,0 +1,161 @@
+//! The CMS SignerInfo (RFC 5652, section 5.3): who signed, and the signature itself.
+
+use cms::cert::IssuerAndSerialNumber;
+use cms::content_info::CmsVersion;
+use cms::signed_data::SignerIdentifier;
+use der::asn1::{OctetString, SetOfVec};
+use der::{Any, Decode};
+use ring::digest::Digest;
+use x509_cert::attr::Attribute;
+use x509_cert::serial_number::SerialNumber;
+use x509_cert::spki::AlgorithmIdentifierOwned;
+
+use super::Signer;
+use crate::asn1::oid::{self, Oid};
+use crate::asn1::{self, Element, Fields, Malformed, tag};
+use crate::pki::{Certificate, Hash, Invalid, Pss};
+
+const MAX_SIZE: usize = 8 * 1024;
+const MAX_ATTRIBUTES: usize = 16;
+
+#[derive(Clone, Debug)]
+pub(super) struct SignerInfo {
+    pub certificate: Certificate,
+    hash: Result<Hash, Invalid>,
+    scheme: Result<Pss, Invalid>,
+    attributes: Option<SignedAttributes>,
+    signature: Vec<u8>,
+}
+
+#[derive(Clone, Debug)]
+struct SignedAttributes {
+    /// As received, since deployed software does not sort them as DER would.
+    encoding: Vec<u8>,
+    content_digest: Vec<u8>,
+}
+
+impl SignerInfo {
+    pub fn decode(
+        info: Element<'_>,
+        listed_hash: Element<'_>,
+        certificates: &[Certificate],
+    ) -> Result<Self, Malformed> {
+        Malformed::limit("the signer info's size", info.raw.len(), MAX_SIZE)?;
+        let mut fields = info.fields();
+        fields.required(tag::INTEGER, "the signer info's version")?;
+        let certificate = find_signer(fields.any("the signer's name")?, certificates)?;
+        let hash = Hash::identified_by(fields.required(tag::SEQUENCE, "the digest algorithm")?);
+        let attributes = fields.optional(tag::constructed(0), "the list of signed attributes")?;
+        let scheme = Pss::identified_by(fields.required(tag::SEQUENCE, "the signature algorithm")?);
+        let signature = fields.required(tag::OCTET_STRING, "the signature")?.content.to_vec();
+        fields.optional(tag::constructed(1), "the list of unsigned attributes")?;
+        fields.end()?;
+
+        let is_listed = Hash::identified_by(listed_hash) == hash;
+        Ok(Self {
+            certificate,
+            hash: if is_listed { hash } else { Err(Invalid::UnsupportedAlgorithm) },
+            scheme,
+            attributes: attributes.map(SignedAttributes::decode).transpose()?,
+            signature,
+        })
+    }
+
+    /// The half of verification that needs no content: the signature over the attributes.
+    pub fn verify_attributes(&self) -> Result<(), Invalid> {
+        let scheme = self.hash.clone().and(self.scheme.clone())?;
+        self.attributes.as_ref().map_or(Ok(()), |attributes| {
+            self.certificate.key().verify(scheme, &attributes.encoding, &self.signature)
+        })
+    }
+
+    /// The other half: that `content` is what was signed. Returns its digest.
+    pub fn verify_content<'a>(
+        &self,
+        content: impl IntoIterator<Item = &'a [u8]>,
+    ) -> Result<Digest, Invalid> {
+        let digest = self.hash.clone()?.of(content);
+        match &self.attributes {
+            Some(attributes) if attributes.content_digest == digest.as_ref() => {}
+            Some(_) => return Err(Invalid::BadSignature),
+            None => {
+                let key = self.certificate.key();
+                key.verify_digest(self.scheme.clone()?, digest.as_ref(), &self.signature)?;
+            }
+        }
+        Ok(digest)
+    }
+}
+
+fn find_signer(name: Element<'_>, certificates: &[Certificate]) -> Result<Certificate, Malformed> {
+    let found = if name.tag == tag::SEQUENCE {
+        let mut fields = name.fields();
+        let issuer = fields.required(tag::SEQUENCE, "the signer's issuer")?.raw;
+        let serial = fields.required(tag::INTEGER, "the signer's serial number")?.content;
+        certificates.iter().find(|certificate| {
+            let (its_issuer, its_serial) = certificate.issuer_and_serial();
+            its_issuer == issuer && unpadded(its_serial) == unpadded(serial)
+        })
+    } else {
+        Malformed::unless(name.tag == tag::primitive(0), "the signer's name")?;
+        certificates.iter().find(|certificate| certificate.subject_key_id() == Some(name.content))
+    };
+    found.cloned().ok_or(Malformed::Field("the signer's certificate"))
+}
+
+fn unpadded(mut number: &[u8]) -> &[u8] {
+    while let [0, rest @ ..] = number {
+        number = rest;
+    }
+    number
+}
+
+impl SignedAttributes {
+    fn decode(list: Element<'_>) -> Result<Self, Malformed> {
+        let attributes = list.members(tag::SEQUENCE, MAX_ATTRIBUTES)?;
+        let value_of = |id: Oid, value_tag, name| {
+            let is_it = |fields: &mut Fields<'_>| {
+                fields.required(tag::OID, name).is_ok_and(|found| found.is_oid(id))
+            };
+            let mut matches = (attributes.iter().map(|attribute| attribute.fields()))
+                .filter_map(|mut fields| is_it(&mut fields).then_some(fields));
+            match (matches.next(), matches.next()) {
+                (Some(mut fields), None) => fields.required(tag::SET, name)?.only(value_tag),
+                _ => Err(Malformed::Field(name)),
+            }
+        };
+        let content_type = value_of(oid::CONTENT_TYPE, tag::OID, "the signed content type")?;
+        Malformed::unless(content_type.is_oid(oid::CMS_DATA), "the signed content type")?;
+        let digest = value_of(oid::MESSAGE_DIGEST, tag::OCTET_STRING, "the signed digest")?;
+        Ok(Self {
+            encoding: asn1::element(tag::SET, &[list.content]),
+            content_digest: digest.content.to_vec(),
+        })
+    }
+}
+
+pub(super) fn sha256_identifier() -> AlgorithmIdentifierOwned {
+    AlgorithmIdentifierOwned { oid: oid::SHA_256, parameters: Some(Any::null()) }
+}
+
+/// Signs content with this SHA-256 digest, in the one form that both deployed libraries accept.
+pub(super) fn encode(signer: Signer<'_>, content_digest: [u8; 32]) -> der::Result<Vec<u8>> {
+    let attribute = |oid, value| der::Result::Ok(Attribute { oid, values: [value].try_into()? });
+    let attributes = SetOfVec::try_from([
+        attribute(oid::CONTENT_TYPE, Any::encode_from(&oid::CMS_DATA)?)?,
+        attribute(oid::MESSAGE_DIGEST, Any::encode_from(&OctetString::new(content_digest)?)?)?,
+    ])?;
+    let (issuer, serial) = signer.certificate.issuer_and_serial();
+    Ok(asn1::encoded(&cms::signed_data::SignerInfo {
+        version: CmsVersion::V1,
+        sid: SignerIdentifier::IssuerAndSerialNumber(IssuerAndSerialNumber {
+            issuer: Decode::from_der(issuer)?,
+            serial_number: SerialNumber::new(serial)?,
+        }),
+        digest_alg: sha256_identifier(),
+        signature: OctetString::new(signer.key.sign(&asn1::encoded(&attributes)))?,
+        signed_attrs: Some(attributes),
+        signature_algorithm: Decode::from_der(&Pss::standard_identifier())?,
+        unsigned_attrs: None,
+    }))
+}

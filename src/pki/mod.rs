@@ -1,0 +1,57 @@
+//! The Awala PKI (RS-002): keys, certificates, their issuance and their paths. Pure.
+
+mod algorithm;
+mod certificate;
+mod certification_path;
+mod extensions;
+mod id;
+mod issue;
+mod key;
+mod links;
+mod path;
+
+pub use algorithm::{Hash, Pss};
+pub use certificate::{Certificate, Period};
+pub use certification_path::{CertificationPath, PathForm};
+pub use extensions::RateLimit;
+pub use id::NodeId;
+pub use issue::{CertificateKind, IssueError, Issuer, MAX_VALIDITY};
+pub use key::{KeyError, PrivateKey, PublicKey, random_bytes};
+pub use links::Links;
+pub use path::{PathSearch, TrustedPath};
+
+use crate::clock::Timestamp;
+
+/// Why a well-formed key, signature, certificate or path cannot be relied on.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Invalid {
+    #[error("a key is not an RSA key of 2048 to 4096 bits")]
+    UnsupportedKey,
+    #[error("a signature is not RSA-PSS with SHA-256, SHA-384 or SHA-512")]
+    UnsupportedAlgorithm,
+    #[error("a signature does not match")]
+    BadSignature,
+    #[error("a certificate expired at {0}")]
+    Expired(Timestamp),
+    #[error("a certificate is not valid until {0}")]
+    NotYetValid(Timestamp),
+    #[error("a certificate is valid for more than 185 days")]
+    ValidForTooLong,
+    #[error("a certificate {0}")]
+    Profile(&'static str),
+    #[error("a certificate is valid outside its issuer's period")]
+    OutsideIssuerPeriod,
+    #[error("a certificate's issuer is not a certificate authority")]
+    IssuerNotCa,
+    #[error("the certification path is longer than an issuer allows")]
+    PathTooLong,
+    #[error("no certification path leads to a trusted certificate")]
+    NoPath,
+    #[error("the sender's certificate was not issued by the recipient")]
+    NotIssuedByRecipient,
+    #[error("there are too many possible certification paths")]
+    TooMuchWork,
+}
+
+#[cfg(test)]
+mod tests;

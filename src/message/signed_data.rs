@@ -75,7 +75,7 @@ pub(super) fn encode(
             (parts, asn1::element(tag::constructed(0), &[&octets]))
         }
     };
-    let signer_info = signer_info::encode(signer, Hash::sha256(parts.iter().copied()))?;
+    let signer_info = signer_info::encode(signer, Hash::sha256(parts.iter().copied()));
 
     let mut certificates: Vec<_> = chain.iter().map(Certificate::der).collect();
     certificates.push(signer.certificate.der());

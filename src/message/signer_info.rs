@@ -1,13 +1,8 @@
 //! The CMS SignerInfo (RFC 5652, section 5.3): who signed, and the signature itself.
 
-use cms::cert::IssuerAndSerialNumber;
 use cms::content_info::CmsVersion;
-use cms::signed_data::SignerIdentifier;
-use der::asn1::{OctetString, SetOfVec};
-use der::{Any, Decode};
+use der::Any;
 use ring::digest::Digest;
-use x509_cert::attr::Attribute;
-use x509_cert::serial_number::SerialNumber;
 use x509_cert::spki::AlgorithmIdentifierOwned;
 
 use super::Signer;
@@ -139,23 +134,28 @@ pub(super) fn sha256_identifier() -> AlgorithmIdentifierOwned {
 }
 
 /// Signs content with this SHA-256 digest, in the one form that both deployed libraries accept.
-pub(super) fn encode(signer: Signer<'_>, content_digest: [u8; 32]) -> der::Result<Vec<u8>> {
-    let attribute = |oid, value| der::Result::Ok(Attribute { oid, values: [value].try_into()? });
-    let attributes = SetOfVec::try_from([
-        attribute(oid::CONTENT_TYPE, Any::encode_from(&oid::CMS_DATA)?)?,
-        attribute(oid::MESSAGE_DIGEST, Any::encode_from(&OctetString::new(content_digest)?)?)?,
-    ])?;
+pub(super) fn encode(signer: Signer<'_>, content_digest: [u8; 32]) -> Vec<u8> {
+    let attribute = |id: Oid, value: &[u8]| {
+        asn1::element(tag::SEQUENCE, &[&asn1::encoded(&id), &asn1::element(tag::SET, &[value])])
+    };
+    // In DER order.
+    let attributes: [&[u8]; 2] = [
+        &attribute(oid::CONTENT_TYPE, &asn1::encoded(&oid::CMS_DATA)),
+        &attribute(oid::MESSAGE_DIGEST, &asn1::element(tag::OCTET_STRING, &[&content_digest])),
+    ];
+    let signature = signer.key.sign(&asn1::element(tag::SET, &attributes));
+    // The JavaScript library finds the signer by comparing bytes, so a padded serial must stay
+    // padded, which the stock SignerInfo type does not allow.
     let (issuer, serial) = signer.certificate.issuer_and_serial();
-    Ok(asn1::encoded(&cms::signed_data::SignerInfo {
-        version: CmsVersion::V1,
-        sid: SignerIdentifier::IssuerAndSerialNumber(IssuerAndSerialNumber {
-            issuer: Decode::from_der(issuer)?,
-            serial_number: SerialNumber::new(serial)?,
-        }),
-        digest_alg: sha256_identifier(),
-        signature: OctetString::new(signer.key.sign(&asn1::encoded(&attributes)))?,
-        signed_attrs: Some(attributes),
-        signature_algorithm: Decode::from_der(&Pss::standard_identifier())?,
-        unsigned_attrs: None,
-    }))
+    asn1::element(
+        tag::SEQUENCE,
+        &[
+            &asn1::encoded(&CmsVersion::V1),
+            &asn1::element(tag::SEQUENCE, &[issuer, &asn1::element(tag::INTEGER, &[serial])]),
+            &asn1::encoded(&sha256_identifier()),
+            &asn1::element(tag::constructed(0), &attributes),
+            &Pss::standard_identifier(),
+            &asn1::element(tag::OCTET_STRING, &[&signature]),
+        ],
+    )
 }

@@ -14,6 +14,7 @@ pub use write::{date, element, encoded, header, implicit_sequence, pair_prefix, 
 
 /// Identifier octets. Awala uses no tag that needs more than one.
 pub mod tag {
+    pub const BOOLEAN: u8 = 0x01;
     pub const INTEGER: u8 = 0x02;
     pub const BIT_STRING: u8 = 0x03;
     pub const OCTET_STRING: u8 = 0x04;

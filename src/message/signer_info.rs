@@ -87,6 +87,7 @@ fn find_signer(name: Element<'_>, certificates: &[Certificate]) -> Result<Certif
         let mut fields = name.fields();
         let issuer = fields.required(tag::SEQUENCE, "the signer's issuer")?.raw;
         let serial = fields.required(tag::INTEGER, "the signer's serial number")?.content;
+        fields.end()?;
         certificates.iter().find(|certificate| {
             let (its_issuer, its_serial) = certificate.issuer_and_serial();
             its_issuer == issuer && unpadded(its_serial) == unpadded(serial)
@@ -115,7 +116,7 @@ impl SignedAttributes {
             let mut matches = (attributes.iter().map(|attribute| attribute.fields()))
                 .filter_map(|mut fields| is_it(&mut fields).then_some(fields));
             match (matches.next(), matches.next()) {
-                (Some(mut fields), None) => fields.required(tag::SET, name)?.only(value_tag),
+                (Some(values), None) => Element::whole(values.0, tag::SET, name)?.only(value_tag),
                 _ => Err(Malformed::Field(name)),
             }
         };

@@ -19,8 +19,7 @@ impl Hash {
         let read = || {
             let mut fields = identifier.fields();
             let id = fields.required(tag::OID, "the hash").ok()?;
-            fields.optional(tag::NULL, "the hash").ok()?;
-            fields.end().ok()?;
+            matches!(fields.0, [] | [tag::NULL, 0]).then_some(())?;
             [
                 (oid::SHA_256, Self::Sha256),
                 (oid::SHA_384, Self::Sha384),
@@ -89,6 +88,7 @@ impl Pss {
         let mut fields = identifier.fields();
         Malformed::unless(fields.required(tag::OID, NAME)?.is_oid(oid::RSA_PSS), NAME)?;
         let mut parameters = fields.required(tag::SEQUENCE, NAME)?.fields();
+        fields.end()?;
         let mut explicit = |number, inner| {
             parameters.optional(tag::constructed(number), NAME)?.map(|e| e.only(inner)).transpose()
         };
@@ -98,6 +98,7 @@ impl Pss {
         let mut mask = explicit(1, tag::SEQUENCE)?.ok_or(Malformed::Field(NAME))?.fields();
         Malformed::unless(mask.required(tag::OID, NAME)?.is_oid(oid::MGF1), NAME)?;
         Malformed::unless(hash_in(mask.required(tag::SEQUENCE, NAME)?)? == hash, NAME)?;
+        mask.end()?;
         let salt_len =
             explicit(2, tag::INTEGER)?.map_or(Ok(DEFAULT_SALT_LEN), Element::unsigned)?;
         let trailer: u8 = explicit(3, tag::INTEGER)?.map_or(Ok(1), Element::unsigned)?;

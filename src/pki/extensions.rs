@@ -2,7 +2,7 @@
 
 use der::asn1::OctetString;
 use x509_cert::ext::Extension;
-use x509_cert::ext::pkix::{AuthorityKeyIdentifier, BasicConstraints, SubjectKeyIdentifier};
+use x509_cert::ext::pkix::{AuthorityKeyIdentifier, BasicConstraints};
 
 use super::NodeId;
 use crate::asn1::oid::{self, Oid};
@@ -57,28 +57,32 @@ impl Extensions {
     }
 
     pub fn decode(list: Element<'_>) -> Result<Self, Malformed> {
+        const NAME: &str = "an extension";
         let mut extensions = Self::default();
         let mut seen = Vec::new();
         for member in list.members(tag::SEQUENCE, MAX_EXTENSIONS)? {
-            let Extension { extn_id, critical, extn_value } = member.decode()?;
-            Malformed::unless(!seen.contains(&extn_id), "a repeated extension")?;
-            seen.push(extn_id);
-            let value = || Fields(extn_value.as_bytes()).any("an extension");
-            match extn_id {
-                oid::BASIC_CONSTRAINTS if critical => {
-                    extensions.constraints = Some(value()?.decode()?);
-                }
-                oid::SUBJECT_KEY_ID => {
-                    extensions.subject_key_id = Some(value()?.decode::<SubjectKeyIdentifier>()?.0);
-                }
-                oid::AUTHORITY_KEY_ID => {
-                    let authority: AuthorityKeyIdentifier = value()?.decode()?;
-                    extensions.authority_key_id = authority.key_identifier;
-                }
-                oid::PDA_RATE_LIMIT => {
-                    extensions.rate_limit = Some(RateLimit::decode(extn_value.as_bytes())?);
-                }
-                _ => extensions.has_unknown_critical |= critical,
+            // The stock type refuses OIDs with large arcs, which an unknown extension may have.
+            let mut fields = member.fields();
+            let id = fields.required(tag::OID, NAME)?;
+            let critical =
+                fields.optional(tag::BOOLEAN, NAME)?.map_or(Ok(false), Element::decode)?;
+            let value = fields.required(tag::OCTET_STRING, NAME)?.content;
+            fields.end()?;
+            Malformed::unless(!seen.contains(&id.content), "a repeated extension")?;
+            seen.push(id.content);
+
+            let whole = |tag| Element::whole(value, tag, NAME);
+            if id.is_oid(oid::BASIC_CONSTRAINTS) && critical {
+                extensions.constraints = Some(whole(tag::SEQUENCE)?.decode()?);
+            } else if id.is_oid(oid::SUBJECT_KEY_ID) {
+                extensions.subject_key_id = Some(whole(tag::OCTET_STRING)?.decode()?);
+            } else if id.is_oid(oid::AUTHORITY_KEY_ID) {
+                let authority: AuthorityKeyIdentifier = whole(tag::SEQUENCE)?.decode()?;
+                extensions.authority_key_id = authority.key_identifier;
+            } else if id.is_oid(oid::PDA_RATE_LIMIT) {
+                extensions.rate_limit = Some(RateLimit::decode(value)?);
+            } else {
+                extensions.has_unknown_critical |= critical;
             }
         }
         Ok(extensions)

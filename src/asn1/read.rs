@@ -89,7 +89,8 @@ impl<'a> Element<'a> {
     /// The content as an Awala date: `YYYYMMDDHHMMSS`, in UTC.
     pub fn date(self) -> Result<Timestamp, Malformed> {
         let is_digits = self.content.len() == 14 && self.content.iter().all(u8::is_ascii_digit);
-        Malformed::unless(is_digits, self.name)?;
+        // jiff would read a leap second as the second before, giving that moment two spellings.
+        Malformed::unless(is_digits && !self.content.ends_with(b"60"), self.name)?;
         DateTime::strptime("%Y%m%d%H%M%S", self.content)
             .and_then(|civil| Offset::UTC.to_timestamp(civil))
             .map(|time| Timestamp::from_unix(time.as_second()))

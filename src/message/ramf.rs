@@ -5,7 +5,7 @@ use super::signer_info::SignerInfo;
 use super::{Header, MAX_PARCEL_SIZE, MessageKind, Signer};
 use crate::asn1::{Malformed, Octets};
 use crate::clock::Timestamp;
-use crate::pki::{Certificate, Hash, Invalid, Links, PathSearch, TrustedPath};
+use crate::pki::{Certificate, Hash, Invalid, Links, NodeId, PathSearch, TrustedPath};
 
 pub const MAX_MESSAGE_SIZE: usize = 8_396_800;
 
@@ -144,7 +144,10 @@ impl VerifiedRamf {
     /// The last rule of RS-001: the recipient issued the sender's certificate, and is trusted.
     /// The message's own certificates are added to those of `search`.
     pub fn authorize(&self, search: PathSearch<'_>) -> Result<TrustedPath, Invalid> {
-        let recipient = self.header.recipient_id.parse().or(Err(Invalid::NotIssuedByRecipient))?;
+        // Other nodes compare ids as text, so one in upper case is nobody's.
+        let text = &self.header.recipient_id;
+        let recipient = text.parse().ok().filter(|id: &NodeId| id.to_string() == *text);
+        let recipient = recipient.ok_or(Invalid::NotIssuedByRecipient)?;
         let intermediates = &[search.intermediates, &self.certificates].concat();
         PathSearch { intermediates, ..search }.find_authorization(&self.sender, recipient)
     }

@@ -28,7 +28,7 @@ impl CertificationPath {
         let mut fields = Fields::of_sequence(bytes, "the certification path")?;
         let embedded_leaf = fields.optional(tag::constructed(0), "the leaf certificate")?;
         let (leaf, member_tag) = match embedded_leaf {
-            Some(leaf) => (asn1::element(tag::SEQUENCE, &[leaf.content]), tag::SEQUENCE),
+            Some(leaf) => ([&[tag::SEQUENCE], &leaf.raw[1..]].concat(), tag::SEQUENCE),
             None => (fields.implicit(0, "the leaf certificate")?.content.into(), tag::OCTET_STRING),
         };
         let list = fields.required(tag::constructed(1), "the list of authorities")?;

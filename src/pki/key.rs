@@ -1,6 +1,7 @@
 //! RSA keys. `ring` does what it can, being faster; `rsa` makes keys and checks unusual salts.
 
 use bytes::Bytes;
+use der::Decode;
 use ring::signature::{self, RsaKeyPair, UnparsedPublicKey};
 use rsa::pkcs1::{DecodeRsaPublicKey, RsaPublicKeyRef};
 use rsa::pkcs8::EncodePrivateKey;
@@ -9,10 +10,12 @@ use x509_cert::spki::SubjectPublicKeyInfoRef;
 use zeroize::Zeroizing;
 
 use super::{Hash, Invalid, NodeId, Pss};
-use crate::asn1::{self, Element, Malformed, oid, tag};
+use crate::asn1::{self, Malformed, oid, tag};
 
 const MIN_BITS: usize = 2048;
 const MAX_BITS: usize = 4096;
+/// The largest key takes 550 octets. Only its parameters could make it outgrow a certificate.
+const MAX_SPKI_SIZE: usize = 1024;
 const NO_ENTROPY: &str = "the kernel's random number generator does not fail once it has started";
 
 /// Bytes from the system's entropy, for nonces and serial numbers.
@@ -33,11 +36,12 @@ pub struct PublicKey {
 
 impl PublicKey {
     pub fn from_spki(spki: Bytes) -> Result<Self, Malformed> {
-        let info: SubjectPublicKeyInfoRef<'_> =
-            Element::whole(&spki, tag::SEQUENCE, "the public key")?.decode()?;
+        // Not BER: the id is the digest of the DER, and these bytes go into what we issue.
+        let info = SubjectPublicKeyInfoRef::from_der(&spki);
+        let info = info.or(Err(Malformed::Field("the public key")))?;
         let is_rsa = [oid::RSA_ENCRYPTION, oid::RSA_PSS].contains(&info.algorithm.oid);
         let rsa = (info.subject_public_key.as_bytes())
-            .filter(|key| is_rsa && has_allowed_size(key))
+            .filter(|key| is_rsa && spki.len() <= MAX_SPKI_SIZE && has_allowed_size(key))
             .map(|key| spki.slice_ref(key));
         Ok(Self { id: NodeId(Hash::sha256([&*spki])), rsa, spki })
     }
@@ -83,7 +87,7 @@ impl PublicKey {
 }
 
 fn has_allowed_size(pkcs1: &[u8]) -> bool {
-    <RsaPublicKeyRef<'_> as der::Decode>::from_der(pkcs1).is_ok_and(|key| {
+    RsaPublicKeyRef::from_der(pkcs1).is_ok_and(|key| {
         let modulus = key.modulus.as_bytes();
         let unused_bits = modulus.first().map_or(0, |octet| octet.leading_zeros() as usize);
         (MIN_BITS..=MAX_BITS).contains(&(modulus.len() * 8 - unused_bits))

@@ -2,12 +2,10 @@
 
 use bytes::Bytes;
 
-use super::is_internet_address;
+use super::address::{MAX_DOMAIN_LEN, is_internet_address};
 use crate::asn1::{self, Fields, Malformed, oid, tag};
 use crate::clock::Timestamp;
 use crate::pki::{Certificate, Invalid, PrivateKey, Pss, PublicKey};
-
-const MAX_DOMAIN_LEN: usize = 253;
 
 /// A PNRA: a gateway's short-lived permission to register.
 #[derive(Debug)]

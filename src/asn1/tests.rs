@@ -57,7 +57,8 @@ fn integers_may_be_padded_but_not_negative_empty_or_huge() {
 fn dates_are_fourteen_digits_of_a_real_day() {
     let date = |text: &str| plain(text.as_bytes(), |e| e.date()).map(|time| time.to_string());
     assert_eq!(date("20280229235959").unwrap(), "2028-02-29T23:59:59Z");
-    for wrong in ["20270229000000", "20261221090000Z", "2026122109000", "+0261221090000"] {
+    let unreal = ["20270229000000", "20261221240000", "20261231235960"];
+    for wrong in unreal.into_iter().chain(["20261221090000Z", "2026122109000", "+0261221090000"]) {
         assert_eq!(date(wrong), None, "{wrong}");
     }
 }

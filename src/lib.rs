@@ -1,6 +1,37 @@
+//! `awalad`, a gateway for the Awala network.
+//!
+//! The supported interfaces are the command line, the settings and the network protocols. Of this
+//! library, only [`main`] is. Each module imports only from the rows below its own:
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | `cli` | Arguments and output. |
+//! | `daemon` | Wiring, signals, the scheduler and the control socket. |
+//! | `poweb` | Turns connections into calls on `gateway`. |
+//! | `gateway` | The rules: registration, admission, routing, collection and revocation. |
+//! | `store`, `net` | All SQL and files; listeners, TLS and uploads. |
+//! | `message` | Message formats. Pure. |
+//! | `pki` | Keys, certificates and paths. Pure. |
+//! | `asn1`, `clock`, `config` | Foundations. |
+
 mod asn1;
+mod cli;
+mod config;
+mod daemon;
+mod gateway;
+mod net;
+mod poweb;
+mod store;
+
+// Reachable only so that this project's own tests and fuzzers can build and read messages.
+#[doc(hidden)]
 pub mod clock;
+#[doc(hidden)]
 pub mod message;
+#[doc(hidden)]
 pub mod pki;
+
 #[cfg(test)]
 mod testing;
+
+pub use cli::main;

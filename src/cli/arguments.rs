@@ -1,0 +1,151 @@
+//! The commands and their flags. The comments here are the help text.
+
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
+
+use crate::clock::Timestamp;
+use crate::pki::NodeId;
+use crate::store::{ParcelFilter, ParcelId, Queue};
+
+/// A gateway for the Awala network
+#[derive(Parser)]
+#[command(name = "awalad", version)]
+pub(super) struct Arguments {
+    /// The settings [default: /etc/awalad/awalad.toml for root, ~/.config/awalad/awalad.toml otherwise]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Report in JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Run the gateway in the foreground
+    Run,
+    /// Report on the running gateway
+    Status,
+    /// Send a parcel between two throwaway apps through the running gateway
+    Ping,
+    /// Decode a message or a certificate, and judge it as the gateway would
+    Inspect(Inspect),
+    /// Check or print the settings
+    #[command(subcommand)]
+    Config(ConfigCommand),
+    /// List, revoke and restore nodes
+    #[command(subcommand)]
+    Nodes(NodesCommand),
+    /// List and delete queued parcels
+    #[command(subcommand)]
+    Parcels(ParcelsCommand),
+    /// Replace the gateway's identity key
+    #[command(subcommand)]
+    Key(KeyCommand),
+    /// Copy the keys and the database into one file; the gateway may be running
+    Backup {
+        /// Where to write the backup
+        file: PathBuf,
+    },
+    /// Put a backup in the data folder; the gateway must be stopped
+    Restore {
+        /// A file that `backup` wrote
+        file: PathBuf,
+        /// Replace the keys and parcels that are there
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+#[derive(Args)]
+pub(super) struct Inspect {
+    /// A RAMF message, a certificate in DER or PEM, or a certification path
+    pub file: PathBuf,
+    /// Judge it at this time, such as 2027-01-31T09:00:00Z [default: now]
+    #[arg(long, value_name = "TIME")]
+    pub at: Option<Timestamp>,
+    /// Require a path to this certificate, in DER or PEM, or to another that is given
+    #[arg(long, value_name = "CERT")]
+    pub trust: Vec<PathBuf>,
+}
+
+#[derive(Subcommand)]
+pub(super) enum ConfigCommand {
+    /// Say whether the settings are valid
+    Check,
+    /// Print the settings in effect, defaults included
+    Show,
+}
+
+#[derive(Subcommand)]
+pub(super) enum NodesCommand {
+    /// List the registered and the revoked
+    List,
+    /// Shut a key out, be it a local app's or a remote sender's
+    Revoke {
+        /// The node's id
+        id: NodeId,
+    },
+    /// Undo a revocation
+    Restore {
+        /// The node's id
+        id: NodeId,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum ParcelsCommand {
+    /// List queued parcels, oldest first
+    List(Selection),
+    /// Delete the parcels that `list` shows for the same arguments
+    #[command(group = ArgGroup::new("which").args(["ids", "queue", "sender", "recipient", "all"]).required(true).multiple(true))]
+    Delete {
+        #[command(flatten)]
+        selection: Selection,
+        /// Every parcel, if nothing else narrows them down
+        #[arg(long)]
+        all: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum KeyCommand {
+    /// Register apps under a new key; those under the old one work until their certificates end
+    Rotate,
+    /// Make a new key and stop trusting every earlier one at once; all apps must register again
+    Revoke,
+}
+
+#[derive(Args)]
+pub(super) struct Selection {
+    /// Only the parcels with these ids, as `list` shows them
+    #[arg(value_name = "ID")]
+    ids: Vec<i64>,
+    /// Only those in this queue
+    #[arg(long)]
+    queue: Option<QueueName>,
+    /// Only those from this node
+    #[arg(long, value_name = "NODE")]
+    sender: Option<NodeId>,
+    /// Only those for this node
+    #[arg(long, value_name = "NODE")]
+    recipient: Option<String>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum QueueName {
+    Local,
+    Outbound,
+}
+
+impl From<Selection> for ParcelFilter {
+    fn from(Selection { ids, queue, sender, recipient }: Selection) -> Self {
+        let queue = queue.map(|name| match name {
+            QueueName::Local => Queue::Local,
+            QueueName::Outbound => Queue::Outbound,
+        });
+        Self { ids: ids.into_iter().map(ParcelId).collect(), queue, sender, recipient }
+    }
+}

@@ -1,0 +1,130 @@
+//! The command line: arguments in, results on standard output, errors on standard error.
+
+mod arguments;
+mod failure;
+mod inspect;
+mod listing;
+mod output;
+mod ping;
+mod status;
+
+use std::io::Write;
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::Parser;
+use serde_json::json;
+
+use crate::config::{Config, Environment};
+use crate::daemon::control::{Channel, Request};
+use crate::pki::NodeId;
+use crate::store::DataFolder;
+use crate::{daemon, store};
+use arguments::{Arguments, Command, ConfigCommand, KeyCommand, NodesCommand, ParcelsCommand};
+use failure::Failure;
+use output::Output;
+
+/// Runs the command that this process was started with, and returns its exit code: 0 for success,
+/// 1 for failure, and 2 for wrong usage or bad settings.
+pub fn main() -> ExitCode {
+    let Arguments { config, json, command } = Arguments::parse();
+    // Whatever is created may hold keys or parcels.
+    rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
+    match start(command, config.as_deref(), Output { json }) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            if let Some(message) = &failure.message {
+                writeln!(std::io::stderr(), "awalad: {}", output::printable(message)).ok();
+            }
+            failure.code.into()
+        }
+    }
+}
+
+fn start(command: Command, file: Option<&Path>, output: Output) -> Result<(), Failure> {
+    let mut runtime = match command {
+        Command::Run => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    // Each thread costs memory, and the work that they are for is bound by the processor.
+    let runtime = runtime.max_blocking_threads(8).enable_all().build()?;
+    let result = runtime.block_on(execute(command, file, output));
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    result
+}
+
+async fn execute(command: Command, file: Option<&Path>, output: Output) -> Result<(), Failure> {
+    let config = || Config::load(file, &Environment::of_this_process());
+    let daemon = async || Ok::<_, Failure>(Channel::connect(&config()?.data_dir).await?);
+    match command {
+        Command::Run => Ok(daemon::run(config()?).await?),
+        Command::Status => status::show(&daemon().await?.ask(&Request::Status).await?, output),
+        Command::Ping => ping::run(daemon().await?, output).await,
+        Command::Inspect(arguments) => inspect::run(&arguments, output),
+        Command::Config(ConfigCommand::Check) => check_config(&config()?, output),
+        Command::Config(ConfigCommand::Show) => show_config(&config()?, output),
+        Command::Nodes(NodesCommand::List) => listing::nodes(daemon().await?, output).await,
+        Command::Nodes(NodesCommand::Revoke { id }) => {
+            let is_new: bool = daemon().await?.ask(&Request::RevokeNode(id)).await?;
+            let text = if is_new {
+                format!("Revoked {id}.")
+            } else {
+                format!("{id} was revoked already.")
+            };
+            output.report(&json!({ "id": id, "revoked": true }), &text)
+        }
+        Command::Nodes(NodesCommand::Restore { id }) => {
+            if !daemon().await?.ask(&Request::RestoreNode(id)).await? {
+                return Err(Failure::new(format!(
+                    "{id} is not revoked; `awalad nodes list` shows who is"
+                )));
+            }
+            output.report(&json!({ "id": id, "revoked": false }), &format!("Restored {id}."))
+        }
+        Command::Parcels(ParcelsCommand::List(selection)) => {
+            listing::parcels(daemon().await?, selection.into(), output).await
+        }
+        Command::Parcels(ParcelsCommand::Delete { selection, all }) => {
+            listing::delete_parcels(daemon().await?, selection.into(), all, output).await
+        }
+        Command::Key(KeyCommand::Rotate) => {
+            let id = daemon().await?.ask(&Request::RotateKey).await?;
+            report_id(id, "Apps under the earlier key work until their certificates end.", output)
+        }
+        Command::Key(KeyCommand::Revoke) => {
+            let id = daemon().await?.ask(&Request::RevokeKeys).await?;
+            report_id(
+                id,
+                "No earlier key is trusted now, so every app must register again.",
+                output,
+            )
+        }
+        Command::Backup { file } => {
+            let id = store::back_up(&config()?.data_dir, &file).await?;
+            report_id(id, "The backup holds its private key, so keep it safe.", output)
+        }
+        Command::Restore { file, force } => {
+            let id = store::restore(&DataFolder::claim(&config()?.data_dir)?, &file, force).await?;
+            report_id(id, "It is restored, and ready for `awalad run`.", output)
+        }
+    }
+}
+
+fn report_id(id: NodeId, remark: &str, output: Output) -> Result<(), Failure> {
+    output.report(&json!({ "id": id }), &format!("The gateway's id is {id}.\n{remark}"))
+}
+
+fn check_config(config: &Config, output: Output) -> Result<(), Failure> {
+    config.tls.as_ref().map(daemon::check_tls_files).transpose()?;
+    let file = config.file.as_ref().map(|file| file.display().to_string());
+    let text = match &file {
+        Some(file) => format!("{} is valid.", output::printable(file)),
+        None => "There is no config file, and the defaults are valid.".into(),
+    };
+    output.report(&json!({ "valid": true, "file": file }), &text)
+}
+
+fn show_config(config: &Config, output: Output) -> Result<(), Failure> {
+    output.report(config, toml::to_string(config).map_err(Failure::new)?.trim_end())
+}

@@ -1,0 +1,64 @@
+//! The URLs that listeners are configured with.
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::str::FromStr;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ListenUrl {
+    pub tls: bool,
+    pub address: SocketAddr,
+    /// What comes before `/v1`: empty, or a path with no slash at its end.
+    pub prefix: String,
+}
+
+impl ListenUrl {
+    pub fn loopback(port: u16) -> Self {
+        Self { tls: false, address: (Ipv4Addr::LOCALHOST, port).into(), prefix: String::new() }
+    }
+}
+
+impl FromStr for ListenUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (scheme, rest) = text.split_once("://").unwrap_or_default();
+        let tls = match scheme.to_lowercase().as_str() {
+            "http" => false,
+            "https" => true,
+            _ => return Err("expected a URL such as http://127.0.0.1:276"),
+        };
+        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let authority = authority.to_lowercase();
+        let address = match authority.strip_prefix("localhost:") {
+            Some(port) => port.parse().ok().map(|port| Self::loopback(port).address),
+            None => authority.parse().ok(),
+        };
+        let address = address.ok_or("expected an IP address and a port, such as 127.0.0.1:276")?;
+        if !path.bytes().all(|c| c.is_ascii_alphanumeric() || b"/-._~".contains(&c)) {
+            return Err("the path may hold only letters, digits and / - . _ ~");
+        }
+        Ok(Self { tls, address, prefix: path.trim_end_matches('/').into() })
+    }
+}
+
+impl fmt::Display for ListenUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let scheme = if self.tls { "https" } else { "http" };
+        write!(f, "{scheme}://{}{}", self.address, self.prefix)
+    }
+}
+
+impl Serialize for ListenUrl {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for ListenUrl {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}

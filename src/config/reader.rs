@@ -1,0 +1,91 @@
+//! Taking settings one by one, so that each mistake names its key and leftovers are noticed.
+
+use std::fmt::Display;
+use std::path::{Path, PathBuf};
+
+use config::Value;
+
+use super::ConfigError;
+use super::source::Given;
+
+/// How alike, from 0 to 1, an unknown key and a known one must be for a suggestion.
+const NEAR_MISS: f64 = 0.6;
+
+pub(super) struct Reader {
+    given: Given,
+    known: Vec<&'static str>,
+    first_mistake: Option<ConfigError>,
+}
+
+impl Reader {
+    pub fn new(given: Given) -> Self {
+        Self { given, known: Vec::new(), first_mistake: None }
+    }
+
+    pub fn file(&self) -> Option<&Path> {
+        self.given.file.as_deref()
+    }
+
+    /// The setting, unless it is absent or wrong. [`Self::finish`] reports a wrong one.
+    pub fn get<T>(
+        &mut self,
+        key: &'static str,
+        parse: impl FnOnce(Value) -> Result<T, String>,
+    ) -> Option<T> {
+        self.known.push(key);
+        let value = self.given.settings.get(key)?.value.clone();
+        parse(value).map_err(|problem| self.refuse(key, problem)).ok()
+    }
+
+    /// Replaces a default with the setting, if that was given.
+    pub fn update<T>(
+        &mut self,
+        key: &'static str,
+        field: &mut T,
+        parse: impl FnOnce(Value) -> Result<T, String>,
+    ) {
+        if let Some(value) = self.get(key, parse) {
+            *field = value;
+        }
+    }
+
+    pub fn refuse(&mut self, key: &str, problem: impl Display) {
+        let origin = self.given.settings.get(key).map_or("the settings", |given| &given.origin);
+        let mistake = ConfigError { origin: origin.into(), problem: format!("{key}: {problem}") };
+        self.first_mistake.get_or_insert(mistake);
+    }
+
+    /// Starts a relative path at the file's folder, so that the daemon and the commands agree on
+    /// it wherever they are run.
+    pub fn resolve(&self, path: PathBuf) -> PathBuf {
+        let path = self.file().and_then(Path::parent).unwrap_or(Path::new("")).join(path);
+        std::path::absolute(&path).unwrap_or(path)
+    }
+
+    pub fn finish(self) -> Result<(), ConfigError> {
+        // A misspelt key comes first, since it is often the cause of the other mistakes.
+        let mut settings = self.given.settings.iter();
+        if let Some((key, setting)) = settings.find(|(key, _)| !self.known.contains(&key.as_str()))
+        {
+            let hint = self.nearest(key).map(|known| format!("; did you mean {known}?"));
+            let problem =
+                format!("{}: no such setting{}", key.escape_debug(), hint.unwrap_or_default());
+            return Err(ConfigError { origin: setting.origin.clone(), problem });
+        }
+        self.first_mistake.map_or(Ok(()), Err)
+    }
+
+    /// Also compares the last parts alone, which finds a key put under the wrong heading.
+    fn nearest(&self, key: &str) -> Option<&'static str> {
+        fn last(key: &str) -> &str {
+            key.rsplit('.').next().unwrap_or(key)
+        }
+        let key: String = key.to_lowercase().chars().take(100).collect();
+        let likeness = |known: &str| {
+            let compare = strsim::normalized_damerau_levenshtein;
+            compare(&key, known).max(compare(last(&key), last(known)))
+        };
+        (self.known.iter().copied().filter(|known| likeness(known) >= NEAR_MISS))
+            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    }
+}

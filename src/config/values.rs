@@ -1,0 +1,130 @@
+//! The kinds of value that a setting can have. A variable gives every one of them as text.
+
+use std::fmt::{self, Display};
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use bytesize::ByteSize;
+use config::{Value, ValueKind};
+use serde::{Serialize, Serializer};
+
+use super::Role;
+
+/// A number of bytes, written like `512MiB`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Size(pub u64);
+
+impl Display for Size {
+    /// Exact, so that what `config show` prints can be read back.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let units = [("TiB", 40), ("GiB", 30), ("MiB", 20), ("KiB", 10)];
+        let exact = units.into_iter().find(|(_, bits)| self.0.trailing_zeros() >= *bits);
+        let (unit, bits) = exact.unwrap_or(("B", 0));
+        write!(f, "{}{unit}", self.0 >> bits)
+    }
+}
+
+impl Serialize for Size {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+impl FromStr for LogLevel {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.to_lowercase().as_str() {
+            "error" => Ok(Self::Error),
+            "warn" | "warning" => Ok(Self::Warn),
+            "info" => Ok(Self::Info),
+            "debug" | "trace" => Ok(Self::Debug),
+            _ => Err("expected error, warn, info or debug"),
+        }
+    }
+}
+
+fn text(value: Value) -> Result<String, String> {
+    value.into_string().map_err(|_| "expected one value, not a list".into())
+}
+
+fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, String> {
+    text.trim().parse().map_err(|problem| format!("{text:?} is wrong: {problem}"))
+}
+
+pub(super) fn parsed<T: FromStr<Err: Display>>(value: Value) -> Result<T, String> {
+    parse(&text(value)?)
+}
+
+pub(super) fn boolean(value: Value) -> Result<bool, String> {
+    value.into_bool().map_err(|_| "expected true or false".into())
+}
+
+pub(super) fn path(value: Value) -> Result<PathBuf, String> {
+    match value.kind {
+        ValueKind::String(path) if path.starts_with("~/") => {
+            Err("write the path in full, since only a shell expands ~".into())
+        }
+        ValueKind::String(path) if !path.is_empty() && !path.contains('\0') => Ok(path.into()),
+        _ => Err("expected a path in quotes".into()),
+    }
+}
+
+pub(super) fn role(value: Value) -> Result<Role, String> {
+    match text(value)?.trim().to_lowercase().as_str() {
+        "private" => Ok(Role::Private),
+        other => {
+            Err(format!("{other:?} is not a role of this release, which has only \"private\""))
+        }
+    }
+}
+
+pub(super) fn number<T: FromStr + PartialOrd + Display>(
+    range: RangeInclusive<T>,
+) -> impl FnOnce(Value) -> Result<T, String> {
+    move |value| {
+        let number = text(value)?.trim().parse().ok().filter(|number| range.contains(number));
+        number.ok_or(format!("expected a whole number from {} to {}", range.start(), range.end()))
+    }
+}
+
+pub(super) fn size(range: RangeInclusive<u64>) -> impl FnOnce(Value) -> Result<Size, String> {
+    move |value| {
+        let text = text(value)?;
+        let size = text.trim().parse::<ByteSize>();
+        let size = size.map_err(|_| format!("{text:?} is not a size such as \"512MiB\""))?.as_u64();
+        let (least, most) = (Size(*range.start()), Size(*range.end()));
+        let size = range.contains(&size).then_some(Size(size));
+        size.ok_or(format!("expected a size from {least} to {most}"))
+    }
+}
+
+/// One string serves as a list too: its items are set apart by commas or spaces.
+pub(super) fn list<T: FromStr<Err: Display>>(value: Value) -> Result<Vec<T>, String> {
+    let items: Vec<String> = match value.kind {
+        ValueKind::Array(items) => items.into_iter().map(text).collect::<Result<_, _>>()?,
+        _ => {
+            let text = text(value)?;
+            let inside = text.trim().strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+            (inside.unwrap_or(&text).split([',', ' ', '"', '\'']))
+                .filter(|item| !item.is_empty())
+                .map(Into::into)
+                .collect()
+        }
+    };
+    if items.is_empty() {
+        return Err("the list is empty".into());
+    }
+    items.iter().map(|item| parse(item)).collect()
+}

@@ -1,0 +1,80 @@
+//! Answering the requests that come over the control socket.
+
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::control::{Channel, Listener, LocalRoute, Request};
+use crate::gateway::{Denial, Gateway, Throwaways};
+
+#[derive(Clone)]
+pub(super) struct Operator {
+    pub gateway: Arc<Gateway>,
+    pub route: Option<LocalRoute>,
+}
+
+impl Operator {
+    pub async fn serve(
+        self,
+        listener: Arc<Listener>,
+        stopping: CancellationToken,
+        tasks: TaskTracker,
+    ) {
+        while let Some(accepted) = stopping.run_until_cancelled(listener.accept()).await {
+            match accepted {
+                Ok(channel) => drop(tasks.spawn(self.clone().converse(channel, stopping.clone()))),
+                Err(error) => {
+                    tracing::warn!("cannot accept a command: {error}");
+                    tokio::time::sleep(Duration::from_secs(1)).await;
+                }
+            }
+        }
+    }
+
+    async fn converse(self, mut channel: Channel, stopping: CancellationToken) {
+        let mut throwaways = None;
+        while let Some(request) = stopping.run_until_cancelled(channel.receive()).await {
+            let answer = match request {
+                Ok(request) => {
+                    self.answer(request, &mut throwaways).await.map_err(|denial| denial.reason)
+                }
+                Err(error) if error.kind() == ErrorKind::InvalidData => {
+                    Err("the running gateway does not know this request; restart it to upgrade it"
+                        .into())
+                }
+                Err(_) => return,
+            };
+            if channel.send(&answer).await.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn answer(
+        &self,
+        request: Request,
+        throwaways: &mut Option<Throwaways>,
+    ) -> Result<Value, Denial> {
+        let gateway = &self.gateway;
+        Ok(match request {
+            Request::Status => json!(gateway.status().await?),
+            Request::Ping(nodes) => {
+                *throwaways = Some(gateway.allow_throwaways(nodes));
+                json!(self.route)
+            }
+            Request::ListNodes { after } => json!(gateway.list_nodes(after)),
+            Request::RevokeNode(node) => json!(gateway.revoke_node(node).await?),
+            Request::RestoreNode(node) => json!(gateway.restore_node(node).await?),
+            Request::ListParcels { filter, after } => {
+                json!(gateway.list_parcels(&filter, after).await?)
+            }
+            Request::DeleteParcels(filter) => json!(gateway.delete_parcels(&filter).await?),
+            Request::RotateKey => json!(gateway.rotate_key().await?),
+            Request::RevokeKeys => json!(gateway.revoke_keys().await?),
+        })
+    }
+}

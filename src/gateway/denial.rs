@@ -1,0 +1,49 @@
+//! The one way of saying no, which each transport maps to its own codes.
+
+use std::fmt::Display;
+
+use crate::store::StoreError;
+
+/// Clients give up after the first three and retry after the rest, so a fault of ours is never
+/// one of the first three.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Malformed,
+    /// The node that asks may not do this.
+    Forbidden,
+    /// The parcel is well-formed, but breaks a rule.
+    Invalid,
+    /// There is no room now.
+    Full,
+    /// Too much is being asked for, or the clock is wrong, or we are stopping.
+    Unavailable,
+    Failed,
+}
+
+/// The reason is short, and holds nothing secret and no text from a node.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{reason}")]
+pub struct Denial {
+    pub cause: Cause,
+    pub reason: String,
+}
+
+impl Cause {
+    pub fn because(self, reason: impl Display) -> Denial {
+        Denial { cause: self, reason: reason.to_string() }
+    }
+}
+
+impl From<StoreError> for Denial {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Full => Cause::Full.because(error),
+            StoreError::Closed => Cause::Unavailable.because(error),
+            _ => {
+                // It may name our files, which are no business of a node's.
+                tracing::error!("{error}");
+                Cause::Failed.because("the gateway's storage failed; its log says how")
+            }
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! The gateway's keys and certificates, and their rotation (RS-002).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::RwLock;
+use tokio::sync::Mutex;
+
+use super::{Cause, Denial, Gateway, compute};
+use crate::clock::{DAY, Timestamp};
+use crate::pki::{Certificate, CertificateKind, Issuer, NodeId, PrivateKey};
+use crate::store::{KeyFile, Store, StoreError};
+
+/// Being switched off for longer than this is less likely than a wrong clock.
+const IMPLAUSIBLE_ABSENCE: Duration = DAY.saturating_mul(2 * 365);
+
+/// A snapshot. A certificate is trusted for exactly as long as its key's file exists.
+#[derive(Clone)]
+pub(super) struct Identity {
+    current: Arc<KeyFile>,
+    earlier: Vec<Arc<KeyFile>>,
+    /// Of all the keys. Each is valid or not by its dates, so a wrong clock spoils none of them.
+    pub certificates: Vec<Certificate>,
+}
+
+impl Identity {
+    pub fn key(&self) -> &PrivateKey {
+        &self.current.key
+    }
+
+    pub fn holds(&self, id: NodeId) -> bool {
+        self.earlier.iter().chain([&self.current]).any(|file| file.key.id() == id)
+    }
+
+    /// Of the current key's certificates that are valid now, the one that expires last.
+    pub fn signing_certificate(&self, now: Timestamp) -> Option<&Certificate> {
+        (self.current_certificates().filter(|certificate| certificate.period().contains(now)))
+            .max_by_key(|certificate| certificate.period().not_after)
+    }
+
+    pub fn current_certificates(&self) -> impl Iterator<Item = &Certificate> {
+        self.certificates.iter().filter(|certificate| certificate.subject() == self.key().id())
+    }
+
+    /// Whether we once took `date` for the present, and it is now suspiciously far away.
+    pub fn suggests_wrong_clock(&self, date: Timestamp, now: Timestamp) -> bool {
+        self.certificates.iter().map(Certificate::period).any(|period| {
+            let is_far = period.not_before.is_to_come(now)
+                || now.since(period.not_after) > IMPLAUSIBLE_ABSENCE;
+            is_far && period.contains(date)
+        })
+    }
+
+    fn is_due(&self, now: Timestamp) -> bool {
+        self.signing_certificate(now).is_none_or(|signing| signing.period().half_life() <= now)
+    }
+}
+
+pub(super) struct Identities {
+    snapshot: RwLock<Arc<Identity>>,
+    /// Held from deciding on a change until the snapshot shows it.
+    changing: Mutex<()>,
+}
+
+impl Identities {
+    pub async fn load(store: &Store) -> Result<Self, StoreError> {
+        let mut earlier: Vec<_> = store.keys().await?.into_iter().map(Arc::new).collect();
+        let current = match earlier.pop() {
+            Some(current) => current,
+            None => {
+                let first = KeyFile { number: 1, key: PrivateKey::generate() };
+                store.add_key(&first)?;
+                tracing::info!(id = %first.key.id(), "made the gateway's identity key");
+                Arc::new(first)
+            }
+        };
+        let mut identity = Identity { current, earlier, certificates: Vec::new() };
+        for certificate in store.certificates().await? {
+            if identity.holds(certificate.subject()) {
+                identity.certificates.push(certificate);
+            } else {
+                // The process ended in the middle of revoking its key.
+                store.remove_certificate(&certificate).await?;
+            }
+        }
+        Ok(Self { snapshot: RwLock::new(Arc::new(identity)), changing: Mutex::new(()) })
+    }
+
+    pub fn get(&self) -> Arc<Identity> {
+        self.snapshot.read().clone()
+    }
+
+    fn update(&self, change: impl FnOnce(&mut Identity)) {
+        change(Arc::make_mut(&mut self.snapshot.write()));
+    }
+}
+
+impl Gateway {
+    /// Issues a certificate if the current key has none that is valid and short of its half-life.
+    pub(super) async fn renew_if_due(&self, now: Timestamp) -> Result<(), Denial> {
+        if !self.identities.get().is_due(now) {
+            return Ok(());
+        }
+        let _changing = self.identities.changing.lock().await;
+        let identity = self.identities.get();
+        if identity.is_due(now) {
+            let issuer = Issuer { key: identity.key(), certificate: None };
+            let issued =
+                issuer.issue(CertificateKind::SelfIssuedGateway, identity.key().public(), now);
+            let certificate = issued.map_err(|error| Cause::Failed.because(error))?;
+            self.store.add_certificate(&certificate).await?;
+            tracing::info!(until = %certificate.period().not_after, "issued the gateway a certificate");
+            self.identities.update(|identity| identity.certificates.push(certificate));
+        }
+        Ok(())
+    }
+
+    /// New registrations get a new key. Nodes under earlier keys go on working.
+    pub async fn rotate_key(&self) -> Result<NodeId, Denial> {
+        self.time.now()?;
+        let id = self.add_key().await?;
+        self.renew_if_due(self.time.now()?).await.map(|()| id)
+    }
+
+    /// Makes a new key, and stops trusting every earlier one. It does not wait for a sound clock.
+    pub async fn revoke_keys(&self) -> Result<NodeId, Denial> {
+        let id = self.add_key().await?;
+        let dropped = self.drop_keys(|_, _| true).await;
+        self.trust_changed.send_replace(());
+        dropped?;
+        if let Ok(now) = self.time.now() {
+            self.renew_if_due(now).await?;
+        }
+        Ok(id)
+    }
+
+    async fn add_key(&self) -> Result<NodeId, Denial> {
+        let key = compute(|| Ok(PrivateKey::generate())).await?;
+        let _changing = self.identities.changing.lock().await;
+        let (id, number) = (key.id(), self.identities.get().current.number + 1);
+        let file = Arc::new(KeyFile { number, key });
+        self.store.add_key(&file)?;
+        self.identities.update(|identity| {
+            identity.earlier.push(std::mem::replace(&mut identity.current, file));
+        });
+        tracing::info!(%id, "made a new identity key");
+        Ok(id)
+    }
+
+    /// Deletes expired certificates, and then the earlier keys that have none left.
+    pub(super) async fn purge_identity(&self, now: Timestamp) -> Result<(), Denial> {
+        self.drop_certificates(|certificate| certificate.period().not_after.has_passed(now))
+            .await?;
+        self.drop_keys(|identity, id| identity.certificates.iter().all(|c| c.subject() != id)).await
+    }
+
+    /// The current key is never dropped.
+    async fn drop_keys(
+        &self,
+        is_unwanted: impl Fn(&Identity, NodeId) -> bool,
+    ) -> Result<(), Denial> {
+        let _changing = self.identities.changing.lock().await;
+        let before = self.identities.get();
+        for file in before.earlier.iter().filter(|file| is_unwanted(&before, file.key.id())) {
+            self.store.remove_key(file)?;
+            self.identities
+                .update(|identity| identity.earlier.retain(|kept| kept.number != file.number));
+            self.drop_certificates(|certificate| certificate.subject() == file.key.id()).await?;
+            tracing::info!(id = %file.key.id(), "deleted an earlier identity key");
+        }
+        Ok(())
+    }
+
+    async fn drop_certificates(
+        &self,
+        is_unwanted: impl Fn(&Certificate) -> bool,
+    ) -> Result<(), Denial> {
+        let before = self.identities.get();
+        // Trust ends first, whatever the disk then does.
+        self.identities.update(|identity| identity.certificates.retain(|kept| !is_unwanted(kept)));
+        for certificate in before.certificates.iter().filter(|certificate| is_unwanted(certificate))
+        {
+            self.store.remove_certificate(certificate).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! The rules: who may register, which parcels are accepted, where they go, and who may collect
+//! them. Transports turn connections into calls on [`Gateway`], which knows nothing of them.
+
+mod admission;
+mod authentication;
+mod collection;
+mod denial;
+mod identity;
+mod registration;
+mod revocation;
+mod status;
+mod timekeeper;
+mod upkeep;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+pub use authentication::Deliverer;
+pub use collection::Collector;
+pub use denial::{Cause, Denial};
+pub use registration::Throwaways;
+pub use status::Status;
+pub use upkeep::Rounds;
+
+use crate::clock::Clock;
+use crate::config::{Config, Limits, Role, Storage};
+use crate::pki::Links;
+use crate::store::{Store, StoreError};
+use identity::Identities;
+use registration::Registrar;
+use timekeeper::Timekeeper;
+
+/// The settings that the rules depend on.
+#[derive(Clone, Copy, Debug)]
+pub struct Policy {
+    pub role: Role,
+    pub storage: Storage,
+    pub limits: Limits,
+}
+
+impl From<&Config> for Policy {
+    fn from(config: &Config) -> Self {
+        Self { role: config.role, storage: config.storage, limits: config.limits }
+    }
+}
+
+pub struct Gateway {
+    store: Store,
+    policy: Policy,
+    time: Timekeeper,
+    identities: Identities,
+    registrar: Mutex<Registrar>,
+    links: Links,
+    /// Tells open collections to check that their nodes are still welcome.
+    trust_changed: watch::Sender<()>,
+}
+
+impl Gateway {
+    /// Makes a key at the first start, and a certificate whenever one is due, before serving.
+    pub async fn open(
+        store: Store,
+        policy: Policy,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Arc<Self>, StoreError> {
+        let loaded = async { Ok((store.settled_time().await?, Identities::load(&store).await?)) };
+        let (settled_time, identities) = match loaded.await {
+            Ok(loaded) => loaded,
+            Err(error) => return store.close().await.and(Err(error)),
+        };
+        let gateway = Arc::new(Self {
+            registrar: Mutex::new(Registrar::new(clock.monotonic())),
+            time: Timekeeper::new(clock, settled_time),
+            links: Links::default(),
+            trust_changed: watch::Sender::new(()),
+            store,
+            policy,
+            identities,
+        });
+        // A wrong clock or a full disk is no reason not to start. The upkeep tries again.
+        if let Err(denial) = async { gateway.renew_if_due(gateway.time.now()?).await }.await {
+            tracing::warn!("cannot issue certificates yet: {denial}");
+        }
+        Ok(gateway)
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// Fails while nothing can be served, so that a transport can say so before any other work.
+    pub fn check_ready(&self) -> Result<(), Denial> {
+        self.time.now().map(drop)
+    }
+}
+
+/// Runs a long computation where it cannot delay other connections' pings.
+async fn compute<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Denial> + Send + 'static,
+) -> Result<T, Denial> {
+    let finished = tokio::task::spawn_blocking(work).await;
+    finished.map_err(|_| Cause::Failed.because("a computation was interrupted"))?
+}

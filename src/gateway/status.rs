@@ -1,0 +1,104 @@
+//! What the gateway says about itself. Scripts rely on these names.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Denial, Gateway};
+use crate::config::Role;
+use crate::pki::{Certificate, NodeId, Period};
+use crate::store::{ListedNode, ListedParcel, ParcelFilter, ParcelId, QueueSizes};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub id: NodeId,
+    pub role: Role,
+    /// Absent only if the clock has been wrong ever since the key was made.
+    pub certificate: Option<Period>,
+    pub nodes: usize,
+    pub queues: QueueSizes,
+    pub upstream: Upstream,
+    /// Each says what is wrong and what to do.
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Upstream {
+    pub state: UpstreamState,
+    pub last_error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum UpstreamState {
+    None,
+}
+
+impl Gateway {
+    pub async fn status(&self) -> Result<Status, Denial> {
+        let (reading, identity) = (self.time.read(), self.identities.get());
+        let certificate =
+            identity.signing_certificate(reading.now).or(identity.current_certificates().last());
+        let mut status = Status {
+            id: identity.key().id(),
+            role: self.policy.role,
+            certificate: certificate.map(Certificate::period),
+            nodes: self.store.count_nodes(reading.now),
+            queues: self.store.queue_sizes(reading.now).await?,
+            upstream: Upstream { state: UpstreamState::None, last_error: None },
+            warnings: Vec::new(),
+        };
+        if let Err(behind) = reading.believed() {
+            status.warnings.push(format!("{behind}; apps are asked to retry until it is set"));
+        }
+        status.warnings.extend(self.storage_warnings(&status));
+        Ok(status)
+    }
+
+    fn storage_warnings(&self, status: &Status) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if self.store.is_disk_full() {
+            warnings.push("the disk is full, so new parcels are refused; free some space".into());
+        }
+        let queued = status.queues.local.bytes + status.queues.outbound.bytes;
+        if queued >= self.policy.storage.max_size.0 / 10 * 9 && queued > 0 {
+            warnings
+                .push("the queue is nearly full; raise storage.max_size, or delete parcels".into());
+        }
+        if status.nodes >= self.policy.limits.nodes as usize {
+            warnings.push("no more nodes can register; raise limits.nodes, or revoke some".into());
+        }
+        warnings.extend(self.store.damaged_files().iter().map(|file| {
+            format!(
+                "the database was damaged, and what could be read was salvaged; \
+                 delete {} to clear this warning",
+                file.display()
+            )
+        }));
+        warnings
+    }
+
+    pub fn list_nodes(&self, after: Option<NodeId>) -> Vec<ListedNode> {
+        self.store.list_nodes(after, self.time.read().now)
+    }
+
+    pub async fn list_parcels(
+        &self,
+        filter: &ParcelFilter,
+        after: ParcelId,
+    ) -> Result<Vec<ListedParcel>, Denial> {
+        Ok(self.store.list_parcels(filter, after, self.time.read().now).await?)
+    }
+
+    /// Deletes what [`Self::list_parcels`] would show, and returns how many that was.
+    pub async fn delete_parcels(&self, filter: &ParcelFilter) -> Result<u64, Denial> {
+        let (mut deleted, mut after) = (0, ParcelId::default());
+        loop {
+            let page = self.list_parcels(filter, after).await?;
+            let ids: Vec<_> = page.iter().map(|parcel| parcel.id).collect();
+            let Some(last) = ids.last() else { break };
+            after = *last;
+            deleted += self.store.delete_parcels(&ids).await?;
+        }
+        tracing::info!(deleted, "deleted parcels at the operator's request");
+        Ok(deleted)
+    }
+}

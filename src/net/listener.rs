@@ -1,0 +1,194 @@
+//! Accepting connections: from whom, how many, and with which socket options.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{Domain, SockRef, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+use super::linger::Lingering;
+use super::{Slot, Slots, Stream};
+use crate::config::ListenUrl;
+
+const BACKLOG: i32 = 1024;
+/// How many connections beyond the limit may be told so at once. Further ones are just closed.
+const OVERFLOW: usize = 32;
+const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// For a peer that takes nothing of what we have sent.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+/// With more than this waiting in the socket, a ping would queue behind it on a slow link.
+#[cfg(target_os = "linux")]
+const MAX_UNSENT: u32 = 32 << 10;
+
+/// The rules of entry, which all listeners share.
+pub struct Door {
+    served: Arc<Slots<IpAddr>>,
+    overflow: Arc<Slots<IpAddr>>,
+    allow_public_sources: bool,
+}
+
+impl Door {
+    /// One host on the network may have a quarter of the connections. Local apps share an address.
+    pub fn new(max_connections: usize, allow_public_sources: bool) -> Self {
+        Self {
+            served: Slots::new(max_connections, max_connections.div_ceil(4)),
+            overflow: Slots::new(OVERFLOW, OVERFLOW / 4),
+            allow_public_sources,
+        }
+    }
+
+    fn let_in(&self, source: IpAddr) -> Option<(Slot<IpAddr>, bool)> {
+        if !self.allow_public_sources && !is_private(source) {
+            return None;
+        }
+        let holder = Some(source).filter(|source| !source.is_loopback());
+        let served = self.served.try_take(holder).map(|slot| (slot, false));
+        served.or_else(|| Some((self.overflow.try_take(holder)?, true)))
+    }
+}
+
+/// Loopback, link-local, and the ranges of RFC 1918 and RFC 4193.
+fn is_private(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(v4) => v4.is_loopback() || v4.is_private() || v4.is_link_local(),
+        IpAddr::V6(v6) => v6.is_loopback() || v6.is_unique_local() || v6.is_unicast_link_local(),
+    }
+}
+
+/// A port that is ours, but refuses connections until we are ready for them.
+pub struct Port {
+    socket: Socket,
+    pub url: ListenUrl,
+}
+
+impl Port {
+    /// `[::]` takes IPv4 as well, unless `siblings` has an IPv4 listener on the same port.
+    pub fn bind(url: &ListenUrl, siblings: &[ListenUrl]) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(url.address), Type::STREAM, None)?;
+        if url.address.is_ipv6() {
+            let shares_port = |other: &ListenUrl| {
+                other.address.is_ipv4() && other.address.port() == url.address.port()
+            };
+            socket.set_only_v6(siblings.iter().any(shares_port))?;
+        }
+        socket.set_reuse_address(true)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&url.address.into())?;
+        Ok(Self { socket, url: url.clone() })
+    }
+
+    pub fn listen(&self) -> io::Result<Listener> {
+        self.socket.listen(BACKLOG)?;
+        let socket = TcpListener::from_std(self.socket.try_clone()?.into())?;
+        Ok(Listener {
+            url: ListenUrl { address: socket.local_addr()?, ..self.url.clone() },
+            socket,
+        })
+    }
+}
+
+pub struct Listener {
+    socket: TcpListener,
+    /// With the real port, where 0 was asked for.
+    pub url: ListenUrl,
+}
+
+impl Listener {
+    /// The next connection that `door` lets in.
+    pub async fn accept(&self, door: &Door) -> Connection {
+        loop {
+            match self.socket.accept().await {
+                Ok((socket, peer)) => match door.let_in(peer.ip().to_canonical()) {
+                    Some((slot, is_over_limit)) => {
+                        return Connection { socket, peer, slot, is_over_limit };
+                    }
+                    None => tracing::debug!(%peer, "turned a connection away"),
+                },
+                Err(error) => {
+                    // Descriptors have run out, most likely, and trying again at once would spin.
+                    tracing::warn!("cannot accept a connection: {error}");
+                    sleep(Duration::from_secs(1)).await;
+                }
+            }
+        }
+    }
+}
+
+pub struct Connection {
+    socket: TcpStream,
+    slot: Slot<IpAddr>,
+    pub peer: SocketAddr,
+    /// If so, it is only to be told to come back later.
+    pub is_over_limit: bool,
+}
+
+impl Connection {
+    /// The slot must be kept for as long as the stream is.
+    pub async fn open(
+        self,
+        tls: Option<&TlsAcceptor>,
+    ) -> io::Result<(Box<dyn Stream>, Slot<IpAddr>)> {
+        tune(&self.socket)?;
+        let socket = Lingering::new(self.socket);
+        let Some(tls) = tls else { return Ok((Box::new(socket), self.slot)) };
+        let stream = timeout(TLS_HANDSHAKE_TIMEOUT, Box::pin(tls.accept(socket))).await??;
+        Ok((Box::new(stream), self.slot))
+    }
+}
+
+fn tune(socket: &TcpStream) -> io::Result<()> {
+    // Old kernels and emulators lack these two, and the link works without them.
+    #[cfg(target_os = "linux")]
+    {
+        SockRef::from(socket).set_tcp_notsent_lowat(MAX_UNSENT).ok();
+        SockRef::from(socket).set_tcp_user_timeout(Some(WRITE_TIMEOUT)).ok();
+    }
+    socket.set_nodelay(true)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ip(text: &str) -> IpAddr {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn only_private_sources_are_let_in_unless_configured_otherwise() {
+        for source in [
+            "127.0.0.1",
+            "10.0.0.1",
+            "172.31.0.1",
+            "192.168.1.2",
+            "169.254.0.1",
+            "::1",
+            "fd00::1",
+            "fe80::1",
+            "::ffff:192.168.1.2",
+        ] {
+            assert!(Door::new(8, false).let_in(ip(source)).is_some(), "{source}");
+        }
+        for source in
+            ["203.0.113.1", "172.32.0.1", "100.64.0.1", "2001:db8::1", "::ffff:203.0.113.1"]
+        {
+            assert!(Door::new(8, false).let_in(ip(source)).is_none(), "{source}");
+            assert!(Door::new(8, true).let_in(ip(source)).is_some(), "{source}");
+        }
+    }
+
+    #[test]
+    fn one_host_gets_a_quarter_of_the_connections() {
+        let door = Door::new(8, false);
+        let from = |source| door.let_in(ip(source)).unwrap();
+        let held = [from("10.0.0.1"), from("10.0.0.1"), from("10.0.0.1"), from("10.0.0.2")];
+        assert_eq!(
+            held.each_ref().map(|(_, is_over_limit)| *is_over_limit),
+            [false, false, true, false]
+        );
+    }
+}

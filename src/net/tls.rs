@@ -1,0 +1,126 @@
+//! The one TLS set-up: version 1.3 only, on ring.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, ring, verify_tls13_signature};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::version::TLS13;
+use rustls::{ClientConfig, DigitallySignedStruct, Error, ServerConfig, SignatureScheme};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use zeroize::Zeroizing;
+
+#[derive(Debug, thiserror::Error)]
+pub enum TlsError {
+    #[error("it holds no PEM certificate")]
+    NoCertificate,
+    #[error("it holds no unencrypted PEM private key")]
+    NoKey,
+    #[error("the key and the certificate cannot be used together: {0}")]
+    Unusable(#[from] Error),
+    #[error("cannot make a TLS certificate: {0}")]
+    Generation(#[from] rcgen::Error),
+}
+
+#[derive(Clone)]
+pub struct ServerTls {
+    pub acceptor: TlsAcceptor,
+    /// The first of the chain, in DER.
+    pub certificate: Vec<u8>,
+}
+
+impl ServerTls {
+    pub fn from_pem(chain: &[u8], key: &[u8]) -> Result<Self, TlsError> {
+        let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(chain).collect();
+        let chain = chain.map_err(|_| TlsError::NoCertificate)?;
+        let certificate = chain.first().ok_or(TlsError::NoCertificate)?.to_vec();
+        let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| TlsError::NoKey)?;
+        let mut config = ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&TLS13])?
+            .with_no_client_auth()
+            .with_single_cert(chain, key)?;
+        config.alpn_protocols = vec![b"http/1.1".into()];
+        Ok(Self { acceptor: Arc::new(config).into(), certificate })
+    }
+}
+
+/// A certificate and its key, in PEM. It is valid for centuries, so a wrong clock cannot spoil it.
+pub fn self_signed(
+    addresses: impl Iterator<Item = IpAddr>,
+) -> Result<(String, Zeroizing<String>), TlsError> {
+    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let mut names = ["localhost", "127.0.0.1", "::1"].map(String::from).to_vec();
+    names.extend(Some(host).filter(|host| ServerName::try_from(host.as_str()).is_ok()));
+    names.extend(
+        addresses.filter(|address| !address.is_unspecified()).map(|address| address.to_string()),
+    );
+    names.sort();
+    names.dedup();
+    let mut parameters = rcgen::CertificateParams::new(names)?;
+    parameters.distinguished_name.push(rcgen::DnType::CommonName, "awalad");
+    let key = rcgen::KeyPair::generate()?;
+    Ok((parameters.self_signed(&key)?.pem(), Zeroizing::new(key.serialize_pem())))
+}
+
+/// A client that accepts this one certificate, whatever names it has and whoever issued it.
+pub fn pinned_client(certificate: Vec<u8>) -> Result<TlsConnector, TlsError> {
+    let config = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(Pinned(certificate)))
+        .with_no_client_auth();
+    Ok(Arc::new(config).into())
+}
+
+#[expect(deprecated, reason = "the provider with post-quantum key exchange costs a router 2.5 MB")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+#[derive(Debug)]
+struct Pinned(Vec<u8>);
+
+impl ServerCertVerifier for Pinned {
+    fn verify_server_cert(
+        &self,
+        presented: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let is_pinned = **presented == *self.0;
+        is_pinned
+            .then(ServerCertVerified::assertion)
+            .ok_or(rustls::CertificateError::UnknownIssuer.into())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls13_signature(
+            message,
+            certificate,
+            signature,
+            &provider().signature_verification_algorithms,
+        )
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        provider().signature_verification_algorithms.supported_schemes()
+    }
+}

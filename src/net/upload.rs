@@ -1,0 +1,182 @@
+//! Reading request bodies under one memory budget.
+//!
+//! A body takes its turn at the budget only once all of it has arrived. Until then a large one
+//! waits in a nameless file, so a slow or stalled upload holds no memory that another needs.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use memmap2::MmapMut;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::Slots;
+use crate::pki::NodeId;
+
+/// A body of up to this size goes straight to memory, while the pool for such bodies has room.
+const SMALL: usize = 256 << 10;
+const SMALL_POOL: usize = 4 << 20;
+const MAX_SPOOLED: usize = 64;
+const MAX_SPOOLED_BY_ONE_NODE: usize = 16;
+const SPOOL_BUFFER: usize = 64 << 10;
+/// How long an upload may pause, and how long it may wait for a spool file.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// In bytes a second, on average.
+const MIN_RATE: u32 = 4096;
+
+#[derive(Debug, thiserror::Error)]
+pub enum UploadError {
+    #[error("the body is over the limit of {0} bytes")]
+    TooLarge(usize),
+    #[error("the body came too slowly")]
+    TooSlow,
+    #[error("the body is cut short or badly framed")]
+    Broken,
+    #[error("too many uploads are in progress")]
+    Busy,
+    #[error("the body cannot be held: {0}")]
+    Spool(#[from] io::Error),
+}
+
+pub struct Uploads {
+    spool_folder: PathBuf,
+    small: Arc<Semaphore>,
+    /// First come, first served.
+    large: Arc<Semaphore>,
+    spooled: Arc<Slots<NodeId>>,
+}
+
+/// Bytes that count against a budget for as long as anything refers to them.
+struct Budgeted<T> {
+    bytes: T,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl<T: AsRef<[u8]>> AsRef<[u8]> for Budgeted<T> {
+    fn as_ref(&self) -> &[u8] {
+        self.bytes.as_ref()
+    }
+}
+
+impl Uploads {
+    pub fn new(spool_folder: PathBuf, memory: usize) -> Self {
+        Self {
+            spool_folder,
+            small: Arc::new(Semaphore::new(SMALL_POOL)),
+            large: Arc::new(Semaphore::new(memory.min(Semaphore::MAX_PERMITS))),
+            spooled: Slots::new(MAX_SPOOLED, MAX_SPOOLED_BY_ONE_NODE),
+        }
+    }
+
+    pub async fn receive(
+        &self,
+        body: Incoming,
+        limit: usize,
+        node: NodeId,
+    ) -> Result<Bytes, UploadError> {
+        let declared = body.size_hint().exact().and_then(|size| usize::try_from(size).ok());
+        let mut pieces = Pieces::new(body, limit)?;
+        // A body of unknown size starts as a small one, in case it is.
+        let room = declared.unwrap_or(SPOOL_BUFFER);
+        let permit =
+            (room <= SMALL).then(|| self.small.clone().try_acquire_many_owned(permits(room)).ok());
+        let mut buffer = Vec::new();
+        if let Some(permit) = permit.flatten() {
+            buffer.reserve_exact(room);
+            if pieces.fill(&mut buffer, room + 1).await? {
+                return Ok(Bytes::from_owner(Budgeted { bytes: buffer, _permit: permit }));
+            }
+        }
+        let _slot = timeout(PATIENCE, self.spooled.take(node)).await.or(Err(UploadError::Busy))?;
+        pieces.restart_clock();
+        let file = self.spool(&mut pieces, buffer).await?;
+        let permit = self.large.clone().acquire_many_owned(permits(pieces.received)).await;
+        let permit = permit.or(Err(UploadError::Busy))?;
+        blocking(move || {
+            // Mapped, because an allocator would keep megabytes that it had once been asked for.
+            let mut memory = MmapMut::map_anon(pieces.received)?;
+            file.read_exact_at(&mut memory, 0)?;
+            Ok(Bytes::from_owner(Budgeted { bytes: memory, _permit: permit }))
+        })
+        .await
+    }
+
+    async fn spool(&self, pieces: &mut Pieces, mut buffer: Vec<u8>) -> Result<File, UploadError> {
+        let folder = self.spool_folder.clone();
+        let mut file = blocking(|| tempfile::tempfile_in(folder)).await?;
+        loop {
+            let is_complete = pieces.fill(&mut buffer, SPOOL_BUFFER).await?;
+            (file, buffer) =
+                blocking(move || file.write_all(&buffer).map(|()| (file, buffer))).await?;
+            buffer.clear();
+            if is_complete {
+                return Ok(file);
+            }
+        }
+    }
+}
+
+/// For a body that is small enough to need no budget.
+pub async fn read_small(body: Incoming, limit: usize) -> Result<Vec<u8>, UploadError> {
+    let mut buffer = Vec::new();
+    Pieces::new(body, limit)?.fill(&mut buffer, usize::MAX).await?;
+    Ok(buffer)
+}
+
+fn permits(bytes: usize) -> u32 {
+    bytes.try_into().unwrap_or(u32::MAX)
+}
+
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> Result<T, UploadError> {
+    Ok(spawn_blocking(work).await.map_err(io::Error::other)??)
+}
+
+/// A body, within its limits of size and time.
+struct Pieces {
+    body: Incoming,
+    limit: usize,
+    received: usize,
+    started: Instant,
+}
+
+impl Pieces {
+    fn new(body: Incoming, limit: usize) -> Result<Self, UploadError> {
+        if body.size_hint().lower() > limit as u64 {
+            return Err(UploadError::TooLarge(limit));
+        }
+        Ok(Self { body, limit, received: 0, started: Instant::now() })
+    }
+
+    /// Time spent waiting for us is not held against the client.
+    fn restart_clock(&mut self) {
+        self.started = Instant::now();
+    }
+
+    /// Reads until `buffer` holds `enough`, or the body is complete. Returns whether it is.
+    async fn fill(&mut self, buffer: &mut Vec<u8>, enough: usize) -> Result<bool, UploadError> {
+        while buffer.len() < enough {
+            let earned = Duration::from_secs(self.received as u64) / MIN_RATE;
+            let deadline = (self.started + earned).min(Instant::now()) + PATIENCE;
+            let frame =
+                timeout_at(deadline, self.body.frame()).await.or(Err(UploadError::TooSlow))?;
+            let Some(frame) = frame else { return Ok(true) };
+            let piece = frame.or(Err(UploadError::Broken))?.into_data().unwrap_or_default();
+            self.received += piece.len();
+            if self.received > self.limit {
+                return Err(UploadError::TooLarge(self.limit));
+            }
+            buffer.extend_from_slice(&piece);
+        }
+        Ok(false)
+    }
+}

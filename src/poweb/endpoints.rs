@@ -1,0 +1,95 @@
+//! The three POST endpoints.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
+use hyper::body::Body;
+use hyper::{StatusCode, header};
+
+use super::answer::{self, Problem, Response};
+use super::server::Request;
+use super::{COUNTERSIGNATURE_SCHEMES, Server, media_type};
+use crate::message::{DetachedSignature, MAX_PARCEL_SIZE};
+use crate::net::{UploadError, read_small};
+use crate::pki::NodeId;
+
+const KEY_DIGEST_LEN: usize = 64;
+/// What RS-016 allows.
+const MAX_REQUEST_SIZE: usize = 1 << 20;
+/// A real request takes under 2 KiB, so one above this is not read into memory.
+const MAX_PLAUSIBLE_REQUEST_SIZE: usize = 16 << 10;
+
+impl Server {
+    pub(super) async fn pre_register(&self, request: Request) -> Result<Response, Problem> {
+        check_size(&request, KEY_DIGEST_LEN)?;
+        check_type(&request, media_type::KEY_DIGEST, StatusCode::BAD_REQUEST)?;
+        let digest = read_small(request.into_body(), KEY_DIGEST_LEN).await?;
+        let node = NodeId::from_hex_digest(&digest).ok_or_else(|| {
+            Problem::new(
+                StatusCode::BAD_REQUEST,
+                "the body must be the key's SHA-256, in 64 hex digits",
+            )
+        })?;
+        Ok(answer::with_body(media_type::AUTHORIZATION, self.gateway.pre_register(node).await?))
+    }
+
+    pub(super) async fn register(&self, request: Request) -> Result<Response, Problem> {
+        check_size(&request, MAX_REQUEST_SIZE)?;
+        check_type(&request, media_type::REQUEST, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
+        let is_declared = request.body().size_hint().exact().is_some();
+        let body = match read_small(request.into_body(), MAX_PLAUSIBLE_REQUEST_SIZE).await {
+            Err(UploadError::TooLarge(_)) if is_declared => {
+                return Err(Problem::new(
+                    StatusCode::BAD_REQUEST,
+                    "the request is malformed: it is too long",
+                ));
+            }
+            body => body?,
+        };
+        Ok(answer::with_body(
+            media_type::REGISTRATION,
+            self.gateway.register(&body).await?.encode(),
+        ))
+    }
+
+    pub(super) async fn deliver(&self, request: Request) -> Result<Response, Problem> {
+        check_size(&request, MAX_PARCEL_SIZE)?;
+        check_type(&request, media_type::PARCEL, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
+        self.gateway.check_ready()?;
+        let countersignature = countersignature(&request).map_err(|reason| {
+            let problem = Problem::new(StatusCode::UNAUTHORIZED, reason);
+            problem.with(header::WWW_AUTHENTICATE, COUNTERSIGNATURE_SCHEMES[1])
+        })?;
+        let deliverer = self.gateway.authenticate(countersignature).await?;
+        let parcel =
+            self.uploads.receive(request.into_body(), MAX_PARCEL_SIZE, deliverer.id()).await?;
+        self.gateway.deliver(deliverer, parcel).await?;
+        Ok(answer::empty(StatusCode::ACCEPTED))
+    }
+}
+
+/// By its declared length, before anything else is looked at. Reading enforces the limit too.
+fn check_size(request: &Request, limit: usize) -> Result<(), UploadError> {
+    let fits = request.body().size_hint().lower() <= limit as u64;
+    fits.then_some(()).ok_or(UploadError::TooLarge(limit))
+}
+
+fn check_type(request: &Request, wanted: &str, status: StatusCode) -> Result<(), Problem> {
+    let given = request.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    let essence = given.and_then(|given| given.split(';').next()).unwrap_or_default();
+    let is_wanted = essence.trim().eq_ignore_ascii_case(wanted);
+    is_wanted
+        .then_some(())
+        .ok_or_else(|| Problem::new(status, format!("the content type must be {wanted}")))
+}
+
+fn countersignature(request: &Request) -> Result<DetachedSignature, String> {
+    let value = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
+    let (_, token) = (value.and_then(|value| value.split_once(' ')))
+        .filter(|(scheme, _)| {
+            COUNTERSIGNATURE_SCHEMES.iter().any(|known| known.eq_ignore_ascii_case(scheme))
+        })
+        .ok_or("the Authorization header holds no countersignature")?;
+    let bytes = BASE64.decode(token.trim()).or(Err("the countersignature is not base64"))?;
+    DetachedSignature::decode(&bytes)
+        .map_err(|fault| format!("the countersignature is malformed: {fault}"))
+}

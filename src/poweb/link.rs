@@ -1,0 +1,209 @@
+//! A supervised WebSocket: it pings, answers pings, and notices a dead peer, whatever the
+//! conversation on it is waiting for.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{Sink, SinkExt, Stream, StreamExt};
+use hyper::upgrade::Upgraded;
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::io::AsyncWriteExt;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep_until, timeout};
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::error::ProtocolError;
+use tokio_tungstenite::tungstenite::protocol::frame::Frame;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Data, OpCode};
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::{Error, Message};
+
+const PING_INTERVAL: Duration = Duration::from_secs(5);
+const MAX_SILENCE: Duration = Duration::from_secs(9);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+/// A handshake response for 64 nodes.
+const MAX_MESSAGE_SIZE: usize = 128 << 10;
+/// A quarter of a second at 1 Mbit/s.
+pub(super) const FRAGMENT_SIZE: usize = 32 << 10;
+/// The payload of the ping that follows a fragment. Its pong proves that the fragment arrived.
+const AFTER_FRAGMENT: Bytes = Bytes::from_static(b"fragment");
+const MAX_REASON_LEN: usize = 123;
+
+/// RS-016: the client may come back at once.
+pub(super) const TRY_AGAIN: CloseCode = CloseCode::Library(4000);
+
+pub(super) type Socket = WebSocketStream<TokioIo<Upgraded>>;
+
+#[derive(Debug)]
+pub(super) enum Ending {
+    /// The reason is ASCII.
+    Close(CloseCode, String),
+    ClosedByPeer,
+    Broken,
+}
+
+impl Ending {
+    pub fn close(code: CloseCode, reason: impl ToString) -> Self {
+        Self::Close(code, reason.to_string())
+    }
+}
+
+pub(super) async fn accept(upgraded: Upgraded) -> Socket {
+    let config = WebSocketConfig::default()
+        .read_buffer_size(1024)
+        .write_buffer_size(0)
+        // A client that pings and never reads would otherwise have pongs pile up.
+        .max_write_buffer_size(2 * FRAGMENT_SIZE)
+        .max_message_size(Some(MAX_MESSAGE_SIZE))
+        .max_frame_size(Some(MAX_MESSAGE_SIZE));
+    WebSocketStream::from_raw_socket(TokioIo::new(upgraded), Role::Server, Some(config)).await
+}
+
+/// The answer to a peer's close frame is not sent before this, so that the caller can commit first.
+pub(super) async fn finish(mut socket: Socket, ending: Ending) {
+    let farewell = async {
+        match ending {
+            Ending::Close(code, mut reason) => {
+                reason.truncate(reason.floor_char_boundary(MAX_REASON_LEN));
+                socket.close(Some(CloseFrame { code, reason: reason.into() })).await.ok();
+            }
+            Ending::ClosedByPeer => {}
+            Ending::Broken => return,
+        }
+        while let Some(Ok(_)) = socket.next().await {}
+        socket.get_mut().shutdown().await.ok();
+    };
+    timeout(CLOSE_TIMEOUT, farewell).await.ok();
+}
+
+#[derive(Clone, Copy)]
+struct Vitals {
+    alive_at: Instant,
+    fragment_received_at: Instant,
+}
+
+/// The conversation's end of the socket.
+pub(super) struct Link {
+    outgoing: mpsc::Sender<Frame>,
+    pub incoming: mpsc::Receiver<Bytes>,
+    vitals: Arc<Mutex<Vitals>>,
+}
+
+/// The socket's end of the conversation.
+pub(super) struct Supervisor {
+    outgoing: mpsc::Receiver<Frame>,
+    incoming: mpsc::Sender<Bytes>,
+    vitals: Arc<Mutex<Vitals>>,
+}
+
+impl Link {
+    pub fn new() -> (Self, Supervisor) {
+        let (outgoing, to_write) = mpsc::channel(1);
+        let (read, incoming) = mpsc::channel(1);
+        let now = Instant::now();
+        let vitals = Arc::new(Mutex::new(Vitals { alive_at: now, fragment_received_at: now }));
+        let supervisor = Supervisor { outgoing: to_write, incoming: read, vitals: vitals.clone() };
+        (Self { outgoing, incoming, vitals }, supervisor)
+    }
+
+    /// Sends part of a binary message, or all of it.
+    pub async fn send(&self, fragment: Bytes, is_first: bool, is_last: bool) -> Result<(), Ending> {
+        let kind = if is_first { Data::Binary } else { Data::Continue };
+        let frame = Frame::message(fragment, OpCode::Data(kind), is_last);
+        self.outgoing.send(frame).await.or(Err(Ending::Broken))
+    }
+
+    /// For a peer that shows progress in some other way than by pongs.
+    pub fn note_life(&self) {
+        self.vitals.lock().alive_at = Instant::now();
+    }
+
+    /// When the peer was last known to be taking in a long message.
+    pub fn fragment_received_at(&self) -> Instant {
+        self.vitals.lock().fragment_received_at
+    }
+}
+
+impl Supervisor {
+    pub async fn run(self, socket: &mut Socket) -> Ending {
+        let (sink, stream) = socket.split();
+        tokio::select! {
+            biased;
+            ending = read(stream, self.incoming, &self.vitals) => ending,
+            Err(_) = write(sink, self.outgoing, &self.vitals) => Ending::Broken,
+            () = silence(&self.vitals) => Ending::close(TRY_AGAIN, "no pong for 9 seconds"),
+        }
+    }
+}
+
+async fn read(
+    mut stream: impl Stream<Item = Result<Message, Error>> + Unpin,
+    incoming: mpsc::Sender<Bytes>,
+    vitals: &Mutex<Vitals>,
+) -> Ending {
+    loop {
+        // Frames that are already buffered cost no I/O, and so would never yield by themselves.
+        tokio::task::coop::consume_budget().await;
+        match stream.next().await {
+            Some(Ok(Message::Pong(payload))) => {
+                let mut vitals = vitals.lock();
+                vitals.alive_at = Instant::now();
+                if payload == AFTER_FRAGMENT {
+                    vitals.fragment_received_at = vitals.alive_at;
+                }
+            }
+            // The library answers a ping by itself.
+            Some(Ok(Message::Ping(_) | Message::Frame(_))) => {}
+            Some(Ok(Message::Close(_))) => return Ending::ClosedByPeer,
+            Some(Ok(message)) => _ = incoming.send(message.into_data()).await,
+            Some(Err(Error::Capacity(_) | Error::Utf8(_))) => {
+                return Ending::close(
+                    CloseCode::Unsupported,
+                    "the message is too long, or bad text",
+                );
+            }
+            Some(Err(Error::Protocol(fault)))
+                if fault != ProtocolError::ResetWithoutClosingHandshake =>
+            {
+                return Ending::close(CloseCode::Protocol, "that is not a valid WebSocket frame");
+            }
+            Some(Err(_)) | None => return Ending::Broken,
+        }
+    }
+}
+
+async fn write(
+    mut sink: impl Sink<Message, Error = Error> + Unpin,
+    mut outgoing: mpsc::Receiver<Frame>,
+    vitals: &Mutex<Vitals>,
+) -> Result<Infallible, Error> {
+    let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
+    pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        let frame = tokio::select! {
+            biased;
+            _ = pings.tick() => Frame::ping(Bytes::new()),
+            Some(frame) = outgoing.recv() => frame,
+        };
+        let has_more = !frame.header().is_final;
+        sink.send(Message::Frame(frame)).await?;
+        if has_more {
+            // Buffers on the way may hold many seconds of a parcel, and would delay a timed ping
+            // as much. These travel with the parcel, so they arrive as steadily as it does.
+            sink.send(Message::Ping(AFTER_FRAGMENT)).await?;
+            vitals.lock().alive_at = Instant::now();
+        }
+    }
+}
+
+async fn silence(vitals: &Mutex<Vitals>) {
+    loop {
+        let deadline = vitals.lock().alive_at + MAX_SILENCE;
+        if deadline <= Instant::now() {
+            return;
+        }
+        sleep_until(deadline).await;
+    }
+}

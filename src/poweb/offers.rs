@@ -1,0 +1,208 @@
+//! Which deliveries await an acknowledgement, and when to offer them again. No I/O.
+//!
+//! The published JavaScript client loses deliveries that reach it together, so only one is
+//! awaited at a time. One that gets no answer must not hold up the rest, so it is put aside.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::store::ParcelId;
+
+const ACKNOWLEDGEMENT_WAIT: Duration = Duration::from_secs(5);
+const REST: Duration = Duration::from_secs(15);
+/// How often a parcel is offered before a collection that should end gives up on it.
+const MAX_OFFERS: u32 = 3;
+
+struct Offer {
+    number: u64,
+    parcel: ParcelId,
+    times: u32,
+    /// When to stop waiting for it, or, once it is put aside, when to offer it again.
+    until: Instant,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Acknowledgement {
+    Of(ParcelId),
+    Repeated,
+    Unknown,
+}
+
+pub(super) struct Offers {
+    /// Starts every id, so that one from another connection acknowledges nothing here.
+    tag: String,
+    last_number: u64,
+    awaited: Option<Offer>,
+    put_aside: VecDeque<Offer>,
+    /// Set by a second offer that came to nothing, so that ignored parcels cannot starve new ones.
+    new_first_until: Option<Instant>,
+}
+
+impl Offers {
+    pub fn new(tag: [u8; 8]) -> Self {
+        let tag = hex::encode(tag);
+        Self {
+            tag,
+            last_number: 0,
+            awaited: None,
+            put_aside: VecDeque::new(),
+            new_first_until: None,
+        }
+    }
+
+    /// Returns the delivery id, which is the same each time that a parcel is offered.
+    pub fn offer(&mut self, parcel: ParcelId, now: Instant) -> String {
+        let (number, times) = match self.withdraw(parcel) {
+            Some((number, times)) => (number, times + 1),
+            None => {
+                self.last_number += 1;
+                (self.last_number, 1)
+            }
+        };
+        self.awaited = Some(Offer { number, parcel, times, until: now + ACKNOWLEDGEMENT_WAIT });
+        self.id(number)
+    }
+
+    /// The wait for an acknowledgement starts only when the delivery has got there.
+    pub fn still_travelling_at(&mut self, instant: Instant) {
+        if let Some(offer) = &mut self.awaited {
+            offer.until = offer.until.max(instant + ACKNOWLEDGEMENT_WAIT);
+        }
+    }
+
+    /// Until when nothing else may be sent, if that is still to come.
+    pub fn busy_until(&mut self, now: Instant) -> Option<Instant> {
+        if let Some(offer) = self.awaited.take_if(|offer| offer.until <= now) {
+            if offer.times > 1 {
+                self.new_first_until = Some(now + ACKNOWLEDGEMENT_WAIT);
+            }
+            self.put_aside.push_back(Offer { until: now + REST, ..offer });
+        }
+        self.awaited.as_ref().map(|offer| offer.until)
+    }
+
+    /// The next parcel to be offered again, and when.
+    pub fn next_due(&self) -> Option<(ParcelId, Instant)> {
+        self.put_aside.front().map(|offer| (offer.parcel, offer.until))
+    }
+
+    /// Whether a parcel that is due goes before a new one.
+    pub fn is_overdue(&self, now: Instant) -> bool {
+        self.next_due().is_some_and(|(_, due)| due.max(self.new_first_until.unwrap_or(due)) <= now)
+    }
+
+    pub fn is_put_aside(&self, parcel: ParcelId) -> bool {
+        self.put_aside.iter().any(|offer| offer.parcel == parcel)
+    }
+
+    /// Whether every parcel that is put aside has been offered often enough.
+    pub fn is_hopeless(&self) -> bool {
+        self.put_aside.iter().all(|offer| offer.times >= MAX_OFFERS)
+    }
+
+    /// Forgets a parcel, and returns its delivery's number and how often it was offered.
+    pub fn withdraw(&mut self, parcel: ParcelId) -> Option<(u64, u32)> {
+        self.remove(|offer| offer.parcel == parcel).map(|offer| (offer.number, offer.times))
+    }
+
+    pub fn acknowledge(&mut self, id: &[u8]) -> Acknowledgement {
+        let number = str::from_utf8(id).ok().and_then(|id| id.rsplit('-').next()?.parse().ok());
+        let is_ours = |number: &u64| {
+            (1..=self.last_number).contains(number) && self.id(*number).as_bytes() == id
+        };
+        let Some(number) = number.filter(is_ours) else { return Acknowledgement::Unknown };
+        let offer = self.remove(|offer| offer.number == number);
+        offer.map_or(Acknowledgement::Repeated, |offer| Acknowledgement::Of(offer.parcel))
+    }
+
+    fn remove(&mut self, is_it: impl Fn(&Offer) -> bool) -> Option<Offer> {
+        let awaited = self.awaited.take_if(|offer| is_it(offer));
+        awaited.or_else(|| self.put_aside.remove(self.put_aside.iter().position(&is_it)?))
+    }
+
+    fn id(&self, number: u64) -> String {
+        format!("{}-{number}", self.tag)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const A: ParcelId = ParcelId(7);
+    const B: ParcelId = ParcelId(9);
+
+    fn start() -> (Offers, impl Fn(u64) -> Instant) {
+        let start = Instant::now();
+        (Offers::new([1; 8]), move |seconds| start + Duration::from_secs(seconds))
+    }
+
+    #[test]
+    fn an_unanswered_delivery_is_put_aside_and_offered_again_under_the_same_id() {
+        let (mut offers, at) = start();
+        let id = offers.offer(A, at(0));
+        assert_eq!(offers.busy_until(at(4)), Some(at(5)));
+        assert_eq!(offers.busy_until(at(5)), None);
+        assert_eq!(offers.next_due(), Some((A, at(20))));
+        assert!(!offers.is_overdue(at(19)) && offers.is_overdue(at(20)));
+        assert_eq!(offers.offer(A, at(20)), id);
+        assert_eq!(offers.next_due(), None);
+    }
+
+    #[test]
+    fn the_wait_starts_when_the_delivery_has_arrived() {
+        let (mut offers, at) = start();
+        offers.offer(A, at(10));
+        offers.still_travelling_at(at(2));
+        assert_eq!(offers.busy_until(at(11)), Some(at(15)));
+        offers.still_travelling_at(at(70));
+        assert_eq!(offers.busy_until(at(74)), Some(at(75)));
+    }
+
+    #[test]
+    fn a_late_or_repeated_acknowledgement_is_fine() {
+        let (mut offers, at) = start();
+        let late = offers.offer(A, at(0));
+        offers.busy_until(at(5));
+        offers.offer(B, at(5));
+        assert_eq!(offers.acknowledge(late.as_bytes()), Acknowledgement::Of(A));
+        assert_eq!(offers.acknowledge(late.as_bytes()), Acknowledgement::Repeated);
+        assert_eq!(offers.busy_until(at(6)), Some(at(10)), "the other is still awaited");
+    }
+
+    #[test]
+    fn only_an_id_that_this_connection_gave_is_known() {
+        let (mut offers, at) = start();
+        let id = offers.offer(A, at(0));
+        let foreign = Offers::new([2; 8]).offer(A, at(0));
+        for wrong in
+            [foreign, id.replace("-1", "-2"), id.replace("-1", "-01"), "1".into(), String::new()]
+        {
+            assert_eq!(offers.acknowledge(wrong.as_bytes()), Acknowledgement::Unknown, "{wrong}");
+        }
+    }
+
+    #[test]
+    fn ignored_parcels_leave_turns_for_new_ones() {
+        let (mut offers, at) = start();
+        for (parcel, time) in [(A, 0), (B, 5), (A, 20)] {
+            offers.offer(parcel, at(time));
+            offers.busy_until(at(time + 5));
+        }
+        assert_eq!(offers.next_due(), Some((B, at(25))));
+        assert!(!offers.is_overdue(at(25)) && offers.is_overdue(at(30)));
+    }
+
+    #[test]
+    fn three_offers_are_enough() {
+        let (mut offers, at) = start();
+        let verdicts = [0, 20, 40].map(|time| {
+            offers.offer(A, at(time));
+            offers.busy_until(at(time + 5));
+            offers.is_hopeless()
+        });
+        assert_eq!(verdicts, [false, false, true]);
+    }
+}

@@ -1,0 +1,68 @@
+//! What can go wrong with storage, told apart by what the caller should do about it.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use sqlx::migrate::MigrateError;
+
+const SQLITE_CORRUPT: i32 = 11;
+const SQLITE_FULL: i32 = 13;
+const SQLITE_NOTADB: i32 = 26;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error("the disk is full")]
+    Full,
+    #[error("the database is damaged: {0}")]
+    Damaged(String),
+    #[error("the database failed: {0}")]
+    Database(String),
+    #[error("the gateway is stopping")]
+    Closed,
+    #[error("{} is in use by another awalad; stop that one, or set another data_dir", .0.display())]
+    Locked(PathBuf),
+    #[error("{} was written by a newer release of awalad; upgrade to open it", .0.display())]
+    TooNew(PathBuf),
+    #[error("cannot use {}: {problem}", path.display())]
+    File { path: PathBuf, problem: String },
+}
+
+impl StoreError {
+    pub(super) fn file(path: &Path, problem: impl ToString) -> Self {
+        Self::File { path: path.into(), problem: problem.to_string() }
+    }
+}
+
+/// Says which file an I/O error is about.
+pub(super) trait About<T> {
+    fn about(self, path: &Path) -> Result<T, StoreError>;
+}
+
+impl<T> About<T> for io::Result<T> {
+    fn about(self, path: &Path) -> Result<T, StoreError> {
+        self.map_err(|error| StoreError::file(path, error))
+    }
+}
+
+impl From<sqlx::Error> for StoreError {
+    fn from(error: sqlx::Error) -> Self {
+        let Some(reported) = error.as_database_error() else {
+            return Self::Database(error.to_string());
+        };
+        let extended_code = reported.code().and_then(|code| code.parse::<i32>().ok());
+        match extended_code.map(|code| code & 0xff) {
+            Some(SQLITE_FULL) => Self::Full,
+            Some(SQLITE_CORRUPT | SQLITE_NOTADB) => Self::Damaged(reported.message().into()),
+            _ => Self::Database(reported.message().into()),
+        }
+    }
+}
+
+impl From<MigrateError> for StoreError {
+    fn from(error: MigrateError) -> Self {
+        match error {
+            MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
+            other => Self::Database(other.to_string()),
+        }
+    }
+}

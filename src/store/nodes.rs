@@ -1,0 +1,176 @@
+//! Registrations and revocations. Every parcel asks about them, so memory holds a copy.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
+use sqlx::SqliteConnection;
+
+use super::writer::{Change, Sql};
+use super::{Store, StoreError};
+use crate::clock::{DRIFT, Timestamp};
+use crate::pki::{Certificate, NodeId};
+
+const PAGE_LEN: usize = 256;
+
+/// Changed only after the database has been.
+pub(super) struct Mirror {
+    registered: RwLock<HashMap<NodeId, Registered>>,
+    revoked: RwLock<HashSet<NodeId>>,
+}
+
+#[derive(Clone, Copy)]
+struct Registered {
+    at: Timestamp,
+    until: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ListedNode {
+    pub id: NodeId,
+    /// Absent for a revoked key that is not registered.
+    pub registered_at: Option<Timestamp>,
+    pub expires_at: Option<Timestamp>,
+    pub revoked: bool,
+}
+
+impl Mirror {
+    pub async fn load(db: &mut SqliteConnection) -> Result<Self, StoreError> {
+        let node = |bytes: Vec<u8>| bytes.try_into().ok().map(NodeId);
+        let registrations =
+            "SELECT node, max(registered_at), max(not_after) FROM registrations GROUP BY node";
+        let registered = sqlx::query_as(registrations).fetch_all(&mut *db).await?;
+        let registered = registered.into_iter().filter_map(|(id, at, until)| {
+            let [at, until] = [at, until].map(Timestamp::from_unix);
+            Some((node(id)?, Registered { at, until }))
+        });
+        let revoked = sqlx::query_scalar("SELECT node FROM revocations").fetch_all(db).await?;
+        Ok(Self {
+            registered: RwLock::new(registered.collect()),
+            revoked: RwLock::new(revoked.into_iter().filter_map(node).collect()),
+        })
+    }
+
+    pub fn forget_expired(&self, now: Timestamp) {
+        self.registered.write().retain(|_, registered| !registered.until.has_passed(now));
+    }
+
+    fn registration(&self, node: NodeId, now: Timestamp) -> Option<Registered> {
+        self.registered.read().get(&node).copied().filter(|found| !found.until.has_passed(now))
+    }
+}
+
+impl Store {
+    pub fn is_registered(&self, node: NodeId, now: Timestamp) -> bool {
+        self.nodes.registration(node, now).is_some()
+    }
+
+    pub fn is_revoked(&self, node: NodeId) -> bool {
+        self.nodes.revoked.read().contains(&node)
+    }
+
+    /// Those that are registered and not revoked.
+    pub fn count_nodes(&self, now: Timestamp) -> usize {
+        let registered = self.nodes.registered.read();
+        let is_counted = |(id, found): &(&NodeId, &Registered)| {
+            !found.until.has_passed(now) && !self.is_revoked(**id)
+        };
+        registered.iter().filter(is_counted).count()
+    }
+
+    /// One page of the registered and the revoked, by id. The last page is empty.
+    pub fn list_nodes(&self, after: Option<NodeId>, now: Timestamp) -> Vec<ListedNode> {
+        let mut ids: BTreeSet<_> = self.nodes.registered.read().keys().copied().collect();
+        ids.extend(self.nodes.revoked.read().iter());
+        let listed = ids.into_iter().filter(|id| Some(*id) > after).map(|id| {
+            let registration = self.nodes.registration(id, now);
+            ListedNode {
+                id,
+                registered_at: registration.map(|found| found.at),
+                expires_at: registration.map(|found| found.until),
+                revoked: self.is_revoked(id),
+            }
+        });
+        listed.filter(|node| node.revoked || node.expires_at.is_some()).take(PAGE_LEN).collect()
+    }
+
+    /// Returns false, and stores nothing, if the node is new and there are `max_nodes` already.
+    pub async fn register(
+        &self,
+        certificate: &Certificate,
+        issuer: NodeId,
+        max_nodes: u32,
+        now: Timestamp,
+    ) -> Result<bool, StoreError> {
+        let (node, until) = (certificate.subject(), certificate.period().not_after);
+        let mirror = self.nodes.clone();
+        let change = Registration { certificate: certificate.clone(), issuer, max_nodes, now };
+        let remember = move |is_stored: &bool| {
+            if *is_stored {
+                let mut registered = mirror.registered.write();
+                let until = registered.get(&node).map_or(until, |earlier| earlier.until.max(until));
+                registered.insert(node, Registered { at: now, until });
+            }
+        };
+        self.write_then(change, remember).await
+    }
+
+    /// Those that we issued to the node, for a parcel that comes without them.
+    pub async fn node_certificates(&self, node: NodeId) -> Result<Vec<Certificate>, StoreError> {
+        let select =
+            "SELECT certificate FROM registrations WHERE node = ? ORDER BY rowid DESC LIMIT 8";
+        self.read_certificates(sqlx::query_scalar(select).bind(node.0)).await
+    }
+
+    /// Returns false if it was revoked already.
+    pub async fn revoke(&self, node: NodeId, now: Timestamp) -> Result<bool, StoreError> {
+        let insert = "INSERT OR IGNORE INTO revocations VALUES (?, ?)";
+        let change = Sql::new(insert, |query| query.bind(node.0).bind(now.unix()));
+        let mirror = self.nodes.clone();
+        let rows = self.write_then(change, move |_| _ = mirror.revoked.write().insert(node));
+        Ok(rows.await? > 0)
+    }
+
+    /// Returns false if it was not revoked.
+    pub async fn unrevoke(&self, node: NodeId) -> Result<bool, StoreError> {
+        let change = Sql::new("DELETE FROM revocations WHERE node = ?", |query| query.bind(node.0));
+        let mirror = self.nodes.clone();
+        let rows = self.write_then(change, move |_| _ = mirror.revoked.write().remove(&node));
+        Ok(rows.await? > 0)
+    }
+}
+
+struct Registration {
+    certificate: Certificate,
+    issuer: NodeId,
+    max_nodes: u32,
+    now: Timestamp,
+}
+
+impl Change for Registration {
+    type Outcome = bool;
+
+    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<bool> {
+        let period = self.certificate.period();
+        let stored = sqlx::query(
+            "INSERT INTO registrations SELECT ?1, ?2, ?3, ?4, ?5, ?6
+             WHERE EXISTS (SELECT 1 FROM registrations WHERE node = ?1 AND not_after >= ?7)
+                 OR ?8 > (SELECT count(DISTINCT node) FROM registrations
+                     WHERE not_after >= ?7 AND node NOT IN (SELECT node FROM revocations))
+             ON CONFLICT DO UPDATE SET registered_at = ?5,
+                 certificate = iif(?3 < not_before, ?6, certificate),
+                 not_before = min(?3, not_before)",
+        )
+        .bind(self.certificate.subject().0)
+        .bind(self.issuer.0)
+        .bind(period.not_before.unix())
+        .bind(period.not_after.unix())
+        .bind(self.now.unix())
+        .bind(self.certificate.der())
+        .bind((self.now - DRIFT).unix())
+        .bind(self.max_nodes)
+        .execute(db)
+        .await?;
+        Ok(stored.rows_affected() > 0)
+    }
+}

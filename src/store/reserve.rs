@@ -1,0 +1,70 @@
+//! Disk space held back in a file, because deleting from a database needs room too.
+
+use std::fs;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::folder::private_file;
+use super::{DataFolder, database};
+use crate::pki::random_bytes;
+
+/// Enough to checkpoint the longest log that the writer leaves.
+const SIZE: u64 = 2 << 20;
+/// For the indexes and the log's own headers.
+const MARGIN: u64 = 128 << 10;
+const BLOCK: usize = 16 << 10;
+
+pub(super) struct Reserve {
+    folder: PathBuf,
+    file: PathBuf,
+    is_held: AtomicBool,
+}
+
+impl Reserve {
+    pub fn new(folder: &DataFolder) -> Self {
+        let folder = folder.path().to_owned();
+        Self { file: folder.join("reserve"), folder, is_held: false.into() }
+    }
+
+    /// Whether a parcel fits twice, in the log and in the database, with the reserve untouched.
+    pub fn has_room_for(&self, size: u64) -> bool {
+        self.is_held.load(Ordering::Relaxed) && self.space().free >= 2 * size + MARGIN
+    }
+
+    /// Gives the space up, and says whether there was any.
+    pub fn release(&self) -> bool {
+        self.is_held.store(false, Ordering::Relaxed);
+        fs::remove_file(&self.file).is_ok()
+    }
+
+    /// Takes the space back, if it was given up and the disk has it again.
+    pub fn refill(&self) {
+        let Space { total, free } = self.space();
+        let size = SIZE.min(total / 8);
+        let is_held = database::size(&self.file) >= size
+            || free >= size + 2 * MARGIN && self.fill(size).is_ok();
+        self.is_held.store(is_held, Ordering::Relaxed);
+    }
+
+    fn fill(&self, size: u64) -> io::Result<()> {
+        let mut file = private_file().open(&self.file)?;
+        // Random, because the file systems of routers compress.
+        (0..size).step_by(BLOCK).try_for_each(|_| file.write_all(&random_bytes::<BLOCK>()))?;
+        file.sync_all()
+    }
+
+    fn space(&self) -> Space {
+        let known = rustix::fs::statvfs(&self.folder).ok().filter(|disk| disk.f_blocks > 0);
+        known.map_or(Space { total: u64::MAX, free: u64::MAX }, |disk| Space {
+            total: disk.f_blocks.saturating_mul(disk.f_frsize),
+            free: disk.f_bavail.saturating_mul(disk.f_frsize),
+        })
+    }
+}
+
+/// In bytes. A file system that does not say is taken to be endless.
+struct Space {
+    total: u64,
+    free: u64,
+}

@@ -1,0 +1,204 @@
+//! Replacing a damaged database with all that can still be read from it.
+//!
+//! The new file is complete before the old one is moved, so a power cut at any step costs only
+//! time. The old one is kept for the operator.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
+
+use super::admit::replay_key;
+use super::error::About;
+use super::folder::{numbered_files, rename_durably, with_suffix};
+use super::queue::read_chunk;
+use super::{DataFolder, ParcelId, Store, StoreError, database};
+use crate::clock::Timestamp;
+use crate::message::{MAX_PARCEL_SIZE, VerifiedParcel};
+use crate::pki::Links;
+
+const SET_ASIDE: (&str, &str) = ("damaged-", ".db");
+const TABLES: [&str; 8] = [
+    "facts",
+    "certificates",
+    "registrations",
+    "revocations",
+    "replay_records",
+    "rate_records",
+    "chunks",
+    "parcels",
+];
+const PAGE_SIZE: usize = 4096;
+
+impl Store {
+    /// The damaged databases that have been set aside, and not deleted by the operator yet.
+    pub fn damaged_files(&self) -> Vec<PathBuf> {
+        let files = numbered_files(self.folder.path(), SET_ASIDE).unwrap_or_default();
+        files.into_iter().map(|(_, path)| path).collect()
+    }
+}
+
+/// Nothing may have the database open.
+pub(super) async fn rebuild(folder: &DataFolder, fault: &str) -> Result<(), StoreError> {
+    tracing::error!(fault, "the database is damaged; salvaging what can be read");
+    let damaged = folder.database();
+    let [partial, mended] = [".partial", ".mended"].map(|suffix| with_suffix(&damaged, suffix));
+    database::remove(&partial)?;
+    database::open(&partial).await?.close().await?;
+
+    let mut db = database::options(&partial).pragma("synchronous", "OFF").connect().await?;
+    let mut copied = copy_tables(&mut db, &damaged).await;
+    if matches!(copied, Err(StoreError::Damaged(_) | StoreError::Database(_))) {
+        mend_first_page(&damaged, &partial, &mended)?;
+        copied = copy_tables(&mut db, &mended).await;
+        database::remove(&mended)?;
+    }
+    if let Err(error @ StoreError::Full) = copied {
+        return Err(database::abandon(db, error).await);
+    }
+    let (kept, broken) = keep_whole_parcels(&mut db).await?;
+    db.close().await?;
+    tracing::warn!(kept, broken, "salvaged the parcels that could be read");
+    rename_durably(&partial, &salvaged(folder))?;
+    finish(folder)
+}
+
+/// Puts a salvaged database in place, if there is one.
+pub(super) fn finish(folder: &DataFolder) -> Result<(), StoreError> {
+    if !salvaged(folder).exists() {
+        return Ok(());
+    }
+    let last = numbered_files(folder.path(), SET_ASIDE)?.last().map_or(0, |(number, _)| *number);
+    let aside = folder.path().join(format!("{}{}{}", SET_ASIDE.0, last + 1, SET_ASIDE.1));
+    for suffix in ["-wal", ""] {
+        let file = with_suffix(&folder.database(), suffix);
+        if file.exists() {
+            rename_durably(&file, &with_suffix(&aside, suffix))?;
+        }
+    }
+    database::remove(&folder.database())?;
+    rename_durably(&salvaged(folder), &folder.database())
+}
+
+fn salvaged(folder: &DataFolder) -> PathBuf {
+    with_suffix(&folder.database(), ".salvaged")
+}
+
+/// The first page says only where the tables start, which is the same in a new database.
+fn mend_first_page(damaged: &Path, sound: &Path, mended: &Path) -> Result<(), StoreError> {
+    const PAGE_COUNT: std::ops::Range<usize> = 28..32;
+    let mut page = [0; PAGE_SIZE];
+    File::open(sound).and_then(|mut file| file.read_exact(&mut page)).about(sound)?;
+    // Zero tells SQLite to go by the size of the file.
+    page[PAGE_COUNT].fill(0);
+    database::remove(mended)?;
+    for suffix in ["", "-wal"] {
+        if with_suffix(damaged, suffix).exists() {
+            fs::copy(with_suffix(damaged, suffix), with_suffix(mended, suffix)).about(mended)?;
+        }
+    }
+    File::options()
+        .write(true)
+        .open(mended)
+        .and_then(|mut file| file.write_all(&page))
+        .about(mended)
+}
+
+async fn copy_tables(db: &mut SqliteConnection, source: &Path) -> Result<(), StoreError> {
+    // With this, SQLite reads a file that is shorter than its header says.
+    sqlx::raw_sql("PRAGMA writable_schema = ON").execute(&mut *db).await?;
+    sqlx::query("ATTACH ? AS old").bind(source.to_string_lossy()).execute(&mut *db).await?;
+    let copied = async {
+        for table in TABLES {
+            copy_table(db, table).await?;
+        }
+        Ok(())
+    };
+    let copied = copied.await;
+    sqlx::raw_sql("DETACH old").execute(db).await?;
+    copied
+}
+
+/// Tries the whole table, then row by row, with growing leaps over what cannot be read.
+async fn copy_table(db: &mut SqliteConnection, table: &'static str) -> Result<(), StoreError> {
+    const TRIES_PER_LEAP: u32 = 32;
+    let copy = format!("INSERT OR IGNORE INTO main.{table} SELECT * FROM old.{table} NOT INDEXED");
+    let copy_all = sqlx::query(AssertSqlSafe(format!("{copy} WHERE true"))).execute(&mut *db);
+    match copy_all.await.map_err(StoreError::from) {
+        Err(StoreError::Full) => return Err(StoreError::Full),
+        Err(StoreError::Database(problem)) if problem.starts_with("no such table") => {
+            return Err(StoreError::Damaged(problem));
+        }
+        Err(_) => {}
+        Ok(_) => return Ok(()),
+    }
+    let find = format!(
+        "SELECT rowid FROM old.{table} NOT INDEXED WHERE rowid >= ? ORDER BY rowid LIMIT 1"
+    );
+    let (mut position, mut failures, mut leap) = (1_i64, 0, 1_i64);
+    while failures < 48 * TRIES_PER_LEAP {
+        let next = sqlx::query_scalar::<_, i64>(AssertSqlSafe(&*find)).bind(position);
+        match next.fetch_optional(&mut *db).await {
+            // The leap may have passed rows that are sound, so go back and close in on them.
+            Ok(_) if leap > 1 => (position, failures, leap) = (position - leap + 1, 0, 1),
+            Ok(Some(row)) if row >= position && row < i64::MAX / 2 => {
+                let copy_row =
+                    sqlx::query(AssertSqlSafe(format!("{copy} WHERE rowid = ?"))).bind(row);
+                if let Err(StoreError::Full) = copy_row.execute(&mut *db).await.map_err(Into::into)
+                {
+                    return Err(StoreError::Full);
+                }
+                (position, failures) = (row + 1, 0);
+            }
+            Ok(None) => break,
+            Ok(Some(_)) | Err(_) => {
+                leap = 1 << (failures / TRIES_PER_LEAP);
+                (position, failures) = (position + leap, failures + 1);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// SQLite has no checksums, but a parcel has its signature. Returns how many are whole and not.
+async fn keep_whole_parcels(db: &mut SqliteConnection) -> Result<(u64, u64), StoreError> {
+    let (links, mut kept, mut broken, mut after) = (Links::default(), 0, 0, 0);
+    let next = "SELECT id, received_at, size, head FROM parcels WHERE id > ? ORDER BY id LIMIT 1";
+    while let Some((id, received_at, size, mut bytes)) =
+        sqlx::query_as::<_, (i64, i64, i64, Vec<u8>)>(next)
+            .bind(after)
+            .fetch_optional(&mut *db)
+            .await?
+    {
+        after = id;
+        let size = usize::try_from(size).unwrap_or(0);
+        while bytes.len() < size.min(MAX_PARCEL_SIZE)
+            && let Ok(chunk) = read_chunk(db, ParcelId(id), bytes.len()).await
+            && !chunk.is_empty()
+        {
+            bytes.extend(chunk);
+        }
+        let parcel =
+            VerifiedParcel::verify(bytes.into(), Timestamp::from_unix(received_at), &links);
+        let query = if let Some(parcel) = parcel.ok().filter(|parcel| parcel.bytes().len() == size)
+        {
+            kept += 1;
+            // Its replay record may have been lost.
+            sqlx::query(
+                "INSERT OR IGNORE INTO replay_records
+                 SELECT ?, ?, queue, owner, expires_at FROM parcels WHERE id = ?",
+            )
+            .bind(replay_key(parcel.message()))
+            .bind(parcel.message().fingerprint())
+        } else {
+            broken += 1;
+            sqlx::query("DELETE FROM parcels WHERE id = ?")
+        };
+        query.bind(id).execute(&mut *db).await?;
+    }
+    let orphans =
+        "DELETE FROM chunks WHERE parcel NOT IN (SELECT id FROM parcels); DELETE FROM discarded";
+    sqlx::raw_sql(orphans).execute(db).await?;
+    Ok((kept, broken))
+}

@@ -1,0 +1,222 @@
+//! The one writer. It commits whatever has gathered, without waiting for more, so that a busy
+//! gateway pays for one sync per batch and a quiet one answers at once.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use sqlx::sqlite::SqliteArguments;
+use sqlx::{Connection, Execute, Sqlite, SqliteConnection};
+use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::database::{self, Locked};
+use super::reserve::Reserve;
+use super::{Store, StoreError};
+
+/// A batch takes no further change once it has this weight. The reserve is sized for it.
+const FULL_BATCH: usize = 384 * 1024;
+/// What even the smallest change writes.
+const PAGE: usize = 4096;
+const MAX_WAITING: usize = 256;
+
+/// Something to write. It is applied again if the batch that it was in fails.
+pub(super) trait Change: Send + Sync + 'static {
+    type Outcome: Send + Sync + 'static;
+
+    fn apply(
+        &self,
+        db: &mut SqliteConnection,
+    ) -> impl Future<Output = sqlx::Result<Self::Outcome>> + Send;
+
+    /// Roughly how many bytes it writes.
+    fn weight(&self) -> usize {
+        PAGE
+    }
+}
+
+/// A change that is only SQL. Its outcome is the number of rows that it touched.
+pub(super) struct Sql {
+    text: &'static str,
+    arguments: SqliteArguments,
+}
+
+impl Sql {
+    /// `bind` gives the query its arguments.
+    pub fn new(text: &'static str, bind: impl FnOnce(Query) -> Query) -> Self {
+        // Binding the types that SQLite has cannot fail, and if it did the query would say so.
+        let arguments = bind(sqlx::query(text)).take_arguments().ok().flatten();
+        Self { text, arguments: arguments.unwrap_or_default() }
+    }
+}
+
+type Query = sqlx::query::Query<'static, Sqlite, SqliteArguments>;
+
+impl Change for Sql {
+    type Outcome = u64;
+
+    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<u64> {
+        Ok(sqlx::query_with(self.text, self.arguments.clone()).execute(db).await?.rows_affected())
+    }
+}
+
+impl Store {
+    /// Returns once the change is on disk.
+    pub(super) async fn write<C: Change>(&self, change: C) -> Result<C::Outcome, StoreError> {
+        self.write_then(change, |_| {}).await
+    }
+
+    /// `committed` runs once the change is on disk, even if the caller has stopped waiting.
+    pub(super) async fn write_then<C: Change>(
+        &self,
+        change: C,
+        committed: impl FnOnce(&C::Outcome) + Send + 'static,
+    ) -> Result<C::Outcome, StoreError> {
+        let (reply, outcome) = oneshot::channel();
+        let job = Box::new(Pending { change, committed, outcome: None, reply });
+        self.writer.jobs.send(job).await.map_err(|_| StoreError::Closed)?;
+        self.noted(outcome.await.map_err(|_| StoreError::Closed)?)
+    }
+}
+
+/// A change of any type, with the caller who waits for it.
+trait Job: Send {
+    fn weight(&self) -> usize;
+    fn apply<'a>(&'a mut self, db: &'a mut SqliteConnection) -> BoxFuture<'a, sqlx::Result<()>>;
+    fn finish(self: Box<Self>, commit: Result<(), StoreError>);
+}
+
+struct Pending<C: Change, F> {
+    change: C,
+    committed: F,
+    outcome: Option<C::Outcome>,
+    reply: oneshot::Sender<Result<C::Outcome, StoreError>>,
+}
+
+impl<C: Change, F: FnOnce(&C::Outcome) + Send> Job for Pending<C, F> {
+    fn weight(&self) -> usize {
+        self.change.weight()
+    }
+
+    fn apply<'a>(&'a mut self, db: &'a mut SqliteConnection) -> BoxFuture<'a, sqlx::Result<()>> {
+        Box::pin(async {
+            self.outcome = Some(self.change.apply(db).await?);
+            Ok(())
+        })
+    }
+
+    fn finish(self: Box<Self>, commit: Result<(), StoreError>) {
+        let outcome = commit.and(self.outcome.ok_or(StoreError::Closed));
+        self.reply.send(outcome.inspect(self.committed)).ok();
+    }
+}
+
+pub(super) struct Writer {
+    jobs: mpsc::Sender<Box<dyn Job>>,
+    shared: Arc<Shared>,
+    closing: CancellationToken,
+}
+
+struct Shared {
+    db: Mutex<Option<SqliteConnection>>,
+    reserve: Arc<Reserve>,
+    passenger: parking_lot::Mutex<Option<Sql>>,
+}
+
+impl Writer {
+    pub fn start(db: SqliteConnection, reserve: Arc<Reserve>) -> Self {
+        let (jobs, waiting) = mpsc::channel(MAX_WAITING);
+        let shared = Arc::new(Shared { db: Mutex::new(Some(db)), reserve, passenger: None.into() });
+        let closing = CancellationToken::new();
+        tokio::spawn(shared.clone().run(waiting, closing.clone()));
+        Self { jobs, shared, closing }
+    }
+
+    /// Lets a change ride with the next commit, in place of any other that waits to. It causes
+    /// no write of its own, and may never be written.
+    pub fn write_in_passing(&self, change: Sql) {
+        *self.shared.passenger.lock() = Some(change);
+    }
+
+    /// The connection between two batches, for what cannot be done in a transaction.
+    pub async fn connection(&self) -> Result<Locked<'_>, StoreError> {
+        database::lock(&self.shared.db).await
+    }
+
+    pub async fn close(&self) -> Result<(), StoreError> {
+        self.closing.cancel();
+        self.jobs.closed().await;
+        let db = self.shared.db.lock().await.take();
+        if let Some(db) = db {
+            db.close().await?;
+        }
+        Ok(())
+    }
+}
+
+impl Shared {
+    async fn run(
+        self: Arc<Self>,
+        mut waiting: mpsc::Receiver<Box<dyn Job>>,
+        closing: CancellationToken,
+    ) {
+        loop {
+            let first = tokio::select! {
+                biased;
+                first = waiting.recv() => first,
+                () = closing.cancelled() => None,
+            };
+            let (Some(first), Ok(mut db)) = (first, database::lock(&self.db).await) else { return };
+            let mut weight = first.weight();
+            let mut batch = vec![first];
+            while weight < FULL_BATCH
+                && let Ok(job) = waiting.try_recv()
+            {
+                weight += job.weight();
+                batch.push(job);
+            }
+            if self.commit(&mut db, &mut batch).await.is_ok() {
+                batch.into_iter().for_each(|job| job.finish(Ok(())));
+                continue;
+            }
+            // One by one, so that a parcel that does not fit cannot fail a deletion.
+            for job in batch {
+                self.retry(&mut db, job).await;
+            }
+        }
+    }
+
+    async fn retry(&self, db: &mut SqliteConnection, mut job: Box<dyn Job>) {
+        let mut result = self.commit(db, std::slice::from_mut(&mut job)).await;
+        if matches!(result, Err(StoreError::Full)) {
+            self.reserve.release();
+            // Once the log has been copied into the database, its space can be used again.
+            sqlx::raw_sql("PRAGMA wal_checkpoint(RESTART)").execute(&mut *db).await.ok();
+            result = self.commit(db, std::slice::from_mut(&mut job)).await;
+        }
+        job.finish(result);
+    }
+
+    async fn commit(
+        &self,
+        db: &mut SqliteConnection,
+        batch: &mut [Box<dyn Job>],
+    ) -> Result<(), StoreError> {
+        let passenger = self.passenger.lock().take();
+        let attempt = async {
+            sqlx::query("BEGIN IMMEDIATE").execute(&mut *db).await?;
+            for job in batch {
+                job.apply(db).await?;
+            }
+            if let Some(passenger) = passenger {
+                passenger.apply(db).await?;
+            }
+            sqlx::query("COMMIT").execute(&mut *db).await
+        };
+        if let Err(error) = attempt.await {
+            // It fails if SQLite has rolled back by itself, which is just as good.
+            sqlx::query("ROLLBACK").execute(db).await.ok();
+            return Err(error.into());
+        }
+        Ok(())
+    }
+}

@@ -1,1 +1,178 @@
-//! x
+use std::fs;
+
+use super::*;
+
+const EXAMPLE: &str = include_str!("../../config/awalad.toml");
+
+fn environment(variables: &[(&str, &str)]) -> Environment {
+    let variables = variables.iter().map(|(name, value)| (name.to_string(), value.to_string()));
+    Environment { variables: variables.collect(), is_root: true }
+}
+
+fn load_with(content: impl AsRef<[u8]>, variables: &[(&str, &str)]) -> Result<Config, String> {
+    let file = tempfile::Builder::new().suffix("settings.txt").tempfile().unwrap();
+    fs::write(&file, content).unwrap();
+    let config = Config::load(Some(file.path()), &environment(variables));
+    let name = file.path().display().to_string();
+    config
+        .map(|config| Config { file: None, ..config })
+        .map_err(|error| error.to_string().replace(&name, "FILE"))
+}
+
+fn load(content: impl AsRef<[u8]>) -> Result<Config, String> {
+    load_with(content, &[])
+}
+
+#[test]
+fn the_example_shows_every_default() {
+    let uncommented: String = (EXAMPLE.lines())
+        .map(|line| {
+            line.strip_prefix('#')
+                .filter(|rest| rest.starts_with(char::is_alphabetic))
+                .unwrap_or(line)
+        })
+        .flat_map(|line| [line, "\n"])
+        .collect();
+    let shown = |config: Config| toml::to_string(&config).unwrap();
+    let defaults = shown(load("").unwrap());
+    assert_eq!(shown(load(&uncommented).unwrap()), defaults);
+    assert_eq!(load(EXAMPLE), load(""));
+    for setting in defaults.lines().filter(|line| line.contains('=')) {
+        assert!(uncommented.contains(setting), "{setting}");
+    }
+}
+
+#[test]
+fn what_is_shown_reads_back_the_same() {
+    let config = load(
+        "poweb.listen = ['https://[::]:8276/a/b/']\nstorage.max_size = '1.5 MB'\n\
+         tls = { certificate = '/c.pem', key = '/k.pem' }",
+    );
+    assert_eq!(load(toml::to_string(config.as_ref().unwrap()).unwrap()), config);
+}
+
+#[test]
+fn only_the_default_port_has_a_fallback() {
+    let default = load("").unwrap().poweb;
+    assert_eq!(default.listen[0].to_string(), "http://127.0.0.1:276");
+    assert_eq!(default.fallback.unwrap().to_string(), "http://127.0.0.1:13276");
+    assert_eq!(load("poweb.listen = 'http://127.0.0.1:276'").unwrap().poweb.fallback, None);
+}
+
+#[test]
+fn other_users_get_the_xdg_folders() {
+    let home = tempfile::tempdir().unwrap();
+    let user = |variables: &[_]| Environment { is_root: false, ..environment(variables) };
+    let at_home = user(&[("HOME", home.path().to_str().unwrap()), ("XDG_DATA_HOME", "relative")]);
+    assert_eq!(
+        Config::load(None, &at_home).unwrap().data_dir,
+        home.path().join(".local/share/awalad")
+    );
+
+    let folder = home.path().join(".config/awalad");
+    fs::create_dir_all(&folder).unwrap();
+    fs::write(folder.join("awalad.toml"), "data_dir = 'queue'").unwrap();
+    assert_eq!(Config::load(None, &at_home).unwrap().data_dir, folder.join("queue"));
+
+    assert_eq!(
+        Config::load(None, &user(&[("XDG_DATA_HOME", "/x")])).unwrap().data_dir,
+        Path::new("/x/awalad")
+    );
+    assert!(Config::load(None, &user(&[])).unwrap_err().to_string().contains("data_dir"));
+}
+
+#[test]
+fn variables_override_the_file() {
+    let variables = [
+        ("AWALAD_POWEB__LISTEN", "http://localhost:1, https://[::1]:2"),
+        ("AWALAD_POWEB__ALLOW_PUBLIC_SOURCES", "true"),
+        ("AWALAD_DATA_DIR", "/elsewhere"),
+        ("AWALAD_BINARY", "not a setting"),
+    ];
+    let overridden =
+        load_with("data_dir = '/here'\npoweb.listen = ['http://127.0.0.1:9']", &variables);
+    let expected = "data_dir = '/elsewhere'\n[poweb]\nallow_public_sources = true\n\
+        listen = ['http://127.0.0.1:1', 'https://[::1]:2']";
+    assert_eq!(overridden.unwrap(), load(expected).unwrap());
+    let error = load_with("", &[("AWALAD_LIMITS__NODES", "many")]).unwrap_err();
+    assert!(error.starts_with("AWALAD_LIMITS__NODES: limits.nodes: "), "{error}");
+}
+
+#[test]
+fn a_file_means_the_same_however_it_was_saved() {
+    let clean =
+        "# café\n[storage]\nmax_size = \"512MiB\"\n[poweb]\nlisten = [\"http://127.0.0.1:1\"]\n";
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    let marked = format!("\u{feff}{clean}");
+    let variants: [Vec<u8>; 8] = [
+        marked.clone().into(),
+        clean.replace('\n', "\r\n").into(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(clean, u16::to_le_bytes),
+        clean.chars().map(|c| u8::try_from(c).unwrap()).collect(),
+        clean.replace("512MiB", "512 mib").into(),
+        clean.replace("[\"", "\"").replace("\"]", "\"").into(),
+    ];
+    let expected = load(clean).unwrap();
+    assert_eq!(expected.storage.max_size, Size(512 << 20));
+    for (number, variant) in variants.iter().enumerate() {
+        assert_eq!(load(variant).as_ref(), Ok(&expected), "variant {number}");
+    }
+}
+
+#[test]
+fn a_mistake_names_the_file_and_the_key() {
+    let cases = [
+        ("[poweb]\nlsiten = 1", "FILE: poweb.lsiten: no such setting; did you mean poweb.listen?"),
+        ("[log]\ndata_dir = '/x'", "FILE: log.data_dir: no such setting; did you mean data_dir?"),
+        ("colour = 'red'", "FILE: colour: no such setting"),
+        (
+            "storage.max_size = 'big'",
+            "FILE: storage.max_size: \"big\" is not a size such as \"512MiB\"",
+        ),
+        (
+            "storage.share_percent = 0",
+            "FILE: storage.share_percent: expected a whole number from 1 to 100",
+        ),
+        (
+            "limits.upload_memory = '1MiB'",
+            "FILE: limits.upload_memory: expected a size from 8MiB to 1GiB",
+        ),
+        ("tls.key = '/k.pem'", "FILE: tls.key: tls.certificate must be set as well"),
+        ("poweb.listen = []", "FILE: poweb.listen: the list is empty"),
+        (
+            "poweb.listen = 'http://[::1]:1 https://[::1]:1'",
+            "FILE: poweb.listen: [::1]:1 is listed twice",
+        ),
+    ];
+    for (content, expected) in cases {
+        assert_eq!(load(content).unwrap_err(), expected);
+    }
+    assert!(load("\nrole = ").unwrap_err().contains("line 2"));
+    assert!(Config::load(Some(Path::new("/no/such/file")), &environment(&[])).is_err());
+}
+
+#[test]
+fn plain_http_off_loopback_must_be_asked_for() {
+    let listen = "poweb.listen = 'http://0.0.0.0:276'\n";
+    assert!(load(listen).unwrap_err().contains("poweb.allow_plain_http"));
+    assert!(load(format!("{listen}poweb.allow_plain_http = true")).is_ok());
+    assert!(load(listen.replace("http:", "https:")).is_ok());
+}
+
+#[test]
+fn a_listen_url_has_a_scheme_an_address_and_a_port() {
+    let read = |text: &str| text.parse::<ListenUrl>().map(|url| url.to_string());
+    assert_eq!(read("HTTPS://LocalHost:1/Awala/").unwrap(), "https://127.0.0.1:1/Awala");
+    for wrong in [
+        "127.0.0.1:1",
+        "ftp://127.0.0.1:1",
+        "http://127.0.0.1",
+        "http://a.example:1",
+        "http://[::1]:1/?a",
+    ] {
+        assert!(read(wrong).is_err(), "{wrong}");
+    }
+}

@@ -102,3 +102,6 @@ async fn compute<T: Send + 'static>(
     let finished = tokio::task::spawn_blocking(work).await;
     finished.map_err(|_| Cause::Failed.because("a computation was interrupted"))?
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,117 @@
+use std::fs;
+
+use super::*;
+
+const PAGE: usize = 4096;
+
+/// A stopped gateway with `count` parcels for its second app.
+async fn stopped_with(count: usize, size: usize) -> (Rig, [Certificate; 2], Vec<Vec<u8>>) {
+    let (rig, alice, bob, draft) = Rig::with_pair().await;
+    rig.gateway.revoke_node(key(3).id()).await.unwrap();
+    let mut parcels = Vec::new();
+    for _ in 0..count {
+        parcels.push(rig.store(&alice, draft.sized(size).parcel()).await);
+    }
+    rig.stop().await;
+    (rig, [alice, bob], parcels)
+}
+
+fn spoil(rig: &Rig, change: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    let mut bytes = fs::read(rig.file("awalad.db")).unwrap();
+    change(&mut bytes);
+    fs::write(rig.file("awalad.db"), &bytes).unwrap();
+    bytes
+}
+
+/// Checks that the gateway is itself, warns, and serves. Returns what it still had.
+async fn assert_recovered(rig: &Rig, id: NodeId, [alice, bob]: &[Certificate; 2]) -> Vec<Vec<u8>> {
+    let status = rig.status().await;
+    assert_eq!(status.id, id);
+    assert!(
+        status.warnings.iter().any(|warning| warning.contains("damaged-1.db")),
+        "{:?}",
+        status.warnings
+    );
+    let new = rig.store(alice, rig.draft(0, bob).parcel()).await;
+    let mut collected = rig.collect(bob).await;
+    assert!(collected.pop() == Some(new));
+    assert_eq!(rig.status().await.nodes, 2);
+    collected
+}
+
+#[tokio::test]
+async fn a_lost_first_page_loses_nothing_else() {
+    let (mut rig, apps, parcels) = stopped_with(20, 20_000).await;
+    let id = rig.gateway.identities.get().key().id();
+    let damaged = spoil(&rig, |bytes| bytes[..PAGE].fill(0x55));
+    rig.start().await;
+    assert!(assert_recovered(&rig, id, &apps).await == parcels);
+    assert!(rig.gateway.store.is_revoked(key(3).id()));
+    assert!(fs::read(rig.file("damaged-1.db")).unwrap() == damaged);
+
+    fs::remove_file(rig.file("damaged-1.db")).unwrap();
+    assert!(rig.status().await.warnings.is_empty());
+}
+
+#[tokio::test]
+async fn a_hole_costs_only_the_parcels_in_it() {
+    let (mut rig, apps, parcels) = stopped_with(100, 1000).await;
+    let id = rig.gateway.identities.get().key().id();
+    spoil(&rig, |bytes| {
+        let middle = bytes.len() / PAGE / 2 * PAGE;
+        bytes[middle..middle + 8 * PAGE].fill(0);
+    });
+    rig.start().await;
+    let kept = assert_recovered(&rig, id, &apps).await;
+    assert!((90..100).contains(&kept.len()), "{}", kept.len());
+    assert!(kept == parcels.into_iter().filter(|parcel| kept.contains(parcel)).collect::<Vec<_>>());
+    assert_eq!(rig.deliver(&apps[0], &kept[0]).await, Ok(Accepted::AlreadyHave));
+}
+
+#[tokio::test]
+async fn a_truncated_file_keeps_its_earlier_parcels() {
+    let (mut rig, apps, parcels) = stopped_with(40, 30_000).await;
+    let id = rig.gateway.identities.get().key().id();
+    spoil(&rig, |bytes| bytes.truncate(bytes.len() * 3 / 4));
+    rig.start().await;
+    let kept = assert_recovered(&rig, id, &apps).await;
+    assert!(kept.len() >= 20 && parcels.starts_with(&kept), "{}", kept.len());
+}
+
+#[tokio::test]
+async fn with_nothing_left_the_apps_work_on_without_registering_again() {
+    let (mut rig, apps, _) = stopped_with(3, 5).await;
+    let id = rig.gateway.identities.get().key().id();
+    spoil(&rig, |bytes| bytes.fill(0x55));
+    rig.start().await;
+    assert!(assert_recovered(&rig, id, &apps).await.is_empty());
+}
+
+#[tokio::test]
+async fn damage_in_a_file_too_large_to_check_at_the_start_is_found_later() {
+    let (mut rig, apps, parcels) = stopped_with(3, 2_000_000).await;
+    let id = rig.gateway.identities.get().key().id();
+    spoil(&rig, |bytes| bytes[3_000_000..3_100_000].fill(0));
+    rig.start().await;
+    assert!(rig.status().await.warnings.is_empty());
+    assert!(rig.gateway.store.check_health().await.is_err());
+    rig.gateway.store.damaged().await;
+    rig.restart().await;
+    assert!(assert_recovered(&rig, id, &apps).await == [&*parcels[0], &*parcels[2]]);
+}
+
+#[tokio::test]
+async fn any_one_lost_page_is_survived() {
+    let (mut rig, [alice, bob], parcels) = stopped_with(4, 20_000).await;
+    let sound = fs::read(rig.file("awalad.db")).unwrap();
+    for page in 0..sound.len() / PAGE {
+        spoil(&rig, |bytes| {
+            bytes.clone_from(&sound);
+            bytes[page * PAGE..][..PAGE].fill(0x55);
+        });
+        rig.start().await;
+        let new = rig.store(&alice, rig.draft(0, &bob).parcel()).await;
+        assert!(rig.collect(&bob).await.pop() == Some(new), "page {page} of {}", parcels.len());
+        rig.stop().await;
+    }
+}

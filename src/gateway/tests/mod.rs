@@ -1,0 +1,258 @@
+//! The rules, on a real store and a clock that the test moves.
+
+mod admission;
+mod clock;
+mod collection;
+mod damage;
+mod identity;
+mod limits;
+mod model;
+mod registration;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+use super::admission::Accepted;
+use super::timekeeper::SETTLING_TIME;
+use super::*;
+use crate::clock::{DAY, HOUR, MINUTE, Timestamp};
+use crate::message::*;
+use crate::pki::*;
+use crate::store::{DataFolder, QueueSize, QueuedParcel};
+use crate::testing::{NOW, SECOND, issue, key, key_of};
+
+const YEAR: Duration = DAY.saturating_mul(365);
+
+struct TestClock(Mutex<(Timestamp, Instant)>);
+
+impl Clock for TestClock {
+    fn now(&self) -> Timestamp {
+        self.0.lock().0
+    }
+
+    fn monotonic(&self) -> Instant {
+        self.0.lock().1
+    }
+}
+
+struct Rig {
+    gateway: Arc<Gateway>,
+    folder: Arc<DataFolder>,
+    clock: Arc<TestClock>,
+    rounds: Rounds,
+    _directory: TempDir,
+}
+
+impl Rig {
+    async fn new() -> Self {
+        Self::with(NOW, |_| {}).await
+    }
+
+    async fn with(now: Timestamp, adjust: impl FnOnce(&mut Policy)) -> Self {
+        let mut policy =
+            Policy { role: Role::Private, storage: Storage::default(), limits: Limits::default() };
+        adjust(&mut policy);
+        let directory = TempDir::new().unwrap();
+        let folder = Arc::new(DataFolder::claim(directory.path()).unwrap());
+        let clock = Arc::new(TestClock(Mutex::new((now, Instant::now()))));
+        let store = Store::open(folder.clone()).await.unwrap();
+        let gateway = Gateway::open(store, policy, clock.clone()).await.unwrap();
+        Self { gateway, folder, clock, rounds: Rounds::default(), _directory: directory }
+    }
+
+    /// With two apps, and the second's authorization for the first.
+    async fn with_pair() -> (Self, Certificate, Certificate, Draft) {
+        let rig = Self::new().await;
+        let (alice, bob) = (rig.register(0).await.unwrap(), rig.register(1).await.unwrap());
+        let draft = rig.draft(0, &bob);
+        (rig, alice, bob, draft)
+    }
+
+    async fn stop(&self) {
+        self.gateway.store.close().await.unwrap();
+    }
+
+    async fn start(&mut self) {
+        let store = Store::open(self.folder.clone()).await.unwrap();
+        self.gateway = Gateway::open(store, self.gateway.policy, self.clock.clone()).await.unwrap();
+        self.rounds = Rounds::default();
+    }
+
+    async fn restart(&mut self) {
+        self.stop().await;
+        self.start().await;
+    }
+
+    fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
+    fn file(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// Steps the wall clock alone.
+    fn set_clock(&self, time: Timestamp) {
+        self.clock.0.lock().0 = time;
+    }
+
+    /// Lets time pass on both clocks, and runs the upkeep before and after.
+    async fn wait(&mut self, duration: Duration) {
+        self.tick().await;
+        let (time, instant) = *self.clock.0.lock();
+        *self.clock.0.lock() = (time + duration, instant + duration);
+        self.tick().await;
+    }
+
+    async fn tick(&mut self) {
+        let followed = self.gateway.follow_clock(&mut self.rounds).await;
+        assert_eq!(followed.is_ok(), self.gateway.check_ready().is_ok(), "{followed:?}");
+        self.gateway.tidy().await.unwrap();
+    }
+
+    async fn status(&self) -> Status {
+        self.gateway.status().await.unwrap()
+    }
+
+    async fn request(&self, node: usize) -> Result<Vec<u8>, Denial> {
+        let authorization = self.gateway.pre_register(key(node).id()).await?;
+        Ok(RegistrationRequest::sign(&authorization, key(node)))
+    }
+
+    async fn register(&self, node: usize) -> Result<Certificate, Denial> {
+        Ok(self.gateway.register(&self.request(node).await?).await?.node_certificate)
+    }
+
+    /// A parcel under a new PDA from `recipient`.
+    fn draft(&self, sender: usize, recipient: &Certificate) -> Draft {
+        self.limited_draft(sender, recipient, None)
+    }
+
+    fn limited_draft(
+        &self,
+        sender: usize,
+        recipient: &Certificate,
+        limit: Option<RateLimit>,
+    ) -> Draft {
+        let pda = issue(
+            CertificateKind::DeliveryAuthorization(limit),
+            sender,
+            Some(recipient),
+            self.now(),
+        );
+        Draft {
+            chain: vec![recipient.clone()],
+            ..self.unauthorized_draft(pda, recipient.subject(), None)
+        }
+    }
+
+    fn internet_draft(&self, sender: usize) -> Draft {
+        let certificate = issue(CertificateKind::Endpoint, sender, None, self.now());
+        self.unauthorized_draft(certificate, NodeId([0xab; 32]), Some("service.example"))
+    }
+
+    fn unauthorized_draft(
+        &self,
+        sender: Certificate,
+        recipient: NodeId,
+        address: Option<&str>,
+    ) -> Draft {
+        let header = Header {
+            recipient_id: recipient.to_string(),
+            internet_address: address.map(Into::into),
+            message_id: String::new(),
+            created_at: self.now(),
+            ttl: 24 * 60 * 60,
+        };
+        Draft { header, sender, chain: Vec::new(), size: 5 }
+    }
+
+    async fn deliver(&self, app: &Certificate, parcel: &[u8]) -> Result<Accepted, Cause> {
+        let signature =
+            DetachedSignature::sign(Purpose::ParcelDelivery, parcel, signer(app)).unwrap();
+        let deliverer =
+            self.gateway.authenticate(DetachedSignature::decode(&signature).unwrap()).await;
+        let accepted = self.gateway.deliver(deliverer.map_err(cause)?, parcel.to_vec().into());
+        accepted.await.map_err(cause)
+    }
+
+    async fn store(&self, app: &Certificate, parcel: Vec<u8>) -> Vec<u8> {
+        assert_eq!(self.deliver(app, &parcel).await, Ok(Accepted::Stored));
+        parcel
+    }
+
+    async fn collector(&self, apps: &[&Certificate]) -> Result<Collector, Cause> {
+        let nonce = random_bytes();
+        let sign = |app| {
+            DetachedSignature::sign(Purpose::CollectionHandshake, &nonce, signer(app)).unwrap()
+        };
+        let signatures: Vec<_> = apps.iter().copied().map(sign).collect();
+        let response =
+            ChallengeResponse { signatures: signatures.iter().map(Vec::as_slice).collect() };
+        self.gateway.start_collection(nonce, response.encode().into()).await.map_err(cause)
+    }
+
+    /// Takes and acknowledges all that is waiting.
+    async fn collect(&self, app: &Certificate) -> Vec<Vec<u8>> {
+        let (mut collector, mut parcels) = (self.collector(&[app]).await.unwrap(), Vec::new());
+        while let Some(parcel) = collector.next().await.unwrap() {
+            collector.acknowledge(parcel.id);
+            parcels.push(read(&collector, parcel).await);
+        }
+        parcels
+    }
+}
+
+async fn read(collector: &Collector, parcel: QueuedParcel) -> Vec<u8> {
+    let (mut body, mut bytes) = (collector.read(parcel).await.unwrap().unwrap(), Vec::new());
+    while let Some(piece) = collector.next_piece(&mut body).await.unwrap() {
+        bytes.extend(piece);
+    }
+    bytes
+}
+
+fn cause(denial: Denial) -> Cause {
+    denial.cause
+}
+
+fn signer(certificate: &Certificate) -> Signer<'_> {
+    Signer { key: key_of(certificate), certificate }
+}
+
+#[derive(Clone)]
+struct Draft {
+    header: Header,
+    sender: Certificate,
+    chain: Vec<Certificate>,
+    /// Of the payload.
+    size: usize,
+}
+
+impl Draft {
+    /// With a new id, unless one has been set.
+    fn parcel(&self) -> Vec<u8> {
+        let mut header = self.header.clone();
+        if header.message_id.is_empty() {
+            header.message_id = hex::encode(random_bytes::<8>());
+        }
+        let payload: Vec<u8> = random_bytes::<251>().into_iter().cycle().take(self.size).collect();
+        Ramf::encode(MessageKind::PARCEL, &header, &payload, signer(&self.sender), &self.chain)
+            .unwrap()
+    }
+
+    fn with(&self, change: impl FnOnce(&mut Header)) -> Self {
+        let mut draft = self.clone();
+        change(&mut draft.header);
+        draft
+    }
+
+    fn lasting(&self, ttl: Duration) -> Self {
+        self.with(|header| header.ttl = ttl.as_secs().try_into().unwrap())
+    }
+
+    fn sized(&self, size: usize) -> Self {
+        Self { size, ..self.clone() }
+    }
+}

@@ -1,0 +1,77 @@
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+#[test]
+fn a_backup_taken_under_load_restores_elsewhere_with_its_keys() {
+    let (daemon, alice, bob, route) = pair("");
+    let before = [route.hello(), route.sized(3_000_000)].map(|parcel| alice.send(&daemon, parcel));
+    daemon.json(&["key", "rotate"]);
+    daemon.json(&["nodes", "revoke", &key(2).id().to_string()]);
+    let file = daemon.path("it's a backup");
+    let file = file.to_str().unwrap();
+    let mut during = Vec::new();
+    std::thread::scope(|scope| {
+        let backup = scope.spawn(|| daemon.json(&["backup", file]));
+        while !backup.is_finished() {
+            during.push(alice.send(&daemon, route.hello()));
+        }
+    });
+    assert_eq!(fs::metadata(file).unwrap().permissions().mode() & 0o777, 0o600);
+
+    let mut elsewhere = Daemon::with("");
+    assert_eq!(elsewhere.json(&["restore", file])["id"], daemon.status()["id"]);
+    elsewhere.start();
+    assert_eq!(elsewhere.status()["id"], daemon.status()["id"]);
+    assert_eq!(elsewhere.json(&["nodes", "list"]), daemon.json(&["nodes", "list"]));
+    assert_eq!(alice.deliver(&elsewhere, &before[0]).status, 202);
+    let collected = bob.collect(&elsewhere);
+    assert!(collected[..2] == before && during.starts_with(&collected[2..]));
+}
+
+#[test]
+fn restore_overwrites_only_when_told_to_and_only_with_a_sound_backup() {
+    let (mut source, alice, bob, route) = pair("");
+    let parcel = alice.send(&source, route.sized(100_000));
+    source.stop(Signal::KILL);
+    let (file, cut) = (source.path("backup"), source.path("cut"));
+    let (file, cut) = (file.to_str().unwrap(), cut.to_str().unwrap());
+    let restored_id = source.json(&["backup", file])["id"].clone();
+    fs::write(cut, &fs::read(file).unwrap()[..50_000]).unwrap();
+
+    let mut target = Daemon::with("").started();
+    let own_id = target.json(&["key", "rotate"])["id"].clone();
+    target.run(&["restore", file, "--force"]).assert_fails(1, "in use by another awalad");
+    target.stop(Signal::KILL);
+    target.run(&["restore", file]).assert_fails(1, "--force");
+    for wrong in
+        [cut, &vector("kotlin/manifest.json"), source.path("data/awalad.db").to_str().unwrap()]
+    {
+        target.run(&["restore", wrong, "--force"]).assert_fails(1, "not a whole backup");
+    }
+    target.start();
+    assert_eq!(target.status()["id"], own_id);
+
+    target.stop(Signal::KILL);
+    target.json(&["restore", file, "--force"]);
+    target.start();
+    assert_eq!((target.status()["id"].clone(), bob.collect(&target)), (restored_id, vec![parcel]));
+}
+
+#[test]
+fn a_backup_cannot_land_on_the_data_itself() {
+    let daemon = Daemon::with("");
+    daemon
+        .run(&["backup", daemon.path("backup").to_str().unwrap()])
+        .assert_fails(1, "no gateway has run here");
+    let daemon = daemon.started();
+    daemon
+        .run(&["backup", daemon.path("data/awalad.db").to_str().unwrap()])
+        .assert_fails(1, "outside the data");
+    daemon
+        .run(&["backup", daemon.folder.path().to_str().unwrap()])
+        .assert_fails(1, "not a regular file");
+}

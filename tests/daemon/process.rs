@@ -1,0 +1,144 @@
+//! Starting and stopping, the data folder, and the log.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use rustix::process::{Signal, kill_process};
+use sqlx::{ConnectOptions, Connection};
+
+use crate::support::*;
+
+/// Everything under `folder`, with the content of each regular file.
+fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    let mut found = Vec::new();
+    for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+        if path.is_dir() {
+            found.extend(contents(&path));
+        }
+        found.push((
+            path.clone(),
+            if path.is_file() { fs::read(path).unwrap() } else { Vec::new() },
+        ));
+    }
+    found.sort();
+    found
+}
+
+fn change_database(daemon: &Daemon, sql: &'static str) {
+    let options = sqlx::sqlite::SqliteConnectOptions::new().filename(daemon.path("data/awalad.db"));
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let mut db = options.connect().await.unwrap();
+        sqlx::raw_sql(sql).execute(&mut db).await.unwrap();
+        db.close().await.unwrap();
+    });
+}
+
+#[test]
+fn a_signal_closes_collections_with_4000_finishes_uploads_and_exits_with_0() {
+    for signal in [Signal::TERM, Signal::INT] {
+        let (mut daemon, alice, bob, route) = pair("");
+        let (id, parcel) = (daemon.status()["id"].clone(), route.hello());
+        let mut collection = Collection::open(&daemon, &[&alice], &[]);
+        let length = format!("Content-Length: {}", parcel.len());
+        let headers = [PARCEL_TYPE, &alice.countersign(&parcel), &length, "Expect: 100-continue"];
+        let [mut upload, stalled] = [(); 2].map(|()| daemon.begin("POST /v1/parcels", &headers));
+        for stream in [&upload, &stalled] {
+            assert_eq!(Response::read(stream).unwrap().status, 100);
+        }
+
+        kill_process(daemon.pid(), signal).unwrap();
+        assert_eq!(collection.event(), Event::Closed(4000));
+        upload.write_all(&parcel).unwrap();
+        assert_eq!(Response::read(upload).unwrap().status, 202);
+        assert_eq!(daemon.stop(signal), Some(0));
+        daemon.start();
+        assert_eq!((bob.collect(&daemon), daemon.status()["id"].clone()), (vec![parcel], id));
+    }
+}
+
+#[test]
+fn a_taken_port_a_locked_folder_and_a_stopped_daemon_each_get_one_line() {
+    let mut daemon = Daemon::with("").started();
+    let rival = Daemon::with(&format!("poweb.listen = 'http://{}'", daemon.address()));
+    rival
+        .run(&["run"])
+        .assert_fails(1, "already in use; stop the program that has it, or change poweb.listen");
+    daemon.run(&["run"]).assert_fails(1, "in use by another awalad; stop that one");
+    daemon.status();
+
+    daemon.stop(Signal::KILL);
+    for command in [&["status"][..], &["ping"], &["nodes", "list"], &["parcels", "list"]] {
+        daemon.run(command).assert_fails(1, "start it with `awalad run`");
+    }
+    Daemon::with("").run(&["status"]).assert_fails(1, "not running");
+    Daemon::with("data_dir = 'awalad.toml'").run(&["run"]).assert_fails(1, "set data_dir");
+}
+
+#[test]
+fn the_data_folder_is_private_wherever_it_is() {
+    let name = format!("{}/it's a ?very# long %41 path", "x".repeat(120));
+    let mut daemon =
+        Daemon::with(&format!("data_dir = \"{name}\"\npoweb.listen = 'https://127.0.0.1:0'"));
+    fs::create_dir_all(daemon.path(&name)).unwrap();
+    fs::set_permissions(daemon.path(&name), fs::Permissions::from_mode(0o777)).unwrap();
+    daemon.start();
+    daemon.json(&["ping"]);
+    let paths: Vec<_> =
+        contents(&daemon.path(&name[..120])).into_iter().map(|(path, _)| path).collect();
+    assert!(paths.contains(&daemon.path(&name).join("awalad.db")));
+    for path in paths {
+        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o077, 0, "{}", path.display());
+    }
+}
+
+#[test]
+fn a_database_from_a_newer_release_is_refused_untouched() {
+    let (mut daemon, alice, _, route) = pair("");
+    alice.send(&daemon, route.hello());
+    daemon.stop(Signal::TERM);
+    change_database(
+        &daemon,
+        "INSERT INTO _sqlx_migrations VALUES (9999, 'later', '', true, x'', 0)",
+    );
+    let before = contents(&daemon.path("data"));
+    daemon.run(&["run"]).assert_fails(1, "newer release");
+    assert!(contents(&daemon.path("data")) == before);
+}
+
+#[test]
+fn damage_met_while_serving_closes_with_1011_and_is_repaired_in_place() {
+    let (mut daemon, alice, bob, route) = pair("");
+    let [_, sound] =
+        [route.sized(200_000), route.hello()].map(|parcel| alice.send(&daemon, parcel));
+    daemon.stop(Signal::TERM);
+    change_database(&daemon, "DELETE FROM chunks");
+    daemon.start();
+    assert_eq!(Collection::open(&daemon, &[&bob], &[]).event(), Event::Closed(1011));
+    until("the repair", || (daemon.urls().len() == 2).then_some(()));
+    assert_eq!(bob.collect(&daemon), [sound]);
+    assert!(daemon.status()["warnings"][0].as_str().unwrap().contains("damaged"));
+}
+
+#[test]
+fn the_log_holds_no_key_token_or_payload() {
+    let (mut daemon, alice, bob, route) = pair("log.level = 'debug'");
+    let parcel = alice.send(&daemon, route.parcel(b"a secret payload"));
+    let token = alice.countersign(b"other bytes");
+    assert_eq!(daemon.request("POST /v1/parcels", &[PARCEL_TYPE, &token], &parcel).status, 403);
+    daemon.request("GET /a-secret-path", &["Cookie: a secret cookie"], &[]);
+    bob.collect(&daemon);
+    daemon.stop(Signal::TERM);
+
+    let (log, key) =
+        (daemon.log(), fs::read_to_string(daemon.path("data/keys/identity-1.pem")).unwrap());
+    assert!(
+        log.contains("accepted a parcel") && log.contains("the countersignature is invalid"),
+        "{log}"
+    );
+    for secret in ["secret", &token[token.len() - 40..], key.lines().nth(10).unwrap()] {
+        assert!(!log.contains(secret), "{log}");
+    }
+    assert!(log.lines().all(|line| line.len() < 250), "{log}");
+}

@@ -1,0 +1,53 @@
+//! Pings, pongs and deadlines. Only lower bounds on time are checked, which load cannot break.
+
+use std::io::Read;
+use std::time::{Duration, Instant};
+
+use tokio_tungstenite::tungstenite::Message;
+
+use crate::support::*;
+
+#[test]
+fn a_client_that_answers_pings_is_kept_and_gets_pongs() {
+    let (daemon, _, bob, _) = pair("");
+    let start = Instant::now();
+    let mut collection = Collection::open(&daemon, &[&bob], &[]);
+    for count in 1..=3 {
+        assert!(collection.socket.read().unwrap().is_ping());
+        assert!(start.elapsed() >= count * Duration::from_secs(5));
+    }
+    collection.socket.flush().unwrap();
+    collection.send(Message::Ping("are you there".into()));
+    assert_eq!(collection.socket.read().unwrap(), Message::Pong("are you there".into()));
+}
+
+#[test]
+fn a_client_is_dropped_nine_seconds_after_its_last_pong() {
+    let (daemon, _, bob, _) = pair("");
+    let start = Instant::now();
+    let mut deaf = Collection::open(&daemon, &[&bob], &[]);
+    let mut frames = Vec::new();
+    deaf.socket.get_mut().read_to_end(&mut frames).unwrap();
+    assert!(start.elapsed() >= Duration::from_secs(9));
+    const PING: u8 = 0x89;
+    const CLOSE: u8 = 0x88;
+    assert_eq!(frames[..3], [PING, 0, CLOSE], "one ping, and no time for a second");
+    assert_eq!(frames[4..6], 4000u16.to_be_bytes());
+}
+
+#[test]
+fn a_handshake_has_a_deadline_that_pongs_do_not_extend() {
+    let daemon = Daemon::with("").started();
+    let mut collection = Collection::connect(&daemon, &[]);
+    collection.nonce().unwrap();
+    assert_eq!(collection.event(), Event::Closed(1003));
+}
+
+#[test]
+fn a_large_parcel_comes_in_fragments_with_pings_between_them() {
+    let (daemon, alice, bob, route) = pair("");
+    alice.send(&daemon, route.sized(1 << 20));
+    let mut collection = Collection::open(&daemon, &[&bob], &[]);
+    let frames = std::iter::from_fn(|| Some(collection.socket.read().unwrap()));
+    assert!(frames.take_while(Message::is_ping).count() >= 32);
+}

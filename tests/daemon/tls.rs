@@ -1,0 +1,42 @@
+use std::fs;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+const HTTPS: &str = "poweb.listen = 'https://127.0.0.1:0'\n";
+
+#[test]
+fn a_self_signed_pair_is_made_once() {
+    let mut daemon = Daemon::with(HTTPS).started();
+    let certificate = fs::read(daemon.path("data/tls-certificate.pem")).unwrap();
+    daemon.restart(Signal::TERM);
+    assert!(daemon.json(&["ping"])["url"].as_str().unwrap().starts_with("https://"));
+    assert_eq!(fs::read(daemon.path("data/tls-certificate.pem")).unwrap(), certificate);
+    assert!(request(daemon.address(), "GET /", &[], &[]).is_err(), "plain HTTP is not served");
+}
+
+#[test]
+fn the_operators_own_pair_is_used_and_checked() {
+    let sources = [(); 2].map(|()| Daemon::with(HTTPS).started());
+    let with = |certificate: &str, key: &str| {
+        let (certificate, key) = (sources[0].path(certificate), sources[0].path(key));
+        Daemon::with(&format!("{HTTPS}tls.certificate = {certificate:?}\ntls.key = {key:?}"))
+    };
+    let (certificate, key) = ("data/tls-certificate.pem", "data/tls-key.pem");
+    let daemon = with(certificate, key).started();
+    daemon.json(&["ping"]);
+    assert!(!daemon.path(certificate).exists());
+
+    let other_key = sources[1].path(key);
+    let cases = [
+        (with("missing.pem", key), "tls.certificate: "),
+        (with(key, key), "holds no PEM certificate"),
+        (with(certificate, certificate), "holds no unencrypted PEM private key"),
+        (with(certificate, other_key.to_str().unwrap()), "cannot be used together"),
+    ];
+    for (daemon, words) in cases {
+        daemon.run(&["config", "check"]).assert_fails(2, words);
+        daemon.run(&["run"]).assert_fails(2, words);
+    }
+}

@@ -1,0 +1,158 @@
+//! Apps: their keys, their registrations and their parcels.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::LazyLock;
+
+use awalad::clock::{Clock, SystemClock};
+use awalad::message::*;
+use awalad::pki::*;
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
+
+use super::{
+    CLOSE_UPON_COMPLETION, Collection, Daemon, Event, PARCEL_TYPE, REQUEST_TYPE, Response, request,
+};
+
+/// The path of a file under `tests/vectors`.
+pub fn vector(name: &str) -> String {
+    format!("{}/tests/vectors/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+pub fn key(number: usize) -> &'static PrivateKey {
+    static KEYS: LazyLock<[PrivateKey; 3]> = LazyLock::new(|| {
+        let read = |name| std::fs::read(vector(&format!("kotlin/{name}.key.der"))).unwrap();
+        ["endpoint", "peer", "private-gateway"]
+            .map(|name| PrivateKey::from_pkcs8(&read(name)).unwrap())
+    });
+    &KEYS[number]
+}
+
+pub struct App {
+    pub key: &'static PrivateKey,
+    pub certificate: Certificate,
+}
+
+impl App {
+    pub fn register(daemon: &Daemon, number: usize) -> Self {
+        let key = key(number);
+        let authorization = daemon.pre_register(&hex::encode(key.id().0)).body;
+        let request = RegistrationRequest::sign(&authorization, key);
+        let response = daemon.request("POST /v1/nodes", &[REQUEST_TYPE], &request);
+        assert_eq!(response.status, 200, "{}", response.message());
+        Self { key, certificate: Registration::decode(&response.body).unwrap().node_certificate }
+    }
+
+    pub fn id(&self) -> String {
+        self.key.id().to_string()
+    }
+
+    pub fn sign(&self, purpose: Purpose, bytes: &[u8]) -> Vec<u8> {
+        DetachedSignature::sign(
+            purpose,
+            bytes,
+            Signer { key: self.key, certificate: &self.certificate },
+        )
+        .unwrap()
+    }
+
+    /// The whole header.
+    pub fn countersign(&self, parcel: &[u8]) -> String {
+        let signature = BASE64.encode(self.sign(Purpose::ParcelDelivery, parcel));
+        format!("Authorization: Awala-Countersignature {signature}")
+    }
+
+    pub fn try_deliver(&self, address: SocketAddr, parcel: &[u8]) -> io::Result<Response> {
+        request(address, "POST /v1/parcels", &[PARCEL_TYPE, &self.countersign(parcel)], parcel)
+    }
+
+    pub fn deliver(&self, daemon: &Daemon, parcel: &[u8]) -> Response {
+        self.try_deliver(daemon.address(), parcel).unwrap()
+    }
+
+    /// Delivers a parcel that must be accepted, and gives it back.
+    #[track_caller]
+    pub fn send(&self, daemon: &Daemon, parcel: Vec<u8>) -> Vec<u8> {
+        let response = self.deliver(daemon, &parcel);
+        assert_eq!(response.status, 202, "{}", response.message());
+        parcel
+    }
+
+    /// Takes and acknowledges all that is waiting.
+    #[track_caller]
+    pub fn collect(&self, daemon: &Daemon) -> Vec<Vec<u8>> {
+        let (mut collection, mut parcels) =
+            (Collection::open(daemon, &[self], CLOSE_UPON_COMPLETION), Vec::new());
+        loop {
+            match collection.event() {
+                Event::Delivery { id, parcel } => {
+                    collection.acknowledge(&id);
+                    parcels.push(parcel);
+                }
+                ended => {
+                    assert_eq!(ended, Event::Closed(1000));
+                    return parcels;
+                }
+            }
+        }
+    }
+
+    /// Issues a PDA.
+    pub fn authorize(&self, sender: &App) -> Route {
+        let issuer = Issuer { key: self.key, certificate: Some(&self.certificate) };
+        let kind = CertificateKind::DeliveryAuthorization(None);
+        Route {
+            sender: App {
+                key: sender.key,
+                certificate: issuer.issue(kind, sender.key.public(), SystemClock.now()).unwrap(),
+            },
+            chain: vec![self.certificate.clone()],
+            recipient_id: self.id(),
+            internet_address: None,
+        }
+    }
+
+    pub fn route_to_internet(&self) -> Route {
+        let recipient_id = NodeId([0xab; 32]).to_string();
+        Route {
+            recipient_id,
+            internet_address: Some("service.example".into()),
+            ..self.authorize(self)
+        }
+    }
+}
+
+pub struct Route {
+    sender: App,
+    chain: Vec<Certificate>,
+    pub recipient_id: String,
+    pub internet_address: Option<String>,
+}
+
+impl Route {
+    pub fn parcel(&self, payload: &[u8]) -> Vec<u8> {
+        let header = Header {
+            recipient_id: self.recipient_id.clone(),
+            internet_address: self.internet_address.clone(),
+            message_id: hex::encode(random_bytes::<16>()),
+            created_at: SystemClock.now(),
+            ttl: 86_400,
+        };
+        let signer = Signer { key: self.sender.key, certificate: &self.sender.certificate };
+        Ramf::encode(MessageKind::PARCEL, &header, payload, signer, &self.chain).unwrap()
+    }
+
+    pub fn hello(&self) -> Vec<u8> {
+        self.parcel(b"hello")
+    }
+
+    /// With a payload of this size, in which no two pages are alike.
+    pub fn sized(&self, size: usize) -> Vec<u8> {
+        self.parcel(&random_bytes::<4099>().repeat(size / 4099 + 1)[..size])
+    }
+
+    pub fn largest(&self) -> Vec<u8> {
+        let overhead = self.sized(100_000).len() - 100_000;
+        self.sized(MAX_PARCEL_SIZE - overhead)
+    }
+}

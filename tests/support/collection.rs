@@ -1,0 +1,101 @@
+//! A collection, frame by frame.
+
+use std::net::{SocketAddr, TcpStream};
+
+use awalad::message::{Challenge, ChallengeResponse, ParcelDelivery, Purpose};
+use tokio_tungstenite::tungstenite::client::ClientRequestBuilder;
+use tokio_tungstenite::tungstenite::{self, Message, WebSocket};
+
+use super::http::connect;
+use super::{App, Daemon};
+
+pub const CLOSE_UPON_COMPLETION: &[(&str, &str)] =
+    &[("X-Awala-Streaming-Mode", "close-upon-completion")];
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Event {
+    Delivery { id: String, parcel: Vec<u8> },
+    Closed(u16),
+    Broken,
+}
+
+pub struct Collection {
+    pub socket: WebSocket<TcpStream>,
+}
+
+impl Collection {
+    pub fn try_connect(address: SocketAddr, headers: &[(&str, &str)]) -> Option<Self> {
+        let request = ClientRequestBuilder::new(
+            format!("ws://{address}/v1/parcel-collection").parse().unwrap(),
+        );
+        let request = headers
+            .iter()
+            .fold(request, |request, (name, value)| request.with_header(*name, *value));
+        let (socket, _) = tungstenite::client(request, connect(address).ok()?).ok()?;
+        Some(Self { socket })
+    }
+
+    pub fn connect(daemon: &Daemon, headers: &[(&str, &str)]) -> Self {
+        Self::try_connect(daemon.address(), headers).unwrap()
+    }
+
+    pub fn open(daemon: &Daemon, apps: &[&App], headers: &[(&str, &str)]) -> Self {
+        let mut collection = Self::connect(daemon, headers);
+        let nonce = collection.nonce().unwrap();
+        collection.respond(apps, &nonce);
+        collection
+    }
+
+    pub fn nonce(&mut self) -> Option<Vec<u8>> {
+        Some(Challenge::decode(&self.socket.read().ok()?.into_data()).ok()?.nonce.to_vec())
+    }
+
+    pub fn respond(&mut self, apps: &[&App], nonce: &[u8]) {
+        let signatures: Vec<_> =
+            apps.iter().map(|app| app.sign(Purpose::CollectionHandshake, nonce)).collect();
+        let response =
+            ChallengeResponse { signatures: signatures.iter().map(Vec::as_slice).collect() };
+        self.send(Message::binary(response.encode()));
+    }
+
+    /// A failure shows in the next [`Self::event`].
+    pub fn send(&mut self, message: Message) {
+        self.socket.send(message).ok();
+    }
+
+    pub fn acknowledge(&mut self, id: &str) {
+        self.send(Message::text(id));
+    }
+
+    /// Answers pings while it waits.
+    pub fn event(&mut self) -> Event {
+        let deadline = std::time::Instant::now() + super::PATIENCE;
+        while std::time::Instant::now() < deadline {
+            match self.socket.read() {
+                Ok(Message::Binary(bytes)) => {
+                    let ParcelDelivery { id, parcel } = ParcelDelivery::decode(&bytes).unwrap();
+                    return Event::Delivery { id: id.into(), parcel: parcel.into() };
+                }
+                Ok(Message::Close(frame)) => {
+                    self.socket.flush().ok();
+                    return Event::Closed(frame.map_or(1005, |frame| frame.code.into()));
+                }
+                Ok(_) => {}
+                Err(_) => return Event::Broken,
+            }
+        }
+        panic!("nothing but pings came");
+    }
+
+    /// Checks that `expected` comes next, and returns its delivery id.
+    #[track_caller]
+    pub fn expect(&mut self, expected: &[u8]) -> String {
+        match self.event() {
+            Event::Delivery { id, parcel } => {
+                assert!(parcel == expected, "another parcel came");
+                id
+            }
+            other => panic!("{other:?} came instead of a parcel"),
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! A daemon in a folder of its own.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::until;
+
+const BINARY: &str = env!("CARGO_BIN_EXE_awalad");
+
+#[derive(Debug)]
+pub struct Outcome {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Outcome {
+    pub fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap();
+        let [stdout, stderr] =
+            [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+        Self { code: output.status.code(), stdout, stderr }
+    }
+
+    /// Checks for a failure that is told in one line, which holds `words`.
+    #[track_caller]
+    pub fn assert_fails(&self, code: i32, words: &str) {
+        let is_told = self.stderr.lines().count() == 1 && self.stderr.contains(words);
+        assert!(self.code == Some(code) && is_told, "{self:?}");
+    }
+
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.stdout).unwrap_or_else(|_| panic!("{self:?}"))
+    }
+}
+
+/// Runs a command that needs no config.
+pub fn awalad(arguments: &[&str]) -> Outcome {
+    Outcome::of(Command::new(BINARY).args(arguments))
+}
+
+pub struct Daemon {
+    pub folder: TempDir,
+    /// A program, with its arguments, through which every command is run.
+    pub wrapper: Vec<String>,
+    log: Arc<Mutex<String>>,
+    running: Option<(Child, JoinHandle<()>)>,
+}
+
+impl Daemon {
+    /// `settings` are lines of TOML with dotted keys. The system picks the port, unless they do.
+    pub fn with(settings: &str) -> Self {
+        let daemon = Self {
+            folder: TempDir::new().unwrap(),
+            wrapper: Vec::new(),
+            log: Arc::default(),
+            running: None,
+        };
+        daemon.configure(settings);
+        daemon
+    }
+
+    pub fn configure(&self, settings: &str) {
+        let defaults = [("data_dir", "'data'"), ("poweb.listen", "'http://127.0.0.1:0'")];
+        let unset = defaults.iter().filter(|(key, _)| !settings.contains(key));
+        let defaults: String = unset.map(|(key, value)| format!("{key} = {value}\n")).collect();
+        fs::write(self.path("awalad.toml"), defaults + settings).unwrap();
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut words = self.wrapper.iter().map(String::as_str).chain([BINARY]);
+        let mut command = Command::new(words.next().unwrap());
+        command.args(words).args(arguments).arg("--config").arg(self.path("awalad.toml"));
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Outcome {
+        Outcome::of(&mut self.command(arguments))
+    }
+
+    /// Runs a command that must succeed.
+    #[track_caller]
+    pub fn json(&self, arguments: &[&str]) -> Value {
+        let outcome = self.run(&[arguments, &["--json"]].concat());
+        assert_eq!(outcome.code, Some(0), "{outcome:?}");
+        outcome.json()
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> Value {
+        self.json(&["status"])
+    }
+
+    /// Does not wait for it to be ready.
+    pub fn spawn(&mut self) {
+        let mut child = self.command(&["run"]).stderr(Stdio::piped()).spawn().unwrap();
+        self.log = Arc::default();
+        let (log, lines) = (self.log.clone(), BufReader::new(child.stderr.take().unwrap()).lines());
+        let reader = std::thread::spawn(move || {
+            lines.map_while(Result::ok).for_each(|line| *log.lock().unwrap() += &(line + "\n"));
+        });
+        self.running = Some((child, reader));
+    }
+
+    pub fn start(&mut self) {
+        self.spawn();
+        until("the daemon to listen", || {
+            let exit = self.running.as_mut().unwrap().0.try_wait().unwrap();
+            assert_eq!(exit, None, "{}", self.log());
+            self.urls().pop()
+        });
+    }
+
+    pub fn started(mut self) -> Self {
+        self.start();
+        self
+    }
+
+    /// Of the latest run.
+    pub fn log(&self) -> String {
+        self.log.lock().unwrap().clone()
+    }
+
+    pub fn urls(&self) -> Vec<String> {
+        let log = self.log();
+        log.lines()
+            .filter_map(|line| Some(line.split_once("serving PoWeb on ")?.1.into()))
+            .collect()
+    }
+
+    /// Of the first listener.
+    pub fn address(&self) -> SocketAddr {
+        self.urls()[0].split('/').nth(2).unwrap().parse().unwrap()
+    }
+
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(&self.running.as_ref().unwrap().0)
+    }
+
+    /// Returns the exit code, unless the signal killed it.
+    pub fn stop(&mut self, signal: Signal) -> Option<i32> {
+        kill_process(self.pid(), signal).unwrap();
+        let (mut child, reader) = self.running.take().unwrap();
+        let code = child.wait().unwrap().code();
+        reader.join().unwrap();
+        code
+    }
+
+    pub fn restart(&mut self, signal: Signal) {
+        self.stop(signal);
+        self.start();
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if let Some((child, _)) = &mut self.running {
+            child.kill().ok();
+            child.wait().ok();
+        }
+        if std::thread::panicking() {
+            eprintln!("The daemon's log:\n{}", self.log());
+        } else {
+            assert!(!self.log().contains("panicked"), "{}", self.log());
+        }
+    }
+}

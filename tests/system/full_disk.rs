@@ -1,0 +1,98 @@
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::PathBuf;
+
+use rustix::process::Signal;
+
+use crate::sandbox::Sandbox;
+use crate::support::*;
+
+struct SmallDisk {
+    daemon: Daemon,
+    alice: App,
+    bob: App,
+    route: Route,
+    /// A file on the same disk that is not the daemon's.
+    filler: PathBuf,
+    _sandbox: Sandbox,
+}
+
+impl SmallDisk {
+    fn new() -> Self {
+        let mut daemon = Daemon::with("data_dir = 'disk/data'");
+        let mount = r#"mkdir "$1" && mount -t tmpfs -o size=16m tmpfs "$1""#;
+        let sandbox = Sandbox::new("--mount", mount, &daemon.path("disk"));
+        daemon.wrapper = sandbox.wrapper();
+        daemon.start();
+        let (alice, bob) = (App::register(&daemon, 0), App::register(&daemon, 1));
+        let (route, filler) = (bob.authorize(&alice), sandbox.reach(&daemon.path("disk/filler")));
+        Self { daemon, alice, bob, route, filler, _sandbox: sandbox }
+    }
+
+    fn take_all_space(&self) {
+        let mut file = File::options().create(true).append(true).open(&self.filler).unwrap();
+        while file.write_all(&[1; 4096]).is_ok() {}
+    }
+
+    /// Returns what was accepted before the first 507.
+    fn deliver_until_full(&self, size: usize) -> Vec<Vec<u8>> {
+        let mut accepted = Vec::new();
+        loop {
+            let parcel = self.route.sized(size);
+            let response = self.alice.deliver(&self.daemon, &parcel);
+            if response.status != 202 {
+                assert_eq!(response.status, 507, "{}", response.message());
+                assert!(response.header("retry-after").is_some());
+                return accepted;
+            }
+            accepted.push(parcel);
+        }
+    }
+
+    fn assert_recovers(&self) {
+        let parcel = self.route.sized(3_000_000);
+        until("room", || (self.alice.deliver(&self.daemon, &parcel).status == 202).then_some(()));
+        assert!(self.bob.collect(&self.daemon) == [parcel]);
+        assert_eq!(self.daemon.status()["warnings"], serde_json::json!([]));
+    }
+}
+
+#[test]
+fn a_disk_that_parcels_fill_answers_507_and_recovers_when_they_are_collected() {
+    let disk = SmallDisk::new();
+    let accepted = [2_000_000, 100_000, 1000].map(|size| disk.deliver_until_full(size)).concat();
+    assert!(accepted.iter().map(Vec::len).sum::<usize>() > 10 << 20);
+    assert_eq!(
+        disk.alice.deliver(&disk.daemon, &accepted[accepted.len() - 1]).status,
+        202,
+        "a retry needs no room"
+    );
+    assert!(disk.bob.collect(&disk.daemon) == accepted);
+    disk.assert_recovers();
+}
+
+#[test]
+fn on_a_disk_that_others_fill_collection_and_deletion_go_on_even_after_a_restart() {
+    for restart in [None, Some(Signal::TERM), Some(Signal::KILL)] {
+        let mut disk = SmallDisk::new();
+        let sizes = [1_000_000].into_iter().chain([2000; 150]);
+        let parcels: Vec<_> =
+            sizes.map(|size| disk.alice.send(&disk.daemon, disk.route.sized(size))).collect();
+        disk.alice.send(&disk.daemon, disk.alice.route_to_internet().sized(1_000_000));
+        restart.map(|signal| disk.daemon.stop(signal));
+        disk.take_all_space();
+        if restart.is_some() {
+            disk.daemon.start();
+        }
+
+        assert!(
+            [100, 1_000_000].iter().all(|size| disk.deliver_until_full(*size).is_empty()),
+            "{restart:?}"
+        );
+        assert!(disk.daemon.status()["warnings"][0].as_str().unwrap().contains("disk is full"));
+        assert!(disk.bob.collect(&disk.daemon) == parcels);
+        assert_eq!(disk.daemon.json(&["parcels", "delete", "--all"])["deleted"], 1);
+        fs::remove_file(&disk.filler).unwrap();
+        disk.assert_recovers();
+    }
+}

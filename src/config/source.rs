@@ -122,7 +122,7 @@ fn read_text(path: &Path) -> io::Result<String> {
     if bytes.len() as u64 > MAX_FILE_SIZE {
         return Err(io::Error::other("it is larger than 1 MiB"));
     }
-    Ok(decode(&bytes).trim_start_matches('\u{feff}').lines().collect::<Vec<_>>().join("\n"))
+    Ok(decode(&bytes).trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// Editors save UTF-16 with or without a mark, and Latin-1 without saying so.

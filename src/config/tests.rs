@@ -105,9 +105,10 @@ fn a_file_means_the_same_however_it_was_saved() {
     let utf16 =
         |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
     let marked = format!("\u{feff}{clean}");
-    let variants: [Vec<u8>; 8] = [
+    let variants: [Vec<u8>; 9] = [
         marked.clone().into(),
         clean.replace('\n', "\r\n").into(),
+        clean.replace('\n', "\r").into(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
         utf16(clean, u16::to_le_bytes),

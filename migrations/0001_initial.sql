@@ -3,10 +3,12 @@
 -- "AWLD", so that another program's database is not mistaken for ours.
 PRAGMA application_id = 1096240196;
 
--- Facts that have one value.
-CREATE TABLE facts (
-    name TEXT PRIMARY KEY,
-    value ANY NOT NULL
+-- One row: how far the clock can be trusted, for deletions and for noticing that it is behind.
+CREATE TABLE clock (
+    id INTEGER PRIMARY KEY CHECK (id = 1),
+    settled INTEGER NOT NULL,
+    candidate INTEGER NOT NULL,
+    candidate_age INTEGER NOT NULL
 ) STRICT;
 
 -- The gateway's own certificates. Their keys are in files.
@@ -16,6 +18,7 @@ CREATE TABLE certificates (
 ) STRICT;
 
 -- For each end date, the node's earliest certificate: it covers every PDA that the others do.
+-- The issuer is empty once its key has been revoked.
 CREATE TABLE registrations (
     node BLOB NOT NULL,
     issuer BLOB NOT NULL,

@@ -6,10 +6,10 @@
 //! | Modules | Job |
 //! |---|---|
 //! | `cli` | Arguments and output. |
-//! | `daemon` | Wiring, signals, the scheduler and the control socket. |
+//! | `daemon` | Wiring, signals, logs, the scheduler, the control socket and the status page. |
 //! | `poweb` | Turns connections into calls on `gateway`. |
 //! | `gateway` | The rules: registration, admission, routing, collection and revocation. |
-//! | `store`, `net` | All SQL and files; listeners, TLS and uploads. |
+//! | `store`, `net` | All SQL and files; listeners, TLS, HTTP and uploads. |
 //! | `message` | Message formats. Pure. |
 //! | `pki` | Keys, certificates and paths. Pure. |
 //! | `asn1`, `clock`, `config` | Foundations. |

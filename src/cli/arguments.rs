@@ -26,12 +26,24 @@ pub(super) struct Arguments {
 pub(super) enum Command {
     /// Run the gateway in the foreground
     Run,
+    #[command(flatten)]
+    Manage(Management),
+    /// Decode a message or a certificate, and judge it as the gateway would
+    Inspect(Inspect),
+    /// Write man pages and shell completions, laid out as under /usr/share
+    #[cfg(feature = "manuals")]
+    Manuals {
+        /// Where to write them
+        folder: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum Management {
     /// Report on the running gateway
     Status,
     /// Send a parcel between two throwaway apps through the running gateway
     Ping,
-    /// Decode a message or a certificate, and judge it as the gateway would
-    Inspect(Inspect),
     /// Check or print the settings
     #[command(subcommand)]
     Config(ConfigCommand),

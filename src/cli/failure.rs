@@ -35,7 +35,7 @@ impl From<ConfigError> for Failure {
 impl From<DaemonError> for Failure {
     fn from(error: DaemonError) -> Self {
         match error {
-            DaemonError::BadSetting(_) => Self::usage(error),
+            DaemonError::Config(_) | DaemonError::BadSetting(_) => Self::usage(error),
             _ => Self::new(error),
         }
     }

@@ -8,8 +8,9 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::Failure;
-use super::output::{self, Output, counted};
+use super::output::{self, Output};
 use crate::daemon::control::{Channel, Request};
+use crate::daemon::words::counted;
 use crate::store::{ListedNode, ListedParcel, ParcelFilter, Queue};
 
 pub(super) async fn nodes(mut daemon: Channel, output: Output) -> Result<(), Failure> {

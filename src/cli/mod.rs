@@ -4,6 +4,8 @@ mod arguments;
 mod failure;
 mod inspect;
 mod listing;
+#[cfg(feature = "manuals")]
+mod manuals;
 mod output;
 mod ping;
 mod status;
@@ -11,7 +13,6 @@ mod status;
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::Parser;
 use serde_json::json;
@@ -19,9 +20,10 @@ use serde_json::json;
 use crate::config::{Config, Environment};
 use crate::daemon::control::{Channel, Request};
 use crate::pki::NodeId;
-use crate::store::DataFolder;
 use crate::{daemon, store};
-use arguments::{Arguments, Command, ConfigCommand, KeyCommand, NodesCommand, ParcelsCommand};
+use arguments::{
+    Arguments, Command, ConfigCommand, KeyCommand, Management, NodesCommand, ParcelsCommand,
+};
 use failure::Failure;
 use output::Output;
 
@@ -35,7 +37,13 @@ pub fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
             if let Some(message) = &failure.message {
-                writeln!(std::io::stderr(), "awalad: {}", output::printable(message)).ok();
+                writeln!(
+                    std::io::stderr(),
+                    "{}awalad: {}",
+                    daemon::error_prefix(),
+                    output::printable(message)
+                )
+                .ok();
             }
             failure.code.into()
         }
@@ -43,29 +51,31 @@ pub fn main() -> ExitCode {
 }
 
 fn start(command: Command, file: Option<&Path>, output: Output) -> Result<(), Failure> {
-    let mut runtime = match command {
-        Command::Run => tokio::runtime::Builder::new_multi_thread(),
-        _ => tokio::runtime::Builder::new_current_thread(),
-    };
-    // Each thread costs memory, and the work that they are for is bound by the processor.
-    let runtime = runtime.max_blocking_threads(8).enable_all().build()?;
-    let result = runtime.block_on(execute(command, file, output));
-    runtime.shutdown_timeout(Duration::from_secs(1));
-    result
+    match command {
+        Command::Run => Ok(daemon::run(file)?),
+        #[cfg(feature = "manuals")]
+        Command::Manuals { folder } => Ok(manuals::write(&folder)?),
+        Command::Inspect(arguments) => inspect::run(&arguments, output),
+        Command::Manage(command) => {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            runtime.block_on(manage(
+                command,
+                &Config::load(file, &Environment::of_this_process())?,
+                output,
+            ))
+        }
+    }
 }
 
-async fn execute(command: Command, file: Option<&Path>, output: Output) -> Result<(), Failure> {
-    let config = || Config::load(file, &Environment::of_this_process());
-    let daemon = async || Ok::<_, Failure>(Channel::connect(&config()?.data_dir).await?);
+async fn manage(command: Management, config: &Config, output: Output) -> Result<(), Failure> {
+    let daemon = || Channel::connect(&config.data_dir);
     match command {
-        Command::Run => Ok(daemon::run(config()?).await?),
-        Command::Status => status::show(&daemon().await?.ask(&Request::Status).await?, output),
-        Command::Ping => ping::run(daemon().await?, output).await,
-        Command::Inspect(arguments) => inspect::run(&arguments, output),
-        Command::Config(ConfigCommand::Check) => check_config(&config()?, output),
-        Command::Config(ConfigCommand::Show) => show_config(&config()?, output),
-        Command::Nodes(NodesCommand::List) => listing::nodes(daemon().await?, output).await,
-        Command::Nodes(NodesCommand::Revoke { id }) => {
+        Management::Status => status::show(&daemon().await?.ask(&Request::Status).await?, output),
+        Management::Ping => ping::run(daemon().await?, output).await,
+        Management::Config(ConfigCommand::Check) => check_config(config, output),
+        Management::Config(ConfigCommand::Show) => show_config(config, output),
+        Management::Nodes(NodesCommand::List) => listing::nodes(daemon().await?, output).await,
+        Management::Nodes(NodesCommand::Revoke { id }) => {
             let is_new: bool = daemon().await?.ask(&Request::RevokeNode(id)).await?;
             let text = if is_new {
                 format!("Revoked {id}.")
@@ -74,7 +84,7 @@ async fn execute(command: Command, file: Option<&Path>, output: Output) -> Resul
             };
             output.report(&json!({ "id": id, "revoked": true }), &text)
         }
-        Command::Nodes(NodesCommand::Restore { id }) => {
+        Management::Nodes(NodesCommand::Restore { id }) => {
             if !daemon().await?.ask(&Request::RestoreNode(id)).await? {
                 return Err(Failure::new(format!(
                     "{id} is not revoked; `awalad nodes list` shows who is"
@@ -82,17 +92,17 @@ async fn execute(command: Command, file: Option<&Path>, output: Output) -> Resul
             }
             output.report(&json!({ "id": id, "revoked": false }), &format!("Restored {id}."))
         }
-        Command::Parcels(ParcelsCommand::List(selection)) => {
+        Management::Parcels(ParcelsCommand::List(selection)) => {
             listing::parcels(daemon().await?, selection.into(), output).await
         }
-        Command::Parcels(ParcelsCommand::Delete { selection, all }) => {
+        Management::Parcels(ParcelsCommand::Delete { selection, all }) => {
             listing::delete_parcels(daemon().await?, selection.into(), all, output).await
         }
-        Command::Key(KeyCommand::Rotate) => {
+        Management::Key(KeyCommand::Rotate) => {
             let id = daemon().await?.ask(&Request::RotateKey).await?;
             report_id(id, "Apps under the earlier key work until their certificates end.", output)
         }
-        Command::Key(KeyCommand::Revoke) => {
+        Management::Key(KeyCommand::Revoke) => {
             let id = daemon().await?.ask(&Request::RevokeKeys).await?;
             report_id(
                 id,
@@ -100,12 +110,12 @@ async fn execute(command: Command, file: Option<&Path>, output: Output) -> Resul
                 output,
             )
         }
-        Command::Backup { file } => {
-            let id = store::back_up(&config()?.data_dir, &file).await?;
+        Management::Backup { file } => {
+            let id = store::back_up(&config.data_dir, &file).await?;
             report_id(id, "The backup holds its private key, so keep it safe.", output)
         }
-        Command::Restore { file, force } => {
-            let id = store::restore(&DataFolder::claim(&config()?.data_dir)?, &file, force).await?;
+        Management::Restore { file, force } => {
+            let id = store::restore(&config.data_dir, &file, force).await?;
             report_id(id, "It is restored, and ready for `awalad run`.", output)
         }
     }

@@ -41,8 +41,3 @@ pub(super) fn labelled<L: AsRef<str>>(rows: &[(L, String)]) -> String {
         .map(|(label, value)| format!("{:width$}  {}", label.as_ref(), printable(value)));
     lines.collect::<Vec<_>>().join("\n")
 }
-
-/// Such as "1 parcel" and "2 parcels".
-pub(super) fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}

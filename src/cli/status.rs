@@ -1,36 +1,43 @@
-//! `status`, as a person reads it.
-
-use bytesize::ByteSize;
+//! `status`, as a person reads it: first what is wrong and what to do, then the facts.
 
 use super::Failure;
-use super::output::{Output, counted, labelled};
-use crate::gateway::Status;
-use crate::store::QueueSize;
+use super::output::{Output, labelled, printable};
+use crate::clock::{Clock, SystemClock};
+use crate::daemon::Report;
+use crate::daemon::words::{counted, in_words, queue_in_words, split_advice};
 
-pub(super) fn show(status: &Status, output: Output) -> Result<(), Failure> {
-    let queue = |size: QueueSize| match size.parcels {
-        0 => "nothing".into(),
-        parcels => format!("{}, {}", counted(parcels, "parcel"), ByteSize(size.bytes)),
-    };
-    let certificate = match status.certificate {
-        Some(period) => {
-            format!("valid until {}, renewed at {}", period.not_after, period.half_life())
-        }
-        None => "none yet".into(),
-    };
-    let health = match status.warnings.len() {
-        0 => "running, and all is well".into(),
-        warnings => format!("running, with {}", counted(warnings as u64, "warning")),
-    };
-    let mut rows = vec![
-        ("Gateway", health),
+pub(super) fn show(report: &Report, output: Output) -> Result<(), Failure> {
+    output.report(report, &format!("{}\n\n{}", verdict(&report.status.warnings), facts(report)))
+}
+
+fn verdict(warnings: &[String]) -> String {
+    if warnings.is_empty() {
+        return "The gateway is running, and all is well.".into();
+    }
+    let items = warnings.iter().map(|warning| match split_advice(warning) {
+        (problem, Some(advice)) => format!("\n\n  Wrong:  {problem}\n  To do:  {advice}"),
+        (problem, None) => format!("\n\n  Wrong:  {problem}"),
+    });
+    printable(&format!("The gateway is running, but needs attention.{}", items.collect::<String>()))
+}
+
+fn facts(Report { status, listen }: &Report) -> String {
+    let from_now = |time: crate::clock::Timestamp| in_words(time.since(SystemClock.now()));
+    let certificate = status.certificate.map_or("none yet".into(), |period| {
+        format!(
+            "{} left, and replaced in {}",
+            from_now(period.not_after),
+            from_now(period.half_life())
+        )
+    });
+    let collections = counted(status.collections as u64, "collection");
+    labelled(&[
         ("Id", status.id.to_string()),
         ("Certificate", certificate),
-        ("Nodes", format!("{} registered", status.nodes)),
-        ("For local apps", queue(status.queues.local)),
-        ("For the Internet", queue(status.queues.outbound)),
-        ("Upstream", "none, so parcels for the Internet wait here".into()),
-    ];
-    rows.extend(status.warnings.iter().map(|warning| ("Warning", warning.clone())));
-    output.report(status, &labelled(&rows))
+        ("Listening on", listen.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")),
+        ("Nodes", format!("{} registered, {collections} open", status.nodes)),
+        ("For local apps", queue_in_words(status.queues.local)),
+        ("For the Internet", queue_in_words(status.queues.outbound)),
+        ("Internet gateway", "none, so parcels for the Internet wait here".into()),
+    ])
 }

@@ -1,7 +1,7 @@
 //! The URLs that listeners are configured with.
 
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -17,6 +17,17 @@ pub struct ListenUrl {
 impl ListenUrl {
     pub fn loopback(port: u16) -> Self {
         Self { tls: false, address: (Ipv4Addr::LOCALHOST, port).into(), prefix: String::new() }
+    }
+
+    /// With loopback in place of "every address".
+    pub fn reached_locally(&self) -> Self {
+        let mut url = self.clone();
+        url.address.set_ip(match url.address.ip() {
+            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
+            specific => specific,
+        });
+        url
     }
 }
 
@@ -40,7 +51,11 @@ impl FromStr for ListenUrl {
         if !path.bytes().all(|c| c.is_ascii_alphanumeric() || b"/-._~".contains(&c)) {
             return Err("the path may hold only letters, digits and / - . _ ~");
         }
-        Ok(Self { tls, address, prefix: path.trim_end_matches('/').into() })
+        let prefix = path.trim_end_matches('/');
+        if prefix.ends_with("/v1") {
+            return Err("leave /v1 out, since it is added to the path");
+        }
+        Ok(Self { tls, address, prefix: prefix.into() })
     }
 }
 

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 pub use listen_url::ListenUrl;
 use reader::Reader;
 pub use source::Environment;
-pub use values::{LogLevel, Size};
+pub use values::{LogLevel, LogOutput, Size};
 
 const MIB: u64 = 1 << 20;
 
@@ -37,6 +37,7 @@ pub struct Config {
     pub tls: Option<TlsFiles>,
     pub storage: Storage,
     pub limits: Limits,
+    pub admin: Admin,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,6 +49,14 @@ pub enum Role {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Log {
     pub level: LogLevel,
+    pub output: LogOutput,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Admin {
+    pub listen: Vec<ListenUrl>,
+    /// The names that the listener may be reached by, besides its address and `localhost`.
+    pub hosts: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -112,13 +121,52 @@ impl Config {
             file: reader.file().map(Path::to_owned),
             data_dir: reader.resolve(data_dir.unwrap_or_default()),
             role: reader.get("role", values::role).unwrap_or(Role::Private),
-            log: Log { level: reader.get("log.level", values::parsed).unwrap_or_default() },
+            log: Log {
+                level: reader.get("log.level", values::parsed).unwrap_or_default(),
+                output: reader.get("log.output", values::parsed).unwrap_or_default(),
+            },
             poweb: Poweb::read(&mut reader),
             tls: TlsFiles::read(&mut reader),
             storage: Storage::read(&mut reader),
             limits: Limits::read(&mut reader),
+            admin: Admin {
+                listen: reader.get("admin.listen", values::list).unwrap_or_default(),
+                hosts: reader.get("admin.hosts", values::list).unwrap_or_default(),
+            },
         };
+        config.check_addresses_differ(&mut reader);
         reader.finish().map(|()| config)
+    }
+
+    fn check_addresses_differ(&self, reader: &mut Reader) {
+        let mut seen = Vec::new();
+        for (key, urls) in
+            [("poweb.listen", &self.poweb.listen), ("admin.listen", &self.admin.listen)]
+        {
+            for address in urls.iter().map(|url| url.address).filter(|address| address.port() != 0)
+            {
+                if seen.contains(&address) {
+                    reader.refuse(key, format!("{address} is listed twice"));
+                }
+                seen.push(address);
+            }
+        }
+    }
+
+    /// Takes from `new` what can change while the daemon runs. Returns the other keys that differ.
+    pub fn adopt(&mut self, new: Self) -> Vec<&'static str> {
+        let fixed = [
+            ("data_dir", self.data_dir == new.data_dir),
+            ("role", self.role == new.role),
+            ("log.output", self.log.output == new.log.output),
+            ("poweb.listen", self.poweb.listen == new.poweb.listen),
+            ("admin.listen", self.admin.listen == new.admin.listen),
+            ("admin.hosts", self.admin.hosts == new.admin.hosts),
+        ];
+        (self.log.level, self.tls, self.storage, self.limits) =
+            (new.log.level, new.tls, new.storage, new.limits);
+        self.poweb.allow_public_sources = new.poweb.allow_public_sources;
+        fixed.into_iter().filter(|(_, is_same)| !is_same).map(|(key, _)| key).collect()
     }
 }
 
@@ -132,19 +180,21 @@ impl Poweb {
             allow_plain_http: is_set("poweb.allow_plain_http"),
             allow_public_sources: is_set("poweb.allow_public_sources"),
         };
-        for (position, url) in poweb.listen.iter().enumerate() {
-            let is_loopback = url.address.ip().to_canonical().is_loopback();
-            if !url.tls && !is_loopback && !poweb.allow_plain_http {
-                let advice = "use https, or set poweb.allow_plain_http = true";
-                let problem = format!("{url} would be unencrypted on the network; {advice}");
-                reader.refuse("poweb.listen", problem);
-            }
-            let mut earlier = poweb.listen[..position].iter();
-            if url.address.port() != 0 && earlier.any(|other| other.address == url.address) {
-                reader.refuse("poweb.listen", format!("{} is listed twice", url.address));
-            }
+        if poweb.listen.is_empty() {
+            reader.refuse("poweb.listen", "the list is empty");
+        }
+        if let Err(problem) = poweb.listen.iter().try_for_each(|url| poweb.check_encryption(url)) {
+            reader.refuse("poweb.listen", problem);
         }
         poweb
+    }
+
+    pub fn check_encryption(&self, url: &ListenUrl) -> Result<(), String> {
+        if url.tls || url.address.ip().to_canonical().is_loopback() || self.allow_plain_http {
+            return Ok(());
+        }
+        let advice = "use https, or set poweb.allow_plain_http = true";
+        Err(format!("{url} would be unencrypted on the network; {advice}"))
     }
 }
 

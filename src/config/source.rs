@@ -1,8 +1,9 @@
 //! Finding the settings, and merging the file with the environment.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Read};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use config::{FileFormat, Source, Value, ValueKind};
@@ -17,7 +18,8 @@ const TOP_LEVEL_VARIABLES: [&str; 2] = ["AWALAD_DATA_DIR", "AWALAD_ROLE"];
 #[derive(Clone, Debug, Default)]
 pub struct Environment {
     pub variables: HashMap<String, String>,
-    pub is_root: bool,
+    /// Root, or the service's own user.
+    pub is_system: bool,
 }
 
 impl Environment {
@@ -25,7 +27,10 @@ impl Environment {
         let variables = std::env::vars_os()
             .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
             .collect();
-        Self { variables, is_root: rustix::process::geteuid().is_root() }
+        let user = rustix::process::geteuid();
+        let is_service =
+            fs::metadata("/var/lib/awalad").is_ok_and(|folder| folder.uid() == user.as_raw());
+        Self { variables, is_system: user.is_root() || is_service }
     }
 
     pub(super) fn default_data_dir(&self) -> Option<PathBuf> {
@@ -37,9 +42,9 @@ impl Environment {
         Some(self.base("/etc", "XDG_CONFIG_HOME", ".config")?.join("awalad/awalad.toml"))
     }
 
-    fn base(&self, for_root: &str, xdg_variable: &str, under_home: &str) -> Option<PathBuf> {
-        if self.is_root {
-            return Some(for_root.into());
+    fn base(&self, for_system: &str, xdg_variable: &str, under_home: &str) -> Option<PathBuf> {
+        if self.is_system {
+            return Some(for_system.into());
         }
         let folder = |name| self.variables.get(name).map(PathBuf::from).filter(|p| p.is_absolute());
         folder(xdg_variable).or_else(|| Some(folder("HOME")?.join(under_home)))

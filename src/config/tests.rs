@@ -6,7 +6,7 @@ const EXAMPLE: &str = include_str!("../../config/awalad.toml");
 
 fn environment(variables: &[(&str, &str)]) -> Environment {
     let variables = variables.iter().map(|(name, value)| (name.to_string(), value.to_string()));
-    Environment { variables: variables.collect(), is_root: true }
+    Environment { variables: variables.collect(), is_system: true }
 }
 
 fn load_with(content: impl AsRef<[u8]>, variables: &[(&str, &str)]) -> Result<Config, String> {
@@ -62,7 +62,7 @@ fn only_the_default_port_has_a_fallback() {
 #[test]
 fn other_users_get_the_xdg_folders() {
     let home = tempfile::tempdir().unwrap();
-    let user = |variables: &[_]| Environment { is_root: false, ..environment(variables) };
+    let user = |variables: &[_]| Environment { is_system: false, ..environment(variables) };
     let at_home = user(&[("HOME", home.path().to_str().unwrap()), ("XDG_DATA_HOME", "relative")]);
     assert_eq!(
         Config::load(None, &at_home).unwrap().data_dir,
@@ -173,6 +173,7 @@ fn a_listen_url_has_a_scheme_an_address_and_a_port() {
         "http://127.0.0.1",
         "http://a.example:1",
         "http://[::1]:1/?a",
+        "http://[::1]:1/v1/",
     ] {
         assert!(read(wrong).is_err(), "{wrong}");
     }

@@ -55,6 +55,29 @@ impl FromStr for LogLevel {
     }
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogOutput {
+    /// The journal under systemd, and otherwise standard error.
+    #[default]
+    Auto,
+    Stderr,
+    Syslog,
+}
+
+impl FromStr for LogOutput {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.to_lowercase().as_str() {
+            "auto" => Ok(Self::Auto),
+            "stderr" => Ok(Self::Stderr),
+            "syslog" => Ok(Self::Syslog),
+            _ => Err("expected auto, stderr or syslog"),
+        }
+    }
+}
+
 fn text(value: Value) -> Result<String, String> {
     value.into_string().map_err(|_| "expected one value, not a list".into())
 }
@@ -123,8 +146,5 @@ pub(super) fn list<T: FromStr<Err: Display>>(value: Value) -> Result<Vec<T>, Str
                 .collect()
         }
     };
-    if items.is_empty() {
-        return Err("the list is empty".into());
-    }
     items.iter().map(|item| parse(item)).collect()
 }

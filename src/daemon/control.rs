@@ -53,7 +53,7 @@ pub struct LocalRoute {
 
 #[derive(Debug, thiserror::Error)]
 pub enum ControlError {
-    #[error("the gateway is not running on {}; start it with `awalad run`, or pass the --config that it uses", .0.display())]
+    #[error("the gateway is not running on {}; start it with `awalad run` or as a service, or else run this as its user or root, with its --config", .0.display())]
     NotRunning(PathBuf),
     #[error("this user may not open {}; run the command as the gateway's user, or as root", .0.display())]
     NotPermitted(PathBuf),

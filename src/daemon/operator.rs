@@ -6,33 +6,39 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
 use super::control::{Channel, Listener, LocalRoute, Request};
-use crate::gateway::{Denial, Gateway, Throwaways};
+use super::monitor::Monitor;
+use crate::gateway::{Denial, Throwaways};
+use crate::net::http::Tasks;
+use crate::net::tls::SharedTls;
 
 #[derive(Clone)]
 pub(super) struct Operator {
-    pub gateway: Arc<Gateway>,
-    pub route: Option<LocalRoute>,
+    pub monitor: Arc<Monitor>,
+    pub tls: Option<SharedTls>,
 }
 
 impl Operator {
-    pub async fn serve(
-        self,
-        listener: Arc<Listener>,
-        stopping: CancellationToken,
-        tasks: TaskTracker,
-    ) {
-        while let Some(accepted) = stopping.run_until_cancelled(listener.accept()).await {
-            match accepted {
-                Ok(channel) => drop(tasks.spawn(self.clone().converse(channel, stopping.clone()))),
+    pub async fn serve(self, listener: Arc<Listener>, tasks: Tasks) {
+        loop {
+            match listener.accept().await {
+                Ok(channel) => drop(
+                    tasks.tracker.spawn(self.clone().converse(channel, tasks.stopping.clone())),
+                ),
                 Err(error) => {
                     tracing::warn!("cannot accept a command: {error}");
                     tokio::time::sleep(Duration::from_secs(1)).await;
                 }
             }
         }
+    }
+
+    /// How a command on this machine reaches the first listener.
+    fn local_route(&self) -> Option<LocalRoute> {
+        let url = self.monitor.listen.first()?.reached_locally();
+        let tls_certificate = self.tls.as_ref().filter(|_| url.tls).map(SharedTls::certificate);
+        Some(LocalRoute { url, tls_certificate })
     }
 
     async fn converse(self, mut channel: Channel, stopping: CancellationToken) {
@@ -59,12 +65,12 @@ impl Operator {
         request: Request,
         throwaways: &mut Option<Throwaways>,
     ) -> Result<Value, Denial> {
-        let gateway = &self.gateway;
+        let gateway = &self.monitor.gateway;
         Ok(match request {
-            Request::Status => json!(gateway.status().await?),
+            Request::Status => json!(self.monitor.report().await?),
             Request::Ping(nodes) => {
                 *throwaways = Some(gateway.allow_throwaways(nodes));
-                json!(self.route)
+                json!(self.local_route())
             }
             Request::ListNodes { after } => json!(gateway.list_nodes(after)),
             Request::RevokeNode(node) => json!(gateway.revoke_node(node).await?),

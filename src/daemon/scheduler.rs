@@ -5,20 +5,23 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use crate::gateway::{Denial, Gateway, Rounds};
+use super::monitor::Monitor;
+use crate::gateway::{Denial, Rounds};
 
 /// A round that finds nothing to do only reads, from memory.
 const TICK: Duration = Duration::from_secs(5);
 /// A large database is checked once the rush of a start is over.
 const HEALTH_CHECK_DELAY: Duration = Duration::from_secs(60);
 
-pub(super) async fn run(gateway: Arc<Gateway>) {
+pub(super) async fn run(monitor: Arc<Monitor>) {
+    let gateway = &monitor.gateway;
     let follow_clock = async {
         let (mut rounds, mut complaints) = (Rounds::default(), Complaints::default());
         loop {
             sleep(TICK).await;
             complaints
                 .note("certificates cannot be rotated", gateway.follow_clock(&mut rounds).await);
+            monitor.note_scheduler_round();
         }
     };
     let tidy = async {

@@ -66,16 +66,19 @@ impl Gateway {
             None => check_can_leave(message).map(|()| (Queue::Outbound, deliverer, None))?,
         };
         let quota = Quota {
-            bytes: self.policy.storage.max_size.0,
-            records: self.policy.limits.replay_records.into(),
-            share_percent: self.policy.storage.share_percent,
+            bytes: self.policy().storage.max_size.0,
+            records: self.policy().limits.replay_records.into(),
+            share_percent: self.policy().storage.share_percent,
         };
         let (cause, reason) = match self
             .store
             .admit(NewParcel { parcel, queue, owner, rate_limit, quota, now })
             .await?
         {
-            Admitted::Stored => return Ok(Accepted::Stored),
+            Admitted::Stored => {
+                self.activity.lock().parcels_accepted += 1;
+                return Ok(Accepted::Stored);
+            }
             Admitted::Duplicate => return Ok(Accepted::AlreadyHave),
             Admitted::IdReused => (Cause::Invalid, "its sender has used its id for another parcel"),
             Admitted::OverRate => {

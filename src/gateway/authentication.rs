@@ -66,7 +66,7 @@ impl Gateway {
             },
             // The app would give up on its parcel for what may be a fault of ours.
             Err(Invalid::Expired(date) | Invalid::NotYetValid(date))
-                if identity.suggests_wrong_clock(date, now) =>
+                if identity.doubts(self.time.read()).any(|period| period.contains(date)) =>
             {
                 Err(Cause::Unavailable.because(format!(
                     "the signer's certificate is not valid at {now}, but that time may be wrong"

@@ -42,6 +42,7 @@ impl Gateway {
         }
         let by_node: BTreeMap<_, _> =
             signers.into_iter().map(|signer| (signer.subject(), signer)).collect();
+        self.activity.lock().open_collections += 1;
         Ok(Collector {
             gateway: self.clone(),
             subscription: self.store.subscribe(by_node.keys().copied().collect()),
@@ -136,6 +137,7 @@ impl Collector {
         if self.has_uncommitted() {
             let deleted = self.gateway.store.delete_parcels(&self.acknowledged).await?;
             tracing::debug!(deleted, "parcels were collected");
+            self.gateway.activity.lock().parcels_collected += deleted;
             self.acknowledged.clear();
         }
         Ok(())
@@ -154,5 +156,11 @@ impl Collector {
                 changes.changed().await.ok();
             }
         }
+    }
+}
+
+impl Drop for Collector {
+    fn drop(&mut self) {
+        self.gateway.activity.lock().open_collections -= 1;
     }
 }

@@ -6,9 +6,10 @@ use std::time::Duration;
 use parking_lot::RwLock;
 use tokio::sync::Mutex;
 
+use super::timekeeper::Reading;
 use super::{Cause, Denial, Gateway, compute};
 use crate::clock::{DAY, Timestamp};
-use crate::pki::{Certificate, CertificateKind, Issuer, NodeId, PrivateKey};
+use crate::pki::{Certificate, CertificateKind, Issuer, NodeId, Period, PrivateKey};
 use crate::store::{KeyFile, Store, StoreError};
 
 /// Being switched off for longer than this is less likely than a wrong clock.
@@ -42,13 +43,17 @@ impl Identity {
         self.certificates.iter().filter(|certificate| certificate.subject() == self.key().id())
     }
 
-    /// Whether we once took `date` for the present, and it is now suspiciously far away.
-    pub fn suggests_wrong_clock(&self, date: Timestamp, now: Timestamp) -> bool {
-        self.certificates.iter().map(Certificate::period).any(|period| {
-            let is_far = period.not_before.is_to_come(now)
-                || now.since(period.not_after) > IMPLAUSIBLE_ABSENCE;
-            is_far && period.contains(date)
-        })
+    /// The periods that we once took for the present, if they make the clock look wrong now.
+    pub fn doubts(&self, reading: Reading) -> impl Iterator<Item = Period> {
+        let Reading { now, is_steady, .. } = reading;
+        // One that was issued after a certificate that is valid now only shows a fault that is over.
+        let periods = self.certificates.iter().map(Certificate::period);
+        periods.take_while(move |period| !is_steady && !period.contains(now)).filter(
+            move |period| {
+                period.not_before.is_to_come(now)
+                    || now.since(period.not_after) > IMPLAUSIBLE_ABSENCE
+            },
+        )
     }
 
     fn is_due(&self, now: Timestamp) -> bool {
@@ -80,6 +85,7 @@ impl Identities {
                 identity.certificates.push(certificate);
             } else {
                 // The process ended in the middle of revoking its key.
+                store.disown_nodes(certificate.subject()).await?;
                 store.remove_certificate(&certificate).await?;
             }
         }
@@ -149,8 +155,10 @@ impl Gateway {
 
     /// Deletes expired certificates, and then the earlier keys that have none left.
     pub(super) async fn purge_identity(&self, now: Timestamp) -> Result<(), Denial> {
-        self.drop_certificates(|certificate| certificate.period().not_after.has_passed(now))
-            .await?;
+        self.drop_certificates(&self.identities.get(), |certificate| {
+            certificate.period().not_after.has_passed(now)
+        })
+        .await?;
         self.drop_keys(|identity, id| identity.certificates.iter().all(|c| c.subject() != id)).await
     }
 
@@ -163,9 +171,14 @@ impl Gateway {
         let before = self.identities.get();
         for file in before.earlier.iter().filter(|file| is_unwanted(&before, file.key.id())) {
             self.store.remove_key(file)?;
-            self.identities
-                .update(|identity| identity.earlier.retain(|kept| kept.number != file.number));
-            self.drop_certificates(|certificate| certificate.subject() == file.key.id()).await?;
+            let is_its = |certificate: &Certificate| certificate.subject() == file.key.id();
+            // Trust ends now, whatever the disk then does.
+            self.identities.update(|identity| {
+                identity.earlier.retain(|kept| kept.number != file.number);
+                identity.certificates.retain(|kept| !is_its(kept));
+            });
+            self.store.disown_nodes(file.key.id()).await?;
+            self.drop_certificates(&before, is_its).await?;
             tracing::info!(id = %file.key.id(), "deleted an earlier identity key");
         }
         Ok(())
@@ -173,14 +186,14 @@ impl Gateway {
 
     async fn drop_certificates(
         &self,
+        before: &Identity,
         is_unwanted: impl Fn(&Certificate) -> bool,
     ) -> Result<(), Denial> {
-        let before = self.identities.get();
-        // Trust ends first, whatever the disk then does.
-        self.identities.update(|identity| identity.certificates.retain(|kept| !is_unwanted(kept)));
         for certificate in before.certificates.iter().filter(|certificate| is_unwanted(certificate))
         {
             self.store.remove_certificate(certificate).await?;
+            self.identities
+                .update(|identity| identity.certificates.retain(|kept| kept != certificate));
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The rules: who may register, which parcels are accepted, where they go, and who may collect
 //! them. Transports turn connections into calls on [`Gateway`], which knows nothing of them.
 
+mod activity;
 mod admission;
 mod authentication;
 mod collection;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+pub use activity::{Action, Activity};
 pub use authentication::Deliverer;
 pub use collection::Collector;
 pub use denial::{Cause, Denial};
@@ -48,7 +50,8 @@ impl From<&Config> for Policy {
 
 pub struct Gateway {
     store: Store,
-    policy: Policy,
+    policy: Mutex<Policy>,
+    activity: Mutex<Activity>,
     time: Timekeeper,
     identities: Identities,
     registrar: Mutex<Registrar>,
@@ -64,18 +67,19 @@ impl Gateway {
         policy: Policy,
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>, StoreError> {
-        let loaded = async { Ok((store.settled_time().await?, Identities::load(&store).await?)) };
-        let (settled_time, identities) = match loaded.await {
+        let loaded = async { Ok((store.clock_record().await?, Identities::load(&store).await?)) };
+        let (clock_record, identities) = match loaded.await {
             Ok(loaded) => loaded,
             Err(error) => return store.close().await.and(Err(error)),
         };
         let gateway = Arc::new(Self {
             registrar: Mutex::new(Registrar::new(clock.monotonic())),
-            time: Timekeeper::new(clock, settled_time),
+            time: Timekeeper::new(clock, clock_record),
             links: Links::default(),
             trust_changed: watch::Sender::new(()),
             store,
-            policy,
+            policy: Mutex::new(policy),
+            activity: Mutex::default(),
             identities,
         });
         // A wrong clock or a full disk is no reason not to start. The upkeep tries again.
@@ -87,6 +91,20 @@ impl Gateway {
 
     pub fn store(&self) -> &Store {
         &self.store
+    }
+
+    pub fn set_policy(&self, policy: Policy) {
+        *self.policy.lock() = policy;
+    }
+
+    fn policy(&self) -> Policy {
+        *self.policy.lock()
+    }
+
+    /// Fails while no parcel at all can be accepted.
+    pub fn check_accepting(&self) -> Result<(), Denial> {
+        self.check_ready()?;
+        if self.store.is_disk_full() { Err(StoreError::Full.into()) } else { Ok(()) }
     }
 
     /// Fails while nothing can be served, so that a transport can say so before any other work.

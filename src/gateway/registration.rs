@@ -73,7 +73,7 @@ impl Gateway {
         self.check_not_revoked(node)?;
         self.registrar
             .lock()
-            .take_allowance(self.policy.limits.registrations_per_minute, instant)?;
+            .take_allowance(self.policy().limits.registrations_per_minute, instant)?;
         let grant = Grant {
             node,
             deadline: instant + AUTHORIZATION_LIFE,
@@ -147,7 +147,7 @@ impl Gateway {
         if self.registrar.lock().throwaways.contains(&node) {
             return Ok(());
         }
-        if !self.store.register(certificate, issuer, self.policy.limits.nodes, now).await? {
+        if !self.store.register(certificate, issuer, self.policy().limits.nodes, now).await? {
             return Err(Cause::Full.because("the gateway has as many nodes as limits.nodes allows"));
         }
         tracing::info!(%node, until = %certificate.period().not_after, "registered a node");

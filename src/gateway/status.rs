@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Denial, Gateway};
+use super::{Denial, Gateway, Policy};
 use crate::config::Role;
 use crate::pki::{Certificate, NodeId, Period};
-use crate::store::{ListedNode, ListedParcel, ParcelFilter, ParcelId, QueueSizes};
+use crate::store::{Fullness, ListedNode, ListedParcel, ParcelFilter, ParcelId, QueueSizes};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -14,9 +14,11 @@ pub struct Status {
     /// Absent only if the clock has been wrong ever since the key was made.
     pub certificate: Option<Period>,
     pub nodes: usize,
+    /// Those that are open, and past their handshake.
+    pub collections: usize,
     pub queues: QueueSizes,
     pub upstream: Upstream,
-    /// Each says what is wrong and what to do.
+    /// Each says what is wrong and then, after a semicolon, what to do.
     pub warnings: Vec<String>,
 }
 
@@ -37,9 +39,11 @@ impl Gateway {
         let (reading, identity) = (self.time.read(), self.identities.get());
         let certificate =
             identity.signing_certificate(reading.now).or(identity.current_certificates().last());
+        let collections = self.activity.lock().open_collections;
         let mut status = Status {
+            collections,
             id: identity.key().id(),
-            role: self.policy.role,
+            role: self.policy().role,
             certificate: certificate.map(Certificate::period),
             nodes: self.store.count_nodes(reading.now),
             queues: self.store.queue_sizes(reading.now).await?,
@@ -47,29 +51,56 @@ impl Gateway {
             warnings: Vec::new(),
         };
         if let Err(behind) = reading.believed() {
-            status.warnings.push(format!("{behind}; apps are asked to retry until it is set"));
+            let advice = "set the clock, or if it is right, send the gateway SIGHUP";
+            status.warnings.push(format!("{behind}, so apps are asked to retry; {advice}"));
+        } else if identity.doubts(reading).next().is_some() {
+            let doubt =
+                format!("the clock says {}, which is far from its earlier dates", reading.now);
+            status.warnings.push(format!("{doubt}; check the clock"));
         }
-        status.warnings.extend(self.storage_warnings(&status));
+        let fullness = self.store.fullness(reading.now).await?;
+        status.warnings.extend(self.storage_warnings(&status, fullness));
         Ok(status)
     }
 
-    fn storage_warnings(&self, status: &Status) -> Vec<String> {
+    fn storage_warnings(&self, status: &Status, fullness: Fullness) -> Vec<String> {
         let mut warnings = Vec::new();
         if self.store.is_disk_full() {
             warnings.push("the disk is full, so new parcels are refused; free some space".into());
         }
-        let queued = status.queues.local.bytes + status.queues.outbound.bytes;
-        if queued >= self.policy.storage.max_size.0 / 10 * 9 && queued > 0 {
-            warnings
-                .push("the queue is nearly full; raise storage.max_size, or delete parcels".into());
+        let Policy { storage, limits, .. } = self.policy();
+        let pools = [
+            (
+                "the queue",
+                "storage.max_size, or delete parcels",
+                storage.max_size.0,
+                fullness.bytes,
+            ),
+            (
+                "the replay table",
+                "limits.replay_records",
+                limits.replay_records.into(),
+                fullness.records,
+            ),
+        ];
+        for (pool, setting, limit, [in_all, largest_share]) in pools {
+            let is_near = |used: u64, percent: u64| {
+                u128::from(used) * 1000 >= u128::from(limit * percent * 9)
+            };
+            if is_near(in_all, 100) {
+                warnings.push(format!("{pool} is nearly full; raise {setting}"));
+            } else if is_near(largest_share, storage.share_percent.into()) {
+                warnings
+                    .push(format!("one node's share of {pool} is nearly full; raise {setting}"));
+            }
         }
-        if status.nodes >= self.policy.limits.nodes as usize {
+        if status.nodes >= self.policy().limits.nodes as usize {
             warnings.push("no more nodes can register; raise limits.nodes, or revoke some".into());
         }
         warnings.extend(self.store.damaged_files().iter().map(|file| {
             format!(
-                "the database was damaged, and what could be read was salvaged; \
-                 delete {} to clear this warning",
+                "the database was damaged, so parcels and revocations may have been lost; \
+                 check `awalad nodes list`, and delete {} to clear this warning",
                 file.display()
             )
         }));

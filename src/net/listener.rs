@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use socket2::{Domain, SockRef, Socket, Type};
@@ -11,6 +12,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::linger::Lingering;
+use super::tls::SharedTls;
 use super::{Slot, Slots, Stream};
 use crate::config::ListenUrl;
 
@@ -24,25 +26,29 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 #[cfg(target_os = "linux")]
 const MAX_UNSENT: u32 = 32 << 10;
 
-/// The rules of entry, which all listeners share.
+/// The rules of entry, which several listeners may share.
 pub struct Door {
     served: Arc<Slots<IpAddr>>,
     overflow: Arc<Slots<IpAddr>>,
-    allow_public_sources: bool,
+    allow_public_sources: AtomicBool,
 }
 
 impl Door {
-    /// One host on the network may have a quarter of the connections. Local apps share an address.
     pub fn new(max_connections: usize, allow_public_sources: bool) -> Self {
-        Self {
-            served: Slots::new(max_connections, max_connections.div_ceil(4)),
-            overflow: Slots::new(OVERFLOW, OVERFLOW / 4),
-            allow_public_sources,
-        }
+        let overflow = Slots::new(OVERFLOW, OVERFLOW / 4);
+        let door = Self { served: Slots::new(0, 0), overflow, allow_public_sources: false.into() };
+        door.set_rules(max_connections, allow_public_sources);
+        door
+    }
+
+    /// One host on the network may have a quarter of the connections. Local apps share an address.
+    pub fn set_rules(&self, max_connections: usize, allow_public_sources: bool) {
+        self.served.resize(max_connections, max_connections.div_ceil(4));
+        self.allow_public_sources.store(allow_public_sources, Ordering::Relaxed);
     }
 
     fn let_in(&self, source: IpAddr) -> Option<(Slot<IpAddr>, bool)> {
-        if !self.allow_public_sources && !is_private(source) {
+        if !self.allow_public_sources.load(Ordering::Relaxed) && !is_private(source) {
             return None;
         }
         let holder = Some(source).filter(|source| !source.is_loopback());
@@ -81,60 +87,65 @@ impl Port {
         Ok(Self { socket, url: url.clone() })
     }
 
-    pub fn listen(&self) -> io::Result<Listener> {
+    /// Takes over a socket that is listening already.
+    pub fn adopt(socket: std::net::TcpListener, url: ListenUrl) -> io::Result<Self> {
+        socket.set_nonblocking(true).map(|()| Self { socket: socket.into(), url })
+    }
+
+    /// `tls` is used if the URL asks for it.
+    pub fn listen(&self, tls: Option<&SharedTls>) -> io::Result<Listener> {
         self.socket.listen(BACKLOG)?;
         let socket = TcpListener::from_std(self.socket.try_clone()?.into())?;
-        Ok(Listener {
-            url: ListenUrl { address: socket.local_addr()?, ..self.url.clone() },
-            socket,
-        })
+        let url = ListenUrl { address: socket.local_addr()?, ..self.url.clone() };
+        Ok(Listener { tls: tls.filter(|_| url.tls).cloned(), url, socket })
     }
 }
 
 pub struct Listener {
     socket: TcpListener,
+    tls: Option<SharedTls>,
     /// With the real port, where 0 was asked for.
     pub url: ListenUrl,
 }
 
 impl Listener {
     /// The next connection that `door` lets in.
-    pub async fn accept(&self, door: &Door) -> Connection {
+    pub(super) async fn accept(&self, door: &Door) -> Connection {
         loop {
-            match self.socket.accept().await {
-                Ok((socket, peer)) => match door.let_in(peer.ip().to_canonical()) {
-                    Some((slot, is_over_limit)) => {
-                        return Connection { socket, peer, slot, is_over_limit };
-                    }
-                    None => tracing::debug!(%peer, "turned a connection away"),
-                },
+            let (socket, peer) = match self.socket.accept().await {
+                Ok(accepted) => accepted,
                 Err(error) => {
                     // Descriptors have run out, most likely, and trying again at once would spin.
                     tracing::warn!("cannot accept a connection: {error}");
                     sleep(Duration::from_secs(1)).await;
+                    continue;
                 }
+            };
+            if let Some((slot, is_over_limit)) = door.let_in(peer.ip().to_canonical()) {
+                let local = socket.local_addr().unwrap_or(self.url.address);
+                let tls = self.tls.as_ref().map(SharedTls::acceptor);
+                return Connection { socket, tls, slot, peer, local, is_over_limit };
             }
+            tracing::debug!(%peer, "turned a connection away");
         }
     }
 }
 
-pub struct Connection {
+pub(super) struct Connection {
     socket: TcpStream,
+    tls: Option<TlsAcceptor>,
     slot: Slot<IpAddr>,
     pub peer: SocketAddr,
-    /// If so, it is only to be told to come back later.
+    pub local: SocketAddr,
     pub is_over_limit: bool,
 }
 
 impl Connection {
     /// The slot must be kept for as long as the stream is.
-    pub async fn open(
-        self,
-        tls: Option<&TlsAcceptor>,
-    ) -> io::Result<(Box<dyn Stream>, Slot<IpAddr>)> {
+    pub async fn open(self) -> io::Result<(Box<dyn Stream>, Slot<IpAddr>)> {
         tune(&self.socket)?;
         let socket = Lingering::new(self.socket);
-        let Some(tls) = tls else { return Ok((Box::new(socket), self.slot)) };
+        let Some(tls) = self.tls else { return Ok((Box::new(socket), self.slot)) };
         let stream = timeout(TLS_HANDSHAKE_TIMEOUT, Box::pin(tls.accept(socket))).await??;
         Ok((Box::new(stream), self.slot))
     }

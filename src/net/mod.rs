@@ -1,5 +1,6 @@
-//! What every transport needs from the network: listeners, TLS, and uploads in bounded memory.
+//! What every transport needs from the network: listeners, TLS, HTTP, and uploads in bounded memory.
 
+pub mod http;
 mod linger;
 mod listener;
 mod slots;
@@ -8,7 +9,7 @@ mod upload;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 
-pub use listener::{Connection, Door, Listener, Port};
+pub use listener::{Door, Listener, Port};
 pub use slots::{Slot, Slots};
 pub use upload::{UploadError, Uploads, read_small};
 

@@ -9,10 +9,15 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub struct Slots<K> {
+    state: Mutex<State<K>>,
+    freed: Notify,
+}
+
+struct State<K> {
     total: usize,
     each: usize,
-    taken: Mutex<(usize, HashMap<K, usize>)>,
-    freed: Notify,
+    count: usize,
+    by_holder: HashMap<K, usize>,
 }
 
 /// Given back when dropped.
@@ -23,14 +28,27 @@ pub struct Slot<K: Copy + Eq + Hash> {
 
 impl<K: Copy + Eq + Hash> Slots<K> {
     pub fn new(total: usize, each: usize) -> Arc<Self> {
-        Arc::new(Self { total, each, taken: Mutex::default(), freed: Notify::new() })
+        let state = State { total, each, count: 0, by_holder: HashMap::new() };
+        Arc::new(Self { state: Mutex::new(state), freed: Notify::new() })
+    }
+
+    /// Slots that are taken stay taken, even beyond the new limits.
+    pub fn resize(&self, total: usize, each: usize) {
+        let mut state = self.state.lock();
+        (state.total, state.each) = (total, each);
+        self.freed.notify_waiters();
+    }
+
+    pub fn is_exhausted(&self) -> bool {
+        let state = self.state.lock();
+        state.count >= state.total
     }
 
     /// Without a `holder`, only the total counts.
     pub fn try_take(self: &Arc<Self>, holder: Option<K>) -> Option<Slot<K>> {
-        let (count, by_holder) = &mut *self.taken.lock();
+        let State { total, each, count, by_holder } = &mut *self.state.lock();
         let held = holder.and_then(|holder| by_holder.get(&holder).copied()).unwrap_or(0);
-        if *count >= self.total || held >= self.each {
+        if count >= total || held >= *each {
             return None;
         }
         *count += 1;
@@ -52,7 +70,7 @@ impl<K: Copy + Eq + Hash> Slots<K> {
 
 impl<K: Copy + Eq + Hash> Drop for Slot<K> {
     fn drop(&mut self) {
-        let (count, by_holder) = &mut *self.slots.taken.lock();
+        let State { count, by_holder, .. } = &mut *self.slots.state.lock();
         *count -= 1;
         if let Some(holder) = self.holder
             && let Some(held @ 2..) = by_holder.remove(&holder)

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use parking_lot::RwLock;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, ring, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
@@ -24,11 +25,34 @@ pub enum TlsError {
     Generation(#[from] rcgen::Error),
 }
 
-#[derive(Clone)]
 pub struct ServerTls {
-    pub acceptor: TlsAcceptor,
+    acceptor: TlsAcceptor,
+    certificate: Vec<u8>,
+}
+
+/// A certificate that can be replaced while listeners use it.
+#[derive(Clone)]
+pub struct SharedTls(Arc<RwLock<ServerTls>>);
+
+impl From<ServerTls> for SharedTls {
+    fn from(tls: ServerTls) -> Self {
+        Self(Arc::new(RwLock::new(tls)))
+    }
+}
+
+impl SharedTls {
+    pub fn replace(&self, tls: ServerTls) {
+        *self.0.write() = tls;
+    }
+
     /// The first of the chain, in DER.
-    pub certificate: Vec<u8>,
+    pub fn certificate(&self) -> Vec<u8> {
+        self.0.read().certificate.clone()
+    }
+
+    pub(super) fn acceptor(&self) -> TlsAcceptor {
+        self.0.read().acceptor.clone()
+    }
 }
 
 impl ServerTls {

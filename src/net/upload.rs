@@ -14,6 +14,7 @@ use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use memmap2::MmapMut;
+use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -21,6 +22,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::Slots;
 use crate::pki::NodeId;
 
+/// A connection may hold this much by itself, so that an ordinary parcel never waits.
+const TINY: usize = 16 << 10;
 /// A body of up to this size goes straight to memory, while the pool for such bodies has room.
 const SMALL: usize = 256 << 10;
 const SMALL_POOL: usize = 4 << 20;
@@ -29,6 +32,8 @@ const MAX_SPOOLED_BY_ONE_NODE: usize = 16;
 const SPOOL_BUFFER: usize = 64 << 10;
 /// How long an upload may pause, and how long it may wait for a spool file.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// How long one may pause while every spool file is taken.
+const CROWDED_PATIENCE: Duration = Duration::from_secs(2);
 /// In bytes a second, on average.
 const MIN_RATE: u32 = 4096;
 
@@ -49,8 +54,8 @@ pub enum UploadError {
 pub struct Uploads {
     spool_folder: PathBuf,
     small: Arc<Semaphore>,
-    /// First come, first served.
-    large: Arc<Semaphore>,
+    /// Its size, and its turns: first come, first served.
+    large: Mutex<(usize, Arc<Semaphore>)>,
     spooled: Arc<Slots<NodeId>>,
 }
 
@@ -67,12 +72,21 @@ impl<T: AsRef<[u8]>> AsRef<[u8]> for Budgeted<T> {
 }
 
 impl Uploads {
-    pub fn new(spool_folder: PathBuf, memory: usize) -> Self {
+    /// It has no memory for large bodies until it is given some.
+    pub fn new(spool_folder: PathBuf) -> Self {
         Self {
             spool_folder,
             small: Arc::new(Semaphore::new(SMALL_POOL)),
-            large: Arc::new(Semaphore::new(memory.min(Semaphore::MAX_PERMITS))),
+            large: Mutex::new((0, Arc::new(Semaphore::new(0)))),
             spooled: Slots::new(MAX_SPOOLED, MAX_SPOOLED_BY_ONE_NODE),
+        }
+    }
+
+    /// Bodies that are already waiting finish under the earlier budget.
+    pub fn set_memory(&self, memory: usize) {
+        let mut large = self.large.lock();
+        if large.0 != memory {
+            *large = (memory, Arc::new(Semaphore::new(memory.min(Semaphore::MAX_PERMITS))));
         }
     }
 
@@ -84,10 +98,11 @@ impl Uploads {
     ) -> Result<Bytes, UploadError> {
         let declared = body.size_hint().exact().and_then(|size| usize::try_from(size).ok());
         let mut pieces = Pieces::new(body, limit)?;
-        // A body of unknown size starts as a small one, in case it is.
-        let room = declared.unwrap_or(SPOOL_BUFFER);
+        // A body of unknown size starts as a tiny one, in case it is.
+        let room = declared.unwrap_or(TINY);
+        let charge = permits(if room <= TINY { 0 } else { room });
         let permit =
-            (room <= SMALL).then(|| self.small.clone().try_acquire_many_owned(permits(room)).ok());
+            (room <= SMALL).then(|| self.small.clone().try_acquire_many_owned(charge).ok());
         let mut buffer = Vec::new();
         if let Some(permit) = permit.flatten() {
             buffer.reserve_exact(room);
@@ -98,7 +113,8 @@ impl Uploads {
         let _slot = timeout(PATIENCE, self.spooled.take(node)).await.or(Err(UploadError::Busy))?;
         pieces.restart_clock();
         let file = self.spool(&mut pieces, buffer).await?;
-        let permit = self.large.clone().acquire_many_owned(permits(pieces.received)).await;
+        let budget = self.large.lock().1.clone();
+        let permit = budget.acquire_many_owned(permits(pieces.received)).await;
         let permit = permit.or(Err(UploadError::Busy))?;
         blocking(move || {
             // Mapped, because an allocator would keep megabytes that it had once been asked for.
@@ -113,7 +129,16 @@ impl Uploads {
         let folder = self.spool_folder.clone();
         let mut file = blocking(|| tempfile::tempfile_in(folder)).await?;
         loop {
-            let is_complete = pieces.fill(&mut buffer, SPOOL_BUFFER).await?;
+            let is_complete = loop {
+                let before = pieces.received;
+                match timeout(CROWDED_PATIENCE, pieces.fill(&mut buffer, SPOOL_BUFFER)).await {
+                    Ok(filled) => break filled?,
+                    Err(_) if pieces.received == before && self.spooled.is_exhausted() => {
+                        return Err(UploadError::Busy);
+                    }
+                    Err(_) => {}
+                }
+            };
             (file, buffer) =
                 blocking(move || file.write_all(&buffer).map(|()| (file, buffer))).await?;
             buffer.clear();
@@ -147,6 +172,7 @@ struct Pieces {
     limit: usize,
     received: usize,
     started: Instant,
+    last_piece_at: Instant,
 }
 
 impl Pieces {
@@ -154,24 +180,30 @@ impl Pieces {
         if body.size_hint().lower() > limit as u64 {
             return Err(UploadError::TooLarge(limit));
         }
-        Ok(Self { body, limit, received: 0, started: Instant::now() })
+        Ok(Self {
+            body,
+            limit,
+            received: 0,
+            started: Instant::now(),
+            last_piece_at: Instant::now(),
+        })
     }
 
     /// Time spent waiting for us is not held against the client.
     fn restart_clock(&mut self) {
-        self.started = Instant::now();
+        (self.started, self.last_piece_at) = (Instant::now(), Instant::now());
     }
 
     /// Reads until `buffer` holds `enough`, or the body is complete. Returns whether it is.
     async fn fill(&mut self, buffer: &mut Vec<u8>, enough: usize) -> Result<bool, UploadError> {
         while buffer.len() < enough {
             let earned = Duration::from_secs(self.received as u64) / MIN_RATE;
-            let deadline = (self.started + earned).min(Instant::now()) + PATIENCE;
+            let deadline = (self.started + earned).min(self.last_piece_at) + PATIENCE;
             let frame =
                 timeout_at(deadline, self.body.frame()).await.or(Err(UploadError::TooSlow))?;
             let Some(frame) = frame else { return Ok(true) };
             let piece = frame.or(Err(UploadError::Broken))?.into_data().unwrap_or_default();
-            self.received += piece.len();
+            (self.received, self.last_piece_at) = (self.received + piece.len(), Instant::now());
             if self.received > self.limit {
                 return Err(UploadError::TooLarge(self.limit));
             }

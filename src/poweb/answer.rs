@@ -1,29 +1,14 @@
-//! HTTP responses, and the status code for each way of saying no.
+//! The HTTP status, and the response, for each way of saying no.
 
 use std::fmt::Display;
 use std::io::ErrorKind;
 
-use bytes::Bytes;
-use http_body_util::Full;
 use hyper::StatusCode;
 use hyper::header::{self, HeaderName, HeaderValue};
 
 use crate::gateway::{Cause, Denial};
 use crate::net::UploadError;
-
-pub(super) type Response = hyper::Response<Full<Bytes>>;
-
-pub(super) fn with_body(content_type: &'static str, body: Vec<u8>) -> Response {
-    let mut response = Response::new(body.into());
-    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
-    response
-}
-
-pub(super) fn empty(status: StatusCode) -> Response {
-    let mut response = Response::default();
-    *response.status_mut() = status;
-    response
-}
+use crate::net::http::{Response, response};
 
 /// An error response.
 #[derive(Debug)]
@@ -51,8 +36,7 @@ impl Problem {
     /// The published clients show the `message` of a JSON body to their users.
     pub fn into_response(self) -> Response {
         let body = serde_json::json!({ "message": self.reason }).to_string();
-        let mut response = with_body("application/json", body.into());
-        *response.status_mut() = self.status;
+        let mut response = response(self.status, "application/json", body);
         // Some of the request's body may be unread, so the connection cannot carry another.
         for (name, value) in self.headers.into_iter().chain([(header::CONNECTION, "close")]) {
             response.headers_mut().append(name, HeaderValue::from_static(value));

@@ -8,13 +8,14 @@ use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
-use super::answer::{Problem, Response};
+use super::answer::Problem;
 use super::link::{self, Ending, Link, Socket, TRY_AGAIN};
-use super::server::{Request, Visit, refuse_browsers};
+use super::server::refuse_browsers;
 use super::session::{Mode, Session};
 use super::{CLOSE_UPON_COMPLETION, STREAMING_MODE_HEADERS, Server};
-use crate::gateway::{Cause, Collector};
+use crate::gateway::{Action, Cause, Collector};
 use crate::message::Challenge;
+use crate::net::http::{Request, Response, Visit};
 use crate::pki::random_bytes;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -37,19 +38,29 @@ impl Server {
         if browser.is_ok() {
             self.gateway.check_ready()?;
         }
-        let permit = (self.collections.clone().try_acquire_owned()).map_err(|_| {
+        let permit = self.collections.try_take(None).ok_or_else(|| {
             Problem::new(StatusCode::SERVICE_UNAVAILABLE, "too many collections are open")
         })?;
         let mode = streaming_mode(&request);
         let upgrade = hyper::upgrade::on(request);
-        self.tasks.clone().spawn(async move {
+        self.tasks.tracker.clone().spawn(async move {
             let Ok(upgraded) = upgrade.await else { return };
             let mut socket = link::accept(upgraded).await;
             let ending = match browser {
                 Ok(()) => self.collect(&mut socket, mode).await,
                 Err(problem) => Ending::close(CloseCode::Policy, problem.reason),
             };
-            tracing::debug!(?ending, "a collection ended");
+            match &ending {
+                Ending::Close(code, reason) if ![CloseCode::Normal, TRY_AGAIN].contains(code) => {
+                    self.gateway.note_refusal(
+                        Action::Collection,
+                        visit.peer.ip(),
+                        code.into(),
+                        reason,
+                    );
+                }
+                _ => tracing::debug!(?ending, "a collection ended"),
+            }
             Box::pin(link::finish(socket, ending)).await;
             drop((permit, visit));
         });
@@ -66,7 +77,7 @@ impl Server {
         };
         let ending = tokio::select! {
             biased;
-            () = self.stopping.cancelled() => Ending::close(TRY_AGAIN, "the gateway is stopping"),
+            () = self.tasks.stopping.cancelled() => Ending::close(TRY_AGAIN, "the gateway is stopping"),
             Err(ending) = conversation => ending,
             ending = supervisor.run(socket) => ending,
         };

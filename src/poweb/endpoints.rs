@@ -5,10 +5,10 @@ use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
 use hyper::body::Body;
 use hyper::{StatusCode, header};
 
-use super::answer::{self, Problem, Response};
-use super::server::Request;
+use super::answer::Problem;
 use super::{COUNTERSIGNATURE_SCHEMES, Server, media_type};
 use crate::message::{DetachedSignature, MAX_PARCEL_SIZE};
+use crate::net::http::{Request, Response, response};
 use crate::net::{UploadError, read_small};
 use crate::pki::NodeId;
 
@@ -29,7 +29,11 @@ impl Server {
                 "the body must be the key's SHA-256, in 64 hex digits",
             )
         })?;
-        Ok(answer::with_body(media_type::AUTHORIZATION, self.gateway.pre_register(node).await?))
+        Ok(response(
+            StatusCode::OK,
+            media_type::AUTHORIZATION,
+            self.gateway.pre_register(node).await?,
+        ))
     }
 
     pub(super) async fn register(&self, request: Request) -> Result<Response, Problem> {
@@ -45,7 +49,8 @@ impl Server {
             }
             body => body?,
         };
-        Ok(answer::with_body(
+        Ok(response(
+            StatusCode::OK,
             media_type::REGISTRATION,
             self.gateway.register(&body).await?.encode(),
         ))
@@ -63,7 +68,9 @@ impl Server {
         let parcel =
             self.uploads.receive(request.into_body(), MAX_PARCEL_SIZE, deliverer.id()).await?;
         self.gateway.deliver(deliverer, parcel).await?;
-        Ok(answer::empty(StatusCode::ACCEPTED))
+        let mut accepted = Response::default();
+        *accepted.status_mut() = StatusCode::ACCEPTED;
+        Ok(accepted)
     }
 }
 

@@ -1,126 +1,52 @@
-//! Serving HTTP on a listener, and sending each request to its endpoint.
+//! Sending each request to its endpoint.
 
-use std::convert::Infallible;
-use std::net::IpAddr;
-use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
-use hyper::body::Incoming;
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
 use hyper::{Method, StatusCode, header};
-use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::sync::Semaphore;
-use tokio_rustls::TlsAcceptor;
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
-use super::answer::{Problem, Response};
+use super::answer::Problem;
 use crate::config::Config;
-use crate::gateway::Gateway;
-use crate::net::{Connection, Door, Listener, Slot, Uploads};
-
-/// The request line and all headers. A countersignature takes under 4 KiB.
-const MAX_HEAD_SIZE: usize = 32 << 10;
-const MAX_HEADERS: usize = 64;
-/// Also how long a connection may be idle between requests.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
-
-pub(super) type Request = hyper::Request<Incoming>;
+use crate::gateway::{Action, Gateway};
+use crate::net::http::{Handler, Request, Response, Tasks, Visit};
+use crate::net::{Door, Slots, Uploads};
 
 pub struct Server {
     pub(super) gateway: Arc<Gateway>,
     pub(super) uploads: Uploads,
-    /// Fewer than the connections, so that collections cannot keep deliveries out.
-    pub(super) collections: Arc<Semaphore>,
-    pub(super) stopping: CancellationToken,
-    pub(super) tasks: TaskTracker,
+    pub(super) collections: Arc<Slots<()>>,
+    pub(super) tasks: Tasks,
     door: Door,
 }
 
-/// What a request needs to know of its connection.
-pub(super) struct Visit {
-    prefix: String,
-    is_over_limit: bool,
-    _slot: Slot<IpAddr>,
-}
-
 impl Server {
-    /// Connections are spawned on `tasks`, and wind up once `stopping` is cancelled.
-    pub fn new(
-        gateway: Arc<Gateway>,
-        config: &Config,
-        stopping: CancellationToken,
-        tasks: TaskTracker,
-    ) -> Arc<Self> {
-        let connections = config.limits.connections as usize;
-        let memory = usize::try_from(config.limits.upload_memory.0).unwrap_or(usize::MAX);
-        Arc::new(Self {
-            uploads: Uploads::new(config.data_dir.clone(), memory),
-            collections: Arc::new(Semaphore::new(connections / 4 * 3)),
-            door: Door::new(connections, config.poweb.allow_public_sources),
+    /// Collections are spawned on `tasks`.
+    pub fn new(gateway: Arc<Gateway>, config: &Config, tasks: Tasks) -> Arc<Self> {
+        let uploads = Uploads::new(config.data_dir.clone());
+        let server = Self {
             gateway,
-            stopping,
+            uploads,
+            collections: Slots::new(0, 0),
             tasks,
-        })
-    }
-
-    pub async fn serve(self: Arc<Self>, listener: Listener, tls: Option<TlsAcceptor>) {
-        while let Some(connection) =
-            self.stopping.run_until_cancelled(listener.accept(&self.door)).await
-        {
-            let prefix = format!("{}/v1/", listener.url.prefix);
-            self.tasks.spawn(self.clone().converse(connection, prefix, tls.clone()));
-        }
-    }
-
-    async fn converse(
-        self: Arc<Self>,
-        connection: Connection,
-        prefix: String,
-        tls: Option<TlsAcceptor>,
-    ) {
-        let (peer, is_over_limit) = (connection.peer, connection.is_over_limit);
-        let (stream, slot) =
-            match self.stopping.run_until_cancelled(connection.open(tls.as_ref())).await {
-                Some(Ok(opened)) => opened,
-                Some(Err(error)) => {
-                    return tracing::debug!(%peer, "a connection did not open: {error}");
-                }
-                None => return,
-            };
-        let visit = Arc::new(Visit { prefix, is_over_limit, _slot: slot });
-        let service = service_fn(|request| {
-            let (server, visit) = (self.clone(), visit.clone());
-            async move {
-                Ok::<_, Infallible>(server.route(request, visit).await.unwrap_or_else(|problem| {
-                    tracing::debug!(%peer, status = problem.status.as_u16(), "{}", problem.reason);
-                    problem.into_response()
-                }))
-            }
-        });
-        let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
-        http.max_buf_size(MAX_HEAD_SIZE).max_headers(MAX_HEADERS).half_close(true);
-        let mut exchange =
-            pin!(http.serve_connection(TokioIo::new(stream), service).with_upgrades());
-        let ended = tokio::select! {
-            ended = &mut exchange => ended,
-            () = self.stopping.cancelled() => {
-                exchange.as_mut().graceful_shutdown();
-                exchange.await
-            }
+            door: Door::new(0, false),
         };
-        if let Err(error) = ended {
-            tracing::debug!(%peer, "a connection ended: {error}");
-        }
+        server.set_limits(config);
+        Arc::new(server)
+    }
+
+    /// What is open already stays open.
+    pub fn set_limits(&self, config: &Config) {
+        let connections = config.limits.connections as usize;
+        self.door.set_rules(connections, config.poweb.allow_public_sources);
+        // Fewer than the connections, so that collections cannot keep deliveries out.
+        self.collections.resize(connections / 4 * 3, usize::MAX);
+        self.uploads.set_memory(config.limits.upload_memory.0.try_into().unwrap_or(usize::MAX));
     }
 
     async fn route(
-        self: Arc<Self>,
+        self: &Arc<Self>,
+        action: Option<Action>,
         request: Request,
-        visit: Arc<Visit>,
+        visit: &Arc<Visit>,
     ) -> Result<Response, Problem> {
         if visit.is_over_limit {
             return Err(Problem::new(
@@ -128,25 +54,49 @@ impl Server {
                 "there are too many connections",
             ));
         }
-        let endpoint = request.uri().path().strip_prefix(&visit.prefix).unwrap_or_default();
-        if endpoint == "parcel-collection" && request.method() == Method::GET {
-            return self.open_collection(request, visit);
+        if action == Some(Action::Collection) && request.method() == Method::GET {
+            return self.clone().open_collection(request, visit.clone());
         }
         refuse_browsers(&request)?;
         let wrong_method = |allowed| {
             let reason = format!("this endpoint takes only {allowed}");
             Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, reason).with(header::ALLOW, allowed))
         };
-        match (endpoint, request.method() == Method::POST) {
-            ("pre-registration" | "pre-registrations", true) => self.pre_register(request).await,
-            ("nodes", true) => self.register(request).await,
-            ("parcels", true) => self.deliver(request).await,
-            ("pre-registration" | "pre-registrations" | "nodes" | "parcels", _) => {
-                wrong_method("POST")
-            }
-            ("parcel-collection", _) => wrong_method("GET"),
-            _ => Err(Problem::new(StatusCode::NOT_FOUND, "there is no such PoWeb endpoint")),
+        match action {
+            None => Err(Problem::new(StatusCode::NOT_FOUND, "there is no such PoWeb endpoint")),
+            Some(Action::Collection) => wrong_method("GET"),
+            Some(_) if request.method() != Method::POST => wrong_method("POST"),
+            Some(Action::PreRegistration) => self.pre_register(request).await,
+            Some(Action::Registration) => self.register(request).await,
+            Some(Action::Delivery) => self.deliver(request).await,
         }
+    }
+}
+
+impl Handler for Server {
+    fn door(&self) -> &Door {
+        &self.door
+    }
+
+    async fn handle(self: Arc<Self>, request: Request, visit: Arc<Visit>) -> Response {
+        let action = match visit.path(&request) {
+            Some("/v1/pre-registration" | "/v1/pre-registrations") => Some(Action::PreRegistration),
+            Some("/v1/nodes") => Some(Action::Registration),
+            Some("/v1/parcels") => Some(Action::Delivery),
+            Some("/v1/parcel-collection") => Some(Action::Collection),
+            _ => None,
+        };
+        self.route(action, request, &visit).await.unwrap_or_else(|problem| {
+            if let Some(action) = action {
+                self.gateway.note_refusal(
+                    action,
+                    visit.peer.ip(),
+                    problem.status.as_u16(),
+                    &problem.reason,
+                );
+            }
+            problem.into_response()
+        })
     }
 }
 

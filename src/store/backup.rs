@@ -29,6 +29,9 @@ pub async fn back_up(data_dir: &Path, target: &Path) -> Result<NodeId, StoreErro
     if fs::symlink_metadata(&target).is_ok_and(|found| !found.is_file()) {
         return Err(StoreError::file(&target, "it is not a regular file"));
     }
+    if database::size(&target) > 0 && !database::is_ours(&target) {
+        return Err(StoreError::file(&target, "it exists, and is not an earlier backup"));
+    }
     let partial = tempfile::Builder::new().prefix(".awalad-backup").tempfile_in(folder);
     let partial = partial.about(&target)?.into_temp_path();
 
@@ -77,10 +80,16 @@ fn current_id(keys: &[KeyFile], source: &Path) -> Result<NodeId, StoreError> {
 
 /// Nothing in the folder changes until the backup has been copied and checked.
 pub async fn restore(
-    folder: &DataFolder,
+    data_dir: &Path,
     backup: &Path,
     overwrite: bool,
 ) -> Result<NodeId, StoreError> {
+    if !fs::metadata(backup).about(backup)?.is_file() {
+        return Err(StoreError::file(backup, "it is not a regular file"));
+    }
+    // First, since claiming the folder may cost root the right to read it.
+    let source = fs::File::open(backup).about(backup)?;
+    let folder = &DataFolder::claim(data_dir)?;
     let is_used = !KeyFile::paths(folder.path())?.is_empty() || folder.database().exists();
     if is_used && !overwrite {
         let problem = "it already holds a gateway; add --force to replace its keys and parcels";
@@ -88,17 +97,17 @@ pub async fn restore(
     }
     let partial = with_suffix(&folder.database(), ".partial");
     database::remove(&partial)?;
-    let checked = copy_and_check(backup, &partial).await;
+    let checked = copy_and_check(source, backup, &partial).await;
     let id = checked.inspect_err(|_| _ = database::remove(&partial))?;
     rename_durably(&partial, &restored(folder))?;
     finish_restoring(folder).await.map(|()| id)
 }
 
-async fn copy_and_check(backup: &Path, copy: &Path) -> Result<NodeId, StoreError> {
-    if !fs::metadata(backup).about(backup)?.is_file() {
-        return Err(StoreError::file(backup, "it is not a regular file"));
-    }
-    let mut source = fs::File::open(backup).about(backup)?;
+async fn copy_and_check(
+    mut source: fs::File,
+    backup: &Path,
+    copy: &Path,
+) -> Result<NodeId, StoreError> {
     private_file()
         .open(copy)
         .and_then(|mut file| std::io::copy(&mut source, &mut file))

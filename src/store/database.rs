@@ -1,6 +1,7 @@
 //! Opening the SQLite file: its settings, its version and its health.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use sqlx::migrate::Migrator;
@@ -118,6 +119,15 @@ pub(super) async fn check_health(db: &mut SqliteConnection) -> Result<(), StoreE
     let verdict: String = sqlx::query_scalar("PRAGMA quick_check(1)").fetch_one(db).await?;
     let fault = verdict.lines().last().filter(|line| *line != "ok");
     fault.map_or(Ok(()), |fault| Err(StoreError::Damaged(fault.into())))
+}
+
+/// Going by its header alone.
+pub(super) fn is_ours(path: &Path) -> bool {
+    const APPLICATION_ID_OFFSET: u64 = 68;
+    let mut id = [0; 4];
+    let read =
+        fs::File::open(path).and_then(|file| file.read_exact_at(&mut id, APPLICATION_ID_OFFSET));
+    read.is_ok() && id == APPLICATION_ID.to_be_bytes()
 }
 
 /// Zero if the file is not there.

@@ -11,7 +11,7 @@ const SQLITE_NOTADB: i32 = 26;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
-    #[error("the disk is full")]
+    #[error("the disk is full; free some space")]
     Full,
     #[error("the database is damaged: {0}")]
     Damaged(String),
@@ -40,7 +40,10 @@ pub(super) trait About<T> {
 
 impl<T> About<T> for io::Result<T> {
     fn about(self, path: &Path) -> Result<T, StoreError> {
-        self.map_err(|error| StoreError::file(path, error))
+        self.map_err(|error| match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => StoreError::Full,
+            _ => StoreError::file(path, error),
+        })
     }
 }
 
@@ -53,6 +56,9 @@ impl From<sqlx::Error> for StoreError {
         match extended_code.map(|code| code & 0xff) {
             Some(SQLITE_FULL) => Self::Full,
             Some(SQLITE_CORRUPT | SQLITE_NOTADB) => Self::Damaged(reported.message().into()),
+            _ if reported.message() == "unsupported file format" => {
+                Self::Damaged(reported.message().into())
+            }
             _ => Self::Database(reported.message().into()),
         }
     }
@@ -62,7 +68,8 @@ impl From<MigrateError> for StoreError {
     fn from(error: MigrateError) -> Self {
         match error {
             MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
-            other => Self::Database(other.to_string()),
+            // Migrations are never edited, and a newer release's were ruled out before.
+            other => Self::Damaged(other.to_string()),
         }
     }
 }

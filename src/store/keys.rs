@@ -67,7 +67,11 @@ impl Store {
     }
 
     pub fn add_key(&self, key: &KeyFile) -> Result<(), StoreError> {
-        key.write(self.folder.path())
+        match key.write(self.folder.path()) {
+            // Replacing a stolen key cannot wait for room.
+            Err(StoreError::Full) if self.reserve.release() => key.write(self.folder.path()),
+            written => written,
+        }
     }
 
     pub fn remove_key(&self, key: &KeyFile) -> Result<(), StoreError> {

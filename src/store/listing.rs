@@ -23,6 +23,13 @@ pub struct QueueSizes {
     pub outbound: QueueSize,
 }
 
+/// Each is the amount in all, and the largest that one owner has.
+#[derive(Clone, Copy, Debug)]
+pub struct Fullness {
+    pub bytes: [u64; 2],
+    pub records: [u64; 2],
+}
+
 /// A parcel must match every part that is set.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ParcelFilter {
@@ -78,6 +85,25 @@ impl Store {
             row.map_or(QueueSize::default(), |&(_, parcels, bytes)| QueueSize { parcels, bytes })
         };
         Ok(QueueSizes { local: size(Queue::Local), outbound: size(Queue::Outbound) })
+    }
+
+    /// An owner's amount may be understated by what others have that is expired but not purged.
+    pub async fn fullness(&self, now: Timestamp) -> Result<Fullness, StoreError> {
+        let query = sqlx::query_as(
+            "SELECT max(0, ifnull(sum(bytes) FILTER (WHERE owner = x''), 0) - expired_bytes),
+                 max(0, ifnull(max(bytes) FILTER (WHERE owner != x''), 0) - expired_bytes),
+                 max(0, ifnull(sum(records) FILTER (WHERE owner = x''), 0) - expired_records),
+                 max(0, ifnull(max(records) FILTER (WHERE owner != x''), 0) - expired_records)
+             FROM (SELECT
+                 (SELECT ifnull(sum(size), 0) FROM parcels WHERE expires_at < ?1) AS expired_bytes,
+                 (SELECT count(*) FROM replay_records WHERE expires_at < ?1) AS expired_records
+                 LIMIT 1)
+             LEFT JOIN usage",
+        )
+        .bind((now - DRIFT).unix());
+        let (bytes, own_bytes, records, own_records) =
+            self.noted(query.fetch_one(&mut *self.reader().await?).await)?;
+        Ok(Fullness { bytes: [bytes, own_bytes], records: [records, own_records] })
     }
 
     /// One page, oldest first. The last page is empty.

@@ -6,6 +6,7 @@
 mod admit;
 mod backup;
 mod certificates;
+mod clock_record;
 mod database;
 mod error;
 mod folder;
@@ -27,14 +28,16 @@ use tokio_util::sync::CancellationToken;
 
 pub use admit::{Admitted, NewParcel, Quota};
 pub use backup::{back_up, restore};
+pub use clock_record::ClockRecord;
 pub use error::StoreError;
 pub use folder::{DataFolder, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, write_atomically};
 pub use keys::KeyFile;
-pub use listing::{ListedParcel, ParcelFilter, QueueSize, QueueSizes};
+pub use listing::{Fullness, ListedParcel, ParcelFilter, QueueSize, QueueSizes};
 pub use nodes::ListedNode;
 pub use queue::{ParcelBody, ParcelId, Queue, QueuedParcel};
 pub use wake::Subscription;
 
+use error::About;
 use reserve::Reserve;
 use writer::Writer;
 
@@ -56,7 +59,7 @@ impl Store {
         salvage::finish(&folder)?;
         let reserve = Arc::new(Reserve::new(&folder));
         match Self::try_open(&folder, &reserve).await {
-            Err(StoreError::Damaged(fault)) => salvage::rebuild(&folder, &fault).await?,
+            Err(StoreError::Damaged(fault)) => salvage::rebuild(&folder, &reserve, &fault).await?,
             // Even reading needs a little room, for SQLite's index of its log.
             Err(StoreError::Full | StoreError::Database(_)) if reserve.release() => {}
             other => return other,
@@ -69,6 +72,11 @@ impl Store {
         reserve: &Arc<Reserve>,
     ) -> Result<Self, StoreError> {
         let path = folder.database();
+        // The database is made before the first key.
+        if database::size(&path) == 0 && !KeyFile::paths(folder.path())?.is_empty() {
+            folder::private_file().open(&path).about(&path)?;
+            return Err(StoreError::Damaged("it is missing or empty".into()));
+        }
         let mut writing = database::open(&path).await?;
         let nodes = match nodes::Mirror::load(&mut writing).await {
             Ok(nodes) => Arc::new(nodes),
@@ -101,9 +109,15 @@ impl Store {
         }
         self.writer.close().await?;
         if self.damage.is_cancelled() {
-            salvage::rebuild(&self.folder, "a query failed").await?;
+            salvage::rebuild(&self.folder, &self.reserve, "a query failed").await?;
         }
         Ok(())
+    }
+
+    /// Returns once both connections have answered. It writes nothing.
+    pub async fn probe(&self) -> Result<(), StoreError> {
+        sqlx::query("SELECT 1").execute(&mut *self.writer.connection().await?).await?;
+        self.clock_record().await.map(drop)
     }
 
     async fn reader(&self) -> Result<database::Locked<'_>, StoreError> {

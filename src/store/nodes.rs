@@ -23,6 +23,9 @@ pub(super) struct Mirror {
 struct Registered {
     at: Timestamp,
     until: Timestamp,
+    /// The keys that issued its certificates are revoked. It is kept so that its parcels are
+    /// refused, and not sent to the Internet.
+    is_disowned: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,19 +39,10 @@ pub struct ListedNode {
 
 impl Mirror {
     pub async fn load(db: &mut SqliteConnection) -> Result<Self, StoreError> {
-        let node = |bytes: Vec<u8>| bytes.try_into().ok().map(NodeId);
-        let registrations =
-            "SELECT node, max(registered_at), max(not_after) FROM registrations GROUP BY node";
-        let registered = sqlx::query_as(registrations).fetch_all(&mut *db).await?;
-        let registered = registered.into_iter().filter_map(|(id, at, until)| {
-            let [at, until] = [at, until].map(Timestamp::from_unix);
-            Some((node(id)?, Registered { at, until }))
-        });
+        let registered = read_registered(db).await?;
         let revoked = sqlx::query_scalar("SELECT node FROM revocations").fetch_all(db).await?;
-        Ok(Self {
-            registered: RwLock::new(registered.collect()),
-            revoked: RwLock::new(revoked.into_iter().filter_map(node).collect()),
-        })
+        let revoked = revoked.into_iter().filter_map(node_id).collect();
+        Ok(Self { registered: RwLock::new(registered), revoked: RwLock::new(revoked) })
     }
 
     pub fn forget_expired(&self, now: Timestamp) {
@@ -58,6 +52,21 @@ impl Mirror {
     fn registration(&self, node: NodeId, now: Timestamp) -> Option<Registered> {
         self.registered.read().get(&node).copied().filter(|found| !found.until.has_passed(now))
     }
+}
+
+fn node_id(bytes: Vec<u8>) -> Option<NodeId> {
+    bytes.try_into().ok().map(NodeId)
+}
+
+async fn read_registered(db: &mut SqliteConnection) -> sqlx::Result<HashMap<NodeId, Registered>> {
+    let select = "SELECT node, max(registered_at), max(not_after), min(issuer = x'')
+        FROM registrations GROUP BY node";
+    let rows = sqlx::query_as(select).fetch_all(db).await?;
+    let registered = rows.into_iter().filter_map(|(id, at, until, is_disowned)| {
+        let [at, until] = [at, until].map(Timestamp::from_unix);
+        Some((node_id(id)?, Registered { at, until, is_disowned }))
+    });
+    Ok(registered.collect())
 }
 
 impl Store {
@@ -73,7 +82,7 @@ impl Store {
     pub fn count_nodes(&self, now: Timestamp) -> usize {
         let registered = self.nodes.registered.read();
         let is_counted = |(id, found): &(&NodeId, &Registered)| {
-            !found.until.has_passed(now) && !self.is_revoked(**id)
+            !found.until.has_passed(now) && !found.is_disowned && !self.is_revoked(**id)
         };
         registered.iter().filter(is_counted).count()
     }
@@ -83,7 +92,7 @@ impl Store {
         let mut ids: BTreeSet<_> = self.nodes.registered.read().keys().copied().collect();
         ids.extend(self.nodes.revoked.read().iter());
         let listed = ids.into_iter().filter(|id| Some(*id) > after).map(|id| {
-            let registration = self.nodes.registration(id, now);
+            let registration = self.nodes.registration(id, now).filter(|found| !found.is_disowned);
             ListedNode {
                 id,
                 registered_at: registration.map(|found| found.at),
@@ -109,7 +118,7 @@ impl Store {
             if *is_stored {
                 let mut registered = mirror.registered.write();
                 let until = registered.get(&node).map_or(until, |earlier| earlier.until.max(until));
-                registered.insert(node, Registered { at: now, until });
+                registered.insert(node, Registered { at: now, until, is_disowned: false });
             }
         };
         self.write_then(change, remember).await
@@ -120,6 +129,14 @@ impl Store {
         let select =
             "SELECT certificate FROM registrations WHERE node = ? ORDER BY rowid DESC LIMIT 8";
         self.read_certificates(sqlx::query_scalar(select).bind(node.0)).await
+    }
+
+    /// Stops counting the registrations that were made under a key.
+    pub async fn disown_nodes(&self, issuer: NodeId) -> Result<(), StoreError> {
+        let mirror = self.nodes.clone();
+        let remember =
+            move |registered: &HashMap<_, _>| mirror.registered.write().clone_from(registered);
+        self.write_then(Disowning(issuer), remember).await.map(drop)
     }
 
     /// Returns false if it was revoked already.
@@ -140,6 +157,19 @@ impl Store {
     }
 }
 
+struct Disowning(NodeId);
+
+impl Change for Disowning {
+    type Outcome = HashMap<NodeId, Registered>;
+
+    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Self::Outcome> {
+        let update =
+            sqlx::query("UPDATE OR REPLACE registrations SET issuer = x'' WHERE issuer = ?");
+        update.bind(self.0.0).execute(&mut *db).await?;
+        read_registered(db).await
+    }
+}
+
 struct Registration {
     certificate: Certificate,
     issuer: NodeId,
@@ -154,9 +184,10 @@ impl Change for Registration {
         let period = self.certificate.period();
         let stored = sqlx::query(
             "INSERT INTO registrations SELECT ?1, ?2, ?3, ?4, ?5, ?6
-             WHERE EXISTS (SELECT 1 FROM registrations WHERE node = ?1 AND not_after >= ?7)
+             WHERE EXISTS (SELECT 1 FROM registrations WHERE node = ?1 AND not_after >= ?7 AND issuer != x'')
                  OR ?8 > (SELECT count(DISTINCT node) FROM registrations
-                     WHERE not_after >= ?7 AND node NOT IN (SELECT node FROM revocations))
+                     WHERE not_after >= ?7 AND issuer != x''
+                         AND node NOT IN (SELECT node FROM revocations))
              ON CONFLICT DO UPDATE SET registered_at = ?5,
                  certificate = iif(?3 < not_before, ?6, certificate),
                  not_before = min(?3, not_before)",

@@ -47,6 +47,10 @@ impl Reserve {
         self.is_held.store(is_held, Ordering::Relaxed);
     }
 
+    pub fn free_space(&self) -> u64 {
+        self.space().free
+    }
+
     fn fill(&self, size: u64) -> io::Result<()> {
         let mut file = private_file().open(&self.file)?;
         // Random, because the file systems of routers compress.

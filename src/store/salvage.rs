@@ -4,7 +4,8 @@
 //! time. The old one is kept for the operator.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
+use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
@@ -13,22 +14,26 @@ use super::admit::replay_key;
 use super::error::About;
 use super::folder::{numbered_files, rename_durably, with_suffix};
 use super::queue::read_chunk;
+use super::reserve::Reserve;
 use super::{DataFolder, ParcelId, Store, StoreError, database};
 use crate::clock::Timestamp;
 use crate::message::{MAX_PARCEL_SIZE, VerifiedParcel};
 use crate::pki::Links;
 
 const SET_ASIDE: (&str, &str) = ("damaged-", ".db");
+/// In the order of their worth, for when the disk has no room for all.
 const TABLES: [&str; 8] = [
-    "facts",
+    "revocations",
     "certificates",
     "registrations",
-    "revocations",
+    "clock",
+    "parcels",
+    "chunks",
     "replay_records",
     "rate_records",
-    "chunks",
-    "parcels",
 ];
+/// What is left free, so that the new database can be used.
+const HEADROOM: u64 = 512 << 10;
 const PAGE_SIZE: usize = 4096;
 
 impl Store {
@@ -40,22 +45,30 @@ impl Store {
 }
 
 /// Nothing may have the database open.
-pub(super) async fn rebuild(folder: &DataFolder, fault: &str) -> Result<(), StoreError> {
+pub(super) async fn rebuild(
+    folder: &DataFolder,
+    reserve: &Reserve,
+    fault: &str,
+) -> Result<(), StoreError> {
     tracing::error!(fault, "the database is damaged; salvaging what can be read");
-    let damaged = folder.database();
-    let [partial, mended] = [".partial", ".mended"].map(|suffix| with_suffix(&damaged, suffix));
+    let (damaged, partial) = (folder.database(), with_suffix(&folder.database(), ".partial"));
+    reserve.release();
     database::remove(&partial)?;
     database::open(&partial).await?.close().await?;
 
-    let mut db = database::options(&partial).pragma("synchronous", "OFF").connect().await?;
-    let mut copied = copy_tables(&mut db, &damaged).await;
-    if matches!(copied, Err(StoreError::Damaged(_) | StoreError::Database(_))) {
-        mend_first_page(&damaged, &partial, &mended)?;
-        copied = copy_tables(&mut db, &mended).await;
-        database::remove(&mended)?;
-    }
-    if let Err(error @ StoreError::Full) = copied {
-        return Err(database::abandon(db, error).await);
+    // A cap makes running out of room an error that leaves the file sound.
+    let most_pages =
+        (reserve.free_space().saturating_sub(HEADROOM) / PAGE_SIZE as u64).clamp(1, 1 << 31);
+    let options =
+        database::options(&partial).pragma("synchronous", "OFF").pragma("journal_mode", "MEMORY");
+    let mut db = options.pragma("max_page_count", most_pages.to_string()).connect().await?;
+    let schema = schema_pages(&mut db, &partial).await?;
+    if copy_tables(&mut db, &damaged).await.is_err() {
+        let originals = swap_pages(&damaged, &schema)?;
+        if let Err(error) = copy_tables(&mut db, &damaged).await {
+            tracing::error!("{error}");
+        }
+        swap_pages(&damaged, &originals)?;
     }
     let (kept, broken) = keep_whole_parcels(&mut db).await?;
     db.close().await?;
@@ -85,26 +98,36 @@ fn salvaged(folder: &DataFolder) -> PathBuf {
     with_suffix(&folder.database(), ".salvaged")
 }
 
-/// The first page says only where the tables start, which is the same in a new database.
-fn mend_first_page(damaged: &Path, sound: &Path, mended: &Path) -> Result<(), StoreError> {
+/// Its offset in the file, and its bytes.
+type Page = (u64, Vec<u8>);
+
+/// These say only where the tables start, which is the same in a new database as in the old one.
+async fn schema_pages(db: &mut SqliteConnection, path: &Path) -> Result<Vec<Page>, StoreError> {
     const PAGE_COUNT: std::ops::Range<usize> = 28..32;
-    let mut page = [0; PAGE_SIZE];
-    File::open(sound).and_then(|mut file| file.read_exact(&mut page)).about(sound)?;
+    let numbers = sqlx::query_scalar("SELECT pageno FROM dbstat WHERE name = 'sqlite_schema'");
+    let numbers: Vec<u32> = numbers.fetch_all(db).await?;
+    let mut file = fs::read(path).about(path)?;
     // Zero tells SQLite to go by the size of the file.
-    page[PAGE_COUNT].fill(0);
-    database::remove(mended)?;
-    for suffix in ["", "-wal"] {
-        if with_suffix(damaged, suffix).exists() {
-            fs::copy(with_suffix(damaged, suffix), with_suffix(mended, suffix)).about(mended)?;
-        }
-    }
-    File::options()
-        .write(true)
-        .open(mended)
-        .and_then(|mut file| file.write_all(&page))
-        .about(mended)
+    file.get_mut(PAGE_COUNT).unwrap_or_default().fill(0);
+    let pages = (1..).zip(file.chunks(PAGE_SIZE)).filter(|(number, _)| numbers.contains(number));
+    Ok(pages
+        .map(|(number, page)| (u64::from(number - 1) * PAGE_SIZE as u64, page.into()))
+        .collect())
 }
 
+/// Returns the pages that were there. It is done in place, since there may be no room for a copy.
+fn swap_pages(path: &Path, pages: &[Page]) -> Result<Vec<Page>, StoreError> {
+    let file = File::options().read(true).write(true).open(path).about(path)?;
+    let swap = |(offset, page): &Page| {
+        let mut original = vec![0; PAGE_SIZE];
+        let length = file.read_at(&mut original, *offset)?;
+        original.truncate(length);
+        file.write_all_at(page, *offset).map(|()| (*offset, original))
+    };
+    pages.iter().map(swap).collect::<io::Result<_>>().about(path)
+}
+
+/// Fails only if the file's schema cannot be read.
 async fn copy_tables(db: &mut SqliteConnection, source: &Path) -> Result<(), StoreError> {
     // With this, SQLite reads a file that is shorter than its header says.
     sqlx::raw_sql("PRAGMA writable_schema = ON").execute(&mut *db).await?;
@@ -126,9 +149,8 @@ async fn copy_table(db: &mut SqliteConnection, table: &'static str) -> Result<()
     let copy = format!("INSERT OR IGNORE INTO main.{table} SELECT * FROM old.{table} NOT INDEXED");
     let copy_all = sqlx::query(AssertSqlSafe(format!("{copy} WHERE true"))).execute(&mut *db);
     match copy_all.await.map_err(StoreError::from) {
-        Err(StoreError::Full) => return Err(StoreError::Full),
-        Err(StoreError::Database(problem)) if problem.starts_with("no such table") => {
-            return Err(StoreError::Damaged(problem));
+        Err(error @ StoreError::Database(_)) if error.to_string().contains("no such table") => {
+            return Err(error);
         }
         Err(_) => {}
         Ok(_) => return Ok(()),
@@ -147,7 +169,8 @@ async fn copy_table(db: &mut SqliteConnection, table: &'static str) -> Result<()
                     sqlx::query(AssertSqlSafe(format!("{copy} WHERE rowid = ?"))).bind(row);
                 if let Err(StoreError::Full) = copy_row.execute(&mut *db).await.map_err(Into::into)
                 {
-                    return Err(StoreError::Full);
+                    tracing::error!("there is no room to salvage all of the {table}");
+                    break;
                 }
                 (position, failures) = (row + 1, 0);
             }
@@ -195,7 +218,10 @@ async fn keep_whole_parcels(db: &mut SqliteConnection) -> Result<(u64, u64), Sto
             broken += 1;
             sqlx::query("DELETE FROM parcels WHERE id = ?")
         };
-        query.bind(id).execute(&mut *db).await?;
+        match query.bind(id).execute(&mut *db).await.map_err(StoreError::from) {
+            Ok(_) | Err(StoreError::Full) => {}
+            Err(error) => return Err(error),
+        }
     }
     let orphans =
         "DELETE FROM chunks WHERE parcel NOT IN (SELECT id FROM parcels); DELETE FROM discarded";

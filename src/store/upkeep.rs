@@ -110,19 +110,4 @@ impl Store {
         db.close().await?;
         self.noted(health)
     }
-
-    /// The latest time that the clock is known to have reached.
-    pub async fn settled_time(&self) -> Result<Option<Timestamp>, StoreError> {
-        let query = sqlx::query_scalar(
-            "SELECT CAST(value AS INTEGER) FROM facts WHERE name = 'settled_time'",
-        );
-        let time = self.noted(query.fetch_optional(&mut *self.reader().await?).await)?;
-        Ok(time.map(Timestamp::from_unix))
-    }
-
-    /// It is written with the next change, since an idle gateway must spare its flash.
-    pub fn note_settled_time(&self, time: Timestamp) {
-        let set = "INSERT OR REPLACE INTO facts VALUES ('settled_time', ?)";
-        self.writer.write_in_passing(Sql::new(set, |query| query.bind(time.unix())));
-    }
 }

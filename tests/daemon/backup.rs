@@ -62,12 +62,17 @@ fn restore_overwrites_only_when_told_to_and_only_with_a_sound_backup() {
 }
 
 #[test]
-fn a_backup_cannot_land_on_the_data_itself() {
+fn a_backup_replaces_nothing_but_an_earlier_backup() {
     let daemon = Daemon::with("");
     daemon
         .run(&["backup", daemon.path("backup").to_str().unwrap()])
         .assert_fails(1, "no gateway has run here");
     let daemon = daemon.started();
+    daemon
+        .run(&["backup", daemon.path("awalad.toml").to_str().unwrap()])
+        .assert_fails(1, "not an earlier backup");
+    let again = [(); 2].map(|()| daemon.json(&["backup", daemon.path("backup").to_str().unwrap()]));
+    assert_eq!(again[0], again[1]);
     daemon
         .run(&["backup", daemon.path("data/awalad.db").to_str().unwrap()])
         .assert_fails(1, "outside the data");

@@ -16,6 +16,8 @@ fn status_has_its_fixed_fields() {
         "role": "private",
         "certificate": { "not_before": status["certificate"]["not_before"].as_str().unwrap(), "not_after": alice.certificate.period().not_after },
         "nodes": 2,
+        "collections": 0,
+        "listen": daemon.urls(),
         "queues": {
             "local": { "parcels": 1, "bytes": local.len() },
             "outbound": { "parcels": 1, "bytes": outbound.len() },

@@ -150,3 +150,24 @@ fn stalled_uploads_hold_up_nobody_and_are_ended() {
     }
     assert_eq!(Response::read(&stalled[0]).unwrap().status, 408);
 }
+
+#[test]
+fn when_stalled_uploads_take_every_spool_file_they_must_make_way() {
+    let (daemon, alice, _, route) = pair("");
+    let (parcel, length) = (route.largest(), format!("Content-Length: {MAX_PARCEL_SIZE}"));
+    let stall = |app: App| {
+        let headers = [PARCEL_TYPE, &app.countersign(&parcel), &length, "Expect: 100-continue"];
+        [(); 16].map(|()| daemon.begin(POST, &headers))
+    };
+    let stalled: Vec<_> =
+        (1..=4).flat_map(|number| stall(App::register(&daemon, number))).collect();
+    // Each is asked for its body once it has a spool file.
+    stalled.iter().for_each(|stream| assert_eq!(Response::read(stream).unwrap().status, 100));
+    alice.send(&daemon, parcel.clone());
+    let answered = stalled.iter().filter(|stream| {
+        stream.set_nonblocking(true).unwrap();
+        stream.peek(&mut [0]).is_ok()
+    });
+    let statuses: Vec<_> = answered.map(|stream| Response::read(stream).unwrap().status).collect();
+    assert!(statuses.contains(&503), "{statuses:?}");
+}

@@ -3,12 +3,15 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod admin;
 mod backup;
 mod collection;
 mod commands;
 mod delivery;
+mod examples;
 mod http;
 mod kills;
 mod process;
+mod reload;
 mod supervision;
 mod tls;

@@ -20,9 +20,9 @@ pub fn vector(name: &str) -> String {
 }
 
 pub fn key(number: usize) -> &'static PrivateKey {
-    static KEYS: LazyLock<[PrivateKey; 3]> = LazyLock::new(|| {
+    static KEYS: LazyLock<[PrivateKey; 5]> = LazyLock::new(|| {
         let read = |name| std::fs::read(vector(&format!("kotlin/{name}.key.der"))).unwrap();
-        ["endpoint", "peer", "private-gateway"]
+        ["endpoint", "peer", "private-gateway", "internet-gateway", "peer-3072"]
             .map(|name| PrivateKey::from_pkcs8(&read(name)).unwrap())
     });
     &KEYS[number]

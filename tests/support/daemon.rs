@@ -146,6 +146,30 @@ impl Daemon {
         self.urls()[0].split('/').nth(2).unwrap().parse().unwrap()
     }
 
+    pub fn admin_address(&self) -> SocketAddr {
+        self.log()
+            .split("status page on http://")
+            .nth(1)
+            .unwrap()
+            .split('/')
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
+    }
+
+    /// Returns once the daemon has said what it made of the new settings.
+    pub fn reload(&self, settings: &str) {
+        let verdicts = || {
+            ["reloaded", "were refused", "not in effect"]
+                .map(|words| self.log().matches(words).count())
+        };
+        let before = verdicts();
+        self.configure(settings);
+        kill_process(self.pid(), Signal::HUP).unwrap();
+        until("the reload", || (verdicts() != before).then_some(()));
+    }
+
     pub fn pid(&self) -> Pid {
         Pid::from_child(&self.running.as_ref().unwrap().0)
     }

@@ -2,6 +2,10 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::path::Path;
+
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 
 use super::{Daemon, PATIENCE};
 
@@ -78,6 +82,24 @@ impl Daemon {
 
     pub fn request(&self, line: &str, headers: &[&str], body: &[u8]) -> Response {
         request(self.address(), line, headers, body).unwrap()
+    }
+
+    pub fn admin(&self, line: &str) -> Response {
+        request(self.admin_address(), line, &[], &[]).unwrap()
+    }
+
+    /// Whether a client that trusts only this PEM file can connect.
+    pub fn is_tls_certificate(&self, file: &Path) -> bool {
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_file(file).unwrap()).unwrap();
+        #[expect(deprecated, reason = "it is the daemon's provider too")]
+        let provider = rustls::crypto::ring::default_provider().into();
+        let config = rustls::ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions();
+        let config = config.unwrap().with_root_certificates(roots).with_no_client_auth();
+        let mut client =
+            rustls::ClientConnection::new(config.into(), self.address().ip().into()).unwrap();
+        client.complete_io(&mut self.connect()).is_ok()
     }
 
     pub fn pre_register(&self, digest: &str) -> Response {

@@ -19,7 +19,8 @@ struct SmallDisk {
 
 impl SmallDisk {
     fn new() -> Self {
-        let mut daemon = Daemon::with("data_dir = 'disk/data'");
+        let mut daemon =
+            Daemon::with("data_dir = 'disk/data'\nadmin.listen = 'http://127.0.0.1:0'");
         let mount = r#"mkdir "$1" && mount -t tmpfs -o size=16m tmpfs "$1""#;
         let sandbox = Sandbox::new("--mount", mount, &daemon.path("disk"));
         daemon.wrapper = sandbox.wrapper();
@@ -90,9 +91,34 @@ fn on_a_disk_that_others_fill_collection_and_deletion_go_on_even_after_a_restart
             "{restart:?}"
         );
         assert!(disk.daemon.status()["warnings"][0].as_str().unwrap().contains("disk is full"));
+        assert_eq!(disk.daemon.admin("GET /healthz").status, 503);
         assert!(disk.bob.collect(&disk.daemon) == parcels);
         assert_eq!(disk.daemon.json(&["parcels", "delete", "--all"])["deleted"], 1);
         fs::remove_file(&disk.filler).unwrap();
         disk.assert_recovers();
     }
+}
+
+#[test]
+fn a_stolen_key_can_be_revoked_on_a_full_disk() {
+    let disk = SmallDisk::new();
+    disk.take_all_space();
+    disk.daemon.json(&["key", "revoke"]);
+    assert_eq!(disk.alice.deliver(&disk.daemon, &disk.route.hello()).status, 403);
+}
+
+#[test]
+fn a_damaged_database_with_no_room_for_a_copy_is_salvaged_as_far_as_it_fits() {
+    let mut disk = SmallDisk::new();
+    let parcels: Vec<_> =
+        (0..20).map(|_| disk.alice.send(&disk.daemon, disk.route.sized(500_000))).collect();
+    disk.daemon.stop(Signal::TERM);
+    let database = disk.filler.with_file_name("data/awalad.db");
+    File::options().write(true).open(database).unwrap().write_all(&[0x55; 100]).unwrap();
+    disk.daemon.start();
+    let kept = disk.bob.collect(&disk.daemon);
+    assert!(kept.len() >= 8 && parcels.starts_with(&kept), "{}", kept.len());
+    assert!(disk.daemon.log().contains("no room to salvage"));
+    fs::remove_file(disk.filler.with_file_name("data/damaged-1.db")).unwrap();
+    disk.assert_recovers();
 }

@@ -1,5 +1,5 @@
 //! Tests that need more of Linux than `cargo test` may ask for: strace, util-linux, iproute2, and
-//! the right to make namespaces. Run them with `cargo test --test system`.
+//! root. Run them with `cargo test --test system`.
 
 #[path = "../support/mod.rs"]
 pub mod support;
@@ -7,4 +7,5 @@ pub mod support;
 mod full_disk;
 mod network;
 mod sandbox;
+mod service;
 mod syncs;

@@ -7,15 +7,13 @@ use std::process::{Child, Command, Stdio};
 pub struct Sandbox {
     /// It ends when its standard input does.
     holder: Child,
-    kind: Vec<&'static str>,
+    kind: &'static str,
 }
 
 impl Sandbox {
     /// `kind` is a flag of `unshare`. `setup` is a shell command to run inside, with `argument` as `$1`.
     pub fn new(kind: &'static str, setup: &str, argument: &Path) -> Self {
-        let is_root = rustix::process::geteuid().is_root();
         let mut holder = Command::new("unshare")
-            .args((!is_root).then_some("--map-root-user"))
             .args([kind, "sh", "-c", &format!("{setup} && echo ready && exec cat"), "sh"])
             .arg(argument)
             .stdin(Stdio::piped())
@@ -25,14 +23,13 @@ impl Sandbox {
         let mut answer = String::new();
         BufReader::new(holder.stdout.as_mut().unwrap()).read_line(&mut answer).unwrap();
         assert_eq!(answer, "ready\n", "this user may not make namespaces here");
-        let user = if is_root { &[][..] } else { &["--user", "--preserve-credentials"] };
-        Self { holder, kind: [&[kind], user].concat() }
+        Self { holder, kind }
     }
 
     /// What to put before a command to run it inside.
     pub fn wrapper(&self) -> Vec<String> {
         let target = format!("--target={}", self.holder.id());
-        ["nsenter", &target].iter().chain(&self.kind).map(ToString::to_string).collect()
+        ["nsenter", &target, self.kind].map(Into::into).into()
     }
 
     /// How a path inside is reached from outside.

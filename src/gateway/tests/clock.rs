@@ -73,9 +73,9 @@ async fn a_clock_ahead_for_some_minutes_destroys_nothing_even_across_restarts() 
         let before = rig.status().await;
 
         rig.set_clock(NOW + jump);
-        rig.wait(SETTLING_TIME - MINUTE).await;
+        rig.wait(SETTLING_TIME / 2 - MINUTE).await;
         rig.restart().await;
-        rig.wait(SETTLING_TIME - MINUTE).await;
+        rig.wait(SETTLING_TIME / 2 - MINUTE).await;
         rig.register(2).await.unwrap();
         rig.stop().await;
         rig.set_clock(NOW + 2 * HOUR);
@@ -100,7 +100,51 @@ async fn an_app_is_not_refused_for_good_while_the_clock_looks_absurd() {
     for wrong in [NOW + 10 * YEAR, NOW - 30 * DAY] {
         rig.set_clock(wrong);
         assert_eq!(rig.deliver(&alice, &draft.parcel()).await, Err(Cause::Unavailable));
+        assert!(rig.status().await.warnings[0].contains("check the clock"));
     }
+}
+
+#[tokio::test]
+async fn a_certificate_from_a_wrong_future_is_refused_so_that_its_app_registers_again() {
+    let rig = Rig::new().await;
+    rig.set_clock(NOW + YEAR);
+    let early = rig.register(0).await.unwrap();
+    rig.set_clock(NOW);
+    assert_eq!(rig.deliver(&early, &rig.internet_draft(0).parcel()).await, Err(Cause::Forbidden));
+    assert!(rig.status().await.warnings.is_empty());
+    rig.store(&rig.register(0).await.unwrap(), rig.internet_draft(0).parcel()).await;
+}
+
+#[tokio::test]
+async fn a_clock_that_was_long_ahead_is_forgotten_as_soon_as_it_is_corrected() {
+    let mut rig = Rig::new().await;
+    rig.set_clock(NOW + YEAR);
+    rig.wait(HOUR).await;
+    rig.register(0).await.unwrap();
+    rig.set_clock(NOW);
+    rig.tick().await;
+    rig.restart().await;
+    assert_eq!(rig.gateway.check_ready(), Ok(()));
+}
+
+#[tokio::test]
+async fn the_operator_can_vouch_for_a_clock_that_looks_behind() {
+    let rig = booted_a_year_behind().await;
+    rig.gateway.believe_clock();
+    assert_eq!(rig.gateway.check_ready(), Ok(()));
+}
+
+#[tokio::test]
+async fn a_gateway_that_never_runs_for_long_still_purges() {
+    let (mut rig, alice, ..) = Rig::with_pair().await;
+    for _ in 0..20 {
+        rig.set_clock(rig.now() + 2 * DAY);
+        rig.restart().await;
+        rig.wait(10 * MINUTE).await;
+        rig.store(&alice, rig.internet_draft(0).parcel()).await;
+    }
+    let stored = rig.gateway.store.list_parcels(&Default::default(), Default::default(), NOW).await;
+    assert!(stored.unwrap().len() <= 8);
 }
 
 #[tokio::test]

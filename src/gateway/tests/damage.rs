@@ -40,17 +40,34 @@ async fn assert_recovered(rig: &Rig, id: NodeId, [alice, bob]: &[Certificate; 2]
 }
 
 #[tokio::test]
-async fn a_lost_first_page_loses_nothing_else() {
-    let (mut rig, apps, parcels) = stopped_with(20, 20_000).await;
-    let id = rig.gateway.identities.get().key().id();
-    let damaged = spoil(&rig, |bytes| bytes[..PAGE].fill(0x55));
-    rig.start().await;
-    assert!(assert_recovered(&rig, id, &apps).await == parcels);
-    assert!(rig.gateway.store.is_revoked(key(3).id()));
-    assert!(fs::read(rig.file("damaged-1.db")).unwrap() == damaged);
+async fn a_lost_header_or_schema_loses_nothing_else() {
+    fn position(bytes: &[u8], text: &[u8]) -> usize {
+        bytes.windows(text.len()).rposition(|window| window == text).unwrap()
+    }
+    let faults: [fn(&mut Vec<u8>); 4] = [
+        |bytes| bytes[..PAGE].fill(0x55),
+        |bytes| bytes[47] = 0x55,
+        |bytes| {
+            let page = position(bytes, b"CREATE TRIGGER parcel_added") / PAGE * PAGE;
+            bytes[page..page + PAGE].fill(0);
+        },
+        |bytes| {
+            let migration_checksum = position(bytes, b"initial") + 40;
+            bytes[migration_checksum] ^= 1;
+        },
+    ];
+    for fault in faults {
+        let (mut rig, apps, parcels) = stopped_with(20, 20_000).await;
+        let id = rig.gateway.identities.get().key().id();
+        let damaged = spoil(&rig, fault);
+        rig.start().await;
+        assert!(assert_recovered(&rig, id, &apps).await == parcels);
+        assert!(rig.gateway.store.is_revoked(key(3).id()));
+        assert!(fs::read(rig.file("damaged-1.db")).unwrap() == damaged);
 
-    fs::remove_file(rig.file("damaged-1.db")).unwrap();
-    assert!(rig.status().await.warnings.is_empty());
+        fs::remove_file(rig.file("damaged-1.db")).unwrap();
+        assert!(rig.status().await.warnings.is_empty());
+    }
 }
 
 #[tokio::test]
@@ -80,11 +97,14 @@ async fn a_truncated_file_keeps_its_earlier_parcels() {
 
 #[tokio::test]
 async fn with_nothing_left_the_apps_work_on_without_registering_again() {
-    let (mut rig, apps, _) = stopped_with(3, 5).await;
-    let id = rig.gateway.identities.get().key().id();
-    spoil(&rig, |bytes| bytes.fill(0x55));
-    rig.start().await;
-    assert!(assert_recovered(&rig, id, &apps).await.is_empty());
+    let faults: [fn(&mut Vec<u8>); 2] = [|bytes| bytes.fill(0x55), Vec::clear];
+    for fault in faults {
+        let (mut rig, apps, _) = stopped_with(3, 5).await;
+        let id = rig.gateway.identities.get().key().id();
+        spoil(&rig, fault);
+        rig.start().await;
+        assert!(assert_recovered(&rig, id, &apps).await.is_empty());
+    }
 }
 
 #[tokio::test]
@@ -102,7 +122,7 @@ async fn damage_in_a_file_too_large_to_check_at_the_start_is_found_later() {
 
 #[tokio::test]
 async fn any_one_lost_page_is_survived() {
-    let (mut rig, [alice, bob], parcels) = stopped_with(4, 20_000).await;
+    let (mut rig, [alice, bob], _) = stopped_with(4, 20_000).await;
     let sound = fs::read(rig.file("awalad.db")).unwrap();
     for page in 0..sound.len() / PAGE {
         spoil(&rig, |bytes| {
@@ -111,7 +131,7 @@ async fn any_one_lost_page_is_survived() {
         });
         rig.start().await;
         let new = rig.store(&alice, rig.draft(0, &bob).parcel()).await;
-        assert!(rig.collect(&bob).await.pop() == Some(new), "page {page} of {}", parcels.len());
+        assert!(rig.collect(&bob).await.pop() == Some(new), "page {page}");
         rig.stop().await;
     }
 }

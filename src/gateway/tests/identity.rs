@@ -105,6 +105,7 @@ async fn revoking_the_key_ends_all_earlier_trust_but_loses_no_parcel() {
     rig.gateway.revoke_keys().await.unwrap();
     assert_eq!(open.shut_out().await.cause, Cause::Forbidden);
     for _ in ["at once", "after a restart"] {
+        assert_eq!((rig.status().await.nodes, rig.gateway.list_nodes(None)), (0, vec![]));
         for app in [&alice, &carol] {
             assert_eq!(rig.deliver(app, &draft.parcel()).await, Err(Cause::Forbidden));
         }
@@ -112,6 +113,7 @@ async fn revoking_the_key_ends_all_earlier_trust_but_loses_no_parcel() {
     }
     assert_eq!(key_files(&rig), 1);
     let alice = rig.register(0).await.unwrap();
+    let draft = draft.with(|header| header.internet_address = Some("relay.example".into()));
     assert_eq!(
         rig.deliver(&alice, &draft.parcel()).await,
         Err(Cause::Invalid),
@@ -126,7 +128,7 @@ async fn a_lost_key_is_reported_and_not_replaced() {
     rig.stop().await;
     fs::remove_dir_all(rig.file("keys")).unwrap();
     let store = Store::open(rig.folder.clone()).await.unwrap();
-    let error = Gateway::open(store, rig.gateway.policy, rig.clock.clone()).await.err().unwrap();
+    let error = Gateway::open(store, rig.gateway.policy(), rig.clock.clone()).await.err().unwrap();
     assert!(error.to_string().contains("key is missing"), "{error}");
     assert!(!rig.file("keys").exists());
 }

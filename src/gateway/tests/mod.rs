@@ -76,7 +76,8 @@ impl Rig {
 
     async fn start(&mut self) {
         let store = Store::open(self.folder.clone()).await.unwrap();
-        self.gateway = Gateway::open(store, self.gateway.policy, self.clock.clone()).await.unwrap();
+        self.gateway =
+            Gateway::open(store, self.gateway.policy(), self.clock.clone()).await.unwrap();
         self.rounds = Rounds::default();
     }
 

@@ -1,0 +1,59 @@
+//! The chart of the queues. Its labels are HTML, so they stay legible however it is stretched.
+
+use maud::{Markup, html};
+
+use super::history::{Peak, STEP, STEPS};
+
+const HEIGHT: u64 = 100;
+
+pub(super) fn render(history: &[Peak]) -> Markup {
+    let highest = history.iter().map(|peak| peak.local.max(peak.outbound)).max().unwrap_or(0);
+    let top = round_up(highest);
+    let line = |value: fn(&Peak) -> u64| {
+        let points = (STEPS - history.len().min(STEPS)..).zip(history).map(|(x, peak)| {
+            let y = HEIGHT - value(peak) * HEIGHT / top;
+            format!("{x},{y} {},{y} ", x + 1)
+        });
+        points.collect::<String>()
+    };
+    html! {
+        figure {
+            div.plot {
+                div.scale { span { (top) } span { (top / 2) } span { "0" } }
+                svg viewBox={ "0 0 " (STEPS) " " (HEIGHT) } preserveAspectRatio="none" role="img"
+                    aria-label={ "At most " (highest) " parcels waited in one queue during the last day" } {
+                    path.grid d={ "M0 0H" (STEPS) "M0 " (HEIGHT / 2) "H" (STEPS) "M0 " (HEIGHT) "H" (STEPS) } {}
+                    polyline.local points=(line(|peak| peak.local)) {}
+                    polyline.outbound points=(line(|peak| peak.outbound)) {}
+                }
+                div.times { span { "24 h ago" } span { "12 h ago" } span { "now" } }
+            }
+            figcaption {
+                "The most parcels waiting in each " (STEP.as_secs() / 60) " minutes, while the gateway has been running."
+            }
+        }
+    }
+}
+
+/// To an even number with one significant digit.
+fn round_up(highest: u64) -> u64 {
+    let unit = 10_u64.pow(highest.max(1).ilog10()).max(2);
+    highest.max(1).next_multiple_of(unit)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_newest_step_is_at_the_right_edge_on_a_round_scale() {
+        assert_eq!([0, 1, 3, 10, 11, 250].map(round_up), [2, 2, 4, 10, 20, 300]);
+        let chart = render(&[Peak { local: 37, outbound: 0 }, Peak { local: 20, outbound: 10 }])
+            .into_string();
+        assert!(chart.contains(r#"class="local" points="286,8 287,8 287,50 288,50 ""#), "{chart}");
+        assert!(
+            chart.contains(r#"class="outbound" points="286,100 287,100 287,75 288,75 ""#),
+            "{chart}"
+        );
+    }
+}

@@ -1,0 +1,53 @@
+//! Prometheus's text format. No label comes from a node. The client libraries need 64-bit atomics,
+//! which some routers lack.
+
+use std::fmt::Display;
+
+use crate::gateway::{Activity, Status};
+
+pub(super) fn render(status: &Status, activity: &Activity) -> String {
+    let (local, outbound) = (status.queues.local, status.queues.outbound);
+    let by_queue =
+        |local, outbound| [(r#"{queue="local"}"#, local), (r#"{queue="outbound"}"#, outbound)];
+    let info = format!(r#"{{version="{}",id="{}"}}"#, env!("CARGO_PKG_VERSION"), status.id);
+    let expiry = status.certificate.map(|period| ("", period.not_after.unix()));
+    let refusals = (activity.refusal_counts.iter()).map(|((action, code), count)| {
+        (format!(r#"{{request="{}",code="{code}"}}"#, action.name()), count)
+    });
+    [
+        family("info", "The version and the gateway's id.", [(info, 1)]),
+        family("warnings", "Warnings in the status.", [("", status.warnings.len())]),
+        family("certificate_expiry_timestamp_seconds", "When the certificate ends.", expiry),
+        family("nodes", "Registered nodes.", [("", status.nodes)]),
+        family("open_collections", "Collections past their handshake.", [("", status.collections)]),
+        family("queued_parcels", "Parcels waiting.", by_queue(local.parcels, outbound.parcels)),
+        family(
+            "queued_bytes",
+            "The size of the parcels waiting.",
+            by_queue(local.bytes, outbound.bytes),
+        ),
+        family("parcels_accepted_total", "Parcels queued.", [("", activity.parcels_accepted)]),
+        family(
+            "parcels_collected_total",
+            "Parcels acknowledged by their recipients.",
+            [("", activity.parcels_collected)],
+        ),
+        family("refusals_total", "Requests refused, by HTTP status or close code.", refusals),
+    ]
+    .concat()
+}
+
+/// Each sample is its labels, in braces, and its value.
+fn family(
+    name: &str,
+    help: &str,
+    samples: impl IntoIterator<Item = (impl Display, impl Display)>,
+) -> String {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    let samples =
+        samples.into_iter().map(|(labels, value)| format!("awalad_{name}{labels} {value}\n"));
+    format!(
+        "# HELP awalad_{name} {help}\n# TYPE awalad_{name} {kind}\n{}",
+        samples.collect::<String>()
+    )
+}

@@ -1,0 +1,145 @@
+//! The admin listener: a health check, metrics and a status page. It can change nothing.
+
+mod chart;
+mod history;
+mod metrics;
+mod page;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hyper::header::{self, HeaderValue};
+use hyper::http::uri::Authority;
+use hyper::{Method, StatusCode};
+use parking_lot::Mutex;
+
+use super::monitor::Monitor;
+use crate::clock::{Clock, SystemClock};
+use crate::config;
+use crate::net::Door;
+use crate::net::http::{Handler, Request, Response, Visit, response};
+use history::History;
+
+const MAX_CONNECTIONS: usize = 24;
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
+const TEXT: &str = "text/plain; charset=utf-8";
+/// The page has no script and loads nothing, so a browser may allow it neither.
+const HEADERS: [(header::HeaderName, &str); 3] = [
+    (
+        header::CONTENT_SECURITY_POLICY,
+        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'",
+    ),
+    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    (header::CACHE_CONTROL, "no-store"),
+];
+
+pub(super) struct Admin {
+    monitor: Arc<Monitor>,
+    hosts: Vec<String>,
+    history: Mutex<History>,
+    door: Door,
+}
+
+impl Admin {
+    pub fn new(monitor: Arc<Monitor>, settings: &config::Admin) -> Arc<Self> {
+        let history = Mutex::new(History::new(Instant::now()));
+        Arc::new(Self {
+            monitor,
+            hosts: settings.hosts.clone(),
+            history,
+            door: Door::new(MAX_CONNECTIONS, false),
+        })
+    }
+
+    pub async fn keep_history(self: Arc<Self>) {
+        loop {
+            if let Ok(report) = self.monitor.report().await {
+                self.history.lock().record(report.status.queues, Instant::now());
+            }
+            tokio::time::sleep(SAMPLE_INTERVAL).await;
+        }
+    }
+
+    /// A foreign site can point its own name at us, and its pages could then read ours.
+    fn is_ours(&self, request: &Request, visit: &Visit) -> bool {
+        let mut hosts = request.headers().get_all(header::HOST).iter();
+        let (Some(host), None) = (hosts.next(), hosts.next()) else { return false };
+        let Ok(authority) = Authority::try_from(host.as_bytes()) else { return false };
+        let host = authority.host().trim_end_matches('.');
+        let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+        address.is_ok_and(|address| {
+            address.is_loopback() || address == visit.local.ip().to_canonical()
+        }) || host.eq_ignore_ascii_case("localhost")
+            || self.hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(host))
+    }
+
+    async fn answer(
+        &self,
+        request: &Request,
+        visit: &Visit,
+    ) -> Result<Response, (StatusCode, String)> {
+        let unavailable = |reason: String| (StatusCode::SERVICE_UNAVAILABLE, reason);
+        if visit.is_over_limit {
+            return Err(unavailable("there are too many connections".into()));
+        }
+        if !self.is_ours(request, visit) {
+            return Err((
+                StatusCode::FORBIDDEN,
+                "use the gateway's address, or add this name to admin.hosts".into(),
+            ));
+        }
+        if ![Method::GET, Method::HEAD].contains(request.method()) {
+            return Err((StatusCode::METHOD_NOT_ALLOWED, "this listener is read-only".into()));
+        }
+        let gateway = &self.monitor.gateway;
+        let report =
+            async || self.monitor.report().await.map_err(|denial| unavailable(denial.reason));
+        match visit.path(request) {
+            Some("/healthz") => {
+                self.monitor.check_alive().await.map_err(|fault| unavailable(fault.into()))?;
+                gateway.check_accepting().map_err(|denial| unavailable(denial.reason))?;
+                Ok(response(StatusCode::OK, TEXT, "ok\n"))
+            }
+            Some("/metrics") => {
+                let text = metrics::render(&report().await?.status, &gateway.activity());
+                Ok(response(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text))
+            }
+            Some("" | "/") => {
+                let report = report().await?;
+                let history =
+                    self.history.lock().record(report.status.queues, Instant::now()).to_vec();
+                let view = page::View {
+                    report: &report,
+                    nodes: &gateway.list_nodes(None),
+                    activity: &gateway.activity(),
+                    history: &history,
+                    now: SystemClock.now(),
+                };
+                Ok(response(
+                    StatusCode::OK,
+                    "text/html; charset=utf-8",
+                    view.render().into_string(),
+                ))
+            }
+            _ => Err((StatusCode::NOT_FOUND, "there are only /, /healthz and /metrics".into())),
+        }
+    }
+}
+
+impl Handler for Admin {
+    fn door(&self) -> &Door {
+        &self.door
+    }
+
+    async fn handle(self: Arc<Self>, request: Request, visit: Arc<Visit>) -> Response {
+        let answer = self.answer(&request, &visit).await;
+        let mut answer =
+            answer.unwrap_or_else(|(status, reason)| response(status, TEXT, reason + "\n"));
+        let headers = HEADERS.into_iter().chain([(header::ALLOW, "GET, HEAD")]);
+        answer
+            .headers_mut()
+            .extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        answer
+    }
+}

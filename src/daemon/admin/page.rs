@@ -1,0 +1,147 @@
+//! The status page. The template escapes every value, so nothing from a node can become markup.
+
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use super::chart;
+use super::history::Peak;
+use crate::clock::Timestamp;
+use crate::daemon::Report;
+use crate::daemon::words::{counted, in_words, queue_in_words, split_advice};
+use crate::gateway::Activity;
+use crate::store::ListedNode;
+
+const NODES_SHOWN: usize = 20;
+
+pub(super) struct View<'a> {
+    pub report: &'a Report,
+    pub nodes: &'a [ListedNode],
+    pub activity: &'a Activity,
+    pub history: &'a [Peak],
+    pub now: Timestamp,
+}
+
+impl View<'_> {
+    pub fn render(&self) -> Markup {
+        let warnings = &self.report.status.warnings;
+        let verdict = if warnings.is_empty() { "All is well" } else { "Needs attention" };
+        html! {
+            (DOCTYPE)
+            html lang="en" {
+                head {
+                    meta charset="utf-8";
+                    meta name="viewport" content="width=device-width, initial-scale=1";
+                    meta http-equiv="refresh" content="60";
+                    link rel="icon" href="data:,";
+                    title { (verdict) " · awalad" }
+                    style { (PreEscaped(include_str!("page.css"))) }
+                }
+                body {
+                    header.(if warnings.is_empty() { "good" } else { "bad" }) {
+                        p.quiet { "Awala gateway" }
+                        h1 { (verdict) }
+                        @for (problem, advice) in warnings.iter().map(|warning| split_advice(warning)) {
+                            p { strong { (problem) } " " (advice.unwrap_or_default()) }
+                        }
+                    }
+                    main { (self.queues()) (self.identity()) (self.links()) (self.nodes()) (self.refusals()) }
+                    footer.quiet { "awalad " (env!("CARGO_PKG_VERSION")) ", as of " (self.now) }
+                }
+            }
+        }
+    }
+
+    fn queues(&self) -> Markup {
+        let queues = self.report.status.queues;
+        html! {
+            section.wide {
+                h2 { "Queues" }
+                dl.pair {
+                    div { dt { i.key.local {} "For local apps" } dd { (queue_in_words(queues.local)) } }
+                    div { dt { i.key.outbound {} "For the Internet" } dd { (queue_in_words(queues.outbound)) } }
+                }
+                (chart::render(self.history))
+            }
+        }
+    }
+
+    fn identity(&self) -> Markup {
+        let status = &self.report.status;
+        html! {
+            section {
+                h2 { "Identity" }
+                dl {
+                    dt { "Id" }
+                    dd { code { (status.id) } }
+                    dt { "Certificate" }
+                    @if let Some(period) = status.certificate {
+                        @let left = period.not_after.since(self.now);
+                        dd {
+                            meter max=(period.length().as_secs()) value=(left.as_secs()) aria-label="Time left" {}
+                            (in_words(left)) " left. It is replaced in " (in_words(period.half_life().since(self.now))) "."
+                        }
+                    } @else {
+                        dd { "None yet." }
+                    }
+                }
+            }
+        }
+    }
+
+    fn links(&self) -> Markup {
+        html! {
+            section {
+                h2 { "Links" }
+                dl {
+                    dt { "Apps connect to" }
+                    @for url in &self.report.listen { dd { code { (url) } } }
+                    dt { "Open now" }
+                    dd { (counted(self.report.status.collections as u64, "collection")) }
+                    dt { "Internet gateway" }
+                    dd { "None, so parcels for the Internet wait here." }
+                }
+            }
+        }
+    }
+
+    fn nodes(&self) -> Markup {
+        html! {
+            section {
+                h2 { "Nodes" }
+                p { (self.report.status.nodes) " registered." }
+                ul {
+                    @for node in self.nodes.iter().take(NODES_SHOWN) {
+                        li {
+                            code { (node.id) }
+                            @match node.expires_at.filter(|_| !node.revoked) {
+                                Some(end) => p.quiet { "Registered for another " (in_words(end.since(self.now))) },
+                                None => p.alarm { "Revoked" },
+                            }
+                        }
+                    }
+                }
+                @if self.nodes.len() > NODES_SHOWN { p.quiet { code { "awalad nodes list" } " shows the rest." } }
+            }
+        }
+    }
+
+    fn refusals(&self) -> Markup {
+        html! {
+            section {
+                h2 { "Recent refusals" }
+                @if self.activity.recent_refusals.is_empty() { p { "None since the start." } }
+                ul {
+                    @for refusal in &self.activity.recent_refusals {
+                        li {
+                            p { strong { (refusal.code) } " " (refusal.reason) }
+                            p.quiet {
+                                "A " (refusal.action.name()) " from " (refusal.source) ", "
+                                (in_words(self.now.since(refusal.at))) " ago"
+                                @if refusal.times > 1 { ", " (refusal.times) " times in a row" }
+                            }
+                        }
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! The limit on open files.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// For the database, spooled uploads, and connections that are being turned away.
+const SPARE: u64 = 256;
+
+/// Raises the system's limit, or else lowers ours, so that the database always gets its files.
+pub(super) fn make_room_for(connections: &mut u32) {
+    let wanted = u64::from(*connections) + SPARE;
+    let limit = getrlimit(Resource::Nofile);
+    if limit.current.is_some_and(|current| current < wanted) {
+        let current = Some(limit.maximum.map_or(wanted, |maximum| maximum.min(wanted)));
+        setrlimit(Resource::Nofile, Rlimit { current, ..limit }).ok();
+    }
+    if let Some(allowed) = getrlimit(Resource::Nofile).current.filter(|allowed| *allowed < wanted) {
+        let room = allowed.saturating_sub(SPARE).max(allowed / 4);
+        *connections = room.try_into().unwrap_or(*connections);
+        tracing::warn!("the limit on open files allows only {connections} connections");
+    }
+}

@@ -1,0 +1,131 @@
+//! The one HTTP/1.1 server: bounded heads, and connections that wind up when asked to.
+
+use std::convert::Infallible;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body_util::Full;
+use hyper::StatusCode;
+use hyper::body::Incoming;
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::listener::Connection;
+use super::{Door, Listener, Slot};
+
+/// The request line and all headers. A countersignature takes under 4 KiB.
+const MAX_HEAD_SIZE: usize = 32 << 10;
+const MAX_HEADERS: usize = 64;
+/// Also how long a connection may be idle between requests.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
+
+pub type Request = hyper::Request<Incoming>;
+pub type Response = hyper::Response<Full<Bytes>>;
+
+pub fn response(
+    status: StatusCode,
+    content_type: &'static str,
+    body: impl Into<Bytes>,
+) -> Response {
+    let mut response = Response::new(Full::new(body.into()));
+    *response.status_mut() = status;
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
+pub trait Handler: Send + Sync + 'static {
+    fn door(&self) -> &Door;
+
+    fn handle(
+        self: Arc<Self>,
+        request: Request,
+        visit: Arc<Visit>,
+    ) -> impl Future<Output = Response> + Send;
+}
+
+/// What a request needs to know of its connection. It counts as open while this exists.
+pub struct Visit {
+    pub peer: SocketAddr,
+    pub local: SocketAddr,
+    /// If so, it is only to be told to come back later.
+    pub is_over_limit: bool,
+    prefix: String,
+    _slot: Slot<IpAddr>,
+}
+
+impl Visit {
+    /// What follows the listener's prefix, or nothing if the request is for somewhere else.
+    pub fn path<'a>(&self, request: &'a Request) -> Option<&'a str> {
+        request.uri().path().strip_prefix(&self.prefix)
+    }
+}
+
+/// Tasks that are told together to stop, and are then waited for.
+#[derive(Clone, Default)]
+pub struct Tasks {
+    pub stopping: CancellationToken,
+    pub tracker: TaskTracker,
+}
+
+impl Tasks {
+    /// For work that can simply be dropped when it is time to stop.
+    pub fn spawn_until_stopped(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.tracker.spawn(self.stopping.clone().run_until_cancelled_owned(work));
+    }
+
+    pub fn serve(&self, listener: Listener, handler: Arc<impl Handler>) {
+        let tasks = self.clone();
+        self.spawn_until_stopped(async move {
+            loop {
+                let connection = listener.accept(handler.door()).await;
+                let prefix = listener.url.prefix.clone();
+                tasks.tracker.spawn(converse(
+                    connection,
+                    prefix,
+                    handler.clone(),
+                    tasks.stopping.clone(),
+                ));
+            }
+        });
+    }
+}
+
+async fn converse(
+    connection: Connection,
+    prefix: String,
+    handler: Arc<impl Handler>,
+    stopping: CancellationToken,
+) {
+    let Connection { peer, local, is_over_limit, .. } = connection;
+    let (stream, slot) = match stopping.run_until_cancelled(connection.open()).await {
+        Some(Ok(opened)) => opened,
+        Some(Err(error)) => return tracing::debug!(%peer, "a connection did not open: {error}"),
+        None => return,
+    };
+    let visit = Arc::new(Visit { peer, local, is_over_limit, prefix, _slot: slot });
+    let service = service_fn(|request| {
+        let response = handler.clone().handle(request, visit.clone());
+        async { Ok::<_, Infallible>(response.await) }
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
+    http.max_buf_size(MAX_HEAD_SIZE).max_headers(MAX_HEADERS).half_close(true);
+    let mut exchange = pin!(http.serve_connection(TokioIo::new(stream), service).with_upgrades());
+    let ended = tokio::select! {
+        ended = &mut exchange => ended,
+        () = stopping.cancelled() => {
+            exchange.as_mut().graceful_shutdown();
+            exchange.await
+        }
+    };
+    if let Err(error) = ended {
+        tracing::debug!(%peer, "a connection ended: {error}");
+    }
+}

@@ -1,0 +1,44 @@
+//! What one run knows of the clock, kept for the next.
+
+use std::time::Duration;
+
+use super::admit::integer;
+use super::writer::Sql;
+use super::{Store, StoreError};
+use crate::clock::Timestamp;
+
+#[derive(Clone, Copy, Debug)]
+pub struct ClockRecord {
+    /// A time that is past beyond reasonable doubt.
+    pub settled: Timestamp,
+    /// A later time, which the clock has not gone back behind in `candidate_age` of running.
+    pub candidate: Timestamp,
+    pub candidate_age: Duration,
+}
+
+impl Store {
+    pub async fn clock_record(&self) -> Result<Option<ClockRecord>, StoreError> {
+        let query = sqlx::query_as("SELECT settled, candidate, max(candidate_age, 0) FROM clock");
+        let row = self.noted(query.fetch_optional(&mut *self.reader().await?).await)?;
+        Ok(row.map(|(settled, candidate, age)| ClockRecord {
+            settled: Timestamp::from_unix(settled),
+            candidate: Timestamp::from_unix(candidate),
+            candidate_age: Duration::from_secs(age),
+        }))
+    }
+
+    /// Unless it is urgent it waits for the next change, since an idle gateway must spare its flash.
+    pub async fn note_clock(&self, record: ClockRecord, is_urgent: bool) -> Result<(), StoreError> {
+        let change = || {
+            Sql::new("INSERT OR REPLACE INTO clock VALUES (1, ?, ?, ?)", |query| {
+                let age = integer(record.candidate_age.as_secs());
+                query.bind(record.settled.unix()).bind(record.candidate.unix()).bind(age)
+            })
+        };
+        self.writer.write_in_passing(change());
+        if is_urgent {
+            self.write(change()).await?;
+        }
+        Ok(())
+    }
+}

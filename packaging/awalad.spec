@@ -1,6 +1,8 @@
 # Built by packaging/rpm, from files that it has staged.
 %global debug_package %{nil}
 %global _build_id_links none
+# The binary is stripped and the manuals are compressed already.
+%global __os_install_post %{nil}
 
 Name: awalad
 Version: %{version_number}

@@ -115,7 +115,7 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
             report_id(id, "The backup holds its private key, so keep it safe.", output)
         }
         Management::Restore { file, force } => {
-            let id = store::restore(&config.data_dir, &file, force).await?;
+            let id = store::restore(config, &file, force).await?;
             report_id(id, "It is restored, and ready for `awalad run`.", output)
         }
     }
@@ -126,7 +126,7 @@ fn report_id(id: NodeId, remark: &str, output: Output) -> Result<(), Failure> {
 }
 
 fn check_config(config: &Config, output: Output) -> Result<(), Failure> {
-    config.tls.as_ref().map(daemon::check_tls_files).transpose()?;
+    daemon::check_tls_files(config)?;
     let file = config.file.as_ref().map(|file| file.display().to_string());
     let text = match &file {
         Some(file) => format!("{} is valid.", output::printable(file)),

@@ -131,11 +131,22 @@ impl Config {
             limits: Limits::read(&mut reader),
             admin: Admin {
                 listen: reader.get("admin.listen", values::list).unwrap_or_default(),
-                hosts: reader.get("admin.hosts", values::list).unwrap_or_default(),
+                hosts: reader.get("admin.hosts", values::host_names).unwrap_or_default(),
             },
         };
         config.check_addresses_differ(&mut reader);
         reader.finish().map(|()| config)
+    }
+
+    /// Whom a new data folder is for, if these are the settings of the installed service.
+    pub fn service_user(&self) -> Option<&'static str> {
+        (self.file.as_deref() == Some(Path::new("/etc/awalad/awalad.toml"))).then_some("awalad")
+    }
+
+    /// The operator's own TLS files, if any listener uses them.
+    pub fn tls_in_use(&self) -> Option<&TlsFiles> {
+        let mut urls = self.poweb.listen.iter().chain(&self.admin.listen);
+        self.tls.as_ref().filter(|_| urls.any(|url| url.tls))
     }
 
     fn check_addresses_differ(&self, reader: &mut Reader) {

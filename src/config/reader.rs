@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
 
-use config::Value;
+use config::{Value, ValueKind};
 
 use super::ConfigError;
 use super::source::Given;
@@ -65,7 +65,8 @@ impl Reader {
     pub fn finish(self) -> Result<(), ConfigError> {
         // A misspelt key comes first, since it is often the cause of the other mistakes.
         let mut settings = self.given.settings.iter();
-        if let Some((key, setting)) = settings.find(|(key, _)| !self.known.contains(&key.as_str()))
+        if let Some((key, setting)) =
+            settings.find(|(key, given)| !self.is_known(key, &given.value))
         {
             let hint = self.nearest(key).map(|known| format!("; did you mean {known}?"));
             let problem =
@@ -73,6 +74,15 @@ impl Reader {
             return Err(ConfigError { origin: setting.origin.clone(), problem });
         }
         self.first_mistake.map_or(Ok(()), Err)
+    }
+
+    /// A heading with nothing under it is a table.
+    fn is_known(&self, key: &str, value: &Value) -> bool {
+        let is_heading = |known: &str| {
+            matches!(value.kind, ValueKind::Table(_))
+                && known.split_once('.').is_some_and(|(heading, _)| heading == key)
+        };
+        self.known.iter().any(|known| *known == key || is_heading(known))
     }
 
     /// Also compares the last parts alone, which finds a key put under the wrong heading.

@@ -112,10 +112,13 @@ impl Given {
     ) {
         for (name, value) in table {
             let key = format!("{path}{name}");
-            if let ValueKind::Table(inner) = value.kind {
-                self.add(&format!("{key}."), inner, origin);
-            } else {
-                self.settings.insert(key.clone(), Setting { value, origin: origin(&key) });
+            match value.kind {
+                ValueKind::Table(inner) if !inner.is_empty() => {
+                    self.add(&format!("{key}."), inner, origin);
+                }
+                _ => {
+                    self.settings.insert(key.clone(), Setting { value, origin: origin(&key) });
+                }
             }
         }
     }

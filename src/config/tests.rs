@@ -128,6 +128,15 @@ fn a_mistake_names_the_file_and_the_key() {
     let cases = [
         ("[poweb]\nlsiten = 1", "FILE: poweb.lsiten: no such setting; did you mean poweb.listen?"),
         ("[log]\ndata_dir = '/x'", "FILE: log.data_dir: no such setting; did you mean data_dir?"),
+        ("[limts]", "FILE: limts: no such setting"),
+        (
+            "storage.max_size = {}",
+            "FILE: storage.max_size: expected one value, not a list or a table",
+        ),
+        (
+            "admin.hosts = 'a.lan:1'",
+            "FILE: admin.hosts: \"a.lan:1\" is wrong: expected a name with no scheme or port",
+        ),
         ("colour = 'red'", "FILE: colour: no such setting"),
         (
             "storage.max_size = 'big'",

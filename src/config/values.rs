@@ -79,7 +79,7 @@ impl FromStr for LogOutput {
 }
 
 fn text(value: Value) -> Result<String, String> {
-    value.into_string().map_err(|_| "expected one value, not a list".into())
+    value.into_string().map_err(|_| "expected one value, not a list or a table".into())
 }
 
 fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, String> {
@@ -147,4 +147,13 @@ pub(super) fn list<T: FromStr<Err: Display>>(value: Value) -> Result<Vec<T>, Str
         }
     };
     items.iter().map(|item| parse(item)).collect()
+}
+
+pub(super) fn host_names(value: Value) -> Result<Vec<String>, String> {
+    let check = |name: String| {
+        let is_bare = name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c));
+        let bare = is_bare.then(|| name.trim_end_matches('.').into());
+        bare.ok_or(format!("{name:?} is wrong: expected a name with no scheme or port"))
+    };
+    list(value)?.into_iter().map(check).collect()
 }

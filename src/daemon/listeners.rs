@@ -45,11 +45,9 @@ impl Ports {
             })?;
             poweb.push(Port::adopt(socket, url)?);
         }
-        let mut ports = Self { poweb, admin, tls: None };
-        if let Some(files) = config.tls.as_ref().filter(|_| ports.needs_tls()) {
-            ports.tls = Some(read_tls(files)?.into());
-        }
-        Ok(ports)
+        let tls =
+            config.tls_in_use().map(|files| read_tls(files, config.file.as_deref())).transpose()?;
+        Ok(Self { poweb, admin, tls: tls.map(Into::into) })
     }
 
     /// Falls back on the self-signed pair, which is in the data folder and so needs its lock.
@@ -63,7 +61,10 @@ impl Ports {
     /// New connections get the new certificate, and open ones go on.
     pub fn reload_tls(&self, new: &Config, data_dir: &Path) -> Result<(), DaemonError> {
         if let Some(tls) = &self.tls {
-            tls.replace(new.tls.as_ref().map_or_else(|| self.self_signed(data_dir), read_tls)?);
+            tls.replace(new.tls.as_ref().map_or_else(
+                || self.self_signed(data_dir),
+                |files| read_tls(files, new.file.as_deref()),
+            )?);
         }
         Ok(())
     }
@@ -99,7 +100,7 @@ impl Ports {
             write_atomically(&certificate, certificate_pem.as_bytes())?;
             tracing::info!("made a self-signed TLS certificate: {}", certificate.display());
         }
-        read_tls(&TlsFiles { certificate, key })
+        read_tls(&TlsFiles { certificate, key }, None)
     }
 }
 
@@ -135,13 +136,14 @@ fn cannot_listen(url: &ListenUrl, key: &str, error: &io::Error) -> DaemonError {
 }
 
 /// Fails as the daemon would at its start.
-pub fn check_tls_files(files: &TlsFiles) -> Result<(), DaemonError> {
-    read_tls(files).map(drop)
+pub fn check_tls_files(config: &Config) -> Result<(), DaemonError> {
+    config.tls_in_use().map_or(Ok(()), |files| read_tls(files, config.file.as_deref()).map(drop))
 }
 
-fn read_tls(files: &TlsFiles) -> Result<ServerTls, DaemonError> {
+fn read_tls(files: &TlsFiles, named_in: Option<&Path>) -> Result<ServerTls, DaemonError> {
+    let origin = named_in.map(|file| format!("{}: ", file.display())).unwrap_or_default();
     let wrong = |key: &str, path: &Path, problem: &dyn std::fmt::Display| {
-        DaemonError::BadSetting(format!("{key}: {}: {problem}", path.display()))
+        DaemonError::BadSetting(format!("{origin}{key}: {}: {problem}", path.display()))
     };
     let read = |key, path: &Path| {
         fs::read(path).map(Zeroizing::new).map_err(|error| wrong(key, path, &error))

@@ -48,7 +48,7 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     let logs = Logs::start(&config.log);
     // While we may still be root. A locked folder is reported first, since it explains the other.
     let ports = Ports::bind(&config, systemd::inherited_sockets()?);
-    let folder = Arc::new(DataFolder::claim(&config.data_dir)?);
+    let folder = Arc::new(DataFolder::claim(&config.data_dir, config.service_user())?);
     let ports = ports?.complete_tls(&config)?;
 
     // Each thread costs memory, and the work that they are for is bound by the processor.

@@ -56,6 +56,10 @@ impl Identity {
         )
     }
 
+    fn certifies(&self, id: NodeId) -> bool {
+        self.certificates.iter().any(|certificate| certificate.subject() == id)
+    }
+
     fn is_due(&self, now: Timestamp) -> bool {
         self.signing_certificate(now).is_none_or(|signing| signing.period().half_life() <= now)
     }
@@ -110,14 +114,25 @@ impl Gateway {
         let _changing = self.identities.changing.lock().await;
         let identity = self.identities.get();
         if identity.is_due(now) {
-            let issuer = Issuer { key: identity.key(), certificate: None };
-            let issued =
-                issuer.issue(CertificateKind::SelfIssuedGateway, identity.key().public(), now);
-            let certificate = issued.map_err(|error| Cause::Failed.because(error))?;
-            self.store.add_certificate(&certificate).await?;
-            tracing::info!(until = %certificate.period().not_after, "issued the gateway a certificate");
-            self.identities.update(|identity| identity.certificates.push(certificate));
+            self.certify(identity.key(), now).await?;
         }
+        Ok(())
+    }
+
+    /// The caller holds the lock on changes. A key that has been revoked meanwhile gets nothing.
+    async fn certify(&self, key: &PrivateKey, now: Timestamp) -> Result<(), Denial> {
+        if !self.identities.get().holds(key.id()) {
+            return Ok(());
+        }
+        let issued = Issuer { key, certificate: None }.issue(
+            CertificateKind::SelfIssuedGateway,
+            key.public(),
+            now,
+        );
+        let certificate = issued.map_err(|error| Cause::Failed.because(error))?;
+        self.store.add_certificate(&certificate).await?;
+        tracing::info!(until = %certificate.period().not_after, "issued the gateway a certificate");
+        self.identities.update(|identity| identity.certificates.push(certificate));
         Ok(())
     }
 
@@ -131,9 +146,7 @@ impl Gateway {
     /// Makes a new key, and stops trusting every earlier one. It does not wait for a sound clock.
     pub async fn revoke_keys(&self) -> Result<NodeId, Denial> {
         let id = self.add_key().await?;
-        let dropped = self.drop_keys(|_, _| true).await;
-        self.trust_changed.send_replace(());
-        dropped?;
+        self.drop_keys(|_, _| true).await?;
         if let Ok(now) = self.time.now() {
             self.renew_if_due(now).await?;
         }
@@ -154,12 +167,20 @@ impl Gateway {
     }
 
     /// Deletes expired certificates, and then the earlier keys that have none left.
-    pub(super) async fn purge_identity(&self, now: Timestamp) -> Result<(), Denial> {
-        self.drop_certificates(&self.identities.get(), |certificate| {
-            certificate.period().not_after.has_passed(now)
+    pub(super) async fn purge_identity(&self, settled: Timestamp) -> Result<(), Denial> {
+        let before = self.identities.get();
+        // An earlier key may have lost its certificates to damage, and still have apps under it.
+        for file in before.earlier.iter().filter(|file| !before.certifies(file.key.id())) {
+            if !self.store.damaged_files().is_empty() {
+                let _changing = self.identities.changing.lock().await;
+                self.certify(&file.key, self.time.now()?).await?;
+            }
+        }
+        self.drop_certificates(&before, |certificate| {
+            certificate.period().not_after.has_passed(settled)
         })
         .await?;
-        self.drop_keys(|identity, id| identity.certificates.iter().all(|c| c.subject() != id)).await
+        self.drop_keys(|identity, id| !identity.certifies(id)).await
     }
 
     /// The current key is never dropped.
@@ -169,19 +190,26 @@ impl Gateway {
     ) -> Result<(), Denial> {
         let _changing = self.identities.changing.lock().await;
         let before = self.identities.get();
-        for file in before.earlier.iter().filter(|file| is_unwanted(&before, file.key.id())) {
+        let files: Vec<_> =
+            before.earlier.iter().filter(|file| is_unwanted(&before, file.key.id())).collect();
+        if files.is_empty() {
+            return Ok(());
+        }
+        let is_dropped = |id| files.iter().any(|file| file.key.id() == id);
+        // Trust in all of them ends first, whatever the database then does.
+        for file in files.iter().rev() {
             self.store.remove_key(file)?;
-            let is_its = |certificate: &Certificate| certificate.subject() == file.key.id();
-            // Trust ends now, whatever the disk then does.
-            self.identities.update(|identity| {
-                identity.earlier.retain(|kept| kept.number != file.number);
-                identity.certificates.retain(|kept| !is_its(kept));
-            });
-            self.store.disown_nodes(file.key.id()).await?;
-            self.drop_certificates(&before, is_its).await?;
             tracing::info!(id = %file.key.id(), "deleted an earlier identity key");
         }
-        Ok(())
+        self.identities.update(|identity| {
+            identity.earlier.retain(|file| !is_dropped(file.key.id()));
+            identity.certificates.retain(|certificate| !is_dropped(certificate.subject()));
+        });
+        self.trust_changed.send_replace(());
+        for file in &files {
+            self.store.disown_nodes(file.key.id()).await?;
+        }
+        self.drop_certificates(&before, |certificate| is_dropped(certificate.subject())).await
     }
 
     async fn drop_certificates(

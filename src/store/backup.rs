@@ -11,6 +11,7 @@ use super::{
     DataFolder, KeyFile, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, database,
     write_atomically,
 };
+use crate::config::Config;
 use crate::pki::{NodeId, PrivateKey};
 
 /// Apps on the LAN may have pinned the TLS certificate.
@@ -80,7 +81,7 @@ fn current_id(keys: &[KeyFile], source: &Path) -> Result<NodeId, StoreError> {
 
 /// Nothing in the folder changes until the backup has been copied and checked.
 pub async fn restore(
-    data_dir: &Path,
+    config: &Config,
     backup: &Path,
     overwrite: bool,
 ) -> Result<NodeId, StoreError> {
@@ -89,7 +90,7 @@ pub async fn restore(
     }
     // First, since claiming the folder may cost root the right to read it.
     let source = fs::File::open(backup).about(backup)?;
-    let folder = &DataFolder::claim(data_dir)?;
+    let folder = &DataFolder::claim(&config.data_dir, config.service_user())?;
     let is_used = !KeyFile::paths(folder.path())?.is_empty() || folder.database().exists();
     if is_used && !overwrite {
         let problem = "it already holds a gateway; add --force to replace its keys and parcels";

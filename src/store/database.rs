@@ -5,7 +5,9 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use sqlx::migrate::Migrator;
-use sqlx::sqlite::{SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, SqliteSynchronous};
+use sqlx::sqlite::{
+    SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, SqliteLockingMode, SqliteSynchronous,
+};
 use sqlx::{ConnectOptions, Connection, SqliteConnection};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
@@ -40,7 +42,6 @@ pub(super) fn options(path: &Path) -> SqliteConnectOptions {
 /// Opens the file for writing, creating and migrating it as needed.
 pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
     let mut options = options(path)
-        .journal_mode(SqliteJournalMode::Wal)
         .synchronous(SqliteSynchronous::Full)
         // In pages. What waits for a checkpoint must fit in the reserve.
         .pragma("wal_autocheckpoint", "400")
@@ -52,6 +53,28 @@ pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
     } else {
         check_version(path).await?;
     }
+    match connect(&options.clone().journal_mode(SqliteJournalMode::Wal), size).await {
+        // JFFS2, which many routers have, cannot. A rollback journal is slower, but as safe.
+        Err(StoreError::Unmappable) => {
+            let options = options.journal_mode(SqliteJournalMode::Truncate);
+            // Only with the file to itself can SQLite leave the log behind without that index.
+            options
+                .clone()
+                .locking_mode(SqliteLockingMode::Exclusive)
+                .connect()
+                .await?
+                .close()
+                .await?;
+            connect(&options, size).await
+        }
+        opened => opened,
+    }
+}
+
+async fn connect(
+    options: &SqliteConnectOptions,
+    size: u64,
+) -> Result<SqliteConnection, StoreError> {
     let mut db = options.connect().await?;
     match prepare(&mut db, size).await {
         Ok(()) => Ok(db),
@@ -84,9 +107,12 @@ pub(super) async fn open_for_reading(path: &Path) -> Result<SqliteConnection, St
 
 /// Refuses a file from a newer release or another program, without changing a byte of it.
 pub(super) async fn check_version(path: &Path) -> Result<(), StoreError> {
-    // Unless told that the file cannot change, even a reader would leave a log beside it.
-    let has_log = size(&with_suffix(path, "-wal")) > 0;
-    let mut db = options(path).read_only(true).immutable(!has_log).connect().await?;
+    // Unless told that the file cannot change, even a reader would leave a log beside it. But a
+    // journal that a power cut has left must be played back before the file makes sense.
+    let [has_log, has_journal] =
+        ["-wal", "-journal"].map(|suffix| size(&with_suffix(path, suffix)) > 0);
+    let options = options(path).read_only(!has_journal).immutable(!has_log && !has_journal);
+    let mut db = options.connect().await?;
     let version = read_version(&mut db).await;
     db.close().await?;
     let (application, version) = version?;
@@ -139,4 +165,16 @@ pub(super) fn size(path: &Path) -> u64 {
 pub(super) fn remove(path: &Path) -> Result<(), StoreError> {
     COMPANIONS.iter().try_for_each(|suffix| remove_durably(&with_suffix(path, suffix)))?;
     remove_durably(path)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// An edited migration would make every existing database look damaged. Add a new one instead.
+    #[test]
+    fn no_migration_has_been_edited() {
+        let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
+        assert_eq!(checksums.collect::<Vec<_>>(), ["63a45432427ad231"]);
+    }
 }

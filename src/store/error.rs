@@ -8,6 +8,7 @@ use sqlx::migrate::MigrateError;
 const SQLITE_CORRUPT: i32 = 11;
 const SQLITE_FULL: i32 = 13;
 const SQLITE_NOTADB: i32 = 26;
+const SQLITE_IOERR_SHMMAP: i32 = 10 | 21 << 8;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -17,6 +18,8 @@ pub enum StoreError {
     Damaged(String),
     #[error("the database failed: {0}")]
     Database(String),
+    #[error("the file system cannot map the index of the database's log")]
+    Unmappable,
     #[error("the gateway is stopping")]
     Closed,
     #[error("{} is in use by another awalad; stop that one, or set another data_dir", .0.display())]
@@ -54,6 +57,7 @@ impl From<sqlx::Error> for StoreError {
         };
         let extended_code = reported.code().and_then(|code| code.parse::<i32>().ok());
         match extended_code.map(|code| code & 0xff) {
+            _ if extended_code == Some(SQLITE_IOERR_SHMMAP) => Self::Unmappable,
             Some(SQLITE_FULL) => Self::Full,
             Some(SQLITE_CORRUPT | SQLITE_NOTADB) => Self::Damaged(reported.message().into()),
             _ if reported.message() == "unsupported file format" => {

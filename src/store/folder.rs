@@ -5,11 +5,9 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use rustix::process::{Gid, Uid, geteuid};
-use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
-
 use super::StoreError;
 use super::error::About;
+use super::owner::act_as_owner;
 
 pub const SELF_SIGNED_CERTIFICATE: &str = "tls-certificate.pem";
 pub const SELF_SIGNED_KEY: &str = "tls-key.pem";
@@ -24,23 +22,22 @@ pub struct DataFolder {
 }
 
 impl DataFolder {
-    /// Creates the folder if need be, and locks it.
-    ///
-    /// If root claims another user's folder, this thread and those that it starts become that
-    /// user, so that the folder gets no file that its owner cannot open.
-    pub fn claim(path: &Path) -> Result<Self, StoreError> {
+    /// Creates the folder if need be, and locks it. Root may stop being root: see [`act_as_owner`].
+    pub fn claim(path: &Path, service_user: Option<&str>) -> Result<Self, StoreError> {
         let advised = |error: io::Error| {
-            StoreError::file(path, format!("{error}; set data_dir to a folder that this user owns"))
+            StoreError::file(
+                path,
+                format!(
+                    "{error}; set data_dir to a folder that this user owns, with all that is in it"
+                ),
+            )
         };
         create_private_folder(path).map_err(advised)?;
-        let metadata = fs::metadata(path).map_err(advised)?;
-        let mode = metadata.mode();
+        let mode = fs::metadata(path).map_err(advised)?.mode();
         if mode & STICKY != 0 {
             return Err(advised(io::Error::other("it is shared with other users")));
         }
-        if geteuid().is_root() && metadata.uid() != 0 {
-            become_owner(&metadata).map_err(advised)?;
-        }
+        act_as_owner(path, service_user).map_err(advised)?;
         if mode & 0o077 != 0 {
             if fs::read_dir(path).map_err(advised)?.next().is_some() {
                 tracing::warn!(
@@ -65,13 +62,6 @@ impl DataFolder {
     pub(super) fn database(&self) -> PathBuf {
         database_in(&self.path)
     }
-}
-
-fn become_owner(metadata: &fs::Metadata) -> io::Result<()> {
-    let (user, group) = (Uid::from_raw(metadata.uid()), Gid::from_raw(metadata.gid()));
-    set_thread_groups(&[])?;
-    set_thread_res_gid(group, group, group)?;
-    Ok(set_thread_res_uid(user, user, user)?)
 }
 
 pub(super) fn database_in(folder: &Path) -> PathBuf {

@@ -13,6 +13,7 @@ mod folder;
 mod keys;
 mod listing;
 mod nodes;
+mod owner;
 mod queue;
 mod reserve;
 mod salvage;

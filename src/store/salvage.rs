@@ -147,13 +147,18 @@ async fn copy_tables(db: &mut SqliteConnection, source: &Path) -> Result<(), Sto
 async fn copy_table(db: &mut SqliteConnection, table: &'static str) -> Result<(), StoreError> {
     const TRIES_PER_LEAP: u32 = 32;
     let copy = format!("INSERT OR IGNORE INTO main.{table} SELECT * FROM old.{table} NOT INDEXED");
-    let copy_all = sqlx::query(AssertSqlSafe(format!("{copy} WHERE true"))).execute(&mut *db);
+    // Where room runs out, it must do so between parcels, and not between the heads and the rest.
+    let in_bulk = table != "parcels";
+    let copy_all = sqlx::query(AssertSqlSafe(format!("{copy} WHERE {in_bulk}"))).execute(&mut *db);
+    let its_chunks =
+        "; INSERT OR IGNORE INTO main.chunks SELECT * FROM old.chunks WHERE parcel = ?1";
+    let copy_one = format!("{copy} WHERE rowid = ?1{}", if in_bulk { "" } else { its_chunks });
     match copy_all.await.map_err(StoreError::from) {
         Err(error @ StoreError::Database(_)) if error.to_string().contains("no such table") => {
             return Err(error);
         }
-        Err(_) => {}
-        Ok(_) => return Ok(()),
+        Ok(_) if in_bulk => return Ok(()),
+        _ => {}
     }
     let find = format!(
         "SELECT rowid FROM old.{table} NOT INDEXED WHERE rowid >= ? ORDER BY rowid LIMIT 1"
@@ -165,8 +170,7 @@ async fn copy_table(db: &mut SqliteConnection, table: &'static str) -> Result<()
             // The leap may have passed rows that are sound, so go back and close in on them.
             Ok(_) if leap > 1 => (position, failures, leap) = (position - leap + 1, 0, 1),
             Ok(Some(row)) if row >= position && row < i64::MAX / 2 => {
-                let copy_row =
-                    sqlx::query(AssertSqlSafe(format!("{copy} WHERE rowid = ?"))).bind(row);
+                let copy_row = sqlx::query(AssertSqlSafe(&*copy_one)).bind(row);
                 if let Err(StoreError::Full) = copy_row.execute(&mut *db).await.map_err(Into::into)
                 {
                     tracing::error!("there is no room to salvage all of the {table}");

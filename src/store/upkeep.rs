@@ -60,6 +60,10 @@ impl Store {
 
     /// Returns the space of deleted parcels to the file system.
     pub async fn reclaim(&self) -> Result<(), StoreError> {
+        // As when its disk is pulled out. What we wrote from then on would be lost.
+        if !self.folder.database().exists() {
+            return self.noted(Err(StoreError::Damaged("its file has gone".into())));
+        }
         self.sweep_chunks().await?;
         let spare = if self.is_disk_full() { 0 } else { SPARE_PAGES };
         let has_free_pages = "SELECT 1 FROM pragma_freelist_count WHERE freelist_count > ?";

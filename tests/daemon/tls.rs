@@ -30,7 +30,7 @@ fn the_operators_own_pair_is_used_and_checked() {
 
     let other_key = sources[1].path(key);
     let cases = [
-        (with("missing.pem", key), "tls.certificate: "),
+        (with("missing.pem", key), "awalad.toml: tls.certificate: "),
         (with(key, key), "holds no PEM certificate"),
         (with(certificate, certificate), "holds no unencrypted PEM private key"),
         (with(certificate, other_key.to_str().unwrap()), "cannot be used together"),

@@ -111,13 +111,13 @@ fn a_stolen_key_can_be_revoked_on_a_full_disk() {
 fn a_damaged_database_with_no_room_for_a_copy_is_salvaged_as_far_as_it_fits() {
     let mut disk = SmallDisk::new();
     let parcels: Vec<_> =
-        (0..20).map(|_| disk.alice.send(&disk.daemon, disk.route.sized(500_000))).collect();
+        (0..450).map(|_| disk.alice.send(&disk.daemon, disk.route.sized(20_000))).collect();
     disk.daemon.stop(Signal::TERM);
     let database = disk.filler.with_file_name("data/awalad.db");
     File::options().write(true).open(database).unwrap().write_all(&[0x55; 100]).unwrap();
     disk.daemon.start();
     let kept = disk.bob.collect(&disk.daemon);
-    assert!(kept.len() >= 8 && parcels.starts_with(&kept), "{}", kept.len());
+    assert!(kept.len() >= 100 && parcels.starts_with(&kept), "{}", kept.len());
     assert!(disk.daemon.log().contains("no room to salvage"));
     fs::remove_file(disk.filler.with_file_name("data/damaged-1.db")).unwrap();
     disk.assert_recovers();

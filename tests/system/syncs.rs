@@ -82,3 +82,21 @@ fn a_sync_comes_before_each_acknowledgement() {
         "a retry after a kill"
     );
 }
+
+#[test]
+fn a_file_system_that_cannot_map_files_gets_a_rollback_journal() {
+    let mut daemon = Daemon::with("");
+    let [index, trace] =
+        ["data/awalad.db-shm", "trace"].map(|name| daemon.path(name).display().to_string());
+    let as_on_jffs2 =
+        ["strace", "-D", "-f", "-o", &trace, "-P", &index, "-e", "inject=mmap:error=EINVAL"];
+    daemon.wrapper = as_on_jffs2.map(Into::into).into();
+    daemon.start();
+    let app = App::register(&daemon, 0);
+    let parcels = [0, 1_000_000].map(|size| app.send(&daemon, app.authorize(&app).sized(size)));
+    assert!(daemon.path("data/awalad.db-journal").exists());
+    daemon.json(&["backup", daemon.path("backup").to_str().unwrap()]);
+    daemon.restart(Signal::KILL);
+    assert!(app.collect(&daemon) == parcels);
+    assert_eq!(daemon.status()["warnings"], serde_json::json!([]));
+}

@@ -9,12 +9,15 @@ const HEIGHT: u64 = 100;
 pub(super) fn render(history: &[Peak]) -> Markup {
     let highest = history.iter().map(|peak| peak.local.max(peak.outbound)).max().unwrap_or(0);
     let top = round_up(highest);
-    let line = |value: fn(&Peak) -> u64| {
-        let points = (STEPS - history.len().min(STEPS)..).zip(history).map(|(x, peak)| {
-            let y = HEIGHT - value(peak) * HEIGHT / top;
-            format!("{x},{y} {},{y} ", x + 1)
-        });
-        points.collect::<String>()
+    let line = |class, value: fn(&Peak) -> u64| {
+        let heights: Vec<_> =
+            history.iter().map(|peak| HEIGHT - value(peak) * HEIGHT / top).collect();
+        let steps = (STEPS.saturating_sub(heights.len())..).zip(&heights);
+        html! {
+            polyline class=(class) points=(steps.map(|(x, y)| format!("{x},{y} {},{y} ", x + 1)).collect::<String>()) {}
+            // A dot, since soon after a start the line is too short to see.
+            @if let Some(y) = heights.last() { path class={ (class) " now" } d={ "M" (STEPS) " " (y) "h0" } {} }
+        }
     };
     html! {
         figure {
@@ -23,8 +26,8 @@ pub(super) fn render(history: &[Peak]) -> Markup {
                 svg viewBox={ "0 0 " (STEPS) " " (HEIGHT) } preserveAspectRatio="none" role="img"
                     aria-label={ "At most " (highest) " parcels waited in one queue during the last day" } {
                     path.grid d={ "M0 0H" (STEPS) "M0 " (HEIGHT / 2) "H" (STEPS) "M0 " (HEIGHT) "H" (STEPS) } {}
-                    polyline.local points=(line(|peak| peak.local)) {}
-                    polyline.outbound points=(line(|peak| peak.outbound)) {}
+                    (line("local", |peak| peak.local))
+                    (line("outbound", |peak| peak.outbound))
                 }
                 div.times { span { "24 h ago" } span { "12 h ago" } span { "now" } }
             }

@@ -135,3 +135,22 @@ async fn any_one_lost_page_is_survived() {
         rig.stop().await;
     }
 }
+
+#[tokio::test]
+async fn apps_under_an_earlier_key_outlast_the_loss_of_its_certificates() {
+    let (mut rig, alice, bob, _) = Rig::with_pair().await;
+    let id = rig.gateway.rotate_key().await.unwrap();
+    rig.stop().await;
+    spoil(&rig, Vec::clear);
+    rig.start().await;
+    rig.tick().await;
+    assert!(assert_recovered(&rig, id, &[alice, bob]).await.is_empty());
+}
+
+#[tokio::test]
+async fn a_database_that_vanishes_under_us_is_not_written_to_for_long() {
+    let rig = Rig::new().await;
+    fs::remove_file(rig.file("awalad.db")).unwrap();
+    assert!(rig.gateway.tidy().await.is_err());
+    rig.gateway.store.damaged().await;
+}

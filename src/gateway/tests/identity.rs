@@ -132,3 +132,14 @@ async fn a_lost_key_is_reported_and_not_replaced() {
     assert!(error.to_string().contains("key is missing"), "{error}");
     assert!(!rig.file("keys").exists());
 }
+
+#[tokio::test]
+async fn every_key_is_revoked_even_if_the_database_fails() {
+    let rig = Rig::new().await;
+    rig.gateway.rotate_key().await.unwrap();
+    let alice = rig.register(0).await.unwrap();
+    rig.stop().await;
+    assert!(rig.gateway.revoke_keys().await.is_err());
+    assert_eq!(rig.collector(&[&alice]).await.err(), Some(Cause::Forbidden));
+    assert_eq!(key_files(&rig), 1);
+}

@@ -55,7 +55,7 @@ impl Rig {
             Policy { role: Role::Private, storage: Storage::default(), limits: Limits::default() };
         adjust(&mut policy);
         let directory = TempDir::new().unwrap();
-        let folder = Arc::new(DataFolder::claim(directory.path()).unwrap());
+        let folder = Arc::new(DataFolder::claim(directory.path(), None).unwrap());
         let clock = Arc::new(TestClock(Mutex::new((now, Instant::now()))));
         let store = Store::open(folder.clone()).await.unwrap();
         let gateway = Gateway::open(store, policy, clock.clone()).await.unwrap();

@@ -1,0 +1,43 @@
+//! Keeping root's files out of a data folder that a service must be able to open.
+
+use std::os::unix::fs::{MetadataExt, chown};
+use std::path::Path;
+use std::{fs, io};
+
+use rustix::process::{Gid, Uid, geteuid};
+use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
+
+const NO_GROUP: u32 = 65_534;
+
+/// If we are root and the folder is another user's, this thread and those that it starts become
+/// that user. An empty folder of root's is first given to `service_user`, if there is such a user.
+pub(super) fn act_as_owner(folder: &Path, service_user: Option<&str>) -> io::Result<()> {
+    if !geteuid().is_root() {
+        return Ok(());
+    }
+    let passwd = fs::read_to_string("/etc/passwd").unwrap_or_default();
+    if let Some((_, user, group)) = accounts(&passwd).find(|(name, ..)| Some(*name) == service_user)
+        && fs::metadata(folder)?.uid() == 0
+        && fs::read_dir(folder)?.next().is_none()
+    {
+        chown(folder, Some(user), Some(group))?;
+    }
+    let owner = fs::metadata(folder)?.uid();
+    if owner == 0 {
+        return Ok(());
+    }
+    let group =
+        accounts(&passwd).find(|(_, user, _)| *user == owner).map_or(NO_GROUP, |(.., group)| group);
+    let (user, group) = (Uid::from_raw(owner), Gid::from_raw(group));
+    set_thread_groups(&[])?;
+    set_thread_res_gid(group, group, group)?;
+    Ok(set_thread_res_uid(user, user, user)?)
+}
+
+/// Each name, with its user and group. A static binary has no other way to look them up.
+fn accounts(passwd: &str) -> impl Iterator<Item = (&str, u32, u32)> {
+    passwd.lines().filter_map(|line| {
+        let mut fields = line.split(':');
+        Some((fields.next()?, fields.nth(1)?.parse().ok()?, fields.next()?.parse().ok()?))
+    })
+}

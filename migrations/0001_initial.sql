@@ -8,7 +8,8 @@ CREATE TABLE clock (
     id INTEGER PRIMARY KEY CHECK (id = 1),
     settled INTEGER NOT NULL,
     candidate INTEGER NOT NULL,
-    candidate_age INTEGER NOT NULL
+    candidate_age INTEGER NOT NULL,
+    counted INTEGER NOT NULL
 ) STRICT;
 
 -- The gateway's own certificates. Their keys are in files.

@@ -69,11 +69,14 @@ pub(super) struct Identities {
     snapshot: RwLock<Arc<Identity>>,
     /// Held from deciding on a change until the snapshot shows it.
     changing: Mutex<()>,
+    /// Whether the first key was made at this start.
+    pub is_new: bool,
 }
 
 impl Identities {
     pub async fn load(store: &Store) -> Result<Self, StoreError> {
         let mut earlier: Vec<_> = store.keys().await?.into_iter().map(Arc::new).collect();
+        let is_new = earlier.is_empty();
         let current = match earlier.pop() {
             Some(current) => current,
             None => {
@@ -93,7 +96,7 @@ impl Identities {
                 store.remove_certificate(&certificate).await?;
             }
         }
-        Ok(Self { snapshot: RwLock::new(Arc::new(identity)), changing: Mutex::new(()) })
+        Ok(Self { snapshot: RwLock::new(Arc::new(identity)), changing: Mutex::new(()), is_new })
     }
 
     pub fn get(&self) -> Arc<Identity> {

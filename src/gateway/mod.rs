@@ -74,7 +74,7 @@ impl Gateway {
         };
         let gateway = Arc::new(Self {
             registrar: Mutex::new(Registrar::new(clock.monotonic())),
-            time: Timekeeper::new(clock, clock_record),
+            time: Timekeeper::new(clock, clock_record, identities.is_new),
             links: Links::default(),
             trust_changed: watch::Sender::new(()),
             store,
@@ -83,7 +83,7 @@ impl Gateway {
             identities,
         });
         // A wrong clock or a full disk is no reason not to start. The upkeep tries again.
-        if let Err(denial) = async { gateway.renew_if_due(gateway.time.now()?).await }.await {
+        if let Err(denial) = gateway.follow_clock(&mut Rounds::default()).await {
             tracing::warn!("cannot issue certificates yet: {denial}");
         }
         Ok(gateway)

@@ -2,7 +2,7 @@
 //!
 //! A clock that is behind can be recognised, and stops the gateway from judging dates. One that
 //! is ahead looks just like a long time switched off, so it is obeyed in all that can be undone,
-//! while deletions go by a time that the clock has stood by for a while.
+//! while deletions go by a time that the clock has stood by for a while, plus the running time since.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,6 +13,7 @@ use super::{Cause, Denial};
 use crate::clock::{Clock, DAY, MINUTE, Timestamp};
 use crate::store::ClockRecord;
 
+const EPOCH: Timestamp = Timestamp::from_unix(0);
 /// 2026-10-01, which was before this program existed.
 const EARLIEST: Timestamp = Timestamp::from_unix(1_790_812_800);
 /// The two clocks disagreeing by more than this is a step, or a wake from suspend.
@@ -52,10 +53,16 @@ pub(super) struct Reading {
 }
 
 impl Timekeeper {
-    pub fn new(clock: Arc<dyn Clock>, stored: Option<ClockRecord>) -> Self {
+    /// A gateway that is new has nothing to lose by its first reading, so it counts on from that.
+    pub fn new(clock: Arc<dyn Clock>, stored: Option<ClockRecord>, is_new: bool) -> Self {
         let (now, instant) = (clock.now(), clock.monotonic());
-        let fresh =
-            ClockRecord { settled: EARLIEST, candidate: now, candidate_age: Duration::ZERO };
+        let counted = if is_new { now.since(EPOCH) } else { Duration::ZERO };
+        let fresh = ClockRecord {
+            settled: EARLIEST,
+            candidate: now,
+            candidate_age: Duration::ZERO,
+            counted,
+        };
         let state = State {
             previous: (now, instant),
             steady_since: instant,
@@ -108,21 +115,26 @@ impl Timekeeper {
 }
 
 impl State {
+    /// Returns the time that deletions may rely on.
     fn settle(&mut self, now: Timestamp, elapsed: Duration, is_steady: bool) -> Timestamp {
-        let ClockRecord { settled, candidate, candidate_age } = self.record;
-        self.is_record_refuted |= settled.max(candidate).is_to_come(now);
-        let candidate_age = candidate_age + elapsed;
-        let anew = |settled| ClockRecord { settled, candidate: now, candidate_age: Duration::ZERO };
-        self.record = if is_steady {
-            anew(now)
-        } else if now < candidate {
-            anew(settled.min(now))
-        } else if candidate_age >= SETTLING_TIME {
-            anew(settled.max(candidate))
+        let record = &mut self.record;
+        self.is_record_refuted |= record.candidate.max(EPOCH + record.counted).is_to_come(now);
+        record.candidate_age += elapsed;
+        let settled = if is_steady {
+            Some(now)
+        } else if now < record.candidate {
+            Some(record.settled.min(now))
         } else {
-            ClockRecord { candidate_age, ..self.record }
+            (record.candidate_age >= SETTLING_TIME).then(|| record.settled.max(record.candidate))
         };
-        self.record.settled
+        if let Some(settled) = settled {
+            (record.settled, record.candidate, record.candidate_age) =
+                (settled, now, Duration::ZERO);
+        }
+        // At least this much time has passed, whatever the wall clock has done.
+        let counted = record.counted.saturating_add(elapsed).max(record.settled.since(EPOCH));
+        record.counted = counted.min(now.since(EPOCH) + Duration::from_millis(999));
+        EPOCH + record.counted
     }
 }
 

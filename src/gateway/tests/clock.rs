@@ -191,3 +191,34 @@ async fn purging_gives_the_space_back() {
     rig.wait(2 * DAY).await;
     assert!(on_disk(&rig).iter().sum::<u64>() < 500_000, "{:?}", on_disk(&rig));
 }
+
+#[tokio::test]
+async fn what_expires_while_the_gateway_runs_is_purged_without_a_wait() {
+    let (mut rig, alice, _, draft) = Rig::with_pair().await;
+    let nearly_expired =
+        draft.with(|header| (header.created_at, header.ttl) = (NOW - 2 * HOUR, 10));
+    rig.store(&alice, nearly_expired.parcel()).await;
+    rig.restart().await;
+    for expected in [1, 0] {
+        rig.wait(10 * SECOND).await;
+        let stored =
+            rig.gateway.store.list_parcels(&Default::default(), Default::default(), NOW).await;
+        assert_eq!(stored.unwrap().len(), expected);
+    }
+}
+
+#[tokio::test]
+async fn a_clock_ahead_destroys_nothing_of_a_young_gateway_or_of_one_that_began_ahead() {
+    for first_start in [NOW, NOW + 20 * YEAR] {
+        let mut rig = Rig::with(first_start, |_| {}).await;
+        rig.set_clock(NOW);
+        rig.restart().await;
+        let app = rig.register(0).await.unwrap();
+        let parcel = rig.store(&app, rig.draft(0, &app).parcel()).await;
+        rig.set_clock(NOW + 10 * YEAR);
+        rig.restart().await;
+        rig.wait(10 * MINUTE).await;
+        rig.set_clock(NOW);
+        assert_eq!(rig.collect(&app).await, [parcel]);
+    }
+}

@@ -64,11 +64,11 @@ impl Daemon<'_> {
 
         // The sockets outlive a store that turns out to be damaged, so apps wait out its repair.
         loop {
-            let opening = systemd::busy("Opening the database");
-            let store = Store::open(self.folder.clone()).await?;
-            let gateway =
-                Gateway::open(store, (&self.config).into(), Arc::new(SystemClock)).await?;
-            drop(opening);
+            let gateway = {
+                let _opening = systemd::busy("Opening the database");
+                let store = Store::open(self.folder.clone()).await?;
+                Gateway::open(store, (&self.config).into(), Arc::new(SystemClock)).await?
+            };
             let services = self.start(&gateway, control.clone())?;
             let ending = self.attend(&services, &mut signals).await;
 

@@ -143,8 +143,13 @@ fn connections_are_bounded_and_collections_cannot_take_them_all() {
     let parcel = route.hello();
     until("a delivery", || (alice.deliver(&daemon, &parcel).status == 202).then_some(()));
 
-    let idle: Vec<_> = (0..8).map(|_| daemon.connect()).collect();
-    assert_eq!(daemon.pre_register(DIGEST).message(), "there are too many connections");
+    let mut idle = Vec::new();
+    let refusal = until("the limit", || {
+        idle.push(daemon.connect());
+        Some(daemon.pre_register(DIGEST)).filter(|response| response.status != 200)
+    });
+    assert_eq!((refusal.status, &*refusal.message()), (503, "there are too many connections"));
+    assert!(idle.len() <= 8);
     drop((collections, idle));
     until("room", || (daemon.pre_register(DIGEST).status == 200).then_some(()));
     assert_eq!(bob.collect(&daemon), [parcel]);

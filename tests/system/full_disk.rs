@@ -77,7 +77,7 @@ fn on_a_disk_that_others_fill_collection_and_deletion_go_on_even_after_a_restart
     for restart in [None, Some(Signal::TERM), Some(Signal::KILL)] {
         let mut disk = SmallDisk::new();
         let sizes = [1_000_000].into_iter().chain([2000; 150]);
-        let parcels: Vec<_> =
+        let mut parcels: Vec<_> =
             sizes.map(|size| disk.alice.send(&disk.daemon, disk.route.sized(size))).collect();
         disk.alice.send(&disk.daemon, disk.alice.route_to_internet().sized(1_000_000));
         restart.map(|signal| disk.daemon.stop(signal));
@@ -86,12 +86,13 @@ fn on_a_disk_that_others_fill_collection_and_deletion_go_on_even_after_a_restart
             disk.daemon.start();
         }
 
-        assert!(
-            [100, 1_000_000].iter().all(|size| disk.deliver_until_full(*size).is_empty()),
-            "{restart:?}"
-        );
-        assert!(disk.daemon.status()["warnings"][0].as_str().unwrap().contains("disk is full"));
-        assert_eq!(disk.daemon.admin("GET /healthz").status, 503);
+        // The daemon may give back the space of its own log, which the others then take too.
+        until("the disk to stay full", || {
+            disk.take_all_space();
+            parcels.extend([100, 1_000_000].map(|size| disk.deliver_until_full(size)).concat());
+            let is_warned = disk.daemon.status()["warnings"].to_string().contains("disk is full");
+            (is_warned && disk.daemon.admin("GET /healthz").status == 503).then_some(())
+        });
         assert!(disk.bob.collect(&disk.daemon) == parcels);
         assert_eq!(disk.daemon.json(&["parcels", "delete", "--all"])["deleted"], 1);
         fs::remove_file(&disk.filler).unwrap();

@@ -1,6 +1,6 @@
 //! Disk space held back in a file, because deleting from a database needs room too.
 
-use std::fs;
+use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,6 +13,7 @@ use crate::pki::random_bytes;
 const SIZE: u64 = 2 << 20;
 /// For the indexes and the log's own headers.
 const MARGIN: u64 = 128 << 10;
+const SLICE: u64 = 256 << 10;
 const BLOCK: usize = 16 << 10;
 
 pub(super) struct Reserve {
@@ -32,29 +33,36 @@ impl Reserve {
         self.is_held.load(Ordering::Relaxed) && self.space().free >= 2 * size + MARGIN
     }
 
-    /// Gives the space up, and says whether there was any.
+    /// Gives up a slice, and says whether there was one. Whatever filled the disk may take what
+    /// we do not use at once, so the rest is kept for later.
     pub fn release(&self) -> bool {
         self.is_held.store(false, Ordering::Relaxed);
-        fs::remove_file(&self.file).is_ok()
+        let held = database::size(&self.file);
+        held > 0 && self.open().and_then(|file| file.set_len(held.saturating_sub(SLICE))).is_ok()
     }
 
-    /// Takes the space back, if it was given up and the disk has it again.
+    /// Takes back as much as the disk has of what was given up.
     pub fn refill(&self) {
         let Space { total, free } = self.space();
         let size = SIZE.min(total / 8);
-        let is_held = database::size(&self.file) >= size
-            || free >= size + 2 * MARGIN && self.fill(size).is_ok();
-        self.is_held.store(is_held, Ordering::Relaxed);
+        let missing = size.saturating_sub(database::size(&self.file));
+        let blocks = missing.div_ceil(BLOCK as u64).min(free.saturating_sub(MARGIN) / BLOCK as u64);
+        let is_filled = blocks == 0 || self.fill(blocks).is_ok();
+        self.is_held.store(is_filled && database::size(&self.file) >= size, Ordering::Relaxed);
     }
 
     pub fn free_space(&self) -> u64 {
         self.space().free
     }
 
-    fn fill(&self, size: u64) -> io::Result<()> {
-        let mut file = private_file().open(&self.file)?;
+    fn open(&self) -> io::Result<File> {
+        private_file().truncate(false).append(true).open(&self.file)
+    }
+
+    fn fill(&self, blocks: u64) -> io::Result<()> {
+        let mut file = self.open()?;
         // Random, because the file systems of routers compress.
-        (0..size).step_by(BLOCK).try_for_each(|_| file.write_all(&random_bytes::<BLOCK>()))?;
+        (0..blocks).try_for_each(|_| file.write_all(&random_bytes::<BLOCK>()))?;
         file.sync_all()
     }
 

@@ -52,7 +52,7 @@ pub(super) async fn rebuild(
 ) -> Result<(), StoreError> {
     tracing::error!(fault, "the database is damaged; salvaging what can be read");
     let (damaged, partial) = (folder.database(), with_suffix(&folder.database(), ".partial"));
-    reserve.release();
+    while reserve.release() {}
     database::remove(&partial)?;
     database::open(&partial).await?.close().await?;
 

@@ -65,7 +65,15 @@ impl Store {
             return self.noted(Err(StoreError::Damaged("its file has gone".into())));
         }
         self.sweep_chunks().await?;
-        let spare = if self.is_disk_full() { 0 } else { SPARE_PAGES };
+        // On a full disk the log keeps its space, which deletions need and others would take.
+        let (spare, checkpoint) = if self.is_disk_full() {
+            (0, "PRAGMA wal_checkpoint(PASSIVE)")
+        } else {
+            (
+                SPARE_PAGES,
+                "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 5000",
+            )
+        };
         let has_free_pages = "SELECT 1 FROM pragma_freelist_count WHERE freelist_count > ?";
         if self.finds_any(has_free_pages, spare).await? {
             loop {
@@ -75,9 +83,7 @@ impl Store {
                 }
             }
             // The file shrinks only at a checkpoint. A backup may be in its way until next time.
-            let checkpoint = sqlx::raw_sql(
-                "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 5000",
-            );
+            let checkpoint = sqlx::raw_sql(checkpoint);
             self.noted(checkpoint.execute(&mut *self.writer.connection().await?).await)?;
         }
         self.reserve.refill();

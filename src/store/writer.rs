@@ -187,11 +187,16 @@ impl Shared {
 
     async fn retry(&self, db: &mut SqliteConnection, mut job: Box<dyn Job>) {
         let mut result = self.commit(db, std::slice::from_mut(&mut job)).await;
-        if matches!(result, Err(StoreError::Full)) {
-            self.reserve.release();
+        let mut has_reserve = true;
+        while has_reserve && matches!(result, Err(StoreError::Full)) {
             // Once the log has been copied into the database, its space can be used again.
-            sqlx::raw_sql("PRAGMA wal_checkpoint(RESTART)").execute(&mut *db).await.ok();
-            result = self.commit(db, std::slice::from_mut(&mut job)).await;
+            let restart = sqlx::raw_sql("PRAGMA wal_checkpoint(RESTART)").execute(&mut *db).await;
+            if restart.is_ok() {
+                result = self.commit(db, std::slice::from_mut(&mut job)).await;
+            }
+            if matches!(result, Err(StoreError::Full)) {
+                has_reserve = self.reserve.release();
+            }
         }
         job.finish(result);
     }

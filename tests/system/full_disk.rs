@@ -93,7 +93,17 @@ fn on_a_disk_that_others_fill_collection_and_deletion_go_on_even_after_a_restart
             let is_warned = disk.daemon.status()["warnings"].to_string().contains("disk is full");
             (is_warned && disk.daemon.admin("GET /healthz").status == 503).then_some(())
         });
+        // One collection for each, with the others taking whatever is freed in between.
+        for parcel in parcels.drain(..20) {
+            let mut collection = Collection::open(&disk.daemon, &[&disk.bob], &[]);
+            let id = collection.expect(&parcel);
+            collection.acknowledge(&id);
+            collection.socket.close(None).unwrap();
+            while matches!(collection.event(), Event::Delivery { .. }) {}
+            disk.take_all_space();
+        }
         assert!(disk.bob.collect(&disk.daemon) == parcels);
+        disk.take_all_space();
         assert_eq!(disk.daemon.json(&["parcels", "delete", "--all"])["deleted"], 1);
         fs::remove_file(&disk.filler).unwrap();
         disk.assert_recovers();

@@ -7,21 +7,24 @@
 //! |---|---|
 //! | `cli` | Arguments and output. |
 //! | `daemon` | Wiring, signals, logs, the scheduler, the control socket and the status page. |
-//! | `poweb` | Turns connections into calls on `gateway`. |
+//! | `poweb`, `pohttp` | Transports: they turn connections into calls on `gateway`. |
 //! | `gateway` | The rules: registration, admission, routing, collection and revocation. |
-//! | `store`, `net` | All SQL and files; listeners, TLS, HTTP and uploads. |
+//! | `store`, `net` | All SQL and files; listeners, connections, TLS, HTTP and DNS. |
 //! | `message` | Message formats. Pure. |
 //! | `pki` | Keys, certificates and paths. Pure. |
-//! | `asn1`, `clock`, `config` | Foundations. |
+//! | `address`, `asn1`, `clock`, `config`, `textual` | Foundations. |
 
+mod address;
 mod asn1;
 mod cli;
 mod config;
 mod daemon;
 mod gateway;
 mod net;
+mod pohttp;
 mod poweb;
 mod store;
+mod textual;
 
 // Reachable only so that this project's own tests and fuzzers can build and read messages.
 #[doc(hidden)]

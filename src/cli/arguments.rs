@@ -56,6 +56,15 @@ pub(super) enum Management {
     /// Replace the gateway's identity key
     #[command(subcommand)]
     Key(KeyCommand),
+    /// Deal with the Internet gateway
+    #[command(subcommand)]
+    Upstream(UpstreamCommand),
+    /// Print the SRV records that an Internet gateway's domain must publish
+    DnsRecords {
+        /// The name that this server has in DNS and in its TLS certificate [default: internet.address]
+        #[arg(long, value_name = "NAME")]
+        host: Option<String>,
+    },
     /// Copy the keys and the database into one file; the gateway may be running
     Backup {
         /// Where to write the backup
@@ -128,6 +137,15 @@ pub(super) enum KeyCommand {
     Rotate,
     /// Make a new key and stop trusting every earlier one at once; all apps must register again
     Revoke,
+}
+
+#[derive(Subcommand)]
+pub(super) enum UpstreamCommand {
+    /// Accept the other key that the Internet gateway has now; apps must then register again
+    Trust {
+        /// The id that `status` reports, once its operator has confirmed it
+        id: NodeId,
+    },
 }
 
 #[derive(Args)]

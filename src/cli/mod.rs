@@ -1,6 +1,7 @@
 //! The command line: arguments in, results on standard output, errors on standard error.
 
 mod arguments;
+mod dns_records;
 mod failure;
 mod inspect;
 mod listing;
@@ -23,6 +24,7 @@ use crate::pki::NodeId;
 use crate::{daemon, store};
 use arguments::{
     Arguments, Command, ConfigCommand, KeyCommand, Management, NodesCommand, ParcelsCommand,
+    UpstreamCommand,
 };
 use failure::Failure;
 use output::Output;
@@ -110,6 +112,14 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
                 output,
             )
         }
+        Management::Upstream(UpstreamCommand::Trust { id }) => {
+            let address: String = daemon().await?.ask(&Request::TrustUpstream(id)).await?;
+            let text = format!(
+                "{id} is now trusted at {address}.\nOnce paired, apps must register again."
+            );
+            output.report(&json!({ "id": id, "address": address }), &text)
+        }
+        Management::DnsRecords { host } => dns_records::show(config, host.as_deref(), output),
         Management::Backup { file } => {
             let id = store::back_up(&config.data_dir, &file).await?;
             report_id(id, "The backup holds its private key, so keep it safe.", output)

@@ -3,16 +3,18 @@
 use std::error::Error;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use serde_json::json;
 use tokio::time::timeout;
 
 use super::{Failure, Output};
 use crate::clock::{Clock, SystemClock};
+use crate::config::Authority;
 use crate::daemon::control::{Channel, LocalRoute, Request};
-use crate::message::{Header, MessageKind, Ramf, Signer};
-use crate::net::tls;
+use crate::message::{DetachedSignature, Header, MessageKind, Purpose, Ramf, Signer};
+use crate::net::{Dialer, Route, tls};
 use crate::pki::{CertificateKind, Issuer, PrivateKey, random_bytes};
-use crate::poweb::Client;
+use crate::poweb::{Client, Event, Mode};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const TTL: u32 = 60;
@@ -22,7 +24,9 @@ pub(super) async fn run(mut daemon: Channel, output: Output) -> Result<(), Failu
     let LocalRoute { url, tls_certificate } =
         daemon.ask(&Request::Ping([sender.id(), recipient.id()])).await?;
     let tls = tls_certificate.map(tls::pinned_client).transpose().map_err(Failure::new)?;
-    let client = Client { url: url.clone(), tls };
+    let server = Authority { host: url.address.ip().to_string(), port: url.address.port() };
+    let route = Route::Given(Dialer { tls, proxy: None }, server);
+    let client = Client::new(route, format!("{}/v1", url.prefix));
     let round_trip = timeout(TIMEOUT, round_trip(&client, &sender, &recipient)).await;
     let round_trip = round_trip.unwrap_or_else(|_| Err("there was no answer in 30 seconds".into()));
     let round_trip = round_trip
@@ -43,26 +47,43 @@ async fn round_trip(
     let sender_certificate = client.register(sender).await?.node_certificate;
     let recipient_certificate = client.register(recipient).await?.node_certificate;
     let now = SystemClock.now();
-    let issuer = Issuer { key: recipient, certificate: Some(&recipient_certificate) };
+    let mut issuer = Issuer { key: recipient, certificate: Some(&recipient_certificate) };
+    let mut chain = vec![recipient_certificate.clone()];
+    // An Internet gateway's nodes are gateways, so the parcel needs an endpoint behind one.
+    let endpoint = issuer.issue(CertificateKind::Endpoint, sender.public(), now)?;
+    if recipient_certificate.path_len() != Some(0) {
+        chain.push(endpoint.clone());
+        issuer = Issuer { key: sender, certificate: Some(&endpoint) };
+    }
     let authorization =
         issuer.issue(CertificateKind::DeliveryAuthorization(None), sender.public(), now)?;
     let header = Header {
-        recipient_id: recipient.id().to_string(),
+        recipient_id: issuer.key.id().to_string(),
         internet_address: None,
         message_id: hex::encode(random_bytes::<16>()),
         created_at: now,
         ttl: TTL,
     };
     let signer = Signer { key: sender, certificate: &authorization };
-    let chain = std::slice::from_ref(&recipient_certificate);
-    let parcel = Ramf::encode(MessageKind::PARCEL, &header, b"ping", signer, chain)?;
+    let parcel = Bytes::from(Ramf::encode(MessageKind::PARCEL, &header, b"ping", signer, &chain)?);
 
     let start = Instant::now();
-    client
-        .deliver(parcel.clone(), Signer { key: sender, certificate: &sender_certificate })
-        .await?;
-    let collected =
-        client.collect(Signer { key: recipient, certificate: &recipient_certificate }).await?;
+    let signer = Signer { key: sender, certificate: &sender_certificate };
+    let countersignature = DetachedSignature::sign(Purpose::ParcelDelivery, &parcel, signer)?;
+    client.deliver(&parcel, &countersignature).await?;
+    let signer = Signer { key: recipient, certificate: &recipient_certificate };
+    let mut collection = client.collect(signer, Mode::CloseUponCompletion).await?;
+    let mut collected = Vec::new();
+    loop {
+        match collection.next().await? {
+            Event::Ping => {}
+            Event::Complete => break,
+            Event::Delivery { id, parcel } => {
+                collected.push(parcel);
+                collection.acknowledge(id).await?;
+            }
+        }
+    }
     if collected != [parcel] {
         return Err("what was collected is not what was delivered".into());
     }

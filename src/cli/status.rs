@@ -4,7 +4,9 @@ use super::Failure;
 use super::output::{Output, labelled, printable};
 use crate::clock::{Clock, SystemClock};
 use crate::daemon::Report;
-use crate::daemon::words::{counted, in_words, queue_in_words, split_advice};
+use crate::daemon::words::{
+    counted, in_words, link_in_words, local_queue_label, queue_in_words, split_advice,
+};
 
 pub(super) fn show(report: &Report, output: Output) -> Result<(), Failure> {
     output.report(report, &format!("{}\n\n{}", verdict(&report.status.warnings), facts(report)))
@@ -31,13 +33,14 @@ fn facts(Report { status, listen }: &Report) -> String {
         )
     });
     let collections = counted(status.collections as u64, "collection");
-    labelled(&[
+    let mut rows = vec![
         ("Id", status.id.to_string()),
         ("Certificate", certificate),
         ("Listening on", listen.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")),
         ("Nodes", format!("{} registered, {collections} open", status.nodes)),
-        ("For local apps", queue_in_words(status.queues.local)),
+        (local_queue_label(status), queue_in_words(status.queues.local)),
         ("For the Internet", queue_in_words(status.queues.outbound)),
-        ("Internet gateway", "none, so parcels for the Internet wait here".into()),
-    ])
+    ];
+    rows.extend(link_in_words(status, SystemClock.now()));
+    labelled(&rows)
 }

@@ -1,17 +1,22 @@
 //! Settings: what they are, their defaults, and how they are checked against each other.
 
 mod listen_url;
+mod network;
 mod reader;
 mod source;
+mod url;
 mod values;
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 pub use listen_url::ListenUrl;
+pub use network::{Internet, Network, Upstream};
 use reader::Reader;
 pub use source::Environment;
+pub use url::{Authority, HttpsUrl, ProxyKind, ProxyUrl};
 pub use values::{LogLevel, LogOutput, Size};
 
 const MIB: u64 = 1 << 20;
@@ -33,8 +38,14 @@ pub struct Config {
     pub role: Role,
     pub log: Log,
     pub poweb: Poweb,
+    #[serde(skip_serializing_if = "Tls::is_unset")]
+    pub tls: Tls,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub tls: Option<TlsFiles>,
+    pub upstream: Option<Upstream>,
+    /// Set in the Internet role, and only there.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub internet: Option<Internet>,
+    pub network: Network,
     pub storage: Storage,
     pub limits: Limits,
     pub admin: Admin,
@@ -44,6 +55,7 @@ pub struct Config {
 #[serde(rename_all = "lowercase")]
 pub enum Role {
     Private,
+    Internet,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -62,11 +74,19 @@ pub struct Admin {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Poweb {
     pub listen: Vec<ListenUrl>,
-    /// Where to listen if the default port is not permitted. A chosen port has no fallback.
+    /// Where to listen if the default is not possible. A chosen port has no fallback.
     #[serde(skip)]
     pub fallback: Option<ListenUrl>,
     pub allow_plain_http: bool,
     pub allow_public_sources: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Tls {
+    #[serde(flatten)]
+    pub files: Option<TlsFiles>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ca_file: Option<PathBuf>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -117,18 +137,22 @@ impl Config {
         if data_dir.is_none() {
             reader.refuse("data_dir", "it must be set, because there is no home folder");
         }
+        let role = reader.get("role", values::role).unwrap_or(Role::Private);
         let config = Self {
             file: reader.file().map(Path::to_owned),
             data_dir: reader.resolve(data_dir.unwrap_or_default()),
-            role: reader.get("role", values::role).unwrap_or(Role::Private),
+            role,
             log: Log {
                 level: reader.get("log.level", values::parsed).unwrap_or_default(),
                 output: reader.get("log.output", values::parsed).unwrap_or_default(),
             },
-            poweb: Poweb::read(&mut reader),
-            tls: TlsFiles::read(&mut reader),
+            poweb: Poweb::read(&mut reader, role),
+            tls: Tls::read(&mut reader),
+            upstream: Upstream::read(&mut reader, role),
+            internet: Internet::read(&mut reader, role),
+            network: Network::read(&mut reader),
             storage: Storage::read(&mut reader),
-            limits: Limits::read(&mut reader),
+            limits: Limits::read(&mut reader, role),
             admin: Admin {
                 listen: reader.get("admin.listen", values::list).unwrap_or_default(),
                 hosts: reader.get("admin.hosts", values::host_names).unwrap_or_default(),
@@ -143,17 +167,18 @@ impl Config {
         (self.file.as_deref() == Some(Path::new("/etc/awalad/awalad.toml"))).then_some("awalad")
     }
 
-    /// The operator's own TLS files, if any listener uses them.
-    pub fn tls_in_use(&self) -> Option<&TlsFiles> {
-        let mut urls = self.poweb.listen.iter().chain(&self.admin.listen);
-        self.tls.as_ref().filter(|_| urls.any(|url| url.tls))
+    /// Each setting that names listeners, with its URLs.
+    pub fn listeners(&self) -> [(&'static str, &[ListenUrl]); 2] {
+        [("poweb.listen", &self.poweb.listen), ("admin.listen", &self.admin.listen)]
+    }
+
+    pub fn needs_tls(&self) -> bool {
+        self.listeners().iter().flat_map(|(_, urls)| *urls).any(|url| url.tls)
     }
 
     fn check_addresses_differ(&self, reader: &mut Reader) {
         let mut seen = Vec::new();
-        for (key, urls) in
-            [("poweb.listen", &self.poweb.listen), ("admin.listen", &self.admin.listen)]
-        {
+        for (key, urls) in self.listeners() {
             for address in urls.iter().map(|url| url.address).filter(|address| address.port() != 0)
             {
                 if seen.contains(&address) {
@@ -166,30 +191,48 @@ impl Config {
 
     /// Takes from `new` what can change while the daemon runs. Returns the other keys that differ.
     pub fn adopt(&mut self, new: Self) -> Vec<&'static str> {
+        let address = |config: &Self| config.internet.as_ref().map(|own| own.address.clone());
+        let is_same_place = self.role == new.role && address(self) == address(&new);
         let fixed = [
             ("data_dir", self.data_dir == new.data_dir),
             ("role", self.role == new.role),
+            ("internet.address", is_same_place || self.role != new.role),
             ("log.output", self.log.output == new.log.output),
-            ("poweb.listen", self.poweb.listen == new.poweb.listen),
-            ("admin.listen", self.admin.listen == new.admin.listen),
             ("admin.hosts", self.admin.hosts == new.admin.hosts),
         ];
-        (self.log.level, self.tls, self.storage, self.limits) =
-            (new.log.level, new.tls, new.storage, new.limits);
-        self.poweb.allow_public_sources = new.poweb.allow_public_sources;
-        fixed.into_iter().filter(|(_, is_same)| !is_same).map(|(key, _)| key).collect()
+        let listeners = self.listeners().into_iter().zip(new.listeners());
+        let fixed = fixed.into_iter().chain(listeners.map(|(old, new)| (old.0, old == new)));
+        let deferred = fixed.filter(|(_, is_same)| !is_same).map(|(key, _)| key).collect();
+
+        (self.log.level, self.tls, self.storage, self.limits, self.network) =
+            (new.log.level, new.tls, new.storage, new.limits, new.network);
+        // Their meanings and defaults depend on the role.
+        if is_same_place {
+            (self.upstream, self.internet) = (new.upstream, new.internet);
+            self.poweb.allow_public_sources = new.poweb.allow_public_sources;
+        }
+        deferred
     }
 }
 
 impl Poweb {
-    fn read(reader: &mut Reader) -> Self {
+    fn read(reader: &mut Reader, role: Role) -> Self {
         let chosen = reader.get("poweb.listen", values::list::<ListenUrl>);
-        let mut is_set = |key| reader.get(key, values::boolean).unwrap_or(false);
+        let public =
+            |ip: IpAddr| ListenUrl { tls: true, address: (ip, 443).into(), prefix: "".into() };
+        let [default, fallback] = match role {
+            Role::Private => [276, 13276].map(ListenUrl::loopback),
+            Role::Internet => {
+                [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()].map(public)
+            }
+        };
+        let mut is_set = |key| reader.get(key, values::boolean);
         let poweb = Self {
-            fallback: chosen.is_none().then(|| ListenUrl::loopback(13276)),
-            listen: chosen.unwrap_or_else(|| vec![ListenUrl::loopback(276)]),
-            allow_plain_http: is_set("poweb.allow_plain_http"),
-            allow_public_sources: is_set("poweb.allow_public_sources"),
+            fallback: chosen.is_none().then_some(fallback),
+            listen: chosen.unwrap_or_else(|| vec![default]),
+            allow_plain_http: is_set("poweb.allow_plain_http").unwrap_or(false),
+            allow_public_sources: is_set("poweb.allow_public_sources")
+                .unwrap_or(role == Role::Internet),
         };
         if poweb.listen.is_empty() {
             reader.refuse("poweb.listen", "the list is empty");
@@ -206,6 +249,17 @@ impl Poweb {
         }
         let advice = "use https, or set poweb.allow_plain_http = true";
         Err(format!("{url} would be unencrypted on the network; {advice}"))
+    }
+}
+
+impl Tls {
+    fn read(reader: &mut Reader) -> Self {
+        let ca_file = reader.get("tls.ca_file", values::path).map(|path| reader.resolve(path));
+        Self { files: TlsFiles::read(reader), ca_file }
+    }
+
+    fn is_unset(&self) -> bool {
+        self.files.is_none() && self.ca_file.is_none()
     }
 }
 
@@ -232,8 +286,12 @@ impl Storage {
 }
 
 impl Limits {
-    fn read(reader: &mut Reader) -> Self {
-        let mut limits = Self::default();
+    fn read(reader: &mut Reader, role: Role) -> Self {
+        let mut limits = match role {
+            Role::Private => Self::default(),
+            // Each of its nodes keeps a connection open.
+            Role::Internet => Self { connections: 16_384, nodes: 10_000, ..Self::default() },
+        };
         // The largest parcel must fit.
         let memory = values::size(8 * MIB..=1024 * MIB);
         let count = || values::number(1..=100_000_000);

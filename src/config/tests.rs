@@ -151,6 +151,24 @@ fn a_mistake_names_the_file_and_the_key() {
             "FILE: limits.upload_memory: expected a size from 8MiB to 1GiB",
         ),
         ("tls.key = '/k.pem'", "FILE: tls.key: tls.certificate must be set as well"),
+        (
+            "upstream.address = 'https://a.example'",
+            "FILE: upstream.address: \"https://a.example\" is wrong: expected a domain name such as example.com, with no scheme or port",
+        ),
+        (
+            "upstream.url = 'https://a.example/v1'",
+            "FILE: upstream.url: upstream.address must be set as well",
+        ),
+        (
+            "upstream = { address = 'a.example', url = 'https://a.example' }",
+            "FILE: upstream.url: the URL must end in /v1",
+        ),
+        ("role = 'internet'", "FILE: role: internet.address must be set, to this gateway's domain"),
+        ("network.resolvers = []", "FILE: network.resolvers: the list is empty"),
+        (
+            "network.proxy = 'ftp://me:secret@a'",
+            "FILE: network.proxy: expected http://HOST:PORT or socks5://HOST:PORT",
+        ),
         ("poweb.listen = []", "FILE: poweb.listen: the list is empty"),
         (
             "poweb.listen = 'http://[::1]:1 https://[::1]:1'",
@@ -186,4 +204,14 @@ fn a_listen_url_has_a_scheme_an_address_and_a_port() {
     ] {
         assert!(read(wrong).is_err(), "{wrong}");
     }
+}
+
+#[test]
+fn an_internet_gateway_serves_everyone_on_443() {
+    let config = load("role = 'internet'\ninternet.address = 'Relay.Example.'").unwrap();
+    assert_eq!(config.poweb.listen[0].to_string(), "https://[::]:443");
+    assert!(config.poweb.allow_public_sources);
+    assert_eq!(config.internet.as_ref().unwrap().address, "relay.example");
+    let shown = toml::to_string(&config).unwrap();
+    assert_eq!(load(shown).unwrap().internet, config.internet);
 }

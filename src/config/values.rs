@@ -10,6 +10,7 @@ use config::{Value, ValueKind};
 use serde::{Serialize, Serializer};
 
 use super::Role;
+use super::url::is_host_name;
 
 /// A number of bytes, written like `512MiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,6 +91,11 @@ pub(super) fn parsed<T: FromStr<Err: Display>>(value: Value) -> Result<T, String
     parse(&text(value)?)
 }
 
+/// Like [`parsed`], for a value that a message must not quote.
+pub(super) fn secret<T: FromStr<Err: Display>>(value: Value) -> Result<T, String> {
+    text(value)?.trim().parse().map_err(|problem: T::Err| problem.to_string())
+}
+
 pub(super) fn boolean(value: Value) -> Result<bool, String> {
     value.into_bool().map_err(|_| "expected true or false".into())
 }
@@ -107,9 +113,8 @@ pub(super) fn path(value: Value) -> Result<PathBuf, String> {
 pub(super) fn role(value: Value) -> Result<Role, String> {
     match text(value)?.trim().to_lowercase().as_str() {
         "private" => Ok(Role::Private),
-        other => {
-            Err(format!("{other:?} is not a role of this release, which has only \"private\""))
-        }
+        "internet" => Ok(Role::Internet),
+        other => Err(format!("{other:?} is wrong: expected private or internet")),
     }
 }
 
@@ -151,8 +156,7 @@ pub(super) fn list<T: FromStr<Err: Display>>(value: Value) -> Result<Vec<T>, Str
 
 pub(super) fn host_names(value: Value) -> Result<Vec<String>, String> {
     let check = |name: String| {
-        let is_bare = name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c));
-        let bare = is_bare.then(|| name.trim_end_matches('.').into());
+        let bare = is_host_name(&name).then(|| name.trim_end_matches('.').into());
         bare.ok_or(format!("{name:?} is wrong: expected a name with no scheme or port"))
     };
     list(value)?.into_iter().map(check).collect()

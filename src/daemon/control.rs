@@ -42,6 +42,7 @@ pub enum Request {
     DeleteParcels(ParcelFilter),
     RotateKey,
     RevokeKeys,
+    TrustUpstream(NodeId),
 }
 
 /// The answer to [`Request::Ping`].

@@ -3,28 +3,32 @@
 mod admin;
 pub mod control;
 mod descriptors;
+mod front;
 mod listeners;
 mod logging;
 mod monitor;
 mod operator;
+mod outgoing;
 mod scheduler;
 mod serving;
 #[cfg_attr(not(feature = "systemd"), path = "without_systemd.rs")]
 mod systemd;
+mod tls_files;
 pub mod words;
 
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use listeners::check_tls_files;
 pub use monitor::Report;
 pub use systemd::error_prefix;
+pub use tls_files::check_tls_files;
 
 use crate::config::{Config, ConfigError, Environment};
 use crate::store::{DataFolder, StoreError};
 use listeners::Ports;
 use logging::Logs;
+use outgoing::Outgoing;
 use serving::Daemon;
 
 /// Each is one line that says what to do.
@@ -48,13 +52,14 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     let logs = Logs::start(&config.log);
     // While we may still be root. A locked folder is reported first, since it explains the other.
     let ports = Ports::bind(&config, systemd::inherited_sockets()?);
+    let outgoing = tokio::sync::watch::Sender::new(Outgoing::read(&config)?);
     let folder = Arc::new(DataFolder::claim(&config.data_dir, config.service_user())?);
     let ports = ports?.complete_tls(&config)?;
 
     // Each thread costs memory, and the work that they are for is bound by the processor.
     let runtime =
         tokio::runtime::Builder::new_multi_thread().max_blocking_threads(8).enable_all().build()?;
-    let result = runtime.block_on(Daemon { file, config, logs, ports, folder }.serve());
+    let result = runtime.block_on(Daemon { file, config, logs, ports, outgoing, folder }.serve());
     runtime.shutdown_background();
     result
 }

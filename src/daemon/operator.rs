@@ -81,6 +81,7 @@ impl Operator {
             Request::DeleteParcels(filter) => json!(gateway.delete_parcels(&filter).await?),
             Request::RotateKey => json!(gateway.rotate_key().await?),
             Request::RevokeKeys => json!(gateway.revoke_keys().await?),
+            Request::TrustUpstream(key) => json!(gateway.trust_upstream(key).await?),
         })
     }
 }

@@ -5,19 +5,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::admin::Admin;
+use super::front::Front;
 use super::listeners::Ports;
 use super::logging::Logs;
 use super::monitor::Monitor;
 use super::operator::Operator;
+use super::outgoing::Outgoing;
 use super::{DaemonError, control, descriptors, scheduler, systemd};
 use crate::clock::SystemClock;
 use crate::config::{Config, Environment};
 use crate::gateway::Gateway;
 use crate::net::http::Tasks;
-use crate::poweb;
 use crate::store::{DataFolder, Store};
 
 /// How long requests in progress get to finish. One that is cut off was never acknowledged.
@@ -29,13 +31,14 @@ pub(super) struct Daemon<'a> {
     pub config: Config,
     pub logs: Logs,
     pub ports: Ports,
+    pub outgoing: watch::Sender<Outgoing>,
     pub folder: Arc<DataFolder>,
 }
 
 /// What lasts for as long as the store is open.
 struct Services {
     tasks: Tasks,
-    poweb: Arc<poweb::Server>,
+    front: Arc<Front>,
     monitor: Arc<Monitor>,
 }
 
@@ -59,7 +62,7 @@ impl Daemon<'_> {
         };
         // With a handler, a file over its size limit is a failed write and not our end.
         drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
-        descriptors::make_room_for(&mut self.config.limits.connections);
+        descriptors::make_room_for(&mut self.config);
         let control = Arc::new(control::Listener::bind(&self.folder)?);
 
         // The sockets outlive a store that turns out to be damaged, so apps wait out its repair.
@@ -98,7 +101,7 @@ impl Daemon<'_> {
             gateway.clone(),
             for_apps.iter().map(|listener| listener.url.clone()).collect(),
         );
-        let poweb = poweb::Server::new(gateway.clone(), &self.config, tasks.clone());
+        let front = Front::new(gateway.clone(), &self.config, tasks.clone());
         let admin = Admin::new(monitor.clone(), &self.config.admin);
         let operator = Operator { monitor: monitor.clone(), tls: self.ports.tls.clone() };
 
@@ -111,12 +114,13 @@ impl Daemon<'_> {
         }
         for listener in for_apps {
             tracing::info!("serving PoWeb on {}", listener.url);
-            tasks.serve(listener, poweb.clone());
+            tasks.serve(listener, front.clone());
         }
         tasks.spawn_until_stopped(operator.serve(control, tasks.clone()));
+        tasks.spawn_until_stopped(Outgoing::follow(self.outgoing.subscribe(), gateway.clone()));
         tasks.spawn_until_stopped(scheduler::run(monitor.clone()));
         tasks.spawn_until_stopped(systemd::keep_informed(monitor.clone()));
-        Ok(Services { tasks, poweb, monitor })
+        Ok(Services { tasks, front, monitor })
     }
 
     async fn attend(&mut self, services: &Services, signals: &mut Signals) -> Ending {
@@ -129,7 +133,8 @@ impl Daemon<'_> {
                 _ = signals.hang_up.recv() => {}
             }
             let warning = self.reload(services).unwrap_or_else(|error| {
-                Some(format!("the new settings were refused, and the earlier ones stay: {error}; correct that and reload"))
+                let refusal = "the new settings were refused, and the earlier ones stay";
+                Some(format!("{refusal}: {error}; correct that and reload"))
             });
             services.monitor.set_settings_warning(warning.clone());
             match warning {
@@ -141,14 +146,19 @@ impl Daemon<'_> {
 
     /// Changes nothing unless all is well. Returns a warning if some changes need a restart.
     fn reload(&mut self, services: &Services) -> Result<Option<String>, DaemonError> {
-        let mut new = Config::load(self.file, &Environment::of_this_process())?;
-        self.ports.reload_tls(&new, &self.config.data_dir)?;
-        descriptors::make_room_for(&mut new.limits.connections);
-        let deferred = self.config.adopt(new);
+        let mut config = self.config.clone();
+        let deferred = config.adopt(Config::load(self.file, &Environment::of_this_process())?);
+        let outgoing = Outgoing::read(&config)?;
+        self.ports.reload_tls(&config)?;
+        descriptors::make_room_for(&mut config);
+        self.config = config;
         self.logs.set_level(self.config.log.level);
         services.monitor.gateway.set_policy((&self.config).into());
         services.monitor.gateway.believe_clock();
-        services.poweb.set_limits(&self.config);
+        services.front.set_limits(&self.config);
+        if *self.outgoing.borrow() != outgoing {
+            self.outgoing.send_replace(outgoing);
+        }
         Ok((!deferred.is_empty()).then(|| {
             format!(
                 "a change to {} is not in effect yet; restart the gateway",

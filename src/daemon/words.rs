@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
+use crate::clock::Timestamp;
+use crate::gateway::{Status, UpstreamState};
 use crate::store::QueueSize;
 
 /// Such as "1 parcel" and "2 parcels".
@@ -24,6 +26,35 @@ pub fn queue_in_words(size: QueueSize) -> String {
         0 => "nothing".into(),
         parcels => format!("{}, {}", counted(parcels, "parcel"), ByteSize(size.bytes)),
     }
+}
+
+/// The gateway's place on the Internet, as labels and values.
+pub fn link_in_words(status: &Status, now: Timestamp) -> Vec<(&'static str, String)> {
+    if let Some(address) = &status.internet_address {
+        return vec![("Internet address", address.clone())];
+    }
+    let upstream = &status.upstream;
+    let address = upstream.address.as_deref().unwrap_or_default();
+    let state = match upstream.state {
+        UpstreamState::None => "none, so parcels for the Internet wait here".into(),
+        UpstreamState::Unpaired => format!("{address}, not paired yet"),
+        UpstreamState::Connected => format!("{address}, connected"),
+        UpstreamState::Offline => {
+            format!("{address}, offline, so parcels for the Internet wait here")
+        }
+    };
+    let ago = |time| format!("{} ago", in_words(now.since(time)));
+    let rows = [
+        ("Internet gateway", Some(state)),
+        ("Last success", upstream.last_success.map(ago)),
+        ("Last error", upstream.last_error.clone()),
+    ];
+    rows.into_iter().filter_map(|(label, value)| Some((label, value?))).collect()
+}
+
+/// What the local queue is for.
+pub fn local_queue_label(status: &Status) -> &'static str {
+    if status.internet_address.is_some() { "For private gateways" } else { "For local apps" }
 }
 
 /// A warning says what is wrong and then, after a semicolon, what to do. These are its sentences.

@@ -15,6 +15,8 @@ pub enum Action {
     Registration,
     Delivery,
     Collection,
+    /// From any host on the Internet, which needs no registration.
+    InternetDelivery,
 }
 
 impl Action {
@@ -24,6 +26,7 @@ impl Action {
             Self::Registration => "registration",
             Self::Delivery => "delivery",
             Self::Collection => "collection",
+            Self::InternetDelivery => "pohttp-delivery",
         }
     }
 }
@@ -44,6 +47,9 @@ pub struct Refusal {
 pub struct Activity {
     pub parcels_accepted: u64,
     pub parcels_collected: u64,
+    pub parcels_sent: u64,
+    /// Those that the next hop refused for good.
+    pub parcels_dropped: u64,
     pub open_collections: usize,
     pub refusal_counts: BTreeMap<(Action, u16), u64>,
     /// Newest first.

@@ -3,7 +3,7 @@
 use super::{Cause, Denial, Gateway};
 use crate::clock::Timestamp;
 use crate::message::{DetachedSignature, SignedClaim};
-use crate::pki::{Certificate, Invalid, NodeId, PathSearch};
+use crate::pki::{Certificate, Invalid, NodeId};
 
 /// One of our nodes, with its countersignature of a parcel that may not have arrived yet.
 pub struct Deliverer {
@@ -51,15 +51,12 @@ impl Gateway {
         certificate: &Certificate,
         now: Timestamp,
     ) -> Result<NodeId, Denial> {
-        self.check_not_revoked(certificate.subject())?;
+        self.check_may_register(certificate.subject())?;
         let identity = self.identities.get();
-        let search = PathSearch {
-            trusted: &identity.certificates,
-            intermediates: &[],
-            links: &self.links,
-            now,
-        };
-        match search.find(certificate) {
+        match self.search(&identity.certificates, now).find(certificate) {
+            Ok(_) if !certificate.is_ca() => {
+                Err(Cause::Forbidden.because("the signer's certificate is not a registration"))
+            }
             Ok(path) => match path.certificates() {
                 [_, issuer] if !identity.holds(certificate.subject()) => Ok(issuer.subject()),
                 _ => Err(Cause::Forbidden.because("the signer is the gateway itself")),

@@ -13,6 +13,8 @@ pub enum Cause {
     Forbidden,
     /// The parcel is well-formed, but breaks a rule.
     Invalid,
+    /// The sender is over its rate limit, for now.
+    TooFast,
     /// There is no room now.
     Full,
     /// Too much is being asked for, or the clock is wrong, or we are stopping.
@@ -29,6 +31,11 @@ pub struct Denial {
 }
 
 impl Cause {
+    /// Whether asking again would be pointless.
+    pub fn is_final(self) -> bool {
+        matches!(self, Self::Malformed | Self::Forbidden | Self::Invalid)
+    }
+
     pub fn because(self, reason: impl Display) -> Denial {
         Denial { cause: self, reason: reason.to_string() }
     }

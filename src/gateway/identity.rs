@@ -1,5 +1,6 @@
 //! The gateway's keys and certificates, and their rotation (RS-002).
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use tokio::sync::Mutex;
 use super::timekeeper::Reading;
 use super::{Cause, Denial, Gateway, compute};
 use crate::clock::{DAY, Timestamp};
-use crate::pki::{Certificate, CertificateKind, Issuer, NodeId, Period, PrivateKey};
+use crate::pki::{Certificate, NodeId, Pairing, Period, PrivateKey, SelfIssued};
 use crate::store::{KeyFile, Store, StoreError};
 
 /// Being switched off for longer than this is less likely than a wrong clock.
@@ -18,9 +19,14 @@ const IMPLAUSIBLE_ABSENCE: Duration = DAY.saturating_mul(2 * 365);
 /// A snapshot. A certificate is trusted for exactly as long as its key's file exists.
 #[derive(Clone)]
 pub(super) struct Identity {
-    current: Arc<KeyFile>,
+    pub current: Arc<KeyFile>,
     earlier: Vec<Arc<KeyFile>>,
     /// Of all the keys. Each is valid or not by its dates, so a wrong clock spoils none of them.
+    self_issued: Vec<SelfIssued>,
+    pub pairings: Vec<Pairing>,
+    /// The key that is trusted at each Internet gateway's address.
+    pub upstream_keys: HashMap<String, NodeId>,
+    /// Those of both kinds, to which the paths of our nodes lead.
     pub certificates: Vec<Certificate>,
 }
 
@@ -29,25 +35,31 @@ impl Identity {
         &self.current.key
     }
 
-    pub fn holds(&self, id: NodeId) -> bool {
-        self.earlier.iter().chain([&self.current]).any(|file| file.key.id() == id)
+    /// The current one first.
+    pub fn keys(&self) -> impl Iterator<Item = &Arc<KeyFile>> {
+        [&self.current].into_iter().chain(self.earlier.iter().rev())
     }
 
-    /// Of the current key's certificates that are valid now, the one that expires last.
+    pub fn holds(&self, id: NodeId) -> bool {
+        self.keys().any(|file| file.key.id() == id)
+    }
+
+    /// Of the current key's self-issued certificates that are valid now, the one that expires last.
     pub fn signing_certificate(&self, now: Timestamp) -> Option<&Certificate> {
         (self.current_certificates().filter(|certificate| certificate.period().contains(now)))
             .max_by_key(|certificate| certificate.period().not_after)
     }
 
     pub fn current_certificates(&self) -> impl Iterator<Item = &Certificate> {
-        self.certificates.iter().filter(|certificate| certificate.subject() == self.key().id())
+        let all = self.self_issued.iter().map(|own| &own.0);
+        all.filter(|certificate| certificate.subject() == self.key().id())
     }
 
     /// The periods that we once took for the present, if they make the clock look wrong now.
     pub fn doubts(&self, reading: Reading) -> impl Iterator<Item = Period> {
         let Reading { now, is_steady, .. } = reading;
         // One that was issued after a certificate that is valid now only shows a fault that is over.
-        let periods = self.certificates.iter().map(Certificate::period);
+        let periods = self.self_issued.iter().map(|own| own.0.period());
         periods.take_while(move |period| !is_steady && !period.contains(now)).filter(
             move |period| {
                 period.not_before.is_to_come(now)
@@ -60,6 +72,17 @@ impl Identity {
         self.certificates.iter().any(|certificate| certificate.subject() == id)
     }
 
+    fn keep_certificates(&mut self, is_wanted: impl Fn(&Certificate) -> bool) {
+        self.self_issued.retain(|own| is_wanted(&own.0));
+        self.pairings.retain(|pairing| is_wanted(&pairing.certificate));
+    }
+
+    fn list_certificates(&mut self) {
+        let paired = self.pairings.iter().map(|pairing| &pairing.certificate);
+        self.certificates =
+            self.self_issued.iter().map(|own| &own.0).chain(paired).cloned().collect();
+    }
+
     fn is_due(&self, now: Timestamp) -> bool {
         self.signing_certificate(now).is_none_or(|signing| signing.period().half_life() <= now)
     }
@@ -68,7 +91,7 @@ impl Identity {
 pub(super) struct Identities {
     snapshot: RwLock<Arc<Identity>>,
     /// Held from deciding on a change until the snapshot shows it.
-    changing: Mutex<()>,
+    pub changing: Mutex<()>,
     /// Whether the first key was made at this start.
     pub is_new: bool,
 }
@@ -86,16 +109,24 @@ impl Identities {
                 Arc::new(first)
             }
         };
-        let mut identity = Identity { current, earlier, certificates: Vec::new() };
-        for certificate in store.certificates().await? {
-            if identity.holds(certificate.subject()) {
-                identity.certificates.push(certificate);
-            } else {
-                // The process ended in the middle of revoking its key.
+        let mut identity = Identity {
+            current,
+            earlier,
+            self_issued: store.certificates().await?,
+            pairings: store.pairings().await?,
+            upstream_keys: store.upstream_keys().await?,
+            certificates: Vec::new(),
+        };
+        identity.list_certificates();
+        for certificate in std::mem::take(&mut identity.certificates) {
+            // The process ended in the middle of revoking its key.
+            if !identity.holds(certificate.subject()) {
                 store.disown_nodes(certificate.subject()).await?;
                 store.remove_certificate(&certificate).await?;
+                identity.keep_certificates(|kept| *kept != certificate);
             }
         }
+        identity.list_certificates();
         Ok(Self { snapshot: RwLock::new(Arc::new(identity)), changing: Mutex::new(()), is_new })
     }
 
@@ -103,8 +134,11 @@ impl Identities {
         self.snapshot.read().clone()
     }
 
-    fn update(&self, change: impl FnOnce(&mut Identity)) {
-        change(Arc::make_mut(&mut self.snapshot.write()));
+    pub fn update(&self, change: impl FnOnce(&mut Identity)) {
+        let mut snapshot = self.snapshot.write();
+        let identity = Arc::make_mut(&mut snapshot);
+        change(identity);
+        identity.list_certificates();
     }
 }
 
@@ -127,15 +161,10 @@ impl Gateway {
         if !self.identities.get().holds(key.id()) {
             return Ok(());
         }
-        let issued = Issuer { key, certificate: None }.issue(
-            CertificateKind::SelfIssuedGateway,
-            key.public(),
-            now,
-        );
-        let certificate = issued.map_err(|error| Cause::Failed.because(error))?;
-        self.store.add_certificate(&certificate).await?;
-        tracing::info!(until = %certificate.period().not_after, "issued the gateway a certificate");
-        self.identities.update(|identity| identity.certificates.push(certificate));
+        let own = SelfIssued::issue(key, now).map_err(|error| Cause::Failed.because(error))?;
+        self.store.add_certificate(&own).await?;
+        tracing::info!(until = %own.0.period().not_after, "issued the gateway a certificate");
+        self.identities.update(|identity| identity.self_issued.push(own));
         Ok(())
     }
 
@@ -165,6 +194,7 @@ impl Gateway {
         self.identities.update(|identity| {
             identity.earlier.push(std::mem::replace(&mut identity.current, file));
         });
+        self.trust_changed.send_replace(());
         tracing::info!(%id, "made a new identity key");
         Ok(id)
     }
@@ -206,7 +236,7 @@ impl Gateway {
         }
         self.identities.update(|identity| {
             identity.earlier.retain(|file| !is_dropped(file.key.id()));
-            identity.certificates.retain(|certificate| !is_dropped(certificate.subject()));
+            identity.keep_certificates(|certificate| !is_dropped(certificate.subject()));
         });
         self.trust_changed.send_replace(());
         for file in &files {
@@ -224,7 +254,7 @@ impl Gateway {
         {
             self.store.remove_certificate(certificate).await?;
             self.identities
-                .update(|identity| identity.certificates.retain(|kept| kept != certificate));
+                .update(|identity| identity.keep_certificates(|kept| kept != certificate));
         }
         Ok(())
     }

@@ -7,8 +7,13 @@ mod authentication;
 mod collection;
 mod denial;
 mod identity;
+mod lane;
+mod link_state;
+mod outgoing;
+mod pairing;
 mod registration;
 mod revocation;
+mod routing;
 mod status;
 mod timekeeper;
 mod upkeep;
@@ -22,41 +27,55 @@ pub use activity::{Action, Activity};
 pub use authentication::Deliverer;
 pub use collection::Collector;
 pub use denial::{Cause, Denial};
+pub use lane::{Carrier, Lane};
+pub use link_state::{Leg, Upstream, UpstreamState};
+pub use outgoing::{Outcome, Outgoing};
+pub use pairing::Credentials;
 pub use registration::Throwaways;
 pub use status::Status;
 pub use upkeep::Rounds;
 
-use crate::clock::Clock;
-use crate::config::{Config, Limits, Role, Storage};
-use crate::pki::Links;
+use crate::clock::{Clock, Timestamp};
+use crate::config::{Config, Internet, Limits, Storage};
+use crate::pki::{Certificate, Links, PathSearch};
 use crate::store::{Store, StoreError};
 use identity::Identities;
+use link_state::LinkState;
 use registration::Registrar;
 use timekeeper::Timekeeper;
 
 /// The settings that the rules depend on.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Policy {
-    pub role: Role,
+    /// The address of our Internet gateway.
+    pub upstream: Option<String>,
+    /// Set in the Internet role.
+    pub internet: Option<Internet>,
     pub storage: Storage,
     pub limits: Limits,
 }
 
 impl From<&Config> for Policy {
     fn from(config: &Config) -> Self {
-        Self { role: config.role, storage: config.storage, limits: config.limits }
+        Self {
+            upstream: config.upstream.as_ref().map(|upstream| upstream.address.clone()),
+            internet: config.internet.clone(),
+            storage: config.storage,
+            limits: config.limits,
+        }
     }
 }
 
 pub struct Gateway {
     store: Store,
-    policy: Mutex<Policy>,
+    policy: Mutex<Arc<Policy>>,
+    link: Mutex<LinkState>,
     activity: Mutex<Activity>,
     time: Timekeeper,
     identities: Identities,
     registrar: Mutex<Registrar>,
     links: Links,
-    /// Tells open collections to check that their nodes are still welcome.
+    /// Tells of a change to our keys, our pairings, or who is welcome.
     trust_changed: watch::Sender<()>,
 }
 
@@ -78,7 +97,8 @@ impl Gateway {
             links: Links::default(),
             trust_changed: watch::Sender::new(()),
             store,
-            policy: Mutex::new(policy),
+            policy: Mutex::new(policy.into()),
+            link: Mutex::default(),
             activity: Mutex::default(),
             identities,
         });
@@ -94,11 +114,25 @@ impl Gateway {
     }
 
     pub fn set_policy(&self, policy: Policy) {
-        *self.policy.lock() = policy;
+        *self.policy.lock() = policy.into();
+        self.trust_changed.send_replace(());
     }
 
-    fn policy(&self) -> Policy {
-        *self.policy.lock()
+    fn policy(&self) -> Arc<Policy> {
+        self.policy.lock().clone()
+    }
+
+    pub fn trust_changes(&self) -> watch::Receiver<()> {
+        self.trust_changed.subscribe()
+    }
+
+    /// The time, unless the clock is plainly wrong.
+    pub fn now(&self) -> Result<Timestamp, Denial> {
+        self.time.now()
+    }
+
+    fn search<'a>(&'a self, trusted: &'a [Certificate], now: Timestamp) -> PathSearch<'a> {
+        PathSearch { trusted, intermediates: &[], links: &self.links, now }
     }
 
     /// Fails while no parcel at all can be accepted.

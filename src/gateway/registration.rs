@@ -1,10 +1,15 @@
 //! Registering private nodes (RS-016): a short-lived authorization, and then a certificate.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Cause, Denial, Gateway, compute};
+use lru::LruCache;
+
+use super::identity::Identity;
+use super::{Cause, Denial, Gateway, Policy, compute};
 use crate::clock::{MINUTE, Timestamp};
 use crate::message::{Registration, RegistrationAuthorization, RegistrationRequest};
 use crate::pki::{Certificate, CertificateKind, Hash, Issuer, NodeId, PublicKey, random_bytes};
@@ -13,6 +18,9 @@ use crate::pki::{Certificate, CertificateKind, Hash, Issuer, NodeId, PublicKey, 
 const AUTHORIZATION_LIFE: Duration = Duration::from_secs(9);
 /// Clients insist on a domain name, and this one can never exist (RFC 2606).
 const NO_INTERNET_ADDRESS: &str = "standalone.invalid";
+/// One host on the Internet may use this fraction of the registrations that are allowed.
+const HOSTS_TO_EXHAUST: u32 = 10;
+const HOSTS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// Only in memory: an authorization is over before a restart is.
 pub(super) struct Registrar {
@@ -20,6 +28,7 @@ pub(super) struct Registrar {
     unspent: HashMap<[u8; 32], Grant>,
     /// When the allowance of registrations will be whole again.
     replenished_at: Instant,
+    replenished_by_host: LruCache<IpAddr, Instant>,
     throwaways: Vec<NodeId>,
 }
 
@@ -32,14 +41,31 @@ struct Grant {
 
 impl Registrar {
     pub fn new(now: Instant) -> Self {
-        Self { unspent: HashMap::new(), replenished_at: now, throwaways: Vec::new() }
+        Self {
+            unspent: HashMap::new(),
+            replenished_at: now,
+            replenished_by_host: LruCache::sparse(HOSTS_REMEMBERED),
+            throwaways: Vec::new(),
+        }
     }
 
     /// A minute's worth may come at once.
-    fn take_allowance(&mut self, per_minute: u32, now: Instant) -> Result<(), Denial> {
-        let replenished_at = self.replenished_at.max(now) + MINUTE / per_minute;
-        if replenished_at > now + MINUTE {
-            return Err(Cause::Unavailable.because("there are too many registrations just now"));
+    fn take_allowance(
+        &mut self,
+        per_minute: u32,
+        host: Option<IpAddr>,
+        now: Instant,
+    ) -> Result<(), Denial> {
+        let after_one_more = |replenished_at: Instant, per_minute: u32| {
+            let later = Some(replenished_at.max(now) + MINUTE / per_minute);
+            (later.filter(|later| *later <= now + MINUTE)).ok_or_else(|| {
+                Cause::Unavailable.because("there are too many registrations just now")
+            })
+        };
+        let replenished_at = after_one_more(self.replenished_at, per_minute)?;
+        if let Some(host) = host {
+            let own = self.replenished_by_host.get_or_insert_mut(host, || now);
+            *own = after_one_more(*own, per_minute.div_ceil(HOSTS_TO_EXHAUST))?;
         }
         self.replenished_at = replenished_at;
         self.unspent.retain(|_, grant| grant.deadline > now);
@@ -66,14 +92,38 @@ impl Registrar {
     }
 }
 
+impl Identity {
+    /// The certificate under which nodes register now, and the Internet address that they are told.
+    pub fn issuing_certificate<'a>(
+        &'a self,
+        policy: &'a Policy,
+        now: Timestamp,
+    ) -> Option<(&'a Certificate, &'a str)> {
+        if let Some(address) = &policy.upstream {
+            let pairing = self.issuing_pairing(address, now)?;
+            return Some((&pairing.certificate, &pairing.address));
+        }
+        let address = policy.internet.as_ref().map_or(NO_INTERNET_ADDRESS, |own| &own.address);
+        Some((self.signing_certificate(now)?, address))
+    }
+}
+
 impl Gateway {
     /// Returns a PNRA that only `node` can use, once.
-    pub async fn pre_register(&self, node: NodeId) -> Result<Vec<u8>, Denial> {
-        let (now, instant) = (self.time.now()?, self.time.monotonic());
-        self.check_not_revoked(node)?;
-        self.registrar
-            .lock()
-            .take_allowance(self.policy().limits.registrations_per_minute, instant)?;
+    pub async fn pre_register(
+        &self,
+        node: NodeId,
+        host: Option<IpAddr>,
+    ) -> Result<Vec<u8>, Denial> {
+        let (now, instant, policy) = (self.time.now()?, self.time.monotonic(), self.policy());
+        self.check_paired()?;
+        self.check_may_register(node)?;
+        let host = host.filter(|_| policy.internet.is_some());
+        self.registrar.lock().take_allowance(
+            policy.limits.registrations_per_minute,
+            host,
+            instant,
+        )?;
         let grant = Grant {
             node,
             deadline: instant + AUTHORIZATION_LIFE,
@@ -95,6 +145,7 @@ impl Gateway {
     /// Takes a PNRR. Registering again renews the node's certificate.
     pub async fn register(&self, request: &[u8]) -> Result<Registration, Denial> {
         let now = self.time.now()?;
+        self.check_paired()?;
         let request = RegistrationRequest::decode(request).map_err(|fault| {
             Cause::Malformed.because(format!("the request is malformed: {fault}"))
         })?;
@@ -102,7 +153,7 @@ impl Gateway {
             Cause::Malformed.because(format!("the request is invalid: {fault}"))
         })?;
         let (node, digest) = (request.key.id(), Hash::sha256([request.authorization]));
-        self.check_not_revoked(node)?;
+        self.check_may_register(node)?;
         let grant = self.registrar.lock().spend(&digest, node, now, self.time.monotonic())?;
         let registration = self.issue_to(request.key, now).await;
         if registration.is_err() {
@@ -112,29 +163,58 @@ impl Gateway {
         registration
     }
 
+    /// What was issued before pairing would make PDAs that nobody outside accepts.
+    fn check_paired(&self) -> Result<(), Denial> {
+        let (identity, now) = (self.identities.get(), self.time.now()?);
+        match &self.policy().upstream {
+            Some(address) if identity.issuing_pairing(address, now).is_none() => {
+                Err(Cause::Unavailable
+                    .because(format!("the gateway is not paired with {address} yet")))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A node that is registered is held to this as well.
+    pub(super) fn check_may_register(&self, node: NodeId) -> Result<(), Denial> {
+        self.check_not_revoked(node)?;
+        let policy = self.policy();
+        let listed = policy.internet.as_ref().and_then(|own| own.allowed_gateways.as_ref());
+        if listed.is_some_and(|listed| !listed.contains(&node)) && !self.is_throwaway(node) {
+            return Err(Cause::Forbidden.because("this gateway serves only the ids that it lists"));
+        }
+        Ok(())
+    }
+
     async fn issue_to(&self, key: PublicKey, now: Timestamp) -> Result<Registration, Denial> {
         self.renew_if_due(now).await?;
-        let identity = self.identities.get();
-        let registration = compute(move || {
-            let gateway_certificate = (identity.signing_certificate(now))
+        let (identity, policy, node) = (self.identities.get(), self.policy(), key.id());
+        let is_gateway = policy.internet.is_some();
+        let kind = if is_gateway { CertificateKind::Gateway } else { CertificateKind::Endpoint };
+        let mut registration = compute(move || {
+            let (own, address) = (identity.issuing_certificate(&policy, now))
                 .ok_or_else(|| Cause::Unavailable.because("the gateway is changing its key"))?;
-            let issuer = Issuer { key: identity.key(), certificate: Some(gateway_certificate) };
-            let issued = issuer.issue(CertificateKind::Endpoint, &key, now);
+            let issued =
+                Issuer { key: identity.key(), certificate: Some(own) }.issue(kind, &key, now);
             Ok(Registration {
                 node_certificate: issued.map_err(|error| Cause::Failed.because(error))?,
-                gateway_certificate: gateway_certificate.clone(),
-                internet_address: NO_INTERNET_ADDRESS.into(),
+                gateway_certificate: own.clone(),
+                internet_address: address.into(),
                 session_key: None,
             })
         })
         .await?;
-        self.remember(
-            &registration.node_certificate,
-            registration.gateway_certificate.subject(),
-            now,
-        )
-        .await?;
+        let issued = &registration.node_certificate;
+        self.remember(issued, registration.gateway_certificate.subject(), now).await?;
+        if is_gateway && !self.is_throwaway(node) {
+            let session_key = self.store.initial_session_key(node, issued.period().not_after);
+            registration.session_key = Some(session_key.await?);
+        }
         Ok(registration)
+    }
+
+    fn is_throwaway(&self, node: NodeId) -> bool {
+        self.registrar.lock().throwaways.contains(&node)
     }
 
     pub(super) async fn remember(
@@ -144,7 +224,7 @@ impl Gateway {
         now: Timestamp,
     ) -> Result<(), Denial> {
         let node = certificate.subject();
-        if self.registrar.lock().throwaways.contains(&node) {
+        if self.is_throwaway(node) {
             return Ok(());
         }
         if !self.store.register(certificate, issuer, self.policy().limits.nodes, now).await? {

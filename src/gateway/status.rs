@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Denial, Gateway, Policy};
+use super::{Denial, Gateway, Policy, Upstream};
 use crate::config::Role;
 use crate::pki::{Certificate, NodeId, Period};
 use crate::store::{Fullness, ListedNode, ListedParcel, ParcelFilter, ParcelId, QueueSizes};
@@ -11,6 +11,10 @@ use crate::store::{Fullness, ListedNode, ListedParcel, ParcelFilter, ParcelId, Q
 pub struct Status {
     pub id: NodeId,
     pub role: Role,
+    /// Its own, in the Internet role.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub internet_address: Option<String>,
+    /// The one under which nodes register, or the self-issued one until pairing.
     /// Absent only if the clock has been wrong ever since the key was made.
     pub certificate: Option<Period>,
     pub nodes: usize,
@@ -22,32 +26,24 @@ pub struct Status {
     pub warnings: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Upstream {
-    pub state: UpstreamState,
-    pub last_error: Option<String>,
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum UpstreamState {
-    None,
-}
-
 impl Gateway {
     pub async fn status(&self) -> Result<Status, Denial> {
         let (reading, identity) = (self.time.read(), self.identities.get());
-        let certificate =
-            identity.signing_certificate(reading.now).or(identity.current_certificates().last());
+        let policy = self.policy();
+        let certificate = (identity.issuing_certificate(&policy, reading.now).map(|(own, _)| own))
+            .or(identity.signing_certificate(reading.now))
+            .or(identity.current_certificates().last());
+        let (upstream, link_warning) = self.upstream_status();
         let collections = self.activity.lock().open_collections;
         let mut status = Status {
             collections,
             id: identity.key().id(),
-            role: self.policy().role,
+            role: if policy.internet.is_some() { Role::Internet } else { Role::Private },
+            internet_address: policy.internet.as_ref().map(|own| own.address.clone()),
             certificate: certificate.map(Certificate::period),
             nodes: self.store.count_nodes(reading.now),
             queues: self.store.queue_sizes(reading.now).await?,
-            upstream: Upstream { state: UpstreamState::None, last_error: None },
+            upstream,
             warnings: Vec::new(),
         };
         if let Err(behind) = reading.believed() {
@@ -58,6 +54,7 @@ impl Gateway {
                 format!("the clock says {}, which is far from its earlier dates", reading.now);
             status.warnings.push(format!("{doubt}; check the clock"));
         }
+        status.warnings.extend(link_warning);
         let fullness = self.store.fullness(reading.now).await?;
         status.warnings.extend(self.storage_warnings(&status, fullness));
         Ok(status)
@@ -68,7 +65,7 @@ impl Gateway {
         if self.store.is_disk_full() {
             warnings.push("the disk is full, so new parcels are refused; free some space".into());
         }
-        let Policy { storage, limits, .. } = self.policy();
+        let Policy { storage, limits, .. } = *self.policy();
         let pools = [
             (
                 "the queue",
@@ -94,7 +91,7 @@ impl Gateway {
                     .push(format!("one node's share of {pool} is nearly full; raise {setting}"));
             }
         }
-        if status.nodes >= self.policy().limits.nodes as usize {
+        if status.nodes >= limits.nodes as usize {
             warnings.push("no more nodes can register; raise limits.nodes, or revoke some".into());
         }
         warnings.extend(self.store.damaged_files().iter().map(|file| {

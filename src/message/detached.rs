@@ -1,5 +1,7 @@
 //! Detached signatures: the countersignature on a parcel, and the answer to a challenge.
 
+use ring::digest::{Context, SHA256};
+
 use super::Signer;
 use super::signed_data::{self, Content, SignedData};
 use super::signer_info::SignerInfo;
@@ -15,12 +17,31 @@ pub enum Purpose {
 
 impl Purpose {
     /// What precedes the bytes in the signed `{[0] purpose, [1] bytes}`.
-    fn prefix(self, bytes: &[u8]) -> Vec<u8> {
+    fn prefix(self, len: usize) -> Vec<u8> {
         let id = match self {
             Self::ParcelDelivery => oid::PARCEL_DELIVERY,
             Self::CollectionHandshake => oid::COLLECTION_HANDSHAKE,
         };
-        asn1::pair_prefix(id.as_bytes(), bytes.len())
+        asn1::pair_prefix(id.as_bytes(), len)
+    }
+}
+
+/// A signature in the making, of bytes that come in pieces.
+pub struct Signing(Context);
+
+impl Signing {
+    pub fn new(purpose: Purpose, total_len: usize) -> Self {
+        let mut signing = Self(Context::new(&SHA256));
+        signing.add(&purpose.prefix(total_len));
+        signing
+    }
+
+    pub fn add(&mut self, piece: &[u8]) {
+        self.0.update(piece);
+    }
+
+    pub fn finish(self, signer: Signer<'_>) -> Result<Vec<u8>, Malformed> {
+        signed_data::encode(Content::Detached(self.0.finish().as_ref()), signer, &[])
     }
 }
 
@@ -29,7 +50,9 @@ pub struct DetachedSignature(SignerInfo);
 
 impl DetachedSignature {
     pub fn sign(purpose: Purpose, bytes: &[u8], signer: Signer<'_>) -> Result<Vec<u8>, Malformed> {
-        signed_data::encode(Content::Detached(&[&purpose.prefix(bytes), bytes]), signer, &[])
+        let mut signing = Signing::new(purpose, bytes.len());
+        signing.add(bytes);
+        signing.finish(signer)
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
@@ -54,6 +77,6 @@ pub struct SignedClaim(SignerInfo);
 
 impl SignedClaim {
     pub fn verify(&self, purpose: Purpose, bytes: &[u8]) -> Result<(), Invalid> {
-        self.0.verify_content([&purpose.prefix(bytes), bytes]).map(drop)
+        self.0.verify_content([&purpose.prefix(bytes.len()), bytes]).map(drop)
     }
 }

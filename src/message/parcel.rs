@@ -10,6 +10,8 @@ use crate::pki::Links;
 /// What fits in a cargo. RS-000 says one octet less, but the JavaScript library allows this.
 pub const MAX_PARCEL_SIZE: usize = 8_322_038;
 
+pub const PARCEL_MEDIA_TYPE: &str = "application/vnd.awala.parcel";
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ParcelError {
     #[error("the parcel is malformed: {0}")]

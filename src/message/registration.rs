@@ -2,10 +2,10 @@
 
 use bytes::Bytes;
 
-use super::address::{MAX_DOMAIN_LEN, is_internet_address};
+use crate::address::{MAX_DOMAIN_LEN, is_internet_address};
 use crate::asn1::{self, Fields, Malformed, oid, tag};
 use crate::clock::Timestamp;
-use crate::pki::{Certificate, Invalid, PrivateKey, Pss, PublicKey};
+use crate::pki::{Certificate, Invalid, PrivateKey, Pss, PublicKey, SessionKey};
 
 /// A PNRA: a gateway's short-lived permission to register.
 #[derive(Debug)]
@@ -83,12 +83,6 @@ pub struct Registration {
     pub session_key: Option<SessionKey>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SessionKey {
-    pub id: Vec<u8>,
-    pub spki: Vec<u8>,
-}
-
 impl Registration {
     pub fn encode(&self) -> Vec<u8> {
         let field = |number, value: &[u8]| asn1::element(tag::primitive(number), &[value]);
@@ -118,15 +112,13 @@ impl Registration {
             node_certificate: Certificate::decode(node.content)?,
             gateway_certificate: Certificate::decode(gateway.content)?,
             internet_address: address.into(),
-            session_key: session_key.map(|key| SessionKey::decode(key.fields())).transpose()?,
+            session_key: session_key.map(|key| decode_session_key(key.fields())).transpose()?,
         })
     }
 }
 
-impl SessionKey {
-    fn decode(mut fields: Fields<'_>) -> Result<Self, Malformed> {
-        let id = fields.implicit(0, "the session key's id")?.content.to_vec();
-        let spki = fields.implicit(1, "the session key")?.content.to_vec();
-        fields.end().map(|()| Self { id, spki })
-    }
+fn decode_session_key(mut fields: Fields<'_>) -> Result<SessionKey, Malformed> {
+    let id = fields.implicit(0, "the session key's id")?.content.to_vec();
+    let spki = fields.implicit(1, "the session key")?.content.to_vec();
+    fields.end().map(|()| SessionKey { id, spki })
 }

@@ -59,7 +59,8 @@ fn decode_content(mut fields: Fields<'_>) -> Result<Option<Octets<'_>>, Malforme
 
 pub(super) enum Content<'a> {
     Attached(&'a [&'a [u8]]),
-    Detached(&'a [&'a [u8]]),
+    /// By its SHA-256.
+    Detached(&'a [u8]),
 }
 
 /// Signs the content, whose parts are joined. `chain` travels with the signer's certificate.
@@ -68,14 +69,14 @@ pub(super) fn encode(
     signer: Signer<'_>,
     chain: &[Certificate],
 ) -> Result<Vec<u8>, Malformed> {
-    let (parts, attached) = match content {
-        Content::Detached(parts) => (parts, Vec::new()),
+    let (signer_info, attached) = match content {
+        Content::Detached(digest) => (signer_info::encode(signer, digest), Vec::new()),
         Content::Attached(parts) => {
             let octets = asn1::element(tag::OCTET_STRING, parts);
-            (parts, asn1::element(tag::constructed(0), &[&octets]))
+            let digest = Hash::sha256(parts.iter().copied());
+            (signer_info::encode(signer, &digest), asn1::element(tag::constructed(0), &[&octets]))
         }
     };
-    let signer_info = signer_info::encode(signer, Hash::sha256(parts.iter().copied()));
 
     let mut certificates: Vec<_> = chain.iter().map(Certificate::der).collect();
     certificates.push(signer.certificate.der());

@@ -135,14 +135,14 @@ pub(super) fn sha256_identifier() -> AlgorithmIdentifierOwned {
 }
 
 /// Signs content with this SHA-256 digest, in the one form that both deployed libraries accept.
-pub(super) fn encode(signer: Signer<'_>, content_digest: [u8; 32]) -> Vec<u8> {
+pub(super) fn encode(signer: Signer<'_>, content_digest: &[u8]) -> Vec<u8> {
     let attribute = |id: Oid, value: &[u8]| {
         asn1::element(tag::SEQUENCE, &[&asn1::encoded(&id), &asn1::element(tag::SET, &[value])])
     };
     // In DER order.
     let attributes: [&[u8]; 2] = [
         &attribute(oid::CONTENT_TYPE, &asn1::encoded(&oid::CMS_DATA)),
-        &attribute(oid::MESSAGE_DIGEST, &asn1::element(tag::OCTET_STRING, &[&content_digest])),
+        &attribute(oid::MESSAGE_DIGEST, &asn1::element(tag::OCTET_STRING, &[content_digest])),
     ];
     let signature = signer.key.sign(&asn1::element(tag::SET, &attributes));
     // The JavaScript library finds the signer by comparing bytes, so a padded serial must stay

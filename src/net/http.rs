@@ -40,6 +40,12 @@ pub fn response(
     response
 }
 
+pub fn accepted() -> Response {
+    let mut response = Response::default();
+    *response.status_mut() = StatusCode::ACCEPTED;
+    response
+}
+
 pub trait Handler: Send + Sync + 'static {
     fn door(&self) -> &Door;
 

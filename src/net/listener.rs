@@ -6,25 +6,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use socket2::{Domain, SockRef, Socket, Type};
+use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
+use super::address::{host_of, is_private};
 use super::linger::Lingering;
 use super::tls::SharedTls;
-use super::{Slot, Slots, Stream};
+use super::{Slot, Slots, Stream, tune};
 use crate::config::ListenUrl;
 
 const BACKLOG: i32 = 1024;
 /// How many connections beyond the limit may be told so at once. Further ones are just closed.
 const OVERFLOW: usize = 32;
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// For a peer that takes nothing of what we have sent.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
-/// With more than this waiting in the socket, a ping would queue behind it on a slow link.
-#[cfg(target_os = "linux")]
-const MAX_UNSENT: u32 = 32 << 10;
 
 /// The rules of entry, which several listeners may share.
 pub struct Door {
@@ -51,17 +47,9 @@ impl Door {
         if !self.allow_public_sources.load(Ordering::Relaxed) && !is_private(source) {
             return None;
         }
-        let holder = Some(source).filter(|source| !source.is_loopback());
+        let holder = host_of(source);
         let served = self.served.try_take(holder).map(|slot| (slot, false));
         served.or_else(|| Some((self.overflow.try_take(holder)?, true)))
-    }
-}
-
-/// Loopback, link-local, and the ranges of RFC 1918 and RFC 4193.
-fn is_private(address: IpAddr) -> bool {
-    match address.to_canonical() {
-        IpAddr::V4(v4) => v4.is_loopback() || v4.is_private() || v4.is_link_local(),
-        IpAddr::V6(v6) => v6.is_loopback() || v6.is_unique_local() || v6.is_unicast_link_local(),
     }
 }
 
@@ -149,16 +137,6 @@ impl Connection {
         let stream = timeout(TLS_HANDSHAKE_TIMEOUT, Box::pin(tls.accept(socket))).await??;
         Ok((Box::new(stream), self.slot))
     }
-}
-
-fn tune(socket: &TcpStream) -> io::Result<()> {
-    // Old kernels and emulators lack these two, and the link works without them.
-    #[cfg(target_os = "linux")]
-    {
-        SockRef::from(socket).set_tcp_notsent_lowat(MAX_UNSENT).ok();
-        SockRef::from(socket).set_tcp_user_timeout(Some(WRITE_TIMEOUT)).ok();
-    }
-    socket.set_nodelay(true)
 }
 
 #[cfg(test)]

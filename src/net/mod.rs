@@ -1,19 +1,57 @@
-//! What every transport needs from the network: listeners, TLS, HTTP, and uploads in bounded memory.
+//! What every transport needs from the network: listeners, TLS, HTTP both ways, DNS, proxies,
+//! back-off, and uploads in bounded memory.
 
+mod address;
+mod backoff;
+mod dial;
+mod dns;
+mod exchange;
 pub mod http;
 mod linger;
 mod listener;
+mod problem;
+mod silence;
+mod site;
 mod slots;
+mod srv;
 pub mod tls;
 mod upload;
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use std::io;
+use std::time::Duration;
 
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+pub use address::host_of;
+pub use backoff::Backoff;
+pub use dial::{Dialer, NetError, harmless};
+pub use dns::{LastGood, Resolver};
+pub use exchange::{Answer, Content, Post};
 pub use listener::{Door, Listener, Port};
+pub use problem::Problem;
+pub use silence::Impatient;
+pub use site::{Location, PostError, Route, Site};
 pub use slots::{Slot, Slots};
-pub use upload::{UploadError, Uploads, read_small};
+pub use srv::SrvRecord;
+pub use upload::{UploadError, Uploader, Uploads, check_size, read_small};
+
+/// For a peer that takes nothing of what we have sent.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+/// With more than this waiting in the socket, a ping would queue behind it on a slow link.
+const MAX_UNSENT: u32 = 32 << 10;
 
 /// A connection, with or without TLS.
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+fn tune(socket: &TcpStream) -> io::Result<()> {
+    // Old kernels and emulators lack these two, and the link works without them.
+    #[cfg(target_os = "linux")]
+    {
+        socket2::SockRef::from(socket).set_tcp_notsent_lowat(MAX_UNSENT).ok();
+        socket2::SockRef::from(socket).set_tcp_user_timeout(Some(WRITE_TIMEOUT)).ok();
+    }
+    socket.set_nodelay(true)
+}

@@ -1,5 +1,6 @@
 //! The one TLS set-up: version 1.3 only, on ring.
 
+use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -9,7 +10,10 @@ use rustls::crypto::{CryptoProvider, ring, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::version::TLS13;
-use rustls::{ClientConfig, DigitallySignedStruct, Error, ServerConfig, SignatureScheme};
+use rustls::{
+    AlertDescription, ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig,
+    SignatureScheme,
+};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use zeroize::Zeroizing;
 
@@ -73,6 +77,7 @@ impl ServerTls {
 /// A certificate and its key, in PEM. It is valid for centuries, so a wrong clock cannot spoil it.
 pub fn self_signed(
     addresses: impl Iterator<Item = IpAddr>,
+    domain: Option<&str>,
 ) -> Result<(String, Zeroizing<String>), TlsError> {
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let mut names = ["localhost", "127.0.0.1", "::1"].map(String::from).to_vec();
@@ -80,12 +85,57 @@ pub fn self_signed(
     names.extend(
         addresses.filter(|address| !address.is_unspecified()).map(|address| address.to_string()),
     );
+    names.extend(domain.map(Into::into));
     names.sort();
     names.dedup();
     let mut parameters = rcgen::CertificateParams::new(names)?;
     parameters.distinguished_name.push(rcgen::DnType::CommonName, "awalad");
     let key = rcgen::KeyPair::generate()?;
     Ok((parameters.self_signed(&key)?.pem(), Zeroizing::new(key.serialize_pem())))
+}
+
+/// The authorities in a PEM file.
+pub fn read_roots(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+    let roots = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>();
+    let is_usable = |roots: &Vec<_>| {
+        RootCertStore::empty().add_parsable_certificates(roots.iter().cloned()).0 > 0
+    };
+    roots.ok().filter(is_usable).ok_or(TlsError::NoCertificate)
+}
+
+/// A client that trusts the authorities that browsers do, and these.
+pub fn verifying_client(extra_roots: &[CertificateDer<'static>]) -> Result<TlsConnector, TlsError> {
+    let mut roots = RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.to_vec() };
+    roots.add_parsable_certificates(extra_roots.iter().cloned());
+    let config = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(&[&TLS13])?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    Ok(Arc::new(config).into())
+}
+
+/// Why a handshake failed, with what to do about the common reasons.
+pub(super) fn explain(error: &io::Error) -> String {
+    use rustls::CertificateError as Fault;
+    let fault = match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(Error::InvalidCertificate(fault)) => fault,
+        Some(
+            Error::AlertReceived(AlertDescription::ProtocolVersion) | Error::PeerIncompatible(_),
+        ) => {
+            return "its version of TLS is too old".into();
+        }
+        _ => return format!("the TLS handshake failed: {error}"),
+    };
+    let fault = match fault {
+        Fault::UnknownIssuer | Fault::BadSignature => "is from an unknown issuer",
+        Fault::NotValidForName | Fault::NotValidForNameContext { .. } => "is for another name",
+        Fault::Expired | Fault::ExpiredContext { .. } => "has expired, or our clock is ahead",
+        Fault::NotValidYet | Fault::NotValidYetContext { .. } => {
+            "is not valid yet, or our clock is behind"
+        }
+        other => &format!("is refused: {other}"),
+    };
+    format!("its TLS certificate {fault}")
 }
 
 /// A client that accepts this one certificate, whatever names it has and whoever issued it.

@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::io::{self, Write};
+use std::net::IpAddr;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -28,14 +29,14 @@ const TINY: usize = 16 << 10;
 const SMALL: usize = 256 << 10;
 const SMALL_POOL: usize = 4 << 20;
 const MAX_SPOOLED: usize = 64;
-const MAX_SPOOLED_BY_ONE_NODE: usize = 16;
+const MAX_SPOOLED_BY_ONE: usize = 16;
 const SPOOL_BUFFER: usize = 64 << 10;
 /// How long an upload may pause, and how long it may wait for a spool file.
 const PATIENCE: Duration = Duration::from_secs(30);
 /// How long one may pause while every spool file is taken.
 const CROWDED_PATIENCE: Duration = Duration::from_secs(2);
 /// In bytes a second, on average.
-const MIN_RATE: u32 = 4096;
+pub(super) const MIN_RATE: u32 = 4096;
 
 #[derive(Debug, thiserror::Error)]
 pub enum UploadError {
@@ -51,12 +52,19 @@ pub enum UploadError {
     Spool(#[from] io::Error),
 }
 
+/// Whose share of the spool an upload takes.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Uploader {
+    Node(NodeId),
+    Host(IpAddr),
+}
+
 pub struct Uploads {
     spool_folder: PathBuf,
     small: Arc<Semaphore>,
     /// Its size, and its turns: first come, first served.
     large: Mutex<(usize, Arc<Semaphore>)>,
-    spooled: Arc<Slots<NodeId>>,
+    spooled: Arc<Slots<Uploader>>,
 }
 
 /// Bytes that count against a budget for as long as anything refers to them.
@@ -78,7 +86,7 @@ impl Uploads {
             spool_folder,
             small: Arc::new(Semaphore::new(SMALL_POOL)),
             large: Mutex::new((0, Arc::new(Semaphore::new(0)))),
-            spooled: Slots::new(MAX_SPOOLED, MAX_SPOOLED_BY_ONE_NODE),
+            spooled: Slots::new(MAX_SPOOLED, MAX_SPOOLED_BY_ONE),
         }
     }
 
@@ -94,7 +102,7 @@ impl Uploads {
         &self,
         body: Incoming,
         limit: usize,
-        node: NodeId,
+        uploader: Uploader,
     ) -> Result<Bytes, UploadError> {
         let declared = body.size_hint().exact().and_then(|size| usize::try_from(size).ok());
         let mut pieces = Pieces::new(body, limit)?;
@@ -110,7 +118,8 @@ impl Uploads {
                 return Ok(Bytes::from_owner(Budgeted { bytes: buffer, _permit: permit }));
             }
         }
-        let _slot = timeout(PATIENCE, self.spooled.take(node)).await.or(Err(UploadError::Busy))?;
+        let _slot =
+            timeout(PATIENCE, self.spooled.take(uploader)).await.or(Err(UploadError::Busy))?;
         pieces.restart_clock();
         let file = self.spool(&mut pieces, buffer).await?;
         let budget = self.large.lock().1.clone();
@@ -156,6 +165,11 @@ pub async fn read_small(body: Incoming, limit: usize) -> Result<Vec<u8>, UploadE
     Ok(buffer)
 }
 
+/// By its declared length, before any of it is read. Reading enforces the limit too.
+pub fn check_size(body: &Incoming, limit: usize) -> Result<(), UploadError> {
+    (body.size_hint().lower() <= limit as u64).then_some(()).ok_or(UploadError::TooLarge(limit))
+}
+
 fn permits(bytes: usize) -> u32 {
     bytes.try_into().unwrap_or(u32::MAX)
 }
@@ -177,9 +191,7 @@ struct Pieces {
 
 impl Pieces {
     fn new(body: Incoming, limit: usize) -> Result<Self, UploadError> {
-        if body.size_hint().lower() > limit as u64 {
-            return Err(UploadError::TooLarge(limit));
-        }
+        check_size(&body, limit)?;
         Ok(Self {
             body,
             limit,

@@ -155,6 +155,11 @@ impl Certificate {
         Some(self.0.extensions.subject_key_id.as_ref()?.as_bytes())
     }
 
+    /// Who it says that its issuer is. This is only a hint, and proves nothing.
+    pub fn claimed_issuer(&self) -> Option<NodeId> {
+        self.0.extensions.authority_key_id.as_ref()?.as_bytes().try_into().ok().map(NodeId)
+    }
+
     /// Everything that can be checked without the issuer's certificate.
     pub fn check_alone(&self, now: Timestamp, links: &Links) -> Result<(), Invalid> {
         self.check_as_trusted(now)?;

@@ -3,23 +3,26 @@
 mod algorithm;
 mod certificate;
 mod certification_path;
+mod credentials;
 mod extensions;
-mod id;
 mod issue;
 mod key;
 mod links;
 mod path;
+mod session_key;
 
 pub use algorithm::{Hash, Pss};
 pub use certificate::{Certificate, Period};
 pub use certification_path::{CertificationPath, PathForm};
+pub use credentials::{Pairing, SelfIssued};
 pub use extensions::RateLimit;
-pub use id::NodeId;
 pub use issue::{CertificateKind, IssueError, Issuer, MAX_VALIDITY};
 pub use key::{KeyError, PrivateKey, PublicKey, random_bytes};
 pub use links::Links;
 pub use path::{PathSearch, TrustedPath};
+pub use session_key::{SessionKey, SessionKeyPair};
 
+pub use crate::address::NodeId;
 use crate::clock::Timestamp;
 
 /// Why a well-formed key, signature, certificate or path cannot be relied on.

@@ -1,150 +1,222 @@
-//! A PoWeb client, with a connection for each call.
+//! A PoWeb client.
 
-use std::io;
+use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
-use http_body_util::{BodyExt, Full, Limited};
 use hyper::{StatusCode, header};
-use hyper_util::rt::TokioIo;
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
+use jiff::fmt::rfc2822::DateTimeParser;
+use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::client::ClientRequestBuilder;
+use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{self, Message};
 
-use super::{CLOSE_UPON_COMPLETION, COUNTERSIGNATURE_SCHEMES, STREAMING_MODE_HEADERS, media_type};
-use crate::config::ListenUrl;
+use super::{
+    CLOSE_UPON_COMPLETION, COUNTERSIGNATURE_SCHEMES, KEEP_ALIVE, Mode, STREAMING_MODE_HEADERS,
+    media_type,
+};
+use crate::clock::Timestamp;
 use crate::message::{
     Challenge, ChallengeResponse, DetachedSignature, Malformed, ParcelDelivery, Purpose,
     Registration, RegistrationRequest, Signer,
 };
-use crate::net::Stream;
+use crate::net::{Answer, Content, Impatient, NetError, Post, PostError, Route, Site, harmless};
 use crate::pki::PrivateKey;
 
-const MAX_RESPONSE_SIZE: usize = 64 << 10;
+/// A server pings every 5 s (RS-016).
+const MAX_SILENCE: Duration = Duration::from_secs(7);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
+/// Above the largest parcel, so that one a little too large is dropped, and not offered for ever.
+const MAX_MESSAGE_SIZE: usize = 9 << 20;
 
+/// Each is safe to log.
 #[derive(Debug, thiserror::Error)]
 pub enum ClientError {
-    #[error("the connection failed: {0}")]
-    Connection(Box<dyn std::error::Error + Send + Sync>),
-    #[error("the gateway answered {0}: {1:?}")]
-    Refused(StatusCode, String),
-    #[error("the gateway ended the collection with code {0}: {1:?}")]
+    #[error(transparent)]
+    Connection(#[from] PostError),
+    #[error("the gateway answered {0}")]
+    Refused(Box<Answer>),
+    #[error("the gateway ended the collection with code {0} ({1})")]
     Closed(u16, String),
     #[error("a message is malformed: {0}")]
     Malformed(#[from] Malformed),
 }
 
-fn failed(error: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> ClientError {
-    ClientError::Connection(error.into())
+impl ClientError {
+    pub fn status(&self) -> Option<u16> {
+        if let Self::Refused(answer) = self { Some(answer.status.as_u16()) } else { None }
+    }
+}
+
+impl From<tungstenite::Error> for ClientError {
+    fn from(error: tungstenite::Error) -> Self {
+        let reason = match error {
+            tungstenite::Error::Http(response) => {
+                let (head, body) = response.into_parts();
+                let body = body.unwrap_or_default().into();
+                return Self::Refused(
+                    Answer { status: head.status, headers: head.headers, body }.into(),
+                );
+            }
+            tungstenite::Error::Io(error) => NetError::new(error),
+            other => NetError::new(other),
+        };
+        PostError::Broken(reason.about("the connection broke")).into()
+    }
 }
 
 pub struct Client {
-    pub url: ListenUrl,
-    pub tls: Option<TlsConnector>,
+    pub site: Site,
+    /// Ends in `/v1`.
+    base: String,
 }
 
 impl Client {
+    pub fn new(route: Route, base: String) -> Self {
+        Self { site: Site::new(route), base }
+    }
+
     pub async fn register(&self, key: &PrivateKey) -> Result<Registration, ClientError> {
-        let digest = hex::encode(key.id().0).into();
-        let authorization =
-            self.post("pre-registrations", media_type::KEY_DIGEST, None, digest).await?;
-        let request = RegistrationRequest::sign(&authorization, key);
-        Ok(Registration::decode(&self.post("nodes", media_type::REQUEST, None, request).await?)?)
+        let digest = Bytes::from(hex::encode(key.id().0));
+        let headers = &[(header::CONTENT_TYPE, media_type::KEY_DIGEST)];
+        let post = Post { headers, content: &digest };
+        // Deployed software has the first, and RS-016 the second.
+        let authorization = match self.post("pre-registrations", post).await {
+            Err(error) if error.status() == Some(404) => self.post("pre-registration", post).await,
+            answered => answered,
+        };
+        let request = Bytes::from(RegistrationRequest::sign(&authorization?.body, key));
+        let headers = &[(header::CONTENT_TYPE, media_type::REQUEST)];
+        Ok(Registration::decode(
+            &self.post("nodes", Post { headers, content: &request }).await?.body,
+        )?)
     }
 
-    pub async fn deliver(&self, parcel: Vec<u8>, signer: Signer<'_>) -> Result<(), ClientError> {
-        let signature = DetachedSignature::sign(Purpose::ParcelDelivery, &parcel, signer)?;
-        let authorization = format!("{} {}", COUNTERSIGNATURE_SCHEMES[0], BASE64.encode(signature));
-        self.post("parcels", media_type::PARCEL, Some(authorization), parcel).await.map(drop)
-    }
-
-    /// Takes and acknowledges all that is waiting.
-    pub async fn collect(&self, signer: Signer<'_>) -> Result<Vec<Vec<u8>>, ClientError> {
-        let url = format!("ws://{}{}", self.url.address, self.path("parcel-collection"));
-        let request = ClientRequestBuilder::new(url.parse().map_err(failed)?);
-        let request = (STREAMING_MODE_HEADERS.iter())
-            .fold(request, |request, name| request.with_header(*name, CLOSE_UPON_COMPLETION));
-        let stream = self.connect().await.map_err(failed)?;
-        let (mut socket, _) =
-            tokio_tungstenite::client_async(request, stream).await.map_err(failed)?;
-
-        let challenge = receive(&mut socket).await?.unwrap_or_default();
-        let nonce = Challenge::decode(&challenge)?.nonce;
-        let signature = DetachedSignature::sign(Purpose::CollectionHandshake, nonce, signer)?;
-        let response = ChallengeResponse { signatures: vec![&signature] }.encode();
-        socket.send(Message::binary(response)).await.map_err(failed)?;
-
-        let mut parcels = Vec::new();
-        while let Some(message) = receive(&mut socket).await? {
-            let delivery = ParcelDelivery::decode(&message)?;
-            parcels.push(delivery.parcel.to_vec());
-            socket.send(Message::text(delivery.id)).await.map_err(failed)?;
-        }
-        Ok(parcels)
-    }
-
-    async fn post(
+    /// Only 202 says that the parcel is stored: a captive portal would answer 200.
+    pub async fn deliver(
         &self,
-        endpoint: &str,
-        content_type: &str,
-        authorization: Option<String>,
-        body: Vec<u8>,
-    ) -> Result<Bytes, ClientError> {
-        let mut request = hyper::Request::post(self.path(endpoint))
-            .header(header::HOST, self.url.address.to_string())
-            .header(header::CONTENT_TYPE, content_type);
-        if let Some(authorization) = authorization {
-            request = request.header(header::AUTHORIZATION, authorization);
+        parcel: &dyn Content,
+        countersignature: &[u8],
+    ) -> Result<(), ClientError> {
+        let token = format!("{} {}", COUNTERSIGNATURE_SCHEMES[0], BASE64.encode(countersignature));
+        let headers =
+            &[(header::CONTENT_TYPE, media_type::PARCEL), (header::AUTHORIZATION, &token)];
+        match self.post("parcels", Post { headers, content: parcel }).await? {
+            answer if answer.status == StatusCode::ACCEPTED => Ok(()),
+            answer => Err(ClientError::Refused(answer.into())),
         }
-        let request = request.body(Full::new(Bytes::from(body))).map_err(failed)?;
-        let stream = TokioIo::new(self.connect().await.map_err(failed)?);
-        let (mut sender, connection) =
-            hyper::client::conn::http1::handshake(stream).await.map_err(failed)?;
-        tokio::spawn(connection);
-        let (head, body) = sender.send_request(request).await.map_err(failed)?.into_parts();
-        let body =
-            Limited::new(body, MAX_RESPONSE_SIZE).collect().await.map_err(failed)?.to_bytes();
-        if head.status.is_success() {
-            return Ok(body);
-        }
-        let problem: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
-        Err(ClientError::Refused(
-            head.status,
-            problem["message"].as_str().unwrap_or_default().into(),
-        ))
     }
 
-    fn path(&self, endpoint: &str) -> String {
-        format!("{}/v1/{endpoint}", self.url.prefix)
+    async fn post(&self, endpoint: &str, post: Post<'_>) -> Result<Answer, ClientError> {
+        let (_, answer) = self.site.post(&format!("{}/{endpoint}", self.base), post).await?;
+        if answer.status.is_success() {
+            Ok(answer)
+        } else {
+            Err(ClientError::Refused(answer.into()))
+        }
     }
 
-    async fn connect(&self) -> io::Result<Box<dyn Stream>> {
-        let socket = TcpStream::connect(self.url.address).await?;
-        socket.set_nodelay(true)?;
-        Ok(match &self.tls {
-            Some(tls) => Box::new(tls.connect(self.url.address.ip().into(), socket).await?),
-            None => Box::new(socket),
-        })
+    /// Returns once the handshake has been sent. The server says nothing if it is good.
+    pub async fn collect(&self, signer: Signer<'_>, mode: Mode) -> Result<Collection, ClientError> {
+        let (server, stream) = self.site.open().await.map_err(PostError::Unreachable)?;
+        let url = format!("ws://{}{}/parcel-collection", server.as_host_header(), self.base);
+        let url = url.parse().map_err(|error| PostError::Unreachable(NetError::new(error)))?;
+        let mode = if mode == Mode::KeepAlive { KEEP_ALIVE } else { CLOSE_UPON_COMPLETION };
+        let request = (STREAMING_MODE_HEADERS.iter())
+            .fold(ClientRequestBuilder::new(url), |request, name| request.with_header(*name, mode));
+        let opening = Collection::open(request, Impatient::new(stream, MAX_SILENCE), signer);
+        let late = |_| PostError::Broken(NetError::new("there was no challenge in 30 s"));
+        timeout(HANDSHAKE_TIMEOUT, opening).await.map_err(late)?
     }
 }
 
-/// The next message, or nothing once the collection is complete.
-async fn receive(
-    socket: &mut WebSocketStream<Box<dyn Stream>>,
-) -> Result<Option<Bytes>, ClientError> {
-    loop {
-        let message = socket.next().await.unwrap_or(Err(tungstenite::Error::ConnectionClosed));
-        match message.map_err(failed)? {
-            Message::Binary(bytes) => return Ok(Some(bytes)),
-            Message::Close(Some(frame)) if u16::from(frame.code) != 1000 => {
-                return Err(ClientError::Closed(frame.code.into(), frame.reason.to_string()));
+pub struct Collection {
+    socket: WebSocketStream<Impatient>,
+    /// What the server's clock said at the start, if it told.
+    pub server_time: Option<Timestamp>,
+}
+
+pub enum Event {
+    Ping,
+    Delivery {
+        id: String,
+        parcel: Bytes,
+    },
+    /// The server has no more, and has closed the collection.
+    Complete,
+}
+
+impl Collection {
+    async fn open(
+        request: ClientRequestBuilder,
+        stream: Impatient,
+        signer: Signer<'_>,
+    ) -> Result<Self, ClientError> {
+        let config = WebSocketConfig::default()
+            .read_buffer_size(16 << 10)
+            .write_buffer_size(0)
+            .max_write_buffer_size(64 << 10)
+            .max_message_size(Some(MAX_MESSAGE_SIZE))
+            .max_frame_size(Some(MAX_MESSAGE_SIZE));
+        let (socket, response) =
+            tokio_tungstenite::client_async_with_config(request, stream, Some(config)).await?;
+        let date = response.headers().get(header::DATE);
+        let date = date.and_then(|date| DateTimeParser::new().parse_timestamp(date).ok());
+        let server_time = date.map(|date| Timestamp::from_unix(date.as_second()));
+        let mut collection = Self { socket, server_time };
+        let challenge = loop {
+            if let Some(message) = collection.receive().await? {
+                break message;
             }
-            Message::Close(_) => return Ok(None),
-            _ => {}
+        };
+        let nonce = Challenge::decode(&challenge)?.nonce;
+        let signature = DetachedSignature::sign(Purpose::CollectionHandshake, nonce, signer)?;
+        let response = ChallengeResponse { signatures: vec![&signature] }.encode();
+        collection.socket.send(Message::binary(response)).await?;
+        Ok(collection)
+    }
+
+    /// Pings are answered only while this is awaited. Nothing is lost if it is dropped.
+    pub async fn next(&mut self) -> Result<Event, ClientError> {
+        let message = match self.receive().await {
+            Ok(Some(message)) => message,
+            Ok(None) => return Ok(Event::Ping),
+            Err(ClientError::Closed(1000, _)) => return Ok(Event::Complete),
+            Err(error) => return Err(error),
+        };
+        let ParcelDelivery { id, parcel } = ParcelDelivery::decode(&message)?;
+        Ok(Event::Delivery { id: id.into(), parcel: message.slice_ref(parcel) })
+    }
+
+    pub async fn acknowledge(&mut self, id: String) -> Result<(), ClientError> {
+        Ok(self.socket.send(Message::text(id)).await?)
+    }
+
+    /// Says goodbye, or answers the server's, without waiting long for a link that may be dead.
+    pub async fn close(mut self) {
+        timeout(Duration::from_millis(500), self.socket.close(None)).await.ok();
+    }
+
+    /// A message, or nothing for a ping.
+    async fn receive(&mut self) -> Result<Option<Bytes>, ClientError> {
+        loop {
+            tokio::task::coop::consume_budget().await;
+            match self.socket.next().await.ok_or(tungstenite::Error::ConnectionClosed)?? {
+                Message::Binary(bytes) => return Ok(Some(bytes)),
+                Message::Ping(_) => return Ok(None),
+                Message::Close(Some(frame)) => {
+                    return Err(ClientError::Closed(
+                        frame.code.into(),
+                        harmless(&frame.reason, 123),
+                    ));
+                }
+                // The desktop gateway gives no code when it is done.
+                Message::Close(None) => return Err(ClientError::Closed(1000, String::new())),
+                Message::Text(_) | Message::Pong(_) | Message::Frame(_) => {}
+            }
         }
     }
 }

@@ -8,13 +8,13 @@ use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
-use super::answer::Problem;
 use super::link::{self, Ending, Link, Socket, TRY_AGAIN};
 use super::server::refuse_browsers;
 use super::session::{Mode, Session};
 use super::{CLOSE_UPON_COMPLETION, STREAMING_MODE_HEADERS, Server};
-use crate::gateway::{Action, Cause, Collector};
+use crate::gateway::{Action, Collector};
 use crate::message::Challenge;
+use crate::net::Problem;
 use crate::net::http::{Request, Response, Visit};
 use crate::pki::random_bytes;
 
@@ -93,11 +93,12 @@ impl Server {
         let response = timeout(HANDSHAKE_TIMEOUT, link.incoming.recv()).await;
         let late = |_| Ending::close(CloseCode::Unsupported, "no handshake response in 10 seconds");
         let response = response.map_err(late)?.ok_or(Ending::Broken)?;
-        self.gateway.start_collection(nonce, response).await.map_err(|denial| match denial.cause {
-            Cause::Malformed | Cause::Forbidden | Cause::Invalid => {
+        self.gateway.start_collection(nonce, response).await.map_err(|denial| {
+            if denial.cause.is_final() {
                 Ending::close(CloseCode::Unsupported, denial)
+            } else {
+                denial.into()
             }
-            Cause::Full | Cause::Unavailable | Cause::Failed => denial.into(),
         })
     }
 }

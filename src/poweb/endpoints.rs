@@ -5,11 +5,10 @@ use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
 use hyper::body::Body;
 use hyper::{StatusCode, header};
 
-use super::answer::Problem;
 use super::{COUNTERSIGNATURE_SCHEMES, Server, media_type};
 use crate::message::{DetachedSignature, MAX_PARCEL_SIZE};
-use crate::net::http::{Request, Response, response};
-use crate::net::{UploadError, read_small};
+use crate::net::http::{Request, Response, Visit, accepted, response};
+use crate::net::{Problem, UploadError, Uploader, check_size, host_of, read_small};
 use crate::pki::NodeId;
 
 const KEY_DIGEST_LEN: usize = 64;
@@ -19,9 +18,13 @@ const MAX_REQUEST_SIZE: usize = 1 << 20;
 const MAX_PLAUSIBLE_REQUEST_SIZE: usize = 16 << 10;
 
 impl Server {
-    pub(super) async fn pre_register(&self, request: Request) -> Result<Response, Problem> {
-        check_size(&request, KEY_DIGEST_LEN)?;
-        check_type(&request, media_type::KEY_DIGEST, StatusCode::BAD_REQUEST)?;
+    pub(super) async fn pre_register(
+        &self,
+        request: Request,
+        visit: &Visit,
+    ) -> Result<Response, Problem> {
+        check_size(request.body(), KEY_DIGEST_LEN)?;
+        Problem::check_type(&request, media_type::KEY_DIGEST, StatusCode::BAD_REQUEST)?;
         let digest = read_small(request.into_body(), KEY_DIGEST_LEN).await?;
         let node = NodeId::from_hex_digest(&digest).ok_or_else(|| {
             Problem::new(
@@ -32,13 +35,13 @@ impl Server {
         Ok(response(
             StatusCode::OK,
             media_type::AUTHORIZATION,
-            self.gateway.pre_register(node).await?,
+            self.gateway.pre_register(node, host_of(visit.peer.ip())).await?,
         ))
     }
 
     pub(super) async fn register(&self, request: Request) -> Result<Response, Problem> {
-        check_size(&request, MAX_REQUEST_SIZE)?;
-        check_type(&request, media_type::REQUEST, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
+        check_size(request.body(), MAX_REQUEST_SIZE)?;
+        Problem::check_type(&request, media_type::REQUEST, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
         let is_declared = request.body().size_hint().exact().is_some();
         let body = match read_small(request.into_body(), MAX_PLAUSIBLE_REQUEST_SIZE).await {
             Err(UploadError::TooLarge(_)) if is_declared => {
@@ -57,36 +60,19 @@ impl Server {
     }
 
     pub(super) async fn deliver(&self, request: Request) -> Result<Response, Problem> {
-        check_size(&request, MAX_PARCEL_SIZE)?;
-        check_type(&request, media_type::PARCEL, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
+        check_size(request.body(), MAX_PARCEL_SIZE)?;
+        Problem::check_type(&request, media_type::PARCEL, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
         self.gateway.check_ready()?;
         let countersignature = countersignature(&request).map_err(|reason| {
             let problem = Problem::new(StatusCode::UNAUTHORIZED, reason);
             problem.with(header::WWW_AUTHENTICATE, COUNTERSIGNATURE_SCHEMES[1])
         })?;
         let deliverer = self.gateway.authenticate(countersignature).await?;
-        let parcel =
-            self.uploads.receive(request.into_body(), MAX_PARCEL_SIZE, deliverer.id()).await?;
+        let uploader = Uploader::Node(deliverer.id());
+        let parcel = self.uploads.receive(request.into_body(), MAX_PARCEL_SIZE, uploader).await?;
         self.gateway.deliver(deliverer, parcel).await?;
-        let mut accepted = Response::default();
-        *accepted.status_mut() = StatusCode::ACCEPTED;
-        Ok(accepted)
+        Ok(accepted())
     }
-}
-
-/// By its declared length, before anything else is looked at. Reading enforces the limit too.
-fn check_size(request: &Request, limit: usize) -> Result<(), UploadError> {
-    let fits = request.body().size_hint().lower() <= limit as u64;
-    fits.then_some(()).ok_or(UploadError::TooLarge(limit))
-}
-
-fn check_type(request: &Request, wanted: &str, status: StatusCode) -> Result<(), Problem> {
-    let given = request.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
-    let essence = given.and_then(|given| given.split(';').next()).unwrap_or_default();
-    let is_wanted = essence.trim().eq_ignore_ascii_case(wanted);
-    is_wanted
-        .then_some(())
-        .ok_or_else(|| Problem::new(status, format!("the content type must be {wanted}")))
 }
 
 fn countersignature(request: &Request) -> Result<DetachedSignature, String> {

@@ -4,99 +4,57 @@ use std::sync::Arc;
 
 use hyper::{Method, StatusCode, header};
 
-use super::answer::Problem;
-use crate::config::Config;
-use crate::gateway::{Action, Gateway};
-use crate::net::http::{Handler, Request, Response, Tasks, Visit};
-use crate::net::{Door, Slots, Uploads};
+use crate::gateway::{Action, Cause, Denial, Gateway};
+use crate::net::http::{Request, Response, Tasks, Visit};
+use crate::net::{Problem, Slots, Uploads};
 
 pub struct Server {
     pub(super) gateway: Arc<Gateway>,
-    pub(super) uploads: Uploads,
+    pub(super) uploads: Arc<Uploads>,
     pub(super) collections: Arc<Slots<()>>,
     pub(super) tasks: Tasks,
-    door: Door,
 }
 
 impl Server {
-    /// Collections are spawned on `tasks`.
-    pub fn new(gateway: Arc<Gateway>, config: &Config, tasks: Tasks) -> Arc<Self> {
-        let uploads = Uploads::new(config.data_dir.clone());
-        let server = Self {
-            gateway,
-            uploads,
-            collections: Slots::new(0, 0),
-            tasks,
-            door: Door::new(0, false),
-        };
-        server.set_limits(config);
-        Arc::new(server)
+    /// Collections are spawned on `tasks`. There is no room for any until some is given.
+    pub fn new(gateway: Arc<Gateway>, uploads: Arc<Uploads>, tasks: Tasks) -> Arc<Self> {
+        Arc::new(Self { gateway, uploads, collections: Slots::new(0, 0), tasks })
     }
 
-    /// What is open already stays open.
-    pub fn set_limits(&self, config: &Config) {
-        let connections = config.limits.connections as usize;
-        self.door.set_rules(connections, config.poweb.allow_public_sources);
-        // Fewer than the connections, so that collections cannot keep deliveries out.
-        self.collections.resize(connections / 4 * 3, usize::MAX);
-        self.uploads.set_memory(config.limits.upload_memory.0.try_into().unwrap_or(usize::MAX));
+    pub fn set_max_collections(&self, collections: usize) {
+        self.collections.resize(collections, usize::MAX);
     }
 
-    async fn route(
+    pub fn action_at(path: &str) -> Option<Action> {
+        match path {
+            "/v1/pre-registration" | "/v1/pre-registrations" => Some(Action::PreRegistration),
+            "/v1/nodes" => Some(Action::Registration),
+            "/v1/parcels" => Some(Action::Delivery),
+            "/v1/parcel-collection" => Some(Action::Collection),
+            _ => None,
+        }
+    }
+
+    pub async fn answer(
         self: &Arc<Self>,
         action: Option<Action>,
         request: Request,
         visit: &Arc<Visit>,
     ) -> Result<Response, Problem> {
-        if visit.is_over_limit {
-            return Err(Problem::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "there are too many connections",
-            ));
-        }
         if action == Some(Action::Collection) && request.method() == Method::GET {
             return self.clone().open_collection(request, visit.clone());
         }
         refuse_browsers(&request)?;
-        let wrong_method = |allowed| {
-            let reason = format!("this endpoint takes only {allowed}");
-            Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, reason).with(header::ALLOW, allowed))
-        };
         match action {
-            None => Err(Problem::new(StatusCode::NOT_FOUND, "there is no such PoWeb endpoint")),
-            Some(Action::Collection) => wrong_method("GET"),
-            Some(_) if request.method() != Method::POST => wrong_method("POST"),
-            Some(Action::PreRegistration) => self.pre_register(request).await,
+            None | Some(Action::InternetDelivery) => {
+                Err(Problem::new(StatusCode::NOT_FOUND, "there is no such PoWeb endpoint"))
+            }
+            Some(Action::Collection) => Err(Problem::wrong_method("GET")),
+            Some(_) if request.method() != Method::POST => Err(Problem::wrong_method("POST")),
+            Some(Action::PreRegistration) => self.pre_register(request, visit).await,
             Some(Action::Registration) => self.register(request).await,
             Some(Action::Delivery) => self.deliver(request).await,
         }
-    }
-}
-
-impl Handler for Server {
-    fn door(&self) -> &Door {
-        &self.door
-    }
-
-    async fn handle(self: Arc<Self>, request: Request, visit: Arc<Visit>) -> Response {
-        let action = match visit.path(&request) {
-            Some("/v1/pre-registration" | "/v1/pre-registrations") => Some(Action::PreRegistration),
-            Some("/v1/nodes") => Some(Action::Registration),
-            Some("/v1/parcels") => Some(Action::Delivery),
-            Some("/v1/parcel-collection") => Some(Action::Collection),
-            _ => None,
-        };
-        self.route(action, request, &visit).await.unwrap_or_else(|problem| {
-            if let Some(action) = action {
-                self.gateway.note_refusal(
-                    action,
-                    visit.peer.ip(),
-                    problem.status.as_u16(),
-                    &problem.reason,
-                );
-            }
-            problem.into_response()
-        })
     }
 }
 
@@ -106,4 +64,18 @@ pub(super) fn refuse_browsers(request: &Request) -> Result<(), Problem> {
         return Err(Problem::new(StatusCode::FORBIDDEN, "web browsers may not use this gateway"));
     }
     Ok(())
+}
+
+impl From<Denial> for Problem {
+    fn from(denial: Denial) -> Self {
+        let status = match denial.cause {
+            Cause::Malformed => StatusCode::BAD_REQUEST,
+            Cause::Forbidden => StatusCode::FORBIDDEN,
+            Cause::Invalid => StatusCode::UNPROCESSABLE_ENTITY,
+            Cause::Full => StatusCode::INSUFFICIENT_STORAGE,
+            Cause::TooFast | Cause::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+            Cause::Failed => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self::new(status, denial.reason)
+    }
 }

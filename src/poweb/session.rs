@@ -18,7 +18,7 @@ use crate::store::QueuedParcel;
 const COMMIT_DELAY: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Mode {
+pub enum Mode {
     KeepAlive,
     CloseUponCompletion,
 }

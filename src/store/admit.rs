@@ -5,25 +5,41 @@ use std::sync::Arc;
 
 use sqlx::SqliteConnection;
 
+use super::rate::RateRecord;
+use super::replacement::Predecessor;
 use super::reserve::Reserve;
 use super::writer::Change;
 use super::{Queue, Store, StoreError};
 use crate::clock::{DRIFT, Timestamp};
 use crate::message::{VerifiedParcel, VerifiedRamf};
-use crate::pki::{Hash, NodeId, RateLimit};
+use crate::pki::{Hash, NodeId};
 
 /// Most parcels fit in their head, and so take one row and one query.
 const HEAD_SIZE: usize = 16 << 10;
 const CHUNK_SIZE: usize = 128 << 10;
+pub(super) const KEY_LEN: usize = 16;
 
 pub struct NewParcel {
     pub parcel: VerifiedParcel,
-    pub queue: Queue,
-    /// Whose share it takes: the recipient's if it is local, and otherwise the deliverer's.
+    pub destination: Destination,
+    /// Whose share it takes: the node's that will collect it, or else the deliverer's.
     pub owner: NodeId,
-    pub rate_limit: Option<RateLimit>,
     pub quota: Quota,
     pub now: Timestamp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Destination {
+    App,
+    /// It replaces a queued parcel of the same name, and its rate counts by arrival.
+    PrivateGateway,
+    Internet,
+}
+
+impl Destination {
+    fn queue(self) -> Queue {
+        if self == Self::Internet { Queue::Outbound } else { Queue::Local }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -33,6 +49,8 @@ pub struct Quota {
     pub records: u64,
     /// How much of either one owner may take in one queue.
     pub share_percent: u8,
+    /// A further limit on that.
+    pub owner_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +59,8 @@ pub enum Admitted {
     /// These very bytes were stored before, and may have been collected since.
     Duplicate,
     IdReused,
+    /// A newer parcel with its name is queued.
+    Outdated,
     OverRate,
     QueueFull,
     ShareFull,
@@ -51,21 +71,25 @@ pub enum Admitted {
 impl Store {
     pub async fn admit(&self, new: NewParcel) -> Result<Admitted, StoreError> {
         let subscribers = self.subscribers.clone();
-        let recipient = (new.queue == Queue::Local).then_some(new.owner);
+        let (queue, owner) = (new.destination.queue(), new.owner);
         let wake = move |admitted: &Admitted| {
-            if let (Admitted::Stored, Some(recipient)) = (admitted, recipient) {
-                subscribers.wake(recipient);
+            if *admitted == Admitted::Stored {
+                subscribers.wake(queue, owner);
             }
         };
         self.write_then(Admission { new, reserve: self.reserve.clone() }, wake).await
     }
 }
 
-/// What a replay record is found by.
-pub(super) fn replay_key(message: &VerifiedRamf) -> Vec<u8> {
-    let digest =
-        Hash::sha256([&message.sender().subject().0, message.header().message_id.as_bytes()]);
-    digest[..16].to_vec()
+/// What a replay record is found by. At an Internet gateway, one sender's parcels for different
+/// recipients never stand in for each other.
+pub(super) fn replay_key(message: &VerifiedRamf, destination: Destination) -> Vec<u8> {
+    let (header, sender) = (message.header(), message.sender().subject());
+    let mut parts = vec![&sender.0, header.message_id.as_bytes()];
+    if destination == Destination::PrivateGateway {
+        parts.extend([&[0], header.recipient_id.as_bytes()]);
+    }
+    Hash::sha256(parts)[..KEY_LEN].to_vec()
 }
 
 struct Admission {
@@ -80,14 +104,29 @@ impl Change for Admission {
     type Outcome = Admitted;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Admitted> {
-        let key = replay_key(self.new.parcel.message());
+        let message = self.new.parcel.message();
+        let key = replay_key(message, self.new.destination);
         let (earlier, mut usage) = self.new.look_up(db, &key).await?;
-        if let Some(earlier) = earlier {
-            let is_same = earlier == self.new.parcel.message().fingerprint();
-            return Ok(if is_same { Admitted::Duplicate } else { Admitted::IdReused });
+        let mut replaced = None;
+        match earlier {
+            None => {}
+            Some(earlier) if earlier == message.fingerprint() => return Ok(Admitted::Duplicate),
+            Some(_) if self.new.destination != Destination::PrivateGateway => {
+                return Ok(Admitted::IdReused);
+            }
+            Some(_) => match Predecessor::find(db, message).await? {
+                Ok(predecessor) => replaced = Some(predecessor),
+                Err(verdict) => return Ok(verdict),
+            },
         }
-        if self.new.is_over_rate(db).await? {
+        let rate = RateRecord::of(&self.new);
+        if let Some(rate) = &rate
+            && rate.is_over_limit(db).await?
+        {
             return Ok(Admitted::OverRate);
+        }
+        if let Some(Predecessor { size, .. }) = replaced {
+            (usage[0], usage[2]) = (usage[0] - size, usage[2] - size);
         }
         if self.new.exceeded(usage).is_some() {
             self.new.discount_expired(db, &mut usage).await?;
@@ -97,6 +136,12 @@ impl Change for Admission {
         }
         if !self.reserve.has_room_for(self.weight() as u64) {
             return Ok(Admitted::DiskFull);
+        }
+        if let Some(replaced) = replaced {
+            replaced.retire(db, &key).await?;
+        }
+        if let Some(rate) = rate {
+            rate.insert(db).await?;
         }
         self.new.insert(db, key).await.map(|()| Admitted::Stored)
     }
@@ -127,41 +172,20 @@ impl NewParcel {
         .bind(key)
         .bind((self.now - DRIFT).unix())
         .bind(self.owner.0)
-        .bind(self.queue as i64)
+        .bind(self.destination.queue() as i64)
         .fetch_one(db)
         .await?;
         Ok((earlier, [bytes, records, own_bytes, own_records]))
     }
 
-    /// Whether any period that holds this parcel's date would hold too many (RS-002).
-    async fn is_over_rate(&self, db: &mut SqliteConnection) -> sqlx::Result<bool> {
-        let Some(RateLimit { limit, period }) = self.rate_limit else { return Ok(false) };
-        let message = self.parcel.message();
-        let reach = integer(period.clamp(1, u32::MAX.into()) - 1);
-        let busiest: i64 = sqlx::query_scalar(
-            "SELECT max(parcels) FROM (
-                 SELECT dated, count(*) OVER (
-                     ORDER BY dated RANGE BETWEEN CURRENT ROW AND ?4 FOLLOWING) AS parcels
-                 FROM (SELECT ?3 AS dated UNION ALL SELECT dated FROM rate_records
-                     WHERE owner = ?1 AND sender = ?2 AND dated BETWEEN ?3 - ?4 AND ?3 + ?4))
-             WHERE dated <= ?3",
-        )
-        .bind(self.owner.0)
-        .bind(message.sender().subject().0)
-        .bind(message.header().created_at.unix())
-        .bind(reach)
-        .fetch_one(db)
-        .await?;
-        Ok(busiest > integer(limit))
-    }
-
     fn exceeded(&self, [bytes, records, own_bytes, own_records]: Usage) -> Option<Admitted> {
-        let Quota { bytes: max_bytes, records: max_records, share_percent } = self.quota;
+        let Quota { bytes: max_bytes, records: max_records, share_percent, owner_bytes } =
+            self.quota;
         let share = |whole: u64| integer(whole.saturating_mul(share_percent.into()).div_ceil(100));
         let size = integer(self.parcel.bytes().len());
         if bytes + size > integer(max_bytes) {
             Some(Admitted::QueueFull)
-        } else if own_bytes + size > share(max_bytes) {
+        } else if own_bytes + size > share(max_bytes).min(integer(owner_bytes)) {
             Some(Admitted::ShareFull)
         } else if records >= integer(max_records) || own_records >= share(max_records) {
             Some(Admitted::ReplayTableFull)
@@ -186,7 +210,7 @@ impl NewParcel {
         )
         .bind((self.now - DRIFT).unix())
         .bind(self.owner.0)
-        .bind(self.queue as i64)
+        .bind(self.destination.queue() as i64)
         .fetch_one(db)
         .await?;
         usage.iter_mut().zip(Usage::from(expired)).for_each(|(used, expired)| *used -= expired);
@@ -205,7 +229,7 @@ impl NewParcel {
         )
         .bind(key)
         .bind(message.fingerprint())
-        .bind(self.queue as i64)
+        .bind(self.destination.queue() as i64)
         .bind(self.owner.0)
         .bind(header.expires_at().unix())
         .bind(sender.subject().0)
@@ -225,12 +249,12 @@ impl NewParcel {
                 .execute(&mut *db)
                 .await?;
         }
-        if self.rate_limit.is_some() {
-            sqlx::query("INSERT INTO rate_records VALUES (?, ?, ?, ?)")
-                .bind(self.owner.0)
+        if self.destination != Destination::App {
+            sqlx::query("INSERT INTO named_parcels VALUES (?, ?, ?, ?)")
+                .bind(stored.last_insert_rowid())
                 .bind(sender.subject().0)
+                .bind(&header.message_id)
                 .bind(header.created_at.unix())
-                .bind(sender.period().not_after.unix())
                 .execute(db)
                 .await?;
         }

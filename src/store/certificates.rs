@@ -1,25 +1,26 @@
-//! The gateway's own certificates.
+//! The gateway's self-issued certificates.
 
 use super::writer::Sql;
 use super::{Store, StoreError};
-use crate::pki::Certificate;
+use crate::pki::{Certificate, SelfIssued};
 
 impl Store {
-    /// The self-issued ones, in the order of their issue.
-    pub async fn certificates(&self) -> Result<Vec<Certificate>, StoreError> {
-        self.read_certificates(sqlx::query_scalar(
-            "SELECT der FROM certificates WHERE kind = 'self-issued' ORDER BY rowid",
-        ))
-        .await
+    /// In the order of their issue.
+    pub async fn certificates(&self) -> Result<Vec<SelfIssued>, StoreError> {
+        let select = "SELECT der FROM certificates WHERE kind = 'self-issued' ORDER BY rowid";
+        let certificates = self.read_certificates(sqlx::query_scalar(select)).await?;
+        Ok(certificates.into_iter().map(SelfIssued).collect())
     }
 
-    pub async fn add_certificate(&self, certificate: &Certificate) -> Result<(), StoreError> {
+    pub async fn add_certificate(&self, certificate: &SelfIssued) -> Result<(), StoreError> {
         let insert = "INSERT INTO certificates VALUES ('self-issued', ?)";
-        self.write(Sql::new(insert, |query| query.bind(certificate.der()))).await.map(drop)
+        self.write(Sql::new(insert, |query| query.bind(certificate.0.der()))).await.map(drop)
     }
 
+    /// Of either kind.
     pub async fn remove_certificate(&self, certificate: &Certificate) -> Result<(), StoreError> {
-        let delete = "DELETE FROM certificates WHERE der = ?";
+        let delete =
+            "DELETE FROM certificates WHERE der = ?1; DELETE FROM pairings WHERE certificate = ?1";
         self.write(Sql::new(delete, |query| query.bind(certificate.der()))).await.map(drop)
     }
 

@@ -175,6 +175,6 @@ mod tests {
     #[test]
     fn no_migration_has_been_edited() {
         let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
-        assert_eq!(checksums.collect::<Vec<_>>(), ["caf3b52176c0e19b"]);
+        assert_eq!(checksums.collect::<Vec<_>>(), ["caf3b52176c0e19b", "666baea5b422ac72"]);
     }
 }

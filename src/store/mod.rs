@@ -10,14 +10,20 @@ mod clock_record;
 mod database;
 mod error;
 mod folder;
+mod graft;
 mod keys;
 mod listing;
 mod nodes;
+mod outbound;
 mod owner;
 mod queue;
+mod rate;
+mod replacement;
 mod reserve;
 mod salvage;
+mod session_keys;
 mod upkeep;
+mod upstreams;
 mod wake;
 mod writer;
 
@@ -27,7 +33,7 @@ use sqlx::{Connection, SqliteConnection};
 use tokio::sync::Mutex;
 use tokio_util::sync::CancellationToken;
 
-pub use admit::{Admitted, NewParcel, Quota};
+pub use admit::{Admitted, Destination, NewParcel, Quota};
 pub use backup::{back_up, restore};
 pub use clock_record::ClockRecord;
 pub use error::StoreError;
@@ -59,13 +65,18 @@ impl Store {
         backup::finish_restoring(&folder).await?;
         salvage::finish(&folder)?;
         let reserve = Arc::new(Reserve::new(&folder));
-        match Self::try_open(&folder, &reserve).await {
-            Err(StoreError::Damaged(fault)) => salvage::rebuild(&folder, &reserve, &fault).await?,
-            // Even reading needs a little room, for SQLite's index of its log.
-            Err(StoreError::Full | StoreError::Database(_)) if reserve.release() => {}
-            other => return other,
+        let mut is_salvaged = false;
+        loop {
+            match Self::try_open(&folder, &reserve).await {
+                Err(StoreError::Damaged(fault)) if !is_salvaged => {
+                    salvage::rebuild(&folder, &reserve, &fault).await?;
+                    is_salvaged = true;
+                }
+                // A migration needs room, and even reading a little, for the index of the log.
+                Err(StoreError::Full | StoreError::Database(_)) if reserve.release() => {}
+                other => return other,
+            }
         }
-        Self::try_open(&folder, &reserve).await
     }
 
     async fn try_open(

@@ -54,7 +54,7 @@ impl Mirror {
     }
 }
 
-fn node_id(bytes: Vec<u8>) -> Option<NodeId> {
+pub(super) fn node_id(bytes: Vec<u8>) -> Option<NodeId> {
     bytes.try_into().ok().map(NodeId)
 }
 

@@ -1,4 +1,4 @@
-//! Reading parcels out of the local queue, and deleting them.
+//! Reading parcels out of the queues, and deleting them.
 
 use std::sync::Arc;
 
@@ -29,6 +29,7 @@ pub enum Queue {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ParcelId(pub i64);
 
+#[derive(Clone)]
 pub struct QueuedParcel {
     pub id: ParcelId,
     pub size: usize,
@@ -82,7 +83,7 @@ impl Store {
     /// Makes sure that all of a parcel can be read, unless it has been deleted already.
     pub async fn body(&self, parcel: QueuedParcel) -> Result<Option<ParcelBody>, StoreError> {
         let (id, is_whole) = (parcel.id, parcel.head.len() >= parcel.size);
-        let body = ParcelBody { parcel, position: 0, _pin: self.pins.pin(id) };
+        let body = ParcelBody { parcel, position: 0, _pin: Arc::new(self.pins.pin(id)) };
         if is_whole {
             return Ok(Some(body));
         }
@@ -119,10 +120,17 @@ pub(super) fn json_list<T: Into<serde_json::Value>>(items: impl Iterator<Item = 
 }
 
 /// A parcel's bytes, piece by piece. They outlast the parcel's deletion.
+#[derive(Clone)]
 pub struct ParcelBody {
     parcel: QueuedParcel,
     position: usize,
-    _pin: Pin,
+    _pin: Arc<Pin>,
+}
+
+impl ParcelBody {
+    pub fn size(&self) -> usize {
+        self.parcel.size
+    }
 }
 
 pub(super) async fn read_chunk(

@@ -3,38 +3,39 @@
 //! The new file is complete before the old one is moved, so a power cut at any step costs only
 //! time. The old one is kept for the operator.
 
-use std::fs::{self, File};
-use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
 
 use super::admit::replay_key;
-use super::error::About;
 use super::folder::{numbered_files, rename_durably, with_suffix};
+use super::graft::{self, PAGE_SIZE};
 use super::queue::read_chunk;
 use super::reserve::Reserve;
-use super::{DataFolder, ParcelId, Store, StoreError, database};
+use super::{DataFolder, Destination, ParcelId, Store, StoreError, database};
 use crate::clock::Timestamp;
 use crate::message::{MAX_PARCEL_SIZE, VerifiedParcel};
 use crate::pki::Links;
 
 const SET_ASIDE: (&str, &str) = ("damaged-", ".db");
-/// In the order of their worth, for when the disk has no room for all.
-const TABLES: [&str; 8] = [
-    "revocations",
-    "certificates",
-    "registrations",
-    "clock",
-    "parcels",
-    "chunks",
-    "replay_records",
-    "rate_records",
+/// Each with the migration that made it, in the order of their worth: room may run out.
+const TABLES: [(&str, i64); 13] = [
+    ("revocations", 1),
+    ("certificates", 1),
+    ("pairings", 2),
+    ("upstreams", 2),
+    ("session_keys", 2),
+    ("peer_keys", 2),
+    ("registrations", 1),
+    ("clock", 1),
+    ("parcels", 1),
+    ("chunks", 1),
+    ("named_parcels", 2),
+    ("replay_records", 1),
+    ("rate_records", 1),
 ];
 /// What is left free, so that the new database can be used.
 const HEADROOM: u64 = 512 << 10;
-const PAGE_SIZE: usize = 4096;
 
 impl Store {
     /// The damaged databases that have been set aside, and not deleted by the operator yet.
@@ -62,13 +63,13 @@ pub(super) async fn rebuild(
     let options =
         database::options(&partial).pragma("synchronous", "OFF").pragma("journal_mode", "MEMORY");
     let mut db = options.pragma("max_page_count", most_pages.to_string()).connect().await?;
-    let schema = schema_pages(&mut db, &partial).await?;
+    let first_page = graft::first_page(&mut db, &partial).await?;
     if copy_tables(&mut db, &damaged).await.is_err() {
-        let originals = swap_pages(&damaged, &schema)?;
+        let original = graft::swap_first_page(&damaged, &first_page)?;
         if let Err(error) = copy_tables(&mut db, &damaged).await {
             tracing::error!("{error}");
         }
-        swap_pages(&damaged, &originals)?;
+        graft::swap_first_page(&damaged, &original)?;
     }
     let (kept, broken) = keep_whole_parcels(&mut db).await?;
     db.close().await?;
@@ -98,42 +99,16 @@ fn salvaged(folder: &DataFolder) -> PathBuf {
     with_suffix(&folder.database(), ".salvaged")
 }
 
-/// Its offset in the file, and its bytes.
-type Page = (u64, Vec<u8>);
-
-/// These say only where the tables start, which is the same in a new database as in the old one.
-async fn schema_pages(db: &mut SqliteConnection, path: &Path) -> Result<Vec<Page>, StoreError> {
-    const PAGE_COUNT: std::ops::Range<usize> = 28..32;
-    let numbers = sqlx::query_scalar("SELECT pageno FROM dbstat WHERE name = 'sqlite_schema'");
-    let numbers: Vec<u32> = numbers.fetch_all(db).await?;
-    let mut file = fs::read(path).about(path)?;
-    // Zero tells SQLite to go by the size of the file.
-    file.get_mut(PAGE_COUNT).unwrap_or_default().fill(0);
-    let pages = (1..).zip(file.chunks(PAGE_SIZE)).filter(|(number, _)| numbers.contains(number));
-    Ok(pages
-        .map(|(number, page)| (u64::from(number - 1) * PAGE_SIZE as u64, page.into()))
-        .collect())
-}
-
-/// Returns the pages that were there. It is done in place, since there may be no room for a copy.
-fn swap_pages(path: &Path, pages: &[Page]) -> Result<Vec<Page>, StoreError> {
-    let file = File::options().read(true).write(true).open(path).about(path)?;
-    let swap = |(offset, page): &Page| {
-        let mut original = vec![0; PAGE_SIZE];
-        let length = file.read_at(&mut original, *offset)?;
-        original.truncate(length);
-        file.write_all_at(page, *offset).map(|()| (*offset, original))
-    };
-    pages.iter().map(swap).collect::<io::Result<_>>().about(path)
-}
-
 /// Fails only if the file's schema cannot be read.
 async fn copy_tables(db: &mut SqliteConnection, source: &Path) -> Result<(), StoreError> {
     // With this, SQLite reads a file that is shorter than its header says.
     sqlx::raw_sql("PRAGMA writable_schema = ON").execute(&mut *db).await?;
     sqlx::query("ATTACH ? AS old").bind(source.to_string_lossy()).execute(&mut *db).await?;
     let copied = async {
-        for table in TABLES {
+        let version =
+            sqlx::query_scalar("SELECT max(version) FROM old._sqlx_migrations NOT INDEXED");
+        let version = version.fetch_one(&mut *db).await.ok().flatten().unwrap_or(i64::MAX);
+        for (table, _) in TABLES.into_iter().filter(|(_, since)| *since <= version) {
             copy_table(db, table).await?;
         }
         Ok(())
@@ -191,9 +166,11 @@ async fn copy_table(db: &mut SqliteConnection, table: &'static str) -> Result<()
 /// SQLite has no checksums, but a parcel has its signature. Returns how many are whole and not.
 async fn keep_whole_parcels(db: &mut SqliteConnection) -> Result<(u64, u64), StoreError> {
     let (links, mut kept, mut broken, mut after) = (Links::default(), 0, 0, 0);
-    let next = "SELECT id, received_at, size, head FROM parcels WHERE id > ? ORDER BY id LIMIT 1";
-    while let Some((id, received_at, size, mut bytes)) =
-        sqlx::query_as::<_, (i64, i64, i64, Vec<u8>)>(next)
+    let next =
+        "SELECT id, received_at, size, head, queue = 0 AND id IN (SELECT parcel FROM named_parcels)
+        FROM parcels WHERE id > ? ORDER BY id LIMIT 1";
+    while let Some((id, received_at, size, mut bytes, is_for_gateway)) =
+        sqlx::query_as::<_, (i64, i64, i64, Vec<u8>, bool)>(next)
             .bind(after)
             .fetch_optional(&mut *db)
             .await?
@@ -211,13 +188,18 @@ async fn keep_whole_parcels(db: &mut SqliteConnection) -> Result<(u64, u64), Sto
         let query = if let Some(parcel) = parcel.ok().filter(|parcel| parcel.bytes().len() == size)
         {
             kept += 1;
-            // Its replay record may have been lost.
+            // Its replay record and its name may have been lost.
+            let destination =
+                if is_for_gateway { Destination::PrivateGateway } else { Destination::App };
             sqlx::query(
                 "INSERT OR IGNORE INTO replay_records
-                 SELECT ?, ?, queue, owner, expires_at FROM parcels WHERE id = ?",
+                 SELECT ?1, ?2, queue, owner, expires_at FROM parcels WHERE id = ?4;
+                 INSERT OR IGNORE INTO named_parcels
+                 SELECT id, sender, message_id, ?3 FROM parcels WHERE id = ?4 AND queue = 1",
             )
-            .bind(replay_key(parcel.message()))
+            .bind(replay_key(parcel.message(), destination))
             .bind(parcel.message().fingerprint())
+            .bind(parcel.message().header().created_at.unix())
         } else {
             broken += 1;
             sqlx::query("DELETE FROM parcels WHERE id = ?")
@@ -227,8 +209,9 @@ async fn keep_whole_parcels(db: &mut SqliteConnection) -> Result<(u64, u64), Sto
             Err(error) => return Err(error),
         }
     }
-    let orphans =
-        "DELETE FROM chunks WHERE parcel NOT IN (SELECT id FROM parcels); DELETE FROM discarded";
+    let orphans = "DELETE FROM chunks WHERE parcel NOT IN (SELECT id FROM parcels);
+        DELETE FROM named_parcels WHERE parcel NOT IN (SELECT id FROM parcels);
+        DELETE FROM discarded";
     sqlx::raw_sql(orphans).execute(db).await?;
     Ok((kept, broken))
 }

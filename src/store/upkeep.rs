@@ -30,11 +30,13 @@ macro_rules! purge {
     };
 }
 
-const PURGES: [(&str, &str); 4] = [
+const PURGES: [(&str, &str); 6] = [
     purge!("parcels", "expires_at"),
     purge!("replay_records", "expires_at"),
     purge!("rate_records", "expires_at"),
     purge!("registrations", "not_after"),
+    purge!("session_keys", "expires_at"),
+    purge!("peer_keys", "expires_at"),
 ];
 
 impl Store {

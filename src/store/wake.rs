@@ -1,20 +1,27 @@
-//! Telling collectors that a parcel has arrived for one of their nodes.
+//! Telling collectors and senders that a parcel has arrived for them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
-use super::Store;
+use super::{Queue, Store};
 use crate::pki::NodeId;
 
 #[derive(Default)]
-pub(super) struct Subscribers(Mutex<HashMap<NodeId, Vec<Arc<Notify>>>>);
+pub(super) struct Subscribers {
+    by_node: Mutex<HashMap<NodeId, Vec<Arc<Notify>>>>,
+    outbound: watch::Sender<u64>,
+}
 
 impl Subscribers {
-    pub fn wake(&self, node: NodeId) {
-        self.0.lock().get(&node).into_iter().flatten().for_each(|signal| signal.notify_one());
+    pub fn wake(&self, queue: Queue, owner: NodeId) {
+        if queue == Queue::Outbound {
+            return self.outbound.send_modify(|_| {});
+        }
+        let by_node = self.by_node.lock();
+        by_node.get(&owner).into_iter().flatten().for_each(|signal| signal.notify_one());
     }
 }
 
@@ -28,13 +35,19 @@ impl Store {
     /// Subscribe before reading the queue, and no parcel can slip between the two.
     pub fn subscribe(&self, nodes: Vec<NodeId>) -> Subscription {
         let signal = Arc::new(Notify::new());
-        let mut subscribers = self.subscribers.0.lock();
+        let mut subscribers = self.subscribers.by_node.lock();
         nodes.iter().for_each(|node| subscribers.entry(*node).or_default().push(signal.clone()));
         Subscription { subscribers: self.subscribers.clone(), nodes, signal }
     }
 
+    /// Changes with each outbound parcel. A new value means that earlier ones need another look.
+    pub fn subscribe_outbound(&self) -> watch::Receiver<u64> {
+        self.subscribers.outbound.subscribe()
+    }
+
     pub fn wake_all_subscribers(&self) {
-        self.subscribers.0.lock().values().flatten().for_each(|signal| signal.notify_one());
+        self.subscribers.outbound.send_modify(|round| *round += 1);
+        self.subscribers.by_node.lock().values().flatten().for_each(|signal| signal.notify_one());
     }
 }
 
@@ -51,7 +64,7 @@ impl Subscription {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        let mut subscribers = self.subscribers.0.lock();
+        let mut subscribers = self.subscribers.by_node.lock();
         for node in &self.nodes {
             let signals = subscribers.entry(*node).or_default();
             signals.retain(|signal| !Arc::ptr_eq(signal, &self.signal));

@@ -11,7 +11,7 @@ fn every_example_config_loads() {
     let mut files: Vec<_> =
         fs::read_dir(root.join("config")).unwrap().map(|entry| entry.unwrap().path()).collect();
     files.push(root.join("packaging/openwrt/awalad.toml"));
-    assert_eq!(files.len(), 5);
+    assert_eq!(files.len(), 6);
     for file in files {
         let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_awalad"));
         command.env("AWALAD_TLS__CERTIFICATE", tls.path("data/tls-certificate.pem"));

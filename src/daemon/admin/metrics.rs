@@ -3,7 +3,7 @@
 
 use std::fmt::Display;
 
-use crate::gateway::{Activity, Status};
+use crate::gateway::{Activity, Status, UpstreamState};
 
 pub(super) fn render(status: &Status, activity: &Activity) -> String {
     let (local, outbound) = (status.queues.local, status.queues.outbound);
@@ -11,6 +11,9 @@ pub(super) fn render(status: &Status, activity: &Activity) -> String {
         |local, outbound| [(r#"{queue="local"}"#, local), (r#"{queue="outbound"}"#, outbound)];
     let info = format!(r#"{{version="{}",id="{}"}}"#, env!("CARGO_PKG_VERSION"), status.id);
     let expiry = status.certificate.map(|period| ("", period.not_after.unix()));
+    let (state, last_success) = (status.upstream.state, status.upstream.last_success);
+    let is_connected =
+        (state != UpstreamState::None).then(|| ("", u8::from(state == UpstreamState::Connected)));
     let refusals = (activity.refusal_counts.iter()).map(|((action, code), count)| {
         (format!(r#"{{request="{}",code="{code}"}}"#, action.name()), count)
     });
@@ -31,6 +34,22 @@ pub(super) fn render(status: &Status, activity: &Activity) -> String {
             "parcels_collected_total",
             "Parcels acknowledged by their recipients.",
             [("", activity.parcels_collected)],
+        ),
+        family(
+            "parcels_sent_total",
+            "Parcels that the next hop took.",
+            [("", activity.parcels_sent)],
+        ),
+        family(
+            "parcels_dropped_total",
+            "Parcels that the next hop refused.",
+            [("", activity.parcels_dropped)],
+        ),
+        family("upstream_connected", "Whether the Internet gateway is connected.", is_connected),
+        family(
+            "upstream_success_timestamp_seconds",
+            "When the Internet gateway was last heard from.",
+            last_success.map(|time| ("", time.unix())),
         ),
         family("refusals_total", "Requests refused, by HTTP status or close code.", refusals),
     ]

@@ -6,7 +6,9 @@ use super::chart;
 use super::history::Peak;
 use crate::clock::Timestamp;
 use crate::daemon::Report;
-use crate::daemon::words::{counted, in_words, queue_in_words, split_advice};
+use crate::daemon::words::{
+    counted, in_words, link_in_words, local_queue_label, queue_in_words, split_advice,
+};
 use crate::gateway::Activity;
 use crate::store::ListedNode;
 
@@ -56,7 +58,7 @@ impl View<'_> {
             section.wide {
                 h2 { "Queues" }
                 dl.pair {
-                    div { dt { i.key.local {} "For local apps" } dd { (queue_in_words(queues.local)) } }
+                    div { dt { i.key.local {} (local_queue_label(&self.report.status)) } dd { (queue_in_words(queues.local)) } }
                     div { dt { i.key.outbound {} "For the Internet" } dd { (queue_in_words(queues.outbound)) } }
                 }
                 (chart::render(self.history))
@@ -92,12 +94,14 @@ impl View<'_> {
             section {
                 h2 { "Links" }
                 dl {
-                    dt { "Apps connect to" }
+                    dt { "Listening on" }
                     @for url in &self.report.listen { dd { code { (url) } } }
                     dt { "Open now" }
                     dd { (counted(self.report.status.collections as u64, "collection")) }
-                    dt { "Internet gateway" }
-                    dd { "None, so parcels for the Internet wait here." }
+                    @for (label, value) in link_in_words(&self.report.status, self.now) {
+                        dt { (label) }
+                        dd { (value) }
+                    }
                 }
             }
         }

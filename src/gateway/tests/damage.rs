@@ -75,8 +75,10 @@ async fn a_hole_costs_only_the_parcels_in_it() {
     let (mut rig, apps, parcels) = stopped_with(100, 1000).await;
     let id = rig.gateway.identities.get().key().id();
     spoil(&rig, |bytes| {
-        let middle = bytes.len() / PAGE / 2 * PAGE;
-        bytes[middle..middle + 8 * PAGE].fill(0);
+        const TABLE_LEAF: u8 = 13;
+        let mut later_pages = (bytes.len() / PAGE / 2..).map(|page| page * PAGE);
+        let leaf = later_pages.find(|start| bytes[*start] == TABLE_LEAF).unwrap();
+        bytes[leaf..leaf + 4 * PAGE].fill(0);
     });
     rig.start().await;
     let kept = assert_recovered(&rig, id, &apps).await;

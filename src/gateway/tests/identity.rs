@@ -128,7 +128,10 @@ async fn a_lost_key_is_reported_and_not_replaced() {
     rig.stop().await;
     fs::remove_dir_all(rig.file("keys")).unwrap();
     let store = Store::open(rig.folder.clone()).await.unwrap();
-    let error = Gateway::open(store, rig.gateway.policy(), rig.clock.clone()).await.err().unwrap();
+    let error = Gateway::open(store, Policy::clone(&rig.gateway.policy()), rig.clock.clone())
+        .await
+        .err()
+        .unwrap();
     assert!(error.to_string().contains("key is missing"), "{error}");
     assert!(!rig.file("keys").exists());
 }

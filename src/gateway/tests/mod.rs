@@ -5,9 +5,13 @@ mod clock;
 mod collection;
 mod damage;
 mod identity;
+mod lane;
 mod limits;
 mod model;
+mod pairing;
 mod registration;
+mod relay;
+mod upgrade;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -51,8 +55,7 @@ impl Rig {
     }
 
     async fn with(now: Timestamp, adjust: impl FnOnce(&mut Policy)) -> Self {
-        let mut policy =
-            Policy { role: Role::Private, storage: Storage::default(), limits: Limits::default() };
+        let mut policy = Policy::default();
         adjust(&mut policy);
         let directory = TempDir::new().unwrap();
         let folder = Arc::new(DataFolder::claim(directory.path(), None).unwrap());
@@ -60,6 +63,38 @@ impl Rig {
         let store = Store::open(folder.clone()).await.unwrap();
         let gateway = Gateway::open(store, policy, clock.clone()).await.unwrap();
         Self { gateway, folder, clock, rounds: Rounds::default(), _directory: directory }
+    }
+
+    /// In the Internet role.
+    async fn at(address: &str) -> Self {
+        let internet = Internet {
+            address: address.into(),
+            allowed_gateways: None,
+            quota: None,
+            allow_private_targets: false,
+        };
+        Self::with(NOW, |policy| policy.internet = Some(internet)).await
+    }
+
+    fn adjust(&self, change: impl FnOnce(&mut Policy)) {
+        let mut policy = Policy::clone(&self.gateway.policy());
+        change(&mut policy);
+        self.gateway.set_policy(policy);
+    }
+
+    /// Makes `relay` the Internet gateway, and registers there.
+    async fn pair_with(&self, relay: &Rig) -> Result<(), Cause> {
+        let address = relay.status().await.internet_address.unwrap();
+        self.adjust(|policy| policy.upstream = Some(address.clone()));
+        let key = &self.gateway.current_key().key;
+        let authorization = relay.gateway.pre_register(key.id(), None).await.map_err(cause)?;
+        let request = RegistrationRequest::sign(&authorization, key);
+        let registration = relay.gateway.register(&request).await.map_err(cause)?;
+        self.gateway.pair(&address, key.id(), registration).await.map_err(cause)
+    }
+
+    async fn receive(&self, parcel: &[u8]) -> Result<Accepted, Cause> {
+        self.gateway.receive(parcel.to_vec().into()).await.map_err(cause)
     }
 
     /// With two apps, and the second's authorization for the first.
@@ -77,7 +112,9 @@ impl Rig {
     async fn start(&mut self) {
         let store = Store::open(self.folder.clone()).await.unwrap();
         self.gateway =
-            Gateway::open(store, self.gateway.policy(), self.clock.clone()).await.unwrap();
+            Gateway::open(store, Policy::clone(&self.gateway.policy()), self.clock.clone())
+                .await
+                .unwrap();
         self.rounds = Rounds::default();
     }
 
@@ -118,7 +155,7 @@ impl Rig {
     }
 
     async fn request(&self, node: usize) -> Result<Vec<u8>, Denial> {
-        let authorization = self.gateway.pre_register(key(node).id()).await?;
+        let authorization = self.gateway.pre_register(key(node).id(), None).await?;
         Ok(RegistrationRequest::sign(&authorization, key(node)))
     }
 

@@ -37,7 +37,7 @@ async fn an_authorization_works_once_even_in_a_race() {
 #[tokio::test]
 async fn misuse_by_another_key_does_not_spend_an_authorization() {
     let rig = Rig::new().await;
-    let authorization = rig.gateway.pre_register(key(0).id()).await.unwrap();
+    let authorization = rig.gateway.pre_register(key(0).id(), None).await.unwrap();
     let stolen = rig.gateway.register(&RegistrationRequest::sign(&authorization, key(1))).await;
     assert_eq!(stolen.map_err(cause), Err(Cause::Forbidden));
     assert!(rig.gateway.register(&RegistrationRequest::sign(&authorization, key(0))).await.is_ok());

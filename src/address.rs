@@ -1,9 +1,9 @@
-//! Node ids.
+//! The two kinds of address in Awala: node ids, and Internet addresses.
 
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use crate::textual::serde_as_text;
 
 /// A node's address: the SHA-256 of its public key, written as `0` and 64 hex digits (RS-000).
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -39,14 +39,19 @@ impl fmt::Debug for NodeId {
     }
 }
 
-impl Serialize for NodeId {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
-    }
-}
+serde_as_text!(NodeId);
 
-impl<'de> Deserialize<'de> for NodeId {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
-    }
+pub const MAX_DOMAIN_LEN: usize = 253;
+
+/// Whether `text` is a domain name with a dot: no IP address, no port and no `localhost`.
+pub fn is_internet_address(text: &str) -> bool {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-')
+            && !label.starts_with('-')
+            && !label.ends_with('-')
+    };
+    let ends_in_a_name = (text.rsplit_once('.'))
+        .is_some_and(|(_, last)| last.starts_with(|c: char| c.is_ascii_alphabetic()));
+    text.len() <= MAX_DOMAIN_LEN && ends_in_a_name && text.split('.').all(is_label)
 }

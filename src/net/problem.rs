@@ -1,4 +1,4 @@
-//! The HTTP status, and the response, for each way of saying no.
+//! Saying no to an HTTP request.
 
 use std::fmt::Display;
 use std::io::ErrorKind;
@@ -6,13 +6,12 @@ use std::io::ErrorKind;
 use hyper::StatusCode;
 use hyper::header::{self, HeaderName, HeaderValue};
 
-use crate::gateway::{Cause, Denial};
-use crate::net::UploadError;
-use crate::net::http::{Response, response};
+use super::UploadError;
+use super::http::{Request, Response, response};
 
 /// An error response.
 #[derive(Debug)]
-pub(super) struct Problem {
+pub struct Problem {
     pub status: StatusCode,
     pub reason: String,
     headers: Vec<(HeaderName, &'static str)>,
@@ -22,10 +21,28 @@ impl Problem {
     pub fn new(status: StatusCode, reason: impl Display) -> Self {
         let problem = Self { status, reason: reason.to_string(), headers: Vec::new() };
         match status {
-            StatusCode::INSUFFICIENT_STORAGE => problem.with(header::RETRY_AFTER, "60"),
+            StatusCode::INSUFFICIENT_STORAGE | StatusCode::TOO_MANY_REQUESTS => {
+                problem.with(header::RETRY_AFTER, "60")
+            }
             _ if status.is_server_error() => problem.with(header::RETRY_AFTER, "5"),
             _ => problem,
         }
+    }
+
+    /// Has this `status` unless the request's content type is the one that is `wanted`.
+    pub fn check_type(request: &Request, wanted: &str, status: StatusCode) -> Result<(), Self> {
+        let given =
+            request.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+        let essence = given.and_then(|given| given.split(';').next()).unwrap_or_default();
+        let is_wanted = essence.trim().eq_ignore_ascii_case(wanted);
+        is_wanted
+            .then_some(())
+            .ok_or_else(|| Self::new(status, format!("the content type must be {wanted}")))
+    }
+
+    pub fn wrong_method(allowed: &'static str) -> Self {
+        let reason = format!("this endpoint takes only {allowed}");
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, reason).with(header::ALLOW, allowed)
     }
 
     pub fn with(mut self, name: HeaderName, value: &'static str) -> Self {
@@ -42,20 +59,6 @@ impl Problem {
             response.headers_mut().append(name, HeaderValue::from_static(value));
         }
         response
-    }
-}
-
-impl From<Denial> for Problem {
-    fn from(denial: Denial) -> Self {
-        let status = match denial.cause {
-            Cause::Malformed => StatusCode::BAD_REQUEST,
-            Cause::Forbidden => StatusCode::FORBIDDEN,
-            Cause::Invalid => StatusCode::UNPROCESSABLE_ENTITY,
-            Cause::Full => StatusCode::INSUFFICIENT_STORAGE,
-            Cause::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
-            Cause::Failed => StatusCode::INTERNAL_SERVER_ERROR,
-        };
-        Self::new(status, denial.reason)
     }
 }
 

@@ -1,0 +1,97 @@
+//! The settings for reaching other gateways, and for being one on the Internet.
+
+use config::Value;
+use serde::Serialize;
+
+use super::reader::Reader;
+use super::{HttpsUrl, ProxyUrl, Role, Size, values};
+use crate::address::{NodeId, is_internet_address};
+
+/// By address, so that finding them needs no DNS. Both validate DNSSEC, and speak HTTP/1.1.
+const RESOLVERS: [&str; 2] = ["https://1.1.1.1/dns-query", "https://8.8.8.8/dns-query"];
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Upstream {
+    pub address: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub url: Option<HttpsUrl>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Internet {
+    pub address: String,
+    /// Without a list, any may register.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub allowed_gateways: Option<Vec<NodeId>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quota: Option<Size>,
+    pub allow_private_targets: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Network {
+    pub resolvers: Vec<HttpsUrl>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub proxy: Option<ProxyUrl>,
+}
+
+impl Upstream {
+    pub(super) fn read(reader: &mut Reader, role: Role) -> Option<Self> {
+        let address = reader.get("upstream.address", address);
+        let url = reader.get("upstream.url", poweb_url);
+        if url.is_some() && address.is_none() {
+            reader.refuse("upstream.url", "upstream.address must be set as well");
+        }
+        if address.is_some() && role == Role::Internet {
+            reader.refuse("upstream.address", "an Internet gateway has no upstream; remove this");
+        }
+        Some(Self { address: address?, url })
+    }
+}
+
+impl Internet {
+    pub(super) fn read(reader: &mut Reader, role: Role) -> Option<Self> {
+        let address = reader.get("internet.address", address);
+        let allowed_gateways = reader.get("internet.allowed_gateways", values::list);
+        let quota = reader.get("internet.quota", values::size(1..=1 << 50));
+        let allow_private_targets =
+            reader.get("internet.allow_private_targets", values::boolean).unwrap_or(false);
+        match (role, &address) {
+            (Role::Internet, None) => {
+                reader.refuse("role", "internet.address must be set, to this gateway's domain");
+            }
+            (Role::Private, Some(_)) => {
+                let problem = "set role = \"internet\", or use upstream.address to join a gateway";
+                reader.refuse("internet.address", problem);
+            }
+            _ => {}
+        }
+        Some(Self { address: address?, allowed_gateways, quota, allow_private_targets })
+    }
+}
+
+impl Network {
+    pub(super) fn read(reader: &mut Reader) -> Self {
+        let defaults = || RESOLVERS.iter().filter_map(|url| url.parse().ok()).collect();
+        let resolvers = reader.get("network.resolvers", values::list).unwrap_or_else(defaults);
+        if resolvers.is_empty() {
+            reader.refuse("network.resolvers", "the list is empty");
+        }
+        Self { resolvers, proxy: reader.get("network.proxy", values::secret) }
+    }
+}
+
+fn address(value: Value) -> Result<String, String> {
+    let text: String = values::parsed(value)?;
+    let address = Some(text.trim_end_matches('.').to_lowercase());
+    address.filter(|address| is_internet_address(address)).ok_or(format!(
+        "{text:?} is wrong: expected a domain name such as example.com, with no scheme or port"
+    ))
+}
+
+fn poweb_url(value: Value) -> Result<HttpsUrl, String> {
+    let mut url: HttpsUrl = values::parsed(value)?;
+    url.path = url.path.trim_end_matches('/').into();
+    let is_poweb = url.path.ends_with("/v1") && !url.path.contains('?');
+    is_poweb.then_some(url).ok_or("the URL must end in /v1".into())
+}

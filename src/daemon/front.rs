@@ -1,0 +1,71 @@
+//! What answers on `poweb.listen`: PoWeb, and in the Internet role PoHTTP beside it.
+
+use std::sync::Arc;
+
+use hyper::StatusCode;
+
+use crate::config::Config;
+use crate::gateway::{Action, Gateway};
+use crate::net::http::{Handler, Request, Response, Tasks, Visit};
+use crate::net::{Door, Problem, Uploads};
+use crate::{pohttp, poweb};
+
+pub(super) struct Front {
+    gateway: Arc<Gateway>,
+    door: Door,
+    uploads: Arc<Uploads>,
+    poweb: Arc<poweb::Server>,
+    pohttp: Option<pohttp::Server>,
+}
+
+impl Front {
+    pub fn new(gateway: Arc<Gateway>, config: &Config, tasks: Tasks) -> Arc<Self> {
+        let uploads = Arc::new(Uploads::new(config.data_dir.clone()));
+        let pohttp = pohttp::Server { gateway: gateway.clone(), uploads: uploads.clone() };
+        let front = Self {
+            poweb: poweb::Server::new(gateway.clone(), uploads.clone(), tasks),
+            pohttp: config.internet.is_some().then_some(pohttp),
+            door: Door::new(0, false),
+            gateway,
+            uploads,
+        };
+        front.set_limits(config);
+        Arc::new(front)
+    }
+
+    /// What is open already stays open.
+    pub fn set_limits(&self, config: &Config) {
+        let connections = config.limits.connections as usize;
+        self.door.set_rules(connections, config.poweb.allow_public_sources);
+        // Fewer than the connections, so that collections cannot keep deliveries out.
+        self.poweb.set_max_collections(connections / 4 * 3);
+        self.uploads.set_memory(config.limits.upload_memory.0.try_into().unwrap_or(usize::MAX));
+    }
+}
+
+impl Handler for Front {
+    fn door(&self) -> &Door {
+        &self.door
+    }
+
+    async fn handle(self: Arc<Self>, request: Request, visit: Arc<Visit>) -> Response {
+        let action = match visit.path(&request) {
+            Some("" | "/") if self.pohttp.is_some() => Some(Action::InternetDelivery),
+            path => path.and_then(poweb::Server::action_at),
+        };
+        let answer = match (action, &self.pohttp) {
+            _ if visit.is_over_limit => {
+                Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "there are too many connections"))
+            }
+            (Some(Action::InternetDelivery), Some(pohttp)) => pohttp.answer(request, &visit).await,
+            _ => self.poweb.answer(action, request, &visit).await,
+        };
+        answer.unwrap_or_else(|problem| {
+            if let Some(action) = action {
+                let code = problem.status.as_u16();
+                self.gateway.note_refusal(action, visit.peer.ip(), code, &problem.reason);
+            }
+            problem.into_response()
+        })
+    }
+}

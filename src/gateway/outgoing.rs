@@ -1,0 +1,86 @@
+//! A parcel on its way out, and what becomes of it.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::{self, BoxStream};
+
+use super::{Cause, Credentials, Denial, Gateway, compute};
+use crate::message::{Purpose, Signing};
+use crate::net::Content;
+use crate::store::{ParcelBody, ParcelId};
+
+/// Each reason is safe to log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Delivered,
+    /// The next hop will never take this parcel.
+    Refused(String),
+    /// Others may get through.
+    Failed(String),
+    /// No other would get through either.
+    Unreachable(String),
+}
+
+/// It is read from the store piece by piece, each time that it is needed.
+pub struct Outgoing {
+    gateway: Arc<Gateway>,
+    body: ParcelBody,
+}
+
+impl Outgoing {
+    pub async fn countersign(&self, credentials: Credentials) -> Result<Vec<u8>, Denial> {
+        let mut signing = Signing::new(Purpose::ParcelDelivery, self.size());
+        let mut body = self.body.clone();
+        while let Some(piece) = self.gateway.store.next_piece(&mut body).await? {
+            signing.add(&piece);
+        }
+        let sign = move || signing.finish(credentials.signer());
+        compute(|| sign().map_err(|fault| Cause::Failed.because(fault))).await
+    }
+}
+
+impl Content for Outgoing {
+    fn size(&self) -> usize {
+        self.body.size()
+    }
+
+    fn pieces(&self) -> BoxStream<'static, io::Result<Bytes>> {
+        let next = |(gateway, mut body): (Arc<Gateway>, ParcelBody)| async {
+            let piece = gateway.store.next_piece(&mut body).await.map_err(io::Error::other)?;
+            Ok(piece.map(|piece| (piece, (gateway, body))))
+        };
+        stream::try_unfold((self.gateway.clone(), self.body.clone()), next).boxed()
+    }
+}
+
+impl Gateway {
+    /// The parcel, unless it has expired or been deleted meanwhile.
+    pub(super) async fn outgoing(
+        self: &Arc<Self>,
+        id: ParcelId,
+    ) -> Result<Option<Outgoing>, Denial> {
+        let Some(parcel) = self.store.parcel(id, self.time.now()?).await? else { return Ok(None) };
+        Ok(self.store.body(parcel).await?.map(|body| Outgoing { gateway: self.clone(), body }))
+    }
+
+    /// Deletes the parcel if that is what its outcome calls for.
+    pub(super) async fn settle(&self, id: ParcelId, outcome: &Outcome) -> Result<(), Denial> {
+        match outcome {
+            Outcome::Failed(_) | Outcome::Unreachable(_) => {}
+            Outcome::Delivered => {
+                self.store.delete_parcels(&[id]).await?;
+                self.activity.lock().parcels_sent += 1;
+                tracing::debug!(parcel = id.0, "sent a parcel");
+            }
+            Outcome::Refused(reason) => {
+                self.store.delete_parcels(&[id]).await?;
+                self.activity.lock().parcels_dropped += 1;
+                tracing::warn!(parcel = id.0, "dropped a parcel, because {reason}");
+            }
+        }
+        Ok(())
+    }
+}

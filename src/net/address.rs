@@ -1,0 +1,84 @@
+//! What an IP address says about where its host is.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+/// Loopback, link-local, and the ranges of RFC 1918 and RFC 4193.
+pub fn is_private(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(v4) => v4.is_loopback() || v4.is_private() || v4.is_link_local(),
+        IpAddr::V6(v6) => v6.is_loopback() || v6.is_unique_local() || v6.is_unicast_link_local(),
+    }
+}
+
+/// Whether a stranger may have us connect to it. Many addresses are neither this nor private.
+pub(super) fn is_public(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(v4) => {
+            // "This network", carrier-grade NAT, protocol assignments, benchmarks, and multicast up.
+            let is_special = matches!(
+                v4.octets(),
+                [0, ..]
+                    | [100, 64..=127, ..]
+                    | [192, 0, 0, _]
+                    | [198, 18..=19, ..]
+                    | [224..=255, ..]
+            );
+            !is_special && !is_private(v4.into())
+        }
+        IpAddr::V6(v6) => {
+            let embedded = |high: u16, low: u16| {
+                is_public(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into())
+            };
+            match v6.segments() {
+                // NAT64 and 6to4 lead to an IPv4 address, and Teredo hides one.
+                [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => {
+                    embedded(high, low)
+                }
+                [0x2001, 0, ..] => false,
+                [first, ..] => (0x2000..0x4000).contains(&first),
+            }
+        }
+    }
+}
+
+/// What stands for one host in a limit. Loopback is nobody's, since all local programs share it,
+/// and a host on the IPv6 Internet has a whole /64 to choose from.
+pub fn host_of(source: IpAddr) -> Option<IpAddr> {
+    match source.to_canonical() {
+        source if source.is_loopback() => None,
+        IpAddr::V6(v6) if !is_private(source) => {
+            Some(Ipv6Addr::from(v6.to_bits() >> 64 << 64).into())
+        }
+        source => Some(source),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ip(text: &str) -> IpAddr {
+        text.parse().unwrap()
+    }
+
+    #[test]
+    fn no_spelling_of_an_inside_address_is_public() {
+        let inside = "0.0.0.0 127.9.9.9 10.0.0.1 172.16.0.1 192.168.0.1 169.254.0.1 100.64.0.1 \
+            192.0.0.8 198.18.0.1 224.0.0.1 255.255.255.255 :: ::1 fe80::1 fd00::1 fec0::1 ff02::1 \
+            ::ffff:10.0.0.1 ::10.0.0.1 64:ff9b::7f00:1 64:ff9b:1::1 2002:a00:1:: 2001::1";
+        for address in inside.split(' ') {
+            assert!(!is_public(ip(address)), "{address}");
+        }
+        for address in "203.0.113.1 100.128.0.1 2001:db8::1 64:ff9b::cb00:7101".split(' ') {
+            assert!(is_public(ip(address)), "{address}");
+        }
+    }
+
+    #[test]
+    fn an_ipv6_host_on_the_internet_is_its_subnet() {
+        assert_eq!(host_of(ip("2001:db8::1")), host_of(ip("2001:db8::2")));
+        assert_ne!(host_of(ip("2001:db8::1")), host_of(ip("2001:db8:0:1::1")));
+        assert_ne!(host_of(ip("fd00::1")), host_of(ip("fd00::2")));
+        assert_eq!(host_of(ip("::ffff:127.0.0.1")), None);
+    }
+}

@@ -1,0 +1,130 @@
+//! The one HTTP/1.1 client: requests on one connection, with answers bounded in size and time.
+
+use std::fmt;
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryStreamExt};
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Frame, Incoming};
+use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper::{HeaderMap, StatusCode, header};
+use hyper_util::rt::TokioIo;
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::upload::MIN_RATE;
+use super::{NetError, Stream, harmless};
+use crate::config::Authority;
+
+const MAX_HEAD_SIZE: usize = 64 << 10;
+const MAX_ANSWER_SIZE: usize = 64 << 10;
+/// Besides the time that the body needs on a slow link.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub(super) type Body = UnsyncBoxBody<Bytes, io::Error>;
+
+/// What is posted. It can be read again, for a redirect or a second connection.
+pub trait Content: Sync {
+    fn size(&self) -> usize;
+    fn pieces(&self) -> BoxStream<'static, io::Result<Bytes>>;
+}
+
+impl Content for Bytes {
+    fn size(&self) -> usize {
+        self.len()
+    }
+
+    fn pieces(&self) -> BoxStream<'static, io::Result<Bytes>> {
+        stream::iter([Ok(self.clone())]).boxed()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Post<'a> {
+    pub headers: &'a [(header::HeaderName, &'a str)],
+    pub content: &'a dyn Content,
+}
+
+#[derive(Debug)]
+pub struct Answer {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl fmt::Display for Answer {
+    /// The status, and the reason that came with it as JSON or as text.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let json: serde_json::Value = serde_json::from_slice(&self.body).unwrap_or_default();
+        let text = json["message"].as_str().map_or(String::from_utf8_lossy(&self.body), Into::into);
+        match harmless(&text, 200) {
+            reason if reason.is_empty() || reason.starts_with('<') => write!(f, "{}", self.status),
+            reason => write!(f, "{} ({reason})", self.status),
+        }
+    }
+}
+
+/// The connection closes when this is dropped.
+pub(super) struct Exchange {
+    sender: SendRequest<Body>,
+    _driver: AbortOnDropHandle<hyper::Result<()>>,
+}
+
+impl Exchange {
+    pub async fn start(stream: Box<dyn Stream>) -> Result<Self, NetError> {
+        let handshake = Builder::new().max_buf_size(MAX_HEAD_SIZE).handshake(TokioIo::new(stream));
+        let (sender, driver) = handshake.await.map_err(NetError::new)?;
+        Ok(Self { sender, _driver: AbortOnDropHandle::new(tokio::spawn(driver.with_upgrades())) })
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.sender.is_closed()
+    }
+
+    pub async fn send(
+        &mut self,
+        request: hyper::Request<Body>,
+    ) -> Result<hyper::Response<Incoming>, NetError> {
+        self.sender.ready().await.map_err(|error| NetError::caused_by(&error))?;
+        self.sender.send_request(request).await.map_err(|error| NetError::caused_by(&error))
+    }
+
+    pub async fn post(
+        &mut self,
+        to: &Authority,
+        path: &str,
+        Post { headers, content }: Post<'_>,
+    ) -> Result<Answer, NetError> {
+        let request = hyper::Request::post(path)
+            .header(header::HOST, to.as_host_header())
+            .header(header::CONTENT_LENGTH, content.size());
+        let request =
+            headers.iter().fold(request, |request, (name, text)| request.header(name, *text));
+        let body = StreamBody::new(content.pieces().map_ok(Frame::data)).boxed_unsync();
+        let request = request.body(body).map_err(NetError::new)?;
+
+        let allowance = PATIENCE + Duration::from_secs(content.size() as u64) / MIN_RATE;
+        let late = |_| NetError::new(format!("there was no answer in {} s", allowance.as_secs()));
+        let (head, body) =
+            timeout(allowance, self.send(request)).await.map_err(late)??.into_parts();
+        Ok(Answer { status: head.status, headers: head.headers, body: read_start(body).await })
+    }
+}
+
+/// The status stands whatever becomes of the body, so that is simply cut short.
+async fn read_start(mut body: Incoming) -> Bytes {
+    let mut bytes = Vec::new();
+    let read = async {
+        while bytes.len() < MAX_ANSWER_SIZE
+            && let Some(Ok(frame)) = body.frame().await
+        {
+            bytes.extend(frame.into_data().unwrap_or_default());
+        }
+    };
+    timeout(PATIENCE, read).await.ok();
+    bytes.into()
+}

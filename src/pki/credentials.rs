@@ -1,0 +1,57 @@
+//! A gateway's own two kinds of certificate. They are for the same key, but only what is issued
+//! under a [`Pairing`] is accepted on the Internet, so they must not be mistaken for each other.
+
+use super::{
+    Certificate, CertificateKind, Invalid, IssueError, Issuer, Links, NodeId, PathSearch,
+    PrivateKey,
+};
+use crate::clock::Timestamp;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct SelfIssued(pub Certificate);
+
+impl SelfIssued {
+    pub fn issue(key: &PrivateKey, now: Timestamp) -> Result<Self, IssueError> {
+        let issuer = Issuer { key, certificate: None };
+        issuer.issue(CertificateKind::SelfIssuedGateway, key.public(), now).map(Self)
+    }
+}
+
+/// A private gateway's certificate from an Internet gateway.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Pairing {
+    /// The Internet gateway's.
+    pub address: String,
+    pub certificate: Certificate,
+    /// The Internet gateway's own certificate.
+    pub authority: Certificate,
+}
+
+impl Pairing {
+    /// Checks that `node` can register endpoints under it now.
+    pub fn check(&self, node: NodeId, now: Timestamp, links: &Links) -> Result<(), Invalid> {
+        let Self { certificate, authority, .. } = self;
+        if certificate.subject() != node || authority.subject() == node {
+            return Err(Invalid::Profile("is for the wrong key"));
+        }
+        if !certificate.is_ca() || certificate.path_len() == Some(0) {
+            return Err(Invalid::Profile("is not that of a gateway"));
+        }
+        let trusted = std::slice::from_ref(authority);
+        PathSearch { trusted, intermediates: &[], links, now }.find(certificate)?;
+        self.is_valid(now).then_some(()).ok_or(Invalid::Expired(self.end()))
+    }
+
+    /// Its issuer's clock may be ahead of ours, but nothing can be issued under it after its end.
+    pub fn is_valid(&self, now: Timestamp) -> bool {
+        !self.certificate.period().not_before.is_to_come(now) && now <= self.end()
+    }
+
+    pub fn node(&self) -> NodeId {
+        self.certificate.subject()
+    }
+
+    pub fn end(&self) -> Timestamp {
+        self.certificate.period().not_after
+    }
+}

@@ -1,0 +1,42 @@
+//! Taking parcels from any host.
+
+use std::sync::Arc;
+
+use hyper::{Method, StatusCode};
+
+use crate::gateway::{Cause, Denial, Gateway};
+use crate::message::{MAX_PARCEL_SIZE, PARCEL_MEDIA_TYPE};
+use crate::net::http::{Request, Response, Visit, accepted};
+use crate::net::{Problem, Uploader, Uploads, check_size, host_of};
+
+pub struct Server {
+    pub gateway: Arc<Gateway>,
+    pub uploads: Arc<Uploads>,
+}
+
+impl Server {
+    pub async fn answer(&self, request: Request, visit: &Visit) -> Result<Response, Problem> {
+        if request.method() != Method::POST {
+            return Err(Problem::wrong_method("POST"));
+        }
+        check_size(request.body(), MAX_PARCEL_SIZE)?;
+        Problem::check_type(&request, PARCEL_MEDIA_TYPE, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
+        self.gateway.check_ready().map_err(problem)?;
+        let uploader = Uploader::Host(host_of(visit.peer.ip()).unwrap_or(visit.peer.ip()));
+        let parcel = self.uploads.receive(request.into_body(), MAX_PARCEL_SIZE, uploader).await?;
+        self.gateway.receive(parcel).await.map_err(problem)?;
+        Ok(accepted())
+    }
+}
+
+fn problem(denial: Denial) -> Problem {
+    let status = match denial.cause {
+        Cause::Malformed => StatusCode::BAD_REQUEST,
+        Cause::Forbidden | Cause::Invalid => StatusCode::FORBIDDEN,
+        Cause::TooFast => StatusCode::TOO_MANY_REQUESTS,
+        Cause::Full => StatusCode::INSUFFICIENT_STORAGE,
+        Cause::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        Cause::Failed => StatusCode::INTERNAL_SERVER_ERROR,
+    };
+    Problem::new(status, denial)
+}

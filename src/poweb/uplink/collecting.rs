@@ -1,0 +1,175 @@
+//! Collecting from the Internet gateway, on one connection for each paired key.
+
+use std::collections::HashMap;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{BACKOFF, TICK, Uplink};
+use crate::clock::Timestamp;
+use crate::gateway::{Cause, Credentials, Leg};
+use crate::net::Backoff;
+use crate::poweb::client::{ClientError, Collection};
+use crate::poweb::{Event, Mode};
+
+const TRY_AGAIN: u16 = 4000;
+const HANDSHAKE_REFUSED: u16 = 1003;
+/// Some servers offer a parcel only once on a connection, so one that was left needs another.
+const SECOND_CHANCE: Duration = Duration::from_secs(30);
+/// Connections that a server may end at once with 4000, in a row, before we back off.
+const MAX_HASTY_RETURNS: u32 = 3;
+
+impl Uplink {
+    pub(super) async fn keep_collecting(self: &Arc<Self>) {
+        let mut changes = self.gateway.trust_changes();
+        let mut tasks = HashMap::new();
+        loop {
+            let mut earlier = std::mem::take(&mut tasks);
+            for credentials in self.gateway.credentials() {
+                let name = (credentials.pairing.certificate.der().to_vec(), credentials.is_current);
+                let task = earlier.remove(&name).unwrap_or_else(|| {
+                    let uplink = self.clone();
+                    let collector = Collector { uplink, credentials, backoff: BACKOFF };
+                    AbortOnDropHandle::new(tokio::spawn(collector.run()))
+                });
+                tasks.insert(name, task);
+            }
+            drop(earlier);
+            timeout(TICK, changes.changed()).await.ok();
+        }
+    }
+}
+
+struct Collector {
+    uplink: Arc<Uplink>,
+    credentials: Credentials,
+    backoff: Backoff,
+}
+
+impl Collector {
+    async fn run(mut self) {
+        let mut hasty_returns = 0;
+        loop {
+            let started = Instant::now();
+            let Err(error) = self.connect().await else { continue };
+            hasty_returns = if started.elapsed() < TICK { hasty_returns + 1 } else { 0 };
+            if matches!(error, ClientError::Closed(TRY_AGAIN, _))
+                && hasty_returns <= MAX_HASTY_RETURNS
+            {
+                tracing::debug!("{error}");
+                continue;
+            }
+            let is_disowned = matches!(error, ClientError::Closed(HANDSHAKE_REFUSED, _))
+                || matches!(error.status(), Some(401 | 403));
+            if !self.credentials.is_current {
+                tracing::debug!("cannot collect for an earlier key: {error}");
+            } else {
+                self.uplink.gateway.note_link_error(Leg::Collecting, &error);
+                if is_disowned {
+                    self.uplink.disowned.notify_one();
+                }
+            }
+            sleep(self.backoff.next_wait()).await;
+        }
+    }
+
+    /// Ends without an error only for the sake of a parcel that was left.
+    async fn connect(&mut self) -> Result<(), ClientError> {
+        let opening = self.uplink.client.collect(self.credentials.signer(), Mode::KeepAlive);
+        let mut collection = Box::pin(opening).await?;
+        self.uplink.reached.notify_one();
+        let connected = self.uplink.gateway.note_connected(self.credentials.pairing.node());
+        let ending = self.take_parcels(&mut collection).await;
+        drop(connected);
+        collection.close().await;
+        ending
+    }
+
+    async fn take_parcels(&mut self, collection: &mut Collection) -> Result<(), ClientError> {
+        let gateway = self.uplink.gateway.clone();
+        let is_clock_disputed = is_disputed(gateway.now().ok(), collection.server_time);
+        let (mut ahead, mut leave_at, mut is_proven) = (None, None::<Instant>, false);
+        loop {
+            let event = match ahead.take() {
+                Some(event) => event,
+                None if is_proven => collection.next().await,
+                // A refusal of the handshake would come at once.
+                None => timeout(Duration::from_secs(1), collection.next())
+                    .await
+                    .unwrap_or(Ok(Event::Ping)),
+            };
+            let delivery = match event? {
+                Event::Complete => return Err(ClientError::Closed(1000, "it is complete".into())),
+                Event::Delivery { id, parcel } => Some((id, parcel)),
+                Event::Ping => None,
+            };
+            self.note_life(!std::mem::replace(&mut is_proven, true));
+            let Some((id, parcel)) = delivery else {
+                match leave_at {
+                    Some(time) if time <= Instant::now() => return Ok(()),
+                    Some(_) => {}
+                    None => gateway.clear_link_error(Leg::Storing),
+                }
+                continue;
+            };
+            // The socket is read meanwhile, so that a slow disk does not leave pings unanswered.
+            let mut storing = pin!(self.store(parcel, is_clock_disputed));
+            let is_settled = loop {
+                tokio::select! {
+                    is_settled = &mut storing => break is_settled,
+                    event = collection.next(), if ahead.is_none() => {
+                        ahead = Some(event).filter(|event| !matches!(event, Ok(Event::Ping)));
+                    }
+                }
+            };
+            if is_settled {
+                // If the link has ended, the next read says how.
+                collection.acknowledge(id).await.ok();
+            }
+            if !is_settled || leave_at.is_some() {
+                leave_at = Some(Instant::now() + SECOND_CHANCE);
+            }
+        }
+    }
+
+    fn note_life(&mut self, is_first: bool) {
+        self.backoff.reset();
+        if self.credentials.is_current {
+            self.uplink.gateway.note_link_success(Leg::Collecting);
+        }
+        if is_first {
+            self.uplink.lane.revive();
+        }
+    }
+
+    /// Returns whether the server may delete the parcel.
+    async fn store(&self, parcel: Bytes, is_clock_disputed: bool) -> bool {
+        let gateway = &self.uplink.gateway;
+        match gateway.receive(parcel).await {
+            Ok(_) => gateway.clear_link_error(Leg::Storing),
+            // It may look expired only to us.
+            Err(denial) if denial.cause == Cause::Invalid && is_clock_disputed => {
+                let error = format!("{denial}, but our clock is hours from the Internet gateway's");
+                gateway.note_link_error(Leg::Storing, &error);
+                return false;
+            }
+            Err(denial) if denial.cause.is_final() => {
+                tracing::info!("dropped a parcel from {}: {denial}", self.uplink.address);
+            }
+            Err(denial) => {
+                gateway.note_link_error(Leg::Storing, &denial);
+                return false;
+            }
+        }
+        true
+    }
+}
+
+fn is_disputed(ours: Option<Timestamp>, theirs: Option<Timestamp>) -> bool {
+    ours.zip(theirs)
+        .is_some_and(|(ours, theirs)| theirs.has_passed(ours) || theirs.is_to_come(ours))
+}

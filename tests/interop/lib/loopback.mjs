@@ -1,0 +1,18 @@
+// Keeps the daemons under test away from every other machine.
+import assert from 'node:assert/strict';
+
+export const isLoopback = (host) => /^(localhost|::1|(::ffff:)?127(\.\d+){3})$/.test(host);
+
+/** A name that only the stand-in resolver and proxies know, and that the tests' TLS certificate covers. */
+export const hostName = (label) => `${label}.hosts.example`;
+export const isStandInHost = (host) => isLoopback(host) || host.endsWith(hostName(''));
+
+export function assertStaysOnLoopback(settings) {
+  const resolvers = settings['network.resolvers'] ?? [];
+  if (settings.role === 'internet' || settings['upstream.address']) {
+    assert.ok(resolvers.length > 0, 'set network.resolvers to a stand-in, since the default ones are public hosts');
+  }
+  for (const url of [...resolvers, settings['upstream.url'], settings['network.proxy']].filter(Boolean)) {
+    assert.ok(isLoopback(new URL(url).hostname), `${url} is not on loopback`);
+  }
+}

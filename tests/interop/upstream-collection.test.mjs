@@ -1,0 +1,135 @@
+// How a private gateway collects from its Internet gateway, and keeps that link up.
+import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
+import { describe, test } from 'node:test';
+
+import { App } from './lib/app.mjs';
+import { setUpPaired } from './lib/internet-gateway.mjs';
+import { endpointOf } from './lib/network.mjs';
+import { Node } from './lib/nodes.mjs';
+import { DAY, assertSameParcels, fromNow } from './lib/support.mjs';
+
+describe('upstream collection', { concurrency: true }, () => {
+  test('keep-alive mode is asked for in both spellings, and a parcel is pushed on to a waiting app', async (t) => {
+    const { upstream, app } = await setUpPaired(t);
+    const [{ headers }] = upstream.collections;
+    assert.equal(headers['x-awala-streaming-mode'], 'keep-alive');
+    assert.equal(headers['x-relaynet-streaming-mode'], 'keep-alive');
+    assert.equal(headers.origin, undefined);
+    const collector = new App(app);
+    const parcel = await (await upstream.routeTo(app)).parcel(randomBytes(2_000_000));
+    upstream.enqueue(parcel);
+    await collector.untilReceived([parcel], 30);
+    await collector.deliveries[0].deserializeAndValidateParcel();
+    assert.equal(upstream.collections.length, 1);
+  });
+
+  test('what was acknowledged survives SIGKILL, and what is offered again arrives once', async (t) => {
+    const { upstream, gateway, app } = await setUpPaired(t);
+    const parcels = await (await upstream.routeTo(app)).parcels(50);
+    // Killed at the first acknowledgement, with the rest still on their way.
+    const killed = new Promise((resolve) =>
+      upstream.collections[0].socket.once('message', () => resolve(gateway.stop('SIGKILL'))),
+    );
+    parcels.forEach((parcel) => upstream.enqueue(parcel));
+    await killed;
+    await gateway.start();
+    await gateway.until('the acknowledgements', () => upstream.queue.size === 0);
+    assertSameParcels(await app.collect(), parcels);
+
+    upstream.enqueue(parcels[0]);
+    await gateway.until('the acknowledgement', () => upstream.queue.size === 0);
+    assert.deepEqual(await app.collect(), []);
+  });
+
+  test('what is invalid is acknowledged and dropped, and blocks nothing', async (t) => {
+    const { upstream, gateway, app } = await setUpPaired(t);
+    const route = await upstream.routeTo(app);
+    const stranger = await Node.create();
+    const altered = await route.parcel('pay 100');
+    altered.write('pay 999', altered.indexOf('pay 100'));
+    const neighbour = { ...stranger, certificate: await upstream.issueCertificate(stranger.keys.publicKey) };
+    const valid = await route.parcel();
+    const parcels = [
+      Buffer.from('not a parcel'),
+      altered,
+      await route.parcel('from tomorrow', { creationDate: fromNow(DAY) }),
+      await (await stranger.routeToInternet()).to(route.recipient).parcel('without a PDA'),
+      await (await stranger.routeToInternet()).parcel('for the Internet, so it must not be sent back'),
+      await (await upstream.routeTo(await endpointOf(neighbour))).parcel("for another home's app"),
+      valid,
+    ];
+    parcels.forEach((parcel) => upstream.enqueue(parcel));
+    await gateway.until('the acknowledgements', () => upstream.queue.size === 0);
+    const { queues } = await gateway.status();
+    assert.deepEqual([queues.local.parcels, queues.outbound.parcels, upstream.delivered.length], [1, 0, 0]);
+    assert.deepEqual(await app.collect(), [valid]);
+    assert.equal(upstream.collections.length, 1);
+  });
+
+  test('what cannot be stored now stays unacknowledged, and is fetched once there is room', async (t) => {
+    const settings = { 'storage.max_size': '1MiB', 'storage.share_percent': 100 };
+    const { upstream, gateway, app } = await setUpPaired(t, { settings });
+    const route = await upstream.routeTo(app);
+    const large = () => route.parcel(randomBytes(600_000));
+    const [first, second, small] = [await large(), await large(), await route.parcel()];
+    upstream.enqueue(first);
+    await gateway.until('the acknowledgement', () => upstream.queue.size === 0);
+    const [secondId, smallId] = [upstream.enqueue(second), upstream.enqueue(small)];
+    await gateway.until('the small parcel', () => !upstream.queue.has(smallId));
+    assert.ok(upstream.queue.has(secondId));
+
+    // The stand-in, like the deployed gateway, offers a parcel only once on a connection.
+    assertSameParcels(await app.receive(3, 75), [first, second, small]);
+    await gateway.until('the last acknowledgement', () => upstream.queue.size === 0);
+  });
+
+  test('pings keep the link up and are answered, and 7 s without one drop it', async (t) => {
+    const { upstream, gateway } = await setUpPaired(t);
+    const [collection] = upstream.collections;
+    await gateway.until('nine seconds of pongs', () => collection.pongs >= 9);
+    upstream.sendsPings = false;
+    await gateway.until('another collection', () => upstream.collections.length === 2, 20);
+    const silence = upstream.calls.at(-1).at - collection.lastPingAt;
+    assert.ok(silence >= 7000, `reconnected after ${silence} ms`);
+    await gateway.until('the silent link to close', () => !upstream.openCollections.includes(collection));
+  });
+
+  test('4000 is followed by a reconnection with no back-off, and no warning', async (t) => {
+    const { upstream, gateway } = await setUpPaired(t);
+    // No back-off is under a second. A busy machine may be as slow, so it gets more tries.
+    await gateway.until('a reconnection that was not put off', async () => {
+      const collection = upstream.collections.at(-1);
+      await gateway.until('a settled link', () => collection.pongs >= 2);
+      const closedAt = performance.now();
+      collection.socket.close(4000);
+      await gateway.until('a reconnection', () => upstream.collections.at(-1) !== collection);
+      return upstream.calls.at(-1).at - closedAt < 500;
+    });
+    assert.deepEqual(gateway.logged(/ WARN /), []);
+  });
+
+  for (const code of [1000, 1011]) {
+    test(`${code} is followed by a back-off of a second or more, which grows`, async (t) => {
+      const { upstream, gateway } = await setUpPaired(t);
+      upstream.closesWith = code;
+      const times = [performance.now()];
+      const calls = upstream.calls.length;
+      upstream.collections[0].socket.close(code);
+      await gateway.until('four reconnections', () => upstream.collections.length >= 5, 75);
+      times.push(...upstream.calls.slice(calls).map(({ at }) => at));
+      const waits = times.slice(1).map((time, i) => time - times[i]);
+      assert.ok(Math.min(...waits) >= 1000 && waits[3] >= 2000, `waited ${waits} ms`);
+      assert.equal(upstream.registrations.length, 1);
+    });
+  }
+
+  test('a server that closes with 4000 straight away is not hammered', async (t) => {
+    const { upstream, gateway } = await setUpPaired(t);
+    upstream.closesWith = 4000;
+    const start = performance.now();
+    upstream.collections[0].socket.close(4000);
+    await gateway.until('three seconds', () => performance.now() - start > 3000 && upstream.collections.length > 2);
+    assert.ok(upstream.collections.length <= 10, `${upstream.collections.length} connections`);
+  });
+});

@@ -82,7 +82,7 @@ test('pohttp in: a parcel replaces a queued one with the same sender and id, unl
   const { home, endpoint, route } = await playHome(relay);
   const id = 'address-change';
   const [older, old, fresh] = await Promise.all([-300, -200, -100].map((seconds) => dated(route, seconds, { id })));
-  const namesake = await (await endpoint.authorize(home)).to(route.recipient).parcel('from another sender', { id });
+  const namesake = await (await endpoint.authorize(await Node.create())).to(route.recipient).parcel('from another sender', { id });
   const statuses = [];
   for (const parcel of [old, namesake, fresh, older, old, fresh]) statuses.push(await post(parcel));
   assert.deepEqual(statuses, [202, 202, 202, 403, 202, 202], 'the retry of a replaced parcel is only acknowledged');

@@ -7,7 +7,7 @@ use crate::config::Config;
 /// For the database, spooled uploads, and connections that are being turned away.
 const SPARE: u64 = 256;
 /// For the parcels that an Internet gateway posts, and their look-ups.
-const OUTGOING: u64 = 768;
+const OUTGOING: u64 = 2560;
 
 /// Raises the system's limit, or else lowers ours, so that the database always gets its files.
 pub(super) fn make_room_for(config: &mut Config) {

@@ -30,7 +30,10 @@ impl Gateway {
         let outcome = self.admit(Some(deliverer), bytes).await;
         match &outcome {
             Ok(accepted) => tracing::debug!(%node, size, ?accepted, "accepted a parcel"),
-            Err(denial) => tracing::info!(%node, size, "did not accept a parcel: {denial}"),
+            Err(denial) if denial.cause.is_final() => {
+                tracing::info!(%node, size, "did not accept a parcel: {denial}")
+            }
+            Err(denial) => tracing::debug!(%node, size, "cannot accept a parcel now: {denial}"),
         }
         outcome
     }

@@ -14,7 +14,8 @@ use crate::net::Backoff;
 use crate::store::ParcelId;
 
 const WINDOW: usize = 4;
-/// After this many failures in a row, the fault is hardly the parcels', so the rest wait.
+/// After this many failures in a row, the fault is hardly the parcels', so retries wait, and new
+/// parcels go one at a time.
 const FAILURES_PER_WAIT: u32 = 32;
 
 /// A transport's part in sending.
@@ -22,7 +23,7 @@ pub trait Carrier: Send + Sync + 'static {
     fn carry(&self, parcel: Outgoing) -> impl Future<Output = Outcome> + Send;
 
     /// Waits for whatever lanes share, which is held while the parcel is carried.
-    fn turn(&self, _is_retry: bool) -> impl Future<Output = Option<OwnedSemaphorePermit>> + Send {
+    fn turn(&self) -> impl Future<Output = Option<OwnedSemaphorePermit>> + Send {
         async { None }
     }
 }
@@ -69,7 +70,8 @@ impl Lane {
             if run.is_owed && run.wake_at.is_none() {
                 run.wake_at = Some(Instant::now() + run.backoff.next_wait());
             }
-            self.is_failing.store(run.is_owed, Ordering::Relaxed);
+            let is_failing = run.is_owed || run.retries.is_some() || run.retries_in_flight() > 0;
+            self.is_failing.store(is_failing, Ordering::Relaxed);
             tokio::select! {
                 Some(landed) = run.tasks.join_next_with_id() => {
                     let (task, outcome) = landed
@@ -129,7 +131,6 @@ struct Run<'a> {
     is_owed: bool,
     /// While the next hop is out of reach, one parcel at a time probes it.
     is_down: bool,
-    /// Nothing starts while this is zero.
     failures_left: u32,
     backoff: Backoff,
     wake_at: Option<Instant>,
@@ -152,15 +153,17 @@ impl<'a> Run<'a> {
     }
 
     async fn fill(&mut self, carrier: &Arc<impl Carrier>) -> Result<(), Denial> {
-        let window = if self.is_down { 1 } else { WINDOW };
-        while self.failures_left > 0
-            && self.flights.len() < window
+        let window = match (self.is_down, self.failures_left) {
+            (true, 0) => 0,
+            (true, _) | (_, 0) => 1,
+            _ => WINDOW,
+        };
+        while self.flights.len() < window
             && let Some((id, is_retry)) = self.next().await?
         {
             let (gateway, carrier) = (self.lane.gateway.clone(), carrier.clone());
-            let is_doubtful = is_retry || self.is_down;
             let task = self.tasks.spawn(async move {
-                let _turn = carrier.turn(is_doubtful).await;
+                let _turn = carrier.turn().await;
                 let sent = send(&gateway, &*carrier, id).await;
                 sent.unwrap_or_else(|denial| Outcome::Failed(denial.reason))
             });
@@ -174,7 +177,7 @@ impl<'a> Run<'a> {
             return Ok(Some((id, false)));
         }
         // Retries may hang, so they leave a place for new parcels.
-        let has_room = self.flights.values().filter(|(_, is_retry)| *is_retry).count() < WINDOW - 1;
+        let has_room = self.failures_left > 0 && self.retries_in_flight() < WINDOW - 1;
         while has_room && let Some(retries) = &mut self.retries {
             match retries.next(self.lane).await?.filter(|id| *id <= self.fresh.last) {
                 Some(id) if self.flights.values().any(|(flying, _)| *flying == id) => {}
@@ -183,6 +186,10 @@ impl<'a> Run<'a> {
             }
         }
         Ok(None)
+    }
+
+    fn retries_in_flight(&self) -> usize {
+        self.flights.values().filter(|(_, is_retry)| *is_retry).count()
     }
 
     fn note(&mut self, outcome: &Outcome, was_retry: bool) {

@@ -81,10 +81,9 @@ impl Gateway {
         Connected(self.clone(), key)
     }
 
-    pub fn note_link_success(&self, leg: Leg) {
+    pub fn note_link_success(&self) {
         let now = self.time.read().now;
         self.link.lock().last_success = Some(now);
-        self.clear_link_error(leg);
     }
 
     pub fn clear_link_error(&self, leg: Leg) {
@@ -135,7 +134,10 @@ impl Gateway {
                 )
             }),
         };
-        let last_error = link.errors.last().map(|(_, error)| error.clone());
+        // A server says nothing of a good handshake, so the last failure is kept until its first ping.
+        let is_current = |leg: &Leg| *leg != Leg::Collecting || state != UpstreamState::Connected;
+        let last_error =
+            link.errors.iter().rfind(|(leg, _)| is_current(leg)).map(|last| last.1.clone());
         let last_success = link.last_success;
         (Upstream { state, last_error, address: Some(address), last_success }, warning)
     }

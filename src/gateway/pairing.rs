@@ -86,6 +86,11 @@ impl Gateway {
         })?;
         let _changing = self.identities.changing.lock().await;
         let (identity, authority) = (self.identities.get(), pairing.authority.subject());
+        let own_name = registration.internet_address.to_lowercase();
+        if own_name != address && identity.upstream_keys.get(&own_name) == Some(&authority) {
+            let advice = "check upstream.url";
+            return Err(Cause::Invalid.because(format!("it is {own_name} that answers; {advice}")));
+        }
         let is_trusted = identity.upstream_keys.get(address).is_none_or(|key| *key == authority);
         self.link.lock().offered_key = (!is_trusted).then_some(authority);
         if !is_trusted {
@@ -102,8 +107,7 @@ impl Gateway {
         });
         self.trust_changed.send_replace(());
         tracing::info!(id = %authority, until = %pairing.end(), "paired with {address}");
-        if !registration.internet_address.eq_ignore_ascii_case(address) {
-            let own_name = registration.internet_address;
+        if own_name != address {
             tracing::warn!("{address} calls itself {own_name}; check upstream.address");
         }
         Ok(())

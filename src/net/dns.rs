@@ -134,7 +134,12 @@ impl Resolver {
         if let Some((records, _)) = known.as_ref().filter(|(_, until)| *until > Instant::now()) {
             return Ok(records.clone());
         }
+        let asked_at = Instant::now();
         match (self.ask_in_turn(name, kind).await, known) {
+            // Nothing vouches for it, and an address that is out of date does no harm.
+            (Ok(answer), Some((records, _))) if kind != TYPE::SRV && answer.records.is_empty() => {
+                Ok(records)
+            }
             (Ok(GoodAnswer { records, ttl }), _) => {
                 let answer = (records.clone(), Instant::now() + ttl);
                 self.answers.lock().put((name.into(), kind.into()), answer);
@@ -142,6 +147,9 @@ impl Resolver {
             }
             (Err(error), Some((records, _))) if !records.is_empty() => {
                 tracing::debug!("using the last good answer for {name}: {error}");
+                // Resolvers that hang must not hold up every connection.
+                let answer = (records.clone(), Instant::now() + asked_at.elapsed() * 30);
+                self.answers.lock().put((name.into(), kind.into()), answer);
                 Ok(records)
             }
             (Err(error), _) => Err(error.about(format!("cannot look up {name}"))),

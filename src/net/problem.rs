@@ -66,7 +66,7 @@ impl From<UploadError> for Problem {
     fn from(error: UploadError) -> Self {
         let status = match &error {
             UploadError::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-            UploadError::TooSlow => StatusCode::REQUEST_TIMEOUT,
+            UploadError::TooSlow | UploadError::CutShort => StatusCode::REQUEST_TIMEOUT,
             UploadError::Broken => StatusCode::BAD_REQUEST,
             UploadError::Busy => StatusCode::SERVICE_UNAVAILABLE,
             UploadError::Spool(fault) => match fault.kind() {

@@ -44,7 +44,9 @@ pub enum UploadError {
     TooLarge(usize),
     #[error("the body came too slowly")]
     TooSlow,
-    #[error("the body is cut short or badly framed")]
+    #[error("the body is cut short")]
+    CutShort,
+    #[error("the body is badly framed")]
     Broken,
     #[error("too many uploads are in progress")]
     Busy,
@@ -170,6 +172,16 @@ pub fn check_size(body: &Incoming, limit: usize) -> Result<(), UploadError> {
     (body.size_hint().lower() <= limit as u64).then_some(()).ok_or(UploadError::TooLarge(limit))
 }
 
+/// A link that breaks must not make the sender think that its parcel is at fault.
+fn blame(error: &hyper::Error) -> UploadError {
+    let cause =
+        std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<io::Error>());
+    match cause.map(io::Error::kind) {
+        Some(io::ErrorKind::InvalidInput) => UploadError::Broken,
+        _ => UploadError::CutShort,
+    }
+}
+
 fn permits(bytes: usize) -> u32 {
     bytes.try_into().unwrap_or(u32::MAX)
 }
@@ -214,7 +226,7 @@ impl Pieces {
             let frame =
                 timeout_at(deadline, self.body.frame()).await.or(Err(UploadError::TooSlow))?;
             let Some(frame) = frame else { return Ok(true) };
-            let piece = frame.or(Err(UploadError::Broken))?.into_data().unwrap_or_default();
+            let piece = frame.map_err(|error| blame(&error))?.into_data().unwrap_or_default();
             (self.received, self.last_piece_at) = (self.received + piece.len(), Instant::now());
             if self.received > self.limit {
                 return Err(UploadError::TooLarge(self.limit));

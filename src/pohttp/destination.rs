@@ -12,23 +12,19 @@ use crate::message::PARCEL_MEDIA_TYPE;
 use crate::net::{Location, Post, PostError, Resolver, Route, Site};
 
 const MAX_REDIRECTS: usize = 5;
-/// Connections at once. Hosts that have failed share the smaller number, so that however many of
-/// them hang, they keep no other waiting.
-const FIRST_TRIES: usize = 256;
-const RETRIES: usize = 32;
+/// Each address has one connection of its own, so that it never waits for another. These are shared.
+const FURTHER_CONNECTIONS: usize = 256;
 
 /// What all destinations share.
 pub(super) struct Network {
     resolver: Arc<Resolver>,
     allow_private: bool,
-    first_tries: Arc<Semaphore>,
-    retries: Arc<Semaphore>,
+    further: Arc<Semaphore>,
 }
 
 impl Network {
     pub fn new(resolver: Arc<Resolver>, allow_private: bool) -> Self {
-        let [first_tries, retries] = [FIRST_TRIES, RETRIES].map(|n| Arc::new(Semaphore::new(n)));
-        Self { resolver, allow_private, first_tries, retries }
+        Self { resolver, allow_private, further: Arc::new(Semaphore::new(FURTHER_CONNECTIONS)) }
     }
 
     fn site(&self, location: Location) -> Site {
@@ -41,13 +37,20 @@ pub(super) struct Destination {
     network: Arc<Network>,
     address: String,
     site: Site,
+    own: Arc<Semaphore>,
     has_complained: AtomicBool,
 }
 
 impl Destination {
     pub fn new(network: Arc<Network>, address: String) -> Self {
         let site = network.site(Location::Service(format!("_awala-pdc._tcp.{address}")));
-        Self { network, address, site, has_complained: false.into() }
+        Self {
+            network,
+            address,
+            site,
+            own: Arc::new(Semaphore::new(1)),
+            has_complained: false.into(),
+        }
     }
 
     async fn post(&self, parcel: &Outgoing) -> Result<Outcome, PostError> {
@@ -65,7 +68,11 @@ impl Destination {
             };
             url = next;
             let site = self.network.site(Location::Host(url.authority.clone()));
-            answer = site.post(&url.path, post).await?.1;
+            answer = match site.post(&url.path, post).await {
+                Ok((_, answer)) => answer,
+                // The address itself answers, and may send the next parcel elsewhere.
+                Err(error) => return Ok(Outcome::Failed(error.to_string())),
+            };
         }
         Ok(match answer.status.as_u16() {
             200..300 => Outcome::Delivered,
@@ -78,9 +85,12 @@ impl Destination {
 }
 
 impl Carrier for Destination {
-    async fn turn(&self, is_retry: bool) -> Option<OwnedSemaphorePermit> {
-        let turns = if is_retry { &self.network.retries } else { &self.network.first_tries };
-        turns.clone().acquire_owned().await.ok()
+    async fn turn(&self) -> Option<OwnedSemaphorePermit> {
+        tokio::select! {
+            biased;
+            own = self.own.clone().acquire_owned() => own.ok(),
+            further = self.network.further.clone().acquire_owned() => further.ok(),
+        }
     }
 
     async fn carry(&self, parcel: Outgoing) -> Outcome {

@@ -3,6 +3,7 @@ import pohttp from '@relaycorp/relaynet-pohttp';
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import http from 'node:http';
+import net from 'node:net';
 import { after, test } from 'node:test';
 
 import { endpointOf, playHome, postOverPoHttp, startRelay } from './lib/network.mjs';
@@ -135,4 +136,10 @@ test('pohttp in: a private gateway does not serve it', async (t) => {
   const { gateway, bob, route } = await setUp(t);
   assert.equal(await postOverPoHttp(gateway, await route.parcel()), 404);
   assert.deepEqual(await bob.collect(), []);
+});
+
+test('pohttp in: a body that is cut short is not blamed on the parcel', async () => {
+  const socket = net.connect(relay.port, '127.0.0.1');
+  socket.end(`POST / HTTP/1.1\r\nhost: a\r\ncontent-type: ${PARCEL_TYPE}\r\ncontent-length: 100\r\n\r\nAwala`);
+  assert.match(Buffer.concat(await socket.toArray()).toString(), /^HTTP\/1.1 408 /);
 });

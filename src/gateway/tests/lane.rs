@@ -118,3 +118,12 @@ async fn a_failing_parcel_is_given_up_when_it_expires() {
     bench.lane.revive();
     bench.assert_drained(0, 0).await;
 }
+
+#[tokio::test]
+async fn however_many_parcels_fail_a_new_one_is_tried() {
+    let mut bench = Bench::new(50).await;
+    let mut tried = std::collections::BTreeSet::new();
+    while tried.len() < 50 {
+        assert!(tried.insert(bench.attempts.recv().await.unwrap().0), "retries wait");
+    }
+}

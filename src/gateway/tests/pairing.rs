@@ -128,3 +128,15 @@ async fn a_parcel_from_outside_never_leaves_again() {
     assert_eq!(home.receive(&home.internet_draft(2).parcel()).await, Err(Cause::Invalid));
     assert_eq!(home.receive(&draft.parcel()).await, Ok(Accepted::Stored));
 }
+
+#[tokio::test]
+async fn the_earlier_internet_gateway_cannot_stand_in_for_the_new_one() {
+    let (home, relay) = (Rig::new().await, Rig::at("a.example").await);
+    home.pair_with(&relay).await.unwrap();
+    let pairing = home.gateway.credentials().remove(0).pairing;
+    let (node, internet_address) = (pairing.node(), pairing.address);
+    let (node_certificate, gateway_certificate) = (pairing.certificate, pairing.authority);
+    let answer =
+        Registration { node_certificate, gateway_certificate, internet_address, session_key: None };
+    assert!(home.gateway.pair("b.example", node, answer).await.is_err());
+}

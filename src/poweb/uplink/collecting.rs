@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{BACKOFF, TICK, Uplink};
-use crate::clock::Timestamp;
+use crate::clock::{HOUR, Timestamp};
 use crate::gateway::{Cause, Credentials, Leg};
 use crate::net::Backoff;
 use crate::poweb::client::{ClientError, Collection};
@@ -19,7 +19,10 @@ use crate::poweb::{Event, Mode};
 const TRY_AGAIN: u16 = 4000;
 const HANDSHAKE_REFUSED: u16 = 1003;
 /// Some servers offer a parcel only once on a connection, so one that was left needs another.
-const SECOND_CHANCE: Duration = Duration::from_secs(30);
+/// It gets one after this long without a delivery, or else after ever longer on a busy link, so
+/// that the parcels behind it are reached too.
+const QUIET: Duration = Duration::from_secs(30);
+const SECOND_CHANCES: Backoff = Backoff::new(QUIET, HOUR);
 /// Connections that a server may end at once with 4000, in a row, before we back off.
 const MAX_HASTY_RETURNS: u32 = 3;
 
@@ -33,7 +36,13 @@ impl Uplink {
                 let name = (credentials.pairing.certificate.der().to_vec(), credentials.is_current);
                 let task = earlier.remove(&name).unwrap_or_else(|| {
                     let uplink = self.clone();
-                    let collector = Collector { uplink, credentials, backoff: BACKOFF };
+                    let collector = Collector {
+                        uplink,
+                        credentials,
+                        backoff: BACKOFF,
+                        second_chances: SECOND_CHANCES,
+                        was_cut_off: true,
+                    };
                     AbortOnDropHandle::new(tokio::spawn(collector.run()))
                 });
                 tasks.insert(name, task);
@@ -48,6 +57,8 @@ struct Collector {
     uplink: Arc<Uplink>,
     credentials: Credentials,
     backoff: Backoff,
+    second_chances: Backoff,
+    was_cut_off: bool,
 }
 
 impl Collector {
@@ -56,6 +67,7 @@ impl Collector {
         loop {
             let started = Instant::now();
             let Err(error) = self.connect().await else { continue };
+            self.was_cut_off = matches!(error, ClientError::Connection(_));
             hasty_returns = if started.elapsed() < TICK { hasty_returns + 1 } else { 0 };
             if matches!(error, ClientError::Closed(TRY_AGAIN, _))
                 && hasty_returns <= MAX_HASTY_RETURNS
@@ -82,6 +94,9 @@ impl Collector {
         let opening = self.uplink.client.collect(self.credentials.signer(), Mode::KeepAlive);
         let mut collection = Box::pin(opening).await?;
         self.uplink.reached.notify_one();
+        if std::mem::take(&mut self.was_cut_off) {
+            self.uplink.lane.revive();
+        }
         let connected = self.uplink.gateway.note_connected(self.credentials.pairing.node());
         let ending = self.take_parcels(&mut collection).await;
         drop(connected);
@@ -92,32 +107,30 @@ impl Collector {
     async fn take_parcels(&mut self, collection: &mut Collection) -> Result<(), ClientError> {
         let gateway = self.uplink.gateway.clone();
         let is_clock_disputed = is_disputed(gateway.now().ok(), collection.server_time);
-        let (mut ahead, mut leave_at, mut is_proven) = (None, None::<Instant>, false);
+        let (mut ahead, mut leave_by, mut delivered_at) = (None, None::<Instant>, Instant::now());
         loop {
+            if leave_by.is_some_and(|limit| limit.min(delivered_at + QUIET) <= Instant::now()) {
+                return Ok(());
+            }
             let event = match ahead.take() {
                 Some(event) => event,
-                None if is_proven => collection.next().await,
-                // A refusal of the handshake would come at once.
-                None => timeout(Duration::from_secs(1), collection.next())
-                    .await
-                    .unwrap_or(Ok(Event::Ping)),
+                None => collection.next().await,
             };
             let delivery = match event? {
                 Event::Complete => return Err(ClientError::Closed(1000, "it is complete".into())),
                 Event::Delivery { id, parcel } => Some((id, parcel)),
                 Event::Ping => None,
             };
-            self.note_life(!std::mem::replace(&mut is_proven, true));
+            self.note_life();
             let Some((id, parcel)) = delivery else {
-                match leave_at {
-                    Some(time) if time <= Instant::now() => return Ok(()),
-                    Some(_) => {}
-                    None => gateway.clear_link_error(Leg::Storing),
+                if leave_by.is_none() {
+                    gateway.clear_link_error(Leg::Storing);
+                    self.second_chances.reset();
                 }
                 continue;
             };
             // The socket is read meanwhile, so that a slow disk does not leave pings unanswered.
-            let mut storing = pin!(self.store(parcel, is_clock_disputed));
+            let mut storing = pin!(self.uplink.store(parcel, is_clock_disputed));
             let is_settled = loop {
                 tokio::select! {
                     is_settled = &mut storing => break is_settled,
@@ -126,31 +139,31 @@ impl Collector {
                     }
                 }
             };
+            delivered_at = Instant::now();
             if is_settled {
                 // If the link has ended, the next read says how.
                 collection.acknowledge(id).await.ok();
-            }
-            if !is_settled || leave_at.is_some() {
-                leave_at = Some(Instant::now() + SECOND_CHANCE);
+            } else {
+                leave_by.get_or_insert_with(|| delivered_at + self.second_chances.next_wait());
             }
         }
     }
 
-    fn note_life(&mut self, is_first: bool) {
+    fn note_life(&mut self) {
         self.backoff.reset();
         if self.credentials.is_current {
-            self.uplink.gateway.note_link_success(Leg::Collecting);
-        }
-        if is_first {
-            self.uplink.lane.revive();
+            self.uplink.gateway.note_link_success();
+            self.uplink.gateway.clear_link_error(Leg::Collecting);
         }
     }
+}
 
+impl Uplink {
     /// Returns whether the server may delete the parcel.
     async fn store(&self, parcel: Bytes, is_clock_disputed: bool) -> bool {
-        let gateway = &self.uplink.gateway;
+        let gateway = &self.gateway;
         match gateway.receive(parcel).await {
-            Ok(_) => gateway.clear_link_error(Leg::Storing),
+            Ok(_) => {}
             // It may look expired only to us.
             Err(denial) if denial.cause == Cause::Invalid && is_clock_disputed => {
                 let error = format!("{denial}, but our clock is hours from the Internet gateway's");
@@ -158,7 +171,7 @@ impl Collector {
                 return false;
             }
             Err(denial) if denial.cause.is_final() => {
-                tracing::info!("dropped a parcel from {}: {denial}", self.uplink.address);
+                tracing::info!("dropped a parcel from {}: {denial}", self.address);
             }
             Err(denial) => {
                 gateway.note_link_error(Leg::Storing, &denial);

@@ -32,7 +32,8 @@ impl Uplink {
                         rest_until =
                             Instant::now() + if is_stale { HOUR } else { repeats.next_wait() };
                         (failures, is_disowned, wait) = (BACKOFF, false, TICK);
-                        self.gateway.note_link_success(Leg::Pairing);
+                        self.gateway.note_link_success();
+                        self.gateway.clear_link_error(Leg::Pairing);
                     }
                     Err(error) => {
                         self.gateway.note_link_error(Leg::Pairing, &error);

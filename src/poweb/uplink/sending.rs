@@ -68,7 +68,10 @@ impl Carrier for Uplink {
         };
         match &outcome {
             Outcome::Delivered | Outcome::Refused(_) => {
-                self.gateway.note_link_success(Leg::Sending)
+                self.gateway.note_link_success();
+                if !self.lane.is_failing() {
+                    self.gateway.clear_link_error(Leg::Sending);
+                }
             }
             Outcome::Failed(error) | Outcome::Unreachable(error) => {
                 self.gateway.note_link_error(Leg::Sending, error);

@@ -145,7 +145,7 @@ impl Resolver {
                 self.answers.lock().put((name.into(), kind.into()), answer);
                 Ok(records)
             }
-            (Err(error), Some((records, _))) if !records.is_empty() => {
+            (Err(error), Some((records, _))) if kind != TYPE::SRV || !records.is_empty() => {
                 tracing::debug!("using the last good answer for {name}: {error}");
                 // Resolvers that hang must not hold up every connection.
                 let answer = (records.clone(), Instant::now() + asked_at.elapsed() * 30);

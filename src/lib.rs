@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `cli` | Arguments and output. |
 //! | `daemon` | Wiring, signals, logs, the scheduler, the control socket and the status page. |
-//! | `poweb`, `pohttp` | Transports: they turn connections into calls on `gateway`. |
+//! | `poweb`, `pohttp`, `courier` | Transports: they turn connections into calls on `gateway`. |
 //! | `gateway` | The rules: registration, admission, routing, collection and revocation. |
 //! | `store`, `net` | All SQL and files; listeners, connections, TLS, HTTP and DNS. |
 //! | `message` | Message formats. Pure. |
@@ -18,6 +18,7 @@ mod address;
 mod asn1;
 mod cli;
 mod config;
+mod courier;
 mod daemon;
 mod gateway;
 mod net;

@@ -25,6 +25,35 @@ pub fn element(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
     bytes
 }
 
+/// Elements built outwards from a large value, which is copied only once, at the end.
+pub struct Around<'a> {
+    head: Vec<u8>,
+    inside: &'a [&'a [u8]],
+    tail: Vec<u8>,
+}
+
+impl<'a> Around<'a> {
+    /// The value is its parts, joined.
+    pub fn new(inside: &'a [&'a [u8]]) -> Self {
+        Self { head: Vec::new(), inside, tail: Vec::new() }
+    }
+
+    /// Makes all of it the content of an element, between `before` and `after`.
+    pub fn wrap(self, tag: u8, before: &[u8], after: &[u8]) -> Self {
+        let len = before.len() + self.parts().map(<[u8]>::len).sum::<usize>() + after.len();
+        let head = [&header(tag, len), before, &self.head].concat();
+        Self { head, inside: self.inside, tail: [&self.tail, after].concat() }
+    }
+
+    pub fn join_after(&self, prefix: &[u8]) -> Vec<u8> {
+        [prefix].into_iter().chain(self.parts()).collect::<Vec<_>>().concat()
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &[u8]> {
+        [&*self.head].into_iter().chain(self.inside.iter().copied()).chain([&*self.tail])
+    }
+}
+
 /// A SEQUENCE of plain values tagged `[0]`, `[1]` and so on, as Awala's own structures are.
 pub fn implicit_sequence(values: &[&[u8]]) -> Vec<u8> {
     let fields = (0..).zip(values).map(|(number, value)| element(tag::primitive(number), &[value]));

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 
 use crate::clock::Timestamp;
+use crate::config::{Authority, courier_address};
 use crate::pki::NodeId;
 use crate::store::{ParcelFilter, ParcelId, Queue};
 
@@ -59,6 +60,9 @@ pub(super) enum Management {
     /// Deal with the Internet gateway
     #[command(subcommand)]
     Upstream(UpstreamCommand),
+    /// Exchange cargo with a courier or a USB stick
+    #[command(subcommand)]
+    Courier(CourierCommand),
     /// Print the SRV records that an Internet gateway's domain must publish
     DnsRecords {
         /// The name that this server has in DNS and in its TLS certificate [default: internet.address]
@@ -90,6 +94,9 @@ pub(super) struct Inspect {
     /// Require a path to this certificate, in DER or PEM, or to another that is given
     #[arg(long, value_name = "CERT")]
     pub trust: Vec<PathBuf>,
+    /// Decrypt the payload with this key, in PKCS#8, and say what it holds
+    #[arg(long, value_name = "FILE")]
+    pub session_key: Option<PathBuf>,
 }
 
 #[derive(Subcommand)]
@@ -145,6 +152,19 @@ pub(super) enum UpstreamCommand {
     Trust {
         /// The id that `status` reports, once its operator has confirmed it
         id: NodeId,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum CourierCommand {
+    /// Take in what has come for this gateway, and hand over what is waiting
+    Sync {
+        /// The courier [default: courier.address, or port 21473 of the default route]
+        #[arg(long, value_name = "HOST:PORT", value_parser = courier_address)]
+        address: Option<Authority>,
+        /// Use this folder, such as a mounted USB stick, as the courier
+        #[arg(long, conflicts_with = "address")]
+        dir: Option<PathBuf>,
     },
 }
 

@@ -17,7 +17,9 @@ pub(super) fn show(config: &Config, host: Option<&str>, output: Output) -> Resul
         return Err(Failure::usage("--host takes a domain name, with no scheme or port"));
     }
     let web_port = public_port(&config.poweb.listen);
-    let services = [("gsc", web_port), ("pdc", web_port)];
+    let couriers = &config.courier.listen;
+    let for_couriers = (!couriers.is_empty()).then(|| ("crc", public_port(couriers)));
+    let services = [("gsc", web_port), ("pdc", web_port)].into_iter().chain(for_couriers);
     let (mut records, mut lines) = (Vec::new(), Vec::new());
     for (service, port) in services {
         let name = format!("_awala-{service}._tcp.{}", own.address);

@@ -5,17 +5,18 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
 use serde::Serialize;
 use serde_json::{Value, json};
+use zeroize::Zeroizing;
 
 use super::arguments::Inspect;
 use super::output::labelled;
-use super::{Failure, Output};
+use super::{Failure, Output, payload};
 use crate::clock::{Clock, SystemClock};
 use crate::message::{MAX_MESSAGE_SIZE, Malformed, MessageKind, Ramf};
-use crate::pki::{Certificate, CertificationPath, Links, PathSearch};
+use crate::pki::{Certificate, CertificationPath, Links, PathSearch, SessionKeyPair};
 
 pub(super) fn run(arguments: &Inspect, output: Output) -> Result<(), Failure> {
     let mut trusted = Vec::new();
@@ -26,11 +27,13 @@ pub(super) fn run(arguments: &Inspect, output: Output) -> Result<(), Failure> {
         });
         trusted.extend(certificates.map_err(Failure::usage)?);
     }
+    let session_key = arguments.session_key.as_deref().map(read_session_key);
+    let session_key = session_key.transpose().map_err(Failure::usage)?;
     let now = arguments.at.unwrap_or_else(|| SystemClock.now());
     let search =
         PathSearch { trusted: &trusted, intermediates: &[], links: &Links::default(), now };
     let report = match read(&arguments.file) {
-        Ok(bytes) => judge(&bytes, search),
+        Ok(bytes) => judge(&bytes, search, session_key.as_ref()),
         Err(problem) => Report::new("unknown", Vec::new(), Err(problem)),
     };
     output.report(&report, &report.text())?;
@@ -45,6 +48,14 @@ fn read(path: &Path) -> Result<Vec<u8>, String> {
     read.map(|_| bytes).map_err(|error| format!("cannot read {}: {error}", path.display()))
 }
 
+fn read_session_key(path: &Path) -> Result<SessionKeyPair, String> {
+    let bytes = Zeroizing::new(read(path)?);
+    let from_pem = PrivatePkcs8KeyDer::from_pem_slice(&bytes).ok();
+    let der = from_pem.as_ref().map_or(&**bytes, PrivatePkcs8KeyDer::secret_pkcs8_der);
+    let problem = || format!("{} is not a P-256, P-384 or P-521 key in PKCS#8", path.display());
+    SessionKeyPair::from_pkcs8(Vec::new(), der).ok_or_else(problem)
+}
+
 /// One in DER, or one or more in PEM.
 fn certificates(bytes: &[u8]) -> Result<Vec<Certificate>, Malformed> {
     let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
@@ -55,9 +66,9 @@ fn certificates(bytes: &[u8]) -> Result<Vec<Certificate>, Malformed> {
     blocks.iter().map(|der| Certificate::decode(der)).collect()
 }
 
-fn judge(bytes: &[u8], search: PathSearch<'_>) -> Report {
+fn judge(bytes: &[u8], search: PathSearch<'_>, key: Option<&SessionKeyPair>) -> Report {
     let signature_fault = match MessageKind::split(bytes) {
-        Ok((kind, _)) => return judge_message(kind, bytes, search),
+        Ok((kind, _)) => return judge_message(kind, bytes, search, key),
         Err(fault) => fault,
     };
     if let Ok([leaf, intermediates @ ..]) = certificates(bytes).as_deref() {
@@ -74,20 +85,19 @@ fn judge(bytes: &[u8], search: PathSearch<'_>) -> Report {
     Report::new("unknown", Vec::new(), Err(problem))
 }
 
-fn judge_message(kind: MessageKind, bytes: &[u8], search: PathSearch<'_>) -> Report {
-    let name = match kind {
-        MessageKind::PARCEL => "parcel",
-        MessageKind::CARGO => "cargo",
-        MessageKind::CCA => "cca",
-        MessageKind::GATEWAY_REVOCATION => "gcr",
-        _ => "unknown",
-    };
+fn judge_message(
+    kind: MessageKind,
+    bytes: &[u8],
+    search: PathSearch<'_>,
+    key: Option<&SessionKeyPair>,
+) -> Report {
+    let name = payload::name_of(kind);
     let message = match Ramf::decode(bytes) {
         Ok(message) => message,
         Err(fault) => return Report::new(name, Vec::new(), Err(format!("malformed: {fault}"))),
     };
     let header = &message.header;
-    let details = vec![
+    let mut details = vec![
         ("recipient_id", json!(header.recipient_id)),
         ("recipient_internet_address", json!(header.internet_address)),
         ("message_id", json!(header.message_id)),
@@ -96,11 +106,14 @@ fn judge_message(kind: MessageKind, bytes: &[u8], search: PathSearch<'_>) -> Rep
         ("sender_id", json!(message.sender().subject())),
         ("payload_sha256", json!(hex::encode(message.payload_sha256()))),
     ];
-    let verdict =
-        message.verify(search.now, search.links).and_then(|verified| match search.trusted {
-            [] => Ok(()),
-            _ => Ok(verified.authorize(search).map(drop)?),
-        });
+    let mut judge = || -> Result<(), Box<dyn std::error::Error>> {
+        let verified = message.verify(search.now, search.links)?;
+        if !search.trusted.is_empty() {
+            verified.authorize(search)?;
+        }
+        payload::explain(kind, &message.payload(&verified), key, &mut details)
+    };
+    let verdict = judge();
     Report::new(name, details, verdict)
 }
 
@@ -147,6 +160,7 @@ impl Report {
                 Value::Null => "none".into(),
                 Value::Bool(is_so) => if *is_so { "yes" } else { "no" }.into(),
                 Value::String(text) => text.clone(),
+                Value::Array(items) => payload::list_in_words(items),
                 other => other.to_string(),
             };
             (name.replace('_', " "), value)

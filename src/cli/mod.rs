@@ -1,6 +1,7 @@
 //! The command line: arguments in, results on standard output, errors on standard error.
 
 mod arguments;
+mod courier;
 mod dns_records;
 mod failure;
 mod inspect;
@@ -8,6 +9,7 @@ mod listing;
 #[cfg(feature = "manuals")]
 mod manuals;
 mod output;
+mod payload;
 mod ping;
 mod status;
 
@@ -23,8 +25,8 @@ use crate::daemon::control::{Channel, Request};
 use crate::pki::NodeId;
 use crate::{daemon, store};
 use arguments::{
-    Arguments, Command, ConfigCommand, KeyCommand, Management, NodesCommand, ParcelsCommand,
-    UpstreamCommand,
+    Arguments, Command, ConfigCommand, CourierCommand, KeyCommand, Management, NodesCommand,
+    ParcelsCommand, UpstreamCommand,
 };
 use failure::Failure;
 use output::Output;
@@ -118,6 +120,9 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
                 "{id} is now trusted at {address}.\nOnce paired, apps must register again."
             );
             output.report(&json!({ "id": id, "address": address }), &text)
+        }
+        Management::Courier(CourierCommand::Sync { address, dir }) => {
+            courier::sync(daemon().await?, address, dir.as_deref(), output).await
         }
         Management::DnsRecords { host } => dns_records::show(config, host.as_deref(), output),
         Management::Backup { file } => {

@@ -23,7 +23,8 @@ pub(super) async fn run(mut daemon: Channel, output: Output) -> Result<(), Failu
     let (sender, recipient) = (PrivateKey::generate(), PrivateKey::generate());
     let LocalRoute { url, tls_certificate } =
         daemon.ask(&Request::Ping([sender.id(), recipient.id()])).await?;
-    let tls = tls_certificate.map(tls::pinned_client).transpose().map_err(Failure::new)?;
+    let tls =
+        tls_certificate.map(Some).map(tls::pinned_client).transpose().map_err(Failure::new)?;
     let server = Authority { host: url.address.ip().to_string(), port: url.address.port() };
     let route = Route::Given(Dialer { tls, proxy: None }, server);
     let client = Client::new(route, format!("{}/v1", url.prefix));

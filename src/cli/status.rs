@@ -23,7 +23,8 @@ fn verdict(warnings: &[String]) -> String {
     printable(&format!("The gateway is running, but needs attention.{}", items.collect::<String>()))
 }
 
-fn facts(Report { status, listen }: &Report) -> String {
+fn facts(report: &Report) -> String {
+    let Report { status, listen, .. } = report;
     let from_now = |time: crate::clock::Timestamp| in_words(time.since(SystemClock.now()));
     let certificate = status.certificate.map_or("none yet".into(), |period| {
         format!(
@@ -41,6 +42,6 @@ fn facts(Report { status, listen }: &Report) -> String {
         (local_queue_label(status), queue_in_words(status.queues.local)),
         ("For the Internet", queue_in_words(status.queues.outbound)),
     ];
-    rows.extend(link_in_words(status, SystemClock.now()));
+    rows.extend(link_in_words(report, SystemClock.now()));
     labelled(&rows)
 }

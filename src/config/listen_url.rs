@@ -6,6 +6,24 @@ use std::str::FromStr;
 
 use crate::textual::serde_as_text;
 
+/// What a listener serves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    Poweb,
+    Courier,
+    Admin,
+}
+
+impl Service {
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::Poweb => "poweb.listen",
+            Self::Courier => "courier.listen",
+            Self::Admin => "admin.listen",
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ListenUrl {
     pub tls: bool,

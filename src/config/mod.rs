@@ -1,5 +1,6 @@
 //! Settings: what they are, their defaults, and how they are checked against each other.
 
+mod courier;
 mod listen_url;
 mod network;
 mod reader;
@@ -12,7 +13,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-pub use listen_url::ListenUrl;
+pub use courier::{COURIER_PORT, Courier, courier_address};
+pub use listen_url::{ListenUrl, Service};
 pub use network::{Internet, Network, Upstream};
 use reader::Reader;
 pub use source::Environment;
@@ -46,6 +48,7 @@ pub struct Config {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub internet: Option<Internet>,
     pub network: Network,
+    pub courier: Courier,
     pub storage: Storage,
     pub limits: Limits,
     pub admin: Admin,
@@ -138,6 +141,7 @@ impl Config {
             reader.refuse("data_dir", "it must be set, because there is no home folder");
         }
         let role = reader.get("role", values::role).unwrap_or(Role::Private);
+        let poweb = Poweb::read(&mut reader, role);
         let config = Self {
             file: reader.file().map(Path::to_owned),
             data_dir: reader.resolve(data_dir.unwrap_or_default()),
@@ -146,7 +150,8 @@ impl Config {
                 level: reader.get("log.level", values::parsed).unwrap_or_default(),
                 output: reader.get("log.output", values::parsed).unwrap_or_default(),
             },
-            poweb: Poweb::read(&mut reader, role),
+            courier: Courier::read(&mut reader, role, &poweb),
+            poweb,
             tls: Tls::read(&mut reader),
             upstream: Upstream::read(&mut reader, role),
             internet: Internet::read(&mut reader, role),
@@ -167,9 +172,12 @@ impl Config {
         (self.file.as_deref() == Some(Path::new("/etc/awalad/awalad.toml"))).then_some("awalad")
     }
 
-    /// Each setting that names listeners, with its URLs.
-    pub fn listeners(&self) -> [(&'static str, &[ListenUrl]); 2] {
-        [("poweb.listen", &self.poweb.listen), ("admin.listen", &self.admin.listen)]
+    pub fn listeners(&self) -> [(Service, &[ListenUrl]); 3] {
+        [
+            (Service::Poweb, &self.poweb.listen),
+            (Service::Courier, &self.courier.listen),
+            (Service::Admin, &self.admin.listen),
+        ]
     }
 
     pub fn needs_tls(&self) -> bool {
@@ -178,11 +186,11 @@ impl Config {
 
     fn check_addresses_differ(&self, reader: &mut Reader) {
         let mut seen = Vec::new();
-        for (key, urls) in self.listeners() {
+        for (service, urls) in self.listeners() {
             for address in urls.iter().map(|url| url.address).filter(|address| address.port() != 0)
             {
                 if seen.contains(&address) {
-                    reader.refuse(key, format!("{address} is listed twice"));
+                    reader.refuse(service.key(), format!("{address} is listed twice"));
                 }
                 seen.push(address);
             }
@@ -201,7 +209,7 @@ impl Config {
             ("admin.hosts", self.admin.hosts == new.admin.hosts),
         ];
         let listeners = self.listeners().into_iter().zip(new.listeners());
-        let fixed = fixed.into_iter().chain(listeners.map(|(old, new)| (old.0, old == new)));
+        let fixed = fixed.into_iter().chain(listeners.map(|(old, new)| (old.0.key(), old == new)));
         let deferred = fixed.filter(|(_, is_same)| !is_same).map(|(key, _)| key).collect();
 
         (self.log.level, self.tls, self.storage, self.limits, self.network) =
@@ -209,6 +217,8 @@ impl Config {
         // Their meanings and defaults depend on the role.
         if is_same_place {
             (self.upstream, self.internet) = (new.upstream, new.internet);
+            (self.courier.address, self.courier.auto_sync) =
+                (new.courier.address, new.courier.auto_sync);
             self.poweb.allow_public_sources = new.poweb.allow_public_sources;
         }
         deferred

@@ -44,6 +44,16 @@ pub(super) fn is_host_name(text: &str) -> bool {
         && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c))
 }
 
+impl FromStr for Authority {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Self::parse(text, None)
+    }
+}
+
+serde_as_text!(Authority);
+
 impl fmt::Display for Authority {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { host, port } = self;

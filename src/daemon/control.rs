@@ -1,4 +1,4 @@
-//! The control socket, over which commands reach the daemon: one line of JSON each way.
+//! The control socket, over which commands reach the daemon, in lines of JSON.
 //! Both ends are this program, so the protocol is not a public interface.
 
 use std::fs::{self, File, Permissions};
@@ -8,6 +8,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -15,7 +16,9 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::time::timeout;
 
 use super::DaemonError;
-use crate::config::ListenUrl;
+use crate::config::{Authority, ListenUrl};
+use crate::courier::{Order, Summary};
+use crate::message::MAX_MESSAGE_SIZE;
 use crate::pki::NodeId;
 use crate::store::{DataFolder, ParcelFilter, ParcelId};
 
@@ -43,6 +46,25 @@ pub enum Request {
     RotateKey,
     RevokeKeys,
     TrustUpstream(NodeId),
+    /// Answered by [`SyncStep`]s.
+    Sync(SyncTarget),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum SyncTarget {
+    Courier(Option<Authority>),
+    Stick,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum SyncStep {
+    Progress(Summary),
+    /// Content follows it, and so does the answer, a `Result<Reply, String>`.
+    Order(Order),
+    Done {
+        summary: Summary,
+        error: Option<String>,
+    },
 }
 
 /// The answer to [`Request::Ping`].
@@ -139,7 +161,31 @@ impl Channel {
         answer.map_err(ControlError::Failed)
     }
 
-    pub(super) async fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
+    /// Like [`Self::ask`], for a request with several answers and no deadline.
+    pub async fn next_answer<T: DeserializeOwned>(&mut self) -> Result<T, ControlError> {
+        self.receive::<Result<T, String>>().await?.map_err(ControlError::Failed)
+    }
+
+    pub async fn send_content(&mut self, content: &[u8]) -> io::Result<()> {
+        self.send(&content.len()).await?;
+        self.0.write_all(content).await
+    }
+
+    pub async fn receive_content(&mut self) -> io::Result<Bytes> {
+        let len: usize = self.receive().await?;
+        if len > 2 * MAX_MESSAGE_SIZE {
+            return Err(ErrorKind::InvalidData.into());
+        }
+        let mut content = vec![0; len];
+        self.0.read_exact(&mut content).await.map(|_| content.into())
+    }
+
+    /// Waits for the other end to hang up, when it has nothing more to say.
+    pub(super) async fn closed(&mut self) {
+        self.0.read_u8().await.ok();
+    }
+
+    pub async fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
         let mut line = serde_json::to_vec(message)?;
         line.push(b'\n');
         self.0.write_all(&line).await

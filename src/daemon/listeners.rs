@@ -4,16 +4,12 @@ use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener};
 
 use super::{DaemonError, tls_files};
-use crate::config::{Config, ListenUrl};
+use crate::config::{Config, ListenUrl, Service};
 use crate::net::tls::SharedTls;
 use crate::net::{Listener, Port};
 
-const POWEB: &str = "poweb.listen";
-const ADMIN: &str = "admin.listen";
-
 pub(super) struct Ports {
-    poweb: Vec<Port>,
-    admin: Vec<Port>,
+    ports: Vec<(Service, Port)>,
     pub tls: Option<SharedTls>,
 }
 
@@ -24,29 +20,31 @@ impl Ports {
         let with_address = |socket: TcpListener| Ok((socket.local_addr()?, socket));
         let mut inherited =
             inherited.into_iter().map(with_address).collect::<io::Result<Vec<_>>>()?;
-        let admin = config.admin.listen.iter().map(|url| bind(url, ADMIN, config, &mut inherited));
-        let admin = admin.collect::<Result<_, _>>()?;
-
-        let is_replaced = config.poweb.fallback.is_some() && !inherited.is_empty();
-        let urls = config.poweb.listen.iter().filter(|_| !is_replaced);
-        let poweb = urls.map(|url| bind(url, POWEB, config, &mut inherited));
-        let mut poweb = poweb.collect::<Result<Vec<_>, _>>()?;
+        let mut ports = Vec::new();
+        // PoWeb comes last, since it gets the sockets that are left.
+        for (service, urls) in config.listeners().into_iter().rev() {
+            let is_default = service == Service::Poweb && config.poweb.fallback.is_some();
+            let is_replaced = is_default && !inherited.is_empty();
+            for url in urls.iter().filter(|_| !is_replaced) {
+                let fallback = config.poweb.fallback.as_ref().filter(|_| is_default);
+                ports.push((service, bind(service, (url, fallback), urls, &mut inherited)?));
+            }
+        }
         for (address, socket) in inherited {
             let url = ListenUrl { address, ..ListenUrl::loopback(0) };
             config.poweb.check_encryption(&url).map_err(|problem| {
-                DaemonError::BadSetting(format!(
-                    "a socket was passed in that {POWEB} does not name: {problem}"
-                ))
+                let mistake = "a socket was passed in that poweb.listen does not name";
+                DaemonError::BadSetting(format!("{mistake}: {problem}"))
             })?;
-            poweb.push(Port::adopt(socket, url)?);
+            ports.push((Service::Poweb, Port::adopt(socket, url)?));
         }
         let tls = config.needs_tls().then(|| tls_files::read_configured(config)).transpose()?;
-        Ok(Self { poweb, admin, tls: tls.flatten().map(Into::into) })
+        Ok(Self { ports, tls: tls.flatten().map(Into::into) })
     }
 
     /// Falls back on the self-signed pair, once the data folder is ours.
     pub fn complete_tls(mut self, config: &Config) -> Result<Self, DaemonError> {
-        if self.tls.is_none() && self.poweb.iter().chain(&self.admin).any(|port| port.url.tls) {
+        if self.tls.is_none() && self.ports.iter().any(|(_, port)| port.url.tls) {
             self.tls = Some(tls_files::self_signed(config)?.into());
         }
         Ok(self)
@@ -61,37 +59,34 @@ impl Ports {
         Ok(())
     }
 
-    /// For apps, and for administrators. If these are dropped, connections wait for the next call.
-    pub fn listen(&self) -> Result<(Vec<Listener>, Vec<Listener>), DaemonError> {
-        let listen = |ports: &[Port], key| {
-            let listen = |port: &Port| {
-                port.listen(self.tls.as_ref())
-                    .map_err(|error| cannot_listen(&port.url, key, &error))
-            };
-            ports.iter().map(listen).collect::<Result<_, _>>()
+    /// If these are dropped, connections wait for the next call.
+    pub fn listen(&self) -> Result<Vec<(Service, Listener)>, DaemonError> {
+        let listen = |(service, port): &(Service, Port)| match port.listen(self.tls.as_ref()) {
+            Ok(listener) => Ok((*service, listener)),
+            Err(error) => Err(cannot_listen(&port.url, *service, &error)),
         };
-        Ok((listen(&self.poweb, POWEB)?, listen(&self.admin, ADMIN)?))
+        self.ports.iter().map(listen).collect()
     }
 }
 
 fn bind(
-    url: &ListenUrl,
-    key: &str,
-    config: &Config,
+    service: Service,
+    (url, fallback): (&ListenUrl, Option<&ListenUrl>),
+    siblings: &[ListenUrl],
     inherited: &mut Vec<(SocketAddr, TcpListener)>,
 ) -> Result<Port, DaemonError> {
     if let Some(position) = inherited.iter().position(|(address, _)| *address == url.address) {
         return Ok(Port::adopt(inherited.remove(position).1, url.clone())?);
     }
-    Port::bind(url, &config.poweb.listen).or_else(|error| match &config.poweb.fallback {
-        Some(fallback) if key == POWEB && error.kind() != ErrorKind::AddrInUse => {
-            Port::bind(fallback, &[]).map_err(|error| cannot_listen(fallback, key, &error))
+    Port::bind(url, siblings).or_else(|error| match fallback {
+        Some(fallback) if error.kind() != ErrorKind::AddrInUse => {
+            Port::bind(fallback, &[]).map_err(|error| cannot_listen(fallback, service, &error))
         }
-        _ => Err(cannot_listen(url, key, &error)),
+        _ => Err(cannot_listen(url, service, &error)),
     })
 }
 
-fn cannot_listen(url: &ListenUrl, key: &str, error: &io::Error) -> DaemonError {
+fn cannot_listen(url: &ListenUrl, service: Service, error: &io::Error) -> DaemonError {
     let advice = match error.kind() {
         ErrorKind::AddrInUse => {
             "the port is already in use; stop the program that has it, or change".into()
@@ -102,5 +97,5 @@ fn cannot_listen(url: &ListenUrl, key: &str, error: &io::Error) -> DaemonError {
         ErrorKind::AddrNotAvailable => "this machine has no such address; change".into(),
         _ => format!("{error}; change"),
     };
-    DaemonError::CannotListen(format!("cannot listen on {url}: {advice} {key}"))
+    DaemonError::CannotListen(format!("cannot listen on {url}: {advice} {}", service.key()))
 }

@@ -2,6 +2,7 @@
 
 mod admin;
 pub mod control;
+mod couriers;
 mod descriptors;
 mod front;
 mod listeners;

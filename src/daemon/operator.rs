@@ -8,14 +8,16 @@ use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use super::control::{Channel, Listener, LocalRoute, Request};
+use super::couriers::Couriers;
 use super::monitor::Monitor;
-use crate::gateway::{Denial, Throwaways};
+use crate::gateway::{Cause, Denial, Throwaways};
 use crate::net::http::Tasks;
 use crate::net::tls::SharedTls;
 
 #[derive(Clone)]
 pub(super) struct Operator {
     pub monitor: Arc<Monitor>,
+    pub couriers: Arc<Couriers>,
     pub tls: Option<SharedTls>,
 }
 
@@ -45,6 +47,12 @@ impl Operator {
         let mut throwaways = None;
         while let Some(request) = stopping.run_until_cancelled(channel.receive()).await {
             let answer = match request {
+                Ok(Request::Sync(target)) => {
+                    stopping
+                        .run_until_cancelled(self.couriers.sync_for(&mut channel, target))
+                        .await;
+                    return;
+                }
                 Ok(request) => {
                     self.answer(request, &mut throwaways).await.map_err(|denial| denial.reason)
                 }
@@ -82,6 +90,7 @@ impl Operator {
             Request::RotateKey => json!(gateway.rotate_key().await?),
             Request::RevokeKeys => json!(gateway.revoke_keys().await?),
             Request::TrustUpstream(key) => json!(gateway.trust_upstream(key).await?),
+            Request::Sync(_) => return Err(Cause::Malformed.because("a sync has no single answer")),
         })
     }
 }

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use rustls::pki_types::CertificateDer;
 use tokio::sync::watch;
+use tokio_rustls::TlsConnector;
 
 use super::DaemonError;
 use super::tls_files::read_roots;
-use crate::config::{Config, Network, Upstream};
+use crate::config::{Config, Courier, Network, Upstream};
 use crate::gateway::Gateway;
 use crate::net::{Dialer, Resolver, tls};
 use crate::{pohttp, poweb};
@@ -19,6 +20,7 @@ pub(super) struct Outgoing {
     allow_private_targets: Option<bool>,
     network: Network,
     roots: Vec<CertificateDer<'static>>,
+    pub courier: Courier,
 }
 
 impl Outgoing {
@@ -28,7 +30,12 @@ impl Outgoing {
             allow_private_targets: config.internet.as_ref().map(|own| own.allow_private_targets),
             network: config.network.clone(),
             roots: read_roots(config)?,
+            courier: config.courier.clone(),
         })
+    }
+
+    pub fn tls(&self) -> Result<TlsConnector, tls::TlsError> {
+        tls::verifying_client(&self.roots)
     }
 
     pub async fn follow(mut settings: watch::Receiver<Self>, gateway: Arc<Gateway>) {
@@ -46,21 +53,17 @@ impl Outgoing {
     }
 
     async fn run(self, gateway: Arc<Gateway>) {
-        let resolver = || match tls::verifying_client(&self.roots) {
-            Ok(tls) => {
-                let dialer = Dialer { tls: Some(tls), proxy: self.network.proxy };
-                Some(Arc::new(Resolver::new(dialer, self.network.resolvers)))
-            }
-            Err(error) => {
-                tracing::error!("no connection can be made: {error}");
-                None
-            }
+        if self.upstream.is_none() && self.allow_private_targets.is_none() {
+            return;
+        }
+        let dialer = match self.tls() {
+            Ok(tls) => Dialer { tls: Some(tls), proxy: self.network.proxy },
+            Err(error) => return tracing::error!("no connection can be made: {error}"),
         };
+        let resolver = Arc::new(Resolver::new(dialer, self.network.resolvers));
         if let Some(upstream) = self.upstream {
-            let Some(resolver) = resolver() else { return };
             Box::pin(poweb::keep_linked(gateway, upstream, resolver)).await;
         } else if let Some(allow_private) = self.allow_private_targets {
-            let Some(resolver) = resolver() else { return };
             Box::pin(pohttp::keep_dispatching(gateway, resolver, allow_private)).await;
         }
     }

@@ -9,6 +9,7 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::admin::Admin;
+use super::couriers::Couriers;
 use super::front::Front;
 use super::listeners::Ports;
 use super::logging::Logs;
@@ -17,7 +18,8 @@ use super::operator::Operator;
 use super::outgoing::Outgoing;
 use super::{DaemonError, control, descriptors, scheduler, systemd};
 use crate::clock::SystemClock;
-use crate::config::{Config, Environment};
+use crate::config::{Config, Environment, Service};
+use crate::courier;
 use crate::gateway::Gateway;
 use crate::net::http::Tasks;
 use crate::store::{DataFolder, Store};
@@ -96,26 +98,40 @@ impl Daemon<'_> {
         control: Arc<control::Listener>,
     ) -> Result<Services, DaemonError> {
         let tasks = Tasks::default();
-        let (for_apps, for_admins) = self.ports.listen()?;
-        let monitor = Monitor::new(
-            gateway.clone(),
-            for_apps.iter().map(|listener| listener.url.clone()).collect(),
-        );
+        let listeners = self.ports.listen()?;
+        let for_nodes = listeners.iter().filter(|(service, _)| *service == Service::Poweb);
+        let monitor =
+            Monitor::new(gateway.clone(), for_nodes.map(|(_, at)| at.url.clone()).collect());
         let front = Front::new(gateway.clone(), &self.config, tasks.clone());
+        let cogrpc = courier::Server::new(gateway.clone());
         let admin = Admin::new(monitor.clone(), &self.config.admin);
-        let operator = Operator { monitor: monitor.clone(), tls: self.ports.tls.clone() };
+        let couriers = Couriers::new(monitor.clone(), self.outgoing.subscribe());
+        let operator = Operator {
+            monitor: monitor.clone(),
+            couriers: couriers.clone(),
+            tls: self.ports.tls.clone(),
+        };
 
-        if !for_admins.is_empty() {
+        if !self.config.admin.listen.is_empty() {
             tasks.spawn_until_stopped(admin.clone().keep_history());
         }
-        for listener in for_admins {
-            tracing::info!("serving the status page on {}/", listener.url);
-            tasks.serve(listener, admin.clone());
+        for (service, listener) in listeners {
+            match service {
+                Service::Poweb => {
+                    tracing::info!("serving PoWeb on {}", listener.url);
+                    tasks.serve(listener, front.clone());
+                }
+                Service::Courier => {
+                    tracing::info!("serving couriers on {}", listener.url);
+                    tasks.serve(listener, cogrpc.clone());
+                }
+                Service::Admin => {
+                    tracing::info!("serving the status page on {}/", listener.url);
+                    tasks.serve(listener, admin.clone());
+                }
+            }
         }
-        for listener in for_apps {
-            tracing::info!("serving PoWeb on {}", listener.url);
-            tasks.serve(listener, front.clone());
-        }
+        tasks.spawn_until_stopped(couriers.watch());
         tasks.spawn_until_stopped(operator.serve(control, tasks.clone()));
         tasks.spawn_until_stopped(Outgoing::follow(self.outgoing.subscribe(), gateway.clone()));
         tasks.spawn_until_stopped(scheduler::run(monitor.clone()));

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
+use super::Report;
 use crate::clock::Timestamp;
-use crate::gateway::{Status, UpstreamState};
+use crate::gateway::{Status, Tally, UpstreamState};
 use crate::store::QueueSize;
 
 /// Such as "1 parcel" and "2 parcels".
@@ -28,12 +29,26 @@ pub fn queue_in_words(size: QueueSize) -> String {
     }
 }
 
+pub fn tally_in_words(tally: Tally) -> String {
+    let cargoes = if tally.cargoes == 1 { "cargo" } else { "cargoes" };
+    let parts = [
+        (tally.cargoes, format!("{} {cargoes} ({})", tally.cargoes, ByteSize(tally.bytes))),
+        (tally.parcels, counted(tally.parcels, "parcel")),
+        (tally.acknowledgements, counted(tally.acknowledgements, "acknowledgement")),
+        (tally.certificates, counted(tally.certificates, "new certificate")),
+        (tally.revocations, counted(tally.revocations, "revocation")),
+        (tally.requests, format!("{} for cargo", counted(tally.requests, "request"))),
+        (tally.invalid, format!("{} dropped as invalid", tally.invalid)),
+        (tally.postponed, format!("{} left for next time", tally.postponed)),
+    ];
+    let parts: Vec<_> =
+        parts.into_iter().filter(|(count, _)| *count > 0).map(|(_, text)| text).collect();
+    if parts.is_empty() { "nothing".into() } else { parts.join(", ") }
+}
+
 /// The gateway's place on the Internet, as labels and values.
-pub fn link_in_words(status: &Status, now: Timestamp) -> Vec<(&'static str, String)> {
-    if let Some(address) = &status.internet_address {
-        return vec![("Internet address", address.clone())];
-    }
-    let upstream = &status.upstream;
+pub fn link_in_words(report: &Report, now: Timestamp) -> Vec<(&'static str, String)> {
+    let (own_address, upstream) = (report.status.internet_address.clone(), &report.status.upstream);
     let address = upstream.address.as_deref().unwrap_or_default();
     let state = match upstream.state {
         UpstreamState::None => "none, so parcels for the Internet wait here".into(),
@@ -45,9 +60,11 @@ pub fn link_in_words(status: &Status, now: Timestamp) -> Vec<(&'static str, Stri
     };
     let ago = |time| format!("{} ago", in_words(now.since(time)));
     let rows = [
-        ("Internet gateway", Some(state)),
+        ("Internet gateway", own_address.is_none().then_some(state)),
+        ("Internet address", own_address),
         ("Last success", upstream.last_success.map(ago)),
         ("Last error", upstream.last_error.clone()),
+        ("Last courier", report.last_courier_sync.map(ago)),
     ];
     rows.into_iter().filter_map(|(label, value)| Some((label, value?))).collect()
 }

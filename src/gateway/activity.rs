@@ -17,6 +17,7 @@ pub enum Action {
     Collection,
     /// From any host on the Internet, which needs no registration.
     InternetDelivery,
+    CourierCall,
 }
 
 impl Action {
@@ -27,6 +28,7 @@ impl Action {
             Self::Delivery => "delivery",
             Self::Collection => "collection",
             Self::InternetDelivery => "pohttp-delivery",
+            Self::CourierCall => "courier-call",
         }
     }
 }

@@ -6,7 +6,8 @@ use bytes::Bytes;
 
 use super::authentication::bad_countersignature;
 use super::{Cause, Deliverer, Denial, Gateway, Policy, compute};
-use crate::message::{ParcelError, Purpose, VerifiedParcel};
+use crate::message::{ParcelError, Purpose, VerifiedParcel, VerifiedRamf};
+use crate::pki::NodeId;
 use crate::store::{Admitted, Destination, NewParcel, Quota};
 
 /// Hashing this much takes less time than handing it to another thread and back.
@@ -19,6 +20,14 @@ pub enum Accepted {
     AlreadyHave,
 }
 
+pub(super) enum Source {
+    /// One of our nodes, over PoWeb.
+    Countersigned(Deliverer),
+    /// One of our nodes, in its cargo.
+    Node(NodeId),
+    Outside,
+}
+
 impl Gateway {
     /// Takes a parcel from one of our nodes, for anywhere.
     pub async fn deliver(
@@ -27,7 +36,8 @@ impl Gateway {
         bytes: Bytes,
     ) -> Result<Accepted, Denial> {
         let (node, size) = (deliverer.id(), bytes.len());
-        let outcome = self.admit(Some(deliverer), bytes).await;
+        let outcome =
+            self.admit(Source::Countersigned(deliverer), bytes).await.map(|(accepted, _)| accepted);
         match &outcome {
             Ok(accepted) => tracing::debug!(%node, size, ?accepted, "accepted a parcel"),
             Err(denial) if denial.cause.is_final() => {
@@ -41,20 +51,24 @@ impl Gateway {
     /// Takes a parcel from outside, which must be for one of our nodes.
     pub async fn receive(self: &Arc<Self>, bytes: Bytes) -> Result<Accepted, Denial> {
         let size = bytes.len();
-        let accepted = self.admit(None, bytes).await?;
+        let (accepted, _) = self.admit(Source::Outside, bytes).await?;
         tracing::debug!(size, ?accepted, "received a parcel");
         Ok(accepted)
     }
 
-    async fn admit(
+    pub(super) async fn admit(
         self: &Arc<Self>,
-        deliverer: Option<Deliverer>,
+        source: Source,
         bytes: Bytes,
-    ) -> Result<Accepted, Denial> {
-        let (now, size) = (self.time.now()?, bytes.len());
-        let (gateway, node) = (self.clone(), deliverer.as_ref().map(Deliverer::id));
+    ) -> Result<(Accepted, VerifiedRamf), Denial> {
+        let (now, size, gateway) = (self.time.now()?, bytes.len(), self.clone());
+        let node = match &source {
+            Source::Countersigned(deliverer) => Some(deliverer.id()),
+            Source::Node(node) => Some(*node),
+            Source::Outside => None,
+        };
         let verify = move || {
-            if let Some(Deliverer { certificate, claim }) = deliverer {
+            if let Source::Countersigned(Deliverer { certificate, claim }) = source {
                 // Again, since the upload may have taken long enough for a revocation.
                 gateway.check_node(&certificate, now)?;
                 claim.verify(Purpose::ParcelDelivery, &bytes).map_err(bad_countersignature)?;
@@ -65,12 +79,12 @@ impl Gateway {
             })
         };
         let parcel = if size <= VERIFIED_IN_PLACE { verify() } else { compute(verify).await }?;
-        let policy = self.policy();
-        let (destination, owner) = self.route(parcel.message(), node, &policy, now).await?;
+        let (policy, message) = (self.policy(), parcel.message().clone());
+        let (destination, owner) = self.route(&message, node, &policy, now).await?;
         let new = NewParcel { parcel, destination, owner, quota: quota(&policy), now };
         let accepted = verdict(self.store.admit(new).await?, destination)?;
         self.activity.lock().parcels_accepted += u64::from(accepted == Accepted::Stored);
-        Ok(accepted)
+        Ok((accepted, message))
     }
 }
 

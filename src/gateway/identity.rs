@@ -44,15 +44,14 @@ impl Identity {
         self.keys().any(|file| file.key.id() == id)
     }
 
-    /// Of the current key's self-issued certificates that are valid now, the one that expires last.
-    pub fn signing_certificate(&self, now: Timestamp) -> Option<&Certificate> {
-        (self.current_certificates().filter(|certificate| certificate.period().contains(now)))
+    /// Of a key's self-issued certificates that are valid now, the one that expires last.
+    pub fn signing_certificate(&self, key: NodeId, now: Timestamp) -> Option<&Certificate> {
+        (self.self_issued(key).filter(|certificate| certificate.period().contains(now)))
             .max_by_key(|certificate| certificate.period().not_after)
     }
 
-    pub fn current_certificates(&self) -> impl Iterator<Item = &Certificate> {
-        let all = self.self_issued.iter().map(|own| &own.0);
-        all.filter(|certificate| certificate.subject() == self.key().id())
+    pub fn self_issued(&self, key: NodeId) -> impl Iterator<Item = &Certificate> {
+        self.self_issued.iter().map(|own| &own.0).filter(move |own| own.subject() == key)
     }
 
     /// The periods that we once took for the present, if they make the clock look wrong now.
@@ -84,7 +83,8 @@ impl Identity {
     }
 
     fn is_due(&self, now: Timestamp) -> bool {
-        self.signing_certificate(now).is_none_or(|signing| signing.period().half_life() <= now)
+        self.signing_certificate(self.key().id(), now)
+            .is_none_or(|signing| signing.period().half_life() <= now)
     }
 }
 
@@ -178,6 +178,10 @@ impl Gateway {
     /// Makes a new key, and stops trusting every earlier one. It does not wait for a sound clock.
     pub async fn revoke_keys(&self) -> Result<NodeId, Denial> {
         let id = self.add_key().await?;
+        // Trust in them must end, whether or not the peers can be told.
+        if let Err(error) = self.keep_for_farewell().await {
+            tracing::warn!("the revocation will not be sent in cargo: {error}");
+        }
         self.drop_keys(|_, _| true).await?;
         if let Ok(now) = self.time.now() {
             self.renew_if_due(now).await?;

@@ -116,6 +116,8 @@ impl Gateway {
     pub(super) fn upstream_status(&self) -> (Upstream, Option<String>) {
         let Some(address) = self.policy().upstream.clone() else { return Default::default() };
         let paired = self.credentials().into_iter().find(|credentials| credentials.is_current);
+        let key = self.identities.get().upstream_keys.get(&address).copied();
+        let is_revoked = key.is_some_and(|key| self.store.is_revoked(key));
         let link = self.link.lock();
         let state = match paired {
             None => UpstreamState::Unpaired,
@@ -126,6 +128,10 @@ impl Gateway {
             Some(key) => Some(format!(
                 "{address} has another key than before, so it may be an impostor; \
                  if its operator confirms the key, run `awalad upstream trust {key}`"
+            )),
+            None if is_revoked => Some(format!(
+                "the key of {address} has been revoked, and is no longer trusted; \
+                 ask its operator for the new one, and connect to the Internet to pair with it"
             )),
             None => (state == UpstreamState::Unpaired).then(|| {
                 format!(

@@ -4,6 +4,7 @@
 mod activity;
 mod admission;
 mod authentication;
+mod cargo;
 mod collection;
 mod denial;
 mod identity;
@@ -25,6 +26,7 @@ use tokio::sync::watch;
 
 pub use activity::{Action, Activity};
 pub use authentication::Deliverer;
+pub use cargo::{Cca, Shipment, Tally};
 pub use collection::Collector;
 pub use denial::{Cause, Denial};
 pub use lane::{Carrier, Lane};
@@ -37,7 +39,7 @@ pub use upkeep::Rounds;
 
 use crate::clock::{Clock, Timestamp};
 use crate::config::{Config, Internet, Limits, Storage};
-use crate::pki::{Certificate, Links, PathSearch};
+use crate::pki::{Certificate, Links, NodeId, PathSearch};
 use crate::store::{Store, StoreError};
 use identity::Identities;
 use link_state::LinkState;
@@ -74,6 +76,8 @@ pub struct Gateway {
     time: Timekeeper,
     identities: Identities,
     registrar: Mutex<Registrar>,
+    /// The peers whose CCAs are being answered.
+    answering: Mutex<Vec<NodeId>>,
     links: Links,
     /// Tells of a change to our keys, our pairings, or who is welcome.
     trust_changed: watch::Sender<()>,
@@ -94,6 +98,7 @@ impl Gateway {
         let gateway = Arc::new(Self {
             registrar: Mutex::new(Registrar::new(clock.monotonic())),
             time: Timekeeper::new(clock, clock_record, identities.is_new),
+            answering: Mutex::default(),
             links: Links::default(),
             trust_changed: watch::Sender::new(()),
             store,
@@ -120,6 +125,10 @@ impl Gateway {
 
     fn policy(&self) -> Arc<Policy> {
         self.policy.lock().clone()
+    }
+
+    pub fn is_internet_gateway(&self) -> bool {
+        self.policy().internet.is_some()
     }
 
     pub fn trust_changes(&self) -> watch::Receiver<()> {

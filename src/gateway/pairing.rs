@@ -6,13 +6,13 @@ use super::identity::Identity;
 use super::{Cause, Denial, Gateway};
 use crate::clock::Timestamp;
 use crate::message::{Registration, Signer};
-use crate::pki::{NodeId, Pairing};
+use crate::pki::{CertificationPath, NodeId, Pairing, SessionKey};
 use crate::store::KeyFile;
 
 /// What one of our keys shows to the Internet gateway.
 #[derive(Clone)]
 pub struct Credentials {
-    file: Arc<KeyFile>,
+    pub(super) file: Arc<KeyFile>,
     pub pairing: Pairing,
     /// An earlier key only collects what is still sent to the apps under it.
     pub is_current: bool,
@@ -53,7 +53,9 @@ impl Gateway {
             let is_current = file.number == identity.current.number;
             Some(Credentials { file: file.clone(), pairing, is_current })
         };
-        identity.keys().filter_map(credentials).collect()
+        let is_trusted =
+            |own: &Credentials| !self.store.is_revoked(own.pairing.authority.subject());
+        identity.keys().filter_map(credentials).filter(is_trusted).collect()
     }
 
     pub fn current_key(&self) -> Arc<KeyFile> {
@@ -86,6 +88,7 @@ impl Gateway {
         })?;
         let _changing = self.identities.changing.lock().await;
         let (identity, authority) = (self.identities.get(), pairing.authority.subject());
+        self.check_not_revoked(authority)?;
         let own_name = registration.internet_address.to_lowercase();
         if own_name != address && identity.upstream_keys.get(&own_name) == Some(&authority) {
             let advice = "check upstream.url";
@@ -99,17 +102,58 @@ impl Gateway {
         if !identity.holds(node) {
             return Err(Cause::Unavailable.because("our key was revoked meanwhile"));
         }
-        self.store.add_pairing(&pairing, registration.session_key.as_ref(), now).await?;
-        let pairings = self.store.pairings().await?;
-        self.identities.update(|identity| {
-            identity.upstream_keys.insert(address.into(), authority);
-            identity.pairings = pairings;
-        });
-        self.trust_changed.send_replace(());
-        tracing::info!(id = %authority, until = %pairing.end(), "paired with {address}");
+        self.keep_pairing(&pairing, registration.session_key.as_ref(), now).await?;
         if own_name != address {
             tracing::warn!("{address} calls itself {own_name}; check upstream.address");
         }
+        Ok(())
+    }
+
+    /// Takes a certificate that came from `peer` in cargo for `node`. Returns false if it is no news.
+    pub(super) async fn rotate_pairing(
+        &self,
+        [node, peer]: [NodeId; 2],
+        path: CertificationPath,
+    ) -> Result<bool, Denial> {
+        let now = self.time.now()?;
+        let _changing = self.identities.changing.lock().await;
+        let identity = self.identities.get();
+        let with_peer = identity.pairings.iter().filter(|pairing| {
+            (pairing.node(), pairing.authority.subject()) == (node, peer)
+                && identity.upstream_keys.get(&pairing.address) == Some(&peer)
+        });
+        let earlier = with_peer.max_by_key(|pairing| pairing.end());
+        let earlier =
+            earlier.ok_or_else(|| Cause::Invalid.because("we are not paired with its sender"))?;
+        let authority = path.authorities.into_iter().find(|authority| authority.subject() == peer);
+        let pairing = Pairing {
+            address: earlier.address.clone(),
+            certificate: path.leaf,
+            authority: authority.unwrap_or_else(|| earlier.authority.clone()),
+        };
+        pairing.check(node, now, &self.links).map_err(|fault| Cause::Invalid.because(fault))?;
+        let is_newer = pairing.end() > earlier.end();
+        if is_newer {
+            self.keep_pairing(&pairing, None, now).await?;
+        }
+        Ok(is_newer)
+    }
+
+    /// The caller holds the lock on changes.
+    async fn keep_pairing(
+        &self,
+        pairing: &Pairing,
+        session_key: Option<&SessionKey>,
+        now: Timestamp,
+    ) -> Result<(), Denial> {
+        self.store.add_pairing(pairing, session_key, now).await?;
+        let (pairings, id) = (self.store.pairings().await?, pairing.authority.subject());
+        self.identities.update(|identity| {
+            identity.upstream_keys.insert(pairing.address.clone(), id);
+            identity.pairings = pairings;
+        });
+        self.trust_changed.send_replace(());
+        tracing::info!(%id, until = %pairing.end(), "paired with {}", pairing.address);
         Ok(())
     }
 

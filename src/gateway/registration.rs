@@ -104,7 +104,7 @@ impl Identity {
             return Some((&pairing.certificate, &pairing.address));
         }
         let address = policy.internet.as_ref().map_or(NO_INTERNET_ADDRESS, |own| &own.address);
-        Some((self.signing_certificate(now)?, address))
+        Some((self.signing_certificate(self.key().id(), now)?, address))
     }
 }
 
@@ -186,7 +186,11 @@ impl Gateway {
         Ok(())
     }
 
-    async fn issue_to(&self, key: PublicKey, now: Timestamp) -> Result<Registration, Denial> {
+    pub(super) async fn issue_to(
+        &self,
+        key: PublicKey,
+        now: Timestamp,
+    ) -> Result<Registration, Denial> {
         self.renew_if_due(now).await?;
         let (identity, policy, node) = (self.identities.get(), self.policy(), key.id());
         let is_gateway = policy.internet.is_some();

@@ -29,15 +29,15 @@ pub struct Status {
 impl Gateway {
     pub async fn status(&self) -> Result<Status, Denial> {
         let (reading, identity) = (self.time.read(), self.identities.get());
-        let policy = self.policy();
+        let (policy, id) = (self.policy(), identity.key().id());
         let certificate = (identity.issuing_certificate(&policy, reading.now).map(|(own, _)| own))
-            .or(identity.signing_certificate(reading.now))
-            .or(identity.current_certificates().last());
+            .or(identity.signing_certificate(id, reading.now))
+            .or(identity.self_issued(id).last());
         let (upstream, link_warning) = self.upstream_status();
         let collections = self.activity.lock().open_collections;
         let mut status = Status {
             collections,
-            id: identity.key().id(),
+            id,
             role: if policy.internet.is_some() { Role::Internet } else { Role::Private },
             internet_address: policy.internet.as_ref().map(|own| own.address.clone()),
             certificate: certificate.map(Certificate::period),
@@ -55,6 +55,10 @@ impl Gateway {
             status.warnings.push(format!("{doubt}; check the clock"));
         }
         status.warnings.extend(link_warning);
+        let notices = self.store.revocation_notices(reading.now).await?.into_iter();
+        status.warnings.extend(notices.filter(|peer| self.store.is_revoked(*peer)).map(|peer| {
+            format!("the gateway {peer} has revoked its key; if you list the ids that are served, ask for its new one")
+        }));
         let fullness = self.store.fullness(reading.now).await?;
         status.warnings.extend(self.storage_warnings(&status, fullness));
         Ok(status)

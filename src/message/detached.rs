@@ -41,7 +41,8 @@ impl Signing {
     }
 
     pub fn finish(self, signer: Signer<'_>) -> Result<Vec<u8>, Malformed> {
-        signed_data::encode(Content::Detached(self.0.finish().as_ref()), signer, &[])
+        let digest = self.0.finish();
+        Ok(signed_data::encode(Content::Detached(digest.as_ref()), signer, &[])?.join_after(&[]))
     }
 }
 

@@ -1,10 +1,14 @@
-//! Awala's message formats: RAMF (RS-001), its CMS wrapping, and what PoWeb exchanges. Pure.
+//! Awala's message formats: RAMF (RS-001), CMS, cargo, and what PoWeb exchanges. Pure.
 //!
 //! Decoding and verifying are separate steps, with separate errors, because the protocols answer
 //! a malformed message differently from an invalid one.
 
+mod cargo;
+mod cipher;
 mod collection;
+mod content_info;
 mod detached;
+mod envelope;
 mod header;
 mod kind;
 mod parcel;
@@ -13,8 +17,10 @@ mod registration;
 mod signed_data;
 mod signer_info;
 
+pub use cargo::{Acknowledgement, CollectionRequest, MAX_CARGO_PLAINTEXT, MessageSet, Rotation};
 pub use collection::{Challenge, ChallengeResponse, ParcelDelivery};
 pub use detached::{DetachedSignature, Purpose, SignedClaim, Signing};
+pub use envelope::{Envelope, WrongKey};
 pub use header::{Header, MAX_TTL};
 pub use kind::MessageKind;
 pub use parcel::{MAX_PARCEL_SIZE, PARCEL_MEDIA_TYPE, ParcelError, VerifiedParcel};

@@ -42,8 +42,9 @@ impl<'a> Ramf<'a> {
         chain: &[Certificate],
     ) -> Result<Vec<u8>, Malformed> {
         let fields = header.encode(payload.len())?;
-        let signed = signed_data::encode(Content::Attached(&[&fields, payload]), signer, chain)?;
-        let bytes = [kind.format_signature(), signed].concat();
+        let content = [&fields, payload];
+        let signed = signed_data::encode(Content::Attached(&content), signer, chain)?;
+        let bytes = signed.join_after(&kind.format_signature());
         check_size(kind, &bytes).map(|()| bytes)
     }
 

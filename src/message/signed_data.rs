@@ -2,8 +2,9 @@
 //!
 //! The stock type refuses real messages as DER, and as BER it leaves chunk headers in the content.
 
+use super::content_info;
 use super::signer_info::{self, SignerInfo};
-use crate::asn1::{self, Fields, Malformed, Octets, oid, tag};
+use crate::asn1::{self, Around, Fields, Malformed, Octets, oid, tag};
 use crate::pki::{Certificate, Hash, PrivateKey};
 
 /// A full path has four, and a sender may add renewed ones.
@@ -24,13 +25,7 @@ pub(super) struct SignedData<'a> {
 
 impl<'a> SignedData<'a> {
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Malformed> {
-        let mut outer = Fields::of_sequence(bytes, "the CMS value")?;
-        let is_signed_data = outer.required(tag::OID, "the CMS type")?.is_oid(oid::CMS_SIGNED_DATA);
-        Malformed::unless(is_signed_data, "the CMS type")?;
-        let signed_data = outer.required(tag::constructed(0), "the SignedData")?;
-        outer.end()?;
-
-        let mut fields = signed_data.only(tag::SEQUENCE)?.fields();
+        let mut fields = content_info::open(bytes, oid::CMS_SIGNED_DATA, "the SignedData")?;
         fields.required(tag::INTEGER, "the SignedData's version")?;
         let hash = fields.required(tag::SET, "the one digest algorithm")?.only(tag::SEQUENCE)?;
         let content = decode_content(fields.required(tag::SEQUENCE, "the content")?.fields())?;
@@ -64,18 +59,21 @@ pub(super) enum Content<'a> {
 }
 
 /// Signs the content, whose parts are joined. `chain` travels with the signer's certificate.
-pub(super) fn encode(
-    content: Content<'_>,
+pub(super) fn encode<'a>(
+    content: Content<'a>,
     signer: Signer<'_>,
     chain: &[Certificate],
-) -> Result<Vec<u8>, Malformed> {
+) -> Result<Around<'a>, Malformed> {
     let (signer_info, attached) = match content {
-        Content::Detached(digest) => (signer_info::encode(signer, digest), Vec::new()),
-        Content::Attached(parts) => {
-            let octets = asn1::element(tag::OCTET_STRING, parts);
-            let digest = Hash::sha256(parts.iter().copied());
-            (signer_info::encode(signer, &digest), asn1::element(tag::constructed(0), &[&octets]))
-        }
+        Content::Detached(digest) => (signer_info::encode(signer, digest), Around::new(&[])),
+        Content::Attached(parts) => (
+            signer_info::encode(signer, &Hash::sha256(parts.iter().copied())),
+            Around::new(parts).wrap(tag::OCTET_STRING, &[], &[]).wrap(
+                tag::constructed(0),
+                &[],
+                &[],
+            ),
+        ),
     };
 
     let mut certificates: Vec<_> = chain.iter().map(Certificate::der).collect();
@@ -84,17 +82,18 @@ pub(super) fn encode(
     certificates.dedup();
     Malformed::limit("the list of certificates", certificates.len(), MAX_CERTIFICATES)?;
 
-    let signed_data = asn1::element(
+    let before = [
+        asn1::encoded(&cms::content_info::CmsVersion::V1),
+        asn1::element(tag::SET, &[&asn1::encoded(&signer_info::sha256_identifier())]),
+    ];
+    let after = [
+        asn1::element(tag::constructed(0), &certificates),
+        asn1::element(tag::SET, &[&signer_info]),
+    ];
+    let signed_data = attached.wrap(tag::SEQUENCE, &asn1::encoded(&oid::CMS_DATA), &[]).wrap(
         tag::SEQUENCE,
-        &[
-            &asn1::encoded(&cms::content_info::CmsVersion::V1),
-            &asn1::element(tag::SET, &[&asn1::encoded(&signer_info::sha256_identifier())]),
-            &asn1::element(tag::SEQUENCE, &[&asn1::encoded(&oid::CMS_DATA), &attached]),
-            &asn1::element(tag::constructed(0), &certificates),
-            &asn1::element(tag::SET, &[&signer_info]),
-        ],
+        &before.concat(),
+        &after.concat(),
     );
-    let wrapper = asn1::header(tag::constructed(0), signed_data.len());
-    let cms_type = asn1::encoded(&oid::CMS_SIGNED_DATA);
-    Ok(asn1::element(tag::SEQUENCE, &[&cms_type, &wrapper, &signed_data]))
+    Ok(content_info::wrap(oid::CMS_SIGNED_DATA, signed_data))
 }

@@ -53,6 +53,24 @@ pub fn host_of(source: IpAddr) -> Option<IpAddr> {
     }
 }
 
+/// The router that this machine reaches other networks through, over IPv4.
+pub fn default_route() -> Option<Ipv4Addr> {
+    // Not /proc/net, which the service's sandbox hides.
+    default_route_in(&std::fs::read_to_string("/proc/self/net/route").ok()?)
+}
+
+fn default_route_in(table: &str) -> Option<Ipv4Addr> {
+    let routes = table.lines().filter_map(|line| {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        let [_, "00000000", router, _, _, _, metric, "00000000", ..] = fields[..] else {
+            return None;
+        };
+        let router = u32::from_str_radix(router, 16).ok().filter(|router| *router != 0)?;
+        Some((metric.parse::<u32>().ok()?, Ipv4Addr::from(router.to_ne_bytes())))
+    });
+    routes.min().map(|(_, router)| router)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -72,6 +90,24 @@ mod tests {
         for address in "203.0.113.1 100.128.0.1 2001:db8::1 64:ff9b::cb00:7101".split(' ') {
             assert!(is_public(ip(address)), "{address}");
         }
+    }
+
+    #[test]
+    fn the_default_route_is_the_one_with_a_router_and_the_lowest_metric() {
+        let row = |(destination, router, metric): (u32, [u8; 4], u32)| {
+            let router = u32::from_ne_bytes(router);
+            format!(
+                "eth0\t{destination:08X}\t{router:08X}\t3\t0\t0\t{metric}\t{destination:08X}\t0\n"
+            )
+        };
+        let rows = [
+            (255, [10, 0, 0, 1], 0),
+            (0, [0; 4], 1),
+            (0, [10, 0, 0, 2], 600),
+            (0, [192, 168, 43, 1], 50),
+        ];
+        assert_eq!(default_route_in(&rows.map(row).concat()), Some([192, 168, 43, 1].into()));
+        assert_eq!(default_route_in("Iface\tDestination\n"), None);
     }
 
     #[test]

@@ -72,7 +72,7 @@ impl Dialer {
     }
 
     /// If there are `addresses`, no other is connected to.
-    pub(super) async fn open_at(
+    pub async fn open_at(
         &self,
         to: &Authority,
         addresses: &[IpAddr],

@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::listener::Connection;
-use super::{Door, Listener, Slot};
+use super::{Door, Listener, Slot, Stream};
 
 /// The request line and all headers. A countersignature takes under 4 KiB.
 const MAX_HEAD_SIZE: usize = 32 << 10;
@@ -56,6 +56,20 @@ pub trait Handler: Send + Sync + 'static {
     ) -> impl Future<Output = Response> + Send;
 }
 
+/// What is spoken on a listener's connections.
+pub trait Protocol: Send + Sync + 'static {
+    const IS_HTTP2: bool;
+
+    fn door(&self) -> &Door;
+
+    fn converse(
+        self: Arc<Self>,
+        stream: Box<dyn Stream>,
+        visit: Arc<Visit>,
+        stopping: CancellationToken,
+    ) -> impl Future<Output = hyper::Result<()>> + Send;
+}
+
 /// What a request needs to know of its connection. It counts as open while this exists.
 pub struct Visit {
     pub peer: SocketAddr,
@@ -86,27 +100,22 @@ impl Tasks {
         self.tracker.spawn(self.stopping.clone().run_until_cancelled_owned(work));
     }
 
-    pub fn serve(&self, listener: Listener, handler: Arc<impl Handler>) {
+    pub fn serve<P: Protocol>(&self, listener: Listener, protocol: Arc<P>) {
         let tasks = self.clone();
         self.spawn_until_stopped(async move {
             loop {
-                let connection = listener.accept(handler.door()).await;
-                let prefix = listener.url.prefix.clone();
-                tasks.tracker.spawn(converse(
-                    connection,
-                    prefix,
-                    handler.clone(),
-                    tasks.stopping.clone(),
-                ));
+                let connection = listener.accept(protocol.door(), P::IS_HTTP2).await;
+                let (prefix, stopping) = (listener.url.prefix.clone(), tasks.stopping.clone());
+                tasks.tracker.spawn(receive(connection, prefix, protocol.clone(), stopping));
             }
         });
     }
 }
 
-async fn converse(
+async fn receive(
     connection: Connection,
     prefix: String,
-    handler: Arc<impl Handler>,
+    protocol: Arc<impl Protocol>,
     stopping: CancellationToken,
 ) {
     let Connection { peer, local, is_over_limit, .. } = connection;
@@ -116,22 +125,39 @@ async fn converse(
         None => return,
     };
     let visit = Arc::new(Visit { peer, local, is_over_limit, prefix, _slot: slot });
-    let service = service_fn(|request| {
-        let response = handler.clone().handle(request, visit.clone());
-        async { Ok::<_, Infallible>(response.await) }
-    });
-    let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
-    http.max_buf_size(MAX_HEAD_SIZE).max_headers(MAX_HEADERS).half_close(true);
-    let mut exchange = pin!(http.serve_connection(TokioIo::new(stream), service).with_upgrades());
-    let ended = tokio::select! {
-        ended = &mut exchange => ended,
-        () = stopping.cancelled() => {
-            exchange.as_mut().graceful_shutdown();
-            exchange.await
-        }
-    };
-    if let Err(error) = ended {
+    if let Err(error) = protocol.converse(stream, visit, stopping).await {
         tracing::debug!(%peer, "a connection ended: {error}");
+    }
+}
+
+impl<H: Handler> Protocol for H {
+    const IS_HTTP2: bool = false;
+
+    fn door(&self) -> &Door {
+        Handler::door(self)
+    }
+
+    async fn converse(
+        self: Arc<Self>,
+        stream: Box<dyn Stream>,
+        visit: Arc<Visit>,
+        stopping: CancellationToken,
+    ) -> hyper::Result<()> {
+        let service = service_fn(|request| {
+            let response = self.clone().handle(request, visit.clone());
+            async { Ok::<_, Infallible>(response.await) }
+        });
+        let mut http = http1::Builder::new();
+        http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
+        http.max_buf_size(MAX_HEAD_SIZE).max_headers(MAX_HEADERS).half_close(true);
+        let mut exchange =
+            pin!(http.serve_connection(TokioIo::new(stream), service).with_upgrades());
+        tokio::select! {
+            ended = &mut exchange => ended,
+            () = stopping.cancelled() => {
+                exchange.as_mut().graceful_shutdown();
+                exchange.await
+            }
+        }
     }
 }

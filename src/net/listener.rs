@@ -98,7 +98,7 @@ pub struct Listener {
 
 impl Listener {
     /// The next connection that `door` lets in.
-    pub(super) async fn accept(&self, door: &Door) -> Connection {
+    pub(super) async fn accept(&self, door: &Door, is_http2: bool) -> Connection {
         loop {
             let (socket, peer) = match self.socket.accept().await {
                 Ok(accepted) => accepted,
@@ -111,7 +111,7 @@ impl Listener {
             };
             if let Some((slot, is_over_limit)) = door.let_in(peer.ip().to_canonical()) {
                 let local = socket.local_addr().unwrap_or(self.url.address);
-                let tls = self.tls.as_ref().map(SharedTls::acceptor);
+                let tls = self.tls.as_ref().map(|tls| tls.acceptor(is_http2));
                 return Connection { socket, tls, slot, peer, local, is_over_limit };
             }
             tracing::debug!(%peer, "turned a connection away");

@@ -30,7 +30,8 @@ pub enum TlsError {
 }
 
 pub struct ServerTls {
-    acceptor: TlsAcceptor,
+    http1: TlsAcceptor,
+    http2: TlsAcceptor,
     certificate: Vec<u8>,
 }
 
@@ -54,8 +55,9 @@ impl SharedTls {
         self.0.read().certificate.clone()
     }
 
-    pub(super) fn acceptor(&self) -> TlsAcceptor {
-        self.0.read().acceptor.clone()
+    pub(super) fn acceptor(&self, is_http2: bool) -> TlsAcceptor {
+        let tls = self.0.read();
+        if is_http2 { tls.http2.clone() } else { tls.http1.clone() }
     }
 }
 
@@ -65,12 +67,16 @@ impl ServerTls {
         let chain = chain.map_err(|_| TlsError::NoCertificate)?;
         let certificate = chain.first().ok_or(TlsError::NoCertificate)?.to_vec();
         let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| TlsError::NoKey)?;
-        let mut config = ServerConfig::builder_with_provider(provider())
+        let config = ServerConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&TLS13])?
             .with_no_client_auth()
             .with_single_cert(chain, key)?;
-        config.alpn_protocols = vec![b"http/1.1".into()];
-        Ok(Self { acceptor: Arc::new(config).into(), certificate })
+        let [http1, http2] = ["http/1.1", "h2"].map(|protocol| {
+            let mut config = config.clone();
+            config.alpn_protocols = vec![protocol.into()];
+            Arc::new(config).into()
+        });
+        Ok(Self { http1, http2, certificate })
     }
 }
 
@@ -139,7 +145,8 @@ pub(super) fn explain(error: &io::Error) -> String {
 }
 
 /// A client that accepts this one certificate, whatever names it has and whoever issued it.
-pub fn pinned_client(certificate: Vec<u8>) -> Result<TlsConnector, TlsError> {
+/// Without one, it accepts any, and so defends only against eavesdroppers.
+pub fn pinned_client(certificate: Option<Vec<u8>>) -> Result<TlsConnector, TlsError> {
     let config = ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&TLS13])?
         .dangerous()
@@ -148,13 +155,20 @@ pub fn pinned_client(certificate: Vec<u8>) -> Result<TlsConnector, TlsError> {
     Ok(Arc::new(config).into())
 }
 
+/// The same client, asking for HTTP/2.
+pub fn for_http2(client: &TlsConnector) -> TlsConnector {
+    let mut config = ClientConfig::clone(client.config());
+    config.alpn_protocols = vec![b"h2".into()];
+    Arc::new(config).into()
+}
+
 #[expect(deprecated, reason = "the provider with post-quantum key exchange costs a router 2.5 MB")]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
 #[derive(Debug)]
-struct Pinned(Vec<u8>);
+struct Pinned(Option<Vec<u8>>);
 
 impl ServerCertVerifier for Pinned {
     fn verify_server_cert(
@@ -165,7 +179,7 @@ impl ServerCertVerifier for Pinned {
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let is_pinned = **presented == *self.0;
+        let is_pinned = self.0.as_ref().is_none_or(|pinned| **presented == **pinned);
         is_pinned
             .then(ServerCertVerified::assertion)
             .ok_or(rustls::CertificateError::UnknownIssuer.into())

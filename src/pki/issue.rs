@@ -60,9 +60,19 @@ impl Issuer<'_> {
         subject: &PublicKey,
         now: Timestamp,
     ) -> Result<Certificate, IssueError> {
+        self.issue_until(kind, subject, now, Timestamp::from_unix(i64::MAX))
+    }
+
+    /// Like [`Self::issue`], but ending no later than `latest_end`.
+    pub fn issue_until(
+        self,
+        kind: CertificateKind,
+        subject: &PublicKey,
+        now: Timestamp,
+        mut latest_end: Timestamp,
+    ) -> Result<Certificate, IssueError> {
         subject.supported()?;
         let mut not_before = now - BACKDATING;
-        let mut latest_end = Timestamp::from_unix(i64::MAX);
         if let Some(issuer) = self.certificate {
             if !issuer.is_ca() {
                 return Err(Invalid::IssuerNotCa.into());
@@ -71,7 +81,7 @@ impl Issuer<'_> {
                 return Err(Invalid::Expired(issuer.period().not_after).into());
             }
             not_before = not_before.max(issuer.period().not_before);
-            latest_end = issuer.period().not_after;
+            latest_end = latest_end.min(issuer.period().not_after);
         }
         let period = Period { not_before, not_after: latest_end.min(not_before + MAX_VALIDITY) };
         Ok(self.sign(subject, period, &kind.extensions(subject.id(), self.key.id()))?)

@@ -1,7 +1,7 @@
 //! The elliptic-curve keys with which two gateways encrypt to each other (RS-003).
 
 use p256::elliptic_curve::Generate;
-use p256::pkcs8::{DecodePrivateKey, EncodePrivateKey, EncodePublicKey};
+use p256::pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey};
 use zeroize::Zeroizing;
 
 use super::random_bytes;
@@ -16,26 +16,83 @@ pub struct SessionKey {
 /// It has no `Debug`, so that it cannot end up in a log.
 pub struct SessionKeyPair {
     id: Vec<u8>,
-    secret: p256::SecretKey,
+    secret: Secret,
+}
+
+enum Secret {
+    P256(p256::SecretKey),
+    P384(p384::SecretKey),
+    P521(p521::SecretKey),
+}
+
+/// Evaluates the expression with `$key` as the secret, and `$curve` as its curve's crate.
+macro_rules! on_its_curve {
+    ($secret:expr, $key:ident, $curve:ident, $expression:expr) => {
+        match $secret {
+            Secret::P256($key) => {
+                use p256 as $curve;
+                $expression
+            }
+            Secret::P384($key) => {
+                use p384 as $curve;
+                $expression
+            }
+            Secret::P521($key) => {
+                use p521 as $curve;
+                $expression
+            }
+        }
+    };
 }
 
 const ENCODABLE: &str = "a key on a named curve can be encoded";
 
 impl SessionKeyPair {
     pub fn generate() -> Self {
-        Self { id: random_bytes::<8>().into(), secret: p256::SecretKey::generate() }
+        Self::with_new_id(Secret::P256(Generate::generate()))
+    }
+
+    /// One that can agree with `peer`, unless that is on no curve of RS-018.
+    pub fn generate_for(peer: &SessionKey) -> Option<Self> {
+        let secret = if p256::PublicKey::from_public_key_der(&peer.spki).is_ok() {
+            Secret::P256(Generate::generate())
+        } else if p384::PublicKey::from_public_key_der(&peer.spki).is_ok() {
+            Secret::P384(Generate::generate())
+        } else {
+            p521::PublicKey::from_public_key_der(&peer.spki).ok()?;
+            Secret::P521(Generate::generate())
+        };
+        Some(Self::with_new_id(secret))
+    }
+
+    fn with_new_id(secret: Secret) -> Self {
+        Self { id: random_bytes::<8>().into(), secret }
     }
 
     pub fn from_pkcs8(id: Vec<u8>, der: &[u8]) -> Option<Self> {
-        Some(Self { id, secret: p256::SecretKey::from_pkcs8_der(der).ok()? })
+        let secret = (DecodePrivateKey::from_pkcs8_der(der).map(Secret::P256))
+            .or_else(|_| DecodePrivateKey::from_pkcs8_der(der).map(Secret::P384))
+            .or_else(|_| DecodePrivateKey::from_pkcs8_der(der).map(Secret::P521));
+        Some(Self { id, secret: secret.ok()? })
     }
 
     pub fn pkcs8(&self) -> Zeroizing<Vec<u8>> {
-        self.secret.to_pkcs8_der().expect(ENCODABLE).to_bytes()
+        let der = on_its_curve!(&self.secret, key, curve, curve::SecretKey::to_pkcs8_der(key));
+        der.expect(ENCODABLE).to_bytes()
     }
 
     pub fn public(&self) -> SessionKey {
-        let spki = self.secret.public_key().to_public_key_der().expect(ENCODABLE);
-        SessionKey { id: self.id.clone(), spki: spki.into_vec() }
+        let spki = on_its_curve!(&self.secret, key, curve, {
+            curve::PublicKey::to_public_key_der(&key.public_key())
+        });
+        SessionKey { id: self.id.clone(), spki: spki.expect(ENCODABLE).into_vec() }
+    }
+
+    /// The ECDH secret, unless `peer` is not a point on this key's curve.
+    pub(crate) fn agree(&self, peer: &SessionKey) -> Option<Zeroizing<Vec<u8>>> {
+        on_its_curve!(&self.secret, key, curve, {
+            let peer = curve::PublicKey::from_public_key_der(&peer.spki).ok()?;
+            Some(key.diffie_hellman(&peer).raw_secret_bytes().to_vec().into())
+        })
     }
 }

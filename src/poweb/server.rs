@@ -46,7 +46,7 @@ impl Server {
         }
         refuse_browsers(&request)?;
         match action {
-            None | Some(Action::InternetDelivery) => {
+            None | Some(Action::InternetDelivery | Action::CourierCall) => {
                 Err(Problem::new(StatusCode::NOT_FOUND, "there is no such PoWeb endpoint"))
             }
             Some(Action::Collection) => Err(Problem::wrong_method("GET")),

@@ -43,6 +43,8 @@ pub(super) fn options(path: &Path) -> SqliteConnectOptions {
 pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
     let mut options = options(path)
         .synchronous(SqliteSynchronous::Full)
+        // A deleted session key is wiped from its page, which costs no further write.
+        .pragma("secure_delete", "FAST")
         // In pages. What waits for a checkpoint must fit in the reserve.
         .pragma("wal_autocheckpoint", "400")
         .pragma("journal_size_limit", "2097152");
@@ -175,6 +177,9 @@ mod tests {
     #[test]
     fn no_migration_has_been_edited() {
         let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
-        assert_eq!(checksums.collect::<Vec<_>>(), ["caf3b52176c0e19b", "666baea5b422ac72"]);
+        assert_eq!(
+            checksums.collect::<Vec<_>>(),
+            ["caf3b52176c0e19b", "666baea5b422ac72", "649592bc3d93cfdc"]
+        );
     }
 }

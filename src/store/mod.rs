@@ -5,6 +5,7 @@
 
 mod admit;
 mod backup;
+mod cargo;
 mod certificates;
 mod clock_record;
 mod database;
@@ -20,6 +21,7 @@ mod queue;
 mod rate;
 mod replacement;
 mod reserve;
+mod revoked_keys;
 mod salvage;
 mod session_keys;
 mod upkeep;
@@ -42,6 +44,7 @@ pub use keys::KeyFile;
 pub use listing::{Fullness, ListedParcel, ParcelFilter, QueueSize, QueueSizes};
 pub use nodes::ListedNode;
 pub use queue::{ParcelBody, ParcelId, Queue, QueuedParcel};
+pub use revoked_keys::RevokedKey;
 pub use wake::Subscription;
 
 use error::About;

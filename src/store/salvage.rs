@@ -19,13 +19,14 @@ use crate::pki::Links;
 
 const SET_ASIDE: (&str, &str) = ("damaged-", ".db");
 /// Each with the migration that made it, in the order of their worth: room may run out.
-const TABLES: [(&str, i64); 13] = [
+const TABLES: [(&str, i64); 17] = [
     ("revocations", 1),
     ("certificates", 1),
     ("pairings", 2),
     ("upstreams", 2),
     ("session_keys", 2),
     ("peer_keys", 2),
+    ("revoked_keys", 3),
     ("registrations", 1),
     ("clock", 1),
     ("parcels", 1),
@@ -33,6 +34,9 @@ const TABLES: [(&str, i64); 13] = [
     ("named_parcels", 2),
     ("replay_records", 1),
     ("rate_records", 1),
+    ("ccas", 3),
+    ("acknowledgements", 3),
+    ("revocation_notices", 3),
 ];
 /// What is left free, so that the new database can be used.
 const HEADROOM: u64 = 512 << 10;

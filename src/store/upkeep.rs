@@ -30,13 +30,17 @@ macro_rules! purge {
     };
 }
 
-const PURGES: [(&str, &str); 6] = [
+const PURGES: [(&str, &str); 10] = [
     purge!("parcels", "expires_at"),
     purge!("replay_records", "expires_at"),
     purge!("rate_records", "expires_at"),
     purge!("registrations", "not_after"),
     purge!("session_keys", "expires_at"),
     purge!("peer_keys", "expires_at"),
+    purge!("acknowledgements", "expires_at"),
+    purge!("ccas", "expires_at"),
+    purge!("revoked_keys", "expires_at"),
+    purge!("revocation_notices", "expires_at"),
 ];
 
 impl Store {

@@ -98,7 +98,7 @@ impl View<'_> {
                     @for url in &self.report.listen { dd { code { (url) } } }
                     dt { "Open now" }
                     dd { (counted(self.report.status.collections as u64, "collection")) }
-                    @for (label, value) in link_in_words(&self.report.status, self.now) {
+                    @for (label, value) in link_in_words(self.report, self.now) {
                         dt { (label) }
                         dd { (value) }
                     }

@@ -1,6 +1,7 @@
 //! The rules, on a real store and a clock that the test moves.
 
 mod admission;
+mod cargo;
 mod clock;
 mod collection;
 mod damage;

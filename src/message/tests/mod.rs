@@ -1,5 +1,6 @@
 //! Tests of the message formats, and the means to make faulty messages.
 
+mod cargo;
 mod cms;
 mod collection;
 mod damage;
@@ -61,8 +62,9 @@ fn parcel(header: &Header) -> Vec<u8> {
 
 /// A properly signed message with any `fields` at all.
 fn with_fields(kind: MessageKind, fields: &[u8]) -> Vec<u8> {
-    let cms = signed_data::encode(Content::Attached(&[fields]), signer(&CHAIN.pda), &[]);
-    [kind.format_signature(), cms.unwrap()].concat()
+    let content = [fields];
+    let cms = signed_data::encode(Content::Attached(&content), signer(&CHAIN.pda), &[]);
+    cms.unwrap().join_after(&kind.format_signature())
 }
 
 /// The fields of a message with [`header`] and no payload.

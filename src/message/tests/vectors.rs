@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::*;
-use crate::pki::{CertificationPath, NodeId, PrivateKey};
+use crate::pki::{CertificationPath, NodeId, PrivateKey, SessionKeyPair};
 
 /// A file from the Kotlin library, with its entry in the manifest.
 struct Sample {
@@ -112,6 +112,44 @@ fn kotlin_parcels_cargoes_and_ccas_are_read_verified_and_authorized() {
                 assert_eq!(path.certificates().last(), anchor.last(), "{}", sample.name);
             }
         }
+    }
+}
+
+#[test]
+fn kotlin_cargoes_and_ccas_decrypt() {
+    for sample in samples("cargo").into_iter().chain(samples("cca")) {
+        let ramf = Ramf::decode(&sample.bytes).unwrap();
+        let payload = ramf.payload(&ramf.verify(NOW, &Links::default()).unwrap());
+        let key = kotlin(sample.input("recipient_session_key"));
+        let envelope = Envelope::decode(&payload).unwrap();
+        let plaintext = envelope.open(&SessionKeyPair::from_pkcs8(vec![], &key).unwrap()).unwrap();
+        sample.matches(json!({
+            "recipient_session_key_id_hex": hex::encode(envelope.recipient_key_id),
+            "originator_key_id_hex": hex::encode(envelope.originator.id),
+            "originator_public_key_spki_hex": hex::encode(envelope.originator.spki),
+            "plaintext_sha256": sha256(&plaintext),
+        }));
+    }
+}
+
+#[test]
+fn kotlin_message_sets_and_acknowledgements_are_read_and_written_alike() {
+    for sample in samples("cargo_message_set") {
+        let messages: Vec<_> = MessageSet::read(&sample.bytes).unwrap().collect();
+        sample.matches(
+            json!({ "message_sha256s": messages.iter().copied().map(sha256).collect::<Vec<_>>() }),
+        );
+        let mut set = MessageSet::new(usize::MAX);
+        for message in messages {
+            assert!(set.begin_message(message.len()));
+            set.extend(message);
+        }
+        assert_eq!(set.finish(), sample.bytes);
+    }
+    for sample in samples("parcel_collection_ack") {
+        let name = Acknowledgement::decode(&sample.bytes).unwrap();
+        assert_eq!(name.encode(), sample.bytes);
+        sample.matches(json!({ "sender_endpoint_id": name.sender, "parcel_id": name.message_id }));
     }
 }
 

@@ -1,0 +1,53 @@
+//! The names and messages of CogRPC.
+
+use bytes::Bytes;
+
+use crate::pki::random_bytes;
+
+/// Deployed software has the first, and RS-008 the second.
+pub(super) const DIALECTS: [Dialect; 2] = [
+    Dialect {
+        deliver: "/relaynet.cogrpc.CargoRelay/DeliverCargo",
+        collect: "/relaynet.cogrpc.CargoRelay/CollectCargo",
+        scheme: "Relaynet-CCA",
+    },
+    Dialect {
+        deliver: "/awala.cogrpc.CargoRelay/DeliverCargo",
+        collect: "/awala.cogrpc.CargoRelay/CollectCargo",
+        scheme: "Awala-CCA",
+    },
+];
+
+pub(super) const MAX_DELIVERY_SIZE: usize = 9 << 20;
+pub(super) const MAX_ACK_SIZE: usize = 1024;
+
+#[derive(Clone, Copy)]
+pub(super) struct Dialect {
+    pub deliver: &'static str,
+    pub collect: &'static str,
+    pub scheme: &'static str,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(super) struct Delivery {
+    #[prost(string, tag = "1")]
+    pub id: String,
+    #[prost(bytes = "bytes", tag = "2")]
+    pub cargo: Bytes,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(super) struct Ack {
+    #[prost(string, tag = "1")]
+    pub id: String,
+}
+
+impl Delivery {
+    /// Under a UUID of version 4.
+    pub fn new(cargo: Bytes) -> Self {
+        let mut id = random_bytes::<16>();
+        (id[6], id[8]) = (id[6] & 0x0f | 0x40, id[8] & 0x3f | 0x80);
+        let groups = [&id[..4], &id[4..6], &id[6..8], &id[8..10], &id[10..]];
+        Self { id: groups.map(hex::encode).join("-"), cargo }
+    }
+}

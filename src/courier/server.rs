@@ -1,0 +1,223 @@
+//! An Internet gateway's side of CogRPC. Anyone may call, so calls are few and must keep moving.
+
+use std::collections::HashSet;
+use std::convert::Infallible;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream};
+use futures_util::{FutureExt, StreamExt};
+use hyper::server::conn::http2;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio_util::sync::CancellationToken;
+use tonic::server::{Grpc, StreamingService};
+use tonic::{Code, Request, Response, Status, Streaming};
+use tonic_prost::ProstCodec;
+
+use super::cogrpc::{Ack, DIALECTS, Delivery, MAX_ACK_SIZE, MAX_DELIVERY_SIZE};
+use crate::gateway::{Action, Cause, Cca, Denial, Gateway, Shipment};
+use crate::net::http::{self, Protocol, Visit};
+use crate::net::{Door, Pulse, Slot, Slots, Stream, host_of};
+
+const MAX_CONNECTIONS: usize = 64;
+/// Each may hold three copies of a cargo.
+const MAX_CALLS: usize = 8;
+const MAX_CALLS_BY_ONE: usize = 2;
+const PATIENCE: Duration = Duration::from_secs(30);
+/// For the last acknowledgements, or for more cargo from a courier whom we owe one.
+const SHORT_PATIENCE: Duration = Duration::from_secs(10);
+const MAX_SILENCE: Duration = Duration::from_secs(120);
+
+pub struct Server {
+    gateway: Arc<Gateway>,
+    door: Door,
+    calls: Arc<Slots<IpAddr>>,
+}
+
+impl Server {
+    pub fn new(gateway: Arc<Gateway>) -> Arc<Self> {
+        let (door, calls) =
+            (Door::new(MAX_CONNECTIONS, true), Slots::new(MAX_CALLS, MAX_CALLS_BY_ONE));
+        Arc::new(Self { gateway, door, calls })
+    }
+
+    async fn answer(
+        &self,
+        request: http::Request,
+        source: IpAddr,
+        pulse: Pulse,
+    ) -> hyper::Response<tonic::body::Body> {
+        let Some(slot) = self.calls.try_take(host_of(source)) else {
+            return Status::unavailable("too many calls are in progress").into_http();
+        };
+        let call = Arc::new(Call { gateway: self.gateway.clone(), source, pulse, _slot: slot });
+        let path = request.uri().path();
+        if DIALECTS.iter().any(|dialect| dialect.deliver == path) {
+            let mut grpc =
+                Grpc::new(ProstCodec::default()).max_decoding_message_size(MAX_DELIVERY_SIZE);
+            grpc.streaming(Deliver(call), request).await
+        } else if DIALECTS.iter().any(|dialect| dialect.collect == path) {
+            let mut grpc = Grpc::new(ProstCodec::default()).max_decoding_message_size(MAX_ACK_SIZE);
+            grpc.streaming(Collect(call), request).await
+        } else {
+            Status::unimplemented("there is no such method").into_http()
+        }
+    }
+}
+
+impl Protocol for Server {
+    const IS_HTTP2: bool = true;
+
+    fn door(&self) -> &Door {
+        &self.door
+    }
+
+    async fn converse(
+        self: Arc<Self>,
+        stream: Box<dyn Stream>,
+        visit: Arc<Visit>,
+        stopping: CancellationToken,
+    ) -> hyper::Result<()> {
+        if visit.is_over_limit {
+            return Ok(());
+        }
+        let ((pulse, stream), source) = (Pulse::of(stream), visit.peer.ip());
+        let service = service_fn(|request| {
+            let (server, pulse) = (self.clone(), pulse.clone());
+            async move { Ok::<_, Infallible>(server.answer(request, source, pulse).await) }
+        });
+        let mut http = http2::Builder::new(TokioExecutor::new());
+        http.max_concurrent_streams(8).max_header_list_size(32 << 10);
+        tokio::select! {
+            ended = http.serve_connection(TokioIo::new(stream), service) => ended,
+            () = pulse.silence(MAX_SILENCE) => Ok(()),
+            // What has not been acknowledged comes again.
+            () = stopping.cancelled() => Ok(()),
+        }
+    }
+}
+
+struct Call {
+    gateway: Arc<Gateway>,
+    source: IpAddr,
+    pulse: Pulse,
+    _slot: Slot<IpAddr>,
+}
+
+type Answers<T> = BoxStream<'static, Result<T, Status>>;
+type Opening<T> = BoxFuture<'static, Result<Response<Answers<T>>, Status>>;
+
+impl Call {
+    fn refuse(&self, denial: Denial) -> Status {
+        let code = match denial.cause {
+            Cause::Malformed | Cause::Invalid => Code::Unauthenticated,
+            Cause::Forbidden => Code::PermissionDenied,
+            Cause::Full | Cause::TooFast | Cause::Unavailable | Cause::Failed => Code::Unavailable,
+        };
+        self.gateway.note_refusal(Action::CourierCall, self.source, code as u16, &denial.reason);
+        Status::new(code, denial.reason)
+    }
+
+    /// A cargo that has to wait does not hold up those behind it, which may be other homes'.
+    async fn next_ack(
+        &self,
+        deliveries: &mut Streaming<Delivery>,
+        postponed: &mut Option<Denial>,
+    ) -> Result<Option<Ack>, Status> {
+        loop {
+            let patience = if postponed.is_some() { SHORT_PATIENCE } else { PATIENCE };
+            let delivery = self.pulse.wait(patience, deliveries.message()).await.transpose()?;
+            let Some(Delivery { id, cargo }) = delivery.flatten() else {
+                return postponed.take().map_or(Ok(None), |denial| Err(self.refuse(denial)));
+            };
+            match self.gateway.take_cargo(cargo).await {
+                (_, None) => return Ok(Some(Ack { id })),
+                (_, denial) => *postponed = denial,
+            }
+        }
+    }
+
+    async fn authenticate(&self, token: Option<&str>) -> Result<(Cca, Shipment), Denial> {
+        let is_ours =
+            |scheme: &str| DIALECTS.iter().any(|known| known.scheme.eq_ignore_ascii_case(scheme));
+        let cca = (token.and_then(|token| token.split_once(' ')))
+            .filter(|(scheme, _)| is_ours(scheme))
+            .and_then(|(_, cca)| BASE64.decode(cca.trim()).ok())
+            .ok_or_else(|| Cause::Malformed.because("the authorization holds no CCA"))?;
+        let (cca, shipment) = self.gateway.answer_request(cca.into()).await?;
+        cca.count_try().await.map(|()| (cca, shipment))
+    }
+}
+
+struct Deliver(Arc<Call>);
+
+impl StreamingService<Delivery> for Deliver {
+    type Response = Ack;
+    type ResponseStream = Answers<Ack>;
+    type Future = Opening<Ack>;
+
+    fn call(&mut self, request: Request<Streaming<Delivery>>) -> Self::Future {
+        let start = (self.0.clone(), request.into_inner(), None);
+        let acks = stream::try_unfold(start, |(call, mut deliveries, mut postponed)| async move {
+            let ack = call.next_ack(&mut deliveries, &mut postponed).await?;
+            Ok(ack.map(|ack| (ack, (call, deliveries, postponed))))
+        });
+        async { Ok(Response::new(acks.boxed())) }.boxed()
+    }
+}
+
+struct Collect(Arc<Call>);
+
+impl StreamingService<Ack> for Collect {
+    type Response = Delivery;
+    type ResponseStream = Answers<Delivery>;
+    type Future = Opening<Delivery>;
+
+    fn call(&mut self, request: Request<Streaming<Ack>>) -> Self::Future {
+        let (call, (metadata, _, acks)) = (self.0.clone(), request.into_parts());
+        Box::pin(async move {
+            let token = metadata.get("authorization").and_then(|token| token.to_str().ok());
+            let (cca, shipment) =
+                call.authenticate(token).await.map_err(|denial| call.refuse(denial))?;
+            let collection =
+                Collection { call, cca, shipment, acks, unacknowledged: HashSet::new() };
+            // Each cargo is packed only when the connection has room for it.
+            Ok(Response::new(stream::try_unfold(collection, Collection::advance).boxed()))
+        })
+    }
+}
+
+struct Collection {
+    call: Arc<Call>,
+    cca: Cca,
+    shipment: Shipment,
+    acks: Streaming<Ack>,
+    unacknowledged: HashSet<String>,
+}
+
+impl Collection {
+    async fn advance(mut self) -> Result<Option<(Delivery, Self)>, Status> {
+        let call = self.call.clone();
+        let next = self.shipment.next_cargo(usize::MAX).await;
+        if let Some((cargo, _)) = next.map_err(|denial| call.refuse(denial))? {
+            let delivery = Delivery::new(cargo);
+            self.unacknowledged.insert(delivery.id.clone());
+            return Ok(Some((delivery, self)));
+        }
+        while !self.unacknowledged.is_empty() {
+            match call.pulse.wait(SHORT_PATIENCE, self.acks.message()).await.transpose()? {
+                Some(Some(Ack { id })) => _ = self.unacknowledged.remove(&id),
+                // The courier has said all that it will.
+                Some(None) => break,
+                // The link may be dead, so the CCA keeps its other tries.
+                None => return Ok(None),
+            }
+        }
+        self.cca.mark_answered().await.map(|()| None).map_err(|denial| call.refuse(denial))
+    }
+}

@@ -1,0 +1,111 @@
+//! Packing what waits for a peer into cargo, one at a time and only when it is asked for.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::channel::Channel;
+use super::{ONE_WAY, Tally};
+use crate::clock::Timestamp;
+use crate::gateway::{Denial, Gateway};
+use crate::message::{MessageKind, MessageSet};
+use crate::pki::NodeId;
+use crate::store::{ParcelId, Queue};
+
+/// More than encrypting and signing add.
+const OVERHEAD: usize = 16 << 10;
+
+pub struct Shipment {
+    gateway: Arc<Gateway>,
+    channel: Channel,
+    /// Small messages, each with what it counts as.
+    pub(super) notes: VecDeque<(Vec<u8>, Tally)>,
+    /// How far each list has been read, until it has ended.
+    acknowledged: Option<i64>,
+    listed: Option<ParcelId>,
+    parcels: VecDeque<(ParcelId, Timestamp)>,
+    /// Parcels that no cargo had room for.
+    pub left_behind: u64,
+}
+
+impl Shipment {
+    pub(super) fn new(gateway: Arc<Gateway>, channel: Channel) -> Self {
+        let (notes, parcels) = Default::default();
+        let (acknowledged, listed) = (Some(0), Some(ParcelId::default()));
+        Self { gateway, channel, notes, acknowledged, listed, parcels, left_behind: 0 }
+    }
+
+    /// Leaves out the parcels and the acknowledgements.
+    pub(super) fn notes_only(self) -> Self {
+        Self { acknowledged: None, listed: None, ..self }
+    }
+
+    /// Our key's id, and the peer's.
+    pub fn ends(&self) -> [NodeId; 2] {
+        [self.channel.own.key.id(), self.channel.peer]
+    }
+
+    /// The next cargo, of at most `room` octets, unless nothing more fits in one.
+    pub async fn next_cargo(&mut self, room: usize) -> Result<Option<(Bytes, Tally)>, Denial> {
+        let now = self.gateway.time.now()?;
+        let mut set = MessageSet::new(room.saturating_sub(OVERHEAD));
+        let (mut tally, mut until) = (Tally { cargoes: 1, ..Tally::default() }, now + ONE_WAY);
+        while let Some((note, counts_as)) = self.next_note(now).await? {
+            if !set.begin_message(note.len()) {
+                self.notes.push_front((note, counts_as));
+                break;
+            }
+            set.extend(&note);
+            tally += counts_as;
+        }
+        while let Some((id, expires_at)) = self.next_parcel(now).await? {
+            let store = &self.gateway.store;
+            let Some(parcel) = store.parcel(id, now).await? else { continue };
+            let Some(mut body) = store.body(parcel).await? else { continue };
+            if set.begin_message(body.size()) {
+                while let Some(piece) = store.next_piece(&mut body).await? {
+                    set.extend(&piece);
+                }
+                (tally.parcels, until) = (tally.parcels + 1, until.max(expires_at));
+            } else if set.is_empty() {
+                self.left_behind += 1;
+            } else {
+                self.parcels.push_front((id, expires_at));
+                break;
+            }
+        }
+        if set.is_empty() {
+            self.left_behind += u64::from(!self.notes.is_empty());
+            return Ok(None);
+        }
+        let cargo =
+            self.channel.seal(&self.gateway, MessageKind::CARGO, set.finish(), until).await?;
+        tally.bytes = cargo.len() as u64;
+        Ok(Some((cargo, tally)))
+    }
+
+    async fn next_note(&mut self, now: Timestamp) -> Result<Option<(Vec<u8>, Tally)>, Denial> {
+        if let Some(after) = self.acknowledged.filter(|_| self.notes.is_empty()) {
+            let page =
+                self.gateway.store.acknowledgements_for(self.channel.peer, after, now).await?;
+            self.acknowledged = page.last().map(|(place, _)| *place);
+            let one = Tally { acknowledgements: 1, ..Tally::default() };
+            self.notes.extend(page.into_iter().map(|(_, name)| (name.encode(), one)));
+        }
+        Ok(self.notes.pop_front())
+    }
+
+    async fn next_parcel(
+        &mut self,
+        now: Timestamp,
+    ) -> Result<Option<(ParcelId, Timestamp)>, Denial> {
+        if let Some(after) = self.listed.filter(|_| self.parcels.is_empty()) {
+            let queue = if self.channel.address.is_some() { Queue::Outbound } else { Queue::Local };
+            let page = self.gateway.store.parcels_to_ship((queue, self.channel.peer), after, now);
+            self.parcels = page.await?.into();
+            self.listed = self.parcels.back().map(|(id, _)| *id);
+        }
+        Ok(self.parcels.pop_front())
+    }
+}

@@ -1,0 +1,94 @@
+//! Taking in a cargo. Each message in it stands or falls alone.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+
+use super::opening::invalid;
+use super::{ONE_WAY, Tally};
+use crate::gateway::admission::{Accepted, Source};
+use crate::gateway::{Denial, Gateway};
+use crate::message::{Acknowledgement, MessageKind, MessageSet, Rotation};
+use crate::pki::NodeId;
+use crate::store::Queue;
+
+/// So many messages share their commits.
+const AT_ONCE: usize = 32;
+
+impl Gateway {
+    /// The cargo may be acknowledged unless the tally has it as postponed. Then the denial says why.
+    pub async fn take_cargo(self: &Arc<Self>, bytes: Bytes) -> (Tally, Option<Denial>) {
+        let mut tally = Tally { cargoes: 1, bytes: bytes.len() as u64, ..Tally::default() };
+        match self.unpack(bytes, &mut tally).await {
+            Ok(()) => (tally, None),
+            Err(denial) if denial.cause.is_final() => {
+                tracing::info!("dropped a cargo: {denial}");
+                (Tally { invalid: 1, ..Tally::default() }, None)
+            }
+            Err(denial) => (Tally { postponed: 1, ..tally }, Some(denial)),
+        }
+    }
+
+    async fn unpack(self: &Arc<Self>, bytes: Bytes, tally: &mut Tally) -> Result<(), Denial> {
+        let sealed = self.verify_sealed(MessageKind::CARGO, bytes).await?;
+        let (ends, now) = ([sealed.recipient, sealed.sender()], self.time.now()?);
+        self.check_peer(&sealed, now)?;
+        let plaintext = Bytes::from(self.decrypt(sealed, now).await?);
+        let messages = MessageSet::read(&plaintext).map_err(invalid)?;
+        let messages = messages.map(|message| plaintext.slice_ref(message));
+        let taken = stream::iter(messages).map(|message| self.take_message(ends, message));
+        let (mut taken, mut verdict) = (taken.buffered(AT_ONCE).boxed(), Ok(()));
+        while let Some(outcome) = taken.next().await {
+            match outcome {
+                Ok(more) => *tally += more,
+                Err(denial) if denial.cause.is_final() => {
+                    tally.invalid += 1;
+                    if tally.invalid == 1 {
+                        tracing::info!(peer = %ends[1], "dropped a message from a cargo: {denial}");
+                    }
+                }
+                Err(denial) => verdict = Err(denial),
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+        verdict
+    }
+
+    async fn take_message(
+        self: &Arc<Self>,
+        ends: [NodeId; 2],
+        bytes: Bytes,
+    ) -> Result<Tally, Denial> {
+        let ([_, peer], is_internet) = (ends, self.is_internet_gateway());
+        let mut tally = Tally::default();
+        match MessageKind::split(&bytes).map_err(invalid)?.0 {
+            MessageKind::PARCEL => {
+                let source = if is_internet { Source::Node(peer) } else { Source::Outside };
+                let (accepted, parcel) = self.admit(source, bytes).await?;
+                // Sent in every cargo for a while, since any one of them may be lost.
+                let until = parcel.header().expires_at().min(self.time.now()? + ONE_WAY);
+                let name = Acknowledgement::of(parcel.sender().subject(), parcel.header());
+                self.store.add_acknowledgement(peer, &name, until).await?;
+                tally.parcels = (accepted == Accepted::Stored).into();
+            }
+            MessageKind::PCA => {
+                let name = Acknowledgement::decode(&bytes).map_err(invalid)?;
+                let queue = if is_internet { Queue::Local } else { Queue::Outbound };
+                tally.acknowledgements =
+                    self.store.delete_acknowledged((queue, peer), &name).await?;
+                self.activity.lock().parcels_sent += tally.acknowledgements;
+            }
+            MessageKind::CERTIFICATE_ROTATION if !is_internet => {
+                let Rotation(path) = Rotation::decode(&bytes).map_err(invalid)?;
+                tally.certificates = self.rotate_pairing(ends, path).await?.into();
+            }
+            MessageKind::GATEWAY_REVOCATION => {
+                self.take_farewell(ends, &bytes).await?;
+                tally.revocations = 1;
+            }
+            _ => return Err(invalid("its type does not belong in this cargo")),
+        }
+        Ok(tally)
+    }
+}

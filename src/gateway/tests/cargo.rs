@@ -1,0 +1,262 @@
+//! A home and its Internet gateway, with only cargo between them.
+
+use bytes::Bytes;
+
+use super::*;
+
+struct Blackout {
+    home: Rig,
+    relay: Rig,
+    app: Certificate,
+}
+
+/// What a courier holds.
+#[derive(Clone, Default)]
+struct Bag {
+    ccas: Vec<Bytes>,
+    cargoes: Vec<Bytes>,
+}
+
+async fn pack(mut shipment: Shipment) -> Vec<Bytes> {
+    let mut cargoes = Vec::new();
+    while let Some((cargo, _)) = shipment.next_cargo(usize::MAX).await.unwrap() {
+        cargoes.push(cargo);
+    }
+    cargoes
+}
+
+impl Rig {
+    async fn unload(&self, bag: &Bag) -> Tally {
+        let mut total = Tally::default();
+        for cargo in &bag.cargoes {
+            total += self.gateway.take_cargo(cargo.clone()).await.0;
+        }
+        total
+    }
+
+    async fn load(&self) -> Bag {
+        let ccas = self.gateway.request_cargo().await.unwrap().into_iter().map(|(_, cca)| cca);
+        let mut bag = Bag { ccas: ccas.collect(), cargoes: Vec::new() };
+        for shipment in self.gateway.shipments().await.unwrap() {
+            bag.cargoes.extend(pack(shipment).await);
+        }
+        bag
+    }
+
+    async fn answer(&self, bag: &Bag) -> Result<Bag, Cause> {
+        let (cca, shipment) =
+            self.gateway.answer_request(bag.ccas[0].clone()).await.map_err(cause)?;
+        let cargoes = pack(shipment).await;
+        cca.mark_answered().await.unwrap();
+        Ok(Bag { cargoes, ..Bag::default() })
+    }
+
+    async fn queued(&self) -> (u64, u64) {
+        let queues = self.status().await.queues;
+        (queues.local.parcels, queues.outbound.parcels)
+    }
+}
+
+impl Blackout {
+    async fn new() -> Self {
+        let (home, relay) = (Rig::new().await, Rig::at("a.example").await);
+        home.pair_with(&relay).await.unwrap();
+        Self { app: home.register(0).await.unwrap(), home, relay }
+    }
+
+    async fn send_out(&self, size: usize) -> Vec<u8> {
+        let draft = self.home.internet_draft(0).sized(size).lasting(80 * DAY);
+        self.home.store(&self.app, draft.parcel()).await
+    }
+
+    async fn send_in(&self, size: usize) -> Vec<u8> {
+        let parcel = self.relay.draft(1, &self.app).sized(size).lasting(80 * DAY).parcel();
+        assert_eq!(self.relay.receive(&parcel).await, Ok(Accepted::Stored));
+        parcel
+    }
+
+    async fn wait(&mut self, duration: Duration) {
+        self.home.wait(duration).await;
+        self.relay.wait(duration).await;
+    }
+
+    /// Returns what came to the relay, and then what came home.
+    async fn round_trip(&self) -> (Tally, Tally) {
+        let bag = self.home.load().await;
+        let there = self.relay.unload(&bag).await;
+        (there, self.home.unload(&self.relay.answer(&bag).await.unwrap()).await)
+    }
+}
+
+#[tokio::test]
+async fn a_parcel_stays_queued_until_its_acknowledgement_returns() {
+    let net = Blackout::new().await;
+    net.send_out(5).await;
+    let incoming = net.send_in(5).await;
+    let _lost = net.home.load().await;
+    assert_eq!(net.home.queued().await, (0, 1));
+    let (there, back) = net.round_trip().await;
+    assert_eq!((there.parcels, back.parcels, back.acknowledgements), (1, 1, 1));
+    assert_eq!((net.home.queued().await, net.relay.queued().await), ((1, 0), (1, 1)));
+    assert_eq!(net.home.receive(&incoming).await, Ok(Accepted::AlreadyHave));
+    net.round_trip().await;
+    assert_eq!(net.relay.queued().await, (0, 1));
+    assert!(net.home.collect(&net.app).await == [incoming]);
+}
+
+#[tokio::test]
+async fn a_parcel_that_comes_twice_gets_one_acknowledgement() {
+    let net = Blackout::new().await;
+    net.send_in(5).await;
+    let bag = net.relay.answer(&net.home.load().await).await.unwrap();
+    assert_eq!([net.home.unload(&bag).await.parcels, net.home.unload(&bag).await.parcels], [1, 0]);
+    let mut shipment = net.home.gateway.shipments().await.unwrap().remove(0);
+    assert_eq!(shipment.next_cargo(usize::MAX).await.unwrap().unwrap().1.acknowledgements, 1);
+}
+
+#[tokio::test]
+async fn cargo_is_cut_to_the_room_that_there_is_and_leaves_out_what_has_expired() {
+    let mut net = Blackout::new().await;
+    net.home.store(&net.app, net.home.internet_draft(0).lasting(MINUTE).parcel()).await;
+    for size in [100_000, 500_000, 100_000, 100_000] {
+        net.send_out(size).await;
+    }
+    net.wait(2 * MINUTE).await;
+    let (mut shipment, mut counts) =
+        (net.home.gateway.shipments().await.unwrap().remove(0), vec![]);
+    while let Some((cargo, tally)) = shipment.next_cargo(250_000).await.unwrap() {
+        assert!(cargo.len() <= 250_000);
+        counts.push(tally.parcels);
+    }
+    assert_eq!((counts, shipment.left_behind), (vec![1, 2], 1));
+}
+
+#[tokio::test]
+async fn cargo_that_cannot_be_stored_is_postponed_and_invalid_cargo_is_not() {
+    let net = Blackout::new().await;
+    net.send_in(50_000).await;
+    net.send_in(5).await;
+    let mut bag = net.relay.answer(&net.home.load().await).await.unwrap();
+    let mut altered = bag.cargoes[0].to_vec();
+    altered[5000] ^= 1;
+    bag.cargoes.extend([altered.into(), Bytes::new()]);
+    net.home.adjust(|policy| policy.storage.max_size.0 = 40_000);
+    let tally = net.home.unload(&bag).await;
+    assert_eq!((tally.parcels, tally.postponed, tally.invalid), (1, 1, 2));
+    net.home.adjust(|policy| policy.storage = Storage::default());
+    let tally = net.home.unload(&bag).await;
+    assert_eq!((tally.parcels, tally.postponed), (1, 0));
+}
+
+#[tokio::test]
+async fn only_our_own_peer_may_send_cargo() {
+    let (net, other) = (Blackout::new().await, Blackout::new().await);
+    net.send_out(5).await;
+    let bag = net.home.load().await;
+    assert_eq!(other.relay.unload(&bag).await.invalid, 1);
+    assert_eq!(other.relay.answer(&bag).await.err(), Some(Cause::Invalid));
+    net.relay.gateway.revoke_node(net.home.status().await.id).await.unwrap();
+    assert_eq!(net.relay.unload(&bag).await.invalid, 1);
+}
+
+#[tokio::test]
+async fn a_cca_is_answered_once_and_may_be_begun_three_times() {
+    let mut net = Blackout::new().await;
+    let (answered, broken) = (net.home.load().await, net.home.load().await);
+    net.relay.answer(&answered).await.unwrap();
+    for _ in 0..3 {
+        let (cca, _) = net.relay.gateway.answer_request(broken.ccas[0].clone()).await.unwrap();
+        assert_eq!(net.relay.answer(&broken).await.err(), Some(Cause::Unavailable));
+        cca.count_try().await.unwrap();
+    }
+    net.relay.restart().await;
+    for bag in [answered, broken] {
+        assert_eq!(net.relay.answer(&bag).await.err(), Some(Cause::Forbidden));
+    }
+}
+
+#[tokio::test]
+async fn a_courier_may_take_a_month_each_way_and_the_keys_are_then_deleted() {
+    let mut net = Blackout::new().await;
+    net.send_in(5).await;
+    let (bag, peer) = (net.home.load().await, net.relay.status().await.id);
+    let cca = Ramf::decode(&bag.ccas[0]).unwrap();
+    let payload = cca.payload(&cca.verify(NOW, &Links::default()).unwrap());
+    let key_id = Envelope::decode(&payload).unwrap().originator.id;
+    net.wait(29 * DAY).await;
+    let back = net.relay.answer(&bag).await.unwrap();
+    net.wait(29 * DAY).await;
+    net.home.restart().await;
+    assert_eq!(net.home.unload(&back).await.parcels, 1);
+    assert!(net.home.gateway.store.session_key(peer, &key_id).await.unwrap().is_some());
+    net.wait(3 * DAY).await;
+    assert!(net.home.gateway.store.session_key(peer, &key_id).await.unwrap().is_none());
+}
+
+#[tokio::test]
+async fn two_years_pass_with_a_courier_every_ten_weeks() {
+    let (mut net, mut rotations) = (Blackout::new().await, 0);
+    for _ in 0..11 {
+        net.wait(70 * DAY).await;
+        rotations += net.round_trip().await.1.certificates;
+        net.app = net.home.register(0).await.unwrap();
+        let parcel = net.send_in(5).await;
+        net.round_trip().await;
+        assert!(net.home.collect(&net.app).await == [parcel]);
+    }
+    assert!((4..=8).contains(&rotations), "{rotations}");
+}
+
+#[tokio::test]
+async fn a_rotation_must_be_for_our_key_from_our_internet_gateway_and_newer() {
+    let mut net = Blackout::new().await;
+    let ends = [net.home.status().await.id, net.relay.status().await.id];
+    let first = net.home.gateway.credentials().remove(0).pairing.certificate;
+    net.wait(100 * DAY).await;
+    let stranger = Rig::with(net.home.now(), |_| {}).await;
+    stranger.adjust(|policy| policy.internet.clone_from(&net.relay.gateway.policy().internet));
+    let issue = async |issuer: &Rig, key: &PublicKey| {
+        let issued = issuer.gateway.issue_to(key.clone(), issuer.now()).await.unwrap();
+        CertificationPath {
+            leaf: issued.node_certificate,
+            authorities: vec![issued.gateway_certificate],
+        }
+    };
+    let good = issue(&net.relay, first.key()).await;
+    for (path, verdict) in [
+        (issue(&net.relay, key(3).public()).await, Err(Cause::Invalid)),
+        (issue(&stranger, first.key()).await, Err(Cause::Invalid)),
+        (good.clone(), Ok(true)),
+        (good, Ok(false)),
+        (CertificationPath { leaf: first, authorities: vec![] }, Ok(false)),
+    ] {
+        assert_eq!(net.home.gateway.rotate_pairing(ends, path).await.map_err(cause), verdict);
+    }
+}
+
+#[tokio::test]
+async fn a_homes_revocation_goes_in_its_next_cargo() {
+    let mut net = Blackout::new().await;
+    let (stolen, id) = (net.home.load().await, net.home.status().await.id);
+    net.home.gateway.revoke_keys().await.unwrap();
+    net.home.restart().await;
+    assert_eq!(net.relay.unload(&net.home.load().await).await.revocations, 1);
+    assert_eq!(net.relay.answer(&stolen).await.err(), Some(Cause::Invalid));
+    assert!(net.relay.status().await.warnings[0].contains(&id.to_string()));
+    net.wait(181 * DAY).await;
+    assert!(net.relay.status().await.warnings.is_empty());
+    assert!(net.home.gateway.store.revoked_keys(NOW).await.unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn an_internet_gateways_revocation_is_the_answer_to_any_cca() {
+    let net = Blackout::new().await;
+    net.send_in(5).await;
+    net.relay.gateway.revoke_keys().await.unwrap();
+    let (_, back) = net.round_trip().await;
+    assert_eq!((back.revocations, back.parcels), (1, 0));
+    let status = net.home.status().await;
+    assert_eq!(status.upstream.state, UpstreamState::Unpaired);
+    assert!(status.warnings[0].contains("revoked"));
+    assert!(net.home.gateway.shipments().await.is_err());
+}

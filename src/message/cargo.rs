@@ -1,0 +1,134 @@
+//! What two gateways say to each other inside cargo and CCAs (RS-000).
+
+use super::{Header, MessageKind};
+use crate::asn1::{self, Fields, Malformed, tag};
+use crate::pki::{Certificate, CertificationPath, NodeId, PathForm};
+
+pub const MAX_CARGO_PLAINTEXT: usize = 8_322_048;
+/// Of the list, when it is long.
+const HEADER_LEN: usize = 5;
+const MAX_NAME_LEN: usize = 127;
+
+/// A cargo's plaintext in the making.
+pub struct MessageSet {
+    bytes: Vec<u8>,
+    limit: usize,
+}
+
+impl MessageSet {
+    /// It will take no more than `limit` octets, or than a cargo can hold.
+    pub fn new(limit: usize) -> Self {
+        Self { bytes: Vec::new(), limit: limit.min(MAX_CARGO_PLAINTEXT) }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.bytes.is_empty()
+    }
+
+    /// Returns false if there is no room. Otherwise, [`Self::extend`] must bring `len` octets.
+    pub fn begin_message(&mut self, len: usize) -> bool {
+        let header = asn1::header(tag::OCTET_STRING, len);
+        let fits = HEADER_LEN + self.bytes.len() + header.len() + len <= self.limit;
+        if fits {
+            // Once and with room for padding, since growing would copy it. Unused pages cost nothing.
+            self.bytes.reserve_exact(self.limit + 16 - self.bytes.len());
+            self.extend(&header);
+        }
+        fits
+    }
+
+    pub fn extend(&mut self, piece: &[u8]) {
+        self.bytes.extend_from_slice(piece);
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        self.bytes.splice(..0, asn1::header(tag::SEQUENCE, self.bytes.len()));
+        self.bytes
+    }
+
+    /// The messages in a plaintext. An entry of the wrong type is given as an empty message.
+    pub fn read(plaintext: &[u8]) -> Result<impl Iterator<Item = &[u8]>, Malformed> {
+        Malformed::limit("the cargo's plaintext", plaintext.len(), MAX_CARGO_PLAINTEXT)?;
+        let mut list = Some(Fields::of_sequence(plaintext, "the list of messages")?);
+        Ok(std::iter::from_fn(move || {
+            let entry = list.as_mut().filter(|list| !list.is_empty())?.any("a message");
+            let entry = entry.inspect_err(|_| list = None).ok();
+            Some(
+                entry
+                    .filter(|entry| entry.tag == tag::OCTET_STRING)
+                    .map_or(&[][..], |entry| entry.content),
+            )
+        }))
+    }
+}
+
+/// A PCA: the parcel that it names has been stored by the other gateway.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Acknowledgement {
+    pub sender: NodeId,
+    pub recipient_id: String,
+    pub message_id: String,
+}
+
+impl Acknowledgement {
+    pub fn of(sender: NodeId, header: &Header) -> Self {
+        Self {
+            sender,
+            recipient_id: header.recipient_id.clone(),
+            message_id: header.message_id.clone(),
+        }
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+        let mut fields =
+            Fields::of_sequence(body(bytes, MessageKind::PCA)?, "the acknowledgement")?;
+        let mut text = |number, name| fields.implicit(number, name)?.visible_string(MAX_NAME_LEN);
+        let acknowledgement = Self {
+            sender: text(0, "the sender")?.parse().or(Err(Malformed::Field("the sender")))?,
+            recipient_id: text(1, "the recipient")?.into(),
+            message_id: text(2, "the parcel's id")?.into(),
+        };
+        fields.end().map(|()| acknowledgement)
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let names = [&self.sender.to_string(), &self.recipient_id, &self.message_id];
+        let fields = asn1::implicit_sequence(&names.map(|name| name.as_bytes()));
+        [MessageKind::PCA.format_signature(), fields].concat()
+    }
+}
+
+/// A private gateway's new certificate, with its issuer's.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rotation(pub CertificationPath);
+
+impl Rotation {
+    pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+        CertificationPath::decode(body(bytes, MessageKind::CERTIFICATE_ROTATION)?).map(Self)
+    }
+
+    pub fn encode(&self, form: PathForm) -> Vec<u8> {
+        [MessageKind::CERTIFICATE_ROTATION.format_signature(), self.0.encode(form)].concat()
+    }
+}
+
+/// A CCA's plaintext: the CDA under which cargo may be sent back.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CollectionRequest(pub Certificate);
+
+impl CollectionRequest {
+    pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+        let mut fields = Fields::of_sequence(bytes, "the collection request")?;
+        let authorization = Certificate::decode(fields.implicit(0, "the authorization")?.content)?;
+        fields.end().map(|()| Self(authorization))
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        asn1::implicit_sequence(&[self.0.der()])
+    }
+}
+
+fn body(bytes: &[u8], wanted: MessageKind) -> Result<&[u8], Malformed> {
+    let (kind, body) = MessageKind::split(bytes)?;
+    Malformed::unless(kind == wanted, "the message type").map(|()| body)
+}

@@ -2,8 +2,10 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 
+import { syncStick } from './lib/courier.mjs';
 import { startSite } from './lib/network.mjs';
 import { Resolver } from './lib/resolver.mjs';
+import { DAY, scratchDir } from './lib/support.mjs';
 import { Flow } from './lib/traffic.mjs';
 
 const PARCELS = 1000;
@@ -53,4 +55,50 @@ test('network: 1,000 parcels each way arrive exactly once, while links are cut a
   for (const { home, relay } of [east, west]) {
     for (const daemon of [home, relay]) assert.deepEqual((await daemon.status()).warnings, []);
   }
+});
+
+test('network: a stick carries every parcel exactly once through a blackout that outlasts a certificate', async (t) => {
+  const resolver = await Resolver.start(t);
+  const sites = await Promise.all(['east', 'west'].map((name) => startSite(t, resolver, name, { fakeClock: true })));
+  const [[east, west], stick, flows, batch] = [sites, scratchDir(), [], 20];
+  const endOf = ({ certificate }) => new Date(certificate.not_after);
+  const [firstEnd, westsFirstEnd] = [endOf(await east.home.status()), endOf(await west.home.status())];
+  const setDay = (day) => sites.forEach(({ home, relay }) => [home, relay].forEach((one) => one.setClock(day * DAY)));
+  east.uplink.cut();
+
+  /** The apps register again and send, and the stick goes from the home to its Internet gateway. */
+  async function setOut() {
+    await Promise.all(sites.map(({ app, home }) => app.register(home)));
+    const pair = [await Flow.between(east, west), await Flow.between(west, east)];
+    flows.push(...pair);
+    await Promise.all(pair.map(async (flow) => flow.send(await flow.prepare(batch))));
+    await east.relay.untilStatus('the parcels from the west', ({ queues }) => queues.local.parcels === batch);
+    await syncStick(east.home, stick);
+    assert.equal((await syncStick(east.relay, stick)).received.parcels, batch);
+    return pair;
+  }
+
+  const rotations = [];
+  for (const day of [0, 120, 190]) {
+    setDay(day);
+    if (day === 120) {
+      await west.home.restart();
+      await west.home.untilStatus('a renewal over the Internet', (status) => endOf(status) > westsFirstEnd);
+    }
+    const pair = await setOut();
+    rotations.push((await syncStick(east.home, stick)).received.certificates);
+    await syncStick(east.relay, stick);
+    await Promise.all(pair.map((flow) => flow.drain(30)));
+  }
+  assert.deepEqual(rotations, [0, 1, 0]);
+  assert.ok(firstEnd < new Date());
+
+  // The Internet comes back before the stick does, so these go both ways.
+  const last = await setOut();
+  east.uplink.restore();
+  await east.home.restart();
+  await Promise.all(last.map((flow) => flow.drain(30)));
+  assert.equal((await syncStick(east.home, stick)).received.cargoes, 1);
+  await Promise.all(last.map((flow) => flow.drain(30)));
+  for (const flow of flows) assert.deepEqual(flow.tally, { missing: 0, once: batch, repeated: 0 });
 });

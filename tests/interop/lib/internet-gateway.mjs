@@ -32,6 +32,9 @@ export class InternetGateway extends HttpsListener {
   sendsPings = true;
   /** The parcels that are not acknowledged yet, by delivery id. */
   queue = new Map();
+  #sessionKeys = new Map();
+  /** The one in the last cargo or CCA that was opened. */
+  #peerSessionKey;
 
   static async start(t, { address = 'relay.example', tls } = {}) {
     const upstream = await super.start(t, { tls });
@@ -104,7 +107,8 @@ export class InternetGateway extends HttpsListener {
     );
     assert.equal(`0${Buffer.from(gatewayData).toString('hex')}`, await core.getIdFromIdentityKey(privateNodePublicKey));
     const certificate = await this.issueCertificate(privateNodePublicKey);
-    const { sessionKey } = await core.SessionKeyPair.generate();
+    const { sessionKey, privateKey } = await core.SessionKeyPair.generate();
+    this.#sessionKeys.set(sessionKey.keyId.toString('hex'), privateKey);
     this.registrations.push(certificate);
     const registration = new core.PrivateNodeRegistration(certificate, this.certificate, this.address, sessionKey);
     return ok('node-registration.registration', await registration.serialize());
@@ -173,6 +177,28 @@ export class InternetGateway extends HttpsListener {
     this.queue.set(id, { parcel, gatewayId });
     this.openCollections.forEach((collection) => this.#offer(collection, id));
     return id;
+  }
+
+  /** Validates a cargo or a CCA, and returns its payload. */
+  async open(MessageClass, serialized) {
+    const message = await MessageClass.deserialize(toArrayBuffer(serialized));
+    await message.validate([this.certificate]);
+    assert.deepEqual(message.recipient, { id: this.id, internetAddress: this.address });
+    const keyId = core.EnvelopedData.deserialize(toArrayBuffer(message.payloadSerialized)).getRecipientKeyId();
+    const { payload, senderSessionKey } = await message.unwrapPayload(this.#sessionKeys.get(keyId.toString('hex')));
+    this.#peerSessionKey = senderSessionKey;
+    return payload;
+  }
+
+  /** Answers a CCA with one cargo. */
+  async pack(cca, messages, options) {
+    const { cargoDeliveryAuthorization: cda } = await this.open(core.CargoCollectionAuthorization, cca);
+    const plaintext = new core.CargoMessageSet(messages.map(toArrayBuffer)).serialize();
+    const { envelopedData, dhKeyId, dhPrivateKey } = await core.SessionEnvelopedData.encrypt(plaintext, this.#peerSessionKey);
+    this.#sessionKeys.set(Buffer.from(dhKeyId).toString('hex'), dhPrivateKey);
+    const payload = Buffer.from(envelopedData.serialize());
+    const cargo = new core.Cargo({ id: cda.getIssuerId() }, cda, payload, { ttl: 7 * DAY, ...options });
+    return Buffer.from(await cargo.serialize(this.keys.privateKey));
   }
 
   /** The route to `app` from a new Internet endpoint. */

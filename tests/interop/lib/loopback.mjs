@@ -12,7 +12,10 @@ export function assertStaysOnLoopback(settings) {
   if (settings.role === 'internet' || settings['upstream.address']) {
     assert.ok(resolvers.length > 0, 'set network.resolvers to a stand-in, since the default ones are public hosts');
   }
-  for (const url of [...resolvers, settings['upstream.url'], settings['network.proxy']].filter(Boolean)) {
+  const courier = settings['courier.address'] && `https://${settings['courier.address']}`;
+  assert.ok(courier || !settings['courier.auto_sync'], 'set courier.address, since the default route is another machine');
+  const urls = [...resolvers, settings['upstream.url'], settings['network.proxy'], courier, ...(settings['courier.listen'] ?? [])];
+  for (const url of urls.filter(Boolean)) {
     assert.ok(isLoopback(new URL(url).hostname), `${url} is not on loopback`);
   }
 }

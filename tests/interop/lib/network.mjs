@@ -68,13 +68,13 @@ export async function playHome(relay, authorizationOptions) {
  * An Internet gateway with a home and an app, all found through `resolver`.
  * The home reaches it over `uplink`, and the rest of the world over `frontLink`.
  */
-export async function startSite(t, resolver, name) {
+export async function startSite(t, resolver, name, { fakeClock } = {}) {
   const [address, host] = [`${name}.example`, hostName(name)];
-  const relay = await startRelay(t, { address, resolver, settings: { 'internet.allow_private_targets': true } });
+  const relay = await startRelay(t, { address, resolver, fakeClock, settings: { 'internet.allow_private_targets': true } });
   const [uplink, frontLink] = [await Link.start(t, relay.tlsPort), await Link.start(t, relay.tlsPort)];
   resolver.publishHost(host);
   resolver.publish('gsc', address, [{ host, port: uplink.port }], { ttl: 1 });
   resolver.publish('pdc', address, [{ host, port: frontLink.port }], { ttl: 1 });
-  const home = await startHome(t, relay, { settings: { 'upstream.url': undefined } });
+  const home = await startHome(t, relay, { fakeClock, settings: { 'upstream.url': undefined } });
   return { address, relay, home, uplink, frontLink, app: await Node.register(home) };
 }

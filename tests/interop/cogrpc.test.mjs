@@ -1,0 +1,211 @@
+// The Internet role on courier.listen, called by couriers for private gateways that the published library plays.
+import grpc from '@grpc/grpc-js';
+import cogrpc from '@relaycorp/cogrpc';
+import core from '@relaycorp/relaynet-core';
+import * as asn1js from 'asn1js';
+import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { describe, test } from 'node:test';
+
+import { CHANNEL_OPTIONS, DEPLOYED, SPECIFIED, acknowledgedIds, assertSameMessages, ofKind } from './lib/courier.mjs';
+import { configureRelay, playHome, postOverPoHttp, startRelay } from './lib/network.mjs';
+import { DAY, freePort, fromNow, toArrayBuffer } from './lib/support.mjs';
+import { TLS } from './lib/tls.mjs';
+
+const { OK, PERMISSION_DENIED, UNAUTHENTICATED, UNAVAILABLE } = grpc.status;
+
+/** A home as playHome() gives it, with its end of the channel. */
+async function playCutOffHome(relay) {
+  const { home, endpoint, route } = await playHome(relay);
+  const stores = new core.MockKeyStoreSet();
+  await stores.privateKeyStore.saveIdentityKey(home.id, home.keys.privateKey);
+  const library = await new core.PrivateGatewayManager(stores).get(home.id);
+  await library.saveInternetGatewayChannel(home.certificate, home.gatewayCertificate, home.registration.sessionKey);
+  const channel = await library.getChannel(await home.gatewayCertificate.calculateSubjectId(), relay.address);
+  const cca = async () => Buffer.from(await channel.generateCCA());
+  async function pack(...messages) {
+    const batch = messages.map((message) => ({ message: Buffer.from(message), expiryDate: fromNow(DAY) }));
+    return (await channel.generateCargoes(batch).next()).value;
+  }
+  async function open(cargoes) {
+    const messages = [];
+    for (const serialized of cargoes) {
+      const cargo = await core.Cargo.deserialize(toArrayBuffer(serialized));
+      await cargo.validate(await channel.getCDAIssuers());
+      messages.push(...(await library.unwrapMessagePayload(cargo)).messages.map((message) => Buffer.from(message)));
+    }
+    return messages;
+  }
+  return { home, endpoint, route, cca, pack, open };
+}
+
+/** Unlike the published client, it shows the status, speaks either package, and has no deadline of 3 seconds. */
+function connect(t, port, { dialect = DEPLOYED, secure = false }) {
+  const credentials = secure ? grpc.credentials.createSsl(readFileSync(TLS.caFile)) : grpc.credentials.createInsecure();
+  const Client = grpc.makeGenericClientConstructor(dialect.service, 'CargoRelay');
+  const client = new Client(`127.0.0.1:${port}`, credentials, { ...CHANNEL_OPTIONS, 'grpc.ssl_target_name_override': 'localhost' });
+  t.after(() => client.close());
+  async function finish(call) {
+    const answers = [];
+    call.on('data', (answer) => answers.push(answer)).on('error', () => {});
+    const ended = new Promise((resolve) => call.on('end', resolve));
+    const { code } = await new Promise((resolve) => call.on('status', resolve));
+    if (code === OK) await ended;
+    return { code, ids: answers.map(({ id }) => id), cargoes: answers.map(({ cargo }) => cargo) };
+  }
+  function startCollection(cca, scheme = dialect.scheme) {
+    const metadata = new grpc.Metadata();
+    if (cca) metadata.add('authorization', `${scheme} ${cca.toString('base64')}`);
+    return client.CollectCargo(metadata);
+  }
+  return {
+    startCollection,
+    collect(...args) {
+      const call = startCollection(...args);
+      return finish(call.on('data', ({ id }) => call.write({ id })));
+    },
+    /** Takes cargoes by their ids. */
+    deliver(cargoes) {
+      const call = client.DeliverCargo();
+      Object.entries(cargoes).forEach(([id, cargo]) => call.write({ id, cargo }));
+      return finish(call.end());
+    },
+  };
+}
+
+async function setUp(t, { settings, fakeClock, ...options } = {}) {
+  const port = await freePort();
+  const listen = [`${options.secure ? 'https' : 'http'}://127.0.0.1:${port}`];
+  const relay = await startRelay(t, { fakeClock, settings: { 'courier.listen': listen, ...settings } });
+  return { relay, port, courier: connect(t, port, options), ...(await playCutOffHome(relay)) };
+}
+
+async function queue(relay, route, ...args) {
+  const parcel = await route.parcel(...args);
+  assert.equal(await postOverPoHttp(relay, parcel), 202);
+  return parcel;
+}
+
+describe('cogrpc', { concurrency: 3, timeout: 120_000 }, () => {
+  for (const [dialect, secure] of [[DEPLOYED, false], [DEPLOYED, true], [SPECIFIED, false], [SPECIFIED, true]]) {
+    test(`parcels and PCAs go both ways in ${dialect.name}.cogrpc, ${secure ? 'with' : 'without'} TLS`, async (t) => {
+      const { relay, courier, endpoint, route, cca, pack, open } = await setUp(t, { dialect, secure });
+      const neighbour = await playHome(relay);
+      const outgoing = await neighbour.route.parcel('out', { id: 'out' });
+      const incoming = await queue(relay, route, 'in', { id: 'in' });
+      const cargo = await pack('not a message', outgoing);
+      const delivery = await courier.deliver({ bad: Buffer.from('not a cargo'), good: cargo, again: cargo });
+      assert.deepEqual([delivery.code, delivery.ids], [OK, ['bad', 'good', 'again']]);
+      assertSameMessages(await neighbour.home.collect(), [outgoing]);
+
+      const messages = await open((await courier.collect(await cca())).cargoes);
+      assertSameMessages(ofKind('parcel', messages), [incoming]);
+      assert.deepEqual([acknowledgedIds(messages), messages.length], [['out'], 2]);
+      assert.equal((await relay.status()).queues.local.parcels, 1);
+      await courier.deliver({ pca: await pack(new core.ParcelCollectionAck(route.sender.id, endpoint.id, 'in').serialize()) });
+      assert.equal((await relay.status()).queues.local.parcels, 0);
+    });
+  }
+
+  test("a home can neither collect nor acknowledge another's parcels", async (t) => {
+    const { relay, courier, cca, pack } = await setUp(t);
+    const { endpoint, route } = await playHome(relay);
+    await queue(relay, route, 'in', { id: 'in' });
+    await courier.deliver({ pca: await pack(new core.ParcelCollectionAck(route.sender.id, endpoint.id, 'in').serialize()) });
+    const { code, cargoes } = await courier.collect(await cca());
+    assert.deepEqual([code, cargoes.length, (await relay.status()).queues.local.parcels], [OK, 0, 1]);
+  });
+
+  test('a CCA that is missing, invalid or used gets no cargo, even after a restart', async (t) => {
+    const { relay, port, courier, home, route, cca, pack } = await setUp(t);
+    await queue(relay, route);
+    const [good, altered, foreign] = [await cca(), await cca(), await (await playCutOffHome(await startRelay(t))).cca()];
+    altered[500] ^= 1;
+    const outcome = async (caller, ...args) => {
+      const { code, cargoes } = await caller.collect(...args);
+      return [code, cargoes.length];
+    };
+    for (const args of [[], [Buffer.from('nonsense')], [good, 'Bearer'], [altered], [foreign], [await pack('x')]]) {
+      assert.deepEqual(await outcome(courier, ...args), [UNAUTHENTICATED, 0]);
+    }
+    assert.deepEqual(await outcome(courier, good), [OK, 1]);
+    await relay.restart('SIGKILL');
+    const next = connect(t, port, {});
+    assert.deepEqual(await outcome(next, good), [PERMISSION_DENIED, 0]);
+    await relay.do('nodes', 'revoke', home.id);
+    assert.deepEqual(await outcome(next, await cca()), [UNAUTHENTICATED, 0]);
+  });
+
+  test('a broken collection can be tried again, but only so often', async (t) => {
+    const { relay, courier, route, cca, open } = await setUp(t);
+    const parcel = await queue(relay, route);
+    // The gateway is busy with a broken call until it has noticed the break.
+    const whenFree = (attempt) => relay.until('the last call to end', async () => {
+      const outcome = await attempt();
+      return outcome.code !== UNAVAILABLE && outcome;
+    });
+    const breakOff = (request) => whenFree(async () => {
+      const call = courier.startCollection(request).on('error', () => {});
+      const outcome = await once(call, 'data').then(() => ({ code: OK }), (error) => error);
+      call.cancel();
+      return outcome;
+    });
+    const [first, second] = [await cca(), await cca()];
+    assert.equal((await breakOff(first)).code, OK);
+    const retry = await whenFree(() => courier.collect(first));
+    assert.equal(retry.code, OK);
+    assertSameMessages(await open(retry.cargoes), [parcel]);
+
+    const codes = [];
+    while (codes.length < 4) codes.push((await breakOff(second)).code);
+    assert.deepEqual(codes, [OK, OK, OK, PERMISSION_DENIED]);
+  });
+
+  test('cargo that cannot be stored is not acknowledged, and the cargo behind it is', async (t) => {
+    const { courier, home, route, pack } = await setUp(t, { settings: { 'storage.max_size': '1MiB' } });
+    const [large, small] = [await route.parcel(randomBytes(1_200_000)), await route.parcel()];
+    const { code, ids } = await courier.deliver({ large: await pack(large), small: await pack(small) });
+    assert.deepEqual([code, ids], [UNAVAILABLE, ['small']]);
+    assertSameMessages(await home.collect(), [small]);
+  });
+
+  test('dns-records prints the record by which couriers find the listener', async (t) => {
+    const [relay, port] = [await configureRelay(t), await freePort()];
+    assert.doesNotMatch(await relay.do('dns-records'), /_awala-crc/);
+    relay.set({ 'courier.listen': [`https://127.0.0.1:${port}`] });
+    assert.match(await relay.do('dns-records'), new RegExp(`^_awala-crc\\._tcp\\.relay\\.example\\..* SRV .* ${port} relay\\.example\\.$`, 'm'));
+  });
+});
+
+// Alone, since the published client allows a call 3 seconds, and the other test moves this process's clock.
+test('cogrpc: the published client delivers and collects', { timeout: 60_000 }, async (t) => {
+  const { port, route, cca, pack, open } = await setUp(t);
+  const [parcel, client] = [await route.parcel(), await cogrpc.CogRPCClient.initLocalhost(port)];
+  t.after(() => client.close());
+  const [ids, cargoes] = [[], []];
+  for await (const id of client.deliverCargo([{ cargo: await pack(parcel), localId: 'one' }])) ids.push(id);
+  for await (const cargo of client.collectCargo(await cca())) cargoes.push(cargo);
+  assert.deepEqual(ids, ['one']);
+  assertSameMessages(ofKind('parcel', await open(cargoes)), [parcel]);
+});
+
+test('cogrpc: a home past its half-life gets a rotation in the form of each library', { timeout: 60_000 }, async (t) => {
+  const { relay, courier, home, cca, open } = await setUp(t, { fakeClock: true });
+  const rotationsOn = async (day) => {
+    relay.setClock(day * DAY);
+    const { code, cargoes } = await courier.collect(await cca());
+    assert.equal(code, OK);
+    return ofKind('rotation', await open(cargoes));
+  };
+  assert.equal((await rotationsOn(80)).length, 0);
+  const rotations = await rotationsOn(100);
+  const leafOf = (rotation) => asn1js.fromBER(toArrayBuffer(rotation.subarray(7))).result.valueBlock.value[0];
+  assert.deepEqual(rotations.map((rotation) => leafOf(rotation).idBlock.isConstructed), [false, true]);
+  const { leafCertificate: leaf } = core.CertificateRotation.deserialize(toArrayBuffer(rotations[0])).certificationPath;
+  assert.equal(await leaf.calculateSubjectId(), home.id);
+  assert.equal((await leaf.getCertificationPath([], [home.gatewayCertificate])).length, 2);
+  assert.ok(leaf.expiryDate > home.certificate.expiryDate);
+  assert.ok(rotations[1].includes(Buffer.from(leaf.serialize()).subarray(4)));
+});

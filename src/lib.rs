@@ -12,10 +12,11 @@
 //! | `store`, `net` | All SQL and files; listeners, connections, TLS, HTTP and DNS. |
 //! | `message` | Message formats. Pure. |
 //! | `pki` | Keys, certificates and paths. Pure. |
-//! | `address`, `asn1`, `clock`, `config`, `textual` | Foundations. |
+//! | `address`, `asn1`, `buffer`, `clock`, `config`, `textual` | Foundations. |
 
 mod address;
 mod asn1;
+mod buffer;
 mod cli;
 mod config;
 mod courier;

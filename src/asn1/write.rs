@@ -3,6 +3,7 @@
 use der::Encode;
 
 use super::tag;
+use crate::buffer;
 use crate::clock::Timestamp;
 
 /// The DER of a value of the `der` family.
@@ -46,7 +47,7 @@ impl<'a> Around<'a> {
     }
 
     pub fn join_after(&self, prefix: &[u8]) -> Vec<u8> {
-        [prefix].into_iter().chain(self.parts()).collect::<Vec<_>>().concat()
+        buffer::joined(&[prefix].into_iter().chain(self.parts()).collect::<Vec<_>>())
     }
 
     fn parts(&self) -> impl Iterator<Item = &[u8]> {

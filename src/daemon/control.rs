@@ -176,7 +176,8 @@ impl Channel {
         if len > 2 * MAX_MESSAGE_SIZE {
             return Err(ErrorKind::InvalidData.into());
         }
-        let mut content = vec![0; len];
+        let mut content = crate::buffer::with_capacity(len);
+        content.resize(len, 0);
         self.0.read_exact(&mut content).await.map(|_| content.into())
     }
 

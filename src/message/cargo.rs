@@ -18,7 +18,9 @@ pub struct MessageSet {
 impl MessageSet {
     /// It will take no more than `limit` octets, or than a cargo can hold.
     pub fn new(limit: usize) -> Self {
-        Self { bytes: Vec::new(), limit: limit.min(MAX_CARGO_PLAINTEXT) }
+        let limit = limit.min(MAX_CARGO_PLAINTEXT);
+        // With room for a cipher's padding, since growing would copy it.
+        Self { bytes: crate::buffer::with_capacity(limit + 16), limit }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -30,8 +32,6 @@ impl MessageSet {
         let header = asn1::header(tag::OCTET_STRING, len);
         let fits = HEADER_LEN + self.bytes.len() + header.len() + len <= self.limit;
         if fits {
-            // Once and with room for padding, since growing would copy it. Unused pages cost nothing.
-            self.bytes.reserve_exact(self.limit + 16 - self.bytes.len());
             self.extend(&header);
         }
         fits

@@ -91,7 +91,7 @@ impl<'a> Ramf<'a> {
 
     /// The payload, for the holder of proof that the message was verified.
     pub fn payload(&self, _proof: &VerifiedRamf) -> Vec<u8> {
-        self.content.after(self.payload_offset).collect::<Vec<_>>().concat()
+        crate::buffer::joined(&self.content.after(self.payload_offset).collect::<Vec<_>>())
     }
 
     /// Covers every byte without hashing 8 MiB again: the content through its digest, and all

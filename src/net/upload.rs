@@ -4,9 +4,8 @@
 //! waits in a nameless file, so a slow or stalled upload holds no memory that another needs.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Read, Seek, Write};
 use std::net::IpAddr;
-use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +13,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
-use memmap2::MmapMut;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::spawn_blocking;
@@ -70,14 +68,14 @@ pub struct Uploads {
 }
 
 /// Bytes that count against a budget for as long as anything refers to them.
-struct Budgeted<T> {
-    bytes: T,
+struct Budgeted {
+    bytes: Vec<u8>,
     _permit: OwnedSemaphorePermit,
 }
 
-impl<T: AsRef<[u8]>> AsRef<[u8]> for Budgeted<T> {
+impl AsRef<[u8]> for Budgeted {
     fn as_ref(&self) -> &[u8] {
-        self.bytes.as_ref()
+        &self.bytes
     }
 }
 
@@ -123,14 +121,13 @@ impl Uploads {
         let _slot =
             timeout(PATIENCE, self.spooled.take(uploader)).await.or(Err(UploadError::Busy))?;
         pieces.restart_clock();
-        let file = self.spool(&mut pieces, buffer).await?;
+        let mut file = self.spool(&mut pieces, buffer).await?;
         let budget = self.large.lock().1.clone();
         let permit = budget.acquire_many_owned(permits(pieces.received)).await;
         let permit = permit.or(Err(UploadError::Busy))?;
         blocking(move || {
-            // Mapped, because an allocator would keep megabytes that it had once been asked for.
-            let mut memory = MmapMut::map_anon(pieces.received)?;
-            file.read_exact_at(&mut memory, 0)?;
+            let mut memory = crate::buffer::with_capacity(pieces.received);
+            file.rewind().and_then(|()| file.read_to_end(&mut memory))?;
             Ok(Bytes::from_owner(Budgeted { bytes: memory, _permit: permit }))
         })
         .await

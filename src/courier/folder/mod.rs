@@ -100,7 +100,7 @@ impl Folder {
         let (folder, name) = self.listed(place)?;
         let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let file = File::from(fs::openat(folder, name, flags, Mode::empty())?);
-        let mut bytes = Vec::with_capacity(MAX_MESSAGE_SIZE + 1);
+        let mut bytes = crate::buffer::with_capacity(MAX_MESSAGE_SIZE + 1);
         file.take(MAX_MESSAGE_SIZE as u64 + 1).read_to_end(&mut bytes).map(|_| bytes)
     }
 

@@ -1,0 +1,17 @@
+//! Buffers whose memory goes back to the system when they are dropped.
+
+const LARGE: usize = 256 << 10;
+/// glibc keeps freed blocks below this size, in one pool for each thread that has used one.
+const ALWAYS_MAPPED: usize = 32 << 20;
+
+/// It may have far more capacity than was asked for, which costs nothing until it is written.
+pub fn with_capacity(capacity: usize) -> Vec<u8> {
+    let is_kept = cfg!(all(target_env = "gnu", target_pointer_width = "64")) && capacity >= LARGE;
+    Vec::with_capacity(if is_kept { capacity.max(ALWAYS_MAPPED) } else { capacity })
+}
+
+pub fn joined(parts: &[&[u8]]) -> Vec<u8> {
+    let mut buffer = with_capacity(parts.iter().map(|part| part.len()).sum());
+    parts.iter().for_each(|part| buffer.extend_from_slice(part));
+    buffer
+}

@@ -7,7 +7,7 @@
 //! |---|---|
 //! | `cli` | Arguments and output. |
 //! | `daemon` | Wiring, signals, logs, the scheduler, the control socket and the status page. |
-//! | `poweb`, `pohttp`, `courier` | Transports: they turn connections into calls on `gateway`. |
+//! | `poweb`, `pohttp`, `courier`, `tunnel` | Transports: they turn connections into calls on `gateway`. |
 //! | `gateway` | The rules: registration, admission, routing, collection and revocation. |
 //! | `store`, `net` | All SQL and files; listeners, connections, TLS, HTTP and DNS. |
 //! | `message` | Message formats. Pure. |
@@ -27,6 +27,7 @@ mod pohttp;
 mod poweb;
 mod store;
 mod textual;
+mod tunnel;
 
 // Reachable only so that this project's own tests and fuzzers can build and read messages.
 #[doc(hidden)]
@@ -35,6 +36,9 @@ pub mod clock;
 pub mod message;
 #[doc(hidden)]
 pub mod pki;
+
+#[doc(hidden)]
+pub use tunnel::frame as tunnel_frame;
 
 #[cfg(test)]
 mod testing;

@@ -1,10 +1,12 @@
 //! The commands and their flags. The comments here are the help text.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 
-use crate::clock::Timestamp;
+use super::proxy_flags::ProxyFlags;
+use crate::clock::{DAY, Timestamp};
 use crate::config::{Authority, courier_address};
 use crate::pki::NodeId;
 use crate::store::{ParcelFilter, ParcelId, Queue};
@@ -29,6 +31,9 @@ pub(super) enum Command {
     Run,
     #[command(flatten)]
     Manage(Management),
+    /// Reach a machine behind NAT, by AWS IoT Secure Tunneling V1
+    #[command(subcommand)]
+    Tunnel(TunnelCommand),
     /// Decode a message or a certificate, and judge it as the gateway would
     Inspect(Inspect),
     /// Write man pages and shell completions, laid out as under /usr/share
@@ -166,6 +171,40 @@ pub(super) enum CourierCommand {
         #[arg(long, conflicts_with = "address")]
         dir: Option<PathBuf>,
     },
+}
+
+#[derive(Subcommand)]
+pub(super) enum TunnelCommand {
+    /// Run one end of a tunnel, with the flags of AWS's localproxy; --config is its INI file
+    Proxy(Box<ProxyFlags>),
+    #[command(flatten)]
+    Relay(RelayCommand),
+}
+
+#[derive(Subcommand)]
+pub(super) enum RelayCommand {
+    /// Make a tunnel on this gateway's relay, and print its two tokens
+    Open {
+        /// How long it lasts, such as 30m or 7d
+        #[arg(long, default_value = "12h", value_name = "TIME", value_parser = lifetime)]
+        lifetime: Duration,
+    },
+    /// List the relay's tunnels
+    List,
+    /// End a tunnel, and cut its peers off
+    Close {
+        /// The tunnel's id
+        id: String,
+    },
+}
+
+fn lifetime(text: &str) -> Result<Duration, &'static str> {
+    let span = text
+        .parse::<jiff::Span>()
+        .and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
+    let lifetime = span.ok().and_then(|span| span.try_into().ok());
+    let allowed = Duration::from_secs(1)..=365 * DAY;
+    lifetime.filter(|lifetime| allowed.contains(lifetime)).ok_or("expected a time from 1s to 365d")
 }
 
 #[derive(Args)]

@@ -39,7 +39,7 @@ pub(super) async fn sync(
             _ => {}
         }
     };
-    if error.is_none() || summary != Summary::default() {
+    if output.json || error.is_none() || summary != Summary::default() {
         let rows = [("Came in", summary.received), ("Went out", summary.sent)];
         let mut text = labelled(&rows.map(|(label, tally)| (label, tally_in_words(tally))));
         if error.is_none() && dir.is_some() {

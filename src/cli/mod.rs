@@ -11,7 +11,10 @@ mod manuals;
 mod output;
 mod payload;
 mod ping;
+mod proxy;
+mod proxy_flags;
 mod status;
+mod tunnels;
 
 use std::io::Write;
 use std::path::Path;
@@ -26,7 +29,7 @@ use crate::pki::NodeId;
 use crate::{daemon, store};
 use arguments::{
     Arguments, Command, ConfigCommand, CourierCommand, KeyCommand, Management, NodesCommand,
-    ParcelsCommand, UpstreamCommand,
+    ParcelsCommand, TunnelCommand, UpstreamCommand,
 };
 use failure::Failure;
 use output::Output;
@@ -55,20 +58,26 @@ pub fn main() -> ExitCode {
 }
 
 fn start(command: Command, file: Option<&Path>, output: Output) -> Result<(), Failure> {
+    let config = || Config::load(file, &Environment::of_this_process());
     match command {
         Command::Run => Ok(daemon::run(file)?),
         #[cfg(feature = "manuals")]
         Command::Manuals { folder } => Ok(manuals::write(&folder)?),
         Command::Inspect(arguments) => inspect::run(&arguments, output),
-        Command::Manage(command) => {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            runtime.block_on(manage(
-                command,
-                &Config::load(file, &Environment::of_this_process())?,
-                output,
-            ))
-        }
+        Command::Tunnel(TunnelCommand::Proxy(flags)) => block_on(proxy::run(*flags, file)),
+        Command::Tunnel(TunnelCommand::Relay(command)) => block_on(async {
+            tunnels::run(command, Channel::connect(&config()?.data_dir).await?, output).await
+        }),
+        Command::Manage(command) => block_on(manage(command, &config()?, output)),
     }
+}
+
+fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(command);
+    // A look-up that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    result
 }
 
 async fn manage(command: Management, config: &Config, output: Output) -> Result<(), Failure> {

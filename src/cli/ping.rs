@@ -12,7 +12,7 @@ use crate::clock::{Clock, SystemClock};
 use crate::config::Authority;
 use crate::daemon::control::{Channel, LocalRoute, Request};
 use crate::message::{DetachedSignature, Header, MessageKind, Purpose, Ramf, Signer};
-use crate::net::{Dialer, Route, tls};
+use crate::net::{Dialer, Route, Trust, Use};
 use crate::pki::{CertificateKind, Issuer, PrivateKey, random_bytes};
 use crate::poweb::{Client, Event, Mode};
 
@@ -23,10 +23,10 @@ pub(super) async fn run(mut daemon: Channel, output: Output) -> Result<(), Failu
     let (sender, recipient) = (PrivateKey::generate(), PrivateKey::generate());
     let LocalRoute { url, tls_certificate } =
         daemon.ask(&Request::Ping([sender.id(), recipient.id()])).await?;
-    let tls =
-        tls_certificate.map(Some).map(tls::pinned_client).transpose().map_err(Failure::new)?;
+    let dialer =
+        Dialer::new(tls_certificate.map(Trust::Only), Use::Http1, None).map_err(Failure::new)?;
     let server = Authority { host: url.address.ip().to_string(), port: url.address.port() };
-    let route = Route::Given(Dialer { tls, proxy: None }, server);
+    let route = Route::Given(dialer, server);
     let client = Client::new(route, format!("{}/v1", url.prefix));
     let round_trip = timeout(TIMEOUT, round_trip(&client, &sender, &recipient)).await;
     let round_trip = round_trip.unwrap_or_else(|_| Err("there was no answer in 30 seconds".into()));

@@ -23,9 +23,8 @@ pub fn courier_address(text: &str) -> Result<Authority, &'static str> {
 
 impl Courier {
     pub(super) fn read(reader: &mut Reader, role: Role, poweb: &Poweb) -> Self {
-        let address = |value| Ok(courier_address(&values::parsed::<String>(value)?)?);
         let courier = Self {
-            address: reader.get("courier.address", address),
+            address: reader.get("courier.address", values::parsed_by(courier_address)),
             auto_sync: reader.get("courier.auto_sync", values::boolean).unwrap_or(false),
             listen: reader.get("courier.listen", values::list).unwrap_or_default(),
         };

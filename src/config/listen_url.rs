@@ -11,6 +11,7 @@ use crate::textual::serde_as_text;
 pub enum Service {
     Poweb,
     Courier,
+    Relay,
     Admin,
 }
 
@@ -19,6 +20,7 @@ impl Service {
         match self {
             Self::Poweb => "poweb.listen",
             Self::Courier => "courier.listen",
+            Self::Relay => "tunnel.relay_listen",
             Self::Admin => "admin.listen",
         }
     }

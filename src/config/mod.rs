@@ -5,6 +5,7 @@ mod listen_url;
 mod network;
 mod reader;
 mod source;
+mod tunnel;
 mod url;
 mod values;
 
@@ -17,7 +18,8 @@ pub use courier::{COURIER_PORT, Courier, courier_address};
 pub use listen_url::{ListenUrl, Service};
 pub use network::{Internet, Network, Upstream};
 use reader::Reader;
-pub use source::Environment;
+pub use source::{Environment, decode_text};
+pub use tunnel::{App, Tunnel, TunnelDestination, endpoint_of_region, tunnel_endpoint};
 pub use url::{Authority, HttpsUrl, ProxyKind, ProxyUrl};
 pub use values::{LogLevel, LogOutput, Size};
 
@@ -49,6 +51,7 @@ pub struct Config {
     pub internet: Option<Internet>,
     pub network: Network,
     pub courier: Courier,
+    pub tunnel: Tunnel,
     pub storage: Storage,
     pub limits: Limits,
     pub admin: Admin,
@@ -151,6 +154,7 @@ impl Config {
                 output: reader.get("log.output", values::parsed).unwrap_or_default(),
             },
             courier: Courier::read(&mut reader, role, &poweb),
+            tunnel: Tunnel::read(&mut reader, &poweb),
             poweb,
             tls: Tls::read(&mut reader),
             upstream: Upstream::read(&mut reader, role),
@@ -172,10 +176,11 @@ impl Config {
         (self.file.as_deref() == Some(Path::new("/etc/awalad/awalad.toml"))).then_some("awalad")
     }
 
-    pub fn listeners(&self) -> [(Service, &[ListenUrl]); 3] {
+    pub fn listeners(&self) -> [(Service, &[ListenUrl]); 4] {
         [
             (Service::Poweb, &self.poweb.listen),
             (Service::Courier, &self.courier.listen),
+            (Service::Relay, &self.tunnel.relay_listen),
             (Service::Admin, &self.admin.listen),
         ]
     }
@@ -214,6 +219,7 @@ impl Config {
 
         (self.log.level, self.tls, self.storage, self.limits, self.network) =
             (new.log.level, new.tls, new.storage, new.limits, new.network);
+        self.tunnel.destination = new.tunnel.destination;
         // Their meanings and defaults depend on the role.
         if is_same_place {
             (self.upstream, self.internet) = (new.upstream, new.internet);

@@ -119,6 +119,7 @@ serde_as_text!(HttpsUrl);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ProxyKind {
     HttpConnect,
+    HttpsConnect,
     Socks5,
 }
 
@@ -138,6 +139,7 @@ impl FromStr for ProxyUrl {
         let (scheme, rest) = text.split_once("://").unwrap_or_default();
         let (kind, default_port) = match scheme.to_lowercase().as_str() {
             "http" => (ProxyKind::HttpConnect, 80),
+            "https" => (ProxyKind::HttpsConnect, 443),
             "socks5" | "socks5h" => (ProxyKind::Socks5, 1080),
             _ => return Err("expected http://HOST:PORT or socks5://HOST:PORT"),
         };
@@ -154,7 +156,11 @@ impl FromStr for ProxyUrl {
 
 impl fmt::Display for ProxyUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let scheme = if self.kind == ProxyKind::Socks5 { "socks5" } else { "http" };
+        let scheme = match self.kind {
+            ProxyKind::HttpConnect => "http",
+            ProxyKind::HttpsConnect => "https",
+            ProxyKind::Socks5 => "socks5",
+        };
         let login = if self.login.is_some() { "USER:PASSWORD@" } else { "" };
         write!(f, "{scheme}://{login}{}", self.authority)
     }

@@ -91,6 +91,15 @@ pub(super) fn parsed<T: FromStr<Err: Display>>(value: Value) -> Result<T, String
     parse(&text(value)?)
 }
 
+pub(super) fn parsed_by<T>(
+    parse: fn(&str) -> Result<T, &'static str>,
+) -> impl FnOnce(Value) -> Result<T, String> {
+    move |value| {
+        let text = text(value)?;
+        parse(text.trim()).map_err(|problem| format!("{text:?} is wrong: {problem}"))
+    }
+}
+
 /// Like [`parsed`], for a value that a message must not quote.
 pub(super) fn secret<T: FromStr<Err: Display>>(value: Value) -> Result<T, String> {
     text(value)?.trim().parse().map_err(|problem: T::Err| problem.to_string())

@@ -14,7 +14,6 @@ use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper::http::uri::PathAndQuery;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::sync::mpsc;
-use tokio_rustls::TlsConnector;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::client::{Grpc, GrpcService};
 use tonic::{Code, Request, Status, Streaming};
@@ -24,7 +23,7 @@ use super::cogrpc::{Ack, DIALECTS, Delivery, Dialect, MAX_DELIVERY_SIZE};
 use super::{Progress, SyncError, let_apps_answer};
 use crate::config::{Authority, COURIER_PORT};
 use crate::gateway::{Gateway, Shipment};
-use crate::net::{Dialer, NetError, Pulse, default_route, harmless, is_private, tls};
+use crate::net::{Dialer, NetError, Pulse, Trust, Use, default_route, harmless, is_private};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 /// A courier may wait for ever for an acknowledgement that we have withheld.
@@ -41,14 +40,15 @@ pub fn find_courier(configured: Option<Authority>) -> Result<Authority, SyncErro
     })
 }
 
-/// `public_tls` is for a courier that is not on a private network.
+/// A courier that is not on a private network is held to `public`.
 pub async fn sync_with_courier(
     gateway: &Arc<Gateway>,
-    (address, public_tls): (&Authority, TlsConnector),
+    address: &Authority,
+    public: Trust<'_>,
     progress: &Progress,
 ) -> Result<(), SyncError> {
     gateway.shipments().await?;
-    let mut courier = Courier::connect(address, public_tls).await?;
+    let mut courier = Courier::connect(address, public).await?;
     // Whatever becomes of the collection, what is waiting should still leave.
     let mut collected = Ok(());
     for (_, cca) in gateway.request_cargo().await? {
@@ -64,35 +64,25 @@ pub async fn sync_with_courier(
 
 struct Courier {
     grpc: Grpc<Connection>,
-    dialect: Dialect,
     pulse: Pulse,
     _driver: AbortOnDropHandle<hyper::Result<()>>,
 }
 
 impl Courier {
-    async fn connect(address: &Authority, public_tls: TlsConnector) -> Result<Self, SyncError> {
+    async fn connect(address: &Authority, public: Trust<'_>) -> Result<Self, SyncError> {
         let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
         let found = found.map_err(|error| NetError::new(error).about(address))?;
         let addresses: Vec<_> = found.map(|found| found.ip()).collect();
         // No authority vouches for a phone (RS-000), and cargo does not rely on TLS.
-        let tls = if addresses.iter().copied().all(is_private) {
-            tls::pinned_client(None).map_err(NetError::new)?
-        } else {
-            public_tls
-        };
-        let dialer = Dialer { tls: Some(tls::for_http2(&tls)), proxy: None };
+        let trust = if addresses.iter().copied().all(is_private) { Trust::Any } else { public };
+        let dialer = Dialer::new(Some(trust), Use::Http2, None)?;
         let (pulse, stream) = Pulse::of(dialer.open_at(address, &addresses).await?);
         let handshake = Builder::new(TokioExecutor::new()).handshake(TokioIo::new(stream));
         let (sender, driver) = handshake.await.map_err(|error| NetError::caused_by(&error))?;
         let origin: Uri = format!("https://{address}").parse().map_err(NetError::new)?;
         let grpc = Grpc::with_origin(Connection(sender), origin)
             .max_decoding_message_size(MAX_DELIVERY_SIZE);
-        Ok(Self {
-            grpc,
-            dialect: DIALECTS[0],
-            pulse,
-            _driver: AbortOnDropHandle::new(tokio::spawn(driver)),
-        })
+        Ok(Self { grpc, pulse, _driver: AbortOnDropHandle::new(tokio::spawn(driver)) })
     }
 
     async fn collect(
@@ -101,13 +91,9 @@ impl Courier {
         cca: &[u8],
         progress: &Progress,
     ) -> Result<(), SyncError> {
-        let (acks, mut deliveries) = match self.open_collection(cca).await {
-            Err(status) if status.code() == Code::Unimplemented => {
-                self.dialect = DIALECTS[1];
-                self.open_collection(cca).await
-            }
-            opened => opened,
-        }?;
+        let token = |dialect: Dialect| format!("{} {}", dialect.scheme, BASE64.encode(cca));
+        let (acks, mut deliveries) =
+            self.open(|dialect| (dialect.collect, Some(token(dialect))), None).await?;
         progress.send_modify(|summary| summary.sent.requests += 1);
         let mut verdict = Ok(());
         loop {
@@ -129,32 +115,26 @@ impl Courier {
         }
     }
 
-    async fn open_collection(
-        &mut self,
-        cca: &[u8],
-    ) -> Result<(mpsc::Sender<Ack>, Streaming<Delivery>), Status> {
-        let (acks, outgoing) = mpsc::channel(16);
-        let token = format!("{} {}", self.dialect.scheme, BASE64.encode(cca));
-        Ok((acks, self.call(self.dialect.collect, Some(token), outgoing).await?))
-    }
-
     /// Each cargo is packed only when the one before it has been acknowledged.
     async fn deliver(
         &mut self,
         mut shipment: Shipment,
         progress: &Progress,
     ) -> Result<(), SyncError> {
-        let (deliveries, outgoing) = mpsc::channel(1);
-        let (mut outgoing, mut acks) = (Some(outgoing), None::<Streaming<Ack>>);
+        let mut call: Option<(mpsc::Sender<Delivery>, Streaming<Ack>)> = None;
         while let Some((cargo, tally)) = shipment.next_cargo(usize::MAX).await? {
             let delivery = Delivery::new(cargo);
             let id = delivery.id.clone();
-            self.pulse.wait(PATIENCE, deliveries.send(delivery)).await;
-            // A server need not open its side before it has something to acknowledge.
-            if let Some(outgoing) = outgoing.take() {
-                acks = Some(self.call(self.dialect.deliver, None, outgoing).await?);
-            }
-            let Some(acks) = &mut acks else { break };
+            let (_, acks) = match &mut call {
+                Some(open) => {
+                    self.pulse.wait(PATIENCE, open.0.send(delivery)).await;
+                    open
+                }
+                // A server need not open its side before it has something to acknowledge.
+                None => {
+                    call.insert(self.open(|dialect| (dialect.deliver, None), Some(delivery)).await?)
+                }
+            };
             let ack = self.pulse.wait(PATIENCE, acks.message()).await.transpose()?.flatten();
             if ack != Some(Ack { id }) {
                 return Err(SyncError(
@@ -163,11 +143,35 @@ impl Courier {
             }
             progress.send_modify(|summary| summary.sent += tally);
         }
-        drop(deliveries);
-        if let Some(mut acks) = acks {
+        if let Some((deliveries, mut acks)) = call {
+            drop(deliveries);
             self.pulse.wait(PATIENCE_WHEN_OWING, acks.message()).await;
         }
         Ok(())
+    }
+
+    /// Starts a call, in whichever dialect the courier has. `method` gives its path and its token.
+    async fn open<Out, In>(
+        &mut self,
+        method: impl Fn(Dialect) -> (&'static str, Option<String>),
+        first: Option<Out>,
+    ) -> Result<(mpsc::Sender<Out>, Streaming<In>), Status>
+    where
+        Out: prost::Message + Clone + 'static,
+        In: prost::Message + Default + 'static,
+    {
+        let mut opened = Err(silent());
+        for dialect in DIALECTS {
+            let ((path, token), (sender, outgoing)) = (method(dialect), mpsc::channel(1));
+            if let Some(first) = first.clone() {
+                sender.try_send(first).ok();
+            }
+            opened = self.call(path, token, outgoing).await.map(|incoming| (sender, incoming));
+            if !opened.as_ref().is_err_and(|status| status.code() == Code::Unimplemented) {
+                break;
+            }
+        }
+        opened
     }
 
     async fn call<Out, In>(

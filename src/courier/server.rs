@@ -22,7 +22,7 @@ use tonic_prost::ProstCodec;
 use super::cogrpc::{Ack, DIALECTS, Delivery, MAX_ACK_SIZE, MAX_DELIVERY_SIZE};
 use crate::gateway::{Action, Cause, Cca, Denial, Gateway, Shipment};
 use crate::net::http::{self, Protocol, Visit};
-use crate::net::{Door, Pulse, Slot, Slots, Stream, host_of};
+use crate::net::{Door, Pulse, Slot, Slots, Stream, Use, host_of};
 
 const MAX_CONNECTIONS: usize = 64;
 /// Each may hold three copies of a cargo.
@@ -71,7 +71,7 @@ impl Server {
 }
 
 impl Protocol for Server {
-    const IS_HTTP2: bool = true;
+    const USE: Use = Use::Http2;
 
     fn door(&self) -> &Door {
         &self.door
@@ -212,10 +212,8 @@ impl Collection {
         while !self.unacknowledged.is_empty() {
             match call.pulse.wait(SHORT_PATIENCE, self.acks.message()).await.transpose()? {
                 Some(Some(Ack { id })) => _ = self.unacknowledged.remove(&id),
-                // The courier has said all that it will.
-                Some(None) => break,
-                // The link may be dead, so the CCA keeps its other tries.
-                None => return Ok(None),
+                // A call that is cancelled looks just like one that has ended, so the CCA keeps its other tries.
+                Some(None) | None => return Ok(None),
             }
         }
         self.cca.mark_answered().await.map(|()| None).map_err(|denial| call.refuse(denial))

@@ -51,10 +51,6 @@ pub async fn sync_with_stick(
     stick: &mut impl Stick,
     progress: &Progress,
 ) -> Result<(), SyncError> {
-    let is_home = !gateway.is_internet_gateway();
-    if is_home {
-        gateway.shipments().await?;
-    }
     let mut sync = Exchange { gateway, stick, progress, verdict: Ok(()) };
     let ids = gateway.own_ids().await?;
     let items = sync.order(Order::List(ids.clone())).await?.items;
@@ -63,7 +59,7 @@ pub async fn sync_with_stick(
         let taken = sync.take_cargo(place, &ids).await;
         sync.note(taken);
     }
-    if is_home {
+    if !gateway.is_internet_gateway() {
         let_apps_answer(progress).await;
         let written = sync.write_for_upstream().await;
         sync.note(written);

@@ -46,6 +46,9 @@ pub enum Request {
     RotateKey,
     RevokeKeys,
     TrustUpstream(NodeId),
+    OpenTunnel(Duration),
+    ListTunnels,
+    CloseTunnel(String),
     /// Answered by [`SyncStep`]s.
     Sync(SyncTarget),
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::net::TcpStream;
 use tokio::sync::{Mutex, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::control::{Channel, SyncStep, SyncTarget};
 use super::monitor::Monitor;
@@ -16,12 +16,14 @@ use crate::config::Authority;
 use crate::courier::{
     Order, Progress, Reply, Stick, SyncError, find_courier, sync_with_courier, sync_with_stick,
 };
-use crate::net::Backoff;
+use crate::net::{Backoff, Trust};
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 /// So that a weak signal does not look like a courier who leaves and comes back.
 const MISSES_TO_LEAVE: u32 = 3;
+/// So that a stick that hangs, or a command that is suspended, does not block every later sync.
+const ORDER_TIMEOUT: Duration = Duration::from_secs(600);
 const RETRIES: Backoff = Backoff::new(PROBE_INTERVAL, Duration::from_secs(3600));
 
 pub(super) struct Couriers {
@@ -65,26 +67,26 @@ impl Couriers {
     /// Syncs once each time that a courier appears, if the settings say so.
     pub async fn watch(self: Arc<Self>) {
         let (mut settings, mut retries) = (self.settings.clone(), RETRIES);
-        let (mut is_served, mut misses) = (false, 0);
+        // No sync is due while the courier that has been served stays.
+        let (mut due_at, mut misses) = (Some(Instant::now()), 0);
         while let Ok(address) = settings
             .wait_for(|now| now.courier.auto_sync)
             .await
             .map(|now| now.courier.address.clone())
         {
-            let mut wait = PROBE_INTERVAL;
             if is_listening(address).await {
                 misses = 0;
-                if !is_served {
+                if due_at.is_some_and(|time| time <= Instant::now()) {
                     let progress = Progress::default();
-                    is_served = self.alone(&progress, self.call(None, &progress)).await.is_ok();
-                    wait = if is_served { wait } else { retries.next_wait() };
+                    let synced = self.alone(&progress, self.call(None, &progress)).await;
+                    due_at = synced.is_err().then(|| Instant::now() + retries.next_wait());
                 }
             } else if misses + 1 == MISSES_TO_LEAVE {
-                (is_served, retries) = (false, RETRIES);
+                (due_at, retries) = (Some(Instant::now()), RETRIES);
             } else {
                 misses += 1;
             }
-            sleep(wait).await;
+            sleep(PROBE_INTERVAL).await;
         }
     }
 
@@ -96,9 +98,9 @@ impl Couriers {
             ));
         }
         let settings = self.settings.borrow().clone();
-        let tls = settings.tls().map_err(|error| SyncError(error.to_string()))?;
         let address = find_courier(address.or(settings.courier.address))?;
-        Box::pin(sync_with_courier(gateway, (&address, tls), progress)).await
+        Box::pin(sync_with_courier(gateway, &address, Trust::Public(&settings.roots), progress))
+            .await
     }
 
     async fn alone(
@@ -151,7 +153,8 @@ impl Stick for RemoteStick<'_> {
             std::io::Result::Ok((reply, self.command.receive_content().await?))
         };
         let gone = |error| SyncError(format!("the command has gone: {error}"));
-        let (reply, content) = exchange.await.map_err(gone)?;
+        let answer = timeout(ORDER_TIMEOUT, exchange).await.unwrap_or_else(|late| Err(late.into()));
+        let (reply, content) = answer.map_err(gone)?;
         Ok((reply.map_err(SyncError)?, content))
     }
 }

@@ -13,7 +13,7 @@ use tracing_subscriber::{Layer, Registry, reload};
 use super::systemd;
 use crate::config::{Log, LogLevel, LogOutput};
 
-pub(super) struct Logs {
+pub struct Logs {
     filter: reload::Handle<Targets, Registry>,
 }
 

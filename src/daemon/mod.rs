@@ -4,6 +4,7 @@ mod admin;
 pub mod control;
 mod couriers;
 mod descriptors;
+mod destination;
 mod front;
 mod listeners;
 mod logging;
@@ -21,6 +22,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+pub use logging::Logs;
 pub use monitor::Report;
 pub use systemd::error_prefix;
 pub use tls_files::check_tls_files;
@@ -28,7 +30,6 @@ pub use tls_files::check_tls_files;
 use crate::config::{Config, ConfigError, Environment};
 use crate::store::{DataFolder, StoreError};
 use listeners::Ports;
-use logging::Logs;
 use outgoing::Outgoing;
 use serving::Daemon;
 

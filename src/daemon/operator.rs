@@ -13,11 +13,13 @@ use super::monitor::Monitor;
 use crate::gateway::{Cause, Denial, Throwaways};
 use crate::net::http::Tasks;
 use crate::net::tls::SharedTls;
+use crate::tunnel::Relay;
 
 #[derive(Clone)]
 pub(super) struct Operator {
     pub monitor: Arc<Monitor>,
     pub couriers: Arc<Couriers>,
+    pub relay: Option<Arc<Relay>>,
     pub tls: Option<SharedTls>,
 }
 
@@ -74,6 +76,12 @@ impl Operator {
         throwaways: &mut Option<Throwaways>,
     ) -> Result<Value, Denial> {
         let gateway = &self.monitor.gateway;
+        let relay = || {
+            self.relay.as_ref().ok_or_else(|| {
+                Cause::Unavailable
+                    .because("this gateway is no relay; set tunnel.relay_listen, and restart it")
+            })
+        };
         Ok(match request {
             Request::Status => json!(self.monitor.report().await?),
             Request::Ping(nodes) => {
@@ -90,6 +98,9 @@ impl Operator {
             Request::RotateKey => json!(gateway.rotate_key().await?),
             Request::RevokeKeys => json!(gateway.revoke_keys().await?),
             Request::TrustUpstream(key) => json!(gateway.trust_upstream(key).await?),
+            Request::OpenTunnel(lifetime) => json!(relay()?.open(lifetime).await?),
+            Request::ListTunnels => json!(relay()?.list().await?),
+            Request::CloseTunnel(id) => json!(relay()?.close(&id).await?),
             Request::Sync(_) => return Err(Cause::Malformed.because("a sync has no single answer")),
         })
     }

@@ -1,26 +1,26 @@
-//! The connections that the daemon makes by itself. They start again when their settings change.
+//! The connections that the daemon makes by itself. Each kind starts again when its settings change.
 
 use std::sync::Arc;
 
 use rustls::pki_types::CertificateDer;
 use tokio::sync::watch;
-use tokio_rustls::TlsConnector;
 
 use super::DaemonError;
 use super::tls_files::read_roots;
-use crate::config::{Config, Courier, Network, Upstream};
+use crate::config::{Config, Courier, Network, TunnelDestination, Upstream};
 use crate::gateway::Gateway;
-use crate::net::{Dialer, Resolver, tls};
+use crate::net::{Dialer, NetError, Resolver, Trust, Use};
 use crate::{pohttp, poweb};
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub(super) struct Outgoing {
     upstream: Option<Upstream>,
     /// Set in the Internet role.
     allow_private_targets: Option<bool>,
-    network: Network,
-    roots: Vec<CertificateDer<'static>>,
+    pub network: Network,
+    pub roots: Vec<CertificateDer<'static>>,
     pub courier: Courier,
+    pub tunnel: Option<TunnelDestination>,
 }
 
 impl Outgoing {
@@ -31,40 +31,59 @@ impl Outgoing {
             network: config.network.clone(),
             roots: read_roots(config)?,
             courier: config.courier.clone(),
+            tunnel: config.tunnel.destination.clone(),
         })
     }
 
-    pub fn tls(&self) -> Result<TlsConnector, tls::TlsError> {
-        tls::verifying_client(&self.roots)
+    pub fn dialer(&self, purpose: Use) -> Result<Dialer, NetError> {
+        Dialer::new(Some(Trust::Public(&self.roots)), purpose, self.network.proxy.clone())
     }
 
-    pub async fn follow(mut settings: watch::Receiver<Self>, gateway: Arc<Gateway>) {
+    /// Runs `work`, and starts it again whenever `part` of the settings changes.
+    pub async fn follow<T: PartialEq, F: Future<Output = Result<(), NetError>>>(
+        mut settings: watch::Receiver<Self>,
+        part: impl Fn(&Self) -> T,
+        work: impl Fn(Self) -> F,
+    ) {
         loop {
             let current = settings.borrow_and_update().clone();
+            let (followed, work) = (part(&current), Box::pin(work(current)));
             let running = async {
-                current.run(gateway.clone()).await;
+                if let Err(error) = work.await {
+                    tracing::error!("no connection can be made: {error}");
+                }
                 std::future::pending().await
             };
+            let changed = async { settings.wait_for(|new| part(new) != followed).await.is_ok() };
             tokio::select! {
-                changed = settings.changed() => if changed.is_err() { return },
+                is_open = changed => if !is_open { return },
                 () = running => {}
             }
         }
     }
 
-    async fn run(self, gateway: Arc<Gateway>) {
-        if self.upstream.is_none() && self.allow_private_targets.is_none() {
-            return;
-        }
-        let dialer = match self.tls() {
-            Ok(tls) => Dialer { tls: Some(tls), proxy: self.network.proxy },
-            Err(error) => return tracing::error!("no connection can be made: {error}"),
+    pub async fn carry_parcels(settings: watch::Receiver<Self>, gateway: Arc<Gateway>) {
+        let part = |all: &Self| {
+            (
+                all.upstream.clone(),
+                all.allow_private_targets,
+                all.network.clone(),
+                all.roots.clone(),
+            )
         };
-        let resolver = Arc::new(Resolver::new(dialer, self.network.resolvers));
-        if let Some(upstream) = self.upstream {
-            Box::pin(poweb::keep_linked(gateway, upstream, resolver)).await;
+        Self::follow(settings, part, |all| all.link(gateway.clone())).await;
+    }
+
+    async fn link(self, gateway: Arc<Gateway>) -> Result<(), NetError> {
+        let resolver = || {
+            let dialer = self.dialer(Use::Http1)?;
+            Ok::<_, NetError>(Arc::new(Resolver::new(dialer, self.network.resolvers.clone())))
+        };
+        if let Some(upstream) = self.upstream.clone() {
+            Box::pin(poweb::keep_linked(gateway, upstream, resolver()?)).await;
         } else if let Some(allow_private) = self.allow_private_targets {
-            Box::pin(pohttp::keep_dispatching(gateway, resolver, allow_private)).await;
+            Box::pin(pohttp::keep_dispatching(gateway, resolver()?, allow_private)).await;
         }
+        Ok(())
     }
 }

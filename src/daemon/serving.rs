@@ -16,13 +16,14 @@ use super::logging::Logs;
 use super::monitor::Monitor;
 use super::operator::Operator;
 use super::outgoing::Outgoing;
-use super::{DaemonError, control, descriptors, scheduler, systemd};
+use super::{DaemonError, control, descriptors, destination, scheduler, systemd};
 use crate::clock::SystemClock;
 use crate::config::{Config, Environment, Service};
 use crate::courier;
 use crate::gateway::Gateway;
 use crate::net::http::Tasks;
 use crate::store::{DataFolder, Store};
+use crate::tunnel::Relay;
 
 /// How long requests in progress get to finish. One that is cut off was never acknowledged.
 const GRACE: Duration = Duration::from_secs(3);
@@ -104,11 +105,13 @@ impl Daemon<'_> {
             Monitor::new(gateway.clone(), for_nodes.map(|(_, at)| at.url.clone()).collect());
         let front = Front::new(gateway.clone(), &self.config, tasks.clone());
         let cogrpc = courier::Server::new(gateway.clone());
+        let relay = Relay::new(gateway.clone(), tasks.clone());
         let admin = Admin::new(monitor.clone(), &self.config.admin);
         let couriers = Couriers::new(monitor.clone(), self.outgoing.subscribe());
         let operator = Operator {
             monitor: monitor.clone(),
             couriers: couriers.clone(),
+            relay: (!self.config.tunnel.relay_listen.is_empty()).then(|| relay.clone()),
             tls: self.ports.tls.clone(),
         };
 
@@ -125,6 +128,10 @@ impl Daemon<'_> {
                     tracing::info!("serving couriers on {}", listener.url);
                     tasks.serve(listener, cogrpc.clone());
                 }
+                Service::Relay => {
+                    tracing::info!("relaying tunnels on {}", listener.url);
+                    tasks.serve(listener, relay.clone());
+                }
                 Service::Admin => {
                     tracing::info!("serving the status page on {}/", listener.url);
                     tasks.serve(listener, admin.clone());
@@ -133,7 +140,12 @@ impl Daemon<'_> {
         }
         tasks.spawn_until_stopped(couriers.watch());
         tasks.spawn_until_stopped(operator.serve(control, tasks.clone()));
-        tasks.spawn_until_stopped(Outgoing::follow(self.outgoing.subscribe(), gateway.clone()));
+        tasks.spawn_until_stopped(Outgoing::carry_parcels(
+            self.outgoing.subscribe(),
+            gateway.clone(),
+        ));
+        let data_dir = self.config.data_dir.clone();
+        tasks.spawn_until_stopped(destination::keep_running(self.outgoing.subscribe(), data_dir));
         tasks.spawn_until_stopped(scheduler::run(monitor.clone()));
         tasks.spawn_until_stopped(systemd::keep_informed(monitor.clone()));
         Ok(Services { tasks, front, monitor })
@@ -172,9 +184,7 @@ impl Daemon<'_> {
         services.monitor.gateway.set_policy((&self.config).into());
         services.monitor.gateway.believe_clock();
         services.front.set_limits(&self.config);
-        if *self.outgoing.borrow() != outgoing {
-            self.outgoing.send_replace(outgoing);
-        }
+        self.outgoing.send_replace(outgoing);
         Ok((!deferred.is_empty()).then(|| {
             format!(
                 "a change to {} is not in effect yet; restart the gateway",

@@ -18,6 +18,7 @@ pub enum Action {
     /// From any host on the Internet, which needs no registration.
     InternetDelivery,
     CourierCall,
+    Tunnel,
 }
 
 impl Action {
@@ -29,6 +30,7 @@ impl Action {
             Self::Collection => "collection",
             Self::InternetDelivery => "pohttp-delivery",
             Self::CourierCall => "courier-call",
+            Self::Tunnel => "tunnel",
         }
     }
 }

@@ -118,21 +118,27 @@ impl Gateway {
         let now = self.time.now()?;
         let _changing = self.identities.changing.lock().await;
         let identity = self.identities.get();
-        let with_peer = identity.pairings.iter().filter(|pairing| {
-            (pairing.node(), pairing.authority.subject()) == (node, peer)
-                && identity.upstream_keys.get(&pairing.address) == Some(&peer)
-        });
+        let trusted_at = identity.upstream_keys.iter().filter(|(_, key)| **key == peer);
+        let configured = self.policy().upstream.clone();
+        let address = trusted_at
+            .map(|(address, _)| address)
+            .max_by_key(|at| Some(*at) == configured.as_ref());
+        let address =
+            address.ok_or_else(|| Cause::Invalid.because("we are not paired with its sender"))?;
+        // There may be none left, if the courier was slow.
+        let with_peer = identity
+            .pairings
+            .iter()
+            .filter(|pairing| (pairing.node(), pairing.authority.subject()) == (node, peer));
         let earlier = with_peer.max_by_key(|pairing| pairing.end());
-        let earlier =
-            earlier.ok_or_else(|| Cause::Invalid.because("we are not paired with its sender"))?;
-        let authority = path.authorities.into_iter().find(|authority| authority.subject() == peer);
-        let pairing = Pairing {
-            address: earlier.address.clone(),
-            certificate: path.leaf,
-            authority: authority.unwrap_or_else(|| earlier.authority.clone()),
-        };
+        let mut authorities =
+            path.authorities.into_iter().chain(earlier.map(|old| old.authority.clone()));
+        let authority = authorities.find(|authority| authority.subject() == peer);
+        let authority =
+            authority.ok_or_else(|| Cause::Invalid.because("its issuer is not its sender"))?;
+        let pairing = Pairing { address: address.clone(), certificate: path.leaf, authority };
         pairing.check(node, now, &self.links).map_err(|fault| Cause::Invalid.because(fault))?;
-        let is_newer = pairing.end() > earlier.end();
+        let is_newer = earlier.is_none_or(|earlier| pairing.end() > earlier.end());
         if is_newer {
             self.keep_pairing(&pairing, None, now).await?;
         }

@@ -21,6 +21,11 @@ impl Backoff {
         self.next_wait_with(random_bytes::<1>()[0])
     }
 
+    /// With no jitter, for where a protocol names the waits.
+    pub fn next_exact_wait(&mut self) -> Duration {
+        self.next_wait_with(0)
+    }
+
     /// Each wait lies between its step and half as much again.
     fn next_wait_with(&mut self, jitter: u8) -> Duration {
         let step = self.shortest.saturating_mul(1 << self.failures.min(20));

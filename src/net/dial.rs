@@ -18,7 +18,7 @@ use tokio_rustls::TlsConnector;
 use tokio_socks::tcp::Socks5Stream;
 
 use super::exchange::{Body, Exchange};
-use super::{Stream, tls, tune};
+use super::{Stream, Trust, Use, tls, tune};
 use crate::config::{Authority, ProxyKind, ProxyUrl};
 
 /// For all the steps together. A proxy such as Tor needs several seconds.
@@ -58,14 +58,24 @@ pub fn harmless(text: &str, limit: usize) -> String {
     text.trim().chars().take(limit).map(safe).collect()
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct Dialer {
-    /// Without it, connections are not encrypted.
-    pub tls: Option<TlsConnector>,
+    tls: Option<TlsConnector>,
+    purpose: Use,
     pub proxy: Option<ProxyUrl>,
 }
 
 impl Dialer {
+    /// With no one to `trust`, connections are not encrypted.
+    pub fn new(
+        trust: Option<Trust<'_>>,
+        purpose: Use,
+        proxy: Option<ProxyUrl>,
+    ) -> Result<Self, NetError> {
+        let tls = trust.map(|trust| tls::client(trust, purpose)).transpose();
+        Ok(Self { tls: tls.map_err(NetError::new)?, purpose, proxy })
+    }
+
     /// Leaves it to the proxy, or else to the system, to look up the host's name.
     pub async fn open(&self, to: &Authority) -> Result<Box<dyn Stream>, NetError> {
         self.open_at(to, &[]).await
@@ -94,9 +104,17 @@ impl Dialer {
 
     async fn connect(&self, to: &Authority) -> Result<Box<dyn Stream>, NetError> {
         match &self.proxy {
-            None => Ok(Box::new(connect_directly(to).await?)),
+            None => Ok(Box::new(connect_directly(to, self.purpose).await?)),
             Some(proxy) => {
-                let tunnel = connect_through(proxy, to).await;
+                let tunnel = async {
+                    let mut stream: Box<dyn Stream> =
+                        Box::new(connect_directly(&proxy.authority, self.purpose).await?);
+                    if proxy.kind == ProxyKind::HttpsConnect {
+                        stream = self.encrypt(&proxy.authority, stream).await?;
+                    }
+                    connect_through(stream, proxy, to).await
+                };
+                let tunnel = tunnel.await;
                 tunnel.map_err(|error| error.about(format!("the proxy {}", proxy.authority)))
             }
         }
@@ -114,11 +132,11 @@ impl Dialer {
     }
 }
 
-async fn connect_directly(to: &Authority) -> Result<TcpStream, NetError> {
+async fn connect_directly(to: &Authority, purpose: Use) -> Result<TcpStream, NetError> {
     let addresses = lookup_host((to.host.as_str(), to.port)).await.map_err(NetError::new)?;
     let attempt = |address: SocketAddr| async move {
         let socket = TcpStream::connect(address).await.map_err(NetError::new)?;
-        tune(&socket).map_err(NetError::new)?;
+        tune(&socket, purpose).map_err(NetError::new)?;
         // So that a link that dies while we wait for an answer is noticed.
         let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE);
         SockRef::from(&socket).set_tcp_keepalive(&keepalive).ok();
@@ -146,8 +164,11 @@ async fn first_to_connect<T>(
     }
 }
 
-async fn connect_through(proxy: &ProxyUrl, to: &Authority) -> Result<Box<dyn Stream>, NetError> {
-    let socket = connect_directly(&proxy.authority).await?;
+async fn connect_through(
+    socket: Box<dyn Stream>,
+    proxy: &ProxyUrl,
+    to: &Authority,
+) -> Result<Box<dyn Stream>, NetError> {
     if proxy.kind == ProxyKind::Socks5 {
         let target = (to.host.as_str(), to.port);
         let tunnel = match &proxy.login {
@@ -156,14 +177,14 @@ async fn connect_through(proxy: &ProxyUrl, to: &Authority) -> Result<Box<dyn Str
                 Socks5Stream::connect_with_password_and_socket(socket, target, user, password).await
             }
         };
-        return Ok(Box::new(tunnel.map_err(NetError::new)?.into_inner()));
+        return Ok(tunnel.map_err(NetError::new)?.into_inner());
     }
     let mut request = hyper::Request::connect(to.to_string()).header(header::HOST, to.to_string());
     if let Some((user, password)) = &proxy.login {
         let credentials = format!("Basic {}", BASE64.encode(format!("{user}:{password}")));
         request = request.header(header::PROXY_AUTHORIZATION, credentials);
     }
-    let mut exchange = Exchange::start(Box::new(socket)).await?;
+    let mut exchange = Exchange::start(socket).await?;
     let response = exchange.send(request.body(Body::default()).map_err(NetError::new)?).await?;
     if !response.status().is_success() {
         return Err(NetError::new(format!("it answered {}", response.status())));

@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::listener::Connection;
-use super::{Door, Listener, Slot, Stream};
+use super::{Door, Listener, Slot, Stream, Use};
 
 /// The request line and all headers. A countersignature takes under 4 KiB.
 const MAX_HEAD_SIZE: usize = 32 << 10;
@@ -47,6 +47,8 @@ pub fn accepted() -> Response {
 }
 
 pub trait Handler: Send + Sync + 'static {
+    const USE: Use = Use::Http1;
+
     fn door(&self) -> &Door;
 
     fn handle(
@@ -58,7 +60,7 @@ pub trait Handler: Send + Sync + 'static {
 
 /// What is spoken on a listener's connections.
 pub trait Protocol: Send + Sync + 'static {
-    const IS_HTTP2: bool;
+    const USE: Use;
 
     fn door(&self) -> &Door;
 
@@ -104,7 +106,7 @@ impl Tasks {
         let tasks = self.clone();
         self.spawn_until_stopped(async move {
             loop {
-                let connection = listener.accept(protocol.door(), P::IS_HTTP2).await;
+                let connection = listener.accept(protocol.door(), P::USE).await;
                 let (prefix, stopping) = (listener.url.prefix.clone(), tasks.stopping.clone());
                 tasks.tracker.spawn(receive(connection, prefix, protocol.clone(), stopping));
             }
@@ -131,7 +133,7 @@ async fn receive(
 }
 
 impl<H: Handler> Protocol for H {
-    const IS_HTTP2: bool = false;
+    const USE: Use = <H as Handler>::USE;
 
     fn door(&self) -> &Door {
         Handler::door(self)

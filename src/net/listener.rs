@@ -14,7 +14,7 @@ use tokio_rustls::TlsAcceptor;
 use super::address::{host_of, is_private};
 use super::linger::Lingering;
 use super::tls::SharedTls;
-use super::{Slot, Slots, Stream, tune};
+use super::{Slot, Slots, Stream, Use, tune};
 use crate::config::ListenUrl;
 
 const BACKLOG: i32 = 1024;
@@ -98,7 +98,7 @@ pub struct Listener {
 
 impl Listener {
     /// The next connection that `door` lets in.
-    pub(super) async fn accept(&self, door: &Door, is_http2: bool) -> Connection {
+    pub(super) async fn accept(&self, door: &Door, purpose: Use) -> Connection {
         loop {
             let (socket, peer) = match self.socket.accept().await {
                 Ok(accepted) => accepted,
@@ -111,8 +111,8 @@ impl Listener {
             };
             if let Some((slot, is_over_limit)) = door.let_in(peer.ip().to_canonical()) {
                 let local = socket.local_addr().unwrap_or(self.url.address);
-                let tls = self.tls.as_ref().map(|tls| tls.acceptor(is_http2));
-                return Connection { socket, tls, slot, peer, local, is_over_limit };
+                let tls = self.tls.as_ref().map(|tls| tls.acceptor(purpose));
+                return Connection { socket, purpose, tls, slot, peer, local, is_over_limit };
             }
             tracing::debug!(%peer, "turned a connection away");
         }
@@ -121,6 +121,7 @@ impl Listener {
 
 pub(super) struct Connection {
     socket: TcpStream,
+    purpose: Use,
     tls: Option<TlsAcceptor>,
     slot: Slot<IpAddr>,
     pub peer: SocketAddr,
@@ -131,7 +132,7 @@ pub(super) struct Connection {
 impl Connection {
     /// The slot must be kept for as long as the stream is.
     pub async fn open(self) -> io::Result<(Box<dyn Stream>, Slot<IpAddr>)> {
-        tune(&self.socket)?;
+        tune(&self.socket, self.purpose)?;
         let socket = Lingering::new(self.socket);
         let Some(tls) = self.tls else { return Ok((Box::new(socket), self.slot)) };
         let stream = timeout(TLS_HANDSHAKE_TIMEOUT, Box::pin(tls.accept(socket))).await??;

@@ -36,6 +36,7 @@ pub use silence::Impatient;
 pub use site::{Location, PostError, Route, Site};
 pub use slots::{Slot, Slots};
 pub use srv::SrvRecord;
+pub use tls::{Trust, Use};
 pub use upload::{UploadError, Uploader, Uploads, check_size, read_small};
 
 /// For a peer that takes nothing of what we have sent.
@@ -48,12 +49,13 @@ pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
-fn tune(socket: &TcpStream) -> io::Result<()> {
+fn tune(socket: &TcpStream, purpose: Use) -> io::Result<()> {
     // Old kernels and emulators lack these two, and the link works without them.
     #[cfg(target_os = "linux")]
     {
+        let write_timeout = (purpose != Use::Tunnel).then_some(WRITE_TIMEOUT);
         socket2::SockRef::from(socket).set_tcp_notsent_lowat(MAX_UNSENT).ok();
-        socket2::SockRef::from(socket).set_tcp_user_timeout(Some(WRITE_TIMEOUT)).ok();
+        socket2::SockRef::from(socket).set_tcp_user_timeout(write_timeout).ok();
     }
     socket.set_nodelay(true)
 }

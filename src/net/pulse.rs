@@ -12,16 +12,27 @@ use super::Stream;
 /// A peer can keep a connection busy for ever. The largest cargo takes this long at 40 kbit/s.
 const LONGEST_WAIT: Duration = Duration::from_secs(30 * 60);
 
-/// When an octet last moved, either way.
+/// When an octet last moved.
 #[derive(Clone)]
 pub struct Pulse(Arc<Mutex<Instant>>);
 
 impl Pulse {
     pub fn of(stream: Box<dyn Stream>) -> (Self, Box<dyn Stream>) {
+        let (pulse, stream) = Self::of_reads(stream);
+        let beat = pulse.beater();
+        (pulse, Box::new(InspectWriter::new(stream, beat)))
+    }
+
+    /// For when we write whether or not the peer is alive.
+    pub fn of_reads(stream: Box<dyn Stream>) -> (Self, Box<dyn Stream>) {
         let pulse = Self(Arc::new(Mutex::new(Instant::now())));
-        let beat = |pulse: Self| move |_: &[u8]| *pulse.0.lock() = Instant::now();
-        let stream = InspectReader::new(stream, beat(pulse.clone()));
-        (pulse.clone(), Box::new(InspectWriter::new(stream, beat(pulse))))
+        let beat = pulse.beater();
+        (pulse, Box::new(InspectReader::new(stream, beat)))
+    }
+
+    fn beater(&self) -> impl Fn(&[u8]) + use<> {
+        let last = self.0.clone();
+        move |_| *last.lock() = Instant::now()
     }
 
     /// Returns once nothing has moved for `limit`, counting from now at the earliest.

@@ -1,4 +1,4 @@
-//! The one TLS set-up: version 1.3 only, on ring.
+//! The one TLS set-up, on ring.
 
 use std::io;
 use std::net::IpAddr;
@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, ring, verify_tls13_signature};
+use rustls::crypto::{CryptoProvider, ring, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::TLS13;
 use rustls::{
     AlertDescription, ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig,
-    SignatureScheme,
+    SignatureScheme, SupportedProtocolVersion,
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use zeroize::Zeroizing;
@@ -29,9 +30,41 @@ pub enum TlsError {
     Generation(#[from] rcgen::Error),
 }
 
+/// What a connection is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Use {
+    Http1,
+    Http2,
+    /// The only one that allows TLS 1.2, and a peer that takes nothing for minutes.
+    Tunnel,
+}
+
+impl Use {
+    const ALL: [Self; 3] = [Self::Http1, Self::Http2, Self::Tunnel];
+
+    fn versions(self) -> &'static [&'static SupportedProtocolVersion] {
+        static NEWEST: [&SupportedProtocolVersion; 1] = [&TLS13];
+        if self == Self::Tunnel { rustls::ALL_VERSIONS } else { &NEWEST }
+    }
+
+    fn protocols(self) -> Vec<Vec<u8>> {
+        vec![if self == Self::Http2 { "h2" } else { "http/1.1" }.into()]
+    }
+}
+
+/// Whose certificate a client accepts.
+pub enum Trust<'a> {
+    /// From the authorities that browsers trust, and from these.
+    Public(&'a [CertificateDer<'static>]),
+    /// This one, whatever names it has and whoever issued it.
+    Only(Vec<u8>),
+    /// It defends only against eavesdroppers.
+    Any,
+}
+
 pub struct ServerTls {
-    http1: TlsAcceptor,
-    http2: TlsAcceptor,
+    /// In the order of [`Use::ALL`].
+    acceptors: Vec<TlsAcceptor>,
     certificate: Vec<u8>,
 }
 
@@ -55,9 +88,8 @@ impl SharedTls {
         self.0.read().certificate.clone()
     }
 
-    pub(super) fn acceptor(&self, is_http2: bool) -> TlsAcceptor {
-        let tls = self.0.read();
-        if is_http2 { tls.http2.clone() } else { tls.http1.clone() }
+    pub(super) fn acceptor(&self, purpose: Use) -> TlsAcceptor {
+        self.0.read().acceptors[purpose as usize].clone()
     }
 }
 
@@ -67,16 +99,20 @@ impl ServerTls {
         let chain = chain.map_err(|_| TlsError::NoCertificate)?;
         let certificate = chain.first().ok_or(TlsError::NoCertificate)?.to_vec();
         let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| TlsError::NoKey)?;
-        let config = ServerConfig::builder_with_provider(provider())
-            .with_protocol_versions(&[&TLS13])?
-            .with_no_client_auth()
-            .with_single_cert(chain, key)?;
-        let [http1, http2] = ["http/1.1", "h2"].map(|protocol| {
-            let mut config = config.clone();
-            config.alpn_protocols = vec![protocol.into()];
-            Arc::new(config).into()
-        });
-        Ok(Self { http1, http2, certificate })
+        let key =
+            Arc::new(SingleCertAndKey::from(CertifiedKey::from_der(chain, key, &provider())?));
+        let acceptor = |purpose: Use| {
+            let mut config = ServerConfig::builder_with_provider(provider())
+                .with_protocol_versions(purpose.versions())?
+                .with_no_client_auth()
+                .with_cert_resolver(key.clone());
+            config.alpn_protocols = purpose.protocols();
+            Ok(Arc::new(config).into())
+        };
+        Ok(Self {
+            acceptors: Use::ALL.into_iter().map(acceptor).collect::<Result<_, Error>>()?,
+            certificate,
+        })
     }
 }
 
@@ -109,14 +145,23 @@ pub fn read_roots(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, TlsError> 
     roots.ok().filter(is_usable).ok_or(TlsError::NoCertificate)
 }
 
-/// A client that trusts the authorities that browsers do, and these.
-pub fn verifying_client(extra_roots: &[CertificateDer<'static>]) -> Result<TlsConnector, TlsError> {
-    let mut roots = RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.to_vec() };
-    roots.add_parsable_certificates(extra_roots.iter().cloned());
-    let config = ClientConfig::builder_with_provider(provider())
-        .with_protocol_versions(&[&TLS13])?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
+pub fn client(trust: Trust<'_>, purpose: Use) -> Result<TlsConnector, TlsError> {
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_protocol_versions(purpose.versions())?;
+    let pinned = |certificate| {
+        builder.clone().dangerous().with_custom_certificate_verifier(Arc::new(Pinned(certificate)))
+    };
+    let builder = match trust {
+        Trust::Public(extra_roots) => {
+            let mut roots = RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.to_vec() };
+            roots.add_parsable_certificates(extra_roots.iter().cloned());
+            builder.with_root_certificates(roots)
+        }
+        Trust::Only(certificate) => pinned(Some(certificate)),
+        Trust::Any => pinned(None),
+    };
+    let mut config = builder.with_no_client_auth();
+    config.alpn_protocols = purpose.protocols();
     Ok(Arc::new(config).into())
 }
 
@@ -144,24 +189,6 @@ pub(super) fn explain(error: &io::Error) -> String {
     format!("its TLS certificate {fault}")
 }
 
-/// A client that accepts this one certificate, whatever names it has and whoever issued it.
-/// Without one, it accepts any, and so defends only against eavesdroppers.
-pub fn pinned_client(certificate: Option<Vec<u8>>) -> Result<TlsConnector, TlsError> {
-    let config = ClientConfig::builder_with_provider(provider())
-        .with_protocol_versions(&[&TLS13])?
-        .dangerous()
-        .with_custom_certificate_verifier(Arc::new(Pinned(certificate)))
-        .with_no_client_auth();
-    Ok(Arc::new(config).into())
-}
-
-/// The same client, asking for HTTP/2.
-pub fn for_http2(client: &TlsConnector) -> TlsConnector {
-    let mut config = ClientConfig::clone(client.config());
-    config.alpn_protocols = vec![b"h2".into()];
-    Arc::new(config).into()
-}
-
 #[expect(deprecated, reason = "the provider with post-quantum key exchange costs a router 2.5 MB")]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
@@ -187,11 +214,16 @@ impl ServerCertVerifier for Pinned {
 
     fn verify_tls12_signature(
         &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        Err(rustls::PeerIncompatible::Tls12NotOffered.into())
+        verify_tls12_signature(
+            message,
+            certificate,
+            signature,
+            &provider().signature_verification_algorithms,
+        )
     }
 
     fn verify_tls13_signature(

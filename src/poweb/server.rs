@@ -46,14 +46,12 @@ impl Server {
         }
         refuse_browsers(&request)?;
         match action {
-            None | Some(Action::InternetDelivery | Action::CourierCall) => {
-                Err(Problem::new(StatusCode::NOT_FOUND, "there is no such PoWeb endpoint"))
-            }
             Some(Action::Collection) => Err(Problem::wrong_method("GET")),
             Some(_) if request.method() != Method::POST => Err(Problem::wrong_method("POST")),
             Some(Action::PreRegistration) => self.pre_register(request, visit).await,
             Some(Action::Registration) => self.register(request).await,
             Some(Action::Delivery) => self.deliver(request).await,
+            _ => Err(Problem::new(StatusCode::NOT_FOUND, "there is no such PoWeb endpoint")),
         }
     }
 }

@@ -179,7 +179,7 @@ mod tests {
         let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
         assert_eq!(
             checksums.collect::<Vec<_>>(),
-            ["caf3b52176c0e19b", "666baea5b422ac72", "649592bc3d93cfdc"]
+            ["caf3b52176c0e19b", "666baea5b422ac72", "649592bc3d93cfdc", "395ab41c672998ca"]
         );
     }
 }

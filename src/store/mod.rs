@@ -24,6 +24,7 @@ mod reserve;
 mod revoked_keys;
 mod salvage;
 mod session_keys;
+mod tunnels;
 mod upkeep;
 mod upstreams;
 mod wake;
@@ -45,6 +46,7 @@ pub use listing::{Fullness, ListedParcel, ParcelFilter, QueueSize, QueueSizes};
 pub use nodes::ListedNode;
 pub use queue::{ParcelBody, ParcelId, Queue, QueuedParcel};
 pub use revoked_keys::RevokedKey;
+pub use tunnels::TunnelToken;
 pub use wake::Subscription;
 
 use error::About;

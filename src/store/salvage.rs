@@ -19,7 +19,7 @@ use crate::pki::Links;
 
 const SET_ASIDE: (&str, &str) = ("damaged-", ".db");
 /// Each with the migration that made it, in the order of their worth: room may run out.
-const TABLES: [(&str, i64); 17] = [
+const TABLES: [(&str, i64); 18] = [
     ("revocations", 1),
     ("certificates", 1),
     ("pairings", 2),
@@ -27,6 +27,7 @@ const TABLES: [(&str, i64); 17] = [
     ("session_keys", 2),
     ("peer_keys", 2),
     ("revoked_keys", 3),
+    ("tunnel_tokens", 4),
     ("registrations", 1),
     ("clock", 1),
     ("parcels", 1),

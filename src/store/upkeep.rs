@@ -30,7 +30,7 @@ macro_rules! purge {
     };
 }
 
-const PURGES: [(&str, &str); 10] = [
+const PURGES: [(&str, &str); 11] = [
     purge!("parcels", "expires_at"),
     purge!("replay_records", "expires_at"),
     purge!("rate_records", "expires_at"),
@@ -39,6 +39,7 @@ const PURGES: [(&str, &str); 10] = [
     purge!("peer_keys", "expires_at"),
     purge!("acknowledgements", "expires_at"),
     purge!("ccas", "expires_at"),
+    purge!("tunnel_tokens", "expires_at"),
     purge!("revoked_keys", "expires_at"),
     purge!("revocation_notices", "expires_at"),
 ];

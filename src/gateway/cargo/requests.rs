@@ -82,8 +82,11 @@ impl Gateway {
     pub async fn shipments(self: &Arc<Self>) -> Result<Vec<Shipment>, Denial> {
         let now = self.time.now()?;
         let mut shipments = self.farewells_upstream(now).await?;
-        let channel = self.credentials().into_iter().next().map(|own| Channel::upstream(own, now));
-        shipments.extend(channel.map(|channel| Shipment::new(self.clone(), channel)));
+        for (place, credentials) in self.credentials().into_iter().enumerate() {
+            let shipment = Shipment::new(self.clone(), Channel::upstream(credentials, now));
+            // A parcel that was sent to one key can be acknowledged only by that key.
+            shipments.push(if place == 0 { shipment } else { shipment.without_parcels() });
+        }
         if shipments.is_empty() {
             return Err(Cause::Unavailable.because(
                 "the gateway is not paired with an Internet gateway; \

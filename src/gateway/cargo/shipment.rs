@@ -36,6 +36,10 @@ impl Shipment {
         Self { gateway, channel, notes, acknowledged, listed, parcels, left_behind: 0 }
     }
 
+    pub(super) fn without_parcels(self) -> Self {
+        Self { listed: None, ..self }
+    }
+
     /// Leaves out the parcels and the acknowledgements.
     pub(super) fn notes_only(self) -> Self {
         Self { acknowledged: None, listed: None, ..self }

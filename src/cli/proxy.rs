@@ -1,0 +1,121 @@
+//! `tunnel proxy`: one end of a tunnel, with no daemon and no settings of ours.
+
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr};
+use std::path::Path;
+
+use rustls::pki_types::CertificateDer;
+use tokio::net::{TcpListener, lookup_host};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::Failure;
+use super::proxy_flags::ProxyFlags;
+use crate::config::{Log, LogLevel, LogOutput, ProxyUrl};
+use crate::daemon::Logs;
+use crate::net::{Dialer, Trust, Use, tls};
+use crate::tunnel::{Local, Mode, Proxy, Token};
+
+pub(super) async fn run(flags: ProxyFlags, ini_file: Option<&Path>) -> Result<(), Failure> {
+    let flags = flags.complete(ini_file)?;
+    let level = match flags.verbose.unwrap_or(4) {
+        0 => None,
+        1 | 2 => Some(LogLevel::Error),
+        3 => Some(LogLevel::Warn),
+        4 => Some(LogLevel::Info),
+        _ => Some(LogLevel::Debug),
+    };
+    let _logs = level.map(|level| Logs::start(&Log { level, output: LogOutput::Auto }));
+    let proxy = proxy(&flags).map_err(Failure::usage)?;
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let local = local(flags).await?;
+    tokio::select! {
+        ended = proxy.run(local) => ended.map_err(Failure::new),
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+    }
+}
+
+fn proxy(flags: &ProxyFlags) -> Result<Proxy, Box<dyn std::error::Error>> {
+    let access_token = match (&flags.access_token, &flags.access_token_file) {
+        (Some(token), _) => Token::new(token)?,
+        (_, Some(file)) => Token::read(file)?,
+        _ => Err("give a token, by --access-token-file, AWSIOT_TUNNEL_ACCESS_TOKEN or -t")?,
+    };
+    let client_token =
+        flags.client_token.as_deref().map_or(Ok(Token::random()), Token::for_client)?;
+    let endpoint = flags.proxy_endpoint.clone().or(flags.region.clone());
+    let endpoint = endpoint.ok_or("give a relay with -e, or an AWS region with -r")?;
+    let roots = flags.capath.as_deref().map(read_roots).transpose()?.unwrap_or_default();
+    if flags.no_ssl_host_verify {
+        tracing::warn!(
+            "the TLS certificate is not checked, so the token and the tunnel can be taken"
+        );
+    }
+    let trust = if flags.no_ssl_host_verify { Trust::Any } else { Trust::Public(&roots) };
+    let dialer = Dialer::new(Some(trust), Use::Tunnel, web_proxy()?)?;
+    Ok(Proxy { dialer, endpoint, access_token, client_token })
+}
+
+async fn local(flags: ProxyFlags) -> Result<Local, Failure> {
+    let address = match &flags.local_bind_address {
+        Some(name) => Some(
+            look_up(name)
+                .await
+                .ok_or_else(|| Failure::usage("-b takes an address of this machine"))?,
+        ),
+        None => None,
+    };
+    let port = match (flags.mode, flags.source_listen_port, flags.destination_app) {
+        (None | Some(Mode::Destination), _, Some(app)) => {
+            return Ok(Local::App { app, from: address });
+        }
+        (None | Some(Mode::Source), Some(port), _) => port,
+        (Some(Mode::Source), None, None) => 0,
+        _ => {
+            return Err(Failure::usage(
+                "give -s PORT for a source, or -d APP for a destination, and no other mode",
+            ));
+        }
+    };
+    let address = address.unwrap_or(Ipv4Addr::LOCALHOST.into());
+    let listener = TcpListener::bind((address, port)).await;
+    let listener = listener.map_err(|error| {
+        Failure::new(format!("cannot listen on port {port} of {address}: {error}"))
+    })?;
+    tracing::info!("listening on {}", listener.local_addr()?);
+    Ok(Local::Clients(listener))
+}
+
+async fn look_up(name: &str) -> Option<IpAddr> {
+    let found = lookup_host((name.trim_matches(['[', ']']), 0)).await.ok()?;
+    found.map(|found| found.ip()).min()
+}
+
+fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let files = match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| entry.path()).collect(),
+        Err(_) => vec![path.to_owned()],
+    };
+    let read = |file: &Path| tls::read_roots(&fs::read(file).ok()?).ok();
+    let roots: Vec<_> = files
+        .iter()
+        .filter(|file| file.is_file())
+        .filter_map(|file| read(file))
+        .flatten()
+        .collect();
+    if roots.is_empty() && !path.is_dir() {
+        return Err(format!(
+            "{} is neither a folder nor a readable PEM certificate",
+            path.display()
+        ));
+    }
+    Ok(roots)
+}
+
+fn web_proxy() -> Result<Option<ProxyUrl>, String> {
+    let set = ["https_proxy", "HTTPS_PROXY"].into_iter().find_map(|name| std::env::var(name).ok());
+    let Some(url) = set.filter(|url| !url.is_empty()) else { return Ok(None) };
+    let url = if url.contains("://") { url } else { format!("http://{url}") };
+    url.parse().map(Some).map_err(|problem| format!("https_proxy is wrong: {problem}"))
+}

@@ -1,0 +1,197 @@
+//! The flags, INI file and variables of AWS's `localproxy`. The comments are the help text.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use clap::Parser;
+
+use super::Failure;
+use crate::config::{App, Authority, decode_text, endpoint_of_region, tunnel_endpoint};
+use crate::tunnel::Mode;
+
+const MAX_FILE_SIZE: u64 = 64 << 10;
+const VARIABLES: [(&str, &str); 4] = [
+    ("AWSIOT_TUNNEL_ACCESS_TOKEN", "access-token"),
+    ("AWSIOT_TUNNEL_CLIENT_TOKEN", "client-token"),
+    ("AWSIOT_TUNNEL_ENDPOINT", "proxy-endpoint"),
+    ("AWSIOT_TUNNEL_REGION", "region"),
+];
+
+// Tokens are plain text here, since the parser would quote a value that it refused.
+#[derive(Parser)]
+#[command(version)]
+pub(super) struct ProxyFlags {
+    /// The tunnel's token for this end [variable: AWSIOT_TUNNEL_ACCESS_TOKEN]
+    #[arg(short = 't', long, value_name = "TOKEN", allow_hyphen_values = true)]
+    pub access_token: Option<String>,
+    /// Read that token from a file, where other users cannot see it
+    #[arg(long, value_name = "FILE", conflicts_with = "access_token")]
+    pub access_token_file: Option<PathBuf>,
+    /// Lets a later run use the same access token [variable: AWSIOT_TUNNEL_CLIENT_TOKEN] [default: random]
+    #[arg(short = 'i', long, value_name = "TOKEN", allow_hyphen_values = true)]
+    pub client_token: Option<String>,
+    /// The relay, or AWS's endpoint [variable: AWSIOT_TUNNEL_ENDPOINT]
+    #[arg(short = 'e', long, value_name = "HOST[:PORT]", value_parser = tunnel_endpoint)]
+    pub proxy_endpoint: Option<Authority>,
+    /// The AWS region that the tunnel is in [variable: AWSIOT_TUNNEL_REGION]
+    #[arg(short, long, value_parser = endpoint_of_region, conflicts_with = "proxy_endpoint")]
+    pub region: Option<Authority>,
+    /// Be the source, and take clients on this port
+    #[arg(short, long, value_name = "[NAME=]PORT", value_parser = source_port)]
+    pub source_listen_port: Option<u16>,
+    /// Be the destination, and lead to this PORT, HOST:PORT or Unix socket
+    #[arg(short, long, value_name = "[NAME=]APP", value_parser = app, conflicts_with = "source_listen_port")]
+    pub destination_app: Option<App>,
+    /// src or dst; a source with no port takes a free one
+    #[arg(short, long, value_parser = mode)]
+    pub mode: Option<Mode>,
+    /// Where a source listens [default: 127.0.0.1], or where a destination connects from
+    #[arg(short = 'b', long, value_name = "ADDRESS")]
+    pub local_bind_address: Option<String>,
+    /// A folder of PEM certificates to trust, or one such file
+    #[arg(short, long, value_name = "PATH")]
+    pub capath: Option<PathBuf>,
+    /// Accept any TLS certificate, so that anyone on the way can take the token
+    #[arg(short = 'k', long)]
+    pub no_ssl_host_verify: bool,
+    /// Only V1 is spoken
+    #[arg(short = 'y', long, value_name = "V1", value_parser = only_v1)]
+    destination_client_type: Option<()>,
+    /// From 0 for no log to 6 for all of it [default: 4]
+    #[arg(short, long, value_name = "LEVEL")]
+    pub verbose: Option<u8>,
+    #[arg(long, hide = true, value_parser = needs_services)]
+    config_dir: Option<()>,
+    #[arg(long, hide = true, alias = "export-default-settings", value_parser = has_no_tuning)]
+    settings_json: Option<()>,
+}
+
+impl ProxyFlags {
+    /// Flags beat the file, which beats the variables.
+    pub fn complete(self, file: Option<&Path>) -> Result<Self, Failure> {
+        let mut flags = self;
+        if let Some(file) = file {
+            let origin = |problem| Failure::usage(format!("{}: {problem}", file.display()));
+            flags = flags.or(read_ini(file).and_then(Self::from_pairs).map_err(origin)?);
+        }
+        let has_endpoint = flags.proxy_endpoint.is_some() || flags.region.is_some();
+        let wanted =
+            VARIABLES.into_iter().filter(|(_, key)| key.ends_with("token") || !has_endpoint);
+        let set = wanted.filter_map(|(name, key)| Some((key.into(), std::env::var(name).ok()?)));
+        let variables = Self::from_pairs(set.filter(|(_, value)| !value.is_empty()).collect());
+        Ok(flags.or(variables
+            .map_err(|problem| Failure::usage(format!("a variable is wrong: {problem}")))?))
+    }
+
+    fn from_pairs(pairs: Vec<(String, String)>) -> Result<Self, String> {
+        let flags =
+            pairs.into_iter().filter_map(|(key, value)| match (&*key, &*value.to_lowercase()) {
+                ("no-ssl-host-verify", "" | "true" | "yes" | "on" | "1") => {
+                    Some(format!("--{key}"))
+                }
+                ("no-ssl-host-verify", "false" | "no" | "off" | "0") => None,
+                _ => Some(format!("--{key}={value}")),
+            });
+        Self::try_parse_from([String::new()].into_iter().chain(flags)).map_err(|error| {
+            error
+                .to_string()
+                .lines()
+                .next()
+                .unwrap_or_default()
+                .trim_start_matches("error: ")
+                .into()
+        })
+    }
+
+    fn or(self, lower: Self) -> Self {
+        /// Two ways of saying one thing are taken from the same place.
+        fn either<A, B>(
+            upper: (Option<A>, Option<B>),
+            lower: (Option<A>, Option<B>),
+        ) -> (Option<A>, Option<B>) {
+            if upper.0.is_some() || upper.1.is_some() { upper } else { lower }
+        }
+        let (access_token, access_token_file) = either(
+            (self.access_token, self.access_token_file),
+            (lower.access_token, lower.access_token_file),
+        );
+        let (proxy_endpoint, region) =
+            either((self.proxy_endpoint, self.region), (lower.proxy_endpoint, lower.region));
+        let (source_listen_port, destination_app) = either(
+            (self.source_listen_port, self.destination_app),
+            (lower.source_listen_port, lower.destination_app),
+        );
+        Self {
+            access_token,
+            access_token_file,
+            proxy_endpoint,
+            region,
+            source_listen_port,
+            destination_app,
+            client_token: self.client_token.or(lower.client_token),
+            mode: self.mode.or(lower.mode),
+            local_bind_address: self.local_bind_address.or(lower.local_bind_address),
+            capath: self.capath.or(lower.capath),
+            no_ssl_host_verify: self.no_ssl_host_verify || lower.no_ssl_host_verify,
+            verbose: self.verbose.or(lower.verbose),
+            ..self
+        }
+    }
+}
+
+/// A line is never quoted, since it may be a token.
+fn read_ini(path: &Path) -> Result<Vec<(String, String)>, String> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(MAX_FILE_SIZE).read_to_end(&mut bytes));
+    read.map_err(|error| error.to_string())?;
+    let text = decode_text(&bytes);
+    let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
+    let settings = (1..).zip(lines).filter(|(_, line)| !line.is_empty() && !line.starts_with(';'));
+    let is_key =
+        |key: &str| key.len() < 32 && key.bytes().all(|c| c.is_ascii_lowercase() || c == b'-');
+    let pair = |(number, line): (u32, &str)| {
+        let pair = line.split_once('=').filter(|(key, _)| is_key(key.trim()));
+        let (key, value) = pair.ok_or(format!("line {number} is not `flag-name = value`"))?;
+        Ok((key.trim().into(), value.trim().trim_matches('"').into()))
+    };
+    settings.map(pair).collect()
+}
+
+/// V1 has no names for services, so one name is dropped, and more cannot be.
+fn only_service(mapping: &str) -> Result<&str, &'static str> {
+    if mapping.contains(',') {
+        return Err("several services need V2 of the protocol, and only V1 is spoken");
+    }
+    Ok(mapping.split_once('=').map_or(mapping, |(_, place)| place).trim())
+}
+
+fn source_port(mapping: &str) -> Result<u16, &'static str> {
+    only_service(mapping)?.parse().or(Err("expected a port"))
+}
+
+fn app(mapping: &str) -> Result<App, &'static str> {
+    only_service(mapping)?.parse()
+}
+
+fn mode(text: &str) -> Result<Mode, &'static str> {
+    match text {
+        "src" | "source" => Ok(Mode::Source),
+        "dst" | "destination" => Ok(Mode::Destination),
+        _ => Err("expected src or dst"),
+    }
+}
+
+fn only_v1(text: &str) -> Result<(), &'static str> {
+    text.eq_ignore_ascii_case("V1")
+        .then_some(())
+        .ok_or("only V1 of the protocol is spoken, not V2 or V3")
+}
+
+fn needs_services(_: &str) -> Result<(), &'static str> {
+    Err("a folder of services needs V2 of the protocol, and only V1 is spoken; use -s or -d")
+}
+
+fn has_no_tuning(_: &str) -> Result<(), &'static str> {
+    Err("this proxy has no fine-grained settings")
+}

@@ -1,0 +1,68 @@
+//! Keeping a tunnel's destination running, with whatever token its file holds.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use super::outgoing::Outgoing;
+use crate::config::TunnelDestination;
+use crate::net::{NetError, Use};
+use crate::store::write_atomically;
+use crate::tunnel::{Local, Proxy, Token};
+
+const POLL_INTERVAL: Duration = Duration::from_secs(5);
+
+pub(super) async fn keep_running(settings: watch::Receiver<Outgoing>, data_dir: PathBuf) {
+    let part = |all: &Outgoing| (all.tunnel.clone(), all.network.proxy.clone(), all.roots.clone());
+    Outgoing::follow(settings, part, |all| serve(all, &data_dir)).await;
+}
+
+/// A tunnel that is over stays so, until the file holds the token of another.
+async fn serve(settings: Outgoing, data_dir: &Path) -> Result<(), NetError> {
+    let Some(TunnelDestination { app, endpoint, token_file }) = settings.tunnel.clone() else {
+        return Ok(());
+    };
+    let (dialer, client_token) = (settings.dialer(Use::Tunnel)?, client_token(data_dir));
+    loop {
+        let token = Token::read(&token_file);
+        let changed = async {
+            while Token::read(&token_file) == token {
+                sleep(POLL_INTERVAL).await;
+            }
+        };
+        let running = async {
+            let local = Local::App { app: app.clone(), from: None };
+            match token.clone() {
+                Ok(access_token) => {
+                    let (dialer, endpoint, client_token) =
+                        (dialer.clone(), endpoint.clone(), client_token.clone());
+                    if let Err(refusal) =
+                        (Proxy { dialer, endpoint, access_token, client_token }).run(local).await
+                    {
+                        tracing::warn!("{refusal}");
+                    }
+                }
+                Err(problem) => tracing::info!("no tunnel is open: {problem}"),
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            () = changed => {}
+            () = running => {}
+        }
+    }
+}
+
+/// A token is bound to the first client token that comes with it, so ours must outlast a restart.
+fn client_token(data_dir: &Path) -> Token {
+    let path = data_dir.join("tunnel-client-token");
+    Token::read(&path).unwrap_or_else(|_| {
+        let token = Token::random();
+        if let Err(error) = write_atomically(&path, token.secret().as_bytes()) {
+            tracing::warn!("the tunnel will not outlast a restart: {error}");
+        }
+        token
+    })
+}

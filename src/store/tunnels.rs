@@ -1,0 +1,75 @@
+//! The tunnels on the relay. Tokens are known only by their digests.
+
+use super::writer::Sql;
+use super::{Store, StoreError};
+use crate::clock::Timestamp;
+
+const MAX_TUNNELS: i64 = 1000;
+
+pub struct TunnelToken {
+    pub tunnel: String,
+    pub is_source: bool,
+    pub client: Option<Vec<u8>>,
+    pub expires_at: Timestamp,
+}
+
+impl Store {
+    /// Returns false if there are too many.
+    pub async fn add_tunnel(
+        &self,
+        id: &str,
+        [source, destination]: [[u8; 32]; 2],
+        (now, expires_at): (Timestamp, Timestamp),
+    ) -> Result<bool, StoreError> {
+        let insert = "INSERT INTO tunnel_tokens
+            SELECT column1, ?1, column2, NULL, ?4 FROM (VALUES (?2, 1), (?3, 0))
+            WHERE (SELECT count(*) FROM tunnel_tokens WHERE is_source AND expires_at > ?5) < ?6";
+        let change = Sql::new(insert, |query| {
+            let query = query.bind(id).bind(source).bind(destination).bind(expires_at.unix());
+            query.bind(now.unix()).bind(MAX_TUNNELS)
+        });
+        Ok(self.write(change).await? > 0)
+    }
+
+    /// Each open one's id and end, oldest first.
+    pub async fn tunnels(&self, now: Timestamp) -> Result<Vec<(String, Timestamp)>, StoreError> {
+        let select = "SELECT tunnel, expires_at FROM tunnel_tokens
+            WHERE is_source AND expires_at > ? ORDER BY rowid";
+        let query = sqlx::query_as(select).bind(now.unix());
+        let rows = self.noted(query.fetch_all(&mut *self.reader().await?).await)?;
+        Ok(rows.into_iter().map(|(id, end)| (id, Timestamp::from_unix(end))).collect())
+    }
+
+    pub async fn remove_tunnel(&self, id: &str) -> Result<bool, StoreError> {
+        let change = Sql::new("DELETE FROM tunnel_tokens WHERE tunnel = ?", |query| query.bind(id));
+        Ok(self.write(change).await? > 0)
+    }
+
+    pub async fn tunnel_token(
+        &self,
+        digest: [u8; 32],
+        now: Timestamp,
+    ) -> Result<Option<TunnelToken>, StoreError> {
+        let select = "SELECT tunnel, is_source, client, expires_at FROM tunnel_tokens
+            WHERE digest = ? AND expires_at > ?";
+        let query = sqlx::query_as(select).bind(digest).bind(now.unix());
+        let row = self.noted(query.fetch_optional(&mut *self.reader().await?).await)?;
+        Ok(row.map(|(tunnel, is_source, client, end)| TunnelToken {
+            tunnel,
+            is_source,
+            client,
+            expires_at: Timestamp::from_unix(end),
+        }))
+    }
+
+    /// Returns false if another client was first.
+    pub async fn bind_tunnel_token(
+        &self,
+        digest: [u8; 32],
+        client: [u8; 32],
+    ) -> Result<bool, StoreError> {
+        let update =
+            "UPDATE tunnel_tokens SET client = ?2 WHERE digest = ?1 AND ifnull(client, ?2) = ?2";
+        Ok(self.write(Sql::new(update, |query| query.bind(digest).bind(client))).await? > 0)
+    }
+}

@@ -1,0 +1,248 @@
+//! Who may join a tunnel, and how often one may try.
+
+use std::net::IpAddr;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::StatusCode;
+use hyper::header::{self, HeaderValue};
+use hyper_util::rt::TokioIo;
+use lru::LruCache;
+use tokio::time::{Instant, sleep};
+use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
+use tokio_tungstenite::tungstenite::protocol::Role;
+
+use super::Relay;
+use crate::clock::Timestamp;
+use crate::gateway::{Action, Denial};
+use crate::net::http::{Handler, Request, Response, Visit};
+use crate::net::{Door, Problem, Pulse, Use, host_of};
+use crate::pki::random_bytes;
+use crate::store::TunnelToken;
+use crate::tunnel::socket::{self, Socket};
+use crate::tunnel::{
+    ACCESS_TOKEN, CHANNEL_ID, CLIENT_TOKEN, MODE_PARAMETER, Mode, PATH, SUBPROTOCOL, Token,
+};
+
+const MAX_REQUEST_SIZE: usize = 4096;
+const COOKIE: &str = "awsiot-tunnel-token=";
+/// AWS's current proxy offers only the last, even for V1.
+const SUBPROTOCOLS: [&str; 3] =
+    [SUBPROTOCOL, "aws.iot.securetunneling-2.0", "aws.iot.securetunneling-3.0"];
+/// The empty list of services that the later ones wait for.
+const NO_SERVICES: Bytes = Bytes::from_static(&[0, 2, 8, 5]);
+/// A host may fail ten times at once, and then once in this time.
+const FAILURE_COST: Duration = Duration::from_secs(6);
+const FAILURE_CREDIT: Duration = Duration::from_secs(54);
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+
+pub(super) struct Attempts {
+    /// When each host's failures will have been forgotten.
+    forgiven_at: LruCache<IpAddr, Instant>,
+    /// Tokens that have worked are not shut out with a neighbour who guesses.
+    proven: LruCache<[u8; 32], ()>,
+}
+
+impl Default for Attempts {
+    fn default() -> Self {
+        Self { forgiven_at: LruCache::sparse(REMEMBERED), proven: LruCache::sparse(REMEMBERED) }
+    }
+}
+
+impl Attempts {
+    fn is_barred(&mut self, host: IpAddr, token: Option<&Token>) -> bool {
+        self.forgiven_at.get(&host).is_some_and(|time| *time > Instant::now() + FAILURE_CREDIT)
+            && token.is_none_or(|token| !self.proven.contains(&token.digest()))
+    }
+
+    fn note_failure(&mut self, host: IpAddr) {
+        let time = self.forgiven_at.get_or_insert_mut(host, Instant::now);
+        *time = Instant::now().max(*time) + FAILURE_COST;
+    }
+}
+
+impl Handler for Relay {
+    const USE: Use = Use::Tunnel;
+
+    fn door(&self) -> &Door {
+        &self.door
+    }
+
+    async fn handle(self: Arc<Self>, request: Request, visit: Arc<Visit>) -> Response {
+        let (channel, source) = (hex::encode(random_bytes::<16>()), visit.peer.ip());
+        let host = host_of(source).unwrap_or(source);
+        let is_barred = self.attempts.lock().is_barred(host, access_token(&request).ok().as_ref());
+        let answer = if visit.is_over_limit {
+            Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "there are too many connections"))
+        } else if is_barred {
+            Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many attempts have failed"))
+        } else {
+            self.admit(request, visit, &channel).await
+        };
+        let mut response = answer.unwrap_or_else(|problem| {
+            if problem.status.is_client_error() && !is_barred {
+                self.attempts.lock().note_failure(host);
+            }
+            self.gateway.note_refusal(
+                Action::Tunnel,
+                source,
+                problem.status.as_u16(),
+                &problem.reason,
+            );
+            problem.into_response()
+        });
+        response.headers_mut().extend(
+            HeaderValue::try_from(channel)
+                .map(|id| (header::HeaderName::from_static(CHANNEL_ID), id)),
+        );
+        response
+    }
+}
+
+impl Relay {
+    async fn admit(
+        self: &Arc<Self>,
+        request: Request,
+        visit: Arc<Visit>,
+        channel: &str,
+    ) -> Result<Response, Problem> {
+        let (mode, subprotocol) = check_form(&request, &visit)?;
+        let mut response = create_response_with_body(&request, Default::default)
+            .map_err(|_| bad("the request is not a WebSocket handshake"))?;
+        let token = access_token(&request)?;
+        let client = only(values(&request, CLIENT_TOKEN))?
+            .map(Token::for_client)
+            .transpose()
+            .map_err(bad)?;
+        let TunnelToken { tunnel, expires_at, .. } = self.authorize(&token, mode, client).await?;
+        let junction = self.junction(&tunnel);
+        // Closing finds the junction from now on, but may have come just before.
+        self.find(&token).await?;
+        self.attempts.lock().proven.put(token.digest(), ());
+        response
+            .headers_mut()
+            .insert(header::SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(subprotocol));
+
+        let (relay, channel) = (self.clone(), channel.to_owned());
+        self.tasks.spawn_until_stopped(async move {
+            let Ok(upgraded) = hyper::upgrade::on(request).await else { return };
+            let (pulse, stream) = Pulse::of_reads(Box::new(TokioIo::new(upgraded)));
+            let socket =
+                Socket::from_raw_socket(stream, Role::Server, Some(socket::config())).await;
+            let greeting = (subprotocol != SUBPROTOCOL).then_some(NO_SERVICES);
+            let (peer, role) = (visit.peer, mode.name());
+            tracing::info!(%tunnel, %channel, %peer, "the {role} has joined");
+            let reason =
+                junction.serve(mode, (socket, pulse), greeting, relay.expiry(expires_at)).await;
+            tracing::info!(%tunnel, %channel, "the {role} has left: {reason}");
+            drop(visit);
+        });
+        Ok(response)
+    }
+
+    async fn find(&self, token: &Token) -> Result<TunnelToken, Problem> {
+        let find = async {
+            Ok(self.gateway.store().tunnel_token(token.digest(), self.gateway.now()?).await?)
+        };
+        let found = find.await.map_err(unavailable)?;
+        found.ok_or_else(|| forbidden("the token is unknown, or its tunnel is over"))
+    }
+
+    /// A token is not spent by use, but is bound to the first client token that comes with it.
+    async fn authorize(
+        &self,
+        token: &Token,
+        mode: Mode,
+        client: Option<Token>,
+    ) -> Result<TunnelToken, Problem> {
+        let found = self.find(token).await?;
+        if found.is_source != (mode == Mode::Source) {
+            return Err(forbidden("the token is for the other mode"));
+        }
+        let is_its_client = match (&found.client, client.map(|client| client.digest())) {
+            (None, None) => true,
+            (None, Some(client)) => {
+                let bound = self.gateway.store().bind_tunnel_token(token.digest(), client).await;
+                bound.map_err(|error| unavailable(error.into()))?
+            }
+            (Some(bound), client) => client.is_some_and(|client| *bound == client),
+        };
+        is_its_client
+            .then_some(found)
+            .ok_or_else(|| forbidden("the token is bound to another client token"))
+    }
+
+    /// In short waits, since the wall clock may jump.
+    async fn expiry(&self, end: Timestamp) {
+        loop {
+            match self.gateway.now().map_or(Duration::MAX, |now| end.since(now)) {
+                Duration::ZERO => return,
+                left => sleep(left.min(Duration::from_secs(5))).await,
+            }
+        }
+    }
+}
+
+fn check_form(request: &Request, visit: &Visit) -> Result<(Mode, &'static str), Problem> {
+    let headers = request
+        .headers()
+        .iter()
+        .map(|(name, value)| name.as_str().len() + value.len() + ": \r\n".len());
+    if "GET  HTTP/1.1\r\n\r\n".len() + request.uri().to_string().len() + headers.sum::<usize>()
+        > MAX_REQUEST_SIZE
+    {
+        return Err(Problem::new(
+            StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            "the request is over 4 KiB",
+        ));
+    }
+    if visit.path(request) != Some(PATH) {
+        return Err(bad("the path must be /tunnel"));
+    }
+    let parameters = request.uri().query().unwrap_or_default().split('&');
+    let named =
+        only(parameters.filter_map(|pair| pair.strip_prefix(MODE_PARAMETER)?.strip_prefix('=')))?;
+    let mode =
+        [Mode::Source, Mode::Destination].into_iter().find(|mode| Some(mode.name()) == named);
+    let offered = || {
+        values(request, "sec-websocket-protocol").flat_map(|list| list.split(',')).map(str::trim)
+    };
+    let subprotocol = SUBPROTOCOLS.into_iter().find(|known| offered().any(|offer| offer == *known));
+    Ok((
+        mode.ok_or_else(|| bad("local-proxy-mode must be source or destination"))?,
+        subprotocol.ok_or_else(|| bad("the subprotocol must be aws.iot.securetunneling-1.0"))?,
+    ))
+}
+
+fn access_token(request: &Request) -> Result<Token, Problem> {
+    let cookies = values(request, "cookie").flat_map(|list| list.split(';'));
+    let cookies = cookies.filter_map(|cookie| cookie.trim().strip_prefix(COOKIE));
+    let token = only(values(request, ACCESS_TOKEN).chain(cookies))?;
+    let missing = || Problem::new(StatusCode::UNAUTHORIZED, "there is no access token");
+    Token::new(token.ok_or_else(missing)?).map_err(bad)
+}
+
+fn values<'a>(request: &'a Request, name: &'static str) -> impl Iterator<Item = &'a str> {
+    request.headers().get_all(name).iter().map(|value| value.to_str().unwrap_or_default())
+}
+
+fn only<'a>(mut values: impl Iterator<Item = &'a str>) -> Result<Option<&'a str>, Problem> {
+    match (values.next(), values.next()) {
+        (first, None) => Ok(first),
+        _ => Err(bad("a token or the mode is given twice")),
+    }
+}
+
+fn bad(reason: &str) -> Problem {
+    Problem::new(StatusCode::BAD_REQUEST, reason)
+}
+
+fn forbidden(reason: &str) -> Problem {
+    Problem::new(StatusCode::FORBIDDEN, reason)
+}
+
+fn unavailable(denial: Denial) -> Problem {
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, denial)
+}

@@ -1,0 +1,99 @@
+//! The relay: it plays the service's part, for the tunnels that its operator opens.
+
+mod handshake;
+mod junction;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Mode, Token};
+use crate::clock::Timestamp;
+use crate::gateway::{Cause, Denial, Gateway};
+use crate::net::Door;
+use crate::net::http::Tasks;
+use crate::pki::random_bytes;
+use handshake::Attempts;
+use junction::Junction;
+
+const MAX_CONNECTIONS: usize = 256;
+
+pub struct Relay {
+    gateway: Arc<Gateway>,
+    tasks: Tasks,
+    door: Door,
+    attempts: Mutex<Attempts>,
+    /// Those of the tunnels that have a peer.
+    junctions: Mutex<HashMap<String, Weak<Junction>>>,
+}
+
+/// The fields' names are those of `tunnel open --json`.
+#[derive(Serialize, Deserialize)]
+pub struct OpenedTunnel {
+    pub id: String,
+    pub source_token: String,
+    pub destination_token: String,
+    pub expires_at: Timestamp,
+}
+
+/// The fields' names are those of `tunnel list --json`.
+#[derive(Serialize, Deserialize)]
+pub struct ListedTunnel {
+    pub id: String,
+    pub expires_at: Timestamp,
+    pub source_connected: bool,
+    pub destination_connected: bool,
+}
+
+impl Relay {
+    pub fn new(gateway: Arc<Gateway>, tasks: Tasks) -> Arc<Self> {
+        let (door, (attempts, junctions)) = (Door::new(MAX_CONNECTIONS, true), Default::default());
+        Arc::new(Self { gateway, tasks, door, attempts, junctions })
+    }
+
+    /// The tokens cannot be had again.
+    pub async fn open(&self, lifetime: Duration) -> Result<OpenedTunnel, Denial> {
+        let (id, now) = (hex::encode(random_bytes::<8>()), self.gateway.now()?);
+        let (tokens, expires_at) = ([Token::random(), Token::random()], now + lifetime);
+        let digests = tokens.each_ref().map(Token::digest);
+        if !self.gateway.store().add_tunnel(&id, digests, (now, expires_at)).await? {
+            return Err(Cause::Full.because("there are too many tunnels; close some"));
+        }
+        tracing::info!(tunnel = %id, until = %expires_at, "opened a tunnel");
+        let [source_token, destination_token] = tokens.map(|token| token.secret().into());
+        Ok(OpenedTunnel { id, source_token, destination_token, expires_at })
+    }
+
+    pub async fn list(&self) -> Result<Vec<ListedTunnel>, Denial> {
+        let tunnels = self.gateway.store().tunnels(self.gateway.now()?).await?;
+        let listed = tunnels.into_iter().map(|(id, expires_at)| {
+            let junction = self.junctions.lock().get(&id).and_then(Weak::upgrade);
+            let [source_connected, destination_connected] = [Mode::Source, Mode::Destination]
+                .map(|mode| junction.as_ref().is_some_and(|at| at.has(mode)));
+            ListedTunnel { id, expires_at, source_connected, destination_connected }
+        });
+        Ok(listed.collect())
+    }
+
+    pub async fn close(&self, id: &str) -> Result<(), Denial> {
+        if !self.gateway.store().remove_tunnel(id).await? {
+            return Err(Cause::Invalid.because("there is no such tunnel; see `awalad tunnel list`"));
+        }
+        self.junction(id).over.cancel();
+        tracing::info!(tunnel = %id, "closed a tunnel");
+        Ok(())
+    }
+
+    fn junction(&self, id: &str) -> Arc<Junction> {
+        let mut junctions = self.junctions.lock();
+        junctions.get(id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let junction = Arc::default();
+            junctions.retain(|_, junction| junction.strong_count() > 0);
+            junctions.insert(id.into(), Arc::downgrade(&junction));
+            junction
+        })
+    }
+}

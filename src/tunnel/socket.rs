@@ -1,0 +1,145 @@
+//! A tunnel's WebSocket, at either end: frames in, frames and pings out, and a watch on the link.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::stream::{SplitSink, SplitStream};
+use futures_util::{SinkExt, StreamExt};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, WebSocketConfig};
+use tokio_tungstenite::tungstenite::{Error, Message};
+
+use super::frame::{Decoder, Frame, Violation};
+use crate::net::{NetError, Pulse, Stream};
+
+const PING_INTERVAL: Duration = Duration::from_secs(10);
+/// A peer that is holding us back cannot see our pings, so its silence says less.
+const MAX_SILENCE_WHEN_BLOCKED: Duration = Duration::from_secs(300);
+const MAX_FRAME_SIZE: usize = 131_076;
+
+pub(super) type Socket = WebSocketStream<Box<dyn Stream>>;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Ending {
+    /// From the service, it says that the tunnel is over.
+    #[error("it sent a close frame")]
+    Closed,
+    #[error(transparent)]
+    Violation(#[from] Violation),
+    #[error(transparent)]
+    Lost(#[from] NetError),
+}
+
+impl From<Error> for Ending {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Capacity(_) => Violation("a WebSocket frame is too long").into(),
+            Error::Io(error) => NetError::new(error).into(),
+            other => NetError::new(other).into(),
+        }
+    }
+}
+
+pub(super) fn config() -> WebSocketConfig {
+    WebSocketConfig::default()
+        .read_buffer_size(16 << 10)
+        .write_buffer_size(0)
+        // A peer that pings and never reads would otherwise have pongs pile up.
+        .max_write_buffer_size(2 * MAX_FRAME_SIZE)
+        .max_frame_size(Some(MAX_FRAME_SIZE))
+        .max_message_size(Some(8 * MAX_FRAME_SIZE))
+}
+
+/// `pulse` is that of the socket's reads. What is given to the sender is written by the outbox.
+pub(super) fn split(
+    socket: Socket,
+    pulse: Pulse,
+    max_silence: Duration,
+) -> (Inbox, mpsc::Sender<Bytes>, Outbox) {
+    let ((sink, stream), (sender, frames)) = (socket.split(), mpsc::channel(2));
+    let is_writing = Arc::new(AtomicBool::new(false));
+    let outbox = Outbox { sink, frames, is_writing: is_writing.clone() };
+    (Inbox { stream, decoder: Decoder::default(), pulse, max_silence, is_writing }, sender, outbox)
+}
+
+pub(super) struct Inbox {
+    stream: SplitStream<Socket>,
+    decoder: Decoder,
+    pulse: Pulse,
+    max_silence: Duration,
+    is_writing: Arc<AtomicBool>,
+}
+
+impl Inbox {
+    /// Silence counts only while this is awaited. Nothing is lost if it is dropped.
+    pub async fn next(&mut self) -> Result<Frame, Ending> {
+        loop {
+            // Frames that are already buffered cost no I/O, and so would never yield by themselves.
+            tokio::task::coop::consume_budget().await;
+            if let Some(frame) = self.decoder.next_frame()? {
+                return Ok(frame);
+            }
+            let silence = async {
+                self.pulse.silence(self.max_silence).await;
+                if self.is_writing.load(Ordering::Relaxed) {
+                    self.pulse.silence(MAX_SILENCE_WHEN_BLOCKED).await;
+                }
+            };
+            let message = tokio::select! {
+                biased;
+                message = self.stream.next() => message.ok_or(Error::ConnectionClosed)??,
+                () = silence => return Err(NetError::new("it stopped answering pings").into()),
+            };
+            match message {
+                Message::Binary(piece) => self.decoder.feed(piece),
+                Message::Text(_) => return Err(Violation("a text frame was sent").into()),
+                Message::Close(_) => return Err(Ending::Closed),
+                // The library answers a ping by itself.
+                Message::Ping(_) | Message::Pong(_) | Message::Frame(_) => {}
+            }
+        }
+    }
+}
+
+pub(super) struct Outbox {
+    sink: SplitSink<Socket, Message>,
+    frames: mpsc::Receiver<Bytes>,
+    is_writing: Arc<AtomicBool>,
+}
+
+impl Outbox {
+    /// Each frame goes in a message of its own, as AWS's proxy needs.
+    pub async fn run(&mut self) -> Ending {
+        let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
+        pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            let message = tokio::select! {
+                biased;
+                _ = pings.tick() => Message::Ping(Bytes::new()),
+                Some(frame) = self.frames.recv() => Message::Binary(frame),
+            };
+            self.is_writing.store(true, Ordering::Relaxed);
+            if let Err(error) = self.sink.send(message).await {
+                return error.into();
+            }
+            self.is_writing.store(false, Ordering::Relaxed);
+        }
+    }
+
+    /// Sends a close frame, or the answer to one.
+    pub async fn close(mut self, code: CloseCode, reason: &'static str) {
+        let farewell = async {
+            self.sink
+                .send(Message::Close(Some(CloseFrame { code, reason: reason.into() })))
+                .await
+                .ok();
+            self.sink.close().await
+        };
+        timeout(Duration::from_secs(2), farewell).await.ok();
+    }
+}

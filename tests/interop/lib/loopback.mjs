@@ -14,7 +14,10 @@ export function assertStaysOnLoopback(settings) {
   }
   const courier = settings['courier.address'] && `https://${settings['courier.address']}`;
   assert.ok(courier || !settings['courier.auto_sync'], 'set courier.address, since the default route is another machine');
-  const urls = [...resolvers, settings['upstream.url'], settings['network.proxy'], courier, ...(settings['courier.listen'] ?? [])];
+  assert.ok(!settings['tunnel.region'], 'set tunnel.endpoint, since a region leads to AWS');
+  const relay = settings['tunnel.endpoint']?.replace(/^(\w+:\/\/)?/, 'https://');
+  const listeners = [...(settings['courier.listen'] ?? []), ...(settings['tunnel.relay_listen'] ?? [])];
+  const urls = [...resolvers, settings['upstream.url'], settings['network.proxy'], courier, relay, ...listeners];
   for (const url of urls.filter(Boolean)) {
     assert.ok(isLoopback(new URL(url).hostname), `${url} is not on loopback`);
   }

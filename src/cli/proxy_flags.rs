@@ -65,11 +65,18 @@ pub(super) struct ProxyFlags {
     config_dir: Option<()>,
     #[arg(long, hide = true, alias = "export-default-settings", value_parser = has_no_tuning)]
     settings_json: Option<()>,
+    #[arg(hide = true)]
+    strays: Vec<String>,
 }
 
 impl ProxyFlags {
     /// Flags beat the file, which beats the variables.
     pub fn complete(self, file: Option<&Path>) -> Result<Self, Failure> {
+        if !self.strays.is_empty() {
+            return Err(Failure::usage(
+                "a value has no flag before it; if it is the token, add -t",
+            ));
+        }
         let mut flags = self;
         if let Some(file) = file {
             let origin = |problem| Failure::usage(format!("{}: {problem}", file.display()));

@@ -7,11 +7,13 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 
 use super::outgoing::Outgoing;
-use crate::config::TunnelDestination;
-use crate::net::{NetError, Use};
+use crate::clock::{HOUR, MINUTE};
+use crate::config::{App, TunnelDestination};
+use crate::net::{Backoff, NetError, Use};
 use crate::store::write_atomically;
 use crate::tunnel::{Local, Proxy, Token};
 
+const AFTER_REFUSALS: Backoff = Backoff::new(MINUTE, HOUR);
 const POLL_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) async fn keep_running(settings: watch::Receiver<Outgoing>, data_dir: PathBuf) {
@@ -19,7 +21,6 @@ pub(super) async fn keep_running(settings: watch::Receiver<Outgoing>, data_dir: 
     Outgoing::follow(settings, part, |all| serve(all, &data_dir)).await;
 }
 
-/// A tunnel that is over stays so, until the file holds the token of another.
 async fn serve(settings: Outgoing, data_dir: &Path) -> Result<(), NetError> {
     let Some(TunnelDestination { app, endpoint, token_file }) = settings.tunnel.clone() else {
         return Ok(());
@@ -33,16 +34,11 @@ async fn serve(settings: Outgoing, data_dir: &Path) -> Result<(), NetError> {
             }
         };
         let running = async {
-            let local = Local::App { app: app.clone(), from: None };
             match token.clone() {
                 Ok(access_token) => {
                     let (dialer, endpoint, client_token) =
                         (dialer.clone(), endpoint.clone(), client_token.clone());
-                    if let Err(refusal) =
-                        (Proxy { dialer, endpoint, access_token, client_token }).run(local).await
-                    {
-                        tracing::warn!("{refusal}");
-                    }
+                    keep_trying(Proxy { dialer, endpoint, access_token, client_token }, &app).await;
                 }
                 Err(problem) => tracing::info!("no tunnel is open: {problem}"),
             }
@@ -52,6 +48,21 @@ async fn serve(settings: Outgoing, data_dir: &Path) -> Result<(), NetError> {
             () = changed => {}
             () = running => {}
         }
+    }
+}
+
+/// Nobody is there to start it again, and a refusal may pass, so even that is tried now and then.
+async fn keep_trying(proxy: Proxy, app: &App) {
+    let (mut backoff, mut has_complained) = (AFTER_REFUSALS, false);
+    loop {
+        match proxy.run(Local::App { app: app.clone(), from: None }).await {
+            Ok(()) => (backoff, has_complained) = (AFTER_REFUSALS, false),
+            Err(refusal) if std::mem::replace(&mut has_complained, true) => {
+                tracing::debug!("{refusal}")
+            }
+            Err(refusal) => tracing::warn!("{refusal}"),
+        }
+        sleep(backoff.next_wait()).await;
     }
 }
 

@@ -14,6 +14,8 @@ use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper::{HeaderMap, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use tokio::time::timeout;
+use tokio_tungstenite::tungstenite::handshake::client::generate_key;
+use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::upload::MIN_RATE;
@@ -54,6 +56,13 @@ pub struct Answer {
     pub status: StatusCode,
     pub headers: HeaderMap,
     pub body: Bytes,
+}
+
+impl Answer {
+    async fn read(response: hyper::Response<Incoming>) -> Self {
+        let (head, body) = response.into_parts();
+        Self { status: head.status, headers: head.headers, body: read_start(body).await }
+    }
 }
 
 impl fmt::Display for Answer {
@@ -109,10 +118,40 @@ impl Exchange {
 
         let allowance = PATIENCE + Duration::from_secs(content.size() as u64) / MIN_RATE;
         let late = |_| NetError::new(format!("there was no answer in {} s", allowance.as_secs()));
-        let (head, body) =
-            timeout(allowance, self.send(request)).await.map_err(late)??.into_parts();
-        Ok(Answer { status: head.status, headers: head.headers, body: read_start(body).await })
+        Ok(Answer::read(timeout(allowance, self.send(request)).await.map_err(late)??).await)
     }
+}
+
+/// Makes a WebSocket's handshake. There is no stream if the answer is a refusal.
+pub async fn open_websocket(
+    stream: Box<dyn Stream>,
+    (to, path): (&Authority, &str),
+    headers: &[(&str, &str)],
+) -> Result<(Answer, Option<Box<dyn Stream>>), NetError> {
+    let key = generate_key();
+    let request = hyper::Request::get(path)
+        .header(header::HOST, to.as_host_header())
+        .header(header::CONNECTION, "Upgrade")
+        .header(header::UPGRADE, "websocket")
+        .header(header::SEC_WEBSOCKET_VERSION, "13")
+        .header(header::SEC_WEBSOCKET_KEY, &key);
+    let request =
+        headers.iter().fold(request, |request, (name, text)| request.header(*name, *text));
+    let mut exchange = Exchange::start(stream).await?;
+    let response =
+        timeout(PATIENCE, exchange.send(request.body(Body::default()).map_err(NetError::new)?));
+    let mut response =
+        response.await.map_err(|_| NetError::new("the handshake was not answered"))??;
+    let mut stream = None;
+    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        let proof = response.headers().get(header::SEC_WEBSOCKET_ACCEPT);
+        if proof.is_none_or(|proof| *proof != derive_accept_key(key.as_bytes())) {
+            return Err(NetError::new("its answer is not that of a WebSocket"));
+        }
+        let upgraded = hyper::upgrade::on(&mut response).await.map_err(NetError::new)?;
+        stream = Some(Box::new(TokioIo::new(upgraded)) as _);
+    }
+    Ok((Answer::read(response).await, stream))
 }
 
 /// The status stands whatever becomes of the body, so that is simply cut short.

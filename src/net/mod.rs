@@ -28,7 +28,7 @@ pub use address::{default_route, host_of, is_private};
 pub use backoff::Backoff;
 pub use dial::{Dialer, NetError, harmless};
 pub use dns::{LastGood, Resolver};
-pub use exchange::{Answer, Content, Post};
+pub use exchange::{Answer, Content, Post, open_websocket};
 pub use listener::{Door, Listener, Port};
 pub use problem::Problem;
 pub use pulse::Pulse;

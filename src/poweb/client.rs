@@ -10,8 +10,7 @@ use hyper::{StatusCode, header};
 use jiff::fmt::rfc2822::DateTimeParser;
 use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
-use tokio_tungstenite::tungstenite::client::ClientRequestBuilder;
-use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
+use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{self, Message};
 
 use super::{
@@ -23,7 +22,9 @@ use crate::message::{
     Challenge, ChallengeResponse, DetachedSignature, Malformed, ParcelDelivery, Purpose,
     Registration, RegistrationRequest, Signer,
 };
-use crate::net::{Answer, Content, Impatient, NetError, Post, PostError, Route, Site, harmless};
+use crate::net::{
+    Answer, Content, Impatient, NetError, Post, PostError, Route, Site, harmless, open_websocket,
+};
 use crate::pki::PrivateKey;
 
 /// A server pings every 5 s (RS-016).
@@ -54,13 +55,6 @@ impl ClientError {
 impl From<tungstenite::Error> for ClientError {
     fn from(error: tungstenite::Error) -> Self {
         let reason = match error {
-            tungstenite::Error::Http(response) => {
-                let (head, body) = response.into_parts();
-                let body = body.unwrap_or_default().into();
-                return Self::Refused(
-                    Answer { status: head.status, headers: head.headers, body }.into(),
-                );
-            }
             tungstenite::Error::Io(error) => NetError::new(error),
             other => NetError::new(other),
         };
@@ -122,12 +116,15 @@ impl Client {
     /// Returns once the handshake has been sent. The server says nothing if it is good.
     pub async fn collect(&self, signer: Signer<'_>, mode: Mode) -> Result<Collection, ClientError> {
         let (server, stream) = self.site.open().await.map_err(PostError::Unreachable)?;
-        let url = format!("ws://{}{}/parcel-collection", server.as_host_header(), self.base);
-        let url = url.parse().map_err(|error| PostError::Unreachable(NetError::new(error)))?;
         let mode = if mode == Mode::KeepAlive { KEEP_ALIVE } else { CLOSE_UPON_COMPLETION };
-        let request = (STREAMING_MODE_HEADERS.iter())
-            .fold(ClientRequestBuilder::new(url), |request, name| request.with_header(*name, mode));
-        let opening = Collection::open(request, Impatient::new(stream, MAX_SILENCE), signer);
+        let (path, headers) = (
+            format!("{}/parcel-collection", self.base),
+            STREAMING_MODE_HEADERS.map(|name| (name, mode)),
+        );
+        let (answer, stream) =
+            open_websocket(stream, (&server, &path), &headers).await.map_err(PostError::Broken)?;
+        let Some(stream) = stream else { return Err(ClientError::Refused(answer.into())) };
+        let opening = Collection::open(answer, Impatient::new(stream, MAX_SILENCE), signer);
         let late = |_| PostError::Broken(NetError::new("there was no challenge in 30 s"));
         timeout(HANDSHAKE_TIMEOUT, opening).await.map_err(late)?
     }
@@ -151,7 +148,7 @@ pub enum Event {
 
 impl Collection {
     async fn open(
-        request: ClientRequestBuilder,
+        answer: Answer,
         stream: Impatient,
         signer: Signer<'_>,
     ) -> Result<Self, ClientError> {
@@ -161,9 +158,8 @@ impl Collection {
             .max_write_buffer_size(64 << 10)
             .max_message_size(Some(MAX_MESSAGE_SIZE))
             .max_frame_size(Some(MAX_MESSAGE_SIZE));
-        let (socket, response) =
-            tokio_tungstenite::client_async_with_config(request, stream, Some(config)).await?;
-        let date = response.headers().get(header::DATE);
+        let socket = WebSocketStream::from_raw_socket(stream, Role::Client, Some(config)).await;
+        let date = answer.headers.get(header::DATE);
         let date = date.and_then(|date| DateTimeParser::new().parse_timestamp(date).ok());
         let server_time = date.map(|date| Timestamp::from_unix(date.as_second()));
         let mut collection = Self { socket, server_time };

@@ -2,6 +2,7 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 use prost::Message as _;
+use prost::encoding::{DecodeContext, decode_key, skip_field};
 
 pub const MAX_PAYLOAD: usize = 64_512;
 
@@ -28,7 +29,6 @@ pub enum Message {
 #[error("{0}")]
 pub struct Violation(pub &'static str);
 
-/// Each field is optional, so that one that was written out with its default still counts.
 #[derive(Clone, PartialEq, prost::Message)]
 struct Fields {
     #[prost(int32, optional, tag = "1")]
@@ -107,7 +107,7 @@ impl Decoder {
 fn decode(bytes: Bytes) -> Result<Frame, Violation> {
     let fields =
         Fields::decode(bytes.slice(2..)).or(Err(Violation("a message is not protobuf")))?;
-    let is_extended = 2 + fields.encoded_len() < bytes.len();
+    let is_extended = has_other_fields(&bytes[2..]);
     let payload = fields.payload.unwrap_or_default();
     if payload.len() > MAX_PAYLOAD {
         return Err(Violation("a payload is over 64,512 bytes"));
@@ -123,4 +123,15 @@ fn decode(bytes: Bytes) -> Result<Frame, Violation> {
         _ => Message::Unknown { is_ignorable },
     };
     Ok(Frame { message, is_extended, bytes })
+}
+
+/// Decoding skips them in silence.
+fn has_other_fields(mut message: &[u8]) -> bool {
+    while !message.is_empty() {
+        let Ok((tag @ 1..=4, wire_type)) = decode_key(&mut message) else { return true };
+        if skip_field(wire_type, tag, &mut message, DecodeContext::default()).is_err() {
+            return true;
+        }
+    }
+    false
 }

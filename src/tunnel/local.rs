@@ -17,8 +17,8 @@ use crate::config::App;
 use crate::net::Stream;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long a connection that we have finished with may go on sending.
-const LINGER: Duration = Duration::from_secs(10);
+/// How long a connection that we have finished with has, to read the rest and close.
+const LINGER: Duration = Duration::from_secs(300);
 
 pub enum Local {
     Clients(TcpListener),

@@ -28,8 +28,8 @@ pub(super) enum Effect {
     Open(i32),
     Write(Bytes),
     Close,
-    /// Close it, and tell the peer.
-    Abort(i32),
+    /// End the stream, and tell the peer.
+    Abort,
 }
 
 /// A proxy's state. It outlasts its connections to the service, so that no id is used twice.
@@ -67,9 +67,7 @@ impl Session {
             Message::Reset(_) | Message::SessionReset => {
                 self.end().map_or(Effect::Nothing, |_| Effect::Close)
             }
-            Message::Unknown { is_ignorable: false } => {
-                self.end().map_or(Effect::Nothing, Effect::Abort)
-            }
+            Message::Unknown { is_ignorable: false } => Effect::Abort,
             Message::Data(..) | Message::Unknown { .. } => Effect::Nothing,
         })
     }

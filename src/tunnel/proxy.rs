@@ -10,9 +10,7 @@ use futures_util::future::join_all;
 use hyper::HeaderMap;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
-use tokio_tungstenite::client_async_with_config;
-use tokio_tungstenite::tungstenite::Error;
-use tokio_tungstenite::tungstenite::client::ClientRequestBuilder;
+use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -22,16 +20,18 @@ use super::protocol::{Effect, Mode, Session};
 use super::socket::{self, Ending, Inbox, Socket};
 use super::{ACCESS_TOKEN, CHANNEL_ID, CLIENT_TOKEN, MODE_PARAMETER, PATH, SUBPROTOCOL, Token};
 use crate::config::Authority;
-use crate::net::{Answer, Backoff, Dialer, NetError, Pulse, Stream, harmless};
+use crate::net::{Backoff, Dialer, NetError, Pulse, Stream, harmless, open_websocket};
 use crate::pki::random_bytes;
 
 const RECONNECTION: Duration = Duration::from_millis(2500);
 const AFTER_SERVER_ERRORS: Backoff = Backoff::new(RECONNECTION, Duration::from_secs(240));
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_SILENCE: Duration = Duration::from_secs(25);
-/// Streams that have ended may still be writing. Beyond this many, the oldest is cut off.
+/// Streams that have ended may still be writing. Beyond this many, the oldest is hurried.
 const MAX_FINISHING: usize = 8;
-const LAST_FLUSH: Duration = Duration::from_secs(30);
+const HURRY: Duration = Duration::from_secs(2);
+const LAST_FLUSH: Duration = Duration::from_secs(10);
+/// The peer's reset waits behind its data, so an app that hangs would block the tunnel for ever.
+const MAX_STALL: Duration = Duration::from_secs(300);
 
 pub struct Proxy {
     pub dialer: Dialer,
@@ -48,7 +48,7 @@ enum Failure {
 
 impl Proxy {
     /// Returns when the service says that the tunnel is over, or fails if it refuses us.
-    pub async fn run(self, local: Local) -> Result<(), NetError> {
+    pub async fn run(&self, local: Local) -> Result<(), NetError> {
         let mode = local.mode();
         let session = Session::new(mode, u16::from_be_bytes(random_bytes()).into());
         let mut streams = Streams { local, session, current: None, tasks: VecDeque::new() };
@@ -58,8 +58,8 @@ impl Proxy {
                 Ok((socket, pulse)) => {
                     (backoff, last_complaint) = (AFTER_SERVER_ERRORS, None);
                     match streams.serve(socket, pulse).await {
-                        Ending::Closed => {
-                            tracing::info!("the tunnel has been closed");
+                        Ending::Closed(reason) => {
+                            tracing::info!("the tunnel has been closed: {reason}");
                             break Ok(());
                         }
                         ending => (NetError::new(ending).about("the link has ended"), RECONNECTION),
@@ -80,41 +80,35 @@ impl Proxy {
 
     async fn connect(&self, mode: Mode) -> Result<(Socket, Pulse), Failure> {
         let endpoint = &self.endpoint;
-        let url =
-            format!("ws://{}{PATH}?{MODE_PARAMETER}={}", endpoint.as_host_header(), mode.name());
-        let request = ClientRequestBuilder::new(
-            url.parse().map_err(|error| Failure::Refused(NetError::new(error)))?,
-        )
-        .with_sub_protocol(SUBPROTOCOL)
-        .with_header(ACCESS_TOKEN, self.access_token.secret())
-        .with_header(CLIENT_TOKEN, self.client_token.secret())
-        .with_header("user-agent", concat!("awalad/", env!("CARGO_PKG_VERSION")));
+        let path = format!("{PATH}?{MODE_PARAMETER}={}", mode.name());
+        let headers = [
+            ("sec-websocket-protocol", SUBPROTOCOL),
+            (ACCESS_TOKEN, self.access_token.secret()),
+            (CLIENT_TOKEN, self.client_token.secret()),
+            ("user-agent", concat!("awalad/", env!("CARGO_PKG_VERSION"))),
+        ];
         let (pulse, stream) =
             Pulse::of_reads(self.dialer.open(endpoint).await.map_err(Failure::Network)?);
-        let handshake = client_async_with_config(request, stream, Some(socket::config()));
-        let late =
-            |_| Failure::Network(NetError::new("the handshake was not answered").about(endpoint));
-        match timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(late)? {
-            Ok((socket, response)) => {
-                let channel = self.channel(response.headers());
-                tracing::info!("connected to {endpoint} as the {} ({channel})", mode.name());
-                Ok((socket, pulse))
-            }
-            Err(Error::Http(response)) => {
-                let (head, body) = response.into_parts();
-                let (channel, body) =
-                    (self.channel(&head.headers), self.redact(&body.unwrap_or_default()));
-                let answer =
-                    Answer { status: head.status, headers: head.headers, body: body.into() };
-                let error = NetError::new(format!("{endpoint} answered {answer} ({channel})"));
-                Err(if answer.status.is_client_error() {
-                    Failure::Refused(error)
-                } else {
-                    Failure::ServerError(error)
-                })
-            }
-            Err(error) => Err(Failure::Network(NetError::new(error).about(endpoint))),
+        let opened = open_websocket(stream, (endpoint, &path), &headers).await;
+        let (mut answer, stream) =
+            opened.map_err(|error| Failure::Network(error.about(endpoint)))?;
+        let channel = self.channel(&answer.headers);
+        let Some(stream) = stream else {
+            answer.body = self.redact(&answer.body).into();
+            let error = NetError::new(format!("{endpoint} answered {answer} ({channel})"));
+            return Err(if answer.status.is_client_error() {
+                Failure::Refused(error)
+            } else {
+                Failure::ServerError(error)
+            });
+        };
+        if answer.headers.get("sec-websocket-protocol").is_none_or(|chosen| chosen != SUBPROTOCOL) {
+            return Err(Failure::ServerError(
+                NetError::new("it does not speak V1").about(endpoint),
+            ));
         }
+        tracing::info!("connected to {endpoint} as the {} ({channel})", mode.name());
+        Ok((Socket::from_raw_socket(stream, Role::Client, Some(socket::config())).await, pulse))
     }
 
     fn channel(&self, headers: &HeaderMap) -> String {
@@ -147,7 +141,7 @@ impl Streams {
         };
         self.end();
         match ending {
-            Ending::Closed => outbox.close(CloseCode::Normal, "").await,
+            Ending::Closed(_) => outbox.close(CloseCode::Normal, "").await,
             Ending::Violation(violation) => outbox.close(CloseCode::Protocol, violation.0).await,
             Ending::Lost(_) => {}
         }
@@ -173,7 +167,7 @@ impl Streams {
                     Some(client) => {
                         let id = self.session.start();
                         outgoing.send(Message::Start(id).encode()).await.ok();
-                        self.open(id, async { Ok(client) }, outgoing);
+                        self.open(id, async { Ok(client) }, outgoing).await;
                     }
                     None => self.end(),
                 },
@@ -188,26 +182,23 @@ impl Streams {
     ) -> Result<(), Ending> {
         match (self.session.receive(message)?, &self.local, &mut self.current) {
             (Effect::Open(id), Local::App { app, from }, _) => {
-                self.open(id, local::connect(app.clone(), *from), outgoing)
+                self.open(id, local::connect(app.clone(), *from), outgoing).await
             }
             // While the local end takes nothing, nor do we, which holds the peer back.
             (Effect::Write(payload), _, Some((incoming, alive))) => tokio::select! {
                 biased;
                 _ = incoming.send(payload) => {}
                 _ = alive => self.end(),
+                () = sleep(MAX_STALL) => self.abort("its local end has taken nothing for 5 minutes", outgoing).await,
             },
             (Effect::Close, ..) => self.end(),
-            (Effect::Abort(id), ..) => {
-                tracing::warn!(stream = id, "a message has a type that V1 lacks");
-                self.end();
-                outgoing.send(Message::Reset(id).encode()).await.ok();
-            }
+            (Effect::Abort, ..) => self.abort("a message has a type that V1 lacks", outgoing).await,
             _ => {}
         }
         Ok(())
     }
 
-    fn open(
+    async fn open(
         &mut self,
         id: i32,
         connection: impl Future<Output = io::Result<Box<dyn Stream>>> + Send + 'static,
@@ -217,11 +208,22 @@ impl Streams {
         let ((payloads, incoming), (alive, ended)) = (mpsc::channel(2), oneshot::channel());
         self.current = Some((payloads, ended));
         self.tasks.retain(|task| !task.is_finished());
-        if self.tasks.len() > MAX_FINISHING {
-            self.tasks.pop_front();
+        if self.tasks.len() > MAX_FINISHING
+            && let Some(oldest) = self.tasks.pop_front()
+            && timeout(HURRY, oldest).await.is_err()
+        {
+            tracing::info!("an earlier stream's local connection was cut off");
         }
         let carrier = Carrier { id, incoming, outgoing: outgoing.clone(), alive };
         self.tasks.push_back(AbortOnDropHandle::new(tokio::spawn(carrier.carry(connection))));
+    }
+
+    async fn abort(&mut self, reason: &str, outgoing: &mpsc::Sender<Bytes>) {
+        if let Some(id) = self.session.end() {
+            tracing::warn!(stream = id, "resetting the stream: {reason}");
+            outgoing.send(Message::Reset(id).encode()).await.ok();
+        }
+        self.end();
     }
 
     fn end(&mut self) {

@@ -15,7 +15,7 @@ use tokio_tungstenite::tungstenite::protocol::{CloseFrame, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::frame::{Decoder, Frame, Violation};
-use crate::net::{NetError, Pulse, Stream};
+use crate::net::{NetError, Pulse, Stream, harmless};
 
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 /// A peer that is holding us back cannot see our pings, so its silence says less.
@@ -27,8 +27,8 @@ pub(super) type Socket = WebSocketStream<Box<dyn Stream>>;
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Ending {
     /// From the service, it says that the tunnel is over.
-    #[error("it sent a close frame")]
-    Closed,
+    #[error("it sent a close frame: {0}")]
+    Closed(String),
     #[error(transparent)]
     Violation(#[from] Violation),
     #[error(transparent)]
@@ -98,7 +98,12 @@ impl Inbox {
             match message {
                 Message::Binary(piece) => self.decoder.feed(piece),
                 Message::Text(_) => return Err(Violation("a text frame was sent").into()),
-                Message::Close(_) => return Err(Ending::Closed),
+                Message::Close(frame) => {
+                    let reason = frame.map_or("no code".into(), |frame| {
+                        format!("{} {}", frame.code, frame.reason)
+                    });
+                    return Err(Ending::Closed(harmless(&reason, 130)));
+                }
                 // The library answers a ping by itself.
                 Message::Ping(_) | Message::Pong(_) | Message::Frame(_) => {}
             }

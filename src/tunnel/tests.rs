@@ -51,7 +51,8 @@ fn a_message_needs_a_type_a_stream_and_a_payload_within_the_limit() {
 #[test]
 fn a_field_that_v1_lacks_is_noticed_but_a_default_written_out_is_not() {
     let (plain, extended) = (from_hex("0008 0802 1001 1800 2200"), from_hex("0006 0802 1001 3801"));
-    assert!(!plain.unwrap().is_extended);
+    assert!(!plain.unwrap().is_extended && !from_hex("0005 0802 108100").unwrap().is_extended);
+    assert!(from_hex("000a 0802 10ffffffff0f 3801").unwrap().is_extended);
     let extended = extended.unwrap();
     assert_eq!(extended.message, Message::Start(1));
     assert!(Switch::default().route(Mode::Source, &extended, true).is_err());
@@ -74,7 +75,7 @@ fn only_the_active_stream_counts() {
         (Message::Start(3), Effect::Open(3)),
         (Message::SessionReset, Effect::Close),
         (Message::Start(4), Effect::Open(4)),
-        (Message::Unknown { is_ignorable: false }, Effect::Abort(4)),
+        (Message::Unknown { is_ignorable: false }, Effect::Abort),
     ] {
         assert_eq!(session.receive(message), Ok(effect));
     }

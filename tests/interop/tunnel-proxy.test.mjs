@@ -267,6 +267,20 @@ describe('tunnel proxy', { concurrency: 6, timeout: 300_000 }, () => {
     }
   });
 
+  test('a burst of short streams in one message loses none', async (t) => {
+    const { app, channel } = await destination(t);
+    const ids = Array.from({ length: 40 }, (_, index) => index + 1);
+    channel.send(...ids.flatMap((id) => [frame(START, id), frame(DATA, id, 'hello'), frame(RESET, id)]));
+    for (const id of ids) assert.equal(`${await (await app.peer(id - 1)).read(5)}`, 'hello');
+  });
+
+  test('a token with no flag before it is refused, and not quoted', async (t) => {
+    const proxy = new TunnelProxy(t, [...SOURCE, '-e', 'localhost:1', TOKEN]);
+    assert.equal(await proxy.exited(), 2);
+    await proxy.logged(/add -t/);
+    assert.ok(!proxy.log.includes(TOKEN));
+  });
+
   test('-k takes any certificate, with a warning', async (t) => {
     const service = await Service.start(t, { tls: makeTls('DNS:other.example') });
     const proxy = TunnelProxy.to(t, service, [...SOURCE, '-k']);

@@ -65,7 +65,7 @@ impl Junction {
         let farewell = async {
             match ending {
                 None => outbox.close(CloseCode::Normal, "the tunnel is over").await,
-                Some(Ending::Closed) => outbox.close(CloseCode::Normal, "").await,
+                Some(Ending::Closed(_)) => outbox.close(CloseCode::Normal, "").await,
                 Some(_) => drop(outbox),
             }
             drop(inbox);

@@ -38,9 +38,9 @@ declare -A router_targets=(
 maintainer=${MAINTAINER:-The awalad maintainers <maintainers@awalad.example>}
 summary="gateway for the Awala network"
 description="Awala carries apps' end-to-end encrypted parcels whether or not the Internet is
-there. awalad is a private gateway for it: apps register with it and exchange
-parcels through it. It needs no settings, and never loses a parcel that it has
-accepted."
+there. awalad is a private gateway for it: apps register with it, and it
+carries their parcels over the Internet, by courier or on a USB stick. It can
+also be an Internet gateway. It never loses a parcel that it has accepted."
 
 # Puts what the deb and the rpm share under $1, with the units in $2.
 stage() {
@@ -50,7 +50,7 @@ stage() {
   install -Dm 644 config/awalad.toml "$root/etc/awalad/awalad.toml"
   install -Dm 644 -t "$units" systemd/awalad.service systemd/awalad.socket
   install -Dm 644 systemd/awalad.sysusers "$root/usr/lib/sysusers.d/awalad.conf"
-  install -Dm 644 -t "$root/usr/share/doc/awalad" docs/{configuration,install,operations,security}.md
+  install -Dm 644 -t "$root/usr/share/doc/awalad" docs/*.md
   install -Dm 644 -t "$root/usr/share/doc/awalad/examples" config/*.toml systemd/examples/*
   "$binary" manuals "$root/usr/share"
   gzip -9n "$root"/usr/share/man/man1/*

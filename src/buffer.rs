@@ -4,10 +4,14 @@ const LARGE: usize = 256 << 10;
 /// glibc keeps freed blocks below this size, in one pool for each thread that has used one.
 const ALWAYS_MAPPED: usize = 32 << 20;
 
-/// It may have far more capacity than was asked for, which costs nothing until it is written.
-pub fn with_capacity(capacity: usize) -> Vec<u8> {
-    let is_kept = cfg!(all(target_env = "gnu", target_pointer_width = "64")) && capacity >= LARGE;
-    Vec::with_capacity(if is_kept { capacity.max(ALWAYS_MAPPED) } else { capacity })
+pub fn with_capacity(len: usize) -> Vec<u8> {
+    Vec::with_capacity(capacity_for(len))
+}
+
+/// It may be far more than `len`, which costs nothing until it is written.
+pub fn capacity_for(len: usize) -> usize {
+    let is_kept = cfg!(all(target_env = "gnu", target_pointer_width = "64")) && len >= LARGE;
+    if is_kept { len.max(ALWAYS_MAPPED) } else { len }
 }
 
 pub fn joined(parts: &[&[u8]]) -> Vec<u8> {

@@ -17,9 +17,8 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::client::{Grpc, GrpcService};
 use tonic::{Code, Request, Status, Streaming};
-use tonic_prost::ProstCodec;
 
-use super::cogrpc::{Ack, DIALECTS, Delivery, Dialect, MAX_DELIVERY_SIZE};
+use super::cogrpc::{Ack, Codec, DIALECTS, Delivery, Dialect, MAX_DELIVERY_SIZE};
 use super::{Progress, SyncError, let_apps_answer};
 use crate::config::{Authority, COURIER_PORT};
 use crate::gateway::{Gateway, Shipment};
@@ -188,8 +187,7 @@ impl Courier {
         if let Some(token) = token.and_then(|token| token.parse().ok()) {
             request.metadata_mut().insert("authorization", token);
         }
-        let call =
-            self.grpc.streaming(request, PathAndQuery::from_static(path), ProstCodec::default());
+        let call = self.grpc.streaming(request, PathAndQuery::from_static(path), Codec::new());
         Ok(self.pulse.wait(PATIENCE, call).await.ok_or_else(silent)??.into_inner())
     }
 }

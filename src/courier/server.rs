@@ -17,9 +17,8 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio_util::sync::CancellationToken;
 use tonic::server::{Grpc, StreamingService};
 use tonic::{Code, Request, Response, Status, Streaming};
-use tonic_prost::ProstCodec;
 
-use super::cogrpc::{Ack, DIALECTS, Delivery, MAX_ACK_SIZE, MAX_DELIVERY_SIZE};
+use super::cogrpc::{Ack, Codec, DIALECTS, Delivery, MAX_ACK_SIZE, MAX_DELIVERY_SIZE};
 use crate::gateway::{Action, Cause, Cca, Denial, Gateway, Shipment};
 use crate::net::http::{self, Protocol, Visit};
 use crate::net::{Door, Pulse, Slot, Slots, Stream, Use, host_of};
@@ -58,11 +57,10 @@ impl Server {
         let call = Arc::new(Call { gateway: self.gateway.clone(), source, pulse, _slot: slot });
         let path = request.uri().path();
         if DIALECTS.iter().any(|dialect| dialect.deliver == path) {
-            let mut grpc =
-                Grpc::new(ProstCodec::default()).max_decoding_message_size(MAX_DELIVERY_SIZE);
+            let mut grpc = Grpc::new(Codec::new()).max_decoding_message_size(MAX_DELIVERY_SIZE);
             grpc.streaming(Deliver(call), request).await
         } else if DIALECTS.iter().any(|dialect| dialect.collect == path) {
-            let mut grpc = Grpc::new(ProstCodec::default()).max_decoding_message_size(MAX_ACK_SIZE);
+            let mut grpc = Grpc::new(Codec::new()).max_decoding_message_size(MAX_ACK_SIZE);
             grpc.streaming(Collect(call), request).await
         } else {
             Status::unimplemented("there is no such method").into_http()

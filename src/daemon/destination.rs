@@ -10,7 +10,7 @@ use super::outgoing::Outgoing;
 use crate::clock::{HOUR, MINUTE};
 use crate::config::{App, TunnelDestination};
 use crate::net::{Backoff, NetError, Use};
-use crate::store::write_atomically;
+use crate::store::{TUNNEL_CLIENT_TOKEN, write_atomically};
 use crate::tunnel::{Local, Proxy, Token};
 
 const AFTER_REFUSALS: Backoff = Backoff::new(MINUTE, HOUR);
@@ -68,7 +68,7 @@ async fn keep_trying(proxy: Proxy, app: &App) {
 
 /// A token is bound to the first client token that comes with it, so ours must outlast a restart.
 fn client_token(data_dir: &Path) -> Token {
-    let path = data_dir.join("tunnel-client-token");
+    let path = data_dir.join(TUNNEL_CLIENT_TOKEN);
     Token::read(&path).unwrap_or_else(|_| {
         let token = Token::random();
         if let Err(error) = write_atomically(&path, token.secret().as_bytes()) {

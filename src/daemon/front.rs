@@ -6,8 +6,8 @@ use hyper::StatusCode;
 
 use crate::config::Config;
 use crate::gateway::{Action, Gateway};
-use crate::net::http::{Handler, Request, Response, Tasks, Visit};
-use crate::net::{Door, Problem, Uploads};
+use crate::net::http::{Handler, Request, Response, Visit};
+use crate::net::{Door, Problem, Tasks, Uploads};
 use crate::{pohttp, poweb};
 
 pub(super) struct Front {

@@ -11,7 +11,7 @@ use super::control::{Channel, Listener, LocalRoute, Request};
 use super::couriers::Couriers;
 use super::monitor::Monitor;
 use crate::gateway::{Cause, Denial, Throwaways};
-use crate::net::http::Tasks;
+use crate::net::Tasks;
 use crate::net::tls::SharedTls;
 use crate::tunnel::Relay;
 

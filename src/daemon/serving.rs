@@ -21,7 +21,7 @@ use crate::clock::SystemClock;
 use crate::config::{Config, Environment, Service};
 use crate::courier;
 use crate::gateway::Gateway;
-use crate::net::http::Tasks;
+use crate::net::Tasks;
 use crate::store::{DataFolder, Store};
 use crate::tunnel::Relay;
 

@@ -13,6 +13,7 @@ use tracing::Level;
 
 use super::logging::{Entry, Sink};
 use super::monitor::{Monitor, Report};
+use super::words::local_queue_label;
 
 const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
 /// Beyond this, a start or a repair is taken to hang.
@@ -89,8 +90,11 @@ fn status_line(Report { status, .. }: Report) -> String {
         // A line break would start another notification.
         Some(warning) => format!("Warning: {}", warning.replace('\n', " ")),
         None => format!(
-            "Serving. Nodes: {}. Parcels for local apps: {}, for the Internet: {}.",
-            status.nodes, status.queues.local.parcels, status.queues.outbound.parcels
+            "Serving. Nodes: {}. Parcels {}: {}, for the Internet: {}.",
+            status.nodes,
+            local_queue_label(&status).to_lowercase(),
+            status.queues.local.parcels,
+            status.queues.outbound.parcels
         ),
     }
 }

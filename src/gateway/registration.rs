@@ -10,7 +10,8 @@ use lru::LruCache;
 
 use super::identity::Identity;
 use super::{Cause, Denial, Gateway, Policy, compute};
-use crate::clock::{MINUTE, Timestamp};
+use crate::allowance::Allowance;
+use crate::clock::Timestamp;
 use crate::message::{Registration, RegistrationAuthorization, RegistrationRequest};
 use crate::pki::{Certificate, CertificateKind, Hash, Issuer, NodeId, PublicKey, random_bytes};
 
@@ -26,9 +27,8 @@ const HOSTS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 pub(super) struct Registrar {
     /// By the digest of the authorization. The rate limit bounds their number.
     unspent: HashMap<[u8; 32], Grant>,
-    /// When the allowance of registrations will be whole again.
-    replenished_at: Instant,
-    replenished_by_host: LruCache<IpAddr, Instant>,
+    allowance: Allowance,
+    allowance_by_host: LruCache<IpAddr, Allowance>,
     throwaways: Vec<NodeId>,
 }
 
@@ -43,31 +43,25 @@ impl Registrar {
     pub fn new(now: Instant) -> Self {
         Self {
             unspent: HashMap::new(),
-            replenished_at: now,
-            replenished_by_host: LruCache::sparse(HOSTS_REMEMBERED),
+            allowance: Allowance::whole(now),
+            allowance_by_host: LruCache::sparse(HOSTS_REMEMBERED),
             throwaways: Vec::new(),
         }
     }
 
-    /// A minute's worth may come at once.
     fn take_allowance(
         &mut self,
         per_minute: u32,
         host: Option<IpAddr>,
         now: Instant,
     ) -> Result<(), Denial> {
-        let after_one_more = |replenished_at: Instant, per_minute: u32| {
-            let later = Some(replenished_at.max(now) + MINUTE / per_minute);
-            (later.filter(|later| *later <= now + MINUTE)).ok_or_else(|| {
-                Cause::Unavailable.because("there are too many registrations just now")
-            })
-        };
-        let replenished_at = after_one_more(self.replenished_at, per_minute)?;
+        let too_many = || Cause::Unavailable.because("there are too many registrations just now");
+        let rest = self.allowance.less_one(per_minute, now).ok_or_else(too_many)?;
         if let Some(host) = host {
-            let own = self.replenished_by_host.get_or_insert_mut(host, || now);
-            *own = after_one_more(*own, per_minute.div_ceil(HOSTS_TO_EXHAUST))?;
+            let own = self.allowance_by_host.get_or_insert_mut(host, || Allowance::whole(now));
+            *own = own.less_one(per_minute.div_ceil(HOSTS_TO_EXHAUST), now).ok_or_else(too_many)?;
         }
-        self.replenished_at = replenished_at;
+        self.allowance = rest;
         self.unspent.retain(|_, grant| grant.deadline > now);
         Ok(())
     }

@@ -23,16 +23,16 @@ impl Gateway {
     /// Deletes what has surely expired, and reclaims the space of all that has been deleted.
     pub async fn tidy(&self) -> Result<(), Denial> {
         // First, because on a full disk this makes the room that purging needs.
-        self.store.reclaim().await?;
+        let mut reclaimed = self.store.reclaim().await;
         if let Some(settled) = self.time.read().settled {
             self.purge_identity(settled).await?;
             let rows = self.store.purge(settled).await?;
             if rows > 0 {
                 tracing::debug!(rows, "purged what had expired");
-                self.store.reclaim().await?;
+                reclaimed = self.store.reclaim().await;
             }
         }
-        Ok(())
+        Ok(reclaimed?)
     }
 
     /// Ends the wait for a clock that only looks behind, because an earlier run's was ahead.

@@ -30,7 +30,6 @@ pub use signed_data::Signer;
 
 pub use crate::address::is_internet_address;
 pub use crate::asn1::Malformed;
-pub use crate::pki::SessionKey;
 
 #[cfg(test)]
 mod tests;

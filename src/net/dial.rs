@@ -1,6 +1,5 @@
 //! Opening a connection to another host: directly or through a proxy, and then TLS.
 
-use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -18,7 +17,7 @@ use tokio_rustls::TlsConnector;
 use tokio_socks::tcp::Socks5Stream;
 
 use super::exchange::{Body, Exchange};
-use super::{Stream, Trust, Use, tls, tune};
+use super::{NetError, Stream, Trust, Use, tls, tune};
 use crate::config::{Authority, ProxyKind, ProxyUrl};
 
 /// For all the steps together. A proxy such as Tor needs several seconds.
@@ -27,36 +26,6 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 const STAGGER: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
 const KEEPALIVE: Duration = Duration::from_secs(15);
-
-/// Why another host could not be talked to, in words for the operator.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct NetError(String);
-
-impl NetError {
-    /// The text may quote the other host, so it is kept short and printable.
-    pub fn new(text: impl Display) -> Self {
-        Self(harmless(&text.to_string(), 600))
-    }
-
-    /// With its causes, which is where libraries put the part that helps.
-    pub fn caused_by(error: &dyn std::error::Error) -> Self {
-        let causes = std::iter::successors(Some(error), |error| error.source());
-        let mut causes: Vec<_> = causes.map(ToString::to_string).collect();
-        causes.dedup_by(|cause, effect| effect.contains(&*cause));
-        Self::new(causes.join(": "))
-    }
-
-    pub fn about(self, subject: impl Display) -> Self {
-        Self::new(format!("{subject}: {self}"))
-    }
-}
-
-/// Another host's text, fit for a log or a terminal.
-pub fn harmless(text: &str, limit: usize) -> String {
-    let safe = |c: char| if (' '..='~').contains(&c) { c } else { '?' };
-    text.trim().chars().take(limit).map(safe).collect()
-}
 
 #[derive(Clone)]
 pub struct Dialer {

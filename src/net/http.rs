@@ -15,10 +15,9 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
 use super::listener::Connection;
-use super::{Door, Listener, Slot, Stream, Use};
+use super::{Door, Listener, Slot, Stream, Tasks, Use};
 
 /// The request line and all headers. A countersignature takes under 4 KiB.
 const MAX_HEAD_SIZE: usize = 32 << 10;
@@ -89,19 +88,7 @@ impl Visit {
     }
 }
 
-/// Tasks that are told together to stop, and are then waited for.
-#[derive(Clone, Default)]
-pub struct Tasks {
-    pub stopping: CancellationToken,
-    pub tracker: TaskTracker,
-}
-
 impl Tasks {
-    /// For work that can simply be dropped when it is time to stop.
-    pub fn spawn_until_stopped(&self, work: impl Future<Output = ()> + Send + 'static) {
-        self.tracker.spawn(self.stopping.clone().run_until_cancelled_owned(work));
-    }
-
     pub fn serve<P: Protocol>(&self, listener: Listener, protocol: Arc<P>) {
         let tasks = self.clone();
         self.spawn_until_stopped(async move {

@@ -5,18 +5,20 @@ mod address;
 mod backoff;
 mod dial;
 mod dns;
+mod error;
 mod exchange;
 pub mod http;
 mod linger;
 mod listener;
 mod problem;
 mod pulse;
-mod silence;
 mod site;
 mod slots;
 mod srv;
+mod tasks;
 pub mod tls;
 mod upload;
+mod websocket;
 
 use std::io;
 use std::time::Duration;
@@ -26,18 +28,20 @@ use tokio::net::TcpStream;
 
 pub use address::{default_route, host_of, is_private};
 pub use backoff::Backoff;
-pub use dial::{Dialer, NetError, harmless};
+pub use dial::Dialer;
 pub use dns::{LastGood, Resolver};
+pub use error::{NetError, harmless};
 pub use exchange::{Answer, Content, Post, open_websocket};
 pub use listener::{Door, Listener, Port};
 pub use problem::Problem;
 pub use pulse::Pulse;
-pub use silence::Impatient;
 pub use site::{Location, PostError, Route, Site};
 pub use slots::{Slot, Slots};
 pub use srv::SrvRecord;
+pub use tasks::Tasks;
 pub use tls::{Trust, Use};
 pub use upload::{UploadError, Uploader, Uploads, check_size, read_small};
+pub use websocket::WebSocketLimits;
 
 /// For a peer that takes nothing of what we have sent.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);

@@ -8,14 +8,15 @@ use parking_lot::Mutex;
 
 use super::{Certificate, Hash, Invalid, PublicKey};
 
-const CAPACITY: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+/// Room for the private gateways of a busy Internet gateway. Only what is used takes memory.
+const CAPACITY: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 
 /// It holds only facts of arithmetic. Dates, constraints and trust are checked every time.
 pub struct Links(Mutex<LruCache<[u8; 32], ()>>);
 
 impl Default for Links {
     fn default() -> Self {
-        Self(Mutex::new(LruCache::new(CAPACITY)))
+        Self(Mutex::new(LruCache::sparse(CAPACITY)))
     }
 }
 

@@ -1,5 +1,6 @@
 //! A PoWeb client.
 
+use std::io;
 use std::time::Duration;
 
 use base64::Engine;
@@ -10,7 +11,7 @@ use hyper::{StatusCode, header};
 use jiff::fmt::rfc2822::DateTimeParser;
 use tokio::time::timeout;
 use tokio_tungstenite::WebSocketStream;
-use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_tungstenite::tungstenite::{self, Message};
 
 use super::{
@@ -23,11 +24,13 @@ use crate::message::{
     Registration, RegistrationRequest, Signer,
 };
 use crate::net::{
-    Answer, Content, Impatient, NetError, Post, PostError, Route, Site, harmless, open_websocket,
+    Answer, Content, NetError, Post, PostError, Pulse, Route, Site, Stream, WebSocketLimits,
+    harmless, open_websocket,
 };
 use crate::pki::PrivateKey;
 
-/// A server pings every 5 s (RS-016).
+/// A server pings every 5 s (RS-016). Any octet counts, since on a slow link a ping can wait
+/// behind one long message for minutes.
 const MAX_SILENCE: Duration = Duration::from_secs(7);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
 /// Above the largest parcel, so that one a little too large is dropped, and not offered for ever.
@@ -124,14 +127,15 @@ impl Client {
         let (answer, stream) =
             open_websocket(stream, (&server, &path), &headers).await.map_err(PostError::Broken)?;
         let Some(stream) = stream else { return Err(ClientError::Refused(answer.into())) };
-        let opening = Collection::open(answer, Impatient::new(stream, MAX_SILENCE), signer);
+        let opening = Collection::open(answer, stream, signer);
         let late = |_| PostError::Broken(NetError::new("there was no challenge in 30 s"));
         timeout(HANDSHAKE_TIMEOUT, opening).await.map_err(late)?
     }
 }
 
 pub struct Collection {
-    socket: WebSocketStream<Impatient>,
+    socket: WebSocketStream<Box<dyn Stream>>,
+    pulse: Pulse,
     /// What the server's clock said at the start, if it told.
     pub server_time: Option<Timestamp>,
 }
@@ -149,20 +153,21 @@ pub enum Event {
 impl Collection {
     async fn open(
         answer: Answer,
-        stream: Impatient,
+        stream: Box<dyn Stream>,
         signer: Signer<'_>,
     ) -> Result<Self, ClientError> {
-        let config = WebSocketConfig::default()
-            .read_buffer_size(16 << 10)
-            .write_buffer_size(0)
-            .max_write_buffer_size(64 << 10)
-            .max_message_size(Some(MAX_MESSAGE_SIZE))
-            .max_frame_size(Some(MAX_MESSAGE_SIZE));
-        let socket = WebSocketStream::from_raw_socket(stream, Role::Client, Some(config)).await;
+        let limits = WebSocketLimits {
+            read_buffer: 16 << 10,
+            unsent: 64 << 10,
+            frame: MAX_MESSAGE_SIZE,
+            message: MAX_MESSAGE_SIZE,
+        };
+        let (pulse, stream) = Pulse::of_reads(stream);
+        let socket = limits.apply(stream, Role::Client).await;
         let date = answer.headers.get(header::DATE);
         let date = date.and_then(|date| DateTimeParser::new().parse_timestamp(date).ok());
         let server_time = date.map(|date| Timestamp::from_unix(date.as_second()));
-        let mut collection = Self { socket, server_time };
+        let mut collection = Self { socket, pulse, server_time };
         let challenge = loop {
             if let Some(message) = collection.receive().await? {
                 break message;
@@ -200,7 +205,15 @@ impl Collection {
     async fn receive(&mut self) -> Result<Option<Bytes>, ClientError> {
         loop {
             tokio::task::coop::consume_budget().await;
-            match self.socket.next().await.ok_or(tungstenite::Error::ConnectionClosed)?? {
+            let next = tokio::select! {
+                biased;
+                next = self.socket.next() => next,
+                () = self.pulse.silence(MAX_SILENCE) => {
+                    let silence = format!("nothing came for {} s", MAX_SILENCE.as_secs());
+                    Some(Err(io::Error::other(silence).into()))
+                }
+            };
+            match next.ok_or(tungstenite::Error::ConnectionClosed)?? {
                 Message::Binary(bytes) => return Ok(Some(bytes)),
                 Message::Ping(_) => return Ok(None),
                 Message::Close(Some(frame)) => {

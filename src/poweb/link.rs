@@ -17,8 +17,10 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::error::ProtocolError;
 use tokio_tungstenite::tungstenite::protocol::frame::Frame;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Data, OpCode};
-use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
+use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role};
 use tokio_tungstenite::tungstenite::{Error, Message};
+
+use crate::net::WebSocketLimits;
 
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_SILENCE: Duration = Duration::from_secs(9);
@@ -51,14 +53,13 @@ impl Ending {
 }
 
 pub(super) async fn accept(upgraded: Upgraded) -> Socket {
-    let config = WebSocketConfig::default()
-        .read_buffer_size(1024)
-        .write_buffer_size(0)
-        // A client that pings and never reads would otherwise have pongs pile up.
-        .max_write_buffer_size(2 * FRAGMENT_SIZE)
-        .max_message_size(Some(MAX_MESSAGE_SIZE))
-        .max_frame_size(Some(MAX_MESSAGE_SIZE));
-    WebSocketStream::from_raw_socket(TokioIo::new(upgraded), Role::Server, Some(config)).await
+    let limits = WebSocketLimits {
+        read_buffer: 1024,
+        unsent: 2 * FRAGMENT_SIZE,
+        frame: MAX_MESSAGE_SIZE,
+        message: MAX_MESSAGE_SIZE,
+    };
+    limits.apply(TokioIo::new(upgraded), Role::Server).await
 }
 
 /// The answer to a peer's close frame is not sent before this, so that the caller can commit first.

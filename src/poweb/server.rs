@@ -5,8 +5,8 @@ use std::sync::Arc;
 use hyper::{Method, StatusCode, header};
 
 use crate::gateway::{Action, Cause, Denial, Gateway};
-use crate::net::http::{Request, Response, Tasks, Visit};
-use crate::net::{Problem, Slots, Uploads};
+use crate::net::http::{Request, Response, Visit};
+use crate::net::{Problem, Slots, Tasks, Uploads};
 
 pub struct Server {
     pub(super) gateway: Arc<Gateway>,

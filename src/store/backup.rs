@@ -8,14 +8,14 @@ use sqlx::{ConnectOptions, Connection, SqliteConnection};
 use super::error::About;
 use super::folder::{database_in, private_file, remove_durably, rename_durably, with_suffix};
 use super::{
-    DataFolder, KeyFile, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, database,
-    write_atomically,
+    DataFolder, KeyFile, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, TUNNEL_CLIENT_TOKEN,
+    database, write_atomically,
 };
 use crate::config::Config;
 use crate::pki::{NodeId, PrivateKey};
 
-/// Apps on the LAN may have pinned the TLS certificate.
-const OTHER_FILES: [&str; 2] = [SELF_SIGNED_KEY, SELF_SIGNED_CERTIFICATE];
+/// Apps on the LAN may have pinned the TLS certificate, and a tunnel knows us by the token.
+const OTHER_FILES: [&str; 3] = [SELF_SIGNED_KEY, SELF_SIGNED_CERTIFICATE, TUNNEL_CLIENT_TOKEN];
 
 /// Needs no lock, so the daemon may be running. Returns the gateway's id.
 pub async fn back_up(data_dir: &Path, target: &Path) -> Result<NodeId, StoreError> {

@@ -11,6 +11,7 @@ use super::owner::act_as_owner;
 
 pub const SELF_SIGNED_CERTIFICATE: &str = "tls-certificate.pem";
 pub const SELF_SIGNED_KEY: &str = "tls-key.pem";
+pub const TUNNEL_CLIENT_TOKEN: &str = "tunnel-client-token";
 
 const OWNER_ONLY: u32 = 0o700;
 const STICKY: u32 = 0o1000;

@@ -5,6 +5,7 @@
 
 mod admit;
 mod backup;
+mod batch;
 mod cargo;
 mod certificates;
 mod clock_record;
@@ -40,7 +41,9 @@ pub use admit::{Admitted, Destination, NewParcel, Quota};
 pub use backup::{back_up, restore};
 pub use clock_record::ClockRecord;
 pub use error::StoreError;
-pub use folder::{DataFolder, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, write_atomically};
+pub use folder::{
+    DataFolder, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, TUNNEL_CLIENT_TOKEN, write_atomically,
+};
 pub use keys::KeyFile;
 pub use listing::{Fullness, ListedParcel, ParcelFilter, QueueSize, QueueSizes};
 pub use nodes::ListedNode;

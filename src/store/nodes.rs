@@ -1,6 +1,7 @@
 //! Registrations and revocations. Every parcel asks about them, so memory holds a copy.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
@@ -15,8 +16,8 @@ const PAGE_LEN: usize = 256;
 
 /// Changed only after the database has been.
 pub(super) struct Mirror {
-    registered: RwLock<HashMap<NodeId, Registered>>,
-    revoked: RwLock<HashSet<NodeId>>,
+    registered: RwLock<BTreeMap<NodeId, Registered>>,
+    revoked: RwLock<BTreeSet<NodeId>>,
 }
 
 #[derive(Clone, Copy)]
@@ -26,6 +27,12 @@ struct Registered {
     /// The keys that issued its certificates are revoked. It is kept so that its parcels are
     /// refused, and not sent to the Internet.
     is_disowned: bool,
+}
+
+impl Registered {
+    fn is_current(&self, now: Timestamp) -> bool {
+        !self.until.has_passed(now) && !self.is_disowned
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,7 +65,7 @@ pub(super) fn node_id(bytes: Vec<u8>) -> Option<NodeId> {
     bytes.try_into().ok().map(NodeId)
 }
 
-async fn read_registered(db: &mut SqliteConnection) -> sqlx::Result<HashMap<NodeId, Registered>> {
+async fn read_registered(db: &mut SqliteConnection) -> sqlx::Result<BTreeMap<NodeId, Registered>> {
     let select = "SELECT node, max(registered_at), max(not_after), min(issuer = x'')
         FROM registrations GROUP BY node";
     let rows = sqlx::query_as(select).fetch_all(db).await?;
@@ -81,17 +88,21 @@ impl Store {
     /// Those that are registered and not revoked.
     pub fn count_nodes(&self, now: Timestamp) -> usize {
         let registered = self.nodes.registered.read();
-        let is_counted = |(id, found): &(&NodeId, &Registered)| {
-            !found.until.has_passed(now) && !found.is_disowned && !self.is_revoked(**id)
-        };
+        let is_counted =
+            |(id, found): &(&NodeId, &Registered)| found.is_current(now) && !self.is_revoked(**id);
         registered.iter().filter(is_counted).count()
     }
 
     /// One page of the registered and the revoked, by id. The last page is empty.
     pub fn list_nodes(&self, after: Option<NodeId>, now: Timestamp) -> Vec<ListedNode> {
-        let mut ids: BTreeSet<_> = self.nodes.registered.read().keys().copied().collect();
-        ids.extend(self.nodes.revoked.read().iter());
-        let listed = ids.into_iter().filter(|id| Some(*id) > after).map(|id| {
+        let rest = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        let mut ids: BTreeSet<_> = {
+            let registered = self.nodes.registered.read();
+            let current = registered.range(rest).filter(|(_, found)| found.is_current(now));
+            current.map(|(id, _)| *id).take(PAGE_LEN).collect()
+        };
+        ids.extend(self.nodes.revoked.read().range(rest).take(PAGE_LEN));
+        let listed = ids.into_iter().take(PAGE_LEN).map(|id| {
             let registration = self.nodes.registration(id, now).filter(|found| !found.is_disowned);
             ListedNode {
                 id,
@@ -100,7 +111,7 @@ impl Store {
                 revoked: self.is_revoked(id),
             }
         });
-        listed.filter(|node| node.revoked || node.expires_at.is_some()).take(PAGE_LEN).collect()
+        listed.collect()
     }
 
     /// Returns false, and stores nothing, if the node is new and there are `max_nodes` already.
@@ -135,7 +146,7 @@ impl Store {
     pub async fn disown_nodes(&self, issuer: NodeId) -> Result<(), StoreError> {
         let mirror = self.nodes.clone();
         let remember =
-            move |registered: &HashMap<_, _>| mirror.registered.write().clone_from(registered);
+            move |registered: &BTreeMap<_, _>| mirror.registered.write().clone_from(registered);
         self.write_then(Disowning(issuer), remember).await.map(drop)
     }
 
@@ -160,7 +171,7 @@ impl Store {
 struct Disowning(NodeId);
 
 impl Change for Disowning {
-    type Outcome = HashMap<NodeId, Registered>;
+    type Outcome = BTreeMap<NodeId, Registered>;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Self::Outcome> {
         let update =
@@ -185,6 +196,7 @@ impl Change for Registration {
         let stored = sqlx::query(
             "INSERT INTO registrations SELECT ?1, ?2, ?3, ?4, ?5, ?6
              WHERE EXISTS (SELECT 1 FROM registrations WHERE node = ?1 AND not_after >= ?7 AND issuer != x'')
+                 OR ?8 > (SELECT count(*) FROM registrations)
                  OR ?8 > (SELECT count(DISTINCT node) FROM registrations
                      WHERE not_after >= ?7 AND issuer != x''
                          AND node NOT IN (SELECT node FROM revocations))

@@ -39,21 +39,24 @@ impl RateRecord {
     /// Whether any period that holds this record's date would hold too many.
     pub async fn is_over_limit(&self, db: &mut SqliteConnection) -> sqlx::Result<bool> {
         let reach = integer(self.limit.period.clamp(1, u32::MAX.into()) - 1);
-        let busiest: i64 = sqlx::query_scalar(
-            "SELECT max(parcels) FROM (
+        // The window is costly, so a plain count first rules out those who are far from the limit.
+        sqlx::query_scalar(
+            "SELECT CASE WHEN ?5 > (SELECT count(*) FROM rate_records
+                 WHERE owner = ?1 AND sender = ?2 AND dated BETWEEN ?3 - ?4 AND ?3 + ?4) THEN 0
+             ELSE (SELECT max(parcels) > ?5 FROM (
                  SELECT dated, count(*) OVER (
                      ORDER BY dated RANGE BETWEEN CURRENT ROW AND ?4 FOLLOWING) AS parcels
                  FROM (SELECT ?3 AS dated UNION ALL SELECT dated FROM rate_records
                      WHERE owner = ?1 AND sender = ?2 AND dated BETWEEN ?3 - ?4 AND ?3 + ?4))
-             WHERE dated <= ?3",
+             WHERE dated <= ?3) END",
         )
         .bind(self.owner.0)
         .bind(self.sender)
         .bind(self.dated.unix())
         .bind(reach)
+        .bind(integer(self.limit.limit))
         .fetch_one(db)
-        .await?;
-        Ok(busiest > integer(self.limit.limit))
+        .await
     }
 
     pub async fn insert(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {

@@ -93,7 +93,8 @@ impl Store {
             let checkpoint = sqlx::raw_sql(checkpoint);
             self.noted(checkpoint.execute(&mut *self.writer.connection().await?).await)?;
         }
-        self.reserve.refill();
+        let reserve = self.reserve.clone();
+        tokio::task::spawn_blocking(move || reserve.refill()).await.ok();
         Ok(())
     }
 
@@ -102,13 +103,17 @@ impl Store {
         loop {
             let query = sqlx::query_scalar("SELECT parcel FROM discarded WHERE parcel > ? LIMIT 4")
                 .bind(after);
-            let ids: Vec<i64> = self.noted(query.fetch_all(&mut *self.reader().await?).await)?;
+            let mut ids: Vec<i64> =
+                self.noted(query.fetch_all(&mut *self.reader().await?).await)?;
             let Some(last) = ids.last() else { return Ok(()) };
             after = *last;
-            let unread = ids.into_iter().filter(|id| !self.pins.holds(ParcelId(*id)));
+            ids.retain(|id| !self.pins.holds(ParcelId(*id)));
+            if ids.is_empty() {
+                continue;
+            }
             let sweep = "DELETE FROM chunks WHERE parcel IN (SELECT value FROM json_each(?1));
                 DELETE FROM discarded WHERE parcel IN (SELECT value FROM json_each(?1))";
-            self.write(Sql::new(sweep, |query| query.bind(json_list(unread)))).await?;
+            self.write(Sql::new(sweep, |query| query.bind(json_list(ids.into_iter())))).await?;
         }
     }
 

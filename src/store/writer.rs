@@ -1,5 +1,4 @@
-//! The one writer. It commits whatever has gathered, without waiting for more, so that a busy
-//! gateway pays for one sync per batch and a quiet one answers at once.
+//! The one writer. It commits changes in batches, and answers only when they are on disk.
 
 use std::sync::Arc;
 
@@ -11,10 +10,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::database::{self, Locked};
 use super::reserve::Reserve;
-use super::{Store, StoreError};
+use super::{Store, StoreError, batch};
 
-/// A batch takes no further change once it has this weight. The reserve is sized for it.
-const FULL_BATCH: usize = 384 * 1024;
 /// What even the smallest change writes.
 const PAGE: usize = 4096;
 const MAX_WAITING: usize = 256;
@@ -159,22 +156,20 @@ impl Shared {
         mut waiting: mpsc::Receiver<Box<dyn Job>>,
         closing: CancellationToken,
     ) {
+        let mut in_progress = 0;
         loop {
             let first = tokio::select! {
                 biased;
                 first = waiting.recv() => first,
                 () = closing.cancelled() => None,
             };
-            let (Some(first), Ok(mut db)) = (first, database::lock(&self.db).await) else { return };
-            let mut weight = first.weight();
-            let mut batch = vec![first];
-            while weight < FULL_BATCH
-                && let Ok(job) = waiting.try_recv()
-            {
-                weight += job.weight();
-                batch.push(job);
-            }
-            if self.commit(&mut db, &mut batch).await.is_ok() {
+            let Some(first) = first else { return };
+            let mut batch =
+                batch::gather(first, &mut waiting, in_progress, |job| job.weight()).await;
+            let Ok(mut db) = database::lock(&self.db).await else { return };
+            let commit = self.commit(&mut db, &mut batch).await;
+            in_progress = batch.len() + waiting.len();
+            if commit.is_ok() {
                 batch.into_iter().for_each(|job| job.finish(Ok(())));
                 continue;
             }

@@ -108,7 +108,7 @@ impl Proxy {
             ));
         }
         tracing::info!("connected to {endpoint} as the {} ({channel})", mode.name());
-        Ok((Socket::from_raw_socket(stream, Role::Client, Some(socket::config())).await, pulse))
+        Ok((socket::LIMITS.apply(stream, Role::Client).await, pulse))
     }
 
     fn channel(&self, headers: &HeaderMap) -> String {

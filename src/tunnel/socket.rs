@@ -10,17 +10,23 @@ use futures_util::{SinkExt, StreamExt};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::protocol::CloseFrame;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
-use tokio_tungstenite::tungstenite::protocol::{CloseFrame, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::frame::{Decoder, Frame, Violation};
-use crate::net::{NetError, Pulse, Stream, harmless};
+use crate::net::{NetError, Pulse, Stream, WebSocketLimits, harmless};
 
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 /// A peer that is holding us back cannot see our pings, so its silence says less.
 const MAX_SILENCE_WHEN_BLOCKED: Duration = Duration::from_secs(300);
 const MAX_FRAME_SIZE: usize = 131_076;
+pub(super) const LIMITS: WebSocketLimits = WebSocketLimits {
+    read_buffer: 16 << 10,
+    unsent: 2 * MAX_FRAME_SIZE,
+    frame: MAX_FRAME_SIZE,
+    message: 8 * MAX_FRAME_SIZE,
+};
 
 pub(super) type Socket = WebSocketStream<Box<dyn Stream>>;
 
@@ -43,16 +49,6 @@ impl From<Error> for Ending {
             other => NetError::new(other).into(),
         }
     }
-}
-
-pub(super) fn config() -> WebSocketConfig {
-    WebSocketConfig::default()
-        .read_buffer_size(16 << 10)
-        .write_buffer_size(0)
-        // A peer that pings and never reads would otherwise have pongs pile up.
-        .max_write_buffer_size(2 * MAX_FRAME_SIZE)
-        .max_frame_size(Some(MAX_FRAME_SIZE))
-        .max_message_size(Some(8 * MAX_FRAME_SIZE))
 }
 
 /// `pulse` is that of the socket's reads. What is given to the sender is written by the outbox.

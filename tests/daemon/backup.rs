@@ -13,6 +13,7 @@ fn a_backup_taken_under_load_restores_elsewhere_with_its_keys() {
     daemon.json(&["nodes", "revoke", &key(2).id().to_string()]);
     let file = daemon.path("it's a backup");
     let file = file.to_str().unwrap();
+    fs::write(daemon.path("data/tunnel-client-token"), "a token").unwrap();
     let mut during = Vec::new();
     std::thread::scope(|scope| {
         let backup = scope.spawn(|| daemon.json(&["backup", file]));
@@ -24,6 +25,7 @@ fn a_backup_taken_under_load_restores_elsewhere_with_its_keys() {
 
     let mut elsewhere = Daemon::with("");
     assert_eq!(elsewhere.json(&["restore", file])["id"], daemon.status()["id"]);
+    assert_eq!(fs::read(elsewhere.path("data/tunnel-client-token")).unwrap(), b"a token");
     elsewhere.start();
     assert_eq!(elsewhere.status()["id"], daemon.status()["id"]);
     assert_eq!(elsewhere.json(&["nodes", "list"]), daemon.json(&["nodes", "list"]));

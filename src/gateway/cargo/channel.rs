@@ -66,10 +66,13 @@ impl Channel {
     ) -> Result<Bytes, Denial> {
         let (now, channel) = (gateway.time.now()?, self.clone());
         let peer_key = gateway.store.peer_key(self.own.key.id(), self.peer).await?;
-        let keys = peer_key.and_then(|peer| Some((SessionKeyPair::generate_for(&peer)?, peer)));
-        let (own_key, peer_key) = keys.ok_or_else(|| {
-            Cause::Unavailable.because("the other gateway has given no usable session key")
-        })?;
+        let (own_key, peer_key) = compute(move || {
+            let keys = peer_key.and_then(|peer| Some((SessionKeyPair::generate_for(&peer)?, peer)));
+            keys.ok_or_else(|| {
+                Cause::Unavailable.because("the other gateway has given no usable session key")
+            })
+        })
+        .await?;
         gateway.store.add_session_key(&own_key, self.peer, self.replies_until).await?;
         compute(move || {
             let payload = Envelope::seal(plaintext, &own_key, &peer_key);

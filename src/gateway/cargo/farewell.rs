@@ -15,6 +15,8 @@ use crate::store::{KeyFile, RevokedKey, StoreError};
 
 /// How long an Internet gateway's status tells of a peer's revocation.
 const NOTICE: Duration = DAY.saturating_mul(7);
+/// A revocation is little more than a certificate, and is verified where pings are sent.
+const MAX_SIZE: usize = 64 << 10;
 
 impl Gateway {
     /// Call it before the earlier keys are dropped.
@@ -83,6 +85,9 @@ impl Gateway {
         [own, peer]: [NodeId; 2],
         bytes: &[u8],
     ) -> Result<(), Denial> {
+        if bytes.len() > MAX_SIZE {
+            return Err(invalid("it is too large for a revocation"));
+        }
         let (ramf, now) = (Ramf::decode(bytes).map_err(invalid)?, self.time.now()?);
         let message = ramf.verify(now, &self.links).map_err(invalid)?;
         if message.sender().subject() != peer

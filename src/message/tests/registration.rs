@@ -104,7 +104,7 @@ proptest! {
 
     #[test]
     fn a_registration_round_trips(session_key: Option<(Vec<u8>, Vec<u8>)>) {
-        let session_key = session_key.map(|(id, spki)| SessionKey { id, spki });
+        let session_key = session_key.map(|(id, spki)| crate::pki::SessionKey { id, spki });
         let registration = Registration { session_key, ..registration("example.com") };
         prop_assert_eq!(Registration::decode(&registration.encode()), Ok(registration));
     }

@@ -3,25 +3,26 @@
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::header::{self, HeaderValue};
 use hyper_util::rt::TokioIo;
 use lru::LruCache;
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tokio_tungstenite::tungstenite::protocol::Role;
 
 use super::Relay;
+use crate::allowance::Allowance;
 use crate::clock::Timestamp;
 use crate::gateway::{Action, Denial};
 use crate::net::http::{Handler, Request, Response, Visit};
 use crate::net::{Door, Problem, Pulse, Use, host_of};
 use crate::pki::random_bytes;
 use crate::store::TunnelToken;
-use crate::tunnel::socket::{self, Socket};
+use crate::tunnel::socket;
 use crate::tunnel::{
     ACCESS_TOKEN, CHANNEL_ID, CLIENT_TOKEN, MODE_PARAMETER, Mode, PATH, SUBPROTOCOL, Token,
 };
@@ -33,33 +34,37 @@ const SUBPROTOCOLS: [&str; 3] =
     [SUBPROTOCOL, "aws.iot.securetunneling-2.0", "aws.iot.securetunneling-3.0"];
 /// The empty list of services that the later ones wait for.
 const NO_SERVICES: Bytes = Bytes::from_static(&[0, 2, 8, 5]);
-/// A host may fail ten times at once, and then once in this time.
-const FAILURE_COST: Duration = Duration::from_secs(6);
-const FAILURE_CREDIT: Duration = Duration::from_secs(54);
+const FAILURES_PER_MINUTE: u32 = 10;
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 pub(super) struct Attempts {
-    /// When each host's failures will have been forgotten.
-    forgiven_at: LruCache<IpAddr, Instant>,
+    failures: LruCache<IpAddr, Allowance>,
     /// Tokens that have worked are not shut out with a neighbour who guesses.
     proven: LruCache<[u8; 32], ()>,
 }
 
 impl Default for Attempts {
     fn default() -> Self {
-        Self { forgiven_at: LruCache::sparse(REMEMBERED), proven: LruCache::sparse(REMEMBERED) }
+        Self { failures: LruCache::sparse(REMEMBERED), proven: LruCache::sparse(REMEMBERED) }
     }
 }
 
 impl Attempts {
     fn is_barred(&mut self, host: IpAddr, token: Option<&Token>) -> bool {
-        self.forgiven_at.get(&host).is_some_and(|time| *time > Instant::now() + FAILURE_CREDIT)
+        self.after_failure(host).is_none()
             && token.is_none_or(|token| !self.proven.contains(&token.digest()))
     }
 
     fn note_failure(&mut self, host: IpAddr) {
-        let time = self.forgiven_at.get_or_insert_mut(host, Instant::now);
-        *time = Instant::now().max(*time) + FAILURE_COST;
+        if let Some(rest) = self.after_failure(host) {
+            self.failures.put(host, rest);
+        }
+    }
+
+    fn after_failure(&mut self, host: IpAddr) -> Option<Allowance> {
+        let now = Instant::now();
+        let allowance = self.failures.get(&host).copied().unwrap_or(Allowance::whole(now));
+        allowance.less_one(FAILURES_PER_MINUTE, now)
     }
 }
 
@@ -129,8 +134,7 @@ impl Relay {
         self.tasks.spawn_until_stopped(async move {
             let Ok(upgraded) = hyper::upgrade::on(request).await else { return };
             let (pulse, stream) = Pulse::of_reads(Box::new(TokioIo::new(upgraded)));
-            let socket =
-                Socket::from_raw_socket(stream, Role::Server, Some(socket::config())).await;
+            let socket = socket::LIMITS.apply(stream, Role::Server).await;
             let greeting = (subprotocol != SUBPROTOCOL).then_some(NO_SERVICES);
             let (peer, role) = (visit.peer, mode.name());
             tracing::info!(%tunnel, %channel, %peer, "the {role} has joined");

@@ -1,0 +1,28 @@
+//! The one WebSocket set-up, for either end of a connection whose handshake is done.
+
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
+
+use super::Stream;
+
+/// In bytes.
+pub struct WebSocketLimits {
+    /// Held for as long as the socket is open.
+    pub read_buffer: usize,
+    /// A peer that pings and never reads would otherwise have pongs pile up.
+    pub unsent: usize,
+    pub frame: usize,
+    pub message: usize,
+}
+
+impl WebSocketLimits {
+    pub async fn apply<S: Stream>(&self, stream: S, role: Role) -> WebSocketStream<S> {
+        let config = WebSocketConfig::default()
+            .read_buffer_size(self.read_buffer)
+            .write_buffer_size(0)
+            .max_write_buffer_size(self.unsent)
+            .max_frame_size(Some(self.frame))
+            .max_message_size(Some(self.message));
+        WebSocketStream::from_raw_socket(stream, role, Some(config)).await
+    }
+}

@@ -9,10 +9,11 @@ export class Collection {
   messages = [];
   pings = [];
 
-  constructor(gateway, { mode = 'keep-alive', headers, autoPong = true } = {}) {
-    this.socket = new WebSocket(`${gateway.url.replace('http', 'ws')}/v1/parcel-collection`, {
+  constructor(gateway, { mode = 'keep-alive', headers, autoPong = true, url = gateway.url, ca } = {}) {
+    this.socket = new WebSocket(`${url.replace('http', 'ws')}/v1/parcel-collection`, {
       headers: headers ?? { 'X-Relaynet-Streaming-Mode': mode },
       autoPong,
+      ca,
     });
     this.socket.on('message', (message) => this.messages.push(message));
     this.socket.on('ping', () => this.pings.push(performance.now()));

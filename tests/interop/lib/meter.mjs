@@ -1,5 +1,6 @@
 // What the kernel says of a process, and the printing of figures, for the benchmarks.
-import { readFileSync, readdirSync } from 'node:fs';
+import { readFileSync, readdirSync, statSync } from 'node:fs';
+import { join } from 'node:path';
 
 const proc = (child, file) => readFileSync(`/proc/${child.pid}/${file}`, 'utf8');
 const field = (child, file, name) => Number(proc(child, file).match(new RegExp(`^${name}:\\s+(\\d+)`, 'm'))[1]);
@@ -14,7 +15,21 @@ export function cpuUs(child) {
   return (Number(user) + Number(system)) * 10_000;
 }
 
-export const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+export const folderMib = (folder) =>
+  readdirSync(folder, { recursive: true })
+    .map((name) => statSync(join(folder, name), { throwIfNoEntry: false })?.size ?? 0)
+    .reduce((sum, size) => sum + size / 2 ** 20, 0);
+
+export const percentile = (values, percent) =>
+  values.toSorted((a, b) => a - b)[Math.floor(((values.length - 1) * percent) / 100)];
+export const median = (values) => percentile(values, 50);
+
+/** The results of `work`, run so many times in turn. */
+export async function repeat(times, work) {
+  const results = [];
+  while (results.length < times) results.push(await work(results.length));
+  return results;
+}
 
 /** Stands in for a test's context, so that what a benchmark starts ends with it. */
 export const context = {

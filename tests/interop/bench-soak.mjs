@@ -23,7 +23,7 @@ const progress = () => (performance.now() - start) / length;
 const totals = { sent: 0, collected: 0, refused: 0 };
 
 async function every(seconds, work) {
-  while (progress() < 1) await Promise.all([work(), sleep(seconds * 1000)]);
+  while (progress() < 1) await Promise.all([work(), sleep(Math.min(seconds * 1000, (1 - progress()) * length))]);
 }
 
 /**

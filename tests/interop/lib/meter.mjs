@@ -32,11 +32,9 @@ export async function repeat(times, work) {
 }
 
 /** Stands in for a test's context, so that what a benchmark starts ends with it. */
-export const context = {
-  after(cleanUp) {
-    process.on('exit', cleanUp);
-  },
-};
+export const context = { after: (cleanUp) => cleanUps.push(cleanUp) };
+const cleanUps = [];
+process.on('exit', () => cleanUps.forEach((cleanUp) => cleanUp()));
 
 export function report(figures, asJson) {
   if (asJson) console.log(JSON.stringify(figures));

@@ -9,18 +9,21 @@ import { Node, PARCEL_TYPE } from './nodes.mjs';
 const FORMAT_SIGNATURE_LENGTH = 7;
 const RAMF_DATE = /20\d{12}/;
 const inside = (element) => element.valueBlock.value;
-const view = ({ buffer, byteOffset, length }) => Buffer.from(buffer, byteOffset, length);
 
 /** A SignedData that the library made, signed again in place for other content of the same length. */
 class Mould {
   constructor(bytes, offset, key) {
-    const fields = inside(inside(inside(fromBER(bytes.subarray(offset)).result)[1])[0]);
+    const root = fromBER(bytes.subarray(offset)).result;
+    // The parser works on a copy.
+    const positionOf = ({ byteOffset }) => offset + byteOffset - root.valueBeforeDecodeView.byteOffset;
+    const view = (part) => bytes.subarray(positionOf(part), positionOf(part) + part.length);
+    const fields = inside(inside(inside(root)[1])[0]);
     const signer = inside(inside(fields.at(-1))[0]);
     const digest = inside(signer[3]).map((attribute) => inside(inside(attribute)[1])[0]).at(-1);
     this.key = { key, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: 32 };
     this.attributes = view(signer[3].valueBeforeDecodeView);
     this.digest = view(digest.valueBlock.valueHexView);
-    this.signatureAt = signer.at(-1).valueBlock.valueHexView.byteOffset - bytes.byteOffset;
+    this.signatureAt = positionOf(signer.at(-1).valueBlock.valueHexView);
     this.bytes = bytes;
     const content = inside(fields[2])[1] && inside(inside(fields[2])[1])[0];
     const chunks = content?.idBlock.isConstructed ? inside(content) : [content ?? []].flat();

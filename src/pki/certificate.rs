@@ -11,7 +11,7 @@ use bytes::Bytes;
 use x509_cert::time::{Time, Validity};
 
 use super::extensions::Extensions;
-use super::{Invalid, Links, NodeId, Pss, PublicKey, RateLimit};
+use super::{Invalid, Links, NodeId, Pss, PublicKey, RateLimit, recent};
 use crate::asn1::{Fields, Malformed, tag};
 use crate::clock::{DAY, Timestamp};
 
@@ -71,7 +71,10 @@ pub(super) struct Parts {
 impl Certificate {
     pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
         Malformed::limit("a certificate's size", bytes.len(), MAX_SIZE)?;
-        let der = Bytes::copy_from_slice(bytes);
+        recent::recall_or(bytes, Self::read)
+    }
+
+    fn read(der: Bytes) -> Result<Self, Malformed> {
         let mut outer = Fields::of_sequence(&der, "a certificate")?;
         let signed = outer.required(tag::SEQUENCE, "a certificate's body")?;
         let algorithm = outer.required(tag::SEQUENCE, "a certificate's algorithm")?;

@@ -9,6 +9,7 @@ mod issue;
 mod key;
 mod links;
 mod path;
+mod recent;
 mod session_key;
 
 pub use algorithm::{Hash, Pss};

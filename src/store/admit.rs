@@ -4,7 +4,10 @@
 use std::sync::Arc;
 
 use sqlx::SqliteConnection;
+use sqlx::query::Query;
 
+use super::error::is_constraint;
+use super::quota::{Quota, Usage};
 use super::rate::RateRecord;
 use super::replacement::Predecessor;
 use super::reserve::Reserve;
@@ -37,20 +40,9 @@ pub enum Destination {
 }
 
 impl Destination {
-    fn queue(self) -> Queue {
+    pub(super) fn queue(self) -> Queue {
         if self == Self::Internet { Queue::Outbound } else { Queue::Local }
     }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Quota {
-    pub bytes: u64,
-    /// Replay and rate records together.
-    pub records: u64,
-    /// How much of either one owner may take in one queue.
-    pub share_percent: u8,
-    /// A further limit on that.
-    pub owner_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -97,16 +89,38 @@ struct Admission {
     reserve: Arc<Reserve>,
 }
 
-/// Bytes and records: everyone's, and then the owner's.
-type Usage = [i64; 4];
-
 impl Change for Admission {
     type Outcome = Admitted;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Admitted> {
+        let key = replay_key(self.new.parcel.message(), self.new.destination);
+        let rate = RateRecord::of(&self.new);
+        // Most parcels are new and have room, and then one trip to the connection's thread does.
+        if rate.is_none() && self.fits_on_disk() {
+            match self.new.insert_head(db, &key, self.new.ceiling()).await {
+                Ok(()) => return self.new.insert_chunks(db).await.map(|()| Admitted::Stored),
+                Err(error) if is_constraint(&error) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        self.examine(db, &key, rate).await
+    }
+
+    fn weight(&self) -> usize {
+        self.new.parcel.bytes().len()
+    }
+}
+
+impl Admission {
+    /// Finds what stands in the parcel's way, and stores it if that can be cleared.
+    async fn examine(
+        &self,
+        db: &mut SqliteConnection,
+        key: &[u8],
+        rate: Option<RateRecord>,
+    ) -> sqlx::Result<Admitted> {
         let message = self.new.parcel.message();
-        let key = replay_key(message, self.new.destination);
-        let (earlier, mut usage) = self.new.look_up(db, &key).await?;
+        let (earlier, mut usage) = self.new.look_up(db, key).await?;
         let mut replaced = None;
         match earlier {
             None => {}
@@ -119,7 +133,6 @@ impl Change for Admission {
                 Err(verdict) => return Ok(verdict),
             },
         }
-        let rate = RateRecord::of(&self.new);
         if let Some(rate) = &rate
             && rate.is_over_limit(db).await?
         {
@@ -134,20 +147,22 @@ impl Change for Admission {
         if let Some(limit) = self.new.exceeded(usage) {
             return Ok(limit);
         }
-        if !self.reserve.has_room_for(self.weight() as u64) {
+        if !self.fits_on_disk() {
             return Ok(Admitted::DiskFull);
         }
         if let Some(replaced) = replaced {
-            replaced.retire(db, &key).await?;
+            replaced.retire(db, key).await?;
         }
         if let Some(rate) = rate {
             rate.insert(db).await?;
         }
-        self.new.insert(db, key).await.map(|()| Admitted::Stored)
+        sqlx::query("DELETE FROM replay_records WHERE key = ?").bind(key).execute(&mut *db).await?;
+        self.new.insert_head(db, key, [i64::MAX; 4]).await?;
+        self.new.insert_chunks(db).await.map(|()| Admitted::Stored)
     }
 
-    fn weight(&self) -> usize {
-        self.new.parcel.bytes().len()
+    fn fits_on_disk(&self) -> bool {
+        self.reserve.has_room_for(self.weight() as u64)
     }
 }
 
@@ -178,84 +193,49 @@ impl NewParcel {
         Ok((earlier, [bytes, records, own_bytes, own_records]))
     }
 
-    fn exceeded(&self, [bytes, records, own_bytes, own_records]: Usage) -> Option<Admitted> {
-        let Quota { bytes: max_bytes, records: max_records, share_percent, owner_bytes } =
-            self.quota;
-        let share = |whole: u64| integer(whole.saturating_mul(share_percent.into()).div_ceil(100));
-        let size = integer(self.parcel.bytes().len());
-        if bytes + size > integer(max_bytes) {
-            Some(Admitted::QueueFull)
-        } else if own_bytes + size > share(max_bytes).min(integer(owner_bytes)) {
-            Some(Admitted::ShareFull)
-        } else if records >= integer(max_records) || own_records >= share(max_records) {
-            Some(Admitted::ReplayTableFull)
-        } else {
-            None
-        }
-    }
-
-    /// What has expired is purged only once the clock can be trusted, but must not block meanwhile.
-    async fn discount_expired(
+    /// Breaks a constraint, and changes nothing, if the key is taken or usage is over `ceiling`.
+    async fn insert_head(
         &self,
         db: &mut SqliteConnection,
-        usage: &mut Usage,
+        key: &[u8],
+        ceiling: Usage,
     ) -> sqlx::Result<()> {
-        let expired: (i64, i64, i64, i64) = sqlx::query_as(
-            "SELECT ifnull(sum(size), 0), ifnull(sum(record), 0),
-                 ifnull(sum(size * is_own), 0), ifnull(sum(record * is_own), 0)
-             FROM (SELECT size, record, owner = ?2 AND queue = ?3 AS is_own FROM (
-                 SELECT owner, queue, size, 0 AS record FROM parcels WHERE expires_at < ?1
-                 UNION ALL SELECT owner, queue, 0, 1 FROM replay_records WHERE expires_at < ?1
-                 UNION ALL SELECT owner, 0, 0, 1 FROM rate_records WHERE expires_at < ?1))",
-        )
-        .bind((self.now - DRIFT).unix())
-        .bind(self.owner.0)
-        .bind(self.destination.queue() as i64)
-        .fetch_one(db)
-        .await?;
-        usage.iter_mut().zip(Usage::from(expired)).for_each(|(used, expired)| *used -= expired);
-        Ok(())
+        let (message, bytes) = (self.parcel.message(), self.parcel.bytes());
+        let header = message.header();
+        let insert = sqlx::query(
+            "INSERT INTO arrivals VALUES (
+                 (SELECT total(bytes) <= ?1 AND total(records) <= ?2 FROM usage WHERE owner = x'')
+                 AND (SELECT total(bytes) <= ?3 AND total(records) <= ?4
+                     FROM usage WHERE queue = ?7 AND owner = ?8),
+                 ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17)",
+        );
+        (ceiling.into_iter().fold(insert, Query::bind))
+            .bind(key)
+            .bind(message.fingerprint())
+            .bind(self.destination.queue() as i64)
+            .bind(self.owner.0)
+            .bind(message.sender().subject().0)
+            .bind(&header.message_id)
+            .bind(&header.recipient_id)
+            .bind(&header.internet_address)
+            .bind((self.destination != Destination::App).then(|| header.created_at.unix()))
+            .bind(self.now.unix())
+            .bind(header.expires_at().unix())
+            .bind(integer(bytes.len()))
+            .bind(&bytes[..bytes.len().min(HEAD_SIZE)])
+            .execute(db)
+            .await
+            .map(drop)
     }
 
-    async fn insert(&self, db: &mut SqliteConnection, key: Vec<u8>) -> sqlx::Result<()> {
-        let (message, bytes) = (self.parcel.message(), self.parcel.bytes());
-        let (header, sender) = (message.header(), message.sender());
-        let (head, rest) = bytes.split_at(bytes.len().min(HEAD_SIZE));
-        // One call, since each costs a trip to the connection's thread.
-        let stored = sqlx::query(
-            "DELETE FROM replay_records WHERE key = ?1;
-             INSERT INTO replay_records VALUES (?1, ?2, ?3, ?4, ?5);
-             INSERT INTO parcels VALUES (NULL, ?3, ?4, ?6, ?7, ?8, ?9, ?10, ?5, ?11, ?12)",
-        )
-        .bind(key)
-        .bind(message.fingerprint())
-        .bind(self.destination.queue() as i64)
-        .bind(self.owner.0)
-        .bind(header.expires_at().unix())
-        .bind(sender.subject().0)
-        .bind(&header.message_id)
-        .bind(&header.recipient_id)
-        .bind(&header.internet_address)
-        .bind(self.now.unix())
-        .bind(integer(bytes.len()))
-        .bind(head)
-        .execute(&mut *db)
-        .await?;
+    /// They go to the newest parcel, which is the one whose head was inserted last.
+    async fn insert_chunks(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {
+        let rest = self.parcel.bytes().get(HEAD_SIZE..).unwrap_or_default();
         for (start, chunk) in (HEAD_SIZE..).step_by(CHUNK_SIZE).zip(rest.chunks(CHUNK_SIZE)) {
-            sqlx::query("INSERT INTO chunks VALUES (?, ?, ?)")
-                .bind(stored.last_insert_rowid())
+            sqlx::query("INSERT INTO chunks VALUES ((SELECT max(id) FROM parcels), ?, ?)")
                 .bind(integer(start))
                 .bind(chunk)
                 .execute(&mut *db)
-                .await?;
-        }
-        if self.destination != Destination::App {
-            sqlx::query("INSERT INTO named_parcels VALUES (?, ?, ?, ?)")
-                .bind(stored.last_insert_rowid())
-                .bind(sender.subject().0)
-                .bind(&header.message_id)
-                .bind(header.created_at.unix())
-                .execute(db)
                 .await?;
         }
         Ok(())

@@ -179,7 +179,13 @@ mod tests {
         let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
         assert_eq!(
             checksums.collect::<Vec<_>>(),
-            ["caf3b52176c0e19b", "666baea5b422ac72", "649592bc3d93cfdc", "395ab41c672998ca"]
+            [
+                "caf3b52176c0e19b",
+                "666baea5b422ac72",
+                "649592bc3d93cfdc",
+                "395ab41c672998ca",
+                "b19c772f68bb6148"
+            ]
         );
     }
 }

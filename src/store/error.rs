@@ -7,6 +7,7 @@ use sqlx::migrate::MigrateError;
 
 const SQLITE_CORRUPT: i32 = 11;
 const SQLITE_FULL: i32 = 13;
+const SQLITE_CONSTRAINT: i32 = 19;
 const SQLITE_NOTADB: i32 = 26;
 const SQLITE_IOERR_SHMMAP: i32 = 10 | 21 << 8;
 
@@ -50,12 +51,21 @@ impl<T> About<T> for io::Result<T> {
     }
 }
 
+/// SQLite has then undone the statement, and the transaction goes on.
+pub(super) fn is_constraint(error: &sqlx::Error) -> bool {
+    extended_code(error).is_some_and(|code| code & 0xff == SQLITE_CONSTRAINT)
+}
+
+fn extended_code(error: &sqlx::Error) -> Option<i32> {
+    error.as_database_error()?.code()?.parse().ok()
+}
+
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
         let Some(reported) = error.as_database_error() else {
             return Self::Database(error.to_string());
         };
-        let extended_code = reported.code().and_then(|code| code.parse::<i32>().ok());
+        let extended_code = extended_code(&error);
         match extended_code.map(|code| code & 0xff) {
             _ if extended_code == Some(SQLITE_IOERR_SHMMAP) => Self::Unmappable,
             Some(SQLITE_FULL) => Self::Full,

@@ -89,6 +89,20 @@ async fn nobody_gets_more_than_a_share_and_nothing_is_evicted() {
 }
 
 #[tokio::test]
+async fn the_queue_and_a_share_are_filled_to_the_last_byte_and_no_further() {
+    let (rig, alice, _, draft) = Rig::with_pair().await;
+    let size = draft.parcel().len() as u64;
+    for (max_size, share_percent, expected) in
+        [(size - 1, 100, 0), (size, 100, 1), (4 * size - 2, 50, 0), (4 * size, 50, 1)]
+    {
+        let mut policy = (*rig.gateway.policy()).clone();
+        (policy.storage.max_size, policy.storage.share_percent) = (Size(max_size), share_percent);
+        rig.gateway.set_policy(policy);
+        assert_eq!(fill(&rig, &alice, &draft).await, expected, "{share_percent}% of {max_size}");
+    }
+}
+
+#[tokio::test]
 async fn what_has_expired_takes_no_room_even_before_it_is_purged() {
     let rig = Rig::with(NOW, |policy| {
         policy.storage.max_size = Size(1_000_000);

@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use sqlx::SqliteConnection;
-use sqlx::query::Query;
 
+use super::database::integer;
 use super::error::is_constraint;
 use super::quota::{Quota, Usage};
 use super::rate::RateRecord;
@@ -14,7 +14,7 @@ use super::reserve::Reserve;
 use super::writer::Change;
 use super::{Queue, Store, StoreError};
 use crate::clock::{DRIFT, Timestamp};
-use crate::message::{VerifiedParcel, VerifiedRamf};
+use crate::message::VerifiedParcel;
 use crate::pki::{Hash, NodeId};
 
 /// Most parcels fit in their head, and so take one row and one query.
@@ -75,11 +75,13 @@ impl Store {
 
 /// What a replay record is found by. At an Internet gateway, one sender's parcels for different
 /// recipients never stand in for each other.
-pub(super) fn replay_key(message: &VerifiedRamf, destination: Destination) -> Vec<u8> {
-    let (header, sender) = (message.header(), message.sender().subject());
-    let mut parts = vec![&sender.0, header.message_id.as_bytes()];
+pub(super) fn replay_key(
+    [sender, message_id, recipient_id]: [&[u8]; 3],
+    destination: Destination,
+) -> Vec<u8> {
+    let mut parts = vec![sender, message_id];
     if destination == Destination::PrivateGateway {
-        parts.extend([&[0], header.recipient_id.as_bytes()]);
+        parts.extend([&[0], recipient_id]);
     }
     Hash::sha256(parts)[..KEY_LEN].to_vec()
 }
@@ -93,7 +95,10 @@ impl Change for Admission {
     type Outcome = Admitted;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Admitted> {
-        let key = replay_key(self.new.parcel.message(), self.new.destination);
+        let message = self.new.parcel.message();
+        let (sender, header) = (message.sender().subject(), message.header());
+        let name = [&sender.0, header.message_id.as_bytes(), header.recipient_id.as_bytes()];
+        let key = replay_key(name, self.new.destination);
         let rate = RateRecord::of(&self.new);
         // Most parcels are new and have room, and then one trip to the connection's thread does.
         if rate.is_none() && self.fits_on_disk() {
@@ -120,9 +125,8 @@ impl Admission {
         rate: Option<RateRecord>,
     ) -> sqlx::Result<Admitted> {
         let message = self.new.parcel.message();
-        let (earlier, mut usage) = self.new.look_up(db, key).await?;
         let mut replaced = None;
-        match earlier {
+        match self.new.earlier(db, key).await? {
             None => {}
             Some(earlier) if earlier == message.fingerprint() => return Ok(Admitted::Duplicate),
             Some(_) if self.new.destination != Destination::PrivateGateway => {
@@ -138,13 +142,8 @@ impl Admission {
         {
             return Ok(Admitted::OverRate);
         }
-        if let Some(Predecessor { size, .. }) = replaced {
-            (usage[0], usage[2]) = (usage[0] - size, usage[2] - size);
-        }
-        if self.new.exceeded(usage).is_some() {
-            self.new.discount_expired(db, &mut usage).await?;
-        }
-        if let Some(limit) = self.new.exceeded(usage) {
+        let freed = replaced.map_or(0, |predecessor| predecessor.size);
+        if let Some(limit) = self.new.limit_in_the_way(db, freed).await? {
             return Ok(limit);
         }
         if !self.fits_on_disk() {
@@ -157,7 +156,7 @@ impl Admission {
             rate.insert(db).await?;
         }
         sqlx::query("DELETE FROM replay_records WHERE key = ?").bind(key).execute(&mut *db).await?;
-        self.new.insert_head(db, key, [i64::MAX; 4]).await?;
+        self.new.insert_head(db, key, Usage::UNLIMITED).await?;
         self.new.insert_chunks(db).await.map(|()| Admitted::Stored)
     }
 
@@ -166,31 +165,20 @@ impl Admission {
     }
 }
 
-pub(super) fn integer(number: impl TryInto<i64>) -> i64 {
-    number.try_into().unwrap_or(i64::MAX)
-}
-
 impl NewParcel {
-    /// The fingerprint of an earlier parcel with this sender and id, and how full the store is.
-    async fn look_up(
+    /// The fingerprint of an earlier parcel with this sender and id.
+    async fn earlier(
         &self,
         db: &mut SqliteConnection,
         key: &[u8],
-    ) -> sqlx::Result<(Option<Vec<u8>>, Usage)> {
-        let (earlier, bytes, records, own_bytes, own_records) = sqlx::query_as(
-            "SELECT (SELECT fingerprint FROM replay_records WHERE key = ?1 AND expires_at >= ?2),
-                 everyone.bytes, everyone.records, ifnull(own.bytes, 0), ifnull(own.records, 0)
-             FROM (SELECT ifnull(sum(bytes), 0) AS bytes, ifnull(sum(records), 0) AS records
-                 FROM usage WHERE owner = x'') AS everyone
-             LEFT JOIN usage AS own ON own.owner = ?3 AND own.queue = ?4",
+    ) -> sqlx::Result<Option<Vec<u8>>> {
+        sqlx::query_scalar(
+            "SELECT fingerprint FROM replay_records WHERE key = ? AND expires_at >= ?",
         )
         .bind(key)
         .bind((self.now - DRIFT).unix())
-        .bind(self.owner.0)
-        .bind(self.destination.queue() as i64)
-        .fetch_one(db)
-        .await?;
-        Ok((earlier, [bytes, records, own_bytes, own_records]))
+        .fetch_optional(db)
+        .await
     }
 
     /// Breaks a constraint, and changes nothing, if the key is taken or usage is over `ceiling`.
@@ -209,7 +197,11 @@ impl NewParcel {
                      FROM usage WHERE queue = ?7 AND owner = ?8),
                  ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17)",
         );
-        (ceiling.into_iter().fold(insert, Query::bind))
+        insert
+            .bind(ceiling.bytes)
+            .bind(ceiling.records)
+            .bind(ceiling.own_bytes)
+            .bind(ceiling.own_records)
             .bind(key)
             .bind(message.fingerprint())
             .bind(self.destination.queue() as i64)

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::admit::integer;
+use super::database::integer;
 use super::writer::Sql;
 use super::{Store, StoreError};
 use crate::clock::Timestamp;

@@ -169,6 +169,11 @@ pub(super) fn remove(path: &Path) -> Result<(), StoreError> {
     remove_durably(path)
 }
 
+/// SQLite's integers are signed, so a number beyond them counts as the largest.
+pub(super) fn integer(number: impl TryInto<i64>) -> i64 {
+    number.try_into().unwrap_or(i64::MAX)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -26,6 +26,7 @@ mod reserve;
 mod revoked_keys;
 mod salvage;
 mod session_keys;
+mod triage;
 mod tunnels;
 mod upkeep;
 mod upstreams;

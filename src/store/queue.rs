@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sqlx::SqliteConnection;
 
-use super::admit::integer;
+use super::database::integer;
 use super::writer::Sql;
 use super::{Store, StoreError};
 use crate::clock::{DRIFT, Timestamp};

@@ -3,7 +3,8 @@
 use sqlx::SqliteConnection;
 
 use super::Admitted;
-use super::admit::{KEY_LEN, integer};
+use super::admit::KEY_LEN;
+use super::database::integer;
 use crate::message::VerifiedRamf;
 
 #[derive(Clone, Copy)]

@@ -7,15 +7,11 @@ use std::path::{Path, PathBuf};
 
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
 
-use super::admit::replay_key;
 use super::folder::{numbered_files, rename_durably, with_suffix};
 use super::graft::{self, PAGE_SIZE};
-use super::queue::read_chunk;
 use super::reserve::Reserve;
-use super::{DataFolder, Destination, ParcelId, Store, StoreError, database};
-use crate::clock::Timestamp;
-use crate::message::{MAX_PARCEL_SIZE, VerifiedParcel};
-use crate::pki::Links;
+use super::triage::keep_whole_parcels;
+use super::{DataFolder, Store, StoreError, database};
 
 const SET_ASIDE: (&str, &str) = ("damaged-", ".db");
 /// Each with the migration that made it, in the order of their worth: room may run out.
@@ -166,57 +162,4 @@ async fn copy_table(db: &mut SqliteConnection, table: &'static str) -> Result<()
         }
     }
     Ok(())
-}
-
-/// SQLite has no checksums, but a parcel has its signature. Returns how many are whole and not.
-async fn keep_whole_parcels(db: &mut SqliteConnection) -> Result<(u64, u64), StoreError> {
-    let (links, mut kept, mut broken, mut after) = (Links::default(), 0, 0, 0);
-    let next =
-        "SELECT id, received_at, size, head, queue = 0 AND id IN (SELECT parcel FROM named_parcels)
-        FROM parcels WHERE id > ? ORDER BY id LIMIT 1";
-    while let Some((id, received_at, size, mut bytes, is_for_gateway)) =
-        sqlx::query_as::<_, (i64, i64, i64, Vec<u8>, bool)>(next)
-            .bind(after)
-            .fetch_optional(&mut *db)
-            .await?
-    {
-        after = id;
-        let size = usize::try_from(size).unwrap_or(0);
-        while bytes.len() < size.min(MAX_PARCEL_SIZE)
-            && let Ok(chunk) = read_chunk(db, ParcelId(id), bytes.len()).await
-            && !chunk.is_empty()
-        {
-            bytes.extend(chunk);
-        }
-        let parcel =
-            VerifiedParcel::verify(bytes.into(), Timestamp::from_unix(received_at), &links);
-        let query = if let Some(parcel) = parcel.ok().filter(|parcel| parcel.bytes().len() == size)
-        {
-            kept += 1;
-            // Its replay record and its name may have been lost.
-            let destination =
-                if is_for_gateway { Destination::PrivateGateway } else { Destination::App };
-            sqlx::query(
-                "INSERT OR IGNORE INTO replay_records
-                 SELECT ?1, ?2, queue, owner, expires_at FROM parcels WHERE id = ?4;
-                 INSERT OR IGNORE INTO named_parcels
-                 SELECT id, sender, message_id, ?3 FROM parcels WHERE id = ?4 AND queue = 1",
-            )
-            .bind(replay_key(parcel.message(), destination))
-            .bind(parcel.message().fingerprint())
-            .bind(parcel.message().header().created_at.unix())
-        } else {
-            broken += 1;
-            sqlx::query("DELETE FROM parcels WHERE id = ?")
-        };
-        match query.bind(id).execute(&mut *db).await.map_err(StoreError::from) {
-            Ok(_) | Err(StoreError::Full) => {}
-            Err(error) => return Err(error),
-        }
-    }
-    let orphans = "DELETE FROM chunks WHERE parcel NOT IN (SELECT id FROM parcels);
-        DELETE FROM named_parcels WHERE parcel NOT IN (SELECT id FROM parcels);
-        DELETE FROM discarded";
-    sqlx::raw_sql(orphans).execute(db).await?;
-    Ok((kept, broken))
 }

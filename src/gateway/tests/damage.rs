@@ -120,6 +120,8 @@ async fn damage_in_a_file_too_large_to_check_at_the_start_is_found_later() {
     rig.gateway.store.damaged().await;
     rig.restart().await;
     assert!(assert_recovered(&rig, id, &apps).await == [&*parcels[0], &*parcels[2]]);
+    assert_eq!(rig.deliver(&apps[0], &parcels[0]).await, Ok(Accepted::AlreadyHave));
+    assert_eq!(rig.deliver(&apps[0], &parcels[1]).await, Ok(Accepted::Stored), "the broken one");
 }
 
 #[tokio::test]

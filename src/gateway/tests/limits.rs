@@ -100,6 +100,14 @@ async fn the_queue_and_a_share_are_filled_to_the_last_byte_and_no_further() {
         rig.gateway.set_policy(policy);
         assert_eq!(fill(&rig, &alice, &draft).await, expected, "{share_percent}% of {max_size}");
     }
+    let (to_alice, queued) = (rig.draft(1, &alice), 2 * size);
+    let size = to_alice.parcel().len() as u64;
+    for (max_size, expected) in [(queued + size - 1, 0), (queued + size, 1)] {
+        let mut policy = (*rig.gateway.policy()).clone();
+        (policy.storage.max_size, policy.storage.share_percent) = (Size(max_size), 100);
+        rig.gateway.set_policy(policy);
+        assert_eq!(fill(&rig, &alice, &to_alice).await, expected, "with another owner's parcels");
+    }
 }
 
 #[tokio::test]

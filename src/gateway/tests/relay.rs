@@ -75,6 +75,28 @@ async fn a_parcel_replaces_a_queued_one_of_its_name_unless_it_is_older() {
 }
 
 #[tokio::test]
+async fn a_salvaged_parcel_can_be_replaced_though_its_records_were_lost() {
+    use sqlx::{ConnectOptions, Connection};
+
+    let (mut relay, home, draft) = with_home(None).await;
+    let [first, second] =
+        [(); 2].map(|()| draft.with(|header| header.message_id = "x".into()).parcel());
+    assert_eq!(relay.receive(&first).await, Ok(Accepted::Stored));
+    relay.stop().await;
+    let file = sqlx::sqlite::SqliteConnectOptions::new().filename(relay.file("awalad.db"));
+    let mut db = file.connect().await.unwrap();
+    let damage = "DELETE FROM named_parcels; DELETE FROM replay_records;
+        UPDATE _sqlx_migrations SET checksum = x'00'";
+    sqlx::raw_sql(damage).execute(&mut db).await.unwrap();
+    db.close().await.unwrap();
+    relay.start().await;
+    assert_eq!(relay.gateway.store.damaged_files().len(), 1);
+    assert_eq!(relay.receive(&first).await, Ok(Accepted::AlreadyHave));
+    assert_eq!(relay.receive(&second).await, Ok(Accepted::Stored));
+    assert!(relay.collect(&home).await == [second]);
+}
+
+#[tokio::test]
 async fn a_rate_limit_counts_by_arrival_for_each_recipient() {
     let limit = Some(RateLimit { limit: 1, period: 60 });
     let (mut relay, home, draft) = with_home(limit).await;

@@ -35,10 +35,15 @@ impl Gateway {
     ) -> Result<Collector, Denial> {
         let reading = self.time.read();
         let now = reading.believed()?;
-        let signers = compute(move || verify_response(&nonce, &response)).await?;
+        // Nothing is lost by refusing a collection, so a doubt about the clock changes nothing.
+        let (gateway, forbidden) = (self.clone(), |denial| Cause::Forbidden.because(denial));
+        let signers = compute(move || {
+            let signers = verify_response(&nonce, &response)?;
+            gateway.check_signers(&signers).map(|()| signers).map_err(forbidden)
+        })
+        .await?;
         for signer in &signers {
-            // Nothing is lost by refusing a collection, so a doubt about the clock changes nothing.
-            self.welcome(signer, now).await.map_err(|denial| Cause::Forbidden.because(denial))?;
+            self.welcome(signer, now).await.map_err(forbidden)?;
         }
         let by_node: BTreeMap<_, _> =
             signers.into_iter().map(|signer| (signer.subject(), signer)).collect();

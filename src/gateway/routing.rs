@@ -1,15 +1,17 @@
 //! Where a parcel goes, and whether its sender may send it there.
 
-use super::{Cause, Denial, Gateway, Policy};
+use std::sync::Arc;
+
+use super::{Cause, Denial, Gateway, Policy, compute};
 use crate::clock::Timestamp;
 use crate::message::{VerifiedRamf, is_internet_address};
-use crate::pki::{Certificate, Invalid, NodeId, PathSearch};
+use crate::pki::{Certificate, Invalid, Links, NodeId, PathSearch, TrustedPath};
 use crate::store::Destination;
 
 impl Gateway {
     /// Also says whose share the parcel takes. Only one from a node of ours may leave again.
     pub(super) async fn route(
-        &self,
+        self: &Arc<Self>,
         message: &VerifiedRamf,
         deliverer: Option<NodeId>,
         policy: &Policy,
@@ -63,25 +65,42 @@ impl Gateway {
 
     /// The private gateway through which the sender's authorization leads to us.
     async fn gateway_of_recipient(
-        &self,
+        self: &Arc<Self>,
         message: &VerifiedRamf,
         now: Timestamp,
     ) -> Result<NodeId, Denial> {
-        let identity = self.identities.get();
-        let search = self.search(&identity.certificates, now);
-        let mut path = message.authorize(search);
+        let mut path = self.authorize_stranger(message, Vec::new(), now).await?;
         // The parcel need not carry a certificate that we issued ourselves.
         if path.is_err()
             && let Some(gateway) = (message.certificates().iter())
                 .filter_map(Certificate::claimed_issuer)
                 .find(|issuer| self.store.is_registered(*issuer, now))
         {
-            let intermediates = &self.store.node_certificates(gateway).await?;
-            path = message.authorize(PathSearch { intermediates, ..search });
+            let intermediates = self.store.node_certificates(gateway).await?;
+            path = self.authorize_stranger(message, intermediates, now).await?;
         }
         match path.map_err(unauthorized)?.certificates() {
             [_, _, gateway, _] if self.check_node(gateway, now).is_ok() => Ok(gateway.subject()),
             _ => Err(Cause::Invalid.because("its recipient's gateway is not registered here")),
+        }
+    }
+
+    /// Anyone can send an Internet gateway a chain that is slow to check, so a new one is checked
+    /// off the threads that send pings.
+    async fn authorize_stranger(
+        self: &Arc<Self>,
+        message: &VerifiedRamf,
+        intermediates: Vec<Certificate>,
+        now: Timestamp,
+    ) -> Result<Result<TrustedPath, Invalid>, Denial> {
+        let (gateway, identity, message) = (self.clone(), self.identities.get(), message.clone());
+        let authorize = move |links: &Links| {
+            let (trusted, intermediates) = (&identity.certificates, &intermediates);
+            message.authorize(PathSearch { trusted, intermediates, links, now })
+        };
+        match authorize(&self.links.known_only()) {
+            Err(Invalid::TooMuchWork) => compute(move || Ok(authorize(&gateway.links))).await,
+            verdict => Ok(verdict),
         }
     }
 }

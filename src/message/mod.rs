@@ -1,4 +1,4 @@
-//! Awala's message formats: RAMF (RS-001), CMS, cargo, and what PoWeb exchanges. Pure.
+//! Awala's message formats: RAMF (RS-001), CMS, cargo, and what PoWeb exchanges. No I/O.
 //!
 //! Decoding and verifying are separate steps, with separate errors, because the protocols answer
 //! a malformed message differently from an invalid one.

@@ -2,6 +2,7 @@
 //! once and not with every parcel.
 
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
@@ -12,20 +13,31 @@ use super::{Certificate, Hash, Invalid, PublicKey};
 const CAPACITY: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 
 /// It holds only facts of arithmetic. Dates, constraints and trust are checked every time.
-pub struct Links(Mutex<LruCache<[u8; 32], ()>>);
+pub struct Links {
+    known: Arc<Mutex<LruCache<[u8; 32], ()>>>,
+    may_learn: bool,
+}
 
 impl Default for Links {
     fn default() -> Self {
-        Self(Mutex::new(LruCache::sparse(CAPACITY)))
+        Self { known: Arc::new(Mutex::new(LruCache::sparse(CAPACITY))), may_learn: true }
     }
 }
 
 impl Links {
+    /// With these, a search does no RSA: it gives [`Invalid::TooMuchWork`] at a link that is new.
+    pub fn known_only(&self) -> Self {
+        Self { known: self.known.clone(), may_learn: false }
+    }
+
     pub(super) fn verify(&self, child: &Certificate, issuer: &PublicKey) -> Result<(), Invalid> {
         let link = Hash::sha256([&issuer.id().0, child.der()]);
-        if self.0.lock().get(&link).is_none() {
+        if self.known.lock().get(&link).is_none() {
+            if !self.may_learn {
+                return Err(Invalid::TooMuchWork);
+            }
             child.verify_signature(issuer)?;
-            self.0.lock().put(link, ());
+            self.known.lock().put(link, ());
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! The Awala PKI (RS-002): keys, certificates, their issuance and their paths. Pure.
+//! The Awala PKI (RS-002): keys, certificates, their issuance and their paths. No I/O.
 
 mod algorithm;
 mod certificate;

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
+use tokio::task::yield_now;
 
 use super::opening::invalid;
 use super::{ONE_WAY, Tally};
@@ -37,7 +38,9 @@ impl Gateway {
         let plaintext = Bytes::from(self.decrypt(sealed, now).await?);
         let messages = MessageSet::read(&plaintext).map_err(invalid)?;
         let messages = messages.map(|message| plaintext.slice_ref(message));
-        let taken = stream::iter(messages).map(|message| self.take_message(ends, message));
+        // Each is verified in place, so pings get a turn between them.
+        let messages = stream::iter(messages).then(|message| yield_now().map(|()| message));
+        let taken = messages.map(|message| self.take_message(ends, message));
         let (mut taken, mut verdict) = (taken.buffered(AT_ONCE).boxed(), Ok(()));
         while let Some(outcome) = taken.next().await {
             match outcome {
@@ -50,7 +53,6 @@ impl Gateway {
                 }
                 Err(denial) => verdict = Err(denial),
             }
-            tokio::task::coop::consume_budget().await;
         }
         verdict
     }

@@ -30,6 +30,18 @@ fn a_path_stops_at_the_first_trusted_certificate() {
 }
 
 #[test]
+fn a_search_among_known_links_gives_up_at_a_new_one() {
+    let (chain, links) = (Chain::issued_at(NOW), Links::default());
+    let (trusted, intermediates) = (std::slice::from_ref(&chain.root), &chain.authorities());
+    let find = |links: &Links, leaf| {
+        PathSearch { trusted, intermediates, links, now: NOW }.find(leaf).map(drop)
+    };
+    assert_eq!(find(&links, &chain.endpoint), Ok(()));
+    assert_eq!(find(&links.known_only(), &chain.endpoint), Ok(()));
+    assert_eq!(find(&links.known_only(), &chain.pda), Err(Invalid::TooMuchWork));
+}
+
+#[test]
 fn a_missing_intermediate_leaves_no_path() {
     let Chain { root, endpoint, pda, .. } = &Chain::issued_at(NOW);
     assert_eq!(find(pda, &[endpoint], &[root]), Err(Invalid::NoPath));

@@ -4,6 +4,7 @@
 mod address;
 mod backoff;
 mod dial;
+mod diversion;
 mod dns;
 mod error;
 mod exchange;
@@ -29,6 +30,7 @@ use tokio::net::TcpStream;
 pub use address::{default_route, host_of, is_private};
 pub use backoff::Backoff;
 pub use dial::Dialer;
+pub use diversion::Diversion;
 pub use dns::{LastGood, Resolver};
 pub use error::{NetError, harmless};
 pub use exchange::{Answer, Content, Post, open_websocket};

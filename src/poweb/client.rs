@@ -24,8 +24,8 @@ use crate::message::{
     Registration, RegistrationRequest, Signer,
 };
 use crate::net::{
-    Answer, Content, NetError, Post, PostError, Pulse, Route, Site, Stream, WebSocketLimits,
-    harmless, open_websocket,
+    Answer, Content, Diversion, NetError, Post, PostError, Pulse, Route, Site, Stream,
+    WebSocketLimits, harmless, open_websocket,
 };
 use crate::pki::PrivateKey;
 
@@ -134,7 +134,7 @@ impl Client {
 }
 
 pub struct Collection {
-    socket: WebSocketStream<Box<dyn Stream>>,
+    socket: WebSocketStream<Diversion<Box<dyn Stream>>>,
     pulse: Pulse,
     /// What the server's clock said at the start, if it told.
     pub server_time: Option<Timestamp>,
@@ -156,14 +156,11 @@ impl Collection {
         stream: Box<dyn Stream>,
         signer: Signer<'_>,
     ) -> Result<Self, ClientError> {
-        let limits = WebSocketLimits {
-            read_buffer: 16 << 10,
-            unsent: 64 << 10,
-            frame: MAX_MESSAGE_SIZE,
-            message: MAX_MESSAGE_SIZE,
-        };
+        // With the messages diverted, the socket itself reads only control frames.
+        let limits =
+            WebSocketLimits { read_buffer: 256, unsent: 64 << 10, frame: 256, message: 256 };
         let (pulse, stream) = Pulse::of_reads(stream);
-        let socket = limits.apply(stream, Role::Client).await;
+        let socket = limits.apply(Diversion::new(stream, MAX_MESSAGE_SIZE), Role::Client).await;
         let date = answer.headers.get(header::DATE);
         let date = date.and_then(|date| DateTimeParser::new().parse_timestamp(date).ok());
         let server_time = date.map(|date| Timestamp::from_unix(date.as_second()));
@@ -214,7 +211,8 @@ impl Collection {
                 }
             };
             match next.ok_or(tungstenite::Error::ConnectionClosed)?? {
-                Message::Binary(bytes) => return Ok(Some(bytes)),
+                Message::Binary(_) => return Ok(Some(self.socket.get_mut().take_message())),
+                Message::Text(_) => drop(self.socket.get_mut().take_message()),
                 Message::Ping(_) => return Ok(None),
                 Message::Close(Some(frame)) => {
                     return Err(ClientError::Closed(
@@ -224,7 +222,7 @@ impl Collection {
                 }
                 // The desktop gateway gives no code when it is done.
                 Message::Close(None) => return Err(ClientError::Closed(1000, String::new())),
-                Message::Text(_) | Message::Pong(_) | Message::Frame(_) => {}
+                Message::Pong(_) | Message::Frame(_) => {}
             }
         }
     }

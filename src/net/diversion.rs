@@ -1,0 +1,224 @@
+//! Large WebSocket messages in memory that is given back.
+//!
+//! tungstenite keeps its read buffer at the size of the largest frame, and joins fragments in a
+//! growing buffer that the allocator then keeps. So it is shown each data frame without its payload:
+//! it still enforces the protocol and says when a message is complete, and the content waits here.
+
+use std::collections::VecDeque;
+use std::io::{self, Cursor};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, Bytes};
+use tokio::io::{AsyncBufRead, AsyncRead, AsyncWrite, BufReader, ReadBuf};
+use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::OpCode;
+
+use super::Stream;
+use crate::buffer;
+
+const READ_SIZE: usize = 16 << 10;
+/// RFC 6455, section 5.5.
+const MAX_CONTROL_SIZE: usize = 125;
+
+/// The connection under a client's WebSocket. A server's would have to unmask.
+pub struct Diversion<S> {
+    stream: BufReader<S>,
+    frames: Frames,
+}
+
+impl<S: Stream> Diversion<S> {
+    pub fn new(stream: S, max_message_size: usize) -> Self {
+        let frames = Frames { max_message_size, ..Frames::default() };
+        Self { stream: BufReader::with_capacity(READ_SIZE, stream), frames }
+    }
+
+    /// Call this once for each text or binary message that the WebSocket returns.
+    pub fn take_message(&mut self) -> Bytes {
+        self.frames.messages.pop_front().unwrap_or_default()
+    }
+}
+
+#[derive(Default)]
+struct Frames {
+    max_message_size: usize,
+    /// The frame so far, as tungstenite will see it.
+    frame: Vec<u8>,
+    /// Once the header is whole, with how much of the payload is still to come.
+    header: Option<(FrameHeader, usize)>,
+    finished_frame: Bytes,
+    message: Vec<u8>,
+    messages: VecDeque<Bytes>,
+}
+
+impl Frames {
+    /// Returns how much of `input` was used, which never passes the end of a frame.
+    fn feed(&mut self, input: &[u8]) -> io::Result<usize> {
+        let used = if let Some((header, missing)) = &mut self.header {
+            let piece = &input[..input.len().min(*missing)];
+            let to = if is_data(header) { &mut self.message } else { &mut self.frame };
+            to.extend_from_slice(piece);
+            *missing -= piece.len();
+            piece.len()
+        } else {
+            self.frame.push(input[0]);
+            let parsed = FrameHeader::parse(&mut Cursor::new(&self.frame));
+            if let Some((header, len)) = parsed.map_err(io::Error::other)? {
+                self.begin(header, usize::try_from(len).unwrap_or(usize::MAX))?;
+            }
+            1
+        };
+        if let Some((header, _)) = self.header.take_if(|(_, missing)| *missing == 0) {
+            self.finished_frame = std::mem::take(&mut self.frame).into();
+            if is_data(&header) && header.is_final {
+                self.messages.push_back(std::mem::take(&mut self.message).into());
+            }
+        }
+        Ok(used)
+    }
+
+    fn begin(&mut self, header: FrameHeader, len: usize) -> io::Result<()> {
+        if is_data(&header) {
+            let limit = self.max_message_size;
+            if len > limit - self.message.len() {
+                return Err(io::Error::other(format!("a message is over {limit} bytes")));
+            }
+            if self.message.capacity() == 0 {
+                self.message = buffer::with_capacity(if header.is_final { len } else { limit });
+            }
+            self.frame.clear();
+            header.format(0, &mut self.frame).map_err(io::Error::other)?;
+        } else if len > MAX_CONTROL_SIZE {
+            return Err(io::Error::other("a control frame is too long"));
+        }
+        self.header = Some((header, len));
+        Ok(())
+    }
+}
+
+fn is_data(header: &FrameHeader) -> bool {
+    matches!(header.opcode, OpCode::Data(_))
+}
+
+impl<S: Stream> AsyncRead for Diversion<S> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        output: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let Self { stream, frames } = self.get_mut();
+        while frames.finished_frame.is_empty() {
+            let input = ready!(Pin::new(&mut *stream).poll_fill_buf(context))?;
+            if input.is_empty() {
+                return Poll::Ready(Ok(()));
+            }
+            let used = frames.feed(input)?;
+            Pin::new(&mut *stream).consume(used);
+        }
+        let len = frames.finished_frame.len().min(output.remaining());
+        output.put_slice(&frames.finished_frame[..len]);
+        frames.finished_frame.advance(len);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: Stream> AsyncWrite for Diversion<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::StreamExt;
+    use tokio::io::AsyncWriteExt;
+    use tokio_tungstenite::WebSocketStream;
+    use tokio_tungstenite::tungstenite::Message;
+    use tokio_tungstenite::tungstenite::protocol::Role;
+
+    use super::*;
+
+    const LIMIT: usize = 70_000;
+    const FIRST: u8 = 0x02;
+    const MIDDLE: u8 = 0x00;
+    const LAST: u8 = 0x80;
+    const WHOLE: u8 = 0x82;
+    const TEXT: u8 = 0x81;
+    const PING: u8 = 0x89;
+
+    fn frame(first_octet: u8, payload: &[u8]) -> Vec<u8> {
+        let length = match payload.len() {
+            len @ ..126 => vec![u8::try_from(len).unwrap()],
+            len @ ..65_536 => [&[126], &u16::try_from(len).unwrap().to_be_bytes()[..]].concat(),
+            len => [&[127], &(len as u64).to_be_bytes()[..]].concat(),
+        };
+        [&[first_octet], &length[..], payload].concat()
+    }
+
+    /// The payloads of messages and pings, and the error that ends them.
+    async fn read(frames: &[Vec<u8>], piece_size: usize) -> (Vec<Bytes>, String) {
+        let (stream, mut server) = tokio::io::duplex(piece_size);
+        let bytes = frames.concat();
+        tokio::spawn(async move { server.write_all(&bytes).await });
+        let stream = Diversion::new(tokio::io::join(stream, tokio::io::sink()), LIMIT);
+        let mut socket = WebSocketStream::from_raw_socket(stream, Role::Client, None).await;
+        let mut payloads = Vec::new();
+        loop {
+            match socket.next().await.unwrap() {
+                Ok(Message::Ping(payload)) => payloads.push(payload),
+                Ok(message) => {
+                    assert!(message.is_empty());
+                    payloads.push(socket.get_mut().take_message());
+                }
+                Err(error) => return (payloads, error.to_string()),
+            }
+        }
+    }
+
+    #[tokio::test]
+    async fn messages_and_pings_arrive_whole_however_they_are_cut() {
+        let large: Vec<u8> = (0..=250).cycle().take(LIMIT).collect();
+        let frames = [
+            frame(WHOLE, &large),
+            frame(FIRST, &large[..300]),
+            frame(PING, b"ping"),
+            frame(MIDDLE, b""),
+            frame(LAST, &large[300..]),
+            frame(WHOLE, b""),
+            frame(TEXT, b"text"),
+            frame(WHOLE, b"cut short")[..5].to_vec(),
+        ];
+        for piece_size in [1, 2, 7, 4096, 1 << 20] {
+            let (payloads, _) = read(&frames, piece_size).await;
+            assert_eq!(payloads, [&large[..], b"ping", &large, b"", b"text"]);
+        }
+    }
+
+    #[tokio::test]
+    async fn limits_and_the_protocol_are_enforced() {
+        for (frames, reason) in [
+            (vec![frame(WHOLE, &vec![0; LIMIT + 1])], "over 70000 bytes"),
+            (vec![frame(FIRST, &vec![0; LIMIT]), frame(LAST, b"1")], "over 70000 bytes"),
+            (vec![vec![WHOLE, 127], vec![0xff; 8]], "over 70000 bytes"),
+            (vec![frame(PING, &[0; 126])], "control frame is too long"),
+            (vec![frame(LAST, b"end")], "nothing to continue"),
+            (vec![frame(FIRST, b"one"), frame(WHOLE, b"two")], "more fragments"),
+            (vec![vec![WHOLE, 0x81, 1, 2, 3, 4, 5]], "masked frame"),
+        ] {
+            let (payloads, error) = read(&frames, 4096).await;
+            assert!(payloads.is_empty() && error.contains(reason), "{reason}: {error}");
+        }
+    }
+}

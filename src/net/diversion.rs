@@ -2,7 +2,7 @@
 //!
 //! tungstenite keeps its read buffer at the size of the largest frame, and joins fragments in a
 //! growing buffer that the allocator then keeps. So it is shown each data frame without its payload:
-//! it still enforces the protocol and says when a message is complete, and the content waits here.
+//! it checks the order of frames and says when a message is complete, and the content waits here.
 
 use std::collections::VecDeque;
 use std::io::{self, Cursor};
@@ -83,9 +83,8 @@ impl Frames {
             if len > limit - self.message.len() {
                 return Err(io::Error::other(format!("a message is over {limit} bytes")));
             }
-            if self.message.capacity() == 0 {
-                self.message = buffer::with_capacity(if header.is_final { len } else { limit });
-            }
+            let most = if header.is_final { self.message.len() + len } else { limit };
+            buffer::reserve(&mut self.message, len, most);
             self.frame.clear();
             header.format(0, &mut self.frame).map_err(io::Error::other)?;
         } else if len > MAX_CONTROL_SIZE {

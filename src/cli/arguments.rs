@@ -15,7 +15,8 @@ use crate::store::{ParcelFilter, ParcelId, Queue};
 #[derive(Parser)]
 #[command(name = "awalad", version)]
 pub(super) struct Arguments {
-    /// The settings [default: /etc/awalad/awalad.toml for root, ~/.config/awalad/awalad.toml otherwise]
+    /// The settings [default: /etc/awalad/awalad.toml for root, ~/.config/awalad/awalad.toml
+    /// otherwise, and none for `tunnel proxy`]
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// Report in JSON

@@ -1,16 +1,13 @@
 //! The flags, INI file and variables of AWS's `localproxy`. The comments are the help text.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use clap::Parser;
 
 use super::Failure;
-use crate::config::{App, Authority, decode_text, endpoint_of_region, tunnel_endpoint};
+use crate::config::{App, Authority, endpoint_of_region, read_text, tunnel_endpoint};
 use crate::tunnel::Mode;
 
-const MAX_FILE_SIZE: u64 = 64 << 10;
 const VARIABLES: [(&str, &str); 4] = [
     ("AWSIOT_TUNNEL_ACCESS_TOKEN", "access-token"),
     ("AWSIOT_TUNNEL_CLIENT_TOKEN", "client-token"),
@@ -149,10 +146,7 @@ impl ProxyFlags {
 
 /// A line is never quoted, since it may be a token.
 fn read_ini(path: &Path) -> Result<Vec<(String, String)>, String> {
-    let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(MAX_FILE_SIZE).read_to_end(&mut bytes));
-    read.map_err(|error| error.to_string())?;
-    let text = decode_text(&bytes);
+    let text = read_text(path).map_err(|error| error.to_string())?;
     let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
     let settings = (1..).zip(lines).filter(|(_, line)| !line.is_empty() && !line.starts_with(';'));
     let is_key =

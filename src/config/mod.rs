@@ -18,7 +18,7 @@ pub use courier::{COURIER_PORT, Courier, courier_address};
 pub use listen_url::{ListenUrl, Service};
 pub use network::{Internet, Network, Upstream};
 use reader::Reader;
-pub use source::{Environment, decode_text};
+pub use source::{Environment, read_text};
 pub use tunnel::{App, Tunnel, TunnelDestination, endpoint_of_region, tunnel_endpoint};
 pub use url::{Authority, HttpsUrl, ProxyKind, ProxyUrl};
 pub use values::{LogLevel, LogOutput, Size};

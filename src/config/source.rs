@@ -124,7 +124,7 @@ impl Given {
     }
 }
 
-fn read_text(path: &Path) -> io::Result<String> {
+pub fn read_text(path: &Path) -> io::Result<String> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_SIZE {
@@ -134,7 +134,7 @@ fn read_text(path: &Path) -> io::Result<String> {
 }
 
 /// Editors save UTF-16 with or without a mark, and Latin-1 without saying so.
-pub fn decode_text(bytes: &[u8]) -> String {
+fn decode_text(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
     };

@@ -203,6 +203,7 @@ describe('tunnel proxy', { concurrency: 6, timeout: 300_000 }, () => {
     const cases = [
       [TOKEN, [...SOURCE, '-c', TLS.caFile], { AWSIOT_TUNNEL_ENDPOINT: endpoint }],
       ['ini==', config],
+      ['ini==', ['--config', scratchFile(`\ufeff${lines.join('\n')}`)]],
       ['flag', [...config, '-t', 'flag']],
       ['file', [...config, '--access-token-file', scratchFile('file\n')]],
     ];
@@ -213,6 +214,12 @@ describe('tunnel proxy', { concurrency: 6, timeout: 300_000 }, () => {
       assert.deepEqual([headers['access-token'], headers['client-token']], [token, clientToken]);
     }
     assert.equal(unused.calls.length, 0);
+  });
+
+  test('an INI file that is too large is refused, not cut short', async (t) => {
+    const proxy = TunnelProxy.to(t, await Service.start(t), [...SOURCE, '--config', scratchFile('#'.repeat(2 ** 20 + 1))]);
+    assert.equal(await proxy.exited(), 2);
+    assert.match(proxy.log, /larger than 1 MiB/);
   });
 
   test('a flag that needs V2 or V3 is refused with that reason', async (t) => {

@@ -1,6 +1,7 @@
 /* The kernel maps code 64 KiB at a time, so code that never runs costs memory if it lies beside
    code that does. This keeps together what an idle gateway has no use for. A pattern that stops
-   matching costs only that memory. Names are mangled: a crate's functions, then its trait methods. */
+   matching costs only that memory. Names are in rustc's legacy mangling: a crate's functions, then its
+   trait methods. */
 SECTIONS {
   .text.optional : {
     *(.text._ZN6rustls* .text._ZN*_$LT$rustls..*)

@@ -12,6 +12,7 @@ use super::control::{Channel, SyncStep, SyncTarget};
 use super::monitor::Monitor;
 use super::outgoing::Outgoing;
 use super::words::tally_in_words;
+use crate::clock::HOUR;
 use crate::config::Authority;
 use crate::courier::{
     Order, Progress, Reply, Stick, SyncError, find_courier, sync_with_courier, sync_with_stick,
@@ -24,7 +25,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const MISSES_TO_LEAVE: u32 = 3;
 /// So that a stick that hangs, or a command that is suspended, does not block every later sync.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(600);
-const RETRIES: Backoff = Backoff::new(PROBE_INTERVAL, Duration::from_secs(3600));
+const RETRIES: Backoff = Backoff::new(PROBE_INTERVAL, HOUR);
 
 pub(super) struct Couriers {
     monitor: Arc<Monitor>,

@@ -14,10 +14,11 @@ use tracing::Level;
 use super::logging::{Entry, Sink};
 use super::monitor::{Monitor, Report};
 use super::words::local_queue_label;
+use crate::clock::HOUR;
 
 const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
 /// Beyond this, a start or a repair is taken to hang.
-const LONGEST_TASK: Duration = Duration::from_secs(60 * 60);
+const LONGEST_TASK: Duration = HOUR;
 const EXTENSION_MICROSECONDS: u32 = 30_000_000;
 
 /// The sockets of socket activation.

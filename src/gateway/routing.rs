@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::{Cause, Denial, Gateway, Policy, compute};
+use crate::address::is_internet_address;
 use crate::clock::Timestamp;
-use crate::message::{VerifiedRamf, is_internet_address};
+use crate::message::VerifiedRamf;
 use crate::pki::{Certificate, Invalid, Links, NodeId, PathSearch, TrustedPath};
 use crate::store::Destination;
 

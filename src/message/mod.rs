@@ -28,7 +28,6 @@ pub use ramf::{InvalidMessage, MAX_MESSAGE_SIZE, Ramf, VerifiedRamf};
 pub use registration::{Registration, RegistrationAuthorization, RegistrationRequest};
 pub use signed_data::Signer;
 
-pub use crate::address::is_internet_address;
 pub use crate::asn1::Malformed;
 
 #[cfg(test)]

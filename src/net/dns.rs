@@ -17,11 +17,12 @@ use tokio::time::{Instant, timeout};
 
 use super::exchange::{Exchange, Post};
 use super::{Dialer, NetError, SrvRecord};
+use crate::clock::HOUR;
 use crate::config::{Authority, HttpsUrl};
 
 const MEDIA_TYPE: &str = "application/dns-message";
 const TIMEOUT: Duration = Duration::from_secs(10);
-const LONGEST_TTL: Duration = Duration::from_secs(3600);
+const LONGEST_TTL: Duration = HOUR;
 const NAMES_KEPT: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 const MAX_RECORDS: usize = 16;
 

@@ -1,5 +1,5 @@
-//! What every transport needs from the network: listeners, TLS, HTTP both ways, DNS, proxies,
-//! back-off, and uploads in bounded memory.
+//! What every transport needs from the network: listeners, TLS, HTTP both ways, WebSockets, DNS,
+//! proxies, back-off, and uploads in bounded memory.
 
 mod address;
 mod backoff;

@@ -14,6 +14,7 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_tungstenite::tungstenite::{self, Message};
 
+use super::link::MAX_REASON_LEN;
 use super::{
     CLOSE_UPON_COMPLETION, COUNTERSIGNATURE_SCHEMES, KEEP_ALIVE, Mode, STREAMING_MODE_HEADERS,
     media_type,
@@ -217,7 +218,7 @@ impl Collection {
                 Message::Close(Some(frame)) => {
                     return Err(ClientError::Closed(
                         frame.code.into(),
-                        harmless(&frame.reason, 123),
+                        harmless(&frame.reason, MAX_REASON_LEN),
                     ));
                 }
                 // The desktop gateway gives no code when it is done.

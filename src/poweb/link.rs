@@ -31,7 +31,7 @@ const MAX_MESSAGE_SIZE: usize = 128 << 10;
 pub(super) const FRAGMENT_SIZE: usize = 32 << 10;
 /// The payload of the ping that follows a fragment. Its pong proves that the fragment arrived.
 const AFTER_FRAGMENT: Bytes = Bytes::from_static(b"fragment");
-const MAX_REASON_LEN: usize = 123;
+pub(super) const MAX_REASON_LEN: usize = 123;
 
 /// RS-016: the client may come back at once.
 pub(super) const TRY_AGAIN: CloseCode = CloseCode::Library(4000);

@@ -3,6 +3,7 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::address::is_internet_address;
 
 fn registration(internet_address: &str) -> Registration {
     Registration {

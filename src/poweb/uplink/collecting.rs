@@ -14,9 +14,9 @@ use crate::clock::{HOUR, Timestamp};
 use crate::gateway::{Cause, Credentials, Leg};
 use crate::net::Backoff;
 use crate::poweb::client::{ClientError, Collection};
+use crate::poweb::link::TRY_AGAIN;
 use crate::poweb::{Event, Mode};
 
-const TRY_AGAIN: u16 = 4000;
 const HANDSHAKE_REFUSED: u16 = 1003;
 /// Some servers offer a parcel only once on a connection, so one that was left needs another.
 /// It gets one after this long without a delivery, or else after ever longer on a busy link, so
@@ -69,7 +69,7 @@ impl Collector {
             let Err(error) = self.connect().await else { continue };
             self.was_cut_off = matches!(error, ClientError::Connection(_));
             hasty_returns = if started.elapsed() < TICK { hasty_returns + 1 } else { 0 };
-            if matches!(error, ClientError::Closed(TRY_AGAIN, _))
+            if matches!(error, ClientError::Closed(code, _) if code == u16::from(TRY_AGAIN))
                 && hasty_returns <= MAX_HASTY_RETURNS
             {
                 tracing::debug!("{error}");

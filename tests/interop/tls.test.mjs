@@ -27,9 +27,13 @@ test('tls: version 1.3 is accepted and 1.2 is refused', async (t) => {
   const { port, caFile } = await setUp(t);
   async function negotiate(maxVersion) {
     const socket = tls.connect({ host: '127.0.0.1', port, ca: readFileSync(caFile), maxVersion });
-    t.after(() => socket.destroy());
-    await once(socket, 'secureConnect');
-    return socket.getProtocol();
+    try {
+      await once(socket, 'secureConnect');
+      return socket.getProtocol();
+    } finally {
+      // Left open, it could be reset when the daemon is killed, and that would fail the test.
+      socket.destroy();
+    }
   }
   assert.equal(await negotiate('TLSv1.3'), 'TLSv1.3');
   await assert.rejects(negotiate('TLSv1.2'), { code: 'ERR_SSL_TLSV1_ALERT_PROTOCOL_VERSION' });

@@ -9,7 +9,8 @@ import { endpointOf } from './lib/network.mjs';
 import { Node } from './lib/nodes.mjs';
 import { DAY, assertSameParcels, fromNow } from './lib/support.mjs';
 
-describe('upstream collection', { concurrency: true }, () => {
+// One at a time: making many parcels holds up this process, and so the pings of every stand-in in it.
+describe('upstream collection', () => {
   test('keep-alive mode is asked for in both spellings, and a parcel is pushed on to a waiting app', async (t) => {
     const { upstream, app } = await setUpPaired(t);
     const [{ headers }] = upstream.collections;
@@ -29,7 +30,7 @@ describe('upstream collection', { concurrency: true }, () => {
     const parcels = await (await upstream.routeTo(app)).parcels(50);
     // Killed at the first acknowledgement, with the rest still on their way.
     const killed = new Promise((resolve) =>
-      upstream.collections[0].socket.once('message', () => resolve(gateway.stop('SIGKILL'))),
+      upstream.collections.at(-1).socket.once('message', () => resolve(gateway.stop('SIGKILL'))),
     );
     parcels.forEach((parcel) => upstream.enqueue(parcel));
     await killed;
@@ -66,7 +67,9 @@ describe('upstream collection', { concurrency: true }, () => {
     assert.deepEqual(await app.collect(), [valid]);
     assert.equal(upstream.collections.length, 1);
   });
+});
 
+describe('upstream link', { concurrency: true }, () => {
   test('what cannot be stored now stays unacknowledged, and is fetched once there is room', async (t) => {
     const settings = { 'storage.max_size': '1MiB', 'storage.share_percent': 100 };
     const { upstream, gateway, app } = await setUpPaired(t, { settings });

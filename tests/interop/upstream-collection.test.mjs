@@ -29,11 +29,10 @@ describe('upstream collection', () => {
     const { upstream, gateway, app } = await setUpPaired(t);
     const parcels = await (await upstream.routeTo(app)).parcels(50);
     // Killed at the first acknowledgement, with the rest still on their way.
-    const killed = new Promise((resolve) =>
-      upstream.collections.at(-1).socket.once('message', () => resolve(gateway.stop('SIGKILL'))),
-    );
+    let killed;
+    upstream.onAcknowledgement = () => (killed ??= gateway.stop('SIGKILL'));
     parcels.forEach((parcel) => upstream.enqueue(parcel));
-    await killed;
+    await gateway.until('the kill', () => gateway.process.signalCode);
     await gateway.start();
     await gateway.until('the acknowledgements', () => upstream.queue.size === 0);
     assertSameParcels(await app.collect(), parcels);

@@ -30,6 +30,7 @@ export class InternetGateway extends HttpsListener {
   /** If set, the code with which a collection is closed straight after its handshake. */
   closesWith;
   sendsPings = true;
+  onAcknowledgement;
   /** The parcels that are not acknowledged yet, by delivery id. */
   queue = new Map();
   #sessionKeys = new Map();
@@ -150,7 +151,10 @@ export class InternetGateway extends HttpsListener {
       }
       this.collections.push(collection);
       if (this.closesWith) return socket.close(this.closesWith);
-      socket.on('message', (id) => this.queue.delete(id.toString()));
+      socket.on('message', (id) => {
+        this.queue.delete(id.toString());
+        this.onAcknowledgement?.();
+      });
       for (const id of this.queue.keys()) this.#offer(collection, id);
     });
     socket.send(Buffer.from(new core.HandshakeChallenge(nonce).serialize()));

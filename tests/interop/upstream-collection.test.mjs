@@ -9,7 +9,7 @@ import { endpointOf } from './lib/network.mjs';
 import { Node } from './lib/nodes.mjs';
 import { DAY, assertSameParcels, fromNow } from './lib/support.mjs';
 
-// One at a time: making many parcels holds up this process, and so the pings of every stand-in in it.
+// One at a time: these keep this process busy, which would delay the pings of each other's stand-ins.
 describe('upstream collection', () => {
   test('keep-alive mode is asked for in both spellings, and a parcel is pushed on to a waiting app', async (t) => {
     const { upstream, app } = await setUpPaired(t);

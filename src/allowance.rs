@@ -1,9 +1,15 @@
-//! A rate limit that lets a minute's worth come at once.
+//! Rate limits, for requests and for lines in the log.
 
-use std::time::Instant;
+use std::hash::Hash;
+use std::num::NonZeroUsize;
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use parking_lot::Mutex;
 
 use crate::clock::MINUTE;
 
+/// It lets a minute's worth come at once.
 #[derive(Clone, Copy)]
 pub struct Allowance {
     whole_at: Instant,
@@ -21,9 +27,42 @@ impl Allowance {
     }
 }
 
+/// Keeps a fault that every request meets from costing the log a line for each.
+pub struct LogThrottle<K> {
+    interval: Duration,
+    last_lines: Mutex<LruCache<K, Instant>>,
+}
+
+impl<K: Eq + Hash> LogThrottle<K> {
+    pub fn new(interval: Duration) -> Self {
+        const SUBJECTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+        Self { interval, last_lines: LruCache::sparse(SUBJECTS).into() }
+    }
+
+    /// Whether a line about `subject` is due. If so, the next one is not until the interval is over.
+    pub fn allows(&self, subject: K, now: Instant) -> bool {
+        let mut last_lines = self.last_lines.lock();
+        let is_due = last_lines.get(&subject).is_none_or(|last| now >= *last + self.interval);
+        if is_due {
+            last_lines.put(subject, now);
+        }
+        is_due
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_subject_gets_one_line_in_each_interval() {
+        let (throttle, start) = (LogThrottle::new(MINUTE), Instant::now());
+        let lines =
+            [('a', 0), ('a', 59), ('b', 59), ('a', 60), ('b', 60)].map(|(subject, seconds)| {
+                throttle.allows(subject, start + Duration::from_secs(seconds))
+            });
+        assert_eq!(lines, [true, false, true, true, false]);
+    }
 
     #[test]
     fn it_grows_back_evenly_and_only_to_a_minutes_worth() {

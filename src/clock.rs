@@ -32,6 +32,11 @@ impl Timestamp {
         Duration::from_secs(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
     }
 
+    /// Its day in UTC, such as 2027-01-31.
+    pub fn date(self) -> String {
+        self.to_string().split('T').take(1).collect()
+    }
+
     /// Whether this moment is past, even for a node whose clock is slower than ours.
     pub fn has_passed(self, now: Self) -> bool {
         self < now - DRIFT

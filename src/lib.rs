@@ -3,15 +3,19 @@
 //! The supported interfaces are the command line, the settings and the network protocols. Of this
 //! library, only [`main`] is. `docs/architecture.md` explains the modules.
 
+// Tests may well take a file that cannot be looked at for one that is missing.
+#![cfg_attr(test, allow(clippy::disallowed_methods))]
+
 mod address;
 mod allowance;
 mod asn1;
-mod buffer;
 mod cli;
 mod config;
 mod courier;
 mod daemon;
+mod files;
 mod gateway;
+mod memory;
 mod net;
 mod pohttp;
 mod poweb;

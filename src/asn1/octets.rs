@@ -50,7 +50,7 @@ impl<'a> Octets<'a> {
 
     /// A copy of the first `count` octets, or of all if there are fewer.
     pub fn prefix(&self, count: usize) -> Vec<u8> {
-        let mut prefix = crate::buffer::with_capacity(count);
+        let mut prefix = Vec::with_capacity(count);
         for chunk in self.chunks() {
             prefix.extend_from_slice(&chunk[..chunk.len().min(count - prefix.len())]);
         }

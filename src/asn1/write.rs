@@ -3,7 +3,6 @@
 use der::Encode;
 
 use super::tag;
-use crate::buffer;
 use crate::clock::Timestamp;
 
 /// The DER of a value of the `der` family.
@@ -26,7 +25,7 @@ pub fn element(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
     bytes
 }
 
-/// Elements built outwards from a large value, which is copied only once, at the end.
+/// Elements built outwards from a large value, which need not be copied for that.
 pub struct Around<'a> {
     head: Vec<u8>,
     inside: &'a [&'a [u8]],
@@ -47,7 +46,12 @@ impl<'a> Around<'a> {
     }
 
     pub fn join_after(&self, prefix: &[u8]) -> Vec<u8> {
-        buffer::joined(&[prefix].into_iter().chain(self.parts()).collect::<Vec<_>>())
+        [prefix].into_iter().chain(self.parts()).collect::<Vec<_>>().concat()
+    }
+
+    /// What goes before the value, and what goes after it.
+    pub fn into_ends(self) -> (Vec<u8>, Vec<u8>) {
+        (self.head, self.tail)
     }
 
     fn parts(&self) -> impl Iterator<Item = &[u8]> {

@@ -115,7 +115,7 @@ pub(super) enum ConfigCommand {
 
 #[derive(Subcommand)]
 pub(super) enum NodesCommand {
-    /// List the registered and the revoked
+    /// List the registered and the revoked, with what each has queued and when it was last seen
     List,
     /// Shut a key out, be it a local app's or a remote sender's
     Revoke {
@@ -134,7 +134,7 @@ pub(super) enum ParcelsCommand {
     /// List queued parcels, oldest first
     List(Selection),
     /// Delete the parcels that `list` shows for the same arguments
-    #[command(group = ArgGroup::new("which").args(["ids", "queue", "sender", "recipient", "all"]).required(true).multiple(true))]
+    #[command(group = ArgGroup::new("which").args(["ids", "queue", "sender", "recipient", "node", "all"]).required(true).multiple(true))]
     Delete {
         #[command(flatten)]
         selection: Selection,
@@ -222,6 +222,9 @@ pub(super) struct Selection {
     /// Only those for this node
     #[arg(long, value_name = "NODE")]
     recipient: Option<String>,
+    /// Only those that take this node's share, be they for it or from it
+    #[arg(long, value_name = "ID")]
+    node: Option<NodeId>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -231,11 +234,11 @@ enum QueueName {
 }
 
 impl From<Selection> for ParcelFilter {
-    fn from(Selection { ids, queue, sender, recipient }: Selection) -> Self {
+    fn from(Selection { ids, queue, sender, recipient, node }: Selection) -> Self {
         let queue = queue.map(|name| match name {
             QueueName::Local => Queue::Local,
             QueueName::Outbound => Queue::Outbound,
         });
-        Self { ids: ids.into_iter().map(ParcelId).collect(), queue, sender, recipient }
+        Self { ids: ids.into_iter().map(ParcelId).collect(), queue, sender, recipient, owner: node }
     }
 }

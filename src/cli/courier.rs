@@ -11,7 +11,7 @@ use super::{Failure, Output};
 use crate::config::Authority;
 use crate::courier::{Folder, Order, Stick, Summary};
 use crate::daemon::control::{Channel, ControlError, Request, SyncStep, SyncTarget};
-use crate::daemon::words::tally_in_words;
+use crate::daemon::words::{counted, tally_in_words};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -42,15 +42,32 @@ pub(super) async fn sync(
     if output.json || error.is_none() || summary != Summary::default() {
         let rows = [("Came in", summary.received), ("Went out", summary.sent)];
         let mut text = labelled(&rows.map(|(label, tally)| (label, tally_in_words(tally))));
-        if error.is_none() && dir.is_some() {
+        let is_on_system_disk = folder.is_some_and(|folder| folder.is_on_system_disk);
+        let warnings = warnings(summary, is_on_system_disk);
+        text.extend(warnings.iter().map(|warning| format!("\n{warning}")));
+        if error.is_none() && dir.is_some() && !is_on_system_disk {
             text += "\nAll is written, and the stick can be unmounted.";
         }
-        output.report(
-            &json!({ "received": summary.received, "sent": summary.sent, "error": error }),
-            &text,
-        )?;
+        let Summary { received, sent, unrequested } = summary;
+        let report = json!({
+            "received": received, "sent": sent, "unrequested_parcels": unrequested,
+            "warnings": warnings, "error": error,
+        });
+        output.report(&report, &text)?;
     }
     error.map_or(Ok(()), |error| Err(Failure::new(error)))
+}
+
+fn warnings(summary: Summary, is_on_system_disk: bool) -> Vec<String> {
+    let no_stick = "This folder is on the system's own disk, and not on a stick. \
+        Mount the stick and sync again, or copy the awala folder onto it.";
+    let unrequested = format!(
+        "Left behind: {} for homes that had no request on this stick. \
+         Parcels go only to a home that has asked, so sync there first, and bring the stick back.",
+        counted(summary.unrequested, "parcel")
+    );
+    let warnings = [(summary.unrequested > 0, unrequested), (is_on_system_disk, no_stick.into())];
+    warnings.into_iter().filter_map(|(is_true, warning)| is_true.then_some(warning)).collect()
 }
 
 async fn obey(daemon: &mut Channel, folder: &mut Folder, order: Order) -> Result<(), ControlError> {

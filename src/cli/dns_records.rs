@@ -12,7 +12,8 @@ pub(super) fn show(config: &Config, host: Option<&str>, output: Output) -> Resul
     let Some(own) = &config.internet else {
         return Err(Failure::usage("only an Internet gateway has DNS records; see `role`"));
     };
-    let host = host.unwrap_or(&own.address).trim_end_matches('.').to_lowercase();
+    let host =
+        host.or(own.host.as_deref()).unwrap_or(&own.address).trim_end_matches('.').to_lowercase();
     if !is_internet_address(&host) {
         return Err(Failure::usage("--host takes a domain name, with no scheme or port"));
     }

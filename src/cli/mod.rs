@@ -58,7 +58,7 @@ pub fn main() -> ExitCode {
 }
 
 fn start(command: Command, file: Option<&Path>, output: Output) -> Result<(), Failure> {
-    let config = || Config::load(file, &Environment::of_this_process());
+    let config = || Config::load(file, &Environment::of_this_process()?);
     match command {
         Command::Run => Ok(daemon::run(file)?),
         #[cfg(feature = "manuals")]
@@ -109,7 +109,7 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
             listing::parcels(daemon().await?, selection.into(), output).await
         }
         Management::Parcels(ParcelsCommand::Delete { selection, all }) => {
-            listing::delete_parcels(daemon().await?, selection.into(), all, output).await
+            listing::delete_parcels(&config.data_dir, selection.into(), all, output).await
         }
         Management::Key(KeyCommand::Rotate) => {
             let id = daemon().await?.ask(&Request::RotateKey).await?;
@@ -135,6 +135,7 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
         }
         Management::DnsRecords { host } => dns_records::show(config, host.as_deref(), output),
         Management::Backup { file } => {
+            daemon::check_self_signed(config)?;
             let id = store::back_up(&config.data_dir, &file).await?;
             report_id(id, "The backup holds its private key, so keep it safe.", output)
         }
@@ -150,13 +151,15 @@ fn report_id(id: NodeId, remark: &str, output: Output) -> Result<(), Failure> {
 }
 
 fn check_config(config: &Config, output: Output) -> Result<(), Failure> {
-    daemon::check_tls_files(config)?;
+    let warnings = daemon::check_tls_files(config)?;
+    let warnings: Vec<_> = warnings.iter().map(|warning| warning.text().to_string()).collect();
     let file = config.file.as_ref().map(|file| file.display().to_string());
-    let text = match &file {
+    let mut text = match &file {
         Some(file) => format!("{} is valid.", output::printable(file)),
         None => "There is no config file, and the defaults are valid.".into(),
     };
-    output.report(&json!({ "valid": true, "file": file }), &text)
+    text.extend(warnings.iter().map(|warning| format!("\nWarning: {warning}.")));
+    output.report(&json!({ "valid": true, "file": file, "warnings": warnings }), &text)
 }
 
 fn show_config(config: &Config, output: Output) -> Result<(), Failure> {

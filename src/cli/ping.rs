@@ -11,7 +11,10 @@ use super::{Failure, Output};
 use crate::clock::{Clock, SystemClock};
 use crate::config::Authority;
 use crate::daemon::control::{Channel, LocalRoute, Request};
-use crate::message::{DetachedSignature, Header, MessageKind, Purpose, Ramf, Signer};
+use crate::memory::Budget;
+use crate::message::{
+    DetachedSignature, Header, MAX_MESSAGE_SIZE, MessageKind, Purpose, Ramf, Signer,
+};
 use crate::net::{Dialer, Route, Trust, Use};
 use crate::pki::{CertificateKind, Issuer, PrivateKey, random_bytes};
 use crate::poweb::{Client, Event, Mode};
@@ -73,7 +76,8 @@ async fn round_trip(
     let countersignature = DetachedSignature::sign(Purpose::ParcelDelivery, &parcel, signer)?;
     client.deliver(&parcel, &countersignature).await?;
     let signer = Signer { key: recipient, certificate: &recipient_certificate };
-    let mut collection = client.collect(signer, Mode::CloseUponCompletion).await?;
+    let mut collection =
+        client.collect(signer, Mode::CloseUponCompletion, Budget::new(1, MAX_MESSAGE_SIZE)).await?;
     let mut collected = Vec::new();
     loop {
         match collection.next().await? {

@@ -1,8 +1,8 @@
 //! `tunnel proxy`: one end of a tunnel, with no daemon and no settings of ours.
 
-use std::fs;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
+use std::{fs, io};
 
 use rustls::pki_types::CertificateDer;
 use tokio::net::{TcpListener, lookup_host};
@@ -12,6 +12,7 @@ use super::Failure;
 use super::proxy_flags::ProxyFlags;
 use crate::config::{Log, LogLevel, LogOutput, ProxyUrl};
 use crate::daemon::Logs;
+use crate::files;
 use crate::net::{Dialer, Trust, Use, tls};
 use crate::tunnel::{Local, Mode, Proxy, Token};
 
@@ -93,18 +94,30 @@ async fn look_up(name: &str) -> Option<IpAddr> {
 }
 
 fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    let files = match fs::read_dir(path) {
-        Ok(entries) => entries.flatten().map(|entry| entry.path()).collect(),
-        Err(_) => vec![path.to_owned()],
-    };
-    let read = |file: &Path| tls::read_roots(&fs::read(file).ok()?).ok();
-    let roots: Vec<_> = files
-        .iter()
-        .filter(|file| file.is_file())
-        .filter_map(|file| read(file))
-        .flatten()
-        .collect();
-    if roots.is_empty() && !path.is_dir() {
+    let unreadable =
+        |file: &Path, error: io::Error| format!("cannot read {}: {error}", file.display());
+    let is_folder = files::metadata(path)
+        .map_err(|error| unreadable(path, error))?
+        .is_some_and(|found| found.is_dir());
+    let mut paths = vec![path.to_owned()];
+    if is_folder {
+        let entries =
+            fs::read_dir(path).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+        paths = entries.map_err(|error| unreadable(path, error))?;
+    }
+    let mut roots = Vec::new();
+    for file in &paths {
+        let is_file = files::metadata(file).map(|found| found.is_some_and(|found| found.is_file()));
+        match is_file.and_then(|is_file| is_file.then(|| fs::read(file)).transpose()) {
+            Ok(pem) => {
+                roots.extend(pem.and_then(|pem| tls::read_roots(&pem).ok()).unwrap_or_default())
+            }
+            // A system's folder of certificates may hold private files too.
+            Err(error) if is_folder && error.kind() == io::ErrorKind::PermissionDenied => {}
+            Err(error) => return Err(unreadable(file, error)),
+        }
+    }
+    if roots.is_empty() && !is_folder {
         return Err(format!(
             "{} is neither a folder nor a readable PEM certificate",
             path.display()

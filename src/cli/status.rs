@@ -5,22 +5,25 @@ use super::output::{Output, labelled, printable};
 use crate::clock::{Clock, SystemClock};
 use crate::daemon::Report;
 use crate::daemon::words::{
-    counted, in_words, link_in_words, local_queue_label, queue_in_words, split_advice,
+    Headline, counted, in_words, link_in_words, local_queue_label, queue_in_words,
 };
 
 pub(super) fn show(report: &Report, output: Output) -> Result<(), Failure> {
-    output.report(report, &format!("{}\n\n{}", verdict(&report.status.warnings), facts(report)))
+    output.report(report, &format!("{}\n\n{}", printable(&verdict(report)), facts(report)))
 }
 
-fn verdict(warnings: &[String]) -> String {
-    if warnings.is_empty() {
-        return "The gateway is running, and all is well.".into();
+fn verdict(report: &Report) -> String {
+    match Headline::of(report, SystemClock.now()) {
+        Headline::AllIsWell => "The gateway is running, and all is well.".into(),
+        Headline::Offline(since) => format!("The gateway is running, but offline.\n{since}"),
+        Headline::NeedsAttention(warnings) => {
+            let item = |(problem, advice)| format!("\n\n  Wrong:  {problem}\n  To do:  {advice}");
+            format!(
+                "The gateway is running, but needs attention.{}",
+                warnings.into_iter().map(item).collect::<String>()
+            )
+        }
     }
-    let items = warnings.iter().map(|warning| match split_advice(warning) {
-        (problem, Some(advice)) => format!("\n\n  Wrong:  {problem}\n  To do:  {advice}"),
-        (problem, None) => format!("\n\n  Wrong:  {problem}"),
-    });
-    printable(&format!("The gateway is running, but needs attention.{}", items.collect::<String>()))
 }
 
 fn facts(report: &Report) -> String {

@@ -20,6 +20,9 @@ pub struct Upstream {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Internet {
     pub address: String,
+    /// The server's own name, which its TLS certificate must have.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub host: Option<String>,
     /// Without a list, any may register.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub allowed_gateways: Option<Vec<NodeId>>,
@@ -51,6 +54,7 @@ impl Upstream {
 
 impl Internet {
     pub(super) fn read(reader: &mut Reader, role: Role) -> Option<Self> {
+        let host = reader.get("internet.host", address);
         let address = reader.get("internet.address", address);
         let allowed_gateways = reader.get("internet.allowed_gateways", values::list);
         let quota = reader.get("internet.quota", values::size(1..=1 << 50));
@@ -66,7 +70,7 @@ impl Internet {
             }
             _ => {}
         }
-        Some(Self { address: address?, allowed_gateways, quota, allow_private_targets })
+        Some(Self { address: address?, host, allowed_gateways, quota, allow_private_targets })
     }
 }
 

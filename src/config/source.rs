@@ -1,7 +1,7 @@
 //! Finding the settings, and merging the file with the environment.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -9,7 +9,9 @@ use std::path::{Path, PathBuf};
 use config::{FileFormat, Source, Value, ValueKind};
 
 use super::ConfigError;
+use crate::files;
 
+const SERVICE_FOLDER: &str = "/var/lib/awalad";
 const MAX_FILE_SIZE: u64 = 1 << 20;
 const VARIABLE_PREFIX: &str = "AWALAD_";
 const TOP_LEVEL_VARIABLES: [&str; 2] = ["AWALAD_DATA_DIR", "AWALAD_ROLE"];
@@ -23,14 +25,24 @@ pub struct Environment {
 }
 
 impl Environment {
-    pub fn of_this_process() -> Self {
+    pub fn of_this_process() -> Result<Self, ConfigError> {
         let variables = std::env::vars_os()
             .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
             .collect();
         let user = rustix::process::geteuid();
-        let is_service =
-            fs::metadata("/var/lib/awalad").is_ok_and(|folder| folder.uid() == user.as_raw());
-        Self { variables, is_system: user.is_root() || is_service }
+        // A wrong guess would choose another data folder, and so another identity.
+        let is_system = user.is_root()
+            || match files::metadata(Path::new(SERVICE_FOLDER)) {
+                Ok(folder) => folder.is_some_and(|folder| folder.uid() == user.as_raw()),
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => false,
+                Err(error) => {
+                    return Err(ConfigError {
+                        origin: SERVICE_FOLDER.into(),
+                        problem: error.to_string(),
+                    });
+                }
+            };
+        Ok(Self { variables, is_system })
     }
 
     pub(super) fn default_data_dir(&self) -> Option<PathBuf> {

@@ -1,24 +1,19 @@
 //! A private gateway's exchange with a courier: collect, pause, deliver.
 
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
-use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, stream};
-use hyper::Uri;
-use hyper::body::Incoming;
+use futures_util::stream;
 use hyper::client::conn::http2::{Builder, SendRequest};
-use hyper::http::uri::PathAndQuery;
+use hyper::header;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::client::{Grpc, GrpcService};
-use tonic::{Code, Request, Status, Streaming};
 
-use super::cogrpc::{Ack, Codec, DIALECTS, Delivery, Dialect, MAX_DELIVERY_SIZE};
+use super::cogrpc::{Ack, DIALECTS, Delivery, Dialect, MAX_DELIVERY_SIZE};
+use super::grpc::{self, Messages, Outgoing, Status, code};
 use super::{Progress, SyncError, let_apps_answer};
 use crate::config::{Authority, COURIER_PORT};
 use crate::gateway::{Gateway, Shipment};
@@ -27,6 +22,9 @@ use crate::net::{Dialer, NetError, Pulse, Trust, Use, default_route, harmless, i
 const PATIENCE: Duration = Duration::from_secs(30);
 /// A courier may wait for ever for an acknowledgement that we have withheld.
 const PATIENCE_WHEN_OWING: Duration = Duration::from_secs(5);
+
+/// How much a courier may send ahead of what we have read. It is enough to fill a Wi-Fi link.
+const WINDOW: u32 = 256 << 10;
 
 /// A phone that is a courier is also the router of its own Wi-Fi network.
 pub fn find_courier(configured: Option<Authority>) -> Result<Authority, SyncError> {
@@ -56,13 +54,14 @@ pub async fn sync_with_courier(
     let_apps_answer(progress).await;
     // Only now, since what came in may have brought a new certificate.
     for shipment in gateway.shipments().await? {
-        courier.deliver(shipment, progress).await?;
+        courier.deliver(gateway, shipment, progress).await?;
     }
     collected
 }
 
 struct Courier {
-    grpc: Grpc<Connection>,
+    sender: SendRequest<grpc::Body>,
+    address: Authority,
     pulse: Pulse,
     _driver: AbortOnDropHandle<hyper::Result<()>>,
 }
@@ -76,12 +75,16 @@ impl Courier {
         let trust = if addresses.iter().copied().all(is_private) { Trust::Any } else { public };
         let dialer = Dialer::new(Some(trust), Use::Http2, None)?;
         let (pulse, stream) = Pulse::of(dialer.open_at(address, &addresses).await?);
-        let handshake = Builder::new(TokioExecutor::new()).handshake(TokioIo::new(stream));
+        let mut http = Builder::new(TokioExecutor::new());
+        http.initial_stream_window_size(WINDOW).initial_connection_window_size(WINDOW);
+        let handshake = http.handshake(TokioIo::new(stream));
         let (sender, driver) = handshake.await.map_err(|error| NetError::caused_by(&error))?;
-        let origin: Uri = format!("https://{address}").parse().map_err(NetError::new)?;
-        let grpc = Grpc::with_origin(Connection(sender), origin)
-            .max_decoding_message_size(MAX_DELIVERY_SIZE);
-        Ok(Self { grpc, pulse, _driver: AbortOnDropHandle::new(tokio::spawn(driver)) })
+        Ok(Self {
+            sender,
+            address: address.clone(),
+            pulse,
+            _driver: AbortOnDropHandle::new(tokio::spawn(driver)),
+        })
     }
 
     async fn collect(
@@ -97,8 +100,8 @@ impl Courier {
         let mut verdict = Ok(());
         loop {
             let patience = if verdict.is_ok() { PATIENCE } else { PATIENCE_WHEN_OWING };
-            let Delivery { id, cargo } = match self.pulse.wait(patience, deliveries.message()).await
-            {
+            let _memory = gateway.memory().for_message(MAX_DELIVERY_SIZE).await;
+            let Delivery { id, cargo } = match self.pulse.wait(patience, deliveries.next()).await {
                 Some(Ok(Some(delivery))) => delivery,
                 Some(Ok(None)) => return verdict,
                 Some(Err(status)) => return verdict.and(Err(status.into())),
@@ -117,11 +120,14 @@ impl Courier {
     /// Each cargo is packed only when the one before it has been acknowledged.
     async fn deliver(
         &mut self,
+        gateway: &Gateway,
         mut shipment: Shipment,
         progress: &Progress,
     ) -> Result<(), SyncError> {
-        let mut call: Option<(mpsc::Sender<Delivery>, Streaming<Ack>)> = None;
-        while let Some((cargo, tally)) = shipment.next_cargo(usize::MAX).await? {
+        let mut call: Option<(mpsc::Sender<Delivery>, Messages)> = None;
+        loop {
+            let _memory = gateway.memory().for_message(MAX_DELIVERY_SIZE).await;
+            let Some((cargo, tally)) = shipment.next_cargo(usize::MAX).await? else { break };
             let delivery = Delivery::new(cargo);
             let id = delivery.id.clone();
             let (_, acks) = match &mut call {
@@ -134,7 +140,7 @@ impl Courier {
                     call.insert(self.open(|dialect| (dialect.deliver, None), Some(delivery)).await?)
                 }
             };
-            let ack = self.pulse.wait(PATIENCE, acks.message()).await.transpose()?.flatten();
+            let ack = self.pulse.wait(PATIENCE, acks.next()).await.transpose()?.flatten();
             if ack != Some(Ack { id }) {
                 return Err(SyncError(
                     "the courier did not acknowledge a cargo; it may be full".into(),
@@ -144,21 +150,17 @@ impl Courier {
         }
         if let Some((deliveries, mut acks)) = call {
             drop(deliveries);
-            self.pulse.wait(PATIENCE_WHEN_OWING, acks.message()).await;
+            self.pulse.wait(PATIENCE_WHEN_OWING, acks.next::<Ack>()).await;
         }
         Ok(())
     }
 
     /// Starts a call, in whichever dialect the courier has. `method` gives its path and its token.
-    async fn open<Out, In>(
+    async fn open<Out: Outgoing + Clone>(
         &mut self,
         method: impl Fn(Dialect) -> (&'static str, Option<String>),
         first: Option<Out>,
-    ) -> Result<(mpsc::Sender<Out>, Streaming<In>), Status>
-    where
-        Out: prost::Message + Clone + 'static,
-        In: prost::Message + Default + 'static,
-    {
+    ) -> Result<(mpsc::Sender<Out>, Messages), Status> {
         let mut opened = Err(silent());
         for dialect in DIALECTS {
             let ((path, token), (sender, outgoing)) = (method(dialect), mpsc::channel(1));
@@ -166,55 +168,45 @@ impl Courier {
                 sender.try_send(first).ok();
             }
             opened = self.call(path, token, outgoing).await.map(|incoming| (sender, incoming));
-            if !opened.as_ref().is_err_and(|status| status.code() == Code::Unimplemented) {
+            if !opened.as_ref().is_err_and(|status| status.code == code::UNIMPLEMENTED) {
                 break;
             }
         }
         opened
     }
 
-    async fn call<Out, In>(
+    async fn call(
         &mut self,
-        path: &'static str,
+        path: &str,
         token: Option<String>,
-        mut outgoing: mpsc::Receiver<Out>,
-    ) -> Result<Streaming<In>, Status>
-    where
-        Out: prost::Message + 'static,
-        In: prost::Message + Default + 'static,
-    {
-        let mut request = Request::new(stream::poll_fn(move |cx| outgoing.poll_recv(cx)));
-        if let Some(token) = token.and_then(|token| token.parse().ok()) {
-            request.metadata_mut().insert("authorization", token);
-        }
-        let call = self.grpc.streaming(request, PathAndQuery::from_static(path), Codec::new());
-        Ok(self.pulse.wait(PATIENCE, call).await.ok_or_else(silent)??.into_inner())
+        mut outgoing: mpsc::Receiver<impl Outgoing>,
+    ) -> Result<Messages, Status> {
+        let request = hyper::Request::post(format!("https://{}{path}", self.address))
+            .header(header::CONTENT_TYPE, grpc::MEDIA_TYPE)
+            .header(header::TE, "trailers");
+        let request = token
+            .into_iter()
+            .fold(request, |request, token| request.header(header::AUTHORIZATION, token));
+        let body = grpc::request_body(stream::poll_fn(move |context| outgoing.poll_recv(context)));
+        let request = request.body(body).map_err(|fault| Status::new(code::INTERNAL, fault))?;
+        let response = self
+            .pulse
+            .wait(PATIENCE, self.sender.send_request(request))
+            .await
+            .ok_or_else(silent)?;
+        let response = response
+            .map_err(|error| Status::new(code::UNAVAILABLE, NetError::caused_by(&error)))?;
+        Messages::of_response(response, MAX_DELIVERY_SIZE)
     }
 }
 
 fn silent() -> Status {
-    Status::deadline_exceeded("it stopped answering")
+    Status::new(code::DEADLINE_EXCEEDED, "it stopped answering")
 }
 
 impl From<Status> for SyncError {
     fn from(status: Status) -> Self {
-        let (code, reason) = (status.code(), harmless(status.message(), 200));
-        Self(format!("the exchange with the courier failed: {reason} ({code:?})"))
-    }
-}
-
-struct Connection(SendRequest<tonic::body::Body>);
-
-impl GrpcService<tonic::body::Body> for Connection {
-    type ResponseBody = Incoming;
-    type Error = hyper::Error;
-    type Future = BoxFuture<'static, hyper::Result<hyper::Response<Incoming>>>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<hyper::Result<()>> {
-        self.0.poll_ready(cx)
-    }
-
-    fn call(&mut self, request: hyper::Request<tonic::body::Body>) -> Self::Future {
-        self.0.send_request(request).boxed()
+        let (code, reason) = (status.name(), harmless(&status.message, 200));
+        Self(format!("the exchange with the courier failed: {reason} ({code})"))
     }
 }

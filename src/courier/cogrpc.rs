@@ -1,14 +1,9 @@
 //! The names and messages of CogRPC.
 
-use std::marker::PhantomData;
-
 use bytes::Bytes;
 use prost::Message;
-use tonic::Status;
-use tonic::codec::{self, BufferSettings, EncodeBuf, Encoder};
-use tonic_prost::ProstDecoder;
 
-use crate::buffer;
+use super::grpc::Outgoing;
 use crate::pki::random_bytes;
 
 /// Deployed software has the first, and RS-008 the second.
@@ -59,36 +54,32 @@ impl Delivery {
     }
 }
 
-/// Like the stock one, but the memory of a cargo that has been sent goes back to the system.
-pub(super) struct Codec<Out, In>(PhantomData<fn(Out) -> In>);
-
-impl<Out, In> Codec<Out, In> {
-    pub fn new() -> Self {
-        Self(PhantomData)
+impl Outgoing for Delivery {
+    fn into_parts(self) -> (Vec<u8>, Bytes) {
+        /// Field 2, with a length.
+        const CARGO_KEY: u8 = 2 << 3 | 2;
+        let mut start = Self { id: self.id, cargo: Bytes::new() }.encode_to_vec();
+        start.push(CARGO_KEY);
+        // It cannot fail, since a vector grows.
+        prost::encode_length_delimiter(self.cargo.len(), &mut start).ok();
+        (start, self.cargo)
     }
 }
 
-impl<Out: Message + 'static, In: Message + Default + 'static> codec::Codec for Codec<Out, In> {
-    type Encode = Out;
-    type Decode = In;
-    type Encoder = Self;
-    type Decoder = ProstDecoder<In>;
-
-    fn encoder(&mut self) -> Self {
-        Self::new()
-    }
-
-    fn decoder(&mut self) -> Self::Decoder {
-        ProstDecoder::new(BufferSettings::default())
+impl Outgoing for Ack {
+    fn into_parts(self) -> (Vec<u8>, Bytes) {
+        (self.encode_to_vec(), Bytes::new())
     }
 }
 
-impl<Out: Message, In> Encoder for Codec<Out, In> {
-    type Item = Out;
-    type Error = Status;
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    fn encode(&mut self, message: Out, to: &mut EncodeBuf<'_>) -> Result<(), Status> {
-        to.reserve(buffer::capacity_for(message.encoded_len()));
-        message.encode(to).map_err(|error| Status::internal(error.to_string()))
+    #[test]
+    fn the_parts_of_a_delivery_are_its_encoding() {
+        let delivery = Delivery::new(vec![7; 70_000].into());
+        let (start, cargo) = delivery.clone().into_parts();
+        assert_eq!([&start[..], &cargo].concat(), delivery.encode_to_vec());
     }
 }

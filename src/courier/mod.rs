@@ -3,6 +3,7 @@
 mod client;
 mod cogrpc;
 mod folder;
+mod grpc;
 mod server;
 mod stick;
 
@@ -26,6 +27,9 @@ const PAUSE: Duration = Duration::from_secs(5);
 pub struct Summary {
     pub received: Tally,
     pub sent: Tally,
+    /// At an Internet gateway, the parcels for homes that had no request on the stick.
+    #[serde(default)]
+    pub unrequested: u64,
 }
 
 /// A sync adds to it as it goes, so that one that fails still says what it did.

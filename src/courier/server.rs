@@ -8,23 +8,22 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
-use futures_util::future::BoxFuture;
-use futures_util::stream::{self, BoxStream};
-use futures_util::{FutureExt, StreamExt};
+use futures_util::stream;
+use hyper::header;
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio_util::sync::CancellationToken;
-use tonic::server::{Grpc, StreamingService};
-use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::cogrpc::{Ack, Codec, DIALECTS, Delivery, MAX_ACK_SIZE, MAX_DELIVERY_SIZE};
+use super::cogrpc::{Ack, DIALECTS, Delivery, MAX_ACK_SIZE, MAX_DELIVERY_SIZE};
+use super::grpc::{self, Messages, Status, code};
 use crate::gateway::{Action, Cause, Cca, Denial, Gateway, Shipment};
+use crate::memory::{Slot, Slots};
 use crate::net::http::{self, Protocol, Visit};
-use crate::net::{Door, Pulse, Slot, Slots, Stream, Use, host_of};
+use crate::net::{Door, Pulse, Stream, Tariff, Use, host_of};
 
 const MAX_CONNECTIONS: usize = 64;
-/// Each may hold three copies of a cargo.
+/// Each may hold two cargoes.
 const MAX_CALLS: usize = 8;
 const MAX_CALLS_BY_ONE: usize = 2;
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -50,20 +49,19 @@ impl Server {
         request: http::Request,
         source: IpAddr,
         pulse: Pulse,
-    ) -> hyper::Response<tonic::body::Body> {
+    ) -> hyper::Response<grpc::Body> {
         let Some(slot) = self.calls.try_take(host_of(source)) else {
-            return Status::unavailable("too many calls are in progress").into_http();
+            return Status::new(code::UNAVAILABLE, "too many calls are in progress")
+                .into_response();
         };
         let call = Arc::new(Call { gateway: self.gateway.clone(), source, pulse, _slot: slot });
         let path = request.uri().path();
         if DIALECTS.iter().any(|dialect| dialect.deliver == path) {
-            let mut grpc = Grpc::new(Codec::new()).max_decoding_message_size(MAX_DELIVERY_SIZE);
-            grpc.streaming(Deliver(call), request).await
+            call.take_cargo(Messages::new(request.into_body(), MAX_DELIVERY_SIZE))
         } else if DIALECTS.iter().any(|dialect| dialect.collect == path) {
-            let mut grpc = Grpc::new(Codec::new()).max_decoding_message_size(MAX_ACK_SIZE);
-            grpc.streaming(Collect(call), request).await
+            call.give_cargo(request).await.unwrap_or_else(Status::into_response)
         } else {
-            Status::unimplemented("there is no such method").into_http()
+            Status::new(code::UNIMPLEMENTED, "there is no such method").into_response()
         }
     }
 }
@@ -84,6 +82,8 @@ impl Protocol for Server {
         if visit.is_over_limit {
             return Ok(());
         }
+        // HTTP/2's own windows bound what a connection holds.
+        visit.meter().switch_to(Tariff::UNMETERED);
         let ((pulse, stream), source) = (Pulse::of(stream), visit.peer.ip());
         let service = service_fn(|request| {
             let (server, pulse) = (self.clone(), pulse.clone());
@@ -107,29 +107,26 @@ struct Call {
     _slot: Slot<IpAddr>,
 }
 
-type Answers<T> = BoxStream<'static, Result<T, Status>>;
-type Opening<T> = BoxFuture<'static, Result<Response<Answers<T>>, Status>>;
-
 impl Call {
     fn refuse(&self, denial: Denial) -> Status {
         let code = match denial.cause {
-            Cause::Malformed | Cause::Invalid => Code::Unauthenticated,
-            Cause::Forbidden => Code::PermissionDenied,
-            Cause::Full | Cause::TooFast | Cause::Unavailable | Cause::Failed => Code::Unavailable,
+            Cause::Malformed | Cause::Invalid => code::UNAUTHENTICATED,
+            Cause::Forbidden => code::PERMISSION_DENIED,
+            Cause::Full | Cause::TooFast | Cause::Unavailable | Cause::Failed => code::UNAVAILABLE,
         };
-        self.gateway.note_refusal(Action::CourierCall, self.source, code as u16, &denial.reason);
+        self.gateway.note_refusal(Action::CourierCall, self.source, code, &denial.reason);
         Status::new(code, denial.reason)
     }
 
     /// A cargo that has to wait does not hold up those behind it, which may be other homes'.
     async fn next_ack(
         &self,
-        deliveries: &mut Streaming<Delivery>,
+        deliveries: &mut Messages,
         postponed: &mut Option<Denial>,
     ) -> Result<Option<Ack>, Status> {
         loop {
             let patience = if postponed.is_some() { SHORT_PATIENCE } else { PATIENCE };
-            let delivery = self.pulse.wait(patience, deliveries.message()).await.transpose()?;
+            let delivery = self.pulse.wait(patience, deliveries.next()).await.transpose()?;
             let Some(Delivery { id, cargo }) = delivery.flatten() else {
                 return postponed.take().map_or(Ok(None), |denial| Err(self.refuse(denial)));
             };
@@ -150,43 +147,30 @@ impl Call {
         let (cca, shipment) = self.gateway.answer_request(cca.into()).await?;
         cca.count_try().await.map(|()| (cca, shipment))
     }
-}
 
-struct Deliver(Arc<Call>);
-
-impl StreamingService<Delivery> for Deliver {
-    type Response = Ack;
-    type ResponseStream = Answers<Ack>;
-    type Future = Opening<Ack>;
-
-    fn call(&mut self, request: Request<Streaming<Delivery>>) -> Self::Future {
-        let start = (self.0.clone(), request.into_inner(), None);
-        let acks = stream::try_unfold(start, |(call, mut deliveries, mut postponed)| async move {
-            let ack = call.next_ack(&mut deliveries, &mut postponed).await?;
-            Ok(ack.map(|ack| (ack, (call, deliveries, postponed))))
-        });
-        async { Ok(Response::new(acks.boxed())) }.boxed()
+    fn take_cargo(self: Arc<Self>, deliveries: Messages) -> hyper::Response<grpc::Body> {
+        let start = (self, deliveries, None);
+        grpc::respond(stream::try_unfold(
+            start,
+            |(call, mut deliveries, mut postponed)| async move {
+                let ack = call.next_ack(&mut deliveries, &mut postponed).await?;
+                Ok(ack.map(|ack| (ack, (call, deliveries, postponed))))
+            },
+        ))
     }
-}
 
-struct Collect(Arc<Call>);
-
-impl StreamingService<Ack> for Collect {
-    type Response = Delivery;
-    type ResponseStream = Answers<Delivery>;
-    type Future = Opening<Delivery>;
-
-    fn call(&mut self, request: Request<Streaming<Ack>>) -> Self::Future {
-        let (call, (metadata, _, acks)) = (self.0.clone(), request.into_parts());
-        Box::pin(async move {
-            let token = metadata.get("authorization").and_then(|token| token.to_str().ok());
-            let (cca, shipment) =
-                call.authenticate(token).await.map_err(|denial| call.refuse(denial))?;
-            let collection =
-                Collection { call, cca, shipment, acks, unacknowledged: HashSet::new() };
-            // Each cargo is packed only when the connection has room for it.
-            Ok(Response::new(stream::try_unfold(collection, Collection::advance).boxed()))
-        })
+    async fn give_cargo(
+        self: Arc<Self>,
+        request: http::Request,
+    ) -> Result<hyper::Response<grpc::Body>, Status> {
+        let (head, body) = request.into_parts();
+        let token = head.headers.get(header::AUTHORIZATION).and_then(|token| token.to_str().ok());
+        let (cca, shipment) =
+            self.authenticate(token).await.map_err(|denial| self.refuse(denial))?;
+        let acks = Messages::new(body, MAX_ACK_SIZE);
+        let collection =
+            Collection { call: self, cca, shipment, acks, unacknowledged: HashSet::new() };
+        Ok(grpc::respond(stream::try_unfold(collection, Collection::advance)))
     }
 }
 
@@ -194,7 +178,7 @@ struct Collection {
     call: Arc<Call>,
     cca: Cca,
     shipment: Shipment,
-    acks: Streaming<Ack>,
+    acks: Messages,
     unacknowledged: HashSet<String>,
 }
 
@@ -208,7 +192,7 @@ impl Collection {
             return Ok(Some((delivery, self)));
         }
         while !self.unacknowledged.is_empty() {
-            match call.pulse.wait(SHORT_PATIENCE, self.acks.message()).await.transpose()? {
+            match call.pulse.wait(SHORT_PATIENCE, self.acks.next()).await.transpose()? {
                 Some(Some(Ack { id })) => _ = self.unacknowledged.remove(&id),
                 // A call that is cancelled looks just like one that has ended, so the CCA keeps its other tries.
                 Some(None) | None => return Ok(None),

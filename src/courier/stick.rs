@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Progress, SyncError, let_apps_answer};
 use crate::gateway::{Denial, Gateway, Shipment, Tally};
-use crate::message::Ramf;
+use crate::message::{MAX_MESSAGE_SIZE, Ramf};
 use crate::pki::NodeId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,7 +51,7 @@ pub async fn sync_with_stick(
     stick: &mut impl Stick,
     progress: &Progress,
 ) -> Result<(), SyncError> {
-    let mut sync = Exchange { gateway, stick, progress, verdict: Ok(()) };
+    let mut sync = Exchange { gateway, stick, progress, answered: Vec::new(), verdict: Ok(()) };
     let ids = gateway.own_ids().await?;
     let items = sync.order(Order::List(ids.clone())).await?.items;
     let places = |kind| (0..items.len()).filter(|place| items[*place] == kind).collect::<Vec<_>>();
@@ -69,6 +69,12 @@ pub async fn sync_with_stick(
             let answered = sync.answer(place, &ids).await;
             sync.note(answered);
         }
+        let unrequested = gateway.count_unrequested(&sync.answered).await;
+        sync.note(
+            unrequested
+                .map(|count| progress.send_modify(|summary| summary.unrequested = count))
+                .map_err(Into::into),
+        );
     }
     let flushed = sync.order(Order::Flush).await;
     sync.verdict.and(flushed.map(drop))
@@ -78,6 +84,8 @@ struct Exchange<'a, S> {
     gateway: &'a Arc<Gateway>,
     stick: &'a mut S,
     progress: &'a Progress,
+    /// The homes whose requests were on the stick.
+    answered: Vec<NodeId>,
     /// The first fault. One file's does not stop the others.
     verdict: Result<(), SyncError>,
 }
@@ -102,6 +110,7 @@ impl<S: Stick> Exchange<'_, S> {
     }
 
     async fn take_cargo(&mut self, place: usize, ids: &[NodeId]) -> Result<(), SyncError> {
+        let _memory = self.gateway.memory().for_message(MAX_MESSAGE_SIZE).await;
         let Some(cargo) = self.read(place, ids).await? else { return Ok(()) };
         let (tally, denial) = self.gateway.take_cargo(cargo).await;
         self.progress.send_modify(|summary| summary.received += tally);
@@ -135,6 +144,7 @@ impl<S: Stick> Exchange<'_, S> {
         let Some(bytes) = self.read(place, ids).await? else { return Ok(()) };
         let tally = match self.gateway.answer_request(bytes).await {
             Ok((cca, shipment)) => {
+                self.answered.push(shipment.ends()[1]);
                 self.order(Order::Clear(shipment.ends())).await?;
                 self.write(shipment).await?;
                 cca.mark_answered().await?;
@@ -153,6 +163,7 @@ impl<S: Stick> Exchange<'_, S> {
     async fn write(&mut self, mut shipment: Shipment) -> Result<(), SyncError> {
         loop {
             let room = self.order(Order::Measure).await?.room.try_into().unwrap_or(usize::MAX);
+            let _memory = self.gateway.memory().for_message(MAX_MESSAGE_SIZE).await;
             let Some((cargo, tally)) = shipment.next_cargo(room).await? else { break };
             self.stick.obey(Order::Write(shipment.ends(), Item::Cargo), cargo).await?;
             self.progress.send_modify(|summary| summary.sent += tally);

@@ -179,8 +179,7 @@ impl Channel {
         if len > 2 * MAX_MESSAGE_SIZE {
             return Err(ErrorKind::InvalidData.into());
         }
-        let mut content = crate::buffer::with_capacity(len);
-        content.resize(len, 0);
+        let mut content = vec![0; len];
         self.0.read_exact(&mut content).await.map(|_| content.into())
     }
 

@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+use std::{fs, io};
 
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -9,6 +10,7 @@ use tokio::time::sleep;
 use super::outgoing::Outgoing;
 use crate::clock::{HOUR, MINUTE};
 use crate::config::{App, TunnelDestination};
+use crate::files;
 use crate::net::{Backoff, NetError, Use};
 use crate::store::{TUNNEL_CLIENT_TOKEN, write_atomically};
 use crate::tunnel::{Local, Proxy, Token};
@@ -25,7 +27,17 @@ async fn serve(settings: Outgoing, data_dir: &Path) -> Result<(), NetError> {
     let Some(TunnelDestination { app, endpoint, token_file }) = settings.tunnel.clone() else {
         return Ok(());
     };
-    let (dialer, client_token) = (settings.dialer(Use::Tunnel)?, client_token(data_dir));
+    let dialer = settings.dialer(Use::Tunnel)?;
+    let mut backoff = AFTER_REFUSALS;
+    let client_token = loop {
+        match client_token(data_dir) {
+            Ok(token) => break token,
+            Err(error) => tracing::warn!(
+                "no tunnel is open, since {TUNNEL_CLIENT_TOKEN} cannot be read: {error}"
+            ),
+        }
+        sleep(backoff.next_wait()).await;
+    };
     loop {
         let token = Token::read(&token_file);
         let changed = async {
@@ -67,13 +79,15 @@ async fn keep_trying(proxy: Proxy, app: &App) {
 }
 
 /// A token is bound to the first client token that comes with it, so ours must outlast a restart.
-fn client_token(data_dir: &Path) -> Token {
+/// Only one that is missing, or that is no token at all, is replaced.
+fn client_token(data_dir: &Path) -> io::Result<Token> {
     let path = data_dir.join(TUNNEL_CLIENT_TOKEN);
-    Token::read(&path).unwrap_or_else(|_| {
+    let stored = files::optional(fs::read(&path))?.unwrap_or_default();
+    Ok(Token::new(&String::from_utf8_lossy(&stored)).unwrap_or_else(|_| {
         let token = Token::random();
         if let Err(error) = write_atomically(&path, token.secret().as_bytes()) {
             tracing::warn!("the tunnel will not outlast a restart: {error}");
         }
         token
-    })
+    }))
 }

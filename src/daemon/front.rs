@@ -13,21 +13,19 @@ use crate::{pohttp, poweb};
 pub(super) struct Front {
     gateway: Arc<Gateway>,
     door: Door,
-    uploads: Arc<Uploads>,
     poweb: Arc<poweb::Server>,
     pohttp: Option<pohttp::Server>,
 }
 
 impl Front {
     pub fn new(gateway: Arc<Gateway>, config: &Config, tasks: Tasks) -> Arc<Self> {
-        let uploads = Arc::new(Uploads::new(config.data_dir.clone()));
+        let uploads = Arc::new(Uploads::new(config.data_dir.clone(), gateway.memory().clone()));
         let pohttp = pohttp::Server { gateway: gateway.clone(), uploads: uploads.clone() };
         let front = Self {
-            poweb: poweb::Server::new(gateway.clone(), uploads.clone(), tasks),
+            poweb: poweb::Server::new(gateway.clone(), uploads, tasks),
             pohttp: config.internet.is_some().then_some(pohttp),
-            door: Door::new(0, false),
+            door: Door::with_memory(0, false, gateway.memory().connections.clone()),
             gateway,
-            uploads,
         };
         front.set_limits(config);
         Arc::new(front)
@@ -39,7 +37,6 @@ impl Front {
         self.door.set_rules(connections, config.poweb.allow_public_sources);
         // Fewer than the connections, so that collections cannot keep deliveries out.
         self.poweb.set_max_collections(connections / 4 * 3);
-        self.uploads.set_memory(config.limits.upload_memory.0.try_into().unwrap_or(usize::MAX));
     }
 }
 
@@ -61,6 +58,9 @@ impl Handler for Front {
             _ => self.poweb.answer(action, request, &visit).await,
         };
         answer.unwrap_or_else(|problem| {
+            if problem.is_disk_fault {
+                self.gateway.store().note_write_fault(&problem.reason);
+            }
             if let Some(action) = action {
                 let code = problem.status.as_u16();
                 self.gateway.note_refusal(action, visit.peer.ip(), code, &problem.reason);

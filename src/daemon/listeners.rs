@@ -50,13 +50,14 @@ impl Ports {
         Ok(self)
     }
 
-    /// New connections get the new certificate, and open ones go on.
-    pub fn reload_tls(&self, config: &Config) -> Result<(), DaemonError> {
-        if let Some(tls) = &self.tls {
-            let configured = tls_files::read_configured(config)?;
-            tls.replace(configured.map_or_else(|| tls_files::self_signed(config), Ok)?);
-        }
-        Ok(())
+    /// New connections get the new certificate, and open ones go on. Returns whether it is another.
+    pub fn reload_tls(&self, config: &Config) -> Result<bool, DaemonError> {
+        let Some(tls) = &self.tls else { return Ok(false) };
+        let configured = tls_files::read_configured(config)?;
+        let new = configured.map_or_else(|| tls_files::self_signed(config), Ok)?;
+        let is_another = new.certificate != tls.certificate();
+        tls.replace(new);
+        Ok(is_another)
     }
 
     /// If these are dropped, connections wait for the next call.

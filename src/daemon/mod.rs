@@ -13,6 +13,7 @@ mod operator;
 mod outgoing;
 mod scheduler;
 mod serving;
+mod supervisor;
 #[cfg_attr(not(feature = "systemd"), path = "without_systemd.rs")]
 mod systemd;
 mod tls_files;
@@ -21,17 +22,20 @@ pub mod words;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::thread::available_parallelism;
 
 pub use logging::Logs;
 pub use monitor::Report;
 pub use systemd::error_prefix;
-pub use tls_files::check_tls_files;
+pub use tls_files::{check_self_signed, check_tls_files};
 
 use crate::config::{Config, ConfigError, Environment};
 use crate::store::{DataFolder, StoreError};
 use listeners::Ports;
 use outgoing::Outgoing;
 use serving::Daemon;
+
+const MAX_HOME_WORKERS: usize = 4;
 
 /// Each is one line that says what to do.
 #[derive(Debug, thiserror::Error)]
@@ -50,7 +54,8 @@ pub enum DaemonError {
 
 /// Runs until SIGTERM or SIGINT. Call it before any other thread exists.
 pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
-    let config = Config::load(file, &Environment::of_this_process())?;
+    crate::memory::tune_allocator();
+    let config = Config::load(file, &Environment::of_this_process()?)?;
     let logs = Logs::start(&config.log);
     // While we may still be root. A locked folder is reported first, since it explains the other.
     let ports = Ports::bind(&config, systemd::inherited_sockets()?);
@@ -59,8 +64,13 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     let ports = ports?.complete_tls(&config)?;
 
     // Each thread costs memory, and the work that they are for is bound by the processor.
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().max_blocking_threads(8).enable_all().build()?;
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if config.internet.is_none()
+        && available_parallelism().is_ok_and(|cores| cores.get() > MAX_HOME_WORKERS)
+    {
+        runtime.worker_threads(MAX_HOME_WORKERS);
+    }
+    let runtime = runtime.max_blocking_threads(8).enable_all().build()?;
     let result = runtime.block_on(Daemon { file, config, logs, ports, outgoing, folder }.serve());
     runtime.shutdown_background();
     result

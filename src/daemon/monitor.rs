@@ -1,77 +1,158 @@
-//! How the daemon is, for the command line, the status page and the service manager alike.
+//! How the daemon is. The command line, the status page, the metrics, the service manager and the
+//! log all take it from the one report that is made here, and so agree.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
-use crate::clock::Timestamp;
+use super::supervisor::Supervisor;
+use super::tls_files::certificate_warnings;
+use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::config::ListenUrl;
-use crate::gateway::{Denial, Gateway, Status};
+use crate::gateway::{Denial, Gateway, Status, Warning, WarningText};
+use crate::net::tls::SharedTls;
 
-/// Longer than the slowest sync on a USB stick, or a few rounds of the scheduler.
+/// Longer than the slowest sync on a USB stick.
 const HANG: Duration = Duration::from_secs(20);
+/// A warning counts as over after this long without it, so one that comes and goes is logged once.
+const OVER_AFTER: Duration = Duration::from_secs(30);
 
 /// What `status` prints.
 #[derive(Serialize, Deserialize)]
 pub struct Report {
     #[serde(flatten)]
     pub status: Status,
+    /// Each says what is wrong and then, after a semicolon, what to do.
+    pub warnings: Vec<String>,
+    /// The same, in parts. A gateway of an earlier release does not give them.
+    #[serde(default)]
+    pub warning_details: Vec<WarningText>,
     pub listen: Vec<ListenUrl>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<ServedTls>,
     /// The last that succeeded, since the start.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_courier_sync: Option<Timestamp>,
 }
 
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct ServedTls {
+    pub not_after: Timestamp,
+}
+
 pub(super) struct Monitor {
     pub gateway: Arc<Gateway>,
+    pub supervisor: Supervisor,
     pub listen: Vec<ListenUrl>,
-    last_round: Mutex<Instant>,
+    pub tls: Option<SharedTls>,
     last_courier_sync: Mutex<Option<Timestamp>>,
-    settings_warning: Mutex<Option<String>>,
+    settings_warning: Mutex<Option<Warning>>,
+    /// The warnings that the log has told of, by their text without its digits, each with the
+    /// problem as it was logged and the time when it was last true.
+    logged: Mutex<BTreeMap<String, (String, Instant)>>,
 }
 
 impl Monitor {
-    pub fn new(gateway: Arc<Gateway>, listen: Vec<ListenUrl>) -> Arc<Self> {
+    pub fn new(
+        gateway: Arc<Gateway>,
+        supervisor: Supervisor,
+        listen: Vec<ListenUrl>,
+        tls: Option<SharedTls>,
+    ) -> Arc<Self> {
+        let (last_courier_sync, settings_warning, logged) = Default::default();
         Arc::new(Self {
             gateway,
+            supervisor,
             listen,
-            last_round: Instant::now().into(),
-            last_courier_sync: None.into(),
-            settings_warning: None.into(),
+            tls,
+            last_courier_sync,
+            settings_warning,
+            logged,
         })
-    }
-
-    pub fn note_scheduler_round(&self) {
-        *self.last_round.lock() = Instant::now();
     }
 
     pub fn note_courier_sync(&self) {
         *self.last_courier_sync.lock() = self.gateway.now().ok();
     }
 
-    pub fn set_settings_warning(&self, warning: Option<String>) {
+    /// It is logged each time, since it is the answer to a reload.
+    pub fn set_settings_warning(&self, warning: Option<Warning>) {
+        if let Some(text) = warning.as_ref().map(Warning::text) {
+            tracing::error!("{text}");
+            self.logged.lock().insert(identity(&text), (text.problem, Instant::now()));
+        }
         *self.settings_warning.lock() = warning;
     }
 
     pub async fn report(&self) -> Result<Report, Denial> {
         let mut status = self.gateway.status().await?;
+        let certificate = self.tls.as_ref().map(SharedTls::certificate);
+        if let Some(certificate) = &certificate {
+            let host = self.gateway.own_host();
+            status.warnings.extend(certificate_warnings(
+                certificate,
+                host.as_deref(),
+                SystemClock.now(),
+            ));
+        }
+        // A chore that fails because of the clock or the disk has nothing to add.
+        let is_explained = status.warnings.iter().any(Warning::is_outage);
+        let is_news =
+            |warning: &Warning| !is_explained || !matches!(warning, Warning::UpkeepFails { .. });
+        status.warnings.extend(self.supervisor.warnings().into_iter().filter(is_news));
         status.warnings.extend(self.settings_warning.lock().clone());
+
+        let warning_details: Vec<_> = status.warnings.iter().map(Warning::text).collect();
+        self.log_changes(&warning_details);
         Ok(Report {
             status,
+            warnings: warning_details.iter().map(ToString::to_string).collect(),
+            warning_details,
             listen: self.listen.clone(),
+            tls: certificate
+                .map(|certificate| ServedTls { not_after: certificate.period.not_after }),
             last_courier_sync: *self.last_courier_sync.lock(),
         })
     }
 
-    /// Fails for what only a restart could cure. It writes nothing.
-    pub async fn check_alive(&self) -> Result<(), &'static str> {
-        if self.last_round.lock().elapsed() > HANG {
-            return Err("the scheduler hangs");
+    fn log_changes(&self, warnings: &[WarningText]) {
+        let (mut logged, now) = (self.logged.lock(), Instant::now());
+        for warning in warnings {
+            let (_, last_true) = logged.entry(identity(warning)).or_insert_with(|| {
+                tracing::warn!("{warning}");
+                (warning.problem.clone(), now)
+            });
+            *last_true = now;
         }
-        let answer = timeout(HANG, self.gateway.store().probe()).await;
-        answer.or(Err("the store hangs"))?.or(Err("the store fails"))
+        for (_, (problem, _)) in
+            logged.extract_if(.., |_, (_, last_true)| now > *last_true + OVER_AFTER)
+        {
+            tracing::info!("no longer true: {problem}");
+        }
     }
+
+    /// Fails for what only a restart could cure. It writes nothing.
+    pub async fn check_alive(&self) -> Result<(), String> {
+        self.supervisor.check()?;
+        let answer = timeout(HANG, self.gateway.store().probe()).await;
+        Ok(answer.or(Err("the store hangs"))?.or(Err("the store fails"))?)
+    }
+
+    /// Also fails while no parcel at all can be accepted.
+    pub async fn check_healthy(&self) -> Result<(), String> {
+        let report = self.report().await.map_err(|denial| denial.reason)?;
+        match report.status.warnings.iter().find(|warning| warning.is_outage()) {
+            Some(outage) => Err(outage.text().problem),
+            None => self.check_alive().await,
+        }
+    }
+}
+
+/// A warning whose times or counts have moved on is still the same one.
+fn identity(warning: &WarningText) -> String {
+    warning.problem.replace(|letter: char| letter.is_ascii_digit(), "")
 }

@@ -12,7 +12,6 @@ use super::couriers::Couriers;
 use super::monitor::Monitor;
 use crate::gateway::{Cause, Denial, Throwaways};
 use crate::net::Tasks;
-use crate::net::tls::SharedTls;
 use crate::tunnel::Relay;
 
 #[derive(Clone)]
@@ -20,7 +19,6 @@ pub(super) struct Operator {
     pub monitor: Arc<Monitor>,
     pub couriers: Arc<Couriers>,
     pub relay: Option<Arc<Relay>>,
-    pub tls: Option<SharedTls>,
 }
 
 impl Operator {
@@ -41,7 +39,8 @@ impl Operator {
     /// How a command on this machine reaches the first listener.
     fn local_route(&self) -> Option<LocalRoute> {
         let url = self.monitor.listen.first()?.reached_locally();
-        let tls_certificate = self.tls.as_ref().filter(|_| url.tls).map(SharedTls::certificate);
+        let tls_certificate =
+            self.monitor.tls.as_ref().filter(|_| url.tls).map(|tls| tls.certificate().der);
         Some(LocalRoute { url, tls_certificate })
     }
 
@@ -88,7 +87,7 @@ impl Operator {
                 *throwaways = Some(gateway.allow_throwaways(nodes));
                 json!(self.local_route())
             }
-            Request::ListNodes { after } => json!(gateway.list_nodes(after)),
+            Request::ListNodes { after } => json!(gateway.list_nodes(after).await?),
             Request::RevokeNode(node) => json!(gateway.revoke_node(node).await?),
             Request::RestoreNode(node) => json!(gateway.restore_node(node).await?),
             Request::ListParcels { filter, after } => {

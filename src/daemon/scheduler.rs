@@ -6,53 +6,59 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::monitor::Monitor;
-use crate::gateway::{Denial, Rounds};
+use super::supervisor::Heartbeat;
+use crate::clock::DAY;
+use crate::gateway::{Gateway, Rounds};
 
 /// A round that finds nothing to do only reads, from memory.
 const TICK: Duration = Duration::from_secs(5);
-/// A large database is checked once the rush of a start is over.
-const HEALTH_CHECK_DELAY: Duration = Duration::from_secs(60);
+/// A large database is checked once the rush of a start is over, and from then on once a week.
+const FIRST_CHECK: Duration = Duration::from_secs(60);
+const CHECK_INTERVAL: Duration = DAY.saturating_mul(7);
 
-pub(super) async fn run(monitor: Arc<Monitor>) {
-    let gateway = &monitor.gateway;
-    let follow_clock = async {
-        let (mut rounds, mut complaints) = (Rounds::default(), Complaints::default());
-        loop {
-            sleep(TICK).await;
-            complaints
-                .note("certificates cannot be rotated", gateway.follow_clock(&mut rounds).await);
-            monitor.note_scheduler_round();
-        }
-    };
-    let tidy = async {
-        let mut complaints = Complaints::default();
-        loop {
-            complaints.note("the store cannot be tidied", gateway.tidy().await);
-            sleep(TICK).await;
-        }
-    };
-    let check_health = async {
-        sleep(HEALTH_CHECK_DELAY).await;
+/// Each chore is a task of its own, so that a long one delays no other.
+pub(super) fn start(monitor: &Arc<Monitor>) {
+    let (supervisor, gateway) = (&monitor.supervisor, monitor.gateway.clone());
+    supervisor
+        .spawn_beating("following the clock", move |beat| follow_clock(gateway.clone(), beat));
+    let gateway = monitor.gateway.clone();
+    supervisor.spawn_beating("tidying the store", move |beat| tidy(gateway.clone(), beat));
+    let gateway = monitor.gateway.clone();
+    supervisor.spawn("checking the database", move || check_database(gateway.clone()));
+    let watched = monitor.clone();
+    supervisor.spawn_beating("logging warnings", move |beat| log_warnings(watched.clone(), beat));
+}
+
+async fn follow_clock(gateway: Arc<Gateway>, heartbeat: Heartbeat) {
+    let mut rounds = Rounds::default();
+    loop {
+        sleep(TICK).await;
+        heartbeat.end_round(gateway.follow_clock(&mut rounds).await);
+    }
+}
+
+async fn tidy(gateway: Arc<Gateway>, heartbeat: Heartbeat) {
+    loop {
+        heartbeat.end_round(gateway.tidy(&|| heartbeat.beat()).await);
+        sleep(TICK).await;
+    }
+}
+
+async fn check_database(gateway: Arc<Gateway>) {
+    sleep(FIRST_CHECK).await;
+    loop {
         if let Err(error) = gateway.store().check_health().await {
             tracing::warn!("{error}");
         }
-    };
-    tokio::join!(follow_clock, tidy, check_health);
+        sleep(CHECK_INTERVAL).await;
+    }
 }
 
-/// Logs a lasting fault once, and not at every tick.
-#[derive(Default)]
-struct Complaints {
-    is_failing: bool,
-}
-
-impl Complaints {
-    fn note(&mut self, what: &str, result: Result<(), Denial>) {
-        match (&result, self.is_failing) {
-            (Err(denial), false) => tracing::warn!("{what}: {denial}"),
-            (Ok(()), true) => tracing::info!("no longer true: {what}"),
-            _ => {}
-        }
-        self.is_failing = result.is_err();
+/// Making a report is what logs them, so this sees to it that one is made when nobody asks.
+async fn log_warnings(monitor: Arc<Monitor>, heartbeat: Heartbeat) {
+    loop {
+        monitor.report().await.ok();
+        heartbeat.beat();
+        sleep(TICK).await;
     }
 }

@@ -16,13 +16,15 @@ use super::logging::Logs;
 use super::monitor::Monitor;
 use super::operator::Operator;
 use super::outgoing::Outgoing;
+use super::supervisor::Supervisor;
 use super::{DaemonError, control, descriptors, destination, scheduler, systemd};
 use crate::clock::SystemClock;
 use crate::config::{Config, Environment, Service};
 use crate::courier;
-use crate::gateway::Gateway;
-use crate::net::Tasks;
-use crate::store::{DataFolder, Store};
+use crate::gateway::{Gateway, Warning};
+use crate::net::http::Protocol;
+use crate::net::{Listener, Tasks};
+use crate::store::{DataFolder, Store, StoreError};
 use crate::tunnel::Relay;
 
 /// How long requests in progress get to finish. One that is cut off was never acknowledged.
@@ -70,17 +72,13 @@ impl Daemon<'_> {
 
         // The sockets outlive a store that turns out to be damaged, so apps wait out its repair.
         loop {
-            let gateway = {
-                let _opening = systemd::busy("Opening the database");
-                let store = Store::open(self.folder.clone()).await?;
-                Gateway::open(store, (&self.config).into(), Arc::new(SystemClock)).await?
-            };
+            let gateway = self.open().await?;
             let services = self.start(&gateway, control.clone())?;
             let ending = self.attend(&services, &mut signals).await;
 
             let _closing = match ending {
                 Ending::Stop => systemd::stopping(),
-                Ending::Repair => systemd::busy("Salvaging a damaged database"),
+                Ending::Repair => systemd::busy("Repairing the database"),
             };
             services.tasks.stopping.cancel();
             services.tasks.tracker.close();
@@ -93,6 +91,19 @@ impl Daemon<'_> {
         }
     }
 
+    async fn open(&self) -> Result<Arc<Gateway>, StoreError> {
+        let _opening = systemd::busy("Opening the database");
+        let open = async || {
+            let store = Store::open(self.folder.clone()).await?;
+            Gateway::open(store, (&self.config).into(), Arc::new(SystemClock)).await
+        };
+        match open().await {
+            // The first attempt has repaired whatever damage it met.
+            Err(StoreError::Unreadable(_)) => open().await,
+            opened => opened,
+        }
+    }
+
     fn start(
         &self,
         gateway: &Arc<Gateway>,
@@ -101,8 +112,13 @@ impl Daemon<'_> {
         let tasks = Tasks::default();
         let listeners = self.ports.listen()?;
         let for_nodes = listeners.iter().filter(|(service, _)| *service == Service::Poweb);
-        let monitor =
-            Monitor::new(gateway.clone(), for_nodes.map(|(_, at)| at.url.clone()).collect());
+        let listen = for_nodes.map(|(_, at)| at.url.clone()).collect();
+        let monitor = Monitor::new(
+            gateway.clone(),
+            Supervisor::new(tasks.clone()),
+            listen,
+            self.ports.tls.clone(),
+        );
         let front = Front::new(gateway.clone(), &self.config, tasks.clone());
         let cogrpc = courier::Server::new(gateway.clone());
         let relay = Relay::new(gateway.clone(), tasks.clone());
@@ -112,42 +128,48 @@ impl Daemon<'_> {
             monitor: monitor.clone(),
             couriers: couriers.clone(),
             relay: (!self.config.tunnel.relay_listen.is_empty()).then(|| relay.clone()),
-            tls: self.ports.tls.clone(),
         };
 
+        let supervisor = &monitor.supervisor;
         if !self.config.admin.listen.is_empty() {
-            tasks.spawn_until_stopped(admin.clone().keep_history());
+            let admin = admin.clone();
+            supervisor.spawn("the chart of the queues", move || admin.clone().keep_history());
         }
         for (service, listener) in listeners {
             match service {
                 Service::Poweb => {
                     tracing::info!("serving PoWeb on {}", listener.url);
-                    tasks.serve(listener, front.clone());
+                    serve(supervisor, "serving PoWeb", &tasks, listener, front.clone());
                 }
                 Service::Courier => {
                     tracing::info!("serving couriers on {}", listener.url);
-                    tasks.serve(listener, cogrpc.clone());
+                    serve(supervisor, "serving couriers", &tasks, listener, cogrpc.clone());
                 }
                 Service::Relay => {
                     tracing::info!("relaying tunnels on {}", listener.url);
-                    tasks.serve(listener, relay.clone());
+                    serve(supervisor, "relaying tunnels", &tasks, listener, relay.clone());
                 }
                 Service::Admin => {
                     tracing::info!("serving the status page on {}/", listener.url);
-                    tasks.serve(listener, admin.clone());
+                    serve(supervisor, "serving the status page", &tasks, listener, admin.clone());
                 }
             }
         }
-        tasks.spawn_until_stopped(couriers.watch());
-        tasks.spawn_until_stopped(operator.serve(control, tasks.clone()));
-        tasks.spawn_until_stopped(Outgoing::carry_parcels(
-            self.outgoing.subscribe(),
-            gateway.clone(),
-        ));
-        let data_dir = self.config.data_dir.clone();
-        tasks.spawn_until_stopped(destination::keep_running(self.outgoing.subscribe(), data_dir));
-        tasks.spawn_until_stopped(scheduler::run(monitor.clone()));
-        tasks.spawn_until_stopped(systemd::keep_informed(monitor.clone()));
+        supervisor.spawn("looking for couriers", move || couriers.clone().watch());
+        let connections = tasks.clone();
+        supervisor.spawn("answering commands", move || {
+            operator.clone().serve(control.clone(), connections.clone())
+        });
+        let (settings, linked) = (self.outgoing.subscribe(), gateway.clone());
+        supervisor.spawn("reaching other gateways", move || {
+            Outgoing::carry_parcels(settings.clone(), linked.clone())
+        });
+        let (settings, data_dir) = (self.outgoing.subscribe(), self.config.data_dir.clone());
+        supervisor.spawn("the tunnel's destination", move || {
+            destination::keep_running(settings.clone(), data_dir.clone())
+        });
+        scheduler::start(&monitor);
+        systemd::keep_informed(&monitor);
         Ok(Services { tasks, front, monitor })
     }
 
@@ -157,39 +179,47 @@ impl Daemon<'_> {
                 biased;
                 _ = signals.terminate.recv() => return Ending::Stop,
                 _ = signals.interrupt.recv() => return Ending::Stop,
-                () = services.monitor.gateway.store().damaged() => return Ending::Repair,
+                () = services.monitor.gateway.store().needs_reopening() => return Ending::Repair,
                 _ = signals.hang_up.recv() => {}
             }
-            let warning = self.reload(services).unwrap_or_else(|error| {
-                let refusal = "the new settings were refused, and the earlier ones stay";
-                Some(format!("{refusal}: {error}; correct that and reload"))
-            });
-            services.monitor.set_settings_warning(warning.clone());
-            match warning {
-                Some(warning) => tracing::error!("{warning}"),
-                None => tracing::info!("reloaded the settings"),
+            let reloaded = self.reload(services);
+            let warning =
+                reloaded.unwrap_or_else(|error| Some(Warning::SettingsRefused(error.to_string())));
+            let is_whole = warning.is_none();
+            services.monitor.set_settings_warning(warning);
+            if is_whole {
+                tracing::info!("reloaded the settings");
             }
         }
     }
 
     /// Changes nothing unless all is well. Returns a warning if some changes need a restart.
-    fn reload(&mut self, services: &Services) -> Result<Option<String>, DaemonError> {
+    fn reload(&mut self, services: &Services) -> Result<Option<Warning>, DaemonError> {
         let mut config = self.config.clone();
-        let deferred = config.adopt(Config::load(self.file, &Environment::of_this_process())?);
+        let deferred = config.adopt(Config::load(self.file, &Environment::of_this_process()?)?);
         let outgoing = Outgoing::read(&config)?;
-        self.ports.reload_tls(&config)?;
+        let has_new_certificate = self.ports.reload_tls(&config)?;
         descriptors::make_room_for(&mut config);
         self.config = config;
         self.logs.set_level(self.config.log.level);
         services.monitor.gateway.set_policy((&self.config).into());
-        services.monitor.gateway.believe_clock();
+        // That comes from a renewal's hook, and not from an operator who has looked at the clock.
+        if !has_new_certificate {
+            services.monitor.gateway.believe_clock();
+        }
         services.front.set_limits(&self.config);
         self.outgoing.send_replace(outgoing);
-        Ok((!deferred.is_empty()).then(|| {
-            format!(
-                "a change to {} is not in effect yet; restart the gateway",
-                deferred.join(" and ")
-            )
-        }))
+        Ok((!deferred.is_empty()).then_some(Warning::RestartNeeded { keys: deferred }))
     }
+}
+
+fn serve(
+    supervisor: &Supervisor,
+    name: &'static str,
+    tasks: &Tasks,
+    listener: Listener,
+    protocol: Arc<impl Protocol>,
+) {
+    let (tasks, listener) = (tasks.clone(), Arc::new(listener));
+    supervisor.spawn(name, move || tasks.clone().serve(listener.clone(), protocol.clone()));
 }

@@ -15,6 +15,7 @@ use super::logging::{Entry, Sink};
 use super::monitor::{Monitor, Report};
 use super::words::local_queue_label;
 use crate::clock::HOUR;
+use crate::gateway::UpstreamState;
 
 const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
 /// Beyond this, a start or a repair is taken to hang.
@@ -65,11 +66,15 @@ pub(super) fn stopping() -> Busy {
 }
 
 /// Announces readiness, and then feeds the watchdog for as long as nothing hangs.
-pub(super) async fn keep_informed(monitor: Arc<Monitor>) {
-    if std::env::var_os("NOTIFY_SOCKET").is_none() {
-        return;
+pub(super) fn keep_informed(monitor: &Arc<Monitor>) {
+    if std::env::var_os("NOTIFY_SOCKET").is_some() {
+        notify(&[NotifyState::Ready]);
+        let watched = monitor.clone();
+        monitor.supervisor.spawn("feeding the watchdog", move || feed_watchdog(watched.clone()));
     }
-    notify(&[NotifyState::Ready]);
+}
+
+async fn feed_watchdog(monitor: Arc<Monitor>) {
     loop {
         match monitor.check_alive().await {
             Ok(()) => {
@@ -79,19 +84,24 @@ pub(super) async fn keep_informed(monitor: Arc<Monitor>) {
             }
             Err(fault) => {
                 tracing::error!("{fault}");
-                notify(&[NotifyState::Status(fault)]);
+                notify(&[NotifyState::Status(&fault)]);
             }
         }
         sleep(interval()).await;
     }
 }
 
-fn status_line(Report { status, .. }: Report) -> String {
-    match status.warnings.first() {
+fn status_line(Report { status, warnings, .. }: Report) -> String {
+    match warnings.first() {
         // A line break would start another notification.
         Some(warning) => format!("Warning: {}", warning.replace('\n', " ")),
         None => format!(
-            "Serving. Nodes: {}. Parcels {}: {}, for the Internet: {}.",
+            "{}. Nodes: {}. Parcels {}: {}, for the Internet: {}.",
+            if status.upstream.state == UpstreamState::Offline {
+                "Serving, but offline"
+            } else {
+                "Serving"
+            },
             status.nodes,
             local_queue_label(&status).to_lowercase(),
             status.queues.local.parcels,

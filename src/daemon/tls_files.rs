@@ -8,14 +8,50 @@ use rustls::pki_types::CertificateDer;
 use zeroize::Zeroizing;
 
 use super::DaemonError;
+use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::config::{Config, TlsFiles};
-use crate::net::tls::{self, ServerTls, TlsError};
-use crate::store::{SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, write_atomically};
+use crate::files;
+use crate::gateway::Warning;
+use crate::net::tls::{self, ServerCertificate, ServerTls, TlsError};
+use crate::store::{SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, write_atomically};
 
-/// Fails as the daemon would at its start.
-pub fn check_tls_files(config: &Config) -> Result<(), DaemonError> {
+/// Fails as the daemon would at its start, and gives the warnings that it would have.
+pub fn check_tls_files(config: &Config) -> Result<Vec<Warning>, DaemonError> {
     read_roots(config)?;
-    config.needs_tls().then(|| read_configured(config)).transpose().map(drop)
+    let served = match config.needs_tls().then(|| read_configured(config)).transpose()? {
+        // The data folder may be closed to this user, and the settings are valid all the same.
+        Some(None) => read_self_signed(config).ok().flatten(),
+        configured => configured.flatten(),
+    };
+    let host = config.internet.as_ref().and_then(|own| own.host.as_deref());
+    let warnings =
+        served.map(|tls| certificate_warnings(&tls.certificate, host, SystemClock.now()));
+    Ok(warnings.unwrap_or_default())
+}
+
+/// Fails if the data folder has a self-signed pair that cannot be used.
+pub fn check_self_signed(config: &Config) -> Result<(), DaemonError> {
+    read_self_signed(config).map(drop)
+}
+
+pub(super) fn certificate_warnings(
+    certificate: &ServerCertificate,
+    host: Option<&str>,
+    now: Timestamp,
+) -> Vec<Warning> {
+    let period = certificate.period;
+    let of_dates = if period.not_after < now {
+        Some(Warning::TlsExpired(period.not_after))
+    } else if period.not_after.since(now) < period.length() / 6 {
+        Some(Warning::TlsExpiring(period.not_after))
+    } else {
+        period.not_before.is_to_come(now).then_some(Warning::TlsNotYetValid(period.not_before))
+    };
+    let unnamed = host.filter(|host| !certificate.names(host));
+    of_dates
+        .into_iter()
+        .chain(unnamed.map(|host| Warning::TlsWrongName { host: host.into() }))
+        .collect()
 }
 
 pub(super) fn read_configured(config: &Config) -> Result<Option<ServerTls>, DaemonError> {
@@ -30,19 +66,37 @@ pub(super) fn read_roots(config: &Config) -> Result<Vec<CertificateDer<'static>>
 
 /// It is in the data folder, and so needs its lock.
 pub(super) fn self_signed(config: &Config) -> Result<ServerTls, DaemonError> {
+    if let Some(stored) = read_self_signed(config)? {
+        return Ok(stored);
+    }
+    let urls = config.listeners().into_iter().flat_map(|(_, urls)| urls);
+    let domains = config.internet.iter().flat_map(|own| own.host.iter().chain([&own.address]));
+    let made = tls::self_signed(urls.map(|url| url.address.ip()), domains.cloned());
+    let (certificate, key) = made.map_err(io::Error::other)?;
+    // The certificate is written last, so that it is there only if the pair is whole.
+    let path = config.data_dir.join(SELF_SIGNED_CERTIFICATE);
+    write_atomically(&config.data_dir.join(SELF_SIGNED_KEY), key.as_bytes())?;
+    write_atomically(&path, certificate.as_bytes())?;
+    tracing::info!("made a self-signed TLS certificate: {}", path.display());
+    Ok(ServerTls::from_pem(certificate.as_bytes(), key.as_bytes()).map_err(io::Error::other)?)
+}
+
+/// A fault here is the data folder's and not the settings', so a service manager tries again.
+fn read_self_signed(config: &Config) -> Result<Option<ServerTls>, DaemonError> {
     let [certificate, key] =
         [SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY].map(|name| config.data_dir.join(name));
-    // The certificate is written last, so that it is there only if the pair is whole.
-    if !certificate.exists() {
-        let urls = config.listeners().into_iter().flat_map(|(_, urls)| urls);
-        let domain = config.internet.as_ref().map(|own| own.address.as_str());
-        let made = tls::self_signed(urls.map(|url| url.address.ip()), domain);
-        let (certificate_pem, key_pem) = made.map_err(io::Error::other)?;
-        write_atomically(&key, key_pem.as_bytes())?;
-        write_atomically(&certificate, certificate_pem.as_bytes())?;
-        tracing::info!("made a self-signed TLS certificate: {}", certificate.display());
-    }
-    read_pair(&TlsFiles { certificate, key }, None)
+    let unusable = |path: &Path, problem: String| StoreError::File { path: path.into(), problem };
+    let chain = files::optional(fs::read(&certificate));
+    let Some(chain) = chain.map_err(|error| unusable(&certificate, error.to_string()))? else {
+        return Ok(None);
+    };
+    let pem = Zeroizing::new(fs::read(&key).map_err(|error| unusable(&key, error.to_string()))?);
+    let advice = format!("restore a backup, or delete {SELF_SIGNED_CERTIFICATE} to get a new pair");
+    let pair = ServerTls::from_pem(&chain, &pem).map_err(|error| {
+        let path = if let TlsError::NoCertificate = error { &certificate } else { &key };
+        unusable(path, format!("{error}; {advice}"))
+    });
+    Ok(Some(pair?))
 }
 
 fn read_pair(files: &TlsFiles, named_in: Option<&Path>) -> Result<ServerTls, DaemonError> {
@@ -68,5 +122,31 @@ impl NamedFile<'_> {
     fn wrong(&self, problem: impl Display) -> DaemonError {
         let origin = self.named_in.map(|file| format!("{}: ", file.display())).unwrap_or_default();
         DaemonError::BadSetting(format!("{origin}{}: {}: {problem}", self.key, self.path.display()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::clock::DAY;
+    use crate::pki::Period;
+    use crate::testing::NOW;
+
+    #[test]
+    fn a_certificate_is_a_warning_in_the_last_sixth_of_its_life_and_under_another_name() {
+        let (chain, key) =
+            tls::self_signed([].into_iter(), ["*.a.example".into()].into_iter()).unwrap();
+        let made = ServerTls::from_pem(chain.as_bytes(), key.as_bytes()).unwrap().certificate;
+        assert_eq!(certificate_warnings(&made, Some("www.a.example"), NOW), []);
+        let wrong_name = Warning::TlsWrongName { host: "a.example".into() };
+        assert_eq!(certificate_warnings(&made, Some("a.example"), NOW), [wrong_name]);
+
+        let (not_before, not_after) = (NOW, NOW + 90 * DAY);
+        let short = ServerCertificate { period: Period { not_before, not_after }, ..made };
+        let on = |now| certificate_warnings(&short, None, now);
+        assert_eq!(on(NOW - DAY), [Warning::TlsNotYetValid(not_before)]);
+        assert_eq!(on(NOW + 75 * DAY), []);
+        assert_eq!(on(NOW + 76 * DAY), [Warning::TlsExpiring(not_after)]);
+        assert_eq!(on(NOW + 91 * DAY), [Warning::TlsExpired(not_after)]);
     }
 }

@@ -21,7 +21,7 @@ pub(super) fn stopping() -> Busy {
     Busy
 }
 
-pub(super) async fn keep_informed(_monitor: Arc<Monitor>) {}
+pub(super) fn keep_informed(_monitor: &Arc<Monitor>) {}
 
 pub fn error_prefix() -> &'static str {
     ""

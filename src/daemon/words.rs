@@ -52,7 +52,12 @@ pub fn link_in_words(report: &Report, now: Timestamp) -> Vec<(&'static str, Stri
     let address = upstream.address.as_deref().unwrap_or_default();
     let state = match upstream.state {
         UpstreamState::None => "none, so parcels for the Internet wait here".into(),
-        UpstreamState::Unpaired => format!("{address}, not paired yet"),
+        UpstreamState::Unpaired
+            if report.warning_details.iter().any(|warning| warning.kind == "not_paired") =>
+        {
+            format!("{address}, not paired yet")
+        }
+        UpstreamState::Unpaired => format!("{address}, with no valid pairing"),
         UpstreamState::Connected => format!("{address}, connected"),
         UpstreamState::Offline => {
             format!("{address}, offline, so parcels for the Internet wait here")
@@ -62,9 +67,11 @@ pub fn link_in_words(report: &Report, now: Timestamp) -> Vec<(&'static str, Stri
     let rows = [
         ("Internet gateway", own_address.is_none().then_some(state)),
         ("Internet address", own_address),
+        ("Offline since", upstream.offline_since.map(|since| format!("{since}, {}", ago(since)))),
         ("Last success", upstream.last_success.map(ago)),
         ("Last error", upstream.last_error.clone()),
         ("Last courier", report.last_courier_sync.map(ago)),
+        ("TLS certificate", report.tls.map(|tls| format!("valid until {}", tls.not_after))),
     ];
     rows.into_iter().filter_map(|(label, value)| Some((label, value?))).collect()
 }
@@ -74,17 +81,47 @@ pub fn local_queue_label(status: &Status) -> &'static str {
     if status.internet_address.is_some() { "For private gateways" } else { "For local apps" }
 }
 
-/// A warning says what is wrong and then, after a semicolon, what to do. These are its sentences.
-pub fn split_advice(warning: &str) -> (String, Option<String>) {
-    let sentence = |text: &str| {
-        let mut letters = text.chars();
-        let first: String = letters.next().into_iter().flat_map(char::to_uppercase).collect();
-        format!("{first}{}{}", letters.as_str(), if text.ends_with('?') { "" } else { "." })
-    };
-    match warning.rsplit_once("; ") {
-        Some((problem, advice)) => (sentence(problem), Some(sentence(advice))),
-        None => (sentence(warning), None),
+/// What is said first, in the terminal and on the page.
+pub enum Headline {
+    AllIsWell,
+    /// There is nothing to be done about it, so it is no warning. It has a sentence with since when.
+    Offline(String),
+    /// Each problem and what to do about it, as sentences.
+    NeedsAttention(Vec<(String, String)>),
+}
+
+impl Headline {
+    pub fn of(report: &Report, now: Timestamp) -> Self {
+        let upstream = &report.status.upstream;
+        if !report.warnings.is_empty() {
+            // No advice has a semicolon of its own.
+            let parts =
+                report.warnings.iter().map(|text| text.rsplit_once("; ").unwrap_or((text, "")));
+            Self::NeedsAttention(
+                parts.map(|(problem, advice)| (sentence(problem), sentence(advice))).collect(),
+            )
+        } else if upstream.state == UpstreamState::Offline {
+            let (address, since) = (
+                upstream.address.as_deref().unwrap_or_default(),
+                upstream.offline_since.unwrap_or(now),
+            );
+            Self::Offline(format!(
+                "It has had no connection to {address} since {since}, {} ago. Apps here still reach each other, and parcels for the Internet wait.",
+                in_words(now.since(since))
+            ))
+        } else {
+            Self::AllIsWell
+        }
     }
+}
+
+/// A domain name at its start keeps its small letter.
+fn sentence(text: &str) -> String {
+    let is_name = text.split(' ').next().is_some_and(|word| word.contains('.'));
+    let mut letters = text.chars();
+    let first =
+        letters.next().map(|first| if is_name { first } else { first.to_ascii_uppercase() });
+    first.map(|first| format!("{first}{}.", letters.as_str())).unwrap_or_default()
 }
 
 #[cfg(test)]
@@ -100,8 +137,8 @@ mod tests {
             ["1 second", "119 seconds", "2 minutes", "2 hours", "47 hours", "2 days"]
         );
         assert_eq!(
-            split_advice("it is full; free some space"),
-            ("It is full.".into(), Some("Free some space.".into()))
+            ["it is full", "a.example refuses", ""].map(sentence),
+            ["It is full.", "a.example refuses.", ""]
         );
     }
 }

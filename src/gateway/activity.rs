@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use super::Gateway;
 use crate::clock::Timestamp;
+use crate::store::ParcelCounts;
 
 const REFUSALS_KEPT: usize = 20;
 
@@ -49,11 +50,8 @@ pub struct Refusal {
 
 #[derive(Clone, Debug, Default)]
 pub struct Activity {
-    pub parcels_accepted: u64,
-    pub parcels_collected: u64,
-    pub parcels_sent: u64,
-    /// Those that the next hop refused for good.
-    pub parcels_dropped: u64,
+    /// The store keeps these, and they are filled in when the activity is asked for.
+    pub parcels: ParcelCounts,
     pub open_collections: usize,
     pub refusal_counts: BTreeMap<(Action, u16), u64>,
     /// Newest first.
@@ -62,7 +60,7 @@ pub struct Activity {
 
 impl Gateway {
     pub fn activity(&self) -> Activity {
-        self.activity.lock().clone()
+        Activity { parcels: self.store.counts(), ..self.activity.lock().clone() }
     }
 
     pub fn note_refusal(&self, action: Action, source: IpAddr, code: u16, reason: &str) {

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::authentication::bad_countersignature;
-use super::{Cause, Deliverer, Denial, Gateway, Policy, compute};
+use super::{Cause, Deliverer, Denial, Gateway, compute};
 use crate::message::{ParcelError, Purpose, VerifiedParcel, VerifiedRamf};
 use crate::pki::NodeId;
-use crate::store::{Admitted, Destination, NewParcel, Quota};
+use crate::store::{Admitted, Destination, Loss, LossCause, NewParcel};
 
 /// Hashing this much takes less time than handing it to another thread and back.
 const VERIFIED_IN_PLACE: usize = 64 << 10;
@@ -81,20 +81,25 @@ impl Gateway {
         let parcel = if size <= VERIFIED_IN_PLACE { verify() } else { compute(verify).await }?;
         let (policy, message) = (self.policy(), parcel.message().clone());
         let (destination, owner) = self.route(&message, node, &policy, now).await?;
-        let new = NewParcel { parcel, destination, owner, quota: quota(&policy), now };
-        let accepted = verdict(self.store.admit(new).await?, destination)?;
-        self.activity.lock().parcels_accepted += u64::from(accepted == Accepted::Stored);
-        Ok((accepted, message))
+        if let Some(node) = node {
+            self.store.note_seen(node, now);
+        }
+        let new = NewParcel { parcel, destination, owner, quota: policy.quota(), now };
+        let admitted = self.store.admit(new).await?;
+        let accepted = verdict(admitted, destination);
+        if let (Admitted::ShareFull | Admitted::ReplayShareFull, Err(denial)) =
+            (admitted, &accepted)
+            && self.quota_lines.allows(owner, self.time.monotonic())
+        {
+            tracing::warn!(node = %owner, "refusing a node's parcels, because {denial}");
+        }
+        Ok((accepted?, message))
     }
-}
 
-fn quota(Policy { storage, limits, internet, .. }: &Policy) -> Quota {
-    let each = internet.as_ref().and_then(|internet| internet.quota);
-    Quota {
-        bytes: storage.max_size.0,
-        records: limits.replay_records.into(),
-        share_percent: storage.share_percent,
-        owner_bytes: each.map_or(u64::MAX, |size| size.0),
+    /// For a parcel that [`Self::receive`] has refused for good, and that its sender will delete.
+    pub async fn note_dropped(&self, denial: &Denial) -> Result<(), Denial> {
+        let loss = Loss { cause: LossCause::Invalid, parcels: 1, detail: denial.reason.clone() };
+        Ok(self.store.note_loss(loss, self.time.now()?).await?)
     }
 }
 
@@ -110,6 +115,7 @@ fn verdict(admitted: Admitted, destination: Destination) -> Result<Accepted, Den
         Admitted::QueueFull => (Cause::Full, "the queue is full"),
         Admitted::ShareFull => (Cause::Full, "this node's share of the queue is full"),
         Admitted::ReplayTableFull => (Cause::Full, "the replay table is full"),
+        Admitted::ReplayShareFull => (Cause::Full, "this node's share of the replay table is full"),
         Admitted::DiskFull => (Cause::Full, "the disk is full"),
     };
     Err(cause.because(reason))

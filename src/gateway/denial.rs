@@ -1,8 +1,16 @@
 //! The one way of saying no, which each transport maps to its own codes.
 
 use std::fmt::Display;
+use std::sync::LazyLock;
+use std::time::Instant;
 
+use crate::allowance::LogThrottle;
+use crate::clock::MINUTE;
 use crate::store::StoreError;
+
+/// The gateway repairs itself if it must, so a command that gets this may try again soon.
+pub const BEING_CHECKED: &str = "the gateway's storage failed a read, and is being checked";
+const STORAGE_FAILED: &str = "the gateway's storage failed; its log says how";
 
 /// Clients give up after the first three and retry after the rest, so a fault of ours is never
 /// one of the first three.
@@ -43,13 +51,18 @@ impl Cause {
 
 impl From<StoreError> for Denial {
     fn from(error: StoreError) -> Self {
+        static LINES: LazyLock<LogThrottle<String>> =
+            LazyLock::new(|| LogThrottle::new(10 * MINUTE));
         match error {
             StoreError::Full => Cause::Full.because(error),
-            StoreError::Closed => Cause::Unavailable.because(error),
+            StoreError::Closed | StoreError::BadParcel => Cause::Unavailable.because(error),
             _ => {
                 // It may name our files, which are no business of a node's.
-                tracing::error!("{error}");
-                Cause::Failed.because("the gateway's storage failed; its log says how")
+                if LINES.allows(error.to_string(), Instant::now()) {
+                    tracing::error!("{error}");
+                }
+                let is_suspect = matches!(error, StoreError::Unreadable(_));
+                Cause::Failed.because(if is_suspect { BEING_CHECKED } else { STORAGE_FAILED })
             }
         }
     }

@@ -10,7 +10,7 @@ use tokio::sync::Mutex;
 use super::timekeeper::Reading;
 use super::{Cause, Denial, Gateway, compute};
 use crate::clock::{DAY, Timestamp};
-use crate::pki::{Certificate, NodeId, Pairing, Period, PrivateKey, SelfIssued};
+use crate::pki::{Certificate, Links, NodeId, Pairing, Period, PrivateKey, SelfIssued};
 use crate::store::{KeyFile, Store, StoreError};
 
 /// Being switched off for longer than this is less likely than a wrong clock.
@@ -109,10 +109,13 @@ impl Identities {
                 Arc::new(first)
             }
         };
+        // One with a flipped bit is as good as lost, and another is issued in its place.
+        let (mut self_issued, links) = (store.certificates().await?, Links::default());
+        self_issued.retain(|own| own.0.check_alone(own.0.period().not_before, &links).is_ok());
         let mut identity = Identity {
             current,
             earlier,
-            self_issued: store.certificates().await?,
+            self_issued,
             pairings: store.pairings().await?,
             upstream_keys: store.upstream_keys().await?,
             certificates: Vec::new(),
@@ -203,21 +206,33 @@ impl Gateway {
         Ok(id)
     }
 
-    /// Deletes expired certificates, and then the earlier keys that have none left.
+    /// Deletes the earlier keys whose certificates have all expired, and then those certificates.
     pub(super) async fn purge_identity(&self, settled: Timestamp) -> Result<(), Denial> {
         let before = self.identities.get();
-        // An earlier key may have lost its certificates to damage, and still have apps under it.
+        // A key with no certificate has lost them to damage, and may still have apps under it.
         for file in before.earlier.iter().filter(|file| !before.certifies(file.key.id())) {
-            if !self.store.damaged_files().is_empty() {
-                let _changing = self.identities.changing.lock().await;
-                self.certify(&file.key, self.time.now()?).await?;
-            }
+            let _changing = self.identities.changing.lock().await;
+            self.certify(&file.key, self.time.now()?).await?;
         }
-        self.drop_certificates(&before, |certificate| {
-            certificate.period().not_after.has_passed(settled)
+        let has_expired =
+            |certificate: &Certificate| certificate.period().not_after.has_passed(settled);
+        self.drop_keys(|identity, id| {
+            let mut own =
+                identity.certificates.iter().filter(|certificate| certificate.subject() == id);
+            identity.certifies(id) && own.all(has_expired)
         })
         .await?;
-        self.drop_keys(|identity, id| !identity.certifies(id)).await
+        // The status goes by the last pairing to say that it has expired, and when.
+        let identity = self.identities.get();
+        let last_pairing =
+            identity.pairings.iter().rfind(|pairing| pairing.node() == identity.key().id());
+        let is_kept = |certificate: &Certificate| {
+            last_pairing.is_some_and(|last| last.certificate == *certificate)
+        };
+        self.drop_certificates(&identity, |certificate| {
+            has_expired(certificate) && !is_kept(certificate)
+        })
+        .await
     }
 
     /// The current key is never dropped.

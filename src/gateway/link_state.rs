@@ -2,12 +2,16 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Gateway;
-use crate::clock::Timestamp;
+use super::{Denial, Gateway, Warning};
+use crate::clock::{DAY, MINUTE, Timestamp};
 use crate::pki::NodeId;
+
+/// A courier has 30 days for the way, and the household needs some time to find one.
+const COURIER_NOTICE: Duration = DAY.saturating_mul(45);
 
 /// The part of `status` that is about the link.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -20,6 +24,9 @@ pub struct Upstream {
     /// Since the start.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_success: Option<Timestamp>,
+    /// Set while the state is `offline`. It outlasts a restart.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offline_since: Option<Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,11 +54,28 @@ pub(super) struct LinkState {
     /// Our keys that have a collection open.
     connected: Vec<NodeId>,
     /// The latest last.
-    errors: Vec<(Leg, String)>,
+    errors: Vec<LinkError>,
     has_warned: bool,
     last_success: Option<Timestamp>,
+    /// Cleared when a collection shows life, and not when it opens, since it may yet be refused.
+    offline_since: Option<Timestamp>,
+    /// What the store has been told of that, and whether it is surely on disk.
+    recorded: (Option<Timestamp>, bool),
     /// One that the Internet gateway has shown in place of the key that we trust.
     pub offered_key: Option<NodeId>,
+}
+
+struct LinkError {
+    leg: Leg,
+    text: String,
+    /// How many times in a row the Internet gateway has said that it does not serve us.
+    refusals: u32,
+}
+
+impl LinkState {
+    fn has_failed(&self, leg: Leg) -> bool {
+        self.errors.iter().any(|error| error.leg == leg)
+    }
 }
 
 /// The key counts as connected until this is dropped.
@@ -68,12 +92,33 @@ impl Drop for Connected {
 
 impl Gateway {
     /// Forgets the faults of earlier settings, and all about another address.
-    pub fn start_link(&self, address: &str) {
+    pub async fn start_link(&self, address: &str) {
+        let stored = self.store.outage_start(address).await;
         let mut link = self.link.lock();
         if link.address != address {
             (link.address, link.last_success, link.offered_key) = (address.into(), None, None);
+            // If it cannot be read, the outage counts from now, and the status tells of the disk.
+            link.offline_since = stored.ok().flatten();
+            link.recorded = (link.offline_since, true);
         }
         (link.errors, link.has_warned) = (Vec::new(), false);
+    }
+
+    /// Writes the start of an outage down once it has lasted a minute, and its end.
+    pub(super) async fn keep_outage_on_record(&self) -> Result<(), Denial> {
+        let Some(address) = self.upstream_status().0.address else { return Ok(()) };
+        let now = self.time.now()?;
+        let (since, (recorded, was_written)) = {
+            let link = self.link.lock();
+            let is_outage = link.has_failed(Leg::Collecting) || link.recorded.0.is_some();
+            (link.offline_since.filter(|_| is_outage), link.recorded)
+        };
+        let is_urgent = since.map_or(was_written, |since| now.since(since) >= MINUTE);
+        if since != recorded || (is_urgent && !was_written) {
+            self.store.note_outage(&address, since, is_urgent).await?;
+            self.link.lock().recorded = (since, is_urgent);
+        }
+        Ok(())
     }
 
     pub fn note_connected(self: &Arc<Self>, key: NodeId) -> Connected {
@@ -88,14 +133,17 @@ impl Gateway {
 
     pub fn clear_link_error(&self, leg: Leg) {
         let mut link = self.link.lock();
-        link.errors.retain(|(failed, _)| *failed != leg);
+        link.errors.retain(|error| error.leg != leg);
+        if leg == Leg::Collecting {
+            link.offline_since = None;
+        }
         if link.errors.is_empty() && std::mem::take(&mut link.has_warned) {
             tracing::info!("the link to {} works again", link.address);
         }
     }
 
-    /// One failure is not worth a warning: a second try usually mends it.
-    pub fn note_link_error(&self, leg: Leg, error: &dyn Display) {
+    /// One failure is not worth a line in the log: a second try usually mends it.
+    pub fn note_link_error(&self, leg: Leg, error: &dyn Display, is_refusal: bool) {
         let mut link = self.link.lock();
         let error = match leg {
             Leg::Pairing => format!("cannot pair: {error}"),
@@ -103,48 +151,66 @@ impl Gateway {
             Leg::Storing => format!("cannot store a parcel: {error}"),
             Leg::Sending => format!("cannot send: {error}"),
         };
-        let is_repeated = link.errors.extract_if(.., |(failed, _)| *failed == leg).count() > 0;
-        if is_repeated && !std::mem::replace(&mut link.has_warned, true) {
+        let earlier = link.errors.extract_if(.., |error| error.leg == leg).last();
+        if earlier.is_some() && !std::mem::replace(&mut link.has_warned, true) {
             tracing::warn!("the link to {} fails, and will be tried again: {error}", link.address);
         } else {
             tracing::debug!("{error}");
         }
-        link.errors.push((leg, error));
+        let refusals =
+            if is_refusal { earlier.map_or(0, |earlier| earlier.refusals) + 1 } else { 0 };
+        link.errors.push(LinkError { leg, text: error, refusals });
     }
 
-    /// With a warning, if there is something for the operator to do. An outage is no such thing.
-    pub(super) fn upstream_status(&self) -> (Upstream, Option<String>) {
+    /// With warnings, if there is something for the operator to do. An outage is no such thing.
+    pub(super) fn upstream_status(&self) -> (Upstream, Vec<Warning>) {
         let Some(address) = self.policy().upstream.clone() else { return Default::default() };
+        let (identity, reading) = (self.identities.get(), self.time.read());
         let paired = self.credentials().into_iter().find(|credentials| credentials.is_current);
-        let key = self.identities.get().upstream_keys.get(&address).copied();
-        let is_revoked = key.is_some_and(|key| self.store.is_revoked(key));
-        let link = self.link.lock();
-        let state = match paired {
+        let is_revoked =
+            identity.upstream_keys.get(&address).is_some_and(|key| self.store.is_revoked(*key));
+        let mut link = self.link.lock();
+        let state = match &paired {
             None => UpstreamState::Unpaired,
             Some(own) if link.connected.contains(&own.pairing.node()) => UpstreamState::Connected,
             Some(_) => UpstreamState::Offline,
         };
-        let warning = match link.offered_key {
-            Some(key) => Some(format!(
-                "{address} has another key than before, so it may be an impostor; \
-                 if its operator confirms the key, run `awalad upstream trust {key}`"
-            )),
-            None if is_revoked => Some(format!(
-                "the key of {address} has been revoked, and is no longer trusted; \
-                 ask its operator for the new one, and connect to the Internet to pair with it"
-            )),
-            None => (state == UpstreamState::Unpaired).then(|| {
-                format!(
-                    "the gateway is not paired with {address} yet; \
-                     check upstream.address and the connection to the Internet"
-                )
-            }),
-        };
+        if state == UpstreamState::Offline && reading.behind.is_none() {
+            let since = link.offline_since.or(link.last_success).unwrap_or(reading.now);
+            link.offline_since = Some(since.min(reading.now));
+        }
+
+        // Pairing again mends a certificate that is refused once, so only a refusal of that counts at once.
+        let is_lasting =
+            |error: &&LinkError| error.refusals > if error.leg == Leg::Pairing { 0 } else { 2 };
+        let named = || address.clone();
+        let mut warnings =
+            Vec::from_iter(match (link.offered_key, link.errors.iter().find(is_lasting)) {
+                (Some(key), _) => Some(Warning::UpstreamKeyChanged { address: named(), key }),
+                _ if is_revoked => Some(Warning::UpstreamKeyRevoked { address: named() }),
+                (_, Some(error)) => {
+                    Some(Warning::UpstreamRefuses { address: named(), error: error.text.clone() })
+                }
+                _ => paired.is_none().then(|| identity.why_unpaired(&address, reading.now)),
+            });
+        let is_cut_off = state == UpstreamState::Offline && link.has_failed(Leg::Collecting);
+        if let Some(end) = paired.map(|own| own.pairing.end())
+            && end.since(reading.now) <= COURIER_NOTICE
+            && (is_cut_off || link.has_failed(Leg::Pairing))
+        {
+            warnings.push(Warning::PairingEnding { address: named(), end });
+        }
+
         // A server says nothing of a good handshake, so the last failure is kept until its first ping.
-        let is_current = |leg: &Leg| *leg != Leg::Collecting || state != UpstreamState::Connected;
-        let last_error =
-            link.errors.iter().rfind(|(leg, _)| is_current(leg)).map(|last| last.1.clone());
-        let last_success = link.last_success;
-        (Upstream { state, last_error, address: Some(address), last_success }, warning)
+        let is_current =
+            |error: &&LinkError| error.leg != Leg::Collecting || state != UpstreamState::Connected;
+        let upstream = Upstream {
+            state,
+            last_error: link.errors.iter().rfind(is_current).map(|error| error.text.clone()),
+            address: Some(address),
+            last_success: link.last_success,
+            offline_since: link.offline_since.filter(|_| state == UpstreamState::Offline),
+        };
+        (upstream, warnings)
     }
 }

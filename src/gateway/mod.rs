@@ -10,6 +10,7 @@ mod denial;
 mod identity;
 mod lane;
 mod link_state;
+mod listing;
 mod outgoing;
 mod pairing;
 mod registration;
@@ -18,6 +19,7 @@ mod routing;
 mod status;
 mod timekeeper;
 mod upkeep;
+mod warning;
 
 use std::sync::Arc;
 
@@ -28,7 +30,7 @@ pub use activity::{Action, Activity};
 pub use authentication::Deliverer;
 pub use cargo::{Cca, Shipment, Tally};
 pub use collection::Collector;
-pub use denial::{Cause, Denial};
+pub use denial::{BEING_CHECKED, Cause, Denial};
 pub use lane::{Carrier, Lane};
 pub use link_state::{Leg, Upstream, UpstreamState};
 pub use outgoing::{Outcome, Outgoing};
@@ -36,14 +38,18 @@ pub use pairing::Credentials;
 pub use registration::Throwaways;
 pub use status::Status;
 pub use upkeep::Rounds;
+pub use warning::{Warning, WarningText};
 
-use crate::clock::{Clock, Timestamp};
-use crate::config::{Config, Internet, Limits, Storage};
+use crate::allowance::LogThrottle;
+use crate::clock::{Clock, HOUR, Timestamp};
+use crate::config::{Config, Internet, Limits, Role, Storage};
+use crate::memory::Budget;
 use crate::pki::{Certificate, Links, NodeId, PathSearch};
-use crate::store::{Store, StoreError};
+use crate::store::{Quota, Store, StoreError};
 use identity::Identities;
 use link_state::LinkState;
 use registration::Registrar;
+use status::Findings;
 use timekeeper::Timekeeper;
 
 /// The settings that the rules depend on.
@@ -68,8 +74,37 @@ impl From<&Config> for Policy {
     }
 }
 
+impl Policy {
+    fn role(&self) -> Role {
+        if self.internet.is_some() { Role::Internet } else { Role::Private }
+    }
+
+    fn quota(&self) -> Quota {
+        let each = self.internet.as_ref().and_then(|internet| internet.quota);
+        Quota {
+            role: self.role(),
+            bytes: self.storage.max_size.0,
+            records: self.limits.replay_records.into(),
+            share_percent: self.storage.share_percent,
+            owner_bytes: each.map_or(u64::MAX, |size| size.0),
+        }
+    }
+
+    /// How many connections the memory budget is to allow for, and its part for large messages.
+    fn memory(&self) -> (usize, usize) {
+        // A server has memory to spare, and its connections are all encrypted.
+        let generosity = if self.internet.is_some() { 4 } else { 1 };
+        let for_messages = self.limits.upload_memory.0.try_into().unwrap_or(usize::MAX);
+        (self.limits.connections as usize * generosity, for_messages)
+    }
+}
+
 pub struct Gateway {
     store: Store,
+    memory: Arc<Budget>,
+    findings: Mutex<Findings>,
+    /// For the lines that name a node which is at its quota.
+    quota_lines: LogThrottle<NodeId>,
     policy: Mutex<Arc<Policy>>,
     link: Mutex<LinkState>,
     activity: Mutex<Activity>,
@@ -93,14 +128,18 @@ impl Gateway {
         let loaded = async { Ok((store.clock_record().await?, Identities::load(&store).await?)) };
         let (clock_record, identities) = match loaded.await {
             Ok(loaded) => loaded,
-            Err(error) => return store.close().await.and(Err(error)),
+            Err(error) => return store.close_after(&error).await.and(Err(error)),
         };
+        let (connections, for_messages) = policy.memory();
         let gateway = Arc::new(Self {
             registrar: Mutex::new(Registrar::new(clock.monotonic())),
             time: Timekeeper::new(clock, clock_record, identities.is_new),
             answering: Mutex::default(),
             links: Links::default(),
             trust_changed: watch::Sender::new(()),
+            memory: Budget::new(connections, for_messages),
+            findings: Mutex::default(),
+            quota_lines: LogThrottle::new(HOUR),
             store,
             policy: Mutex::new(policy.into()),
             link: Mutex::default(),
@@ -118,7 +157,13 @@ impl Gateway {
         &self.store
     }
 
+    pub fn memory(&self) -> &Arc<Budget> {
+        &self.memory
+    }
+
     pub fn set_policy(&self, policy: Policy) {
+        let (connections, for_messages) = policy.memory();
+        self.memory.resize(connections, for_messages);
         *self.policy.lock() = policy.into();
         self.trust_changed.send_replace(());
     }
@@ -129,6 +174,11 @@ impl Gateway {
 
     pub fn is_internet_gateway(&self) -> bool {
         self.policy().internet.is_some()
+    }
+
+    /// The name that its TLS certificate must have, if the operator has given one.
+    pub fn own_host(&self) -> Option<String> {
+        self.policy().internet.as_ref()?.host.clone()
     }
 
     pub fn trust_changes(&self) -> watch::Receiver<()> {
@@ -142,12 +192,6 @@ impl Gateway {
 
     fn search<'a>(&'a self, trusted: &'a [Certificate], now: Timestamp) -> PathSearch<'a> {
         PathSearch { trusted, intermediates: &[], links: &self.links, now }
-    }
-
-    /// Fails while no parcel at all can be accepted.
-    pub fn check_accepting(&self) -> Result<(), Denial> {
-        self.check_ready()?;
-        if self.store.is_disk_full() { Err(StoreError::Full.into()) } else { Ok(()) }
     }
 
     /// Fails while nothing can be served, so that a transport can say so before any other work.

@@ -10,7 +10,7 @@ use futures_util::stream::{self, BoxStream};
 use super::{Cause, Credentials, Denial, Gateway, compute};
 use crate::message::{Purpose, Signing};
 use crate::net::Content;
-use crate::store::{ParcelBody, ParcelId};
+use crate::store::{Departure, ParcelBody, ParcelId};
 
 /// Each reason is safe to log.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,6 +18,9 @@ pub enum Outcome {
     Delivered,
     /// The next hop will never take this parcel.
     Refused(String),
+    /// This address has answered 413. Every queued parcel has a size that Awala allows, so that is
+    /// a proxy's limit, which its operator can lift. Smaller parcels may get through.
+    TooLarge(String),
     /// Others may get through.
     Failed(String),
     /// No other would get through either.
@@ -62,22 +65,27 @@ impl Gateway {
         self: &Arc<Self>,
         id: ParcelId,
     ) -> Result<Option<Outgoing>, Denial> {
-        let Some(parcel) = self.store.parcel(id, self.time.now()?).await? else { return Ok(None) };
-        Ok(self.store.body(parcel).await?.map(|body| Outgoing { gateway: self.clone(), body }))
+        let body = self.store.open_parcel(id, self.time.now()?).await?;
+        Ok(body.map(|body| Outgoing { gateway: self.clone(), body }))
     }
 
     /// Deletes the parcel if that is what its outcome calls for.
-    pub(super) async fn settle(&self, id: ParcelId, outcome: &Outcome) -> Result<(), Denial> {
+    pub(super) async fn settle(
+        &self,
+        id: ParcelId,
+        size: usize,
+        outcome: &Outcome,
+    ) -> Result<(), Denial> {
         match outcome {
             Outcome::Failed(_) | Outcome::Unreachable(_) => {}
+            Outcome::TooLarge(address) => self.note_size_limit(address, id, size),
             Outcome::Delivered => {
-                self.store.delete_parcels(&[id]).await?;
-                self.activity.lock().parcels_sent += 1;
+                self.store.remove_parcels(&[id], Departure::Sent).await?;
                 tracing::debug!(parcel = id.0, "sent a parcel");
             }
             Outcome::Refused(reason) => {
-                self.store.delete_parcels(&[id]).await?;
-                self.activity.lock().parcels_dropped += 1;
+                let departure = Departure::Refused(reason.clone(), self.time.read().now);
+                self.store.remove_parcels(&[id], departure).await?;
                 tracing::warn!(parcel = id.0, "dropped a parcel, because {reason}");
             }
         }

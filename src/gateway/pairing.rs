@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::identity::Identity;
-use super::{Cause, Denial, Gateway};
+use super::{Cause, Denial, Gateway, Warning};
 use crate::clock::Timestamp;
 use crate::message::{Registration, Signer};
 use crate::pki::{CertificationPath, NodeId, Pairing, SessionKey};
@@ -36,6 +36,21 @@ impl Identity {
     pub fn issuing_pairing(&self, address: &str, now: Timestamp) -> Option<&Pairing> {
         let node = self.key().id();
         self.pairing(node, address, now).or_else(|| self.valid_pairings(node, now).next())
+    }
+
+    /// For when the current key has no valid pairing at `address`.
+    pub fn why_unpaired(&self, address: &str, now: Timestamp) -> Warning {
+        let is_own =
+            |pairing: &&Pairing| pairing.node() == self.key().id() && pairing.address == address;
+        let end = self.pairings.iter().filter(is_own).map(Pairing::end).max();
+        // Earlier releases purged a pairing that had expired, and left only the key that it trusted.
+        let was_purged = self.current.number == 1 && self.upstream_keys.contains_key(address);
+        let address = address.into();
+        if end.map_or(was_purged, |end| end <= now) {
+            Warning::PairingExpired { address, end }
+        } else {
+            Warning::NotPaired { address }
+        }
     }
 
     fn valid_pairings(&self, node: NodeId, now: Timestamp) -> impl Iterator<Item = &Pairing> {

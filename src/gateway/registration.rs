@@ -162,8 +162,7 @@ impl Gateway {
         let (identity, now) = (self.identities.get(), self.time.now()?);
         match &self.policy().upstream {
             Some(address) if identity.issuing_pairing(address, now).is_none() => {
-                Err(Cause::Unavailable
-                    .because(format!("the gateway is not paired with {address} yet")))
+                Err(Cause::Unavailable.because(identity.why_unpaired(address, now).text().problem))
             }
             _ => Ok(()),
         }

@@ -1,11 +1,21 @@
 //! What the gateway says about itself. Scripts rely on these names.
 
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
 
-use super::{Denial, Gateway, Policy, Upstream};
+use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
+
+use super::{Cause, Denial, Gateway, Upstream, Warning};
+use crate::clock::Timestamp;
 use crate::config::Role;
 use crate::pki::{Certificate, NodeId, Period};
-use crate::store::{Fullness, ListedNode, ListedParcel, ParcelFilter, ParcelId, QueueSizes};
+use crate::store::{Fullness, Loss, ParcelId, QueueSizes, StoreError};
+
+/// The status is most needed when the disk hangs, so it does not wait long for the database.
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_SIZE_LIMITS: usize = 8;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -22,115 +32,116 @@ pub struct Status {
     pub collections: usize,
     pub queues: QueueSizes,
     pub upstream: Upstream,
-    /// Each says what is wrong and then, after a semicolon, what to do.
-    pub warnings: Vec<String>,
+    /// The daemon adds its own, and then turns them all into text.
+    #[serde(skip)]
+    pub warnings: Vec<Warning>,
+}
+
+/// What the status remembers from one time to the next.
+#[derive(Default)]
+pub(super) struct Findings {
+    last_figures: Option<Figures>,
+    /// For each address that answers 413, the last parcel that it refused, and its size.
+    size_limits: BTreeMap<String, (ParcelId, usize)>,
+}
+
+/// The part of the status that is read from the disk.
+#[derive(Clone)]
+struct Figures {
+    queues: QueueSizes,
+    fullness: Fullness,
+    is_disk_full: bool,
+    losses: Vec<Loss>,
+    revoked_peers: Vec<NodeId>,
+    damaged_files: Vec<PathBuf>,
 }
 
 impl Gateway {
+    /// It fails only if the disk has never given its figures.
     pub async fn status(&self) -> Result<Status, Denial> {
         let (reading, identity) = (self.time.read(), self.identities.get());
-        let (policy, id) = (self.policy(), identity.key().id());
-        let certificate = (identity.issuing_certificate(&policy, reading.now).map(|(own, _)| own))
-            .or(identity.signing_certificate(id, reading.now))
+        let (policy, id, now) = (self.policy(), identity.key().id(), reading.now);
+        let certificate = (identity.issuing_certificate(&policy, now).map(|(own, _)| own))
+            .or(identity.signing_certificate(id, now))
             .or(identity.self_issued(id).last());
-        let (upstream, link_warning) = self.upstream_status();
-        let collections = self.activity.lock().open_collections;
-        let mut status = Status {
-            collections,
+        let (figures, staleness) = self.latest_figures(now).await?;
+        let (upstream, link_warnings) = self.upstream_status();
+        let (nodes, faults) = (self.store.count_nodes(now), self.store.disk_faults());
+
+        let mut warnings = Vec::new();
+        if let Some(past) = reading.behind {
+            warnings.push(Warning::ClockBehind { now, past });
+        } else if identity.doubts(reading).next().is_some() {
+            warnings.push(Warning::ClockDoubted { now });
+        }
+        warnings.extend(faults.writing.map(Warning::DiskUnwritable));
+        warnings.extend(faults.reading.map(Warning::DiskUnreadable));
+        warnings.extend(staleness);
+        warnings.extend(link_warnings);
+        let revoked = figures.revoked_peers.into_iter().filter(|peer| self.store.is_revoked(*peer));
+        warnings.extend(revoked.map(Warning::PeerKeyRevoked));
+        warnings.extend(figures.is_disk_full.then_some(Warning::DiskFull));
+        warnings.extend(figures.fullness.bytes.map(Warning::QueueNearlyFull));
+        warnings.extend(figures.fullness.records.map(Warning::ReplayTableNearlyFull));
+        warnings.extend((nodes >= policy.limits.nodes as usize).then_some(Warning::NodesExhausted));
+        let set_aside = figures.damaged_files.into_iter();
+        warnings.extend(set_aside.map(|set_aside| Warning::DatabaseDamaged { set_aside }));
+        let size_limits = self.findings.lock().size_limits.clone().into_iter();
+        warnings
+            .extend(size_limits.map(|(address, (_, size))| Warning::SizeLimit { address, size }));
+        warnings.extend(figures.losses.into_iter().map(Warning::ParcelsLost));
+
+        Ok(Status {
             id,
-            role: if policy.internet.is_some() { Role::Internet } else { Role::Private },
+            role: policy.role(),
             internet_address: policy.internet.as_ref().map(|own| own.address.clone()),
             certificate: certificate.map(Certificate::period),
-            nodes: self.store.count_nodes(reading.now),
-            queues: self.store.queue_sizes(reading.now).await?,
+            nodes,
+            collections: self.activity.lock().open_collections,
+            queues: figures.queues,
             upstream,
-            warnings: Vec::new(),
-        };
-        if let Err(behind) = reading.believed() {
-            let advice = "set the clock, or if it is right, send the gateway SIGHUP";
-            status.warnings.push(format!("{behind}, so apps are asked to retry; {advice}"));
-        } else if identity.doubts(reading).next().is_some() {
-            let doubt =
-                format!("the clock says {}, which is far from its earlier dates", reading.now);
-            status.warnings.push(format!("{doubt}; check the clock"));
-        }
-        status.warnings.extend(link_warning);
-        let notices = self.store.revocation_notices(reading.now).await?.into_iter();
-        status.warnings.extend(notices.filter(|peer| self.store.is_revoked(*peer)).map(|peer| {
-            format!("the gateway {peer} has revoked its key; if you list the ids that are served, ask for its new one")
-        }));
-        let fullness = self.store.fullness(reading.now).await?;
-        status.warnings.extend(self.storage_warnings(&status, fullness));
-        Ok(status)
+            warnings,
+        })
     }
 
-    fn storage_warnings(&self, status: &Status, fullness: Fullness) -> Vec<String> {
-        let mut warnings = Vec::new();
-        if self.store.is_disk_full() {
-            warnings.push("the disk is full, so new parcels are refused; free some space".into());
+    /// With a warning, if they are not today's.
+    async fn latest_figures(&self, now: Timestamp) -> Result<(Figures, Option<Warning>), Denial> {
+        let fault = match timeout(PATIENCE, self.read_figures(now)).await {
+            Ok(Ok(figures)) => {
+                self.findings.lock().last_figures = Some(figures.clone());
+                return Ok((figures, None));
+            }
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => format!("a query has taken over {} s", PATIENCE.as_secs()),
+        };
+        match self.findings.lock().last_figures.clone() {
+            Some(figures) => Ok((figures, Some(Warning::StoreUnresponsive(fault)))),
+            None => Err(Cause::Failed.because(fault)),
         }
-        let Policy { storage, limits, .. } = *self.policy();
-        let pools = [
-            (
-                "the queue",
-                "storage.max_size, or delete parcels",
-                storage.max_size.0,
-                fullness.bytes,
-            ),
-            (
-                "the replay table",
-                "limits.replay_records",
-                limits.replay_records.into(),
-                fullness.records,
-            ),
-        ];
-        for (pool, setting, limit, [in_all, largest_share]) in pools {
-            let is_near = |used: u64, percent: u64| {
-                u128::from(used) * 1000 >= u128::from(limit * percent * 9)
-            };
-            if is_near(in_all, 100) {
-                warnings.push(format!("{pool} is nearly full; raise {setting}"));
-            } else if is_near(largest_share, storage.share_percent.into()) {
-                warnings
-                    .push(format!("one node's share of {pool} is nearly full; raise {setting}"));
+    }
+
+    async fn read_figures(&self, now: Timestamp) -> Result<Figures, StoreError> {
+        let size_limits = self.findings.lock().size_limits.clone();
+        for (address, (id, _)) in size_limits {
+            if self.store.parcel(id, now).await?.is_none() {
+                self.findings.lock().size_limits.remove(&address);
             }
         }
-        if status.nodes >= limits.nodes as usize {
-            warnings.push("no more nodes can register; raise limits.nodes, or revoke some".into());
+        Ok(Figures {
+            queues: self.store.queue_sizes(now).await?,
+            fullness: self.store.fullness(self.policy().quota(), now).await?,
+            is_disk_full: self.store.is_disk_full()?,
+            losses: self.store.losses(now).await?,
+            revoked_peers: self.store.revocation_notices(now).await?,
+            damaged_files: self.store.damaged_files()?,
+        })
+    }
+
+    /// The status tells of it for as long as the parcel is queued.
+    pub(super) fn note_size_limit(&self, address: &str, parcel: ParcelId, size: usize) {
+        let limits = &mut self.findings.lock().size_limits;
+        if limits.len() < MAX_SIZE_LIMITS || limits.contains_key(address) {
+            limits.insert(address.into(), (parcel, size));
         }
-        warnings.extend(self.store.damaged_files().iter().map(|file| {
-            format!(
-                "the database was damaged, so parcels and revocations may have been lost; \
-                 check `awalad nodes list`, and delete {} to clear this warning",
-                file.display()
-            )
-        }));
-        warnings
-    }
-
-    pub fn list_nodes(&self, after: Option<NodeId>) -> Vec<ListedNode> {
-        self.store.list_nodes(after, self.time.read().now)
-    }
-
-    pub async fn list_parcels(
-        &self,
-        filter: &ParcelFilter,
-        after: ParcelId,
-    ) -> Result<Vec<ListedParcel>, Denial> {
-        Ok(self.store.list_parcels(filter, after, self.time.read().now).await?)
-    }
-
-    /// Deletes what [`Self::list_parcels`] would show, and returns how many that was.
-    pub async fn delete_parcels(&self, filter: &ParcelFilter) -> Result<u64, Denial> {
-        let (mut deleted, mut after) = (0, ParcelId::default());
-        loop {
-            let page = self.list_parcels(filter, after).await?;
-            let ids: Vec<_> = page.iter().map(|parcel| parcel.id).collect();
-            let Some(last) = ids.last() else { break };
-            after = *last;
-            deleted += self.store.delete_parcels(&ids).await?;
-        }
-        tracing::info!(deleted, "deleted parcels at the operator's request");
-        Ok(deleted)
     }
 }

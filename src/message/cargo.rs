@@ -5,6 +5,8 @@ use crate::asn1::{self, Fields, Malformed, tag};
 use crate::pki::{Certificate, CertificationPath, NodeId, PathForm};
 
 pub const MAX_CARGO_PLAINTEXT: usize = 8_322_048;
+/// More than encrypting and signing add. It is reserved at once, since growing would copy a cargo.
+pub const SEALING_OVERHEAD: usize = 16 << 10;
 /// Of the list, when it is long.
 const HEADER_LEN: usize = 5;
 const MAX_NAME_LEN: usize = 127;
@@ -19,8 +21,7 @@ impl MessageSet {
     /// It will take no more than `limit` octets, or than a cargo can hold.
     pub fn new(limit: usize) -> Self {
         let limit = limit.min(MAX_CARGO_PLAINTEXT);
-        // With room for a cipher's padding, since growing would copy it.
-        Self { bytes: crate::buffer::with_capacity(limit + 16), limit }
+        Self { bytes: Vec::with_capacity(limit + SEALING_OVERHEAD), limit }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -39,6 +40,15 @@ impl MessageSet {
 
     pub fn extend(&mut self, piece: &[u8]) {
         self.bytes.extend_from_slice(piece);
+    }
+
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Takes back all that has been added since the set had this length.
+    pub fn truncate(&mut self, len: usize) {
+        self.bytes.truncate(len);
     }
 
     pub fn finish(mut self) -> Vec<u8> {

@@ -9,6 +9,7 @@ use super::cipher::{self, BLOCK_LEN, Key};
 use super::content_info;
 use crate::asn1::oid::{self, Oid};
 use crate::asn1::{self, Around, Element, Fields, Malformed, Octets, tag};
+use crate::memory;
 use crate::pki::{Hash, SessionKey, SessionKeyPair, random_bytes};
 
 const MAX_KEY_ID_LEN: usize = 64;
@@ -111,14 +112,28 @@ impl<'a> Envelope<'a> {
     }
 
     pub fn open(&self, own: &SessionKeyPair) -> Result<Vec<u8>, WrongKey> {
+        let mut bytes = self.ciphertext.prefix(self.ciphertext.len());
+        cipher::decrypt(&self.content_key(own)?, self.iv, &mut bytes)
+            .map(|()| bytes)
+            .ok_or(WrongKey)
+    }
+
+    /// Like [`Self::open`], but the plaintext takes the envelope's place in memory.
+    pub fn open_in_place(mut bytes: Vec<u8>, own: &SessionKeyPair) -> Result<Vec<u8>, WrongKey> {
+        let envelope = Envelope::decode(&bytes).or(Err(WrongKey))?;
+        let (key, iv) = (envelope.content_key(own)?, envelope.iv.to_vec());
+        let places = memory::places_in(&bytes, envelope.ciphertext.chunks());
+        memory::keep_only(&mut bytes, places);
+        cipher::decrypt(&key, &iv, &mut bytes).map(|()| bytes).ok_or(WrongKey)
+    }
+
+    fn content_key(&self, own: &SessionKeyPair) -> Result<Key, WrongKey> {
         let secret = own.agree(&self.originator).ok_or(WrongKey)?;
         // The RFC leaves the wrap's parameters out of the derivation, and JavaScript puts in NULL.
         let key = [&[][..], &[tag::NULL, 0]].into_iter().find_map(|parameters| {
             cipher::unwrap(&self.derivation.key(&secret, parameters)?, self.wrapped_key)
         });
-        let key = key.filter(|key| key.len() == usize::from(self.key_len)).ok_or(WrongKey)?;
-        let mut bytes = self.ciphertext.prefix(self.ciphertext.len());
-        cipher::decrypt(&key, self.iv, &mut bytes).map(|()| bytes).ok_or(WrongKey)
+        key.filter(|key| key.len() == usize::from(self.key_len)).ok_or(WrongKey)
     }
 
     /// In the form that the Kotlin library writes, which both deployed libraries read.
@@ -160,7 +175,9 @@ impl<'a> Envelope<'a> {
                 &[asn1::encoded(&CmsVersion::V2), recipients].concat(),
                 &asn1::element(tag::constructed(1), &[&attribute]),
             );
-        Ok(content_info::wrap(oid::CMS_ENVELOPED_DATA, value).join_after(&[]))
+        let (head, tail) = content_info::wrap(oid::CMS_ENVELOPED_DATA, value).into_ends();
+        memory::surround(&mut plaintext, &head, &tail);
+        Ok(plaintext)
     }
 }
 

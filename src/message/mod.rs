@@ -17,7 +17,9 @@ mod registration;
 mod signed_data;
 mod signer_info;
 
-pub use cargo::{Acknowledgement, CollectionRequest, MAX_CARGO_PLAINTEXT, MessageSet, Rotation};
+pub use cargo::{
+    Acknowledgement, CollectionRequest, MAX_CARGO_PLAINTEXT, MessageSet, Rotation, SEALING_OVERHEAD,
+};
 pub use collection::{Challenge, ChallengeResponse, ParcelDelivery};
 pub use detached::{DetachedSignature, Purpose, SignedClaim, Signing};
 pub use envelope::{Envelope, WrongKey};

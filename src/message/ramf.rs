@@ -1,10 +1,13 @@
 //! RAMF messages of any type (RS-001).
 
+use std::ops::Range;
+
 use super::signed_data::{self, Content, SignedData};
 use super::signer_info::SignerInfo;
 use super::{Header, MAX_PARCEL_SIZE, MessageKind, Signer};
 use crate::asn1::{Malformed, Octets};
 use crate::clock::Timestamp;
+use crate::memory;
 use crate::pki::{Certificate, Hash, Invalid, Links, NodeId, PathSearch, TrustedPath};
 
 pub const MAX_MESSAGE_SIZE: usize = 8_396_800;
@@ -41,11 +44,23 @@ impl<'a> Ramf<'a> {
         signer: Signer<'_>,
         chain: &[Certificate],
     ) -> Result<Vec<u8>, Malformed> {
+        Self::encode_around(kind, header, payload.into(), signer, chain)
+    }
+
+    /// Like [`Self::encode`], but the message is built in the payload's own memory.
+    pub fn encode_around(
+        kind: MessageKind,
+        header: &Header,
+        mut payload: Vec<u8>,
+        signer: Signer<'_>,
+        chain: &[Certificate],
+    ) -> Result<Vec<u8>, Malformed> {
         let fields = header.encode(payload.len())?;
-        let content = [&fields, payload];
-        let signed = signed_data::encode(Content::Attached(&content), signer, chain)?;
-        let bytes = signed.join_after(&kind.format_signature());
-        check_size(kind, &bytes).map(|()| bytes)
+        let content = [&*fields, &payload];
+        let (head, tail) =
+            signed_data::encode(Content::Attached(&content), signer, chain)?.into_ends();
+        memory::surround(&mut payload, &[kind.format_signature(), head, fields].concat(), &tail);
+        check_size(kind, &payload).map(|()| payload)
     }
 
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Malformed> {
@@ -79,19 +94,28 @@ impl<'a> Ramf<'a> {
         if !self.sender().period().covers_signing_at(created_at) {
             return Err(InvalidMessage::OutsideSenderPeriod);
         }
-        self.signer.verify_attributes()?;
-        let content_digest = self.signer.verify_content(self.content.chunks())?;
         Ok(VerifiedRamf {
+            fingerprint: self.check_signature()?,
             header: self.header.clone(),
             sender: self.sender().clone(),
             certificates: self.certificates.clone(),
-            fingerprint: self.fingerprint(content_digest.as_ref()),
         })
+    }
+
+    /// Checks only that the message is as its sender signed it, and gives its fingerprint.
+    pub fn check_signature(&self) -> Result<[u8; 32], Invalid> {
+        self.signer.verify_attributes()?;
+        Ok(self.fingerprint(self.signer.verify_content(self.content.chunks())?.as_ref()))
     }
 
     /// The payload, for the holder of proof that the message was verified.
     pub fn payload(&self, _proof: &VerifiedRamf) -> Vec<u8> {
-        crate::buffer::joined(&self.content.after(self.payload_offset).collect::<Vec<_>>())
+        self.content.after(self.payload_offset).collect::<Vec<_>>().concat()
+    }
+
+    /// Where the parts of the payload are in the message, for one that is too large to copy.
+    pub fn payload_places(&self, _proof: &VerifiedRamf) -> Vec<Range<usize>> {
+        memory::places_in(self.bytes, self.content.after(self.payload_offset))
     }
 
     /// Covers every byte without hashing 8 MiB again: the content through its digest, and all
@@ -99,10 +123,9 @@ impl<'a> Ramf<'a> {
     fn fingerprint(&self, content_digest: &[u8]) -> [u8; 32] {
         let mut parts = vec![content_digest];
         let mut position = 0;
-        for chunk in self.content.chunks() {
-            let start = chunk.as_ptr().addr() - self.bytes.as_ptr().addr();
-            parts.push(&self.bytes[position..start]);
-            position = start + chunk.len();
+        for chunk in memory::places_in(self.bytes, self.content.chunks()) {
+            parts.push(&self.bytes[position..chunk.start]);
+            position = chunk.end;
         }
         parts.push(&self.bytes[position..]);
         Hash::sha256(parts)

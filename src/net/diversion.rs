@@ -1,4 +1,4 @@
-//! Large WebSocket messages in memory that is given back.
+//! Large WebSocket messages within the memory budget.
 //!
 //! tungstenite keeps its read buffer at the size of the largest frame, and joins fragments in a
 //! growing buffer that the allocator then keeps. So it is shown each data frame without its payload:
@@ -7,17 +7,22 @@
 use std::collections::VecDeque;
 use std::io::{self, Cursor};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, Bytes};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncWrite, BufReader, ReadBuf};
 use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::OpCode;
 
 use super::Stream;
-use crate::buffer;
+use crate::memory::{self, Budget, Lease};
 
 const READ_SIZE: usize = 16 << 10;
+/// A larger message is not read on until the budget has room for it.
+const SMALL: usize = 64 << 10;
 /// RFC 6455, section 5.5.
 const MAX_CONTROL_SIZE: usize = 125;
 
@@ -25,12 +30,19 @@ const MAX_CONTROL_SIZE: usize = 125;
 pub struct Diversion<S> {
     stream: BufReader<S>,
     frames: Frames,
+    budget: Arc<Budget>,
+    waiting: Option<BoxFuture<'static, Lease>>,
 }
 
 impl<S: Stream> Diversion<S> {
-    pub fn new(stream: S, max_message_size: usize) -> Self {
+    pub fn new(stream: S, max_message_size: usize, budget: Arc<Budget>) -> Self {
         let frames = Frames { max_message_size, ..Frames::default() };
-        Self { stream: BufReader::with_capacity(READ_SIZE, stream), frames }
+        Self { stream: BufReader::with_capacity(READ_SIZE, stream), frames, budget, waiting: None }
+    }
+
+    /// Whether it has stopped reading for want of memory.
+    pub fn is_waiting(&self) -> bool {
+        self.waiting.is_some()
     }
 
     /// Call this once for each text or binary message that the WebSocket returns.
@@ -48,6 +60,9 @@ struct Frames {
     header: Option<(FrameHeader, usize)>,
     finished_frame: Bytes,
     message: Vec<u8>,
+    /// The most that the message may come to, once it is known to be large.
+    wanted: Option<usize>,
+    lease: Option<Lease>,
     messages: VecDeque<Bytes>,
 }
 
@@ -71,7 +86,9 @@ impl Frames {
         if let Some((header, _)) = self.header.take_if(|(_, missing)| *missing == 0) {
             self.finished_frame = std::mem::take(&mut self.frame).into();
             if is_data(&header) && header.is_final {
-                self.messages.push_back(std::mem::take(&mut self.message).into());
+                let (message, mut lease) = (std::mem::take(&mut self.message), self.lease.take());
+                lease.iter_mut().for_each(|lease| lease.shrink_to(message.len()));
+                self.messages.push_back(memory::leased(message, lease));
             }
         }
         Ok(used)
@@ -84,7 +101,10 @@ impl Frames {
                 return Err(io::Error::other(format!("a message is over {limit} bytes")));
             }
             let most = if header.is_final { self.message.len() + len } else { limit };
-            buffer::reserve(&mut self.message, len, most);
+            if self.message.len() + len > SMALL && self.lease.is_none() {
+                self.wanted = Some(most);
+            }
+            memory::reserve(&mut self.message, len, most);
             self.frame.clear();
             header.format(0, &mut self.frame).map_err(io::Error::other)?;
         } else if len > MAX_CONTROL_SIZE {
@@ -105,8 +125,13 @@ impl<S: Stream> AsyncRead for Diversion<S> {
         context: &mut Context<'_>,
         output: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let Self { stream, frames } = self.get_mut();
+        let Self { stream, frames, budget, waiting } = self.get_mut();
         while frames.finished_frame.is_empty() {
+            if let Some(size) = frames.wanted {
+                let lease = waiting.get_or_insert_with(|| budget.for_message(size).boxed());
+                frames.lease = Some(ready!(lease.poll_unpin(context)));
+                (frames.wanted, *waiting) = (None, None);
+            }
             let input = ready!(Pin::new(&mut *stream).poll_fill_buf(context))?;
             if input.is_empty() {
                 return Poll::Ready(Ok(()));
@@ -171,7 +196,11 @@ mod tests {
         let (stream, mut server) = tokio::io::duplex(piece_size);
         let bytes = frames.concat();
         tokio::spawn(async move { server.write_all(&bytes).await });
-        let stream = Diversion::new(tokio::io::join(stream, tokio::io::sink()), LIMIT);
+        let stream = Diversion::new(
+            tokio::io::join(stream, tokio::io::sink()),
+            LIMIT,
+            Budget::new(4, 2 * LIMIT),
+        );
         let mut socket = WebSocketStream::from_raw_socket(stream, Role::Client, None).await;
         let mut payloads = Vec::new();
         loop {
@@ -203,6 +232,23 @@ mod tests {
             let (payloads, _) = read(&frames, piece_size).await;
             assert_eq!(payloads, [&large[..], b"ping", &large, b"", b"text"]);
         }
+    }
+
+    #[tokio::test]
+    async fn a_large_message_waits_until_the_one_before_it_has_been_dropped() {
+        let frames = io::Cursor::new(frame(WHOLE, &vec![0; LIMIT]).repeat(2));
+        let stream = Diversion::new(
+            tokio::io::join(frames, tokio::io::sink()),
+            LIMIT,
+            Budget::new(4, LIMIT),
+        );
+        let mut socket = WebSocketStream::from_raw_socket(stream, Role::Client, None).await;
+        socket.next().await.unwrap().unwrap();
+        let first = socket.get_mut().take_message();
+        assert!(socket.next().now_or_never().is_none() && socket.get_ref().is_waiting());
+        drop(first);
+        socket.next().await.unwrap().unwrap();
+        assert_eq!(socket.get_mut().take_message().len(), LIMIT);
     }
 
     #[tokio::test]

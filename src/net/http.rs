@@ -1,7 +1,7 @@
 //! The one HTTP/1.1 server: bounded heads, and connections that wind up when asked to.
 
 use std::convert::Infallible;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,8 +16,8 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio_util::sync::CancellationToken;
 
-use super::listener::Connection;
-use super::{Door, Listener, Slot, Stream, Tasks, Use};
+use super::listener::{Admission, Connection};
+use super::{Door, Listener, Meter, Stream, Tasks, Use};
 
 /// The request line and all headers. A countersignature takes under 4 KiB.
 const MAX_HEAD_SIZE: usize = 32 << 10;
@@ -78,10 +78,14 @@ pub struct Visit {
     /// If so, it is only to be told to come back later.
     pub is_over_limit: bool,
     prefix: String,
-    _slot: Slot<IpAddr>,
+    admission: Admission,
 }
 
 impl Visit {
+    pub fn meter(&self) -> &Meter {
+        &self.admission.meter
+    }
+
     /// What follows the listener's prefix, or nothing if the request is for somewhere else.
     pub fn path<'a>(&self, request: &'a Request) -> Option<&'a str> {
         request.uri().path().strip_prefix(&self.prefix)
@@ -89,15 +93,13 @@ impl Visit {
 }
 
 impl Tasks {
-    pub fn serve<P: Protocol>(&self, listener: Listener, protocol: Arc<P>) {
-        let tasks = self.clone();
-        self.spawn_until_stopped(async move {
-            loop {
-                let connection = listener.accept(protocol.door(), P::USE).await;
-                let (prefix, stopping) = (listener.url.prefix.clone(), tasks.stopping.clone());
-                tasks.tracker.spawn(receive(connection, prefix, protocol.clone(), stopping));
-            }
-        });
+    /// Never returns. Each connection gets a task of its own.
+    pub async fn serve<P: Protocol>(self, listener: Arc<Listener>, protocol: Arc<P>) {
+        loop {
+            let connection = listener.accept(protocol.door(), P::USE).await;
+            let (prefix, stopping) = (listener.url.prefix.clone(), self.stopping.clone());
+            self.tracker.spawn(receive(connection, prefix, protocol.clone(), stopping));
+        }
     }
 }
 
@@ -107,13 +109,14 @@ async fn receive(
     protocol: Arc<impl Protocol>,
     stopping: CancellationToken,
 ) {
-    let Connection { peer, local, is_over_limit, .. } = connection;
-    let (stream, slot) = match stopping.run_until_cancelled(connection.open()).await {
+    let Connection { peer, local, .. } = connection;
+    let (stream, admission) = match stopping.run_until_cancelled(connection.open()).await {
         Some(Ok(opened)) => opened,
         Some(Err(error)) => return tracing::debug!(%peer, "a connection did not open: {error}"),
         None => return,
     };
-    let visit = Arc::new(Visit { peer, local, is_over_limit, prefix, _slot: slot });
+    let is_over_limit = admission.is_over_limit;
+    let visit = Arc::new(Visit { peer, local, is_over_limit, prefix, admission });
     if let Err(error) = protocol.converse(stream, visit, stopping).await {
         tracing::debug!(%peer, "a connection ended: {error}");
     }
@@ -134,7 +137,11 @@ impl<H: Handler> Protocol for H {
     ) -> hyper::Result<()> {
         let service = service_fn(|request| {
             let response = self.clone().handle(request, visit.clone());
-            async { Ok::<_, Infallible>(response.await) }
+            async {
+                let response = response.await;
+                visit.meter().finish_all();
+                Ok::<_, Infallible>(response)
+            }
         });
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);

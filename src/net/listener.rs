@@ -13,26 +13,51 @@ use tokio_rustls::TlsAcceptor;
 
 use super::address::{host_of, is_private};
 use super::linger::Lingering;
+use super::meter::Layer;
 use super::tls::SharedTls;
-use super::{Slot, Slots, Stream, Use, tune};
+use super::{Meter, Stream, Use, tune};
 use crate::config::ListenUrl;
+use crate::memory::{Slot, Slots};
 
 const BACKLOG: i32 = 1024;
 /// How many connections beyond the limit may be told so at once. Further ones are just closed.
 const OVERFLOW: usize = 32;
+/// What rustls may hold for a peer that does not read. Tunnels and cargo need more, for speed.
+const MAX_UNSENT_TLS: usize = 12 << 10;
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The rules of entry, which several listeners may share.
 pub struct Door {
     served: Arc<Slots<IpAddr>>,
     overflow: Arc<Slots<IpAddr>>,
+    /// In bytes, for the connections' buffers.
+    memory: Arc<Slots<IpAddr>>,
     allow_public_sources: AtomicBool,
 }
 
+/// A connection's place, which it holds for as long as this exists.
+pub(super) struct Admission {
+    /// If so, it is only to be told to come back later.
+    pub is_over_limit: bool,
+    pub meter: Meter,
+    _slot: Slot<IpAddr>,
+}
+
 impl Door {
+    /// With memory of its own, enough for all of its connections to make ordinary requests.
     pub fn new(max_connections: usize, allow_public_sources: bool) -> Self {
+        let memory = (512 << 10) + max_connections * (32 << 10);
+        Self::with_memory(max_connections, allow_public_sources, Slots::new(memory, memory / 2))
+    }
+
+    pub fn with_memory(
+        max_connections: usize,
+        allow_public_sources: bool,
+        memory: Arc<Slots<IpAddr>>,
+    ) -> Self {
         let overflow = Slots::new(OVERFLOW, OVERFLOW / 4);
-        let door = Self { served: Slots::new(0, 0), overflow, allow_public_sources: false.into() };
+        let door =
+            Self { served: Slots::new(0, 0), overflow, memory, allow_public_sources: false.into() };
         door.set_rules(max_connections, allow_public_sources);
         door
     }
@@ -43,13 +68,18 @@ impl Door {
         self.allow_public_sources.store(allow_public_sources, Ordering::Relaxed);
     }
 
-    fn let_in(&self, source: IpAddr) -> Option<(Slot<IpAddr>, bool)> {
+    fn let_in(&self, source: IpAddr, has_tls: bool) -> Option<Admission> {
         if !self.allow_public_sources.load(Ordering::Relaxed) && !is_private(source) {
             return None;
         }
         let holder = host_of(source);
-        let served = self.served.try_take(holder).map(|slot| (slot, false));
-        served.or_else(|| Some((self.overflow.try_take(holder)?, true)))
+        if let Some(_slot) = self.served.try_take(holder)
+            && let Some(meter) = Meter::open(&self.memory, holder, has_tls)
+        {
+            return Some(Admission { is_over_limit: false, meter, _slot });
+        }
+        let _slot = self.overflow.try_take(holder)?;
+        Some(Admission { is_over_limit: true, meter: Meter::for_refusal(), _slot })
     }
 }
 
@@ -109,10 +139,10 @@ impl Listener {
                     continue;
                 }
             };
-            if let Some((slot, is_over_limit)) = door.let_in(peer.ip().to_canonical()) {
+            if let Some(admission) = door.let_in(peer.ip().to_canonical(), self.tls.is_some()) {
                 let local = socket.local_addr().unwrap_or(self.url.address);
                 let tls = self.tls.as_ref().map(|tls| tls.acceptor(purpose));
-                return Connection { socket, purpose, tls, slot, peer, local, is_over_limit };
+                return Connection { socket, purpose, tls, admission, peer, local };
             }
             tracing::debug!(%peer, "turned a connection away");
         }
@@ -123,20 +153,26 @@ pub(super) struct Connection {
     socket: TcpStream,
     purpose: Use,
     tls: Option<TlsAcceptor>,
-    slot: Slot<IpAddr>,
+    admission: Admission,
     pub peer: SocketAddr,
     pub local: SocketAddr,
-    pub is_over_limit: bool,
 }
 
 impl Connection {
-    /// The slot must be kept for as long as the stream is.
-    pub async fn open(self) -> io::Result<(Box<dyn Stream>, Slot<IpAddr>)> {
+    /// The admission must be kept for as long as the stream is.
+    pub async fn open(self) -> io::Result<(Box<dyn Stream>, Admission)> {
         tune(&self.socket, self.purpose)?;
-        let socket = Lingering::new(self.socket);
-        let Some(tls) = self.tls else { return Ok((Box::new(socket), self.slot)) };
-        let stream = timeout(TLS_HANDSHAKE_TIMEOUT, Box::pin(tls.accept(socket))).await??;
-        Ok((Box::new(stream), self.slot))
+        let (socket, meter) = (Lingering::new(self.socket), &self.admission.meter);
+        let Some(tls) = self.tls else {
+            return Ok((Box::new(meter.attach(Layer::Plaintext, socket)), self.admission));
+        };
+        let accept = tls.accept_with(meter.attach(Layer::Ciphertext, socket), |session| {
+            if self.purpose == Use::Http1 {
+                session.set_buffer_limit(Some(MAX_UNSENT_TLS));
+            }
+        });
+        let stream = timeout(TLS_HANDSHAKE_TIMEOUT, Box::pin(accept)).await??;
+        Ok((Box::new(meter.attach(Layer::Plaintext, stream)), self.admission))
     }
 }
 
@@ -161,23 +197,23 @@ mod tests {
             "fe80::1",
             "::ffff:192.168.1.2",
         ] {
-            assert!(Door::new(8, false).let_in(ip(source)).is_some(), "{source}");
+            assert!(Door::new(8, false).let_in(ip(source), false).is_some(), "{source}");
         }
         for source in
             ["203.0.113.1", "172.32.0.1", "100.64.0.1", "2001:db8::1", "::ffff:203.0.113.1"]
         {
-            assert!(Door::new(8, false).let_in(ip(source)).is_none(), "{source}");
-            assert!(Door::new(8, true).let_in(ip(source)).is_some(), "{source}");
+            assert!(Door::new(8, false).let_in(ip(source), false).is_none(), "{source}");
+            assert!(Door::new(8, true).let_in(ip(source), false).is_some(), "{source}");
         }
     }
 
     #[test]
     fn one_host_gets_a_quarter_of_the_connections() {
         let door = Door::new(8, false);
-        let from = |source| door.let_in(ip(source)).unwrap();
+        let from = |source| door.let_in(ip(source), false).unwrap();
         let held = [from("10.0.0.1"), from("10.0.0.1"), from("10.0.0.1"), from("10.0.0.2")];
         assert_eq!(
-            held.each_ref().map(|(_, is_over_limit)| *is_over_limit),
+            held.each_ref().map(|admission| admission.is_over_limit),
             [false, false, true, false]
         );
     }

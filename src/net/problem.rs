@@ -14,12 +14,15 @@ use super::http::{Request, Response, response};
 pub struct Problem {
     pub status: StatusCode,
     pub reason: String,
+    /// Whether an upload could not be written to the data folder, although there is room.
+    pub is_disk_fault: bool,
     headers: Vec<(HeaderName, &'static str)>,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, reason: impl Display) -> Self {
-        let problem = Self { status, reason: reason.to_string(), headers: Vec::new() };
+        let problem =
+            Self { status, reason: reason.to_string(), is_disk_fault: false, headers: Vec::new() };
         match status {
             StatusCode::INSUFFICIENT_STORAGE | StatusCode::TOO_MANY_REQUESTS => {
                 problem.with(header::RETRY_AFTER, "60")
@@ -76,6 +79,9 @@ impl From<UploadError> for Problem {
                 _ => StatusCode::INTERNAL_SERVER_ERROR,
             },
         };
-        Self::new(status, error)
+        Self {
+            is_disk_fault: status == StatusCode::INTERNAL_SERVER_ERROR,
+            ..Self::new(status, error)
+        }
     }
 }

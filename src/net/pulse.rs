@@ -35,6 +35,10 @@ impl Pulse {
         move |_| *last.lock() = Instant::now()
     }
 
+    pub fn last_beat(&self) -> Instant {
+        *self.0.lock()
+    }
+
     /// Returns once nothing has moved for `limit`, counting from now at the earliest.
     pub async fn silence(&self, limit: Duration) {
         let mut deadline = Instant::now() + limit;

@@ -6,9 +6,11 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::verify_server_name;
 use rustls::crypto::{CryptoProvider, ring, verify_tls12_signature, verify_tls13_signature};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::ParsedCertificate;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::TLS13;
 use rustls::{
@@ -18,12 +20,16 @@ use rustls::{
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use zeroize::Zeroizing;
 
+use crate::pki::Period;
+
 #[derive(Debug, thiserror::Error)]
 pub enum TlsError {
     #[error("it holds no PEM certificate")]
     NoCertificate,
     #[error("it holds no unencrypted PEM private key")]
     NoKey,
+    #[error("its key cannot sign, so it is damaged")]
+    BrokenKey,
     #[error("the key and the certificate cannot be used together: {0}")]
     Unusable(#[from] Error),
     #[error("cannot make a TLS certificate: {0}")]
@@ -65,7 +71,26 @@ pub enum Trust<'a> {
 pub struct ServerTls {
     /// In the order of [`Use::ALL`].
     acceptors: Vec<TlsAcceptor>,
-    certificate: Vec<u8>,
+    pub certificate: ServerCertificate,
+}
+
+/// The first of the chain.
+#[derive(Clone, PartialEq)]
+pub struct ServerCertificate {
+    pub der: Vec<u8>,
+    pub period: Period,
+}
+
+impl ServerCertificate {
+    /// By the rules that our own clients apply.
+    pub fn names(&self, host: &str) -> bool {
+        let der = CertificateDer::from(&*self.der);
+        let (parsed, name) = (ParsedCertificate::try_from(&der), ServerName::try_from(host));
+        parsed
+            .ok()
+            .zip(name.ok())
+            .is_some_and(|(parsed, name)| verify_server_name(&parsed, &name).is_ok())
+    }
 }
 
 /// A certificate that can be replaced while listeners use it.
@@ -83,8 +108,7 @@ impl SharedTls {
         *self.0.write() = tls;
     }
 
-    /// The first of the chain, in DER.
-    pub fn certificate(&self) -> Vec<u8> {
+    pub fn certificate(&self) -> ServerCertificate {
         self.0.read().certificate.clone()
     }
 
@@ -97,10 +121,16 @@ impl ServerTls {
     pub fn from_pem(chain: &[u8], key: &[u8]) -> Result<Self, TlsError> {
         let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(chain).collect();
         let chain = chain.map_err(|_| TlsError::NoCertificate)?;
-        let certificate = chain.first().ok_or(TlsError::NoCertificate)?.to_vec();
+        let der = chain.first().ok_or(TlsError::NoCertificate)?.to_vec();
+        let period = Period::of_certificate(&der).map_err(|_| TlsError::NoCertificate)?;
         let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| TlsError::NoKey)?;
-        let key =
-            Arc::new(SingleCertAndKey::from(CertifiedKey::from_der(chain, key, &provider())?));
+        let key = CertifiedKey::from_der(chain, key, &provider())?;
+        // One flipped bit can leave a key that parses, and then fails every handshake.
+        let signer = key
+            .key
+            .choose_scheme(&provider().signature_verification_algorithms.supported_schemes());
+        signer.and_then(|signer| signer.sign(b"").ok()).ok_or(TlsError::BrokenKey)?;
+        let key = Arc::new(SingleCertAndKey::from(key));
         let acceptor = |purpose: Use| {
             let mut config = ServerConfig::builder_with_provider(provider())
                 .with_protocol_versions(purpose.versions())?
@@ -111,7 +141,7 @@ impl ServerTls {
         };
         Ok(Self {
             acceptors: Use::ALL.into_iter().map(acceptor).collect::<Result<_, Error>>()?,
-            certificate,
+            certificate: ServerCertificate { der, period },
         })
     }
 }
@@ -119,7 +149,7 @@ impl ServerTls {
 /// A certificate and its key, in PEM. It is valid for centuries, so a wrong clock cannot spoil it.
 pub fn self_signed(
     addresses: impl Iterator<Item = IpAddr>,
-    domain: Option<&str>,
+    domains: impl Iterator<Item = String>,
 ) -> Result<(String, Zeroizing<String>), TlsError> {
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let mut names = ["localhost", "127.0.0.1", "::1"].map(String::from).to_vec();
@@ -127,7 +157,7 @@ pub fn self_signed(
     names.extend(
         addresses.filter(|address| !address.is_unspecified()).map(|address| address.to_string()),
     );
-    names.extend(domain.map(Into::into));
+    names.extend(domains);
     names.sort();
     names.dedup();
     let mut parameters = rcgen::CertificateParams::new(names)?;

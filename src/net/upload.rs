@@ -13,21 +13,19 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
-use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::Slots;
+use crate::memory::{Budget, Slots, leased};
 use crate::pki::NodeId;
 
-/// A connection may hold this much by itself, so that an ordinary parcel never waits.
+/// A connection's own meter covers this much, so that an ordinary parcel never waits.
 const TINY: usize = 16 << 10;
-/// A body of up to this size goes straight to memory, while the pool for such bodies has room.
+/// A body of up to this size goes straight to memory, while the budget has room for it.
 const SMALL: usize = 256 << 10;
-const SMALL_POOL: usize = 4 << 20;
 const MAX_SPOOLED: usize = 64;
 const MAX_SPOOLED_BY_ONE: usize = 16;
+/// Without memory for this, each piece is written as it comes.
 const SPOOL_BUFFER: usize = 64 << 10;
 /// How long an upload may pause, and how long it may wait for a spool file.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -61,41 +59,13 @@ pub enum Uploader {
 
 pub struct Uploads {
     spool_folder: PathBuf,
-    small: Arc<Semaphore>,
-    /// Its size, and its turns: first come, first served.
-    large: Mutex<(usize, Arc<Semaphore>)>,
+    budget: Arc<Budget>,
     spooled: Arc<Slots<Uploader>>,
 }
 
-/// Bytes that count against a budget for as long as anything refers to them.
-struct Budgeted {
-    bytes: Vec<u8>,
-    _permit: OwnedSemaphorePermit,
-}
-
-impl AsRef<[u8]> for Budgeted {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
 impl Uploads {
-    /// It has no memory for large bodies until it is given some.
-    pub fn new(spool_folder: PathBuf) -> Self {
-        Self {
-            spool_folder,
-            small: Arc::new(Semaphore::new(SMALL_POOL)),
-            large: Mutex::new((0, Arc::new(Semaphore::new(0)))),
-            spooled: Slots::new(MAX_SPOOLED, MAX_SPOOLED_BY_ONE),
-        }
-    }
-
-    /// Bodies that are already waiting finish under the earlier budget.
-    pub fn set_memory(&self, memory: usize) {
-        let mut large = self.large.lock();
-        if large.0 != memory {
-            *large = (memory, Arc::new(Semaphore::new(memory.min(Semaphore::MAX_PERMITS))));
-        }
+    pub fn new(spool_folder: PathBuf, budget: Arc<Budget>) -> Self {
+        Self { spool_folder, budget, spooled: Slots::new(MAX_SPOOLED, MAX_SPOOLED_BY_ONE) }
     }
 
     pub async fn receive(
@@ -108,27 +78,25 @@ impl Uploads {
         let mut pieces = Pieces::new(body, limit)?;
         // A body of unknown size starts as a tiny one, in case it is.
         let room = declared.unwrap_or(TINY);
-        let charge = permits(if room <= TINY { 0 } else { room });
-        let permit =
-            (room <= SMALL).then(|| self.small.clone().try_acquire_many_owned(charge).ok());
+        // Once it is verified, the certificates in it are held a second time.
+        let charge = if room <= TINY { 0 } else { room.saturating_mul(2) };
+        let slot = self.budget.small_uploads.try_take_many(None, charge).filter(|_| room <= SMALL);
         let mut buffer = Vec::new();
-        if let Some(permit) = permit.flatten() {
+        if let Some(slot) = slot {
             buffer.reserve_exact(room);
             if pieces.fill(&mut buffer, room + 1).await? {
-                return Ok(Bytes::from_owner(Budgeted { bytes: buffer, _permit: permit }));
+                return Ok(leased(buffer, slot));
             }
         }
         let _slot =
-            timeout(PATIENCE, self.spooled.take(uploader)).await.or(Err(UploadError::Busy))?;
+            timeout(PATIENCE, self.spooled.take(uploader, 1)).await.or(Err(UploadError::Busy))?;
         pieces.restart_clock();
         let mut file = self.spool(&mut pieces, buffer).await?;
-        let budget = self.large.lock().1.clone();
-        let permit = budget.acquire_many_owned(permits(pieces.received)).await;
-        let permit = permit.or(Err(UploadError::Busy))?;
+        let lease = self.budget.for_message(pieces.received).await;
         blocking(move || {
-            let mut memory = crate::buffer::with_capacity(pieces.received);
+            let mut memory = Vec::with_capacity(pieces.received);
             file.rewind().and_then(|()| file.read_to_end(&mut memory))?;
-            Ok(Bytes::from_owner(Budgeted { bytes: memory, _permit: permit }))
+            Ok(leased(memory, lease))
         })
         .await
     }
@@ -136,10 +104,12 @@ impl Uploads {
     async fn spool(&self, pieces: &mut Pieces, mut buffer: Vec<u8>) -> Result<File, UploadError> {
         let folder = self.spool_folder.clone();
         let mut file = blocking(|| tempfile::tempfile_in(folder)).await?;
+        let slot = self.budget.small_uploads.try_take_many(None, 2 * SPOOL_BUFFER);
+        let enough = if slot.is_some() { SPOOL_BUFFER } else { 1 };
         loop {
             let is_complete = loop {
                 let before = pieces.received;
-                match timeout(CROWDED_PATIENCE, pieces.fill(&mut buffer, SPOOL_BUFFER)).await {
+                match timeout(CROWDED_PATIENCE, pieces.fill(&mut buffer, enough)).await {
                     Ok(filled) => break filled?,
                     Err(_) if pieces.received == before && self.spooled.is_exhausted() => {
                         return Err(UploadError::Busy);
@@ -175,12 +145,9 @@ fn blame(error: &hyper::Error) -> UploadError {
         std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<io::Error>());
     match cause.map(io::Error::kind) {
         Some(io::ErrorKind::InvalidInput) => UploadError::Broken,
+        Some(io::ErrorKind::OutOfMemory) => UploadError::Busy,
         _ => UploadError::CutShort,
     }
-}
-
-fn permits(bytes: usize) -> u32 {
-    bytes.try_into().unwrap_or(u32::MAX)
 }
 
 async fn blocking<T: Send + 'static>(

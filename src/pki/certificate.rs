@@ -30,6 +30,26 @@ pub struct Period {
 }
 
 impl Period {
+    /// That of any X.509 certificate, which need not be one of Awala's.
+    pub fn of_certificate(der: &[u8]) -> Result<Self, Malformed> {
+        let mut outer = Fields::of_sequence(der, "a certificate")?;
+        let mut fields = outer.required(tag::SEQUENCE, "a certificate's body")?.fields();
+        fields.optional(tag::constructed(0), "a certificate's version")?;
+        for name in ["a serial number", "a certificate's algorithm", "a certificate's issuer"] {
+            fields.any(name)?;
+        }
+        let validity: Validity = fields.required(tag::SEQUENCE, "a validity period")?.decode()?;
+        Ok(Self::of(&validity))
+    }
+
+    fn of(validity: &Validity) -> Self {
+        let timestamp = |time: Time| Timestamp::from_unix(0) + time.to_unix_duration();
+        Self {
+            not_before: timestamp(validity.not_before),
+            not_after: timestamp(validity.not_after),
+        }
+    }
+
     pub fn length(self) -> Duration {
         self.not_after.since(self.not_before)
     }
@@ -99,7 +119,6 @@ impl Certificate {
 
         let scheme = Pss::identified_by(signed_algorithm);
         Malformed::unless(scheme == Pss::identified_by(algorithm), "a certificate's algorithm")?;
-        let timestamp = |time: Time| Timestamp::from_unix(0) + time.to_unix_duration();
         Ok(Self(Arc::new(Parts {
             signed: der.slice_ref(signed.raw),
             signature: der.slice_ref(signature),
@@ -108,10 +127,7 @@ impl Certificate {
             serial: der.slice_ref(serial.content),
             issuer_name: der.slice_ref(issuer_name.raw),
             subject_name: der.slice_ref(subject_name.raw),
-            period: Period {
-                not_before: timestamp(validity.not_before),
-                not_after: timestamp(validity.not_after),
-            },
+            period: Period::of(&validity),
             key: PublicKey::from_spki(der.slice_ref(spki.raw))?,
             extensions,
             der,

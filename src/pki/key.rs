@@ -114,6 +114,8 @@ impl PrivateKey {
         Self::from_pkcs8(pkcs8.as_bytes()).unwrap_or_else(|KeyError| Self::generate())
     }
 
+    /// The key must prove itself with a signature. One flipped bit can leave a key that parses,
+    /// and that would fail only when it is needed.
     pub fn from_pkcs8(der: &[u8]) -> Result<Self, KeyError> {
         let pair = RsaKeyPair::from_pkcs8(der).map_err(|_| KeyError)?;
         let algorithm = asn1::encoded(&rsa::pkcs1::ALGORITHM_ID);
@@ -121,7 +123,9 @@ impl PrivateKey {
         let spki = asn1::element(tag::SEQUENCE, &[&algorithm, &key]);
         let public = PublicKey::from_spki(spki.into()).map_err(|_| KeyError)?;
         public.supported().map_err(|_| KeyError)?;
-        Ok(Self { pair, public, pkcs8: Zeroizing::new(der.to_vec()) })
+        let key = Self { pair, public, pkcs8: Zeroizing::new(der.to_vec()) };
+        let proof = key.try_sign(b"").ok_or(KeyError)?;
+        key.public.verify(Pss::STANDARD, b"", &proof).map(|()| key).map_err(|_| KeyError)
     }
 
     pub fn pkcs8(&self) -> &[u8] {
@@ -138,10 +142,13 @@ impl PrivateKey {
 
     /// Signs with [`Pss::STANDARD`].
     pub fn sign(&self, message: &[u8]) -> Vec<u8> {
+        self.try_sign(message).expect(NO_ENTROPY)
+    }
+
+    fn try_sign(&self, message: &[u8]) -> Option<Vec<u8>> {
         let mut signature = vec![0; self.pair.public().modulus_len()];
         let entropy = ring::rand::SystemRandom::new();
-        (self.pair.sign(&signature::RSA_PSS_SHA256, &entropy, message, &mut signature))
-            .expect(NO_ENTROPY);
-        signature
+        self.pair.sign(&signature::RSA_PSS_SHA256, &entropy, message, &mut signature).ok()?;
+        Some(signature)
     }
 }

@@ -12,7 +12,7 @@ use crate::message::PARCEL_MEDIA_TYPE;
 use crate::net::{Location, Post, PostError, Resolver, Route, Site};
 
 const MAX_REDIRECTS: usize = 5;
-/// Each address has one connection of its own, so that it never waits for another. These are shared.
+/// Each running lane has one connection of its own, so that it never waits for another. These are shared.
 const FURTHER_CONNECTIONS: usize = 256;
 
 /// What all destinations share.
@@ -53,6 +53,11 @@ impl Destination {
         }
     }
 
+    /// A lane that is not running must hold no connection.
+    pub fn hang_up(&self) {
+        self.site.close_idle();
+    }
+
     async fn post(&self, parcel: &Outgoing) -> Result<Outcome, PostError> {
         let post = Post { headers: &[(header::CONTENT_TYPE, PARCEL_MEDIA_TYPE)], content: parcel };
         let (authority, mut answer) = self.site.post("/", post).await?;
@@ -76,9 +81,8 @@ impl Destination {
         }
         Ok(match answer.status.as_u16() {
             200..300 => Outcome::Delivered,
-            400 | 403 | 413 | 422 => {
-                Outcome::Refused(format!("{} answered {answer}", self.address))
-            }
+            413 => Outcome::TooLarge(self.address.clone()),
+            400 | 403 | 422 => Outcome::Refused(format!("{} answered {answer}", self.address)),
             _ => Outcome::Failed(format!("it answered {answer}")),
         })
     }

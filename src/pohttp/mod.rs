@@ -3,6 +3,7 @@
 mod destination;
 mod dispatch;
 mod server;
+mod turns;
 
 pub use dispatch::keep_dispatching;
 pub use server::Server;

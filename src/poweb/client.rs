@@ -1,6 +1,7 @@
 //! A PoWeb client.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
@@ -9,7 +10,7 @@ use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
 use hyper::{StatusCode, header};
 use jiff::fmt::rfc2822::DateTimeParser;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::Role;
 use tokio_tungstenite::tungstenite::{self, Message};
@@ -20,6 +21,7 @@ use super::{
     media_type,
 };
 use crate::clock::Timestamp;
+use crate::memory::Budget;
 use crate::message::{
     Challenge, ChallengeResponse, DetachedSignature, Malformed, ParcelDelivery, Purpose,
     Registration, RegistrationRequest, Signer,
@@ -33,6 +35,8 @@ use crate::pki::PrivateKey;
 /// A server pings every 5 s (RS-016). Any octet counts, since on a slow link a ping can wait
 /// behind one long message for minutes.
 const MAX_SILENCE: Duration = Duration::from_secs(7);
+/// How often we show life while we do not read, and so cannot see the server's pings.
+pub(super) const PONG_INTERVAL: Duration = Duration::from_secs(2);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(30);
 /// Above the largest parcel, so that one a little too large is dropped, and not offered for ever.
 const MAX_MESSAGE_SIZE: usize = 9 << 20;
@@ -51,6 +55,11 @@ pub enum ClientError {
 }
 
 impl ClientError {
+    /// Whether the gateway has said that it does not serve us.
+    pub fn is_refusal(&self) -> bool {
+        matches!(self.status(), Some(401 | 403))
+    }
+
     pub fn status(&self) -> Option<u16> {
         if let Self::Refused(answer) = self { Some(answer.status.as_u16()) } else { None }
     }
@@ -118,7 +127,12 @@ impl Client {
     }
 
     /// Returns once the handshake has been sent. The server says nothing if it is good.
-    pub async fn collect(&self, signer: Signer<'_>, mode: Mode) -> Result<Collection, ClientError> {
+    pub async fn collect(
+        &self,
+        signer: Signer<'_>,
+        mode: Mode,
+        memory: Arc<Budget>,
+    ) -> Result<Collection, ClientError> {
         let (server, stream) = self.site.open().await.map_err(PostError::Unreachable)?;
         let mode = if mode == Mode::KeepAlive { KEEP_ALIVE } else { CLOSE_UPON_COMPLETION };
         let (path, headers) = (
@@ -128,7 +142,7 @@ impl Client {
         let (answer, stream) =
             open_websocket(stream, (&server, &path), &headers).await.map_err(PostError::Broken)?;
         let Some(stream) = stream else { return Err(ClientError::Refused(answer.into())) };
-        let opening = Collection::open(answer, stream, signer);
+        let opening = Collection::open(answer, stream, signer, memory);
         let late = |_| PostError::Broken(NetError::new("there was no challenge in 30 s"));
         timeout(HANDSHAKE_TIMEOUT, opening).await.map_err(late)?
     }
@@ -137,6 +151,9 @@ impl Client {
 pub struct Collection {
     socket: WebSocketStream<Diversion<Box<dyn Stream>>>,
     pulse: Pulse,
+    /// The server's silence counts only from when we were last ready to read.
+    paused_at: Instant,
+    next_check: Instant,
     /// What the server's clock said at the start, if it told.
     pub server_time: Option<Timestamp>,
 }
@@ -156,16 +173,19 @@ impl Collection {
         answer: Answer,
         stream: Box<dyn Stream>,
         signer: Signer<'_>,
+        memory: Arc<Budget>,
     ) -> Result<Self, ClientError> {
         // With the messages diverted, the socket itself reads only control frames.
         let limits =
             WebSocketLimits { read_buffer: 256, unsent: 64 << 10, frame: 256, message: 256 };
         let (pulse, stream) = Pulse::of_reads(stream);
-        let socket = limits.apply(Diversion::new(stream, MAX_MESSAGE_SIZE), Role::Client).await;
+        let socket =
+            limits.apply(Diversion::new(stream, MAX_MESSAGE_SIZE, memory), Role::Client).await;
         let date = answer.headers.get(header::DATE);
         let date = date.and_then(|date| DateTimeParser::new().parse_timestamp(date).ok());
         let server_time = date.map(|date| Timestamp::from_unix(date.as_second()));
-        let mut collection = Self { socket, pulse, server_time };
+        let (paused_at, next_check) = (Instant::now(), Instant::now() + PONG_INTERVAL);
+        let mut collection = Self { socket, pulse, paused_at, next_check, server_time };
         let challenge = loop {
             if let Some(message) = collection.receive().await? {
                 break message;
@@ -194,9 +214,31 @@ impl Collection {
         Ok(self.socket.send(Message::text(id)).await?)
     }
 
+    /// For a caller who cannot take more just now. A pong that nobody has asked for tells the
+    /// server that we are still there (RFC 6455, section 5.5.3).
+    pub async fn show_life(&mut self) -> Result<(), ClientError> {
+        self.paused_at = Instant::now();
+        Ok(self.socket.send(Message::Pong(Bytes::new())).await?)
+    }
+
     /// Says goodbye, or answers the server's, without waiting long for a link that may be dead.
     pub async fn close(mut self) {
         timeout(Duration::from_millis(500), self.socket.close(None)).await.ok();
+    }
+
+    /// Deals with a socket that has given nothing for a while.
+    async fn check_life(&mut self) -> Result<(), ClientError> {
+        if self.socket.get_ref().is_waiting() {
+            self.show_life().await?;
+        }
+        let (deadline, now) =
+            (self.paused_at.max(self.pulse.last_beat()) + MAX_SILENCE, Instant::now());
+        self.next_check = deadline.min(now + PONG_INTERVAL);
+        if deadline <= now {
+            let silence = io::Error::other(format!("nothing came for {} s", MAX_SILENCE.as_secs()));
+            return Err(tungstenite::Error::from(silence).into());
+        }
+        Ok(())
     }
 
     /// A message, or nothing for a ping.
@@ -206,9 +248,9 @@ impl Collection {
             let next = tokio::select! {
                 biased;
                 next = self.socket.next() => next,
-                () = self.pulse.silence(MAX_SILENCE) => {
-                    let silence = format!("nothing came for {} s", MAX_SILENCE.as_secs());
-                    Some(Err(io::Error::other(silence).into()))
+                () = sleep_until(self.next_check) => {
+                    self.check_life().await?;
+                    continue;
                 }
             };
             match next.ok_or(tungstenite::Error::ConnectionClosed)?? {

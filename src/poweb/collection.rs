@@ -14,8 +14,8 @@ use super::session::{Mode, Session};
 use super::{CLOSE_UPON_COMPLETION, STREAMING_MODE_HEADERS, Server};
 use crate::gateway::{Action, Collector};
 use crate::message::Challenge;
-use crate::net::Problem;
 use crate::net::http::{Request, Response, Visit};
+use crate::net::{Meter, Problem, Tariff};
 use crate::pki::random_bytes;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -45,9 +45,10 @@ impl Server {
         let upgrade = hyper::upgrade::on(request);
         self.tasks.tracker.clone().spawn(async move {
             let Ok(upgraded) = upgrade.await else { return };
+            visit.meter().switch_to(Tariff::COLLECTION);
             let mut socket = link::accept(upgraded).await;
             let ending = match browser {
-                Ok(()) => self.collect(&mut socket, mode).await,
+                Ok(()) => self.collect(&mut socket, mode, visit.meter()).await,
                 Err(problem) => Ending::close(CloseCode::Policy, problem.reason),
             };
             match &ending {
@@ -68,7 +69,7 @@ impl Server {
     }
 
     /// Whatever ends it, the acknowledgements that have been read are committed first.
-    async fn collect(&self, socket: &mut Socket, mode: Mode) -> Ending {
+    async fn collect(&self, socket: &mut Socket, mode: Mode, meter: &Meter) -> Ending {
         let (mut link, supervisor) = Link::new();
         let mut session = None;
         let conversation = async {
@@ -79,7 +80,7 @@ impl Server {
             biased;
             () = self.tasks.stopping.cancelled() => Ending::close(TRY_AGAIN, "the gateway is stopping"),
             Err(ending) = conversation => ending,
-            ending = supervisor.run(socket) => ending,
+            ending = supervisor.run(socket, meter) => ending,
         };
         match session {
             Some(session) => Box::pin(session.finish(&mut link)).await.err().unwrap_or(ending),

@@ -2,6 +2,7 @@
 //! conversation on it is waiting for.
 
 use std::convert::Infallible;
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,16 +21,20 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::{CloseCode, Data, O
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
-use crate::net::WebSocketLimits;
+use crate::net::{Meter, WebSocketLimits};
 
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_SILENCE: Duration = Duration::from_secs(9);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 /// A handshake response for 64 nodes.
 const MAX_MESSAGE_SIZE: usize = 128 << 10;
+/// A socket keeps room for the largest frame that it has ever sent.
+pub(super) const FRAGMENT_SIZE: usize = 8 << 10;
 /// A quarter of a second at 1 Mbit/s.
-pub(super) const FRAGMENT_SIZE: usize = 32 << 10;
-/// The payload of the ping that follows a fragment. Its pong proves that the fragment arrived.
+const FRAGMENTS_PER_PING: u32 = 4;
+/// What a client's control frame takes beside its payload.
+const CONTROL_OVERHEAD: usize = 6;
+/// The payload of the ping that follows those fragments. Its pong proves that they arrived.
 const AFTER_FRAGMENT: Bytes = Bytes::from_static(b"fragment");
 pub(super) const MAX_REASON_LEN: usize = 123;
 
@@ -55,7 +60,7 @@ impl Ending {
 pub(super) async fn accept(upgraded: Upgraded) -> Socket {
     let limits = WebSocketLimits {
         read_buffer: 1024,
-        unsent: 2 * FRAGMENT_SIZE,
+        unsent: FRAGMENT_SIZE + 2048,
         frame: MAX_MESSAGE_SIZE,
         message: MAX_MESSAGE_SIZE,
     };
@@ -128,11 +133,11 @@ impl Link {
 }
 
 impl Supervisor {
-    pub async fn run(self, socket: &mut Socket) -> Ending {
+    pub async fn run(self, socket: &mut Socket, meter: &Meter) -> Ending {
         let (sink, stream) = socket.split();
         tokio::select! {
             biased;
-            ending = read(stream, self.incoming, &self.vitals) => ending,
+            ending = read(stream, self.incoming, &self.vitals, meter) => ending,
             Err(_) = write(sink, self.outgoing, &self.vitals) => Ending::Broken,
             () = silence(&self.vitals) => Ending::close(TRY_AGAIN, "no pong for 9 seconds"),
         }
@@ -143,11 +148,19 @@ async fn read(
     mut stream: impl Stream<Item = Result<Message, Error>> + Unpin,
     incoming: mpsc::Sender<Bytes>,
     vitals: &Mutex<Vitals>,
+    meter: &Meter,
 ) -> Ending {
     loop {
         // Frames that are already buffered cost no I/O, and so would never yield by themselves.
         tokio::task::coop::consume_budget().await;
-        match stream.next().await {
+        let next = stream.next().await;
+        match &next {
+            Some(Ok(Message::Ping(payload) | Message::Pong(payload))) => {
+                meter.finish(payload.len() + CONTROL_OVERHEAD)
+            }
+            _ => meter.finish_all(),
+        }
+        match next {
             Some(Ok(Message::Pong(payload))) => {
                 let mut vitals = vitals.lock();
                 vitals.alive_at = Instant::now();
@@ -170,6 +183,9 @@ async fn read(
             {
                 return Ending::close(CloseCode::Protocol, "that is not a valid WebSocket frame");
             }
+            Some(Err(Error::Io(error))) if error.kind() == ErrorKind::OutOfMemory => {
+                return Ending::close(CloseCode::Again, error);
+            }
             Some(Err(_)) | None => return Ending::Broken,
         }
     }
@@ -182,6 +198,7 @@ async fn write(
 ) -> Result<Infallible, Error> {
     let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
     pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut fragments = 0_u32;
     loop {
         let frame = tokio::select! {
             biased;
@@ -191,6 +208,9 @@ async fn write(
         let has_more = !frame.header().is_final;
         sink.send(Message::Frame(frame)).await?;
         if has_more {
+            fragments = (fragments + 1) % FRAGMENTS_PER_PING;
+        }
+        if has_more && fragments == 0 {
             // Buffers on the way may hold many seconds of a parcel, and would delay a timed ping
             // as much. These travel with the parcel, so they arrive as steadily as it does.
             sink.send(Message::Ping(AFTER_FRAGMENT)).await?;

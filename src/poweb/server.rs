@@ -5,8 +5,9 @@ use std::sync::Arc;
 use hyper::{Method, StatusCode, header};
 
 use crate::gateway::{Action, Cause, Denial, Gateway};
+use crate::memory::Slots;
 use crate::net::http::{Request, Response, Visit};
-use crate::net::{Problem, Slots, Tasks, Uploads};
+use crate::net::{Problem, Tasks, Uploads};
 
 pub struct Server {
     pub(super) gateway: Arc<Gateway>,

@@ -14,7 +14,8 @@ use crate::message::ParcelDelivery;
 use crate::pki::random_bytes;
 use crate::store::QueuedParcel;
 
-/// How long an acknowledgement may wait for others to share its commit.
+/// How long an acknowledgement may wait for others to share its commit, and how long parcels that
+/// were read ahead may wait for an acknowledgement.
 const COMMIT_DELAY: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -76,19 +77,27 @@ impl Session {
         link: &mut Link,
         mut deadline: Instant,
     ) -> Result<(), Ending> {
-        if self.collector.has_uncommitted() {
+        if self.collector.has_uncommitted() || self.collector.holds_memory() {
             deadline = deadline.min(Instant::now() + COMMIT_DELAY);
         }
         tokio::select! {
             Some(id) = link.incoming.recv() => self.take(&id, link),
-            () = sleep_until(deadline) => Ok(Box::pin(self.collector.commit()).await?),
+            () = sleep_until(deadline) => {
+                self.collector.free_memory();
+                Ok(Box::pin(self.collector.commit()).await?)
+            }
         }
     }
 
     async fn idle(&mut self, link: &mut Link) -> Result<(), Ending> {
+        self.collector.free_memory();
         let due = self.offers.next_due().map(|(_, due)| due);
         if self.is_finishing() {
             return Err(match due {
+                _ if self.collector.has_skipped() => Ending::close(
+                    CloseCode::Error,
+                    "some parcels cannot be read from the gateway's disk",
+                ),
                 None => Ending::close(CloseCode::Normal, ""),
                 Some(_) => Ending::close(TRY_AGAIN, "some parcels were not acknowledged"),
             });
@@ -127,21 +136,20 @@ impl Session {
     }
 
     async fn send(&mut self, parcel: QueuedParcel, link: &mut Link) -> Result<(), Ending> {
-        let (id, mut unsent) = (parcel.id, parcel.size);
+        let id = parcel.id;
         let Some(mut body) = self.collector.read(parcel).await? else {
             self.offers.withdraw(id);
             return Ok(());
         };
-        let delivery_id = self.offers.offer(id, Instant::now());
+        let (delivery_id, mut unsent) = (self.offers.offer(id, Instant::now()), body.size());
         let mut prefix = Some(ParcelDelivery::prefix(&delivery_id, unsent));
         while let Some(mut piece) = self.collector.next_piece(&mut body).await? {
             while !piece.is_empty() {
-                let mut fragment = piece.split_to(piece.len().min(FRAGMENT_SIZE));
-                unsent -= fragment.len();
+                let part = piece.split_to(piece.len().min(FRAGMENT_SIZE));
+                unsent -= part.len();
                 let is_first = prefix.is_some();
-                if let Some(prefix) = prefix.take() {
-                    fragment = [&*prefix, &*fragment].concat().into();
-                }
+                // A copy, so that a fragment which is stuck does not keep its whole piece in memory.
+                let fragment = [&*prefix.take().unwrap_or_default(), &*part].concat().into();
                 link.send(fragment, is_first, unsent == 0).await?;
                 // A large parcel can take minutes, and earlier ones should not wait for it.
                 if unsent > 0 {

@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use sqlx::SqliteConnection;
 
-use super::database::integer;
+use super::columns::{count, integer};
 use super::error::is_constraint;
+use super::forgetting::forget_oldest;
+use super::queue::{CHUNK_SIZE, HEAD_SIZE};
 use super::quota::{Quota, Usage};
 use super::rate::RateRecord;
 use super::replacement::Predecessor;
@@ -14,12 +16,10 @@ use super::reserve::Reserve;
 use super::writer::Change;
 use super::{Queue, Store, StoreError};
 use crate::clock::{DRIFT, Timestamp};
+use crate::config::Role;
 use crate::message::VerifiedParcel;
 use crate::pki::{Hash, NodeId};
 
-/// Most parcels fit in their head, and so take one row and one query.
-const HEAD_SIZE: usize = 16 << 10;
-const CHUNK_SIZE: usize = 128 << 10;
 pub(super) const KEY_LEN: usize = 16;
 
 pub struct NewParcel {
@@ -57,15 +57,17 @@ pub enum Admitted {
     QueueFull,
     ShareFull,
     ReplayTableFull,
+    ReplayShareFull,
     DiskFull,
 }
 
 impl Store {
     pub async fn admit(&self, new: NewParcel) -> Result<Admitted, StoreError> {
-        let subscribers = self.subscribers.clone();
+        let (subscribers, counts) = (self.subscribers.clone(), self.counts.clone());
         let (queue, owner) = (new.destination.queue(), new.owner);
         let wake = move |admitted: &Admitted| {
             if *admitted == Admitted::Stored {
+                counts.lock().accepted += 1;
                 subscribers.wake(queue, owner);
             }
         };
@@ -101,8 +103,8 @@ impl Change for Admission {
         let key = replay_key(name, self.new.destination);
         let rate = RateRecord::of(&self.new);
         // Most parcels are new and have room, and then one trip to the connection's thread does.
-        if rate.is_none() && self.fits_on_disk() {
-            match self.new.insert_head(db, &key, self.new.ceiling()).await {
+        if rate.is_none() && self.fits_on_disk()? {
+            match self.new.insert_head(db, &key, Room::Unknown).await {
                 Ok(()) => return self.new.insert_chunks(db).await.map(|()| Admitted::Stored),
                 Err(error) if is_constraint(&error) => {}
                 Err(error) => return Err(error),
@@ -142,12 +144,24 @@ impl Admission {
         {
             return Ok(Admitted::OverRate);
         }
-        let freed = replaced.map_or(0, |predecessor| predecessor.size);
-        if let Some(limit) = self.new.limit_in_the_way(db, freed).await? {
-            return Ok(limit);
+        let NewParcel { owner, quota, now, .. } = self.new;
+        let (queue, size) = (self.new.destination.queue(), self.weight() as u64);
+        let mut usage = Usage::read(db, owner, queue).await?;
+        if let Some(predecessor) = replaced {
+            usage = usage.without_parcel(count(predecessor.size));
         }
-        if !self.fits_on_disk() {
+        if quota.obstacle(usage, size).is_some() {
+            let unexpired = usage.without_expired(db, (owner, queue), now).await?;
+            if let Some(limit) = quota.obstacle(unexpired, size) {
+                return Ok(limit);
+            }
+        }
+        if !self.fits_on_disk()? {
             return Ok(Admitted::DiskFull);
+        }
+        let records = usage.everyone.records + u64::from(rate.is_some());
+        if quota.role == Role::Internet && records >= quota.records {
+            forget_oldest(db, records, quota.records).await?;
         }
         if let Some(replaced) = replaced {
             replaced.retire(db, key).await?;
@@ -156,13 +170,19 @@ impl Admission {
             rate.insert(db).await?;
         }
         sqlx::query("DELETE FROM replay_records WHERE key = ?").bind(key).execute(&mut *db).await?;
-        self.new.insert_head(db, key, Usage::UNLIMITED).await?;
+        self.new.insert_head(db, key, Room::Found).await?;
         self.new.insert_chunks(db).await.map(|()| Admitted::Stored)
     }
 
-    fn fits_on_disk(&self) -> bool {
-        self.reserve.has_room_for(self.weight() as u64)
+    fn fits_on_disk(&self) -> sqlx::Result<bool> {
+        Ok(self.reserve.has_room_for(self.weight() as u64)?)
     }
+}
+
+#[derive(PartialEq)]
+enum Room {
+    Unknown,
+    Found,
 }
 
 impl NewParcel {
@@ -181,27 +201,35 @@ impl NewParcel {
         .await
     }
 
-    /// Breaks a constraint, and changes nothing, if the key is taken or usage is over `ceiling`.
+    /// Breaks a constraint, and changes nothing, if the key is taken or the room is not plain to
+    /// see. The test for that is as strict as [`Quota::obstacle`] is in either role, or stricter.
     async fn insert_head(
         &self,
         db: &mut SqliteConnection,
         key: &[u8],
-        ceiling: Usage,
+        room: Room,
     ) -> sqlx::Result<()> {
         let (message, bytes) = (self.parcel.message(), self.parcel.bytes());
         let header = message.header();
         let insert = sqlx::query(
             "INSERT INTO arrivals VALUES (
-                 (SELECT total(bytes) <= ?1 AND total(records) <= ?2 FROM usage WHERE owner = x'')
-                 AND (SELECT total(bytes) <= ?3 AND total(records) <= ?4
-                     FROM usage WHERE queue = ?7 AND owner = ?8),
-                 ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17)",
+                 ?1 OR (SELECT own_bytes + ?18 <= min(?4, (?2 - bytes + own_bytes) * ?5 / 100)
+                         AND records < ?3 AND iif(?6,
+                             own_parcels + 1 <= (?3 - parcels + own_parcels) * ?5 / 100,
+                             own_records + 1 <= ?3 * ?5 / 100)
+                     FROM (SELECT total(parcels) AS parcels, total(bytes) AS bytes, total(records) AS records
+                         FROM usage WHERE owner = x''),
+                     (SELECT total(parcels) AS own_parcels, total(bytes) AS own_bytes, total(records) AS own_records
+                         FROM usage WHERE owner = ?10)),
+                 ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19, ?20)",
         );
         insert
-            .bind(ceiling.bytes)
-            .bind(ceiling.records)
-            .bind(ceiling.own_bytes)
-            .bind(ceiling.own_records)
+            .bind(room == Room::Found)
+            .bind(integer(self.quota.bytes))
+            .bind(integer(self.quota.records))
+            .bind(integer(self.quota.owner_bytes))
+            .bind(self.quota.share_percent)
+            .bind(self.quota.role == Role::Internet)
             .bind(key)
             .bind(message.fingerprint())
             .bind(self.destination.queue() as i64)
@@ -215,6 +243,7 @@ impl NewParcel {
             .bind(header.expires_at().unix())
             .bind(integer(bytes.len()))
             .bind(&bytes[..bytes.len().min(HEAD_SIZE)])
+            .bind(crc32fast::hash(bytes))
             .execute(db)
             .await
             .map(drop)

@@ -5,13 +5,16 @@ use std::path::{Path, PathBuf};
 
 use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
+use super::durable::{remove_durably, rename_durably, with_suffix};
 use super::error::About;
-use super::folder::{database_in, private_file, remove_durably, rename_durably, with_suffix};
+use super::folder::{database_in, is_data_folder};
+use super::recovery::{self, Thoroughness};
 use super::{
     DataFolder, KeyFile, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, TUNNEL_CLIENT_TOKEN,
     database, write_atomically,
 };
 use crate::config::Config;
+use crate::files;
 use crate::pki::{NodeId, PrivateKey};
 
 /// Apps on the LAN may have pinned the TLS certificate, and a tunnel knows us by the token.
@@ -19,24 +22,18 @@ const OTHER_FILES: [&str; 3] = [SELF_SIGNED_KEY, SELF_SIGNED_CERTIFICATE, TUNNEL
 
 /// Needs no lock, so the daemon may be running. Returns the gateway's id.
 pub async fn back_up(data_dir: &Path, target: &Path) -> Result<NodeId, StoreError> {
-    if KeyFile::paths(data_dir)?.is_empty() {
-        return Err(StoreError::file(data_dir, "no gateway has run here; check data_dir"));
-    }
+    let source = database_in(data_dir);
+    check_source(data_dir, &source)?;
     let target = std::path::absolute(target).about(target)?;
     let folder = target.parent().unwrap_or(&target).canonicalize().about(&target)?;
     if folder.starts_with(data_dir.canonicalize().about(data_dir)?) {
         return Err(StoreError::file(&target, "a backup belongs outside the data folder"));
     }
-    if fs::symlink_metadata(&target).is_ok_and(|found| !found.is_file()) {
-        return Err(StoreError::file(&target, "it is not a regular file"));
-    }
-    if database::size(&target) > 0 && !database::is_ours(&target) {
-        return Err(StoreError::file(&target, "it exists, and is not an earlier backup"));
-    }
+    check_replaceable(&target, &folder).await?;
     let partial = tempfile::Builder::new().prefix(".awalad-backup").tempfile_in(folder);
     let partial = partial.about(&target)?.into_temp_path();
 
-    let mut source = database::options(&database_in(data_dir)).connect().await?;
+    let mut source = database::options(&source).connect().await?;
     let name =
         partial.to_str().ok_or_else(|| StoreError::file(&target, "its path is not UTF-8"))?;
     let snapshot = sqlx::query("VACUUM INTO ?").bind(name).execute(&mut source).await;
@@ -49,15 +46,60 @@ pub async fn back_up(data_dir: &Path, target: &Path) -> Result<NodeId, StoreErro
     let added = add_files(&mut copy, &keys, data_dir).await;
     copy.close().await?;
     added?;
-    rename_durably(&partial, &target)?;
-    current_id(&keys, data_dir)
+    // What could not be restored must not replace what could.
+    let id = check_backup(&partial, &target).await?;
+    rename_durably(&partial, &target).map(|()| id)
+}
+
+fn check_source(data_dir: &Path, database: &Path) -> Result<(), StoreError> {
+    let has = |suffix| files::exists(&with_suffix(database, suffix)).about(data_dir);
+    let problem = if has(".restored")? || has(".salvaged")? {
+        "a restore or a repair is not finished; start the gateway first"
+    } else if KeyFile::paths(data_dir)?.is_empty() {
+        "no gateway has run here; check data_dir"
+    } else if files::size(database).about(database)? == 0 {
+        "its database is missing or empty; start the gateway, or restore a backup"
+    } else {
+        return Ok(());
+    };
+    Err(StoreError::file(data_dir, problem))
+}
+
+/// Only an earlier backup may be replaced, or an empty file such as `mktemp` makes.
+async fn check_replaceable(target: &Path, folder: &Path) -> Result<(), StoreError> {
+    let Some(found) = files::optional(fs::symlink_metadata(target)).about(target)? else {
+        return Ok(());
+    };
+    let problem = if !found.is_file() {
+        "it is not a regular file"
+    } else if is_data_folder(folder).about(folder)? {
+        "it belongs to another gateway, and is not an earlier backup"
+    } else if found.len() == 0 || is_backup(target).await? {
+        return Ok(());
+    } else {
+        "it exists, and is not an earlier backup"
+    };
+    Err(StoreError::file(target, problem))
+}
+
+/// A gateway's own database differs from its backup only by the tables for its files.
+async fn is_backup(path: &Path) -> Result<bool, StoreError> {
+    let look = async {
+        let mut db = database::options(path).read_only(true).immutable(true).connect().await?;
+        let has_keys = database::has_table(&mut db, "backup_keys").await;
+        db.close().await.and(has_keys)
+    };
+    match look.await.map_err(StoreError::from) {
+        Err(StoreError::Unreadable(_)) => Ok(false),
+        looked => looked,
+    }
 }
 
 async fn add_files(
     copy: &mut SqliteConnection,
     keys: &[KeyFile],
     data_dir: &Path,
-) -> sqlx::Result<()> {
+) -> Result<(), StoreError> {
     let tables =
         "CREATE TABLE backup_keys (number INTEGER PRIMARY KEY, pkcs8 BLOB NOT NULL) STRICT;
         CREATE TABLE backup_files (name TEXT NOT NULL, content BLOB NOT NULL) STRICT";
@@ -67,16 +109,13 @@ async fn add_files(
         insert.bind(number).bind(key.pkcs8()).execute(&mut *copy).await?;
     }
     for name in OTHER_FILES {
-        if let Ok(content) = fs::read(data_dir.join(name)) {
+        let path = data_dir.join(name);
+        if let Some(content) = files::optional(fs::read(&path)).about(&path)? {
             let insert = sqlx::query("INSERT INTO backup_files VALUES (?, ?)");
             insert.bind(name).bind(content).execute(&mut *copy).await?;
         }
     }
     Ok(())
-}
-
-fn current_id(keys: &[KeyFile], source: &Path) -> Result<NodeId, StoreError> {
-    keys.last().map(|file| file.key.id()).ok_or_else(|| StoreError::file(source, "it holds no key"))
 }
 
 /// Nothing in the folder changes until the backup has been copied and checked.
@@ -89,42 +128,50 @@ pub async fn restore(
         return Err(StoreError::file(backup, "it is not a regular file"));
     }
     // First, since claiming the folder may cost root the right to read it.
-    let source = fs::File::open(backup).about(backup)?;
+    let mut source = fs::File::open(backup).about(backup)?;
     let folder = &DataFolder::claim(&config.data_dir, config.service_user())?;
-    let is_used = !KeyFile::paths(folder.path())?.is_empty() || folder.database().exists();
+    let is_used = !KeyFile::paths(folder.path())?.is_empty()
+        || files::exists(&folder.database()).about(folder.path())?;
     if is_used && !overwrite {
         let problem = "it already holds a gateway; add --force to replace its keys and parcels";
         return Err(StoreError::file(folder.path(), problem));
     }
     let partial = with_suffix(&folder.database(), ".partial");
     database::remove(&partial)?;
-    let checked = copy_and_check(source, backup, &partial).await;
-    let id = checked.inspect_err(|_| _ = database::remove(&partial))?;
+    let checked = async {
+        let copied =
+            files::create(&partial).and_then(|mut copy| std::io::copy(&mut source, &mut copy));
+        copied.about(&partial)?;
+        check_backup(&partial, backup).await
+    };
+    let id = checked.await.inspect_err(|_| _ = database::remove(&partial))?;
     rename_durably(&partial, &restored(folder))?;
     finish_restoring(folder).await.map(|()| id)
 }
 
-async fn copy_and_check(
-    mut source: fs::File,
-    backup: &Path,
-    copy: &Path,
-) -> Result<NodeId, StoreError> {
-    private_file()
-        .open(copy)
-        .and_then(|mut file| std::io::copy(&mut source, &mut file))
-        .about(copy)?;
+/// Returns the id of the gateway in `file`. Errors call it by `name`.
+async fn check_backup(file: &Path, name: &Path) -> Result<NodeId, StoreError> {
     let check = async {
-        database::check_version(copy).await?;
-        let mut db = database::open_for_reading(copy).await?;
-        let health = database::check_health(&mut db).await;
+        database::check_version(file).await?;
+        let mut db = database::open_untouched(file).await?;
+        let health = recovery::check(&mut db, Thoroughness::Pages).await;
         let keys = read_keys(&mut db).await;
         db.close().await?;
         health.and(keys)
     };
+    let not_whole = |fault| {
+        StoreError::file(name, format!("it is not a whole backup made by awalad ({fault})"))
+    };
     match check.await {
-        Ok(keys) => current_id(&keys, backup),
-        Err(StoreError::TooNew(_)) => Err(StoreError::TooNew(backup.into())),
-        Err(_) => Err(StoreError::file(backup, "it is not a whole backup made by awalad")),
+        Ok(keys) => keys.last().map(|file| file.key.id()).ok_or(not_whole("it has no key".into())),
+        Err(StoreError::TooNew(_)) => Err(StoreError::TooNew(name.into())),
+        Err(StoreError::OtherSchema { migration, .. }) => {
+            Err(StoreError::OtherSchema { path: name.into(), migration })
+        }
+        Err(StoreError::Unreadable(fault) | StoreError::File { problem: fault, .. }) => {
+            Err(not_whole(fault))
+        }
+        Err(error) => Err(error),
     }
 }
 
@@ -132,7 +179,7 @@ async fn read_keys(db: &mut SqliteConnection) -> Result<Vec<KeyFile>, StoreError
     let select = sqlx::query_as("SELECT number, pkcs8 FROM backup_keys ORDER BY number");
     let read = |(number, pkcs8): (u32, Vec<u8>)| match PrivateKey::from_pkcs8(&pkcs8) {
         Ok(key) => Ok(KeyFile { number, key }),
-        Err(error) => Err(StoreError::Damaged(error.to_string())),
+        Err(error) => Err(StoreError::Unreadable(error.to_string())),
     };
     select.fetch_all(db).await?.into_iter().map(read).collect()
 }
@@ -140,24 +187,26 @@ async fn read_keys(db: &mut SqliteConnection) -> Result<Vec<KeyFile>, StoreError
 /// Puts a checked backup in place, if there is one. Safe to repeat after a power cut.
 pub(super) async fn finish_restoring(folder: &DataFolder) -> Result<(), StoreError> {
     let restored = restored(folder);
-    if !restored.exists() {
+    if !files::exists(&restored).about(&restored)? {
         return Ok(());
     }
     let mut db = database::options(&restored).pragma("secure_delete", "ON").connect().await?;
     let unpacked = unpack_files(&mut db, folder.path()).await;
     db.close().await?;
     unpacked?;
+    // A salvage of the earlier database must not take the restored one's place later.
+    remove_durably(&recovery::salvaged(folder))?;
     database::remove(&folder.database())?;
     rename_durably(&restored, &folder.database())
 }
 
 async fn unpack_files(db: &mut SqliteConnection, data_dir: &Path) -> Result<(), StoreError> {
-    let has_keys = sqlx::query("SELECT 1 FROM sqlite_schema WHERE name = 'backup_keys'");
-    if has_keys.fetch_optional(&mut *db).await?.is_none() {
+    if !database::has_table(db, "backup_keys").await? {
         return Ok(());
     }
+    let keys = read_keys(db).await?;
     KeyFile::paths(data_dir)?.iter().try_for_each(|(_, path)| remove_durably(path))?;
-    read_keys(db).await?.iter().try_for_each(|key| key.write(data_dir))?;
+    keys.iter().try_for_each(|key| key.write(data_dir))?;
     for name in OTHER_FILES {
         let select = sqlx::query_scalar("SELECT content FROM backup_files WHERE name = ?");
         if let Some::<Vec<u8>>(content) = select.bind(name).fetch_optional(&mut *db).await? {

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use super::database::integer;
+use super::columns::integer;
+use super::deferred::{Subject, Urgency};
 use super::writer::Sql;
 use super::{Store, StoreError};
 use crate::clock::Timestamp;
@@ -44,7 +45,7 @@ impl Store {
                     .bind(integer(record.counted.as_secs()))
             })
         };
-        self.writer.write_in_passing(change());
+        self.writer.deferred().put(Subject::Clock, change(), Urgency::NextCommit);
         if is_urgent {
             self.write(change()).await?;
         }

@@ -1,28 +1,25 @@
-//! Opening the SQLite file: its settings, its version and its health.
+//! Opening the SQLite file: its settings and its version.
 
-use std::fs;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use sqlx::migrate::Migrator;
 use sqlx::sqlite::{
     SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, SqliteLockingMode, SqliteSynchronous,
 };
-use sqlx::{ConnectOptions, Connection, SqliteConnection};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::StoreError;
+use super::durable::{remove_durably, with_suffix};
 use super::error::About;
-use super::folder::{private_file, remove_durably, with_suffix};
+use crate::files;
 
-static MIGRATIONS: Migrator = sqlx::migrate!();
+pub(super) static MIGRATIONS: Migrator = sqlx::migrate!();
 
 /// Set by the first migration.
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"AWLD");
-/// Up to this size a file is checked before it is used. A larger one would delay the start.
-pub(super) const CHECKED_AT_START: u64 = 4 << 20;
 /// The files that SQLite keeps beside a database.
-pub(super) const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
+const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
 
 pub(super) type Locked<'a> = MappedMutexGuard<'a, SqliteConnection>;
 
@@ -39,7 +36,7 @@ pub(super) fn options(path: &Path) -> SqliteConnectOptions {
         .pragma("temp_store", "MEMORY")
 }
 
-/// Opens the file for writing, creating and migrating it as needed.
+/// Opens the file for writing, and creates it if need be. Call [`migrate`] next.
 pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
     let mut options = options(path)
         .synchronous(SqliteSynchronous::Full)
@@ -48,53 +45,59 @@ pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
         // In pages. What waits for a checkpoint must fit in the reserve.
         .pragma("wal_autocheckpoint", "400")
         .pragma("journal_size_limit", "2097152");
-    let size = size(path);
-    if size == 0 {
-        private_file().open(path).about(path)?;
+    if files::size(path).about(path)? == 0 {
+        files::open_or_create(path).about(path)?;
         options = options.auto_vacuum(SqliteAutoVacuum::Incremental);
     } else {
         check_version(path).await?;
     }
-    match connect(&options.clone().journal_mode(SqliteJournalMode::Wal), size).await {
+    match connect(&options.clone().journal_mode(SqliteJournalMode::Wal)).await {
         // JFFS2, which many routers have, cannot. A rollback journal is slower, but as safe.
         Err(StoreError::Unmappable) => {
             let options = options.journal_mode(SqliteJournalMode::Truncate);
             // Only with the file to itself can SQLite leave the log behind without that index.
-            options
-                .clone()
-                .locking_mode(SqliteLockingMode::Exclusive)
-                .connect()
-                .await?
-                .close()
-                .await?;
-            connect(&options, size).await
+            let alone = options.clone().locking_mode(SqliteLockingMode::Exclusive);
+            alone.connect().await?.close().await?;
+            connect(&options).await
         }
         opened => opened,
     }
 }
 
-async fn connect(
-    options: &SqliteConnectOptions,
-    size: u64,
-) -> Result<SqliteConnection, StoreError> {
+/// It makes a first read, since that is when SQLite maps the index of its log.
+async fn connect(options: &SqliteConnectOptions) -> Result<SqliteConnection, StoreError> {
     let mut db = options.connect().await?;
-    match prepare(&mut db, size).await {
-        Ok(()) => Ok(db),
-        Err(error) => Err(abandon(db, error).await),
+    match sqlx::raw_sql("PRAGMA schema_version").execute(&mut db).await {
+        Ok(_) => Ok(db),
+        Err(error) => Err(abandon(db, error.into()).await),
     }
 }
 
-async fn prepare(db: &mut SqliteConnection, size: u64) -> Result<(), StoreError> {
-    if size <= CHECKED_AT_START {
-        check_health(db).await?;
-    }
+/// Brings the database at `path` up to date, and makes sure that all of it is on disk.
+pub(super) async fn migrate(db: &mut SqliteConnection, path: &Path) -> Result<(), StoreError> {
+    sort_on_disk(db, path).await?;
     MIGRATIONS.run_direct(None, db, false).await?;
+    sqlx::raw_sql("PRAGMA temp_store = MEMORY").execute(&mut *db).await?;
     // A killed process may have left a commit that was written but not synced, and we are about
     // to vouch for it. A checkpoint syncs the log first, even if it then finds the disk full.
     match sqlx::raw_sql("PRAGMA wal_checkpoint").execute(db).await.map_err(StoreError::from) {
         Ok(_) | Err(StoreError::Full) => Ok(()),
         Err(error) => Err(error),
     }
+}
+
+/// Building an index sorts a whole table, which a router's memory may not hold. Its `/tmp` is
+/// memory too, so the sorting is done beside the database at `path`.
+pub(super) async fn sort_on_disk(db: &mut SqliteConnection, path: &Path) -> Result<(), StoreError> {
+    let path = std::path::absolute(path).about(path)?;
+    let folder = path.parent().unwrap_or(&path).to_string_lossy().replace('\'', "''");
+    let settings = format!("PRAGMA temp_store = FILE; PRAGMA temp_store_directory = '{folder}'");
+    Ok(sqlx::raw_sql(AssertSqlSafe(settings)).execute(db).await.map(drop)?)
+}
+
+/// The next query then reads the file again.
+pub(super) async fn forget_cached_pages(db: &mut SqliteConnection) -> sqlx::Result<()> {
+    sqlx::raw_sql("PRAGMA shrink_memory").execute(db).await.map(drop)
 }
 
 /// Closes a connection that has failed, so that its files can be moved.
@@ -107,60 +110,57 @@ pub(super) async fn open_for_reading(path: &Path) -> Result<SqliteConnection, St
     Ok(options(path).read_only(true).connect().await?)
 }
 
-/// Refuses a file from a newer release or another program, without changing a byte of it.
-pub(super) async fn check_version(path: &Path) -> Result<(), StoreError> {
+/// Opens a file that nothing is writing to, and leaves no trace of it.
+pub(super) async fn open_untouched(path: &Path) -> Result<SqliteConnection, StoreError> {
+    let has = |suffix| files::size(&with_suffix(path, suffix)).map(|size| size > 0).about(path);
+    let (has_log, has_journal) = (has("-wal")?, has("-journal")?);
     // Unless told that the file cannot change, even a reader would leave a log beside it. But a
     // journal that a power cut has left must be played back before the file makes sense.
-    let [has_log, has_journal] =
-        ["-wal", "-journal"].map(|suffix| size(&with_suffix(path, suffix)) > 0);
     let options = options(path).read_only(!has_journal).immutable(!has_log && !has_journal);
-    let mut db = options.connect().await?;
-    let version = read_version(&mut db).await;
+    Ok(options.connect().await?)
+}
+
+/// Refuses a file that this release cannot use, without changing a byte of it.
+pub(super) async fn check_version(path: &Path) -> Result<(), StoreError> {
+    let mut db = open_untouched(path).await?;
+    let read = async {
+        let marks =
+            "SELECT application_id, user_version FROM pragma_application_id, pragma_user_version";
+        let marks: (i32, i64) = sqlx::query_as(marks).fetch_one(&mut db).await?;
+        Ok::<_, sqlx::Error>((marks, applied_migrations(&mut db).await?))
+    };
+    let read = read.await;
     db.close().await?;
-    let (application, version) = version?;
+    let ((application, user_version), applied) = read?;
     if ![0, APPLICATION_ID].contains(&application) {
         return Err(StoreError::file(path, "it belongs to another program"));
     }
+    let version = applied.last().map_or(0, |(version, _)| *version).max(user_version);
     if MIGRATIONS.iter().all(|known| known.version < version) {
         return Err(StoreError::TooNew(path.into()));
+    }
+    for (known, (version, checksum)) in MIGRATIONS.iter().zip(applied) {
+        if known.version != version || *known.checksum != *checksum {
+            return Err(StoreError::OtherSchema { path: path.into(), migration: known.version });
+        }
     }
     Ok(())
 }
 
-async fn read_version(db: &mut SqliteConnection) -> sqlx::Result<(i32, i64)> {
-    let (application, mut version, is_migrated): (i32, i64, bool) = sqlx::query_as(
-        "SELECT application_id, user_version,
-             EXISTS (SELECT 1 FROM sqlite_schema WHERE name = '_sqlx_migrations')
-         FROM pragma_application_id, pragma_user_version",
-    )
-    .fetch_one(&mut *db)
-    .await?;
-    if is_migrated {
-        let latest = sqlx::query_scalar("SELECT ifnull(max(version), 0) FROM _sqlx_migrations");
-        version = version.max(latest.fetch_one(db).await?);
+/// The number and the checksum of each, in order.
+pub(super) async fn applied_migrations(
+    db: &mut SqliteConnection,
+) -> sqlx::Result<Vec<(i64, Vec<u8>)>> {
+    if !has_table(db, "_sqlx_migrations").await? {
+        return Ok(Vec::new());
     }
-    Ok((application, version))
+    let select = "SELECT version, checksum FROM _sqlx_migrations ORDER BY version";
+    sqlx::query_as(select).fetch_all(db).await
 }
 
-/// Reads every page.
-pub(super) async fn check_health(db: &mut SqliteConnection) -> Result<(), StoreError> {
-    let verdict: String = sqlx::query_scalar("PRAGMA quick_check(1)").fetch_one(db).await?;
-    let fault = verdict.lines().last().filter(|line| *line != "ok");
-    fault.map_or(Ok(()), |fault| Err(StoreError::Damaged(fault.into())))
-}
-
-/// Going by its header alone.
-pub(super) fn is_ours(path: &Path) -> bool {
-    const APPLICATION_ID_OFFSET: u64 = 68;
-    let mut id = [0; 4];
-    let read =
-        fs::File::open(path).and_then(|file| file.read_exact_at(&mut id, APPLICATION_ID_OFFSET));
-    read.is_ok() && id == APPLICATION_ID.to_be_bytes()
-}
-
-/// Zero if the file is not there.
-pub(super) fn size(path: &Path) -> u64 {
-    fs::metadata(path).map_or(0, |metadata| metadata.len())
+pub(super) async fn has_table(db: &mut SqliteConnection, name: &str) -> sqlx::Result<bool> {
+    let select = "SELECT EXISTS (SELECT 1 FROM sqlite_schema WHERE name = ?)";
+    sqlx::query_scalar(select).bind(name).fetch_one(db).await
 }
 
 /// Removes a database that nothing has open. Its log goes first, lest a new file inherit it.
@@ -169,16 +169,11 @@ pub(super) fn remove(path: &Path) -> Result<(), StoreError> {
     remove_durably(path)
 }
 
-/// SQLite's integers are signed, so a number beyond them counts as the largest.
-pub(super) fn integer(number: impl TryInto<i64>) -> i64 {
-    number.try_into().unwrap_or(i64::MAX)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    /// An edited migration would make every existing database look damaged. Add a new one instead.
+    /// An edited migration would have every existing database refused. Add a new one instead.
     #[test]
     fn no_migration_has_been_edited() {
         let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
@@ -189,7 +184,8 @@ mod tests {
                 "666baea5b422ac72",
                 "649592bc3d93cfdc",
                 "395ab41c672998ca",
-                "b19c772f68bb6148"
+                "b19c772f68bb6148",
+                "59474bacb98a400b",
             ]
         );
     }

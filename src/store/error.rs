@@ -5,8 +5,12 @@ use std::path::{Path, PathBuf};
 
 use sqlx::migrate::MigrateError;
 
+const SQLITE_ERROR: i32 = 1;
+const SQLITE_READONLY: i32 = 8;
+const SQLITE_IOERR: i32 = 10;
 const SQLITE_CORRUPT: i32 = 11;
 const SQLITE_FULL: i32 = 13;
+const SQLITE_CANTOPEN: i32 = 14;
 const SQLITE_CONSTRAINT: i32 = 19;
 const SQLITE_NOTADB: i32 = 26;
 const SQLITE_IOERR_SHMMAP: i32 = 10 | 21 << 8;
@@ -15,8 +19,13 @@ const SQLITE_IOERR_SHMMAP: i32 = 10 | 21 << 8;
 pub enum StoreError {
     #[error("the disk is full; free some space")]
     Full,
-    #[error("the database is damaged: {0}")]
-    Damaged(String),
+    /// It may be damaged, or the disk may have failed to read it. SQLite says the same of both.
+    #[error("the database cannot be read ({0}); check the disk that it is on")]
+    Unreadable(String),
+    #[error("the database's disk fails ({0}); check it")]
+    Io(String),
+    #[error("a stored parcel has failed its check, and will be looked at again")]
+    BadParcel,
     #[error("the database failed: {0}")]
     Database(String),
     #[error("the file system cannot map the index of the database's log")]
@@ -27,11 +36,22 @@ pub enum StoreError {
     Locked(PathBuf),
     #[error("{} was written by a newer release of awalad; upgrade to open it", .0.display())]
     TooNew(PathBuf),
+    #[error(
+        "{} has a schema that this release does not know, since the checksum of migration {migration} \
+         does not match; nothing was changed, so run the build that wrote it, or restore a backup",
+        path.display()
+    )]
+    OtherSchema { path: PathBuf, migration: i64 },
     #[error("cannot use {}: {problem}", path.display())]
     File { path: PathBuf, problem: String },
 }
 
 impl StoreError {
+    /// Whether other rows may well be read, although this one could not.
+    pub fn concerns_one_row(&self) -> bool {
+        matches!(self, Self::Unreadable(_) | Self::Io(_) | Self::BadParcel)
+    }
+
     pub(super) fn file(path: &Path, problem: impl ToString) -> Self {
         Self::File { path: path.into(), problem: problem.to_string() }
     }
@@ -63,15 +83,22 @@ fn extended_code(error: &sqlx::Error) -> Option<i32> {
 impl From<sqlx::Error> for StoreError {
     fn from(error: sqlx::Error) -> Self {
         let Some(reported) = error.as_database_error() else {
-            return Self::Database(error.to_string());
+            return match error {
+                sqlx::Error::ColumnDecode { .. } => Self::Unreadable(error.to_string()),
+                sqlx::Error::Io(error) => Self::Io(error.to_string()),
+                _ => Self::Database(error.to_string()),
+            };
         };
         let extended_code = extended_code(&error);
         match extended_code.map(|code| code & 0xff) {
             _ if extended_code == Some(SQLITE_IOERR_SHMMAP) => Self::Unmappable,
             Some(SQLITE_FULL) => Self::Full,
-            Some(SQLITE_CORRUPT | SQLITE_NOTADB) => Self::Damaged(reported.message().into()),
-            _ if reported.message() == "unsupported file format" => {
-                Self::Damaged(reported.message().into())
+            // Our queries fit the schema, so a plain error means that the schema has changed.
+            Some(SQLITE_CORRUPT | SQLITE_NOTADB | SQLITE_ERROR) => {
+                Self::Unreadable(reported.message().into())
+            }
+            Some(SQLITE_IOERR | SQLITE_READONLY | SQLITE_CANTOPEN) => {
+                Self::Io(reported.message().into())
             }
             _ => Self::Database(reported.message().into()),
         }
@@ -82,8 +109,7 @@ impl From<MigrateError> for StoreError {
     fn from(error: MigrateError) -> Self {
         match error {
             MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
-            // Migrations are never edited, and a newer release's were ruled out before.
-            other => Self::Damaged(other.to_string()),
+            other => Self::Database(other.to_string()),
         }
     }
 }

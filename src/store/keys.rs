@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use der::pem::{self, LineEnding};
 use zeroize::Zeroizing;
 
+use super::durable::{create_private_folder, remove_durably};
 use super::error::About;
-use super::folder::{create_private_folder, numbered_files, remove_durably};
+use super::folder::numbered_files;
 use super::{Store, StoreError, write_atomically};
 use crate::pki::PrivateKey;
 
@@ -27,7 +28,7 @@ impl KeyFile {
             let text = Zeroizing::new(fs::read(&path).about(&path)?);
             let der = pem::decode_vec(&text).map(|(_, der)| Zeroizing::new(der));
             let key = der.ok().and_then(|der| PrivateKey::from_pkcs8(&der).ok());
-            let problem = "it holds no valid key; restore it from a backup";
+            let problem = "it holds no key that can sign; restore it from a backup";
             Ok(Self { number, key: key.ok_or_else(|| StoreError::file(&path, problem))? })
         };
         Self::paths(data_dir)?.into_iter().map(read).collect()
@@ -69,7 +70,7 @@ impl Store {
     pub fn add_key(&self, key: &KeyFile) -> Result<(), StoreError> {
         match key.write(self.folder.path()) {
             // Replacing a stolen key cannot wait for room.
-            Err(StoreError::Full) if self.reserve.release() => key.write(self.folder.path()),
+            Err(StoreError::Full) if self.reserve.release()? => key.write(self.folder.path()),
             written => written,
         }
     }

@@ -1,10 +1,11 @@
-//! The queues as an operator sees them. Expired parcels are left out, purged or not.
+//! The queues and the nodes as an operator sees them. Expired parcels are left out, purged or not.
 
+use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
 use sqlx::Row;
 use sqlx::sqlite::SqliteRow;
 
-use super::queue::json_list;
+use super::columns::{Text, count, json_list, node_list};
 use super::{ParcelId, Queue, Store, StoreError};
 use crate::clock::{DRIFT, Timestamp};
 use crate::pki::NodeId;
@@ -23,11 +24,22 @@ pub struct QueueSizes {
     pub outbound: QueueSize,
 }
 
-/// Each is the amount in all, and the largest that one owner has.
-#[derive(Clone, Copy, Debug)]
-pub struct Fullness {
-    pub bytes: [u64; 2],
-    pub records: [u64; 2],
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ListedNode {
+    pub id: NodeId,
+    /// Absent for a revoked key that is not registered.
+    pub registered_at: Option<Timestamp>,
+    pub expires_at: Option<Timestamp>,
+    pub revoked: bool,
+    /// When it last proved who it is, or the present while it has a collection open.
+    pub last_seen: Option<Timestamp>,
+    /// What waits for it and from it. A gateway of an earlier release does not tell these.
+    #[serde(default)]
+    pub queued_parcels: u64,
+    #[serde(default)]
+    pub queued_bytes: u64,
+    #[serde(default)]
+    pub replay_records: u64,
 }
 
 /// A parcel must match every part that is set.
@@ -37,12 +49,16 @@ pub struct ParcelFilter {
     pub queue: Option<Queue>,
     pub sender: Option<NodeId>,
     pub recipient: Option<String>,
+    /// The node whose share the parcel takes.
+    pub owner: Option<NodeId>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ListedParcel {
     pub id: ParcelId,
     pub queue: Queue,
+    /// The node whose share it takes.
+    pub node_id: Option<NodeId>,
     pub sender_id: NodeId,
     pub message_id: String,
     pub recipient_id: String,
@@ -58,13 +74,15 @@ impl ListedParcel {
         Ok(Self {
             id: ParcelId(row.try_get("id")?),
             queue: if is_local { Queue::Local } else { Queue::Outbound },
+            node_id: row.try_get::<&[u8], _>("owner")?.try_into().ok().map(NodeId),
             sender_id: NodeId(row.try_get::<&[u8], _>("sender")?.try_into().unwrap_or_default()),
-            message_id: row.try_get("message_id")?,
-            recipient_id: row.try_get("recipient_id")?,
-            recipient_internet_address: row.try_get("internet_address")?,
+            message_id: row.try_get::<Text, _>("message_id")?.0,
+            recipient_id: row.try_get::<Text, _>("recipient_id")?.0,
+            recipient_internet_address: (row.try_get::<Option<Text>, _>("internet_address")?)
+                .map(|text| text.0),
             received_at: Timestamp::from_unix(row.try_get("received_at")?),
             expires_at: Timestamp::from_unix(row.try_get("expires_at")?),
-            bytes: row.try_get("size")?,
+            bytes: count(row.try_get("size")?),
         })
     }
 }
@@ -87,23 +105,46 @@ impl Store {
         Ok(QueueSizes { local: size(Queue::Local), outbound: size(Queue::Outbound) })
     }
 
-    /// An owner's amount may be understated by what others have that is expired but not purged.
-    pub async fn fullness(&self, now: Timestamp) -> Result<Fullness, StoreError> {
+    /// One page of the registered and the revoked, by id. The last page is empty.
+    pub async fn list_nodes(
+        &self,
+        after: Option<NodeId>,
+        now: Timestamp,
+    ) -> Result<Vec<ListedNode>, StoreError> {
+        let mut nodes = self.known_nodes(after, now);
+        let (Some(first), Some(last)) = (nodes.first(), nodes.last()) else { return Ok(nodes) };
         let query = sqlx::query_as(
-            "SELECT max(0, ifnull(sum(bytes) FILTER (WHERE owner = x''), 0) - expired_bytes),
-                 max(0, ifnull(max(bytes) FILTER (WHERE owner != x''), 0) - expired_bytes),
-                 max(0, ifnull(sum(records) FILTER (WHERE owner = x''), 0) - expired_records),
-                 max(0, ifnull(max(records) FILTER (WHERE owner != x''), 0) - expired_records)
-             FROM (SELECT
-                 (SELECT ifnull(sum(size), 0) FROM parcels WHERE expires_at < ?1) AS expired_bytes,
-                 (SELECT count(*) FROM replay_records WHERE expires_at < ?1) AS expired_records
-                 LIMIT 1)
-             LEFT JOIN usage",
-        )
-        .bind((now - DRIFT).unix());
-        let (bytes, own_bytes, records, own_records) =
-            self.noted(query.fetch_one(&mut *self.reader().await?).await)?;
-        Ok(Fullness { bytes: [bytes, own_bytes], records: [records, own_records] })
+            "SELECT owner, parcels, bytes, records FROM usage WHERE owner BETWEEN ?1 AND ?2
+             UNION ALL SELECT owner, -1, -size, 0 FROM parcels INDEXED BY parcels_by_expiry
+             WHERE expires_at < ?3 AND owner BETWEEN ?1 AND ?2",
+        );
+        let query = query.bind(first.id.0).bind(last.id.0).bind((now - DRIFT).unix());
+        let mut db = self.reader().await?;
+        let mut rows = query.fetch(&mut *db);
+        while let Some(row) = self.noted(rows.try_next().await)? {
+            let (owner, parcels, bytes, records): (Vec<u8>, i64, i64, i64) = row;
+            if let Ok(place) = nodes.binary_search_by(|node| node.id.0[..].cmp(&owner)) {
+                let node = &mut nodes[place];
+                node.queued_parcels = node.queued_parcels.saturating_add_signed(parcels);
+                node.queued_bytes = node.queued_bytes.saturating_add_signed(bytes);
+                node.replay_records = node.replay_records.saturating_add_signed(records);
+            }
+        }
+        Ok(nodes)
+    }
+
+    /// How many parcels wait to be collected by nodes other than `except`.
+    pub async fn local_parcels_except(
+        &self,
+        except: &[NodeId],
+        now: Timestamp,
+    ) -> Result<u64, StoreError> {
+        let query = sqlx::query_scalar(
+            "SELECT count(*) FROM parcels INDEXED BY parcels_by_owner
+             WHERE queue = 0 AND expires_at >= ? AND owner NOT IN (SELECT unhex(value) FROM json_each(?))",
+        );
+        let query = query.bind(now.unix()).bind(node_list(except));
+        self.noted(query.fetch_one(&mut *self.reader().await?).await)
     }
 
     /// One page, oldest first. The last page is empty.
@@ -114,13 +155,13 @@ impl Store {
         now: Timestamp,
     ) -> Result<Vec<ListedParcel>, StoreError> {
         let query = sqlx::query(
-            "SELECT id, queue, sender, message_id, recipient_id, internet_address, received_at,
+            "SELECT id, queue, owner, sender, message_id, recipient_id, internet_address, received_at,
                  expires_at, size
              FROM parcels NOT INDEXED
              WHERE id > ?1 AND expires_at >= ?2
                  AND (?3 = '[]' OR id IN (SELECT value FROM json_each(?3)))
                  AND queue = ifnull(?4, queue) AND sender = ifnull(?5, sender)
-                 AND recipient_id = ifnull(?6, recipient_id) COLLATE NOCASE
+                 AND recipient_id = ifnull(?6, recipient_id) COLLATE NOCASE AND owner = ifnull(?8, owner)
              ORDER BY id LIMIT ?7",
         )
         .bind(after.0)
@@ -130,6 +171,7 @@ impl Store {
         .bind(filter.sender.map(|sender| sender.0))
         .bind(&filter.recipient)
         .bind(PAGE_LEN)
+        .bind(filter.owner.map(|owner| owner.0))
         .try_map(ListedParcel::from_row);
         self.noted(query.fetch_all(&mut *self.reader().await?).await)
     }

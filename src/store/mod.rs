@@ -1,7 +1,8 @@
 //! Everything that is kept on disk: all of the SQL, the key files, and the waking of collectors.
 //!
 //! Changes go through one writer, which answers only after they have been synced. Reads use a
-//! connection of their own, so that they do not wait for a sync.
+//! connection of their own, so that they do not wait for a sync. `faults` keeps track of a disk that
+//! fails, and `recovery` repairs a database that is damaged.
 
 mod admit;
 mod backup;
@@ -9,24 +10,29 @@ mod batch;
 mod cargo;
 mod certificates;
 mod clock_record;
+mod columns;
 mod database;
+mod deferred;
+mod departure;
+mod durable;
 mod error;
+mod faults;
 mod folder;
-mod graft;
+mod forgetting;
 mod keys;
 mod listing;
+mod mounts;
 mod nodes;
 mod outbound;
 mod owner;
 mod queue;
 mod quota;
 mod rate;
+mod recovery;
 mod replacement;
 mod reserve;
 mod revoked_keys;
-mod salvage;
 mod session_keys;
-mod triage;
 mod tunnels;
 mod upkeep;
 mod upstreams;
@@ -37,55 +43,75 @@ use std::sync::Arc;
 
 use sqlx::{Connection, SqliteConnection};
 use tokio::sync::Mutex;
-use tokio_util::sync::CancellationToken;
 
 pub use admit::{Admitted, Destination, NewParcel};
 pub use backup::{back_up, restore};
+pub use cargo::{ShippingPlace, Trip};
 pub use clock_record::ClockRecord;
+pub use departure::{Departure, Loss, LossCause, ParcelCounts};
+pub use durable::write_atomically;
 pub use error::StoreError;
-pub use folder::{
-    DataFolder, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, TUNNEL_CLIENT_TOKEN, write_atomically,
-};
+pub use folder::{DataFolder, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, TUNNEL_CLIENT_TOKEN};
 pub use keys::KeyFile;
-pub use listing::{Fullness, ListedParcel, ParcelFilter, QueueSize, QueueSizes};
-pub use nodes::ListedNode;
-pub use queue::{ParcelBody, ParcelId, Queue, QueuedParcel};
-pub use quota::Quota;
+pub use listing::{ListedNode, ListedParcel, ParcelFilter, QueueSize, QueueSizes};
+pub use outbound::Route;
+pub use queue::{CHUNK_SIZE, HEAD_SIZE, ParcelBody, ParcelId, Queue, QueuedParcel};
+pub use quota::{Fullness, NearlyFull, Quota};
 pub use revoked_keys::RevokedKey;
 pub use tunnels::TunnelToken;
+pub use upkeep::OnProgress;
 pub use wake::Subscription;
 
+use crate::files;
 use error::About;
+use faults::Faults;
+use recovery::{DatabaseFile, Thoroughness};
 use reserve::Reserve;
 use writer::Writer;
 
+/// Up to this size a database is checked before it is used. A larger one would delay the start.
+const CHECKED_AT_START: u64 = 4 << 20;
+
 pub struct Store {
     folder: Arc<DataFolder>,
+    file: DatabaseFile,
     writer: Writer,
     reader: Mutex<Option<SqliteConnection>>,
     reserve: Arc<Reserve>,
     nodes: Arc<nodes::Mirror>,
     subscribers: Arc<wake::Subscribers>,
-    pins: queue::Pins,
-    damage: CancellationToken,
+    reading: queue::Reading,
+    counts: Arc<parking_lot::Mutex<ParcelCounts>>,
+    faults: Faults,
 }
 
 impl Store {
-    /// Opens or creates the database. A damaged one is set aside, and what it holds is salvaged.
+    /// Opens or creates the database, and repairs it if it is damaged. If the disk fails to read
+    /// a part of it, the rest is served as it is.
     pub async fn open(folder: Arc<DataFolder>) -> Result<Self, StoreError> {
+        folder.check_same_disk()?;
         backup::finish_restoring(&folder).await?;
-        salvage::finish(&folder)?;
         let reserve = Arc::new(Reserve::new(&folder));
-        let mut is_salvaged = false;
+        let (mut has_looked, mut passing_fault) = (false, None::<String>);
         loop {
-            match Self::try_open(&folder, &reserve).await {
-                Err(StoreError::Damaged(fault)) if !is_salvaged => {
-                    salvage::rebuild(&folder, &reserve, &fault).await?;
-                    is_salvaged = true;
+            recovery::finish(&folder)?;
+            match Self::try_open(&folder, &reserve, !has_looked).await {
+                Ok(store) => {
+                    if let Some(fault) = passing_fault {
+                        store.faults.note_passing_fault(&fault);
+                    }
+                    if let Some(reason) = folder.failed_repair.lock().take() {
+                        store.faults.note_failed_repair(reason);
+                    }
+                    return Ok(store);
+                }
+                Err(StoreError::Unreadable(fault)) if !has_looked => {
+                    has_looked = true;
+                    passing_fault = repair(&folder, &reserve).await.then_some(fault);
                 }
                 // A migration needs room, and even reading a little, for the index of the log.
-                Err(StoreError::Full | StoreError::Database(_)) if reserve.release() => {}
-                other => return other,
+                Err(StoreError::Full | StoreError::Io(_)) if reserve.release()? => {}
+                Err(error) => return Err(error),
             }
         }
     }
@@ -93,46 +119,73 @@ impl Store {
     async fn try_open(
         folder: &Arc<DataFolder>,
         reserve: &Arc<Reserve>,
+        may_check: bool,
     ) -> Result<Self, StoreError> {
         let path = folder.database();
+        let size = files::size(&path).about(&path)?;
         // The database is made before the first key.
-        if database::size(&path) == 0 && !KeyFile::paths(folder.path())?.is_empty() {
-            folder::private_file().open(&path).about(&path)?;
-            return Err(StoreError::Damaged("it is missing or empty".into()));
+        if size == 0 && !KeyFile::paths(folder.path())?.is_empty() {
+            return Err(StoreError::Unreadable("it is missing or empty".into()));
         }
-        let mut writing = database::open(&path).await?;
-        let nodes = match nodes::Mirror::load(&mut writing).await {
-            Ok(nodes) => Arc::new(nodes),
+        let (mut writing, faults) = (database::open(&path).await?, Faults::default());
+        let prepared = async {
+            if may_check && size <= CHECKED_AT_START {
+                recovery::check(&mut writing, Thoroughness::Indexes).await?;
+            }
+            database::migrate(&mut writing, &path).await?;
+            // Parcels can be served without their checksums, which the next start adds.
+            if let Err(error) = recovery::review_unchecked_parcels(&mut writing).await {
+                tracing::warn!("cannot check the parcels of an earlier release: {error}");
+                if let StoreError::Unreadable(fault) = error {
+                    faults.suspect(&fault);
+                }
+            }
+            let nodes = nodes::Mirror::load(&mut writing).await?;
+            Ok((nodes, DatabaseFile::open(&path)?, database::open_for_reading(&path).await?))
+        };
+        let (nodes, file, reading) = match prepared.await {
+            Ok(prepared) => prepared,
             Err(error) => return Err(database::abandon(writing, error).await),
         };
         let store = Self {
             folder: folder.clone(),
-            reader: Mutex::new(Some(database::open_for_reading(&path).await?)),
+            file,
+            reader: Mutex::new(Some(reading)),
             writer: Writer::start(writing, reserve.clone()),
             reserve: reserve.clone(),
-            nodes,
+            nodes: nodes.into(),
             subscribers: Arc::default(),
-            pins: queue::Pins::default(),
-            damage: CancellationToken::new(),
+            reading: queue::Reading::default(),
+            counts: Arc::default(),
+            faults,
         };
-        reserve.refill();
+        // The upkeep tries again, and the status tells of it meanwhile.
+        store.noted_write(reserve.refill()).ok();
         Ok(store)
     }
 
-    /// Waits until the database turns out to be damaged. Closing the store then repairs it.
-    pub async fn damaged(&self) {
-        self.damage.cancelled().await;
-    }
-
-    /// Finishes the writes that have been asked for. Later calls fail.
+    /// Finishes the writes that have been asked for, and repairs any damage that has been
+    /// confirmed. Later calls fail.
     pub async fn close(&self) -> Result<(), StoreError> {
         let reader = self.reader.lock().await.take();
         if let Some(reader) = reader {
             reader.close().await?;
         }
         self.writer.close().await?;
-        if self.damage.is_cancelled() {
-            salvage::rebuild(&self.folder, &self.reserve, "a query failed").await?;
+        self.file.close();
+        if self.faults.is_damage_confirmed() {
+            repair(&self.folder, &self.reserve).await;
+            recovery::finish(&self.folder)?;
+        }
+        Ok(())
+    }
+
+    /// Closes a store that has failed a read before anything was served, and repairs it if a second
+    /// look finds damage.
+    pub async fn close_after(&self, error: &StoreError) -> Result<(), StoreError> {
+        self.close().await?;
+        if let StoreError::Unreadable(_) = error {
+            repair(&self.folder, &self.reserve).await;
         }
         Ok(())
     }
@@ -140,19 +193,23 @@ impl Store {
     /// Returns once both connections have answered. It writes nothing.
     pub async fn probe(&self) -> Result<(), StoreError> {
         sqlx::query("SELECT 1").execute(&mut *self.writer.connection().await?).await?;
-        self.clock_record().await.map(drop)
+        sqlx::query("SELECT 1").execute(&mut *self.reader().await?).await?;
+        Ok(())
     }
 
     async fn reader(&self) -> Result<database::Locked<'_>, StoreError> {
         database::lock(&self.reader).await
     }
+}
 
-    /// Every query's result passes through here, so that damage is noticed wherever it is met.
-    fn noted<T>(&self, result: Result<T, impl Into<StoreError>>) -> Result<T, StoreError> {
-        result.map_err(Into::into).inspect_err(|error| {
-            if matches!(error, StoreError::Damaged(_)) {
-                self.damage.cancel();
-            }
-        })
+/// Returns true if there was nothing to repair. A repair that fails leaves the database in use.
+async fn repair(folder: &DataFolder, reserve: &Reserve) -> bool {
+    match recovery::repair(folder, reserve).await {
+        Ok(was_damaged) => !was_damaged,
+        Err(error) => {
+            tracing::error!("the database is left as it is, since the disk fails: {error}");
+            *folder.failed_repair.lock() = Some(error.to_string());
+            false
+        }
     }
 }

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use parking_lot::RwLock;
-use serde::{Deserialize, Serialize};
 use sqlx::SqliteConnection;
 
+use super::columns::node_id;
+use super::deferred::{Subject, Urgency};
 use super::writer::{Change, Sql};
-use super::{Store, StoreError};
-use crate::clock::{DRIFT, Timestamp};
+use super::{ListedNode, Store, StoreError};
+use crate::clock::{DRIFT, HOUR, Timestamp};
 use crate::pki::{Certificate, NodeId};
 
 const PAGE_LEN: usize = 256;
@@ -24,6 +25,7 @@ pub(super) struct Mirror {
 struct Registered {
     at: Timestamp,
     until: Timestamp,
+    seen_at: Option<Timestamp>,
     /// The keys that issued its certificates are revoked. It is kept so that its parcels are
     /// refused, and not sent to the Internet.
     is_disowned: bool,
@@ -33,15 +35,6 @@ impl Registered {
     fn is_current(&self, now: Timestamp) -> bool {
         !self.until.has_passed(now) && !self.is_disowned
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ListedNode {
-    pub id: NodeId,
-    /// Absent for a revoked key that is not registered.
-    pub registered_at: Option<Timestamp>,
-    pub expires_at: Option<Timestamp>,
-    pub revoked: bool,
 }
 
 impl Mirror {
@@ -61,17 +54,14 @@ impl Mirror {
     }
 }
 
-pub(super) fn node_id(bytes: Vec<u8>) -> Option<NodeId> {
-    bytes.try_into().ok().map(NodeId)
-}
-
 async fn read_registered(db: &mut SqliteConnection) -> sqlx::Result<BTreeMap<NodeId, Registered>> {
-    let select = "SELECT node, max(registered_at), max(not_after), min(issuer = x'')
+    let select = "SELECT node, max(registered_at), max(not_after), max(seen_at), min(issuer = x'')
         FROM registrations GROUP BY node";
     let rows = sqlx::query_as(select).fetch_all(db).await?;
-    let registered = rows.into_iter().filter_map(|(id, at, until, is_disowned)| {
+    let registered = rows.into_iter().filter_map(|(id, at, until, seen_at, is_disowned)| {
+        let seen_at = Option::map(seen_at, Timestamp::from_unix);
         let [at, until] = [at, until].map(Timestamp::from_unix);
-        Some((node_id(id)?, Registered { at, until, is_disowned }))
+        Some((node_id(id)?, Registered { at, until, seen_at, is_disowned }))
     });
     Ok(registered.collect())
 }
@@ -93,8 +83,25 @@ impl Store {
         registered.iter().filter(is_counted).count()
     }
 
-    /// One page of the registered and the revoked, by id. The last page is empty.
-    pub fn list_nodes(&self, after: Option<NodeId>, now: Timestamp) -> Vec<ListedNode> {
+    /// Notes that a node has proved who it is. The disk learns of that once an hour, along with
+    /// some other change, and when the gateway stops.
+    pub fn note_seen(&self, node: NodeId, now: Timestamp) {
+        let mut registered = self.nodes.registered.write();
+        let Some(found) = registered.get_mut(&node) else { return };
+        let earlier = found.seen_at.replace(now);
+        if earlier != Some(now) {
+            let hour =
+                |time: Timestamp| time.since(Timestamp::from_unix(0)).as_secs() / HOUR.as_secs();
+            let is_due = earlier.map(hour) != Some(hour(now));
+            let update = "UPDATE registrations SET seen_at = ? WHERE node = ?";
+            let change = Sql::new(update, |query| query.bind(now.unix()).bind(node.0));
+            let urgency = if is_due { Urgency::NextCommit } else { Urgency::Closing };
+            self.writer.deferred().put(Subject::Sighting(node), change, urgency);
+        }
+    }
+
+    /// One page of the registered and the revoked, by id, with nothing about their parcels yet.
+    pub(super) fn known_nodes(&self, after: Option<NodeId>, now: Timestamp) -> Vec<ListedNode> {
         let rest = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
         let mut ids: BTreeSet<_> = {
             let registered = self.nodes.registered.read();
@@ -109,6 +116,11 @@ impl Store {
                 registered_at: registration.map(|found| found.at),
                 expires_at: registration.map(|found| found.until),
                 revoked: self.is_revoked(id),
+                last_seen: (self.subscribers.includes(id).then_some(now))
+                    .or(registration.and_then(|found| found.seen_at)),
+                queued_parcels: 0,
+                queued_bytes: 0,
+                replay_records: 0,
             }
         });
         listed.collect()
@@ -129,7 +141,10 @@ impl Store {
             if *is_stored {
                 let mut registered = mirror.registered.write();
                 let until = registered.get(&node).map_or(until, |earlier| earlier.until.max(until));
-                registered.insert(node, Registered { at: now, until, is_disowned: false });
+                registered.insert(
+                    node,
+                    Registered { at: now, until, seen_at: Some(now), is_disowned: false },
+                );
             }
         };
         self.write_then(change, remember).await
@@ -194,13 +209,13 @@ impl Change for Registration {
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<bool> {
         let period = self.certificate.period();
         let stored = sqlx::query(
-            "INSERT INTO registrations SELECT ?1, ?2, ?3, ?4, ?5, ?6
+            "INSERT INTO registrations SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?5
              WHERE EXISTS (SELECT 1 FROM registrations WHERE node = ?1 AND not_after >= ?7 AND issuer != x'')
                  OR ?8 > (SELECT count(*) FROM registrations)
                  OR ?8 > (SELECT count(DISTINCT node) FROM registrations
                      WHERE not_after >= ?7 AND issuer != x''
                          AND node NOT IN (SELECT node FROM revocations))
-             ON CONFLICT DO UPDATE SET registered_at = ?5,
+             ON CONFLICT DO UPDATE SET registered_at = ?5, seen_at = ?5,
                  certificate = iif(?3 < not_before, ?6, certificate),
                  not_before = min(?3, not_before)",
         )

@@ -7,6 +7,8 @@ use std::{fs, io};
 use rustix::process::{Gid, Uid, geteuid};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
+use crate::files;
+
 const NO_GROUP: u32 = 65_534;
 
 /// If we are root and the folder is another user's, this thread and those that it starts become
@@ -15,7 +17,8 @@ pub(super) fn act_as_owner(folder: &Path, service_user: Option<&str>) -> io::Res
     if !geteuid().is_root() {
         return Ok(());
     }
-    let passwd = fs::read_to_string("/etc/passwd").unwrap_or_default();
+    let passwd = files::optional(fs::read("/etc/passwd"))?.unwrap_or_default();
+    let passwd = String::from_utf8_lossy(&passwd);
     if let Some((_, user, group)) = accounts(&passwd).find(|(name, ..)| Some(*name) == service_user)
         && fs::metadata(folder)?.uid() == 0
         && fs::read_dir(folder)?.next().is_none()

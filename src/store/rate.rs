@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use sqlx::SqliteConnection;
 
-use super::database::integer;
+use super::columns::integer;
 use super::{Destination, NewParcel};
 use crate::clock::Timestamp;
 use crate::pki::{Hash, NodeId, RateLimit};

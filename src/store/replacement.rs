@@ -4,7 +4,7 @@ use sqlx::SqliteConnection;
 
 use super::Admitted;
 use super::admit::KEY_LEN;
-use super::database::integer;
+use super::columns::integer;
 use crate::message::VerifiedRamf;
 
 #[derive(Clone, Copy)]

@@ -1,12 +1,15 @@
 //! Disk space held back in a file, because deleting from a database needs room too.
 
-use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::folder::private_file;
-use super::{DataFolder, database};
+use rustix::fs::StatVfsMountFlags;
+use rustix::io::Errno;
+
+use super::error::About;
+use super::{DataFolder, StoreError};
+use crate::files;
 use crate::pki::random_bytes;
 
 /// Enough to checkpoint the longest log that the writer leaves.
@@ -29,54 +32,69 @@ impl Reserve {
     }
 
     /// Whether a parcel fits twice, in the log and in the database, with the reserve untouched.
-    pub fn has_room_for(&self, size: u64) -> bool {
-        self.is_held.load(Ordering::Relaxed) && self.space().free >= 2 * size + MARGIN
+    pub fn has_room_for(&self, size: u64) -> io::Result<bool> {
+        Ok(self.is_held.load(Ordering::Relaxed) && self.space()?.free >= 2 * size + MARGIN)
     }
 
     /// Gives up a slice, and says whether there was one. Whatever filled the disk may take what
     /// we do not use at once, so the rest is kept for later.
-    pub fn release(&self) -> bool {
+    pub fn release(&self) -> Result<bool, StoreError> {
         self.is_held.store(false, Ordering::Relaxed);
-        let held = database::size(&self.file);
-        held > 0 && self.open().and_then(|file| file.set_len(held.saturating_sub(SLICE))).is_ok()
+        let held = files::size(&self.file).about(&self.file)?;
+        if held > 0 {
+            let file = files::open_or_create(&self.file);
+            file.and_then(|file| file.set_len(held.saturating_sub(SLICE))).about(&self.file)?;
+        }
+        Ok(held > 0)
     }
 
     /// Takes back as much as the disk has of what was given up.
-    pub fn refill(&self) {
-        let Space { total, free } = self.space();
-        let size = SIZE.min(total / 8);
-        let missing = size.saturating_sub(database::size(&self.file));
-        let blocks = missing.div_ceil(BLOCK as u64).min(free.saturating_sub(MARGIN) / BLOCK as u64);
-        let is_filled = blocks == 0 || self.fill(blocks).is_ok();
-        self.is_held.store(is_filled && database::size(&self.file) >= size, Ordering::Relaxed);
+    pub fn refill(&self) -> Result<(), StoreError> {
+        let Space { total, free, is_read_only } = self.space().about(&self.folder)?;
+        if is_read_only {
+            return Err(StoreError::Io("its file system has become read-only".into()));
+        }
+        let missing =
+            SIZE.min(total / 8).saturating_sub(files::size(&self.file).about(&self.file)?);
+        let missing = missing.div_ceil(BLOCK as u64);
+        let blocks = missing.min(free.saturating_sub(MARGIN) / BLOCK as u64);
+        let filled = self.fill(blocks).about(&self.file);
+        self.is_held.store(filled.is_ok() && blocks == missing, Ordering::Relaxed);
+        filled.or_else(|error| if matches!(error, StoreError::Full) { Ok(()) } else { Err(error) })
     }
 
-    pub fn free_space(&self) -> u64 {
-        self.space().free
-    }
-
-    fn open(&self) -> io::Result<File> {
-        private_file().truncate(false).append(true).open(&self.file)
+    pub fn free_space(&self) -> Result<u64, StoreError> {
+        Ok(self.space().about(&self.folder)?.free)
     }
 
     fn fill(&self, blocks: u64) -> io::Result<()> {
-        let mut file = self.open()?;
+        if blocks == 0 {
+            return Ok(());
+        }
+        let mut file = files::open_or_create(&self.file)?;
         // Random, because the file systems of routers compress.
         (0..blocks).try_for_each(|_| file.write_all(&random_bytes::<BLOCK>()))?;
         file.sync_all()
     }
 
-    fn space(&self) -> Space {
-        let known = rustix::fs::statvfs(&self.folder).ok().filter(|disk| disk.f_blocks > 0);
-        known.map_or(Space { total: u64::MAX, free: u64::MAX }, |disk| Space {
+    fn space(&self) -> io::Result<Space> {
+        let endless = Space { total: u64::MAX, free: u64::MAX, is_read_only: false };
+        let disk = match rustix::fs::statvfs(&self.folder) {
+            Err(Errno::NOSYS) => return Ok(endless),
+            Ok(disk) if disk.f_blocks == 0 => return Ok(endless),
+            known => known?,
+        };
+        Ok(Space {
             total: disk.f_blocks.saturating_mul(disk.f_frsize),
             free: disk.f_bavail.saturating_mul(disk.f_frsize),
+            is_read_only: disk.f_flag.contains(StatVfsMountFlags::RDONLY),
         })
     }
 }
 
-/// In bytes. A file system that does not say is taken to be endless.
+/// In bytes. A file system that has no such figures is taken to be endless.
 struct Space {
     total: u64,
     free: u64,
+    is_read_only: bool,
 }

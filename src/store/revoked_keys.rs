@@ -2,7 +2,7 @@
 
 use zeroize::Zeroizing;
 
-use super::nodes::node_id;
+use super::columns::{Text, node_id};
 use super::writer::Sql;
 use super::{Store, StoreError};
 use crate::clock::Timestamp;
@@ -34,7 +34,7 @@ impl Store {
     }
 
     pub async fn revoked_keys(&self, now: Timestamp) -> Result<Vec<RevokedKey>, StoreError> {
-        type Row = (Vec<u8>, Vec<u8>, Option<String>, Option<Vec<u8>>);
+        type Row = (Vec<u8>, Vec<u8>, Option<Text>, Option<Vec<u8>>);
         let select =
             "SELECT pkcs8, certificate, address, authority FROM revoked_keys WHERE expires_at >= ?";
         let query = sqlx::query_as(select).bind(now.unix());
@@ -43,7 +43,7 @@ impl Store {
             Some(RevokedKey {
                 key: PrivateKey::from_pkcs8(&Zeroizing::new(pkcs8)).ok()?,
                 certificate: Certificate::decode(&certificate).ok()?,
-                upstream: address.zip(authority.and_then(node_id)),
+                upstream: address.map(|text| text.0).zip(authority.and_then(node_id)),
             })
         };
         Ok(rows.into_iter().filter_map(read).collect())

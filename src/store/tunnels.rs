@@ -1,5 +1,6 @@
 //! The tunnels on the relay. Tokens are known only by their digests.
 
+use super::columns::Text;
 use super::writer::Sql;
 use super::{Store, StoreError};
 use crate::clock::Timestamp;
@@ -37,7 +38,7 @@ impl Store {
             WHERE is_source AND expires_at > ? ORDER BY rowid";
         let query = sqlx::query_as(select).bind(now.unix());
         let rows = self.noted(query.fetch_all(&mut *self.reader().await?).await)?;
-        Ok(rows.into_iter().map(|(id, end)| (id, Timestamp::from_unix(end))).collect())
+        Ok(rows.into_iter().map(|(Text(id), end)| (id, Timestamp::from_unix(end))).collect())
     }
 
     pub async fn remove_tunnel(&self, id: &str) -> Result<bool, StoreError> {
@@ -54,7 +55,7 @@ impl Store {
             WHERE digest = ? AND expires_at > ?";
         let query = sqlx::query_as(select).bind(digest).bind(now.unix());
         let row = self.noted(query.fetch_optional(&mut *self.reader().await?).await)?;
-        Ok(row.map(|(tunnel, is_source, client, end)| TunnelToken {
+        Ok(row.map(|(Text(tunnel), is_source, client, end)| TunnelToken {
             tunnel,
             is_source,
             client,

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::nodes::node_id;
+use super::columns::{Text, node_id};
+use super::deferred::{Subject, Urgency};
 use super::writer::Sql;
 use super::{Store, StoreError};
 use crate::clock::Timestamp;
@@ -14,7 +15,7 @@ impl Store {
         let query =
             sqlx::query_as("SELECT address, certificate, authority FROM pairings ORDER BY rowid");
         let rows = self.noted(query.fetch_all(&mut *self.reader().await?).await)?;
-        let decode = |(address, certificate, authority): (String, Vec<u8>, Vec<u8>)| {
+        let decode = |(Text(address), certificate, authority): (Text, Vec<u8>, Vec<u8>)| {
             let certificate = Certificate::decode(&certificate).ok()?;
             Some(Pairing { address, certificate, authority: Certificate::decode(&authority).ok()? })
         };
@@ -51,7 +52,10 @@ impl Store {
     pub async fn upstream_keys(&self) -> Result<HashMap<String, NodeId>, StoreError> {
         let query = sqlx::query_as("SELECT address, key FROM upstreams WHERE key IS NOT NULL");
         let rows = self.noted(query.fetch_all(&mut *self.reader().await?).await)?;
-        Ok(rows.into_iter().filter_map(|(address, key)| Some((address, node_id(key)?))).collect())
+        Ok(rows
+            .into_iter()
+            .filter_map(|(Text(address), key)| Some((address, node_id(key)?)))
+            .collect())
     }
 
     pub async fn trust_upstream(&self, address: &str, key: NodeId) -> Result<(), StoreError> {
@@ -62,12 +66,41 @@ impl Store {
     pub async fn upstream_servers(&self, address: &str) -> Result<Option<String>, StoreError> {
         let select = "SELECT servers FROM upstreams WHERE address = ? AND servers IS NOT NULL";
         let query = sqlx::query_scalar(select).bind(address);
-        self.noted(query.fetch_optional(&mut *self.reader().await?).await)
+        let servers = self.noted(query.fetch_optional(&mut *self.reader().await?).await)?;
+        Ok(servers.map(|Text(json)| json))
     }
 
     pub async fn set_upstream_servers(&self, address: &str, json: &str) -> Result<(), StoreError> {
         let upsert = "INSERT INTO upstreams (address, servers) VALUES (?1, ?2)
             ON CONFLICT DO UPDATE SET servers = ?2";
         self.write(Sql::new(upsert, |query| query.bind(address).bind(json))).await.map(drop)
+    }
+
+    /// When the outage began that an earlier run ended in, if it did.
+    pub async fn outage_start(&self, address: &str) -> Result<Option<Timestamp>, StoreError> {
+        let select =
+            "SELECT offline_since FROM upstreams WHERE address = ? AND offline_since IS NOT NULL";
+        let query = sqlx::query_scalar(select).bind(address);
+        let start = self.noted(query.fetch_optional(&mut *self.reader().await?).await)?;
+        Ok(start.map(Timestamp::from_unix))
+    }
+
+    /// Unless it is urgent it waits for the next change, so that a link which comes and goes does
+    /// not wear out the flash.
+    pub async fn note_outage(
+        &self,
+        address: &str,
+        start: Option<Timestamp>,
+        is_urgent: bool,
+    ) -> Result<(), StoreError> {
+        let change = || {
+            let update = "UPDATE upstreams SET offline_since = ? WHERE address = ?";
+            Sql::new(update, |query| query.bind(start.map(Timestamp::unix)).bind(address))
+        };
+        self.writer.deferred().put(Subject::Outage, change(), Urgency::NextCommit);
+        if is_urgent {
+            self.write(change()).await?;
+        }
+        Ok(())
     }
 }

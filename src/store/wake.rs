@@ -16,6 +16,10 @@ pub(super) struct Subscribers {
 }
 
 impl Subscribers {
+    pub fn includes(&self, node: NodeId) -> bool {
+        self.by_node.lock().contains_key(&node)
+    }
+
     pub fn wake(&self, queue: Queue, owner: NodeId) {
         if queue == Queue::Outbound {
             return self.outbound.send_modify(|_| {});

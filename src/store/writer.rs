@@ -9,6 +9,7 @@ use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::database::{self, Locked};
+use super::deferred::Deferred;
 use super::reserve::Reserve;
 use super::{Store, StoreError, batch};
 
@@ -71,7 +72,7 @@ impl Store {
         let (reply, outcome) = oneshot::channel();
         let job = Box::new(Pending { change, committed, outcome: None, reply });
         self.writer.jobs.send(job).await.map_err(|_| StoreError::Closed)?;
-        self.noted(outcome.await.map_err(|_| StoreError::Closed)?)
+        self.noted_write(outcome.await.map_err(|_| StoreError::Closed)?)
     }
 }
 
@@ -116,22 +117,26 @@ pub(super) struct Writer {
 struct Shared {
     db: Mutex<Option<SqliteConnection>>,
     reserve: Arc<Reserve>,
-    passenger: parking_lot::Mutex<Option<Sql>>,
+    deferred: Deferred,
 }
 
 impl Writer {
     pub fn start(db: SqliteConnection, reserve: Arc<Reserve>) -> Self {
         let (jobs, waiting) = mpsc::channel(MAX_WAITING);
-        let shared = Arc::new(Shared { db: Mutex::new(Some(db)), reserve, passenger: None.into() });
+        let shared =
+            Arc::new(Shared { db: Mutex::new(Some(db)), reserve, deferred: Deferred::default() });
         let closing = CancellationToken::new();
         tokio::spawn(shared.clone().run(waiting, closing.clone()));
         Self { jobs, shared, closing }
     }
 
-    /// Lets a change ride with the next commit, in place of any other that waits to. It causes
-    /// no write of its own, and may never be written.
-    pub fn write_in_passing(&self, change: Sql) {
-        *self.shared.passenger.lock() = Some(change);
+    pub fn deferred(&self) -> &Deferred {
+        &self.shared.deferred
+    }
+
+    /// Waits until it takes no more changes, because it was closed or has died.
+    pub async fn ended(&self) {
+        self.jobs.closed().await;
     }
 
     /// The connection between two batches, for what cannot be done in a transaction.
@@ -143,7 +148,13 @@ impl Writer {
         self.closing.cancel();
         self.jobs.closed().await;
         let db = self.shared.db.lock().await.take();
-        if let Some(db) = db {
+        if let Some(mut db) = db {
+            let last = self.shared.deferred.take_all();
+            if !last.is_empty()
+                && let Err(error) = transact(&mut db, &mut [], last).await
+            {
+                tracing::debug!("cannot note when nodes were last seen: {error}");
+            }
             db.close().await?;
         }
         Ok(())
@@ -190,7 +201,10 @@ impl Shared {
                 result = self.commit(db, std::slice::from_mut(&mut job)).await;
             }
             if matches!(result, Err(StoreError::Full)) {
-                has_reserve = self.reserve.release();
+                match self.reserve.release() {
+                    Ok(was_held) => has_reserve = was_held,
+                    Err(error) => return job.finish(Err(error)),
+                }
             }
         }
         job.finish(result);
@@ -201,22 +215,29 @@ impl Shared {
         db: &mut SqliteConnection,
         batch: &mut [Box<dyn Job>],
     ) -> Result<(), StoreError> {
-        let passenger = self.passenger.lock().take();
-        let attempt = async {
-            sqlx::query("BEGIN IMMEDIATE").execute(&mut *db).await?;
-            for job in batch {
-                job.apply(db).await?;
-            }
-            if let Some(passenger) = passenger {
-                passenger.apply(db).await?;
-            }
-            sqlx::query("COMMIT").execute(&mut *db).await
-        };
-        if let Err(error) = attempt.await {
-            // It fails if SQLite has rolled back by itself, which is just as good.
-            sqlx::query("ROLLBACK").execute(db).await.ok();
-            return Err(error.into());
-        }
-        Ok(())
+        transact(db, batch, self.deferred.take_due()).await
     }
+}
+
+async fn transact(
+    db: &mut SqliteConnection,
+    batch: &mut [Box<dyn Job>],
+    deferred: Vec<Sql>,
+) -> Result<(), StoreError> {
+    let attempt = async {
+        sqlx::query("BEGIN IMMEDIATE").execute(&mut *db).await?;
+        for change in deferred {
+            change.apply(db).await?;
+        }
+        for job in batch {
+            job.apply(db).await?;
+        }
+        sqlx::query("COMMIT").execute(&mut *db).await
+    };
+    if let Err(error) = attempt.await {
+        // It fails if SQLite has rolled back by itself, which is just as good.
+        sqlx::query("ROLLBACK").execute(db).await.ok();
+        return Err(error.into());
+    }
+    Ok(())
 }

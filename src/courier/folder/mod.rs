@@ -16,10 +16,13 @@ use rustix::io::Errno;
 
 use super::stick::Item;
 use super::{Order, Reply, Stick, SyncError};
+use crate::files;
 use crate::message::MAX_MESSAGE_SIZE;
 use crate::pki::{NodeId, random_bytes};
 
 const TOP: &str = "awala";
+/// A folder on the same file system as one of these is not on a stick.
+const SYSTEM_FOLDERS: [&str; 5] = ["/", "/home", "/var", "/tmp", "/run"];
 const PARTIAL: &str = "tmp";
 /// Any more are for the next sync.
 const MAX_LISTED: usize = 65_536;
@@ -30,6 +33,10 @@ const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 pub struct Folder {
     path: PathBuf,
     root: OwnedFd,
+    /// The way from there to the recipients' folders. It is empty if the root is `awala` itself.
+    top: &'static [&'static str],
+    /// If so, the stick is most likely not mounted.
+    pub is_on_system_disk: bool,
     /// The root's permissions, so that whoever may use the stick may use what we put on it.
     mode: Mode,
     /// Each file's recipient, sender and name.
@@ -38,11 +45,22 @@ pub struct Folder {
 
 impl Folder {
     pub fn open(path: &Path) -> Result<Self, SyncError> {
-        let opened =
-            fs::open(path, FOLDER, Mode::empty()).and_then(|root| Ok((fs::fstat(&root)?, root)));
-        let (stat, root) = opened.map_err(|error| fault(path, &error.into()))?;
-        let mode = Mode::from_raw_mode(stat.st_mode & 0o777);
-        Ok(Self { path: path.into(), root, mode, listing: Vec::new() })
+        Self::try_open(path).map_err(|error| fault(path, &error))
+    }
+
+    fn try_open(path: &Path) -> io::Result<Self> {
+        let root = fs::open(path, FOLDER, Mode::empty())?;
+        let stat = fs::fstat(&root)?;
+        let is_here =
+            |folder: &&str| fs::stat(*folder).is_ok_and(|other| other.st_dev == stat.st_dev);
+        Ok(Self {
+            path: path.into(),
+            top: if is_top(path, &root)? { &[] } else { &[TOP] },
+            is_on_system_disk: SYSTEM_FOLDERS.iter().any(is_here),
+            root,
+            mode: Mode::from_raw_mode(stat.st_mode & 0o777),
+            listing: Vec::new(),
+        })
     }
 
     fn carry_out(&mut self, order: Order, content: &[u8]) -> io::Result<(Reply, Vec<u8>)> {
@@ -73,7 +91,7 @@ impl Folder {
         let mut items = Vec::new();
         self.listing.clear();
         for recipient in recipients.iter().map(short) {
-            let Some(inbox) = self.find(&[TOP, &recipient])? else { continue };
+            let Some(inbox) = self.find(&[&recipient])? else { continue };
             for entry in Dir::read_from(&inbox)? {
                 let entry = entry?;
                 let sender = entry.file_name().to_str().unwrap_or_default();
@@ -92,7 +110,7 @@ impl Folder {
 
     fn listed(&self, place: usize) -> io::Result<(OwnedFd, &CStr)> {
         let (recipient, sender, name) = self.listing.get(place).ok_or(Errno::NOENT)?;
-        Ok((self.find(&[TOP, recipient, sender])?.ok_or(Errno::NOENT)?, name))
+        Ok((self.find(&[recipient, sender])?.ok_or(Errno::NOENT)?, name))
     }
 
     /// Stops one octet beyond the limit, which is enough for the decoder to refuse it.
@@ -100,12 +118,12 @@ impl Folder {
         let (folder, name) = self.listed(place)?;
         let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let file = File::from(fs::openat(folder, name, flags, Mode::empty())?);
-        let mut bytes = crate::buffer::with_capacity(MAX_MESSAGE_SIZE + 1);
+        let mut bytes = Vec::with_capacity(MAX_MESSAGE_SIZE + 1);
         file.take(MAX_MESSAGE_SIZE as u64 + 1).read_to_end(&mut bytes).map(|_| bytes)
     }
 
     fn clear(&self, [sender, recipient]: [NodeId; 2]) -> io::Result<()> {
-        let Some(folder) = self.find(&[TOP, &short(&recipient), &short(&sender)])? else {
+        let Some(folder) = self.find(&[&short(&recipient), &short(&sender)])? else {
             return Ok(());
         };
         for (name, _) in our_files(&folder)? {
@@ -122,7 +140,7 @@ impl Folder {
         content: &[u8],
     ) -> io::Result<()> {
         let mut folder = self.root.try_clone()?;
-        for name in [TOP, &short(&recipient), &short(&sender)] {
+        for name in self.top.iter().copied().chain([&*short(&recipient), &short(&sender)]) {
             folder = self.child_or_new(&folder, name)?;
         }
         let stem = hex::encode(random_bytes::<4>());
@@ -141,7 +159,7 @@ impl Folder {
         let step = |folder: Option<OwnedFd>, name: &&str| {
             folder.map_or(Ok(None), |folder| child(&folder, name))
         };
-        names.iter().try_fold(Some(self.root.try_clone()?), step)
+        self.top.iter().chain(names).try_fold(Some(self.root.try_clone()?), step)
     }
 
     fn child_or_new(&self, parent: &OwnedFd, name: &str) -> io::Result<OwnedFd> {
@@ -176,6 +194,25 @@ fn fault(path: &Path, error: &io::Error) -> SyncError {
     SyncError(format!("cannot use {}: {problem}", path.display()))
 }
 
+/// Whether the folder is the `awala` of a stick, or a copy of that. A stick itself may be called so
+/// too, since it is often mounted under its label.
+fn is_top(path: &Path, folder: &OwnedFd) -> io::Result<bool> {
+    if !path.canonicalize()?.file_name().is_some_and(|name| name.eq_ignore_ascii_case(TOP)) {
+        return Ok(false);
+    }
+    for entry in Dir::read_from(folder)? {
+        if entry?.file_name().to_str().is_ok_and(is_name) {
+            // A stick that has an `awala` of its own may hold a stranger's folder with such a name.
+            return Ok(child(folder, TOP)?.is_none() || !is_mount_point(folder)?);
+        }
+    }
+    Ok(child(folder, TOP)?.is_none() && !is_mount_point(folder)?)
+}
+
+fn is_mount_point(folder: &OwnedFd) -> io::Result<bool> {
+    Ok(fs::fstat(folder)?.st_dev != fs::statat(folder, "..", AtFlags::empty())?.st_dev)
+}
+
 /// A copy of a FAT stick may have its names in capitals.
 fn child(parent: &OwnedFd, name: &str) -> io::Result<Option<OwnedFd>> {
     for name in [name.to_owned(), name.to_uppercase()] {
@@ -197,8 +234,10 @@ fn our_files(folder: &OwnedFd) -> io::Result<Vec<(CString, Option<Item>)>> {
             continue;
         };
         let item = [Item::Cargo, Item::Cca].into_iter().find(|item| extension(*item) == ending);
-        let stat = fs::statat(folder, &name, AtFlags::SYMLINK_NOFOLLOW);
-        let is_file = stat.is_ok_and(|stat| FileType::from_raw_mode(stat.st_mode).is_file());
+        let stat = files::optional(
+            fs::statat(folder, &name, AtFlags::SYMLINK_NOFOLLOW).map_err(Into::into),
+        )?;
+        let is_file = stat.is_some_and(|stat| FileType::from_raw_mode(stat.st_mode).is_file());
         if is_file && (item.is_some() || ending == PARTIAL) && files.len() < MAX_LISTED {
             files.push((name, item));
         }

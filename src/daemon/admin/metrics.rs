@@ -1,11 +1,17 @@
 //! Prometheus's text format. No label comes from a node. The client libraries need 64-bit atomics,
 //! which some routers lack.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 
-use crate::gateway::{Activity, Status, UpstreamState};
+use crate::daemon::Report;
+use crate::gateway::{Activity, UpstreamState};
 
-pub(super) fn render(status: &Status, activity: &Activity) -> String {
+pub(super) fn render(report: &Report, activity: &Activity) -> String {
+    let (status, mut kinds) = (&report.status, BTreeMap::<_, u32>::new());
+    for warning in &report.warning_details {
+        *kinds.entry(format!(r#"{{kind="{}"}}"#, warning.kind)).or_default() += 1;
+    }
     let (local, outbound) = (status.queues.local, status.queues.outbound);
     let by_queue =
         |local, outbound| [(r#"{queue="local"}"#, local), (r#"{queue="outbound"}"#, outbound)];
@@ -19,7 +25,13 @@ pub(super) fn render(status: &Status, activity: &Activity) -> String {
     });
     [
         family("info", "The version and the gateway's id.", [(info, 1)]),
-        family("warnings", "Warnings in the status.", [("", status.warnings.len())]),
+        family("warnings", "Warnings in the status.", [("", report.warnings.len())]),
+        family("warning", "The same, by kind.", kinds),
+        family(
+            "tls_certificate_expiry_timestamp_seconds",
+            "When the TLS certificate ends.",
+            report.tls.map(|tls| ("", tls.not_after.unix())),
+        ),
         family("certificate_expiry_timestamp_seconds", "When the certificate ends.", expiry),
         family("nodes", "Registered nodes.", [("", status.nodes)]),
         family("open_collections", "Collections past their handshake.", [("", status.collections)]),
@@ -29,21 +41,21 @@ pub(super) fn render(status: &Status, activity: &Activity) -> String {
             "The size of the parcels waiting.",
             by_queue(local.bytes, outbound.bytes),
         ),
-        family("parcels_accepted_total", "Parcels queued.", [("", activity.parcels_accepted)]),
+        family("parcels_accepted_total", "Parcels queued.", [("", activity.parcels.accepted)]),
         family(
             "parcels_collected_total",
             "Parcels acknowledged by their recipients.",
-            [("", activity.parcels_collected)],
+            [("", activity.parcels.collected)],
         ),
         family(
             "parcels_sent_total",
             "Parcels that the next hop took.",
-            [("", activity.parcels_sent)],
+            [("", activity.parcels.sent)],
         ),
         family(
             "parcels_dropped_total",
             "Parcels that the next hop refused.",
-            [("", activity.parcels_dropped)],
+            [("", activity.parcels.dropped)],
         ),
         family("upstream_connected", "Whether the Internet gateway is connected.", is_connected),
         family(

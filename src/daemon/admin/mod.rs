@@ -13,6 +13,7 @@ use hyper::header::{self, HeaderValue};
 use hyper::http::uri::Authority;
 use hyper::{Method, StatusCode};
 use parking_lot::Mutex;
+use tokio::time::timeout;
 
 use super::monitor::Monitor;
 use crate::clock::{Clock, SystemClock};
@@ -97,21 +98,25 @@ impl Admin {
             async || self.monitor.report().await.map_err(|denial| unavailable(denial.reason));
         match visit.path(request) {
             Some("/healthz") => {
-                self.monitor.check_alive().await.map_err(|fault| unavailable(fault.into()))?;
-                gateway.check_accepting().map_err(|denial| unavailable(denial.reason))?;
+                self.monitor.check_healthy().await.map_err(unavailable)?;
                 Ok(response(StatusCode::OK, TEXT, "ok\n"))
             }
             Some("/metrics") => {
-                let text = metrics::render(&report().await?.status, &gateway.activity());
+                let text = metrics::render(&report().await?, &gateway.activity());
                 Ok(response(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text))
             }
             Some("" | "/") => {
                 let report = report().await?;
                 let history =
                     self.history.lock().record(report.status.queues, Instant::now()).to_vec();
+                // The report has a warning if the database does not answer, and that must be shown.
+                let nodes = timeout(SAMPLE_INTERVAL, gateway.list_nodes(None))
+                    .await
+                    .ok()
+                    .and_then(Result::ok);
                 let view = page::View {
                     report: &report,
-                    nodes: &gateway.list_nodes(None),
+                    nodes: nodes.as_deref(),
                     activity: &gateway.activity(),
                     history: &history,
                     now: SystemClock.now(),

@@ -7,16 +7,17 @@ use super::history::Peak;
 use crate::clock::Timestamp;
 use crate::daemon::Report;
 use crate::daemon::words::{
-    counted, in_words, link_in_words, local_queue_label, queue_in_words, split_advice,
+    Headline, counted, in_words, link_in_words, local_queue_label, queue_in_words,
 };
 use crate::gateway::Activity;
-use crate::store::ListedNode;
+use crate::store::{ListedNode, QueueSize};
 
 const NODES_SHOWN: usize = 20;
 
 pub(super) struct View<'a> {
     pub report: &'a Report,
-    pub nodes: &'a [ListedNode],
+    /// Absent if they cannot be read.
+    pub nodes: Option<&'a [ListedNode]>,
     pub activity: &'a Activity,
     pub history: &'a [Peak],
     pub now: Timestamp,
@@ -24,8 +25,12 @@ pub(super) struct View<'a> {
 
 impl View<'_> {
     pub fn render(&self) -> Markup {
-        let warnings = &self.report.status.warnings;
-        let verdict = if warnings.is_empty() { "All is well" } else { "Needs attention" };
+        let headline = Headline::of(self.report, self.now);
+        let (verdict, mood) = match headline {
+            Headline::AllIsWell => ("All is well", "good"),
+            Headline::Offline(_) => ("Offline", "calm"),
+            Headline::NeedsAttention(_) => ("Needs attention", "bad"),
+        };
         html! {
             (DOCTYPE)
             html lang="en" {
@@ -38,11 +43,15 @@ impl View<'_> {
                     style { (PreEscaped(include_str!("page.css"))) }
                 }
                 body {
-                    header.(if warnings.is_empty() { "good" } else { "bad" }) {
+                    header.(mood) {
                         p.quiet { "Awala gateway" }
                         h1 { (verdict) }
-                        @for (problem, advice) in warnings.iter().map(|warning| split_advice(warning)) {
-                            p { strong { (problem) } " " (advice.unwrap_or_default()) }
+                        @match &headline {
+                            Headline::AllIsWell => {},
+                            Headline::Offline(since) => p { (since) },
+                            Headline::NeedsAttention(warnings) => @for (problem, advice) in warnings {
+                                p { strong { (problem) } " " (advice) }
+                            },
                         }
                     }
                     main { (self.queues()) (self.identity()) (self.links()) (self.nodes()) (self.refusals()) }
@@ -113,17 +122,21 @@ impl View<'_> {
                 h2 { "Nodes" }
                 p { (self.report.status.nodes) " registered." }
                 ul {
-                    @for node in self.nodes.iter().take(NODES_SHOWN) {
+                    @for node in self.nodes.unwrap_or_default().iter().take(NODES_SHOWN) {
                         li {
                             code { (node.id) }
                             @match node.expires_at.filter(|_| !node.revoked) {
                                 Some(end) => p.quiet { "Registered for another " (in_words(end.since(self.now))) },
                                 None => p.alarm { "Revoked" },
                             }
+                            @if node.queued_parcels > 0 {
+                                p.quiet { "Waiting: " (queue_in_words(QueueSize { parcels: node.queued_parcels, bytes: node.queued_bytes })) }
+                            }
                         }
                     }
                 }
-                @if self.nodes.len() > NODES_SHOWN { p.quiet { code { "awalad nodes list" } " shows the rest." } }
+                @if self.nodes.is_none() { p.alarm { "The list cannot be read now." } }
+                @if self.nodes.is_some_and(|nodes| nodes.len() > NODES_SHOWN) { p.quiet { code { "awalad nodes list" } " shows the rest." } }
             }
         }
     }

@@ -40,7 +40,7 @@ impl Channel {
     pub fn sign(
         &self,
         kind: MessageKind,
-        payload: &[u8],
+        payload: Vec<u8>,
         now: Timestamp,
         until: Timestamp,
     ) -> Result<Vec<u8>, Malformed> {
@@ -53,7 +53,7 @@ impl Channel {
             ttl: until.since(created_at).as_secs().try_into().unwrap_or(MAX_TTL).min(MAX_TTL),
         };
         let signer = Signer { key: &self.own.key, certificate: &self.certificate };
-        Ramf::encode(kind, &header, payload, signer, &[])
+        Ramf::encode_around(kind, &header, payload, signer, &[])
     }
 
     /// The key for the reply is on disk before the message exists.
@@ -77,7 +77,7 @@ impl Channel {
         compute(move || {
             let payload = Envelope::seal(plaintext, &own_key, &peer_key);
             let payload = payload.map_err(|fault| Cause::Failed.because(fault))?;
-            let message = channel.sign(kind, &payload, now, until);
+            let message = channel.sign(kind, payload, now, until);
             message.map(Bytes::from).map_err(|fault| Cause::Failed.because(fault))
         })
         .await

@@ -72,7 +72,7 @@ impl Gateway {
         now: Timestamp,
     ) -> Result<Shipment, Denial> {
         let end = channel.certificate.period().not_after;
-        let message = channel.sign(MessageKind::GATEWAY_REVOCATION, &[], now, end);
+        let message = channel.sign(MessageKind::GATEWAY_REVOCATION, Vec::new(), now, end);
         let message = message.map_err(|fault| Cause::Failed.because(fault))?;
         let mut shipment = Shipment::new(self.clone(), channel).notes_only();
         shipment.notes.push_back((message, Tally { revocations: 1, ..Tally::default() }));

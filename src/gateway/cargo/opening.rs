@@ -8,6 +8,7 @@ use bytes::Bytes;
 use super::ROUND_TRIP;
 use crate::clock::{DAY, Timestamp};
 use crate::gateway::{Cause, Denial, Gateway, compute};
+use crate::memory;
 use crate::message::{Envelope, MessageKind, Ramf, VerifiedRamf};
 use crate::pki::{MAX_VALIDITY, NodeId};
 
@@ -36,13 +37,17 @@ impl Gateway {
     ) -> Result<Sealed, Denial> {
         let (now, gateway) = (self.time.now()?, self.clone());
         compute(move || {
+            // This copies nothing unless the bytes are shared.
+            let mut bytes = Vec::from(bytes);
             let ramf = Ramf::decode(&bytes).map_err(|fault| Cause::Malformed.because(fault))?;
             if ramf.kind != kind {
                 return Err(Cause::Malformed.because("it is a message of another type"));
             }
             let message = ramf.verify(now, &gateway.links).map_err(invalid)?;
             let recipient = message.header().recipient_id.parse().map_err(invalid)?;
-            Ok(Sealed { recipient, payload: ramf.payload(&message), message })
+            let places = ramf.payload_places(&message);
+            memory::keep_only(&mut bytes, places);
+            Ok(Sealed { recipient, payload: bytes, message })
         })
         .await
     }
@@ -73,10 +78,10 @@ impl Gateway {
         let (own_id, peer_key) = (envelope.recipient_key_id.to_vec(), envelope.originator);
         let own_key = self.store.session_key(sealed.sender(), &own_id).await?;
         let own_key = own_key.ok_or_else(|| invalid("its session key is not known here"))?;
-        let plaintext = compute(move || {
-            Envelope::decode(&sealed.payload).map_err(invalid)?.open(&own_key).map_err(invalid)
-        })
-        .await?;
+        let plaintext =
+            compute(move || Envelope::open_in_place(sealed.payload, &own_key).map_err(invalid))
+                .await?;
+        self.store.note_seen(ends[1], now);
         // Any certificate that the peer has now, or gets from this exchange, ends by then.
         let end = now + MAX_VALIDITY + DAY;
         let (noted, retired) = tokio::join!(

@@ -9,7 +9,7 @@ use super::channel::Channel;
 use super::opening::invalid;
 use super::{ONE_WAY, ROUND_TRIP, Shipment, Tally};
 use crate::clock::{DAY, Timestamp};
-use crate::gateway::{Cause, Denial, Gateway};
+use crate::gateway::{Cause, Denial, Gateway, Warning};
 use crate::message::{CollectionRequest, MessageKind, Rotation, VerifiedRamf};
 use crate::pki::{Certificate, CertificateKind, CertificationPath, Issuer, NodeId, PathForm};
 
@@ -88,6 +88,12 @@ impl Gateway {
             shipments.push(if place == 0 { shipment } else { shipment.without_parcels() });
         }
         if shipments.is_empty() {
+            let (identity, upstream) = (self.identities.get(), self.policy().upstream.clone());
+            if let Some(expired @ Warning::PairingExpired { .. }) =
+                upstream.map(|address| identity.why_unpaired(&address, now))
+            {
+                return Err(Cause::Unavailable.because(expired.text()));
+            }
             return Err(Cause::Unavailable.because(
                 "the gateway is not paired with an Internet gateway; \
                  set upstream.address, and let it pair over the Internet",
@@ -137,6 +143,11 @@ impl Gateway {
             }
         }
         Ok((cca, shipment))
+    }
+
+    /// How many parcels wait for private gateways other than those whose requests were `answered`.
+    pub async fn count_unrequested(&self, answered: &[NodeId]) -> Result<u64, Denial> {
+        Ok(self.store.local_parcels_except(answered, self.time.now()?).await?)
     }
 
     fn begin_answer(self: &Arc<Self>, message: &VerifiedRamf) -> Result<Cca, Denial> {

@@ -79,7 +79,6 @@ impl Gateway {
                 let queue = if is_internet { Queue::Local } else { Queue::Outbound };
                 tally.acknowledgements =
                     self.store.delete_acknowledged((queue, peer), &name).await?;
-                self.activity.lock().parcels_sent += tally.acknowledgements;
             }
             MessageKind::CERTIFICATE_ROTATION if !is_internet => {
                 let Rotation(path) = Rotation::decode(&bytes).map_err(invalid)?;

@@ -242,7 +242,7 @@ async fn a_homes_revocation_goes_in_its_next_cargo() {
     net.home.restart().await;
     assert_eq!(net.relay.unload(&net.home.load().await).await.revocations, 1);
     assert_eq!(net.relay.answer(&stolen).await.err(), Some(Cause::Invalid));
-    assert!(net.relay.status().await.warnings[0].contains(&id.to_string()));
+    assert!(net.relay.status().await.warnings[0].says(&id.to_string()));
     net.wait(181 * DAY).await;
     assert!(net.relay.status().await.warnings.is_empty());
     assert!(net.home.gateway.store.revoked_keys(NOW).await.unwrap().is_empty());
@@ -257,6 +257,6 @@ async fn an_internet_gateways_revocation_is_the_answer_to_any_cca() {
     assert_eq!((back.revocations, back.parcels), (1, 0));
     let status = net.home.status().await;
     assert_eq!(status.upstream.state, UpstreamState::Unpaired);
-    assert!(status.warnings[0].contains("revoked"));
+    assert!(status.warnings[0].says("revoked"));
     assert!(net.home.gateway.shipments().await.is_err());
 }

@@ -16,7 +16,7 @@ async fn in_1970_nothing_is_issued_or_deleted_and_service_resumes_unaided() {
     assert_eq!(rig.deliver(&alice, &during).await, Err(Cause::Unavailable));
     assert_eq!(rig.register(2).await.map_err(cause), Err(Cause::Unavailable));
     assert_eq!(rig.gateway.rotate_key().await.map_err(cause), Err(Cause::Unavailable));
-    assert!(rig.status().await.warnings[0].contains("clock is behind"));
+    assert!(rig.status().await.warnings[0].says("clock is behind"));
     assert_eq!(rig.gateway.store.certificates().await.unwrap().len(), 1);
 
     rig.set_clock(NOW);
@@ -100,7 +100,7 @@ async fn an_app_is_not_refused_for_good_while_the_clock_looks_absurd() {
     for wrong in [NOW + 10 * YEAR, NOW - 30 * DAY] {
         rig.set_clock(wrong);
         assert_eq!(rig.deliver(&alice, &draft.parcel()).await, Err(Cause::Unavailable));
-        assert!(rig.status().await.warnings[0].contains("check the clock"));
+        assert!(rig.status().await.warnings[0].says("check the clock"));
     }
 }
 
@@ -161,7 +161,7 @@ async fn an_open_collection_gets_what_a_wrong_clock_hid_from_it() {
     rig.tick().await;
     assert!(collector.arrival().now_or_never().is_some());
     let found = collector.next().await.unwrap().unwrap();
-    assert_eq!(read(&collector, found).await, brief);
+    assert_eq!(read(&mut collector, found).await, brief);
 }
 
 #[tokio::test]

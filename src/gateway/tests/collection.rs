@@ -17,7 +17,7 @@ async fn parcels_for_several_nodes_come_oldest_first() {
     let (mut collector, mut collected) =
         (rig.collector(&[&bob, &alice, &bob]).await.unwrap(), Vec::new());
     while let Some(parcel) = collector.next().await.unwrap() {
-        collected.push(read(&collector, parcel).await);
+        collected.push(read(&mut collector, parcel).await);
     }
     assert!(collected == expected);
 }
@@ -84,7 +84,7 @@ async fn an_expired_parcel_is_not_handed_over_even_if_it_was_read_ahead() {
     rig.set_clock(NOW + 3 * HOUR + SECOND);
     assert!(collector.again(first.id).await.unwrap().is_none());
     let next = collector.next().await.unwrap().unwrap();
-    assert_eq!(read(&collector, next).await, lasting);
+    assert_eq!(read(&mut collector, next).await, lasting);
     assert_eq!(rig.status().await.queues.local.parcels, 1);
 }
 

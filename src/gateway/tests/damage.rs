@@ -28,7 +28,7 @@ async fn assert_recovered(rig: &Rig, id: NodeId, [alice, bob]: &[Certificate; 2]
     let status = rig.status().await;
     assert_eq!(status.id, id);
     assert!(
-        status.warnings.iter().any(|warning| warning.contains("damaged-1.db")),
+        status.warnings.iter().any(|warning| warning.says("damaged-1.db")),
         "{:?}",
         status.warnings
     );
@@ -52,8 +52,8 @@ async fn a_lost_header_or_schema_loses_nothing_else() {
             bytes[page..page + PAGE].fill(0);
         },
         |bytes| {
-            let migration_checksum = position(bytes, b"initial") + 40;
-            bytes[migration_checksum] ^= 1;
+            let letter_of_column = position(bytes, b"registered_at INTEGER");
+            bytes[letter_of_column] ^= 1;
         },
     ];
     for fault in faults {
@@ -117,7 +117,7 @@ async fn damage_in_a_file_too_large_to_check_at_the_start_is_found_later() {
     rig.start().await;
     assert!(rig.status().await.warnings.is_empty());
     assert!(rig.gateway.store.check_health().await.is_err());
-    rig.gateway.store.damaged().await;
+    rig.gateway.store.needs_reopening().await;
     rig.restart().await;
     assert!(assert_recovered(&rig, id, &apps).await == [&*parcels[0], &*parcels[2]]);
     assert_eq!(rig.deliver(&apps[0], &parcels[0]).await, Ok(Accepted::AlreadyHave));
@@ -155,6 +155,6 @@ async fn apps_under_an_earlier_key_outlast_the_loss_of_its_certificates() {
 async fn a_database_that_vanishes_under_us_is_not_written_to_for_long() {
     let rig = Rig::new().await;
     fs::remove_file(rig.file("awalad.db")).unwrap();
-    assert!(rig.gateway.tidy().await.is_err());
-    rig.gateway.store.damaged().await;
+    assert!(rig.gateway.tidy(&|| {}).await.is_err());
+    rig.gateway.store.needs_reopening().await;
 }

@@ -105,7 +105,10 @@ async fn revoking_the_key_ends_all_earlier_trust_but_loses_no_parcel() {
     rig.gateway.revoke_keys().await.unwrap();
     assert_eq!(open.shut_out().await.cause, Cause::Forbidden);
     for _ in ["at once", "after a restart"] {
-        assert_eq!((rig.status().await.nodes, rig.gateway.list_nodes(None)), (0, vec![]));
+        assert_eq!(
+            (rig.status().await.nodes, rig.gateway.list_nodes(None).await.unwrap()),
+            (0, vec![])
+        );
         for app in [&alice, &carol] {
             assert_eq!(rig.deliver(app, &draft.parcel()).await, Err(Cause::Forbidden));
         }

@@ -72,7 +72,7 @@ impl Bench {
         assert!(self.attempts.try_recv().is_err());
         assert_eq!(self.rig.status().await.queues.outbound.parcels, 0);
         let activity = self.rig.gateway.activity();
-        assert_eq!((activity.parcels_sent, activity.parcels_dropped), (sent, dropped));
+        assert_eq!((activity.parcels.sent, activity.parcels.dropped), (sent, dropped));
     }
 }
 

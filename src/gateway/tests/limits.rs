@@ -78,11 +78,11 @@ async fn nobody_gets_more_than_a_share_and_nothing_is_evicted() {
         (rig.draft(0, &bob).sized(150_000), rig.draft(1, &alice).sized(150_000));
     let first = rig.store(&alice, to_bob.parcel()).await;
     assert_eq!(fill(&rig, &alice, &to_bob).await, 2);
-    assert!(rig.status().await.warnings[0].contains("share of the queue"));
+    assert!(rig.status().await.warnings[0].says("share of the queue"));
     assert_eq!(fill(&rig, &bob, &rig.internet_draft(1).sized(150_000)).await, 3);
     assert_eq!(fill(&rig, &bob, &to_alice).await, 0, "two shares are the whole");
     assert_eq!(rig.deliver(&alice, &first).await, Ok(Accepted::AlreadyHave));
-    assert!(rig.status().await.warnings[0].contains("storage.max_size"));
+    assert!(rig.status().await.warnings[0].says("storage.max_size"));
 
     assert_eq!(rig.collect(&bob).await.len(), 3);
     assert_eq!(fill(&rig, &bob, &to_alice).await, 3);
@@ -132,7 +132,7 @@ async fn the_replay_table_is_bounded_and_shared_out() {
     assert_eq!(fill(&rig, &alice, &rig.draft(0, &bob)).await, 0);
     assert_eq!(fill(&rig, &bob, &rig.draft(1, &alice)).await, 3);
     assert_eq!(fill(&rig, &bob, &rig.internet_draft(1)).await, 0);
-    assert!(rig.status().await.warnings[0].contains("limits.replay_records"));
+    assert!(rig.status().await.warnings[0].says("limits.replay_records"));
     rig.wait(2 * DAY).await;
     assert_eq!(fill(&rig, &alice, &rig.draft(0, &bob)).await, 3);
 }

@@ -12,6 +12,7 @@ mod model;
 mod pairing;
 mod registration;
 mod relay;
+mod released;
 mod upgrade;
 
 use std::path::PathBuf;
@@ -70,6 +71,7 @@ impl Rig {
     async fn at(address: &str) -> Self {
         let internet = Internet {
             address: address.into(),
+            host: None,
             allowed_gateways: None,
             quota: None,
             allow_private_targets: false,
@@ -148,7 +150,7 @@ impl Rig {
     async fn tick(&mut self) {
         let followed = self.gateway.follow_clock(&mut self.rounds).await;
         assert_eq!(followed.is_ok(), self.gateway.check_ready().is_ok(), "{followed:?}");
-        self.gateway.tidy().await.unwrap();
+        self.gateway.tidy(&|| {}).await.unwrap();
     }
 
     async fn status(&self) -> Status {
@@ -238,18 +240,24 @@ impl Rig {
         let (mut collector, mut parcels) = (self.collector(&[app]).await.unwrap(), Vec::new());
         while let Some(parcel) = collector.next().await.unwrap() {
             collector.acknowledge(parcel.id);
-            parcels.push(read(&collector, parcel).await);
+            parcels.push(read(&mut collector, parcel).await);
         }
         parcels
     }
 }
 
-async fn read(collector: &Collector, parcel: QueuedParcel) -> Vec<u8> {
+async fn read(collector: &mut Collector, parcel: QueuedParcel) -> Vec<u8> {
     let (mut body, mut bytes) = (collector.read(parcel).await.unwrap().unwrap(), Vec::new());
     while let Some(piece) = collector.next_piece(&mut body).await.unwrap() {
         bytes.extend(piece);
     }
     bytes
+}
+
+impl Warning {
+    fn says(&self, words: &str) -> bool {
+        self.text().to_string().contains(words)
+    }
 }
 
 fn cause(denial: Denial) -> Cause {

@@ -102,7 +102,7 @@ async fn take_step(step: Step, rig: &mut Rig, apps: &[Certificate], model: &mut 
                 if entry.is_acknowledged {
                     collector.acknowledge(parcel.id);
                 }
-                assert!(read(&collector, parcel).await == entry.bytes, "the wrong parcel came");
+                assert!(read(&mut collector, parcel).await == entry.bytes, "the wrong parcel came");
             }
             assert!(collector.next().await.unwrap().is_none(), "a parcel too many came");
         }

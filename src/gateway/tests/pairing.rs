@@ -76,7 +76,7 @@ async fn another_key_at_the_same_address_needs_consent() {
     let new_id = relay.gateway.revoke_keys().await.unwrap();
     assert!(home.gateway.trust_upstream(new_id).await.is_err(), "it has not been seen yet");
     assert_eq!(home.pair_with(&relay).await, Err(Cause::Forbidden));
-    assert!(home.status().await.warnings[0].contains(&new_id.to_string()));
+    assert!(home.status().await.warnings[0].says(&new_id.to_string()));
     assert!(home.gateway.trust_upstream(key(0).id()).await.is_err());
     home.gateway.trust_upstream(new_id).await.unwrap();
     home.restart().await;

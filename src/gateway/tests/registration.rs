@@ -85,5 +85,5 @@ async fn throwaway_nodes_leave_no_registration() {
     let parcel = rig.store(&alice, rig.draft(0, &bob).parcel()).await;
     assert_eq!(rig.collect(&bob).await, [parcel]);
     drop(throwaways);
-    assert_eq!(rig.gateway.list_nodes(None), []);
+    assert_eq!(rig.gateway.list_nodes(None).await.unwrap(), []);
 }

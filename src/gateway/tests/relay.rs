@@ -90,7 +90,7 @@ async fn a_salvaged_parcel_can_be_replaced_though_its_records_were_lost() {
     sqlx::raw_sql(damage).execute(&mut db).await.unwrap();
     db.close().await.unwrap();
     relay.start().await;
-    assert_eq!(relay.gateway.store.damaged_files().len(), 1);
+    assert_eq!(relay.gateway.store.damaged_files().unwrap().len(), 1);
     assert_eq!(relay.receive(&first).await, Ok(Accepted::AlreadyHave));
     assert_eq!(relay.receive(&second).await, Ok(Accepted::Stored));
     assert!(relay.collect(&home).await == [second]);

@@ -25,7 +25,10 @@ async fn in_first_format() -> (Rig, Certificate, Vec<Vec<u8>>) {
         sqlx::query("ATTACH ? AS latest").bind(rig.file("latest.db").display().to_string());
     attach.execute(&mut db).await.unwrap();
     for table in ["clock", "certificates", "registrations", "parcels", "chunks", "replay_records"] {
-        let copy = format!("INSERT INTO main.{table} SELECT * FROM latest.{table}");
+        let columns =
+            sqlx::query_scalar("SELECT group_concat(name) FROM pragma_table_info(?, 'main')");
+        let columns: String = columns.bind(table).fetch_one(&mut db).await.unwrap();
+        let copy = format!("INSERT INTO main.{table} SELECT {columns} FROM latest.{table}");
         sqlx::query(AssertSqlSafe(copy)).execute(&mut db).await.unwrap();
     }
     db.close().await.unwrap();
@@ -33,8 +36,9 @@ async fn in_first_format() -> (Rig, Certificate, Vec<Vec<u8>>) {
 }
 
 async fn assert_whole(rig: &Rig, app: &Certificate, parcels: &[Vec<u8>]) {
-    let waiting = rig.gateway.store.outbound(Default::default(), NOW).await.unwrap();
-    assert_eq!(waiting.iter().map(|(_, to)| to).collect::<Vec<_>>(), ["service.example"]);
+    let waiting = rig.gateway.store.outbound(None, Default::default(), NOW).await.unwrap();
+    let waiting = rig.gateway.store.routes_of(&waiting).await.unwrap();
+    assert_eq!(waiting.iter().map(|route| &route.address).collect::<Vec<_>>(), ["service.example"]);
     assert_eq!(rig.status().await.nodes, 2);
     assert!(rig.collect(app).await == parcels);
     assert_eq!(rig.deliver(app, &parcels[0]).await, Ok(Accepted::AlreadyHave));

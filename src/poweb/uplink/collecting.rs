@@ -1,19 +1,20 @@
 //! Collecting from the Internet gateway, on one connection for each paired key.
 
 use std::collections::HashMap;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::time::{Instant, sleep, timeout};
+use futures_util::stream::FuturesOrdered;
+use futures_util::{FutureExt, StreamExt};
+use tokio::time::{Instant, interval, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{BACKOFF, TICK, Uplink};
 use crate::clock::{HOUR, Timestamp};
 use crate::gateway::{Cause, Credentials, Leg};
 use crate::net::Backoff;
-use crate::poweb::client::{ClientError, Collection};
+use crate::poweb::client::{ClientError, Collection, PONG_INTERVAL};
 use crate::poweb::link::TRY_AGAIN;
 use crate::poweb::{Event, Mode};
 
@@ -25,6 +26,8 @@ const QUIET: Duration = Duration::from_secs(30);
 const SECOND_CHANCES: Backoff = Backoff::new(QUIET, HOUR);
 /// Connections that a server may end at once with 4000, in a row, before we back off.
 const MAX_HASTY_RETURNS: u32 = 3;
+/// So many parcels may wait for the disk together, and share its syncs.
+const MAX_STORING: usize = 8;
 
 impl Uplink {
     pub(super) async fn keep_collecting(self: &Arc<Self>) {
@@ -48,6 +51,10 @@ impl Uplink {
                 tasks.insert(name, task);
             }
             drop(earlier);
+            // A collector never returns, so one that has ended has panicked, and so must we.
+            if let Some(Err(died)) = tasks.values_mut().find_map(|task| task.now_or_never()) {
+                std::panic::resume_unwind(Box::new(died.to_string()));
+            }
             timeout(TICK, changes.changed()).await.ok();
         }
     }
@@ -75,12 +82,12 @@ impl Collector {
                 tracing::debug!("{error}");
                 continue;
             }
-            let is_disowned = matches!(error, ClientError::Closed(HANDSHAKE_REFUSED, _))
-                || matches!(error.status(), Some(401 | 403));
+            let is_disowned =
+                matches!(error, ClientError::Closed(HANDSHAKE_REFUSED, _)) || error.is_refusal();
             if !self.credentials.is_current {
                 tracing::debug!("cannot collect for an earlier key: {error}");
             } else {
-                self.uplink.gateway.note_link_error(Leg::Collecting, &error);
+                self.uplink.gateway.note_link_error(Leg::Collecting, &error, is_disowned);
                 if is_disowned {
                     self.uplink.disowned.notify_one();
                 }
@@ -91,7 +98,9 @@ impl Collector {
 
     /// Ends without an error only for the sake of a parcel that was left.
     async fn connect(&mut self) -> Result<(), ClientError> {
-        let opening = self.uplink.client.collect(self.credentials.signer(), Mode::KeepAlive);
+        let memory = self.uplink.gateway.memory().clone();
+        let opening =
+            self.uplink.client.collect(self.credentials.signer(), Mode::KeepAlive, memory);
         let mut collection = Box::pin(opening).await?;
         self.uplink.reached.notify_one();
         if std::mem::take(&mut self.was_cut_off) {
@@ -104,47 +113,52 @@ impl Collector {
         ending
     }
 
+    /// It goes at the disk's pace. The socket is read while parcels are being stored, and when too
+    /// many are, the server is shown life in another way, so that a slow disk does not cost the link.
     async fn take_parcels(&mut self, collection: &mut Collection) -> Result<(), ClientError> {
-        let gateway = self.uplink.gateway.clone();
-        let is_clock_disputed = is_disputed(gateway.now().ok(), collection.server_time);
-        let (mut ahead, mut leave_by, mut delivered_at) = (None, None::<Instant>, Instant::now());
+        let uplink = self.uplink.clone();
+        let is_clock_disputed = is_disputed(uplink.gateway.now().ok(), collection.server_time);
+        let (mut storing, mut pongs) = (FuturesOrdered::new(), interval(PONG_INTERVAL));
+        let (mut leave_by, mut delivered_at) = (None::<Instant>, Instant::now());
+        let mut ending = None;
         loop {
             if leave_by.is_some_and(|limit| limit.min(delivered_at + QUIET) <= Instant::now()) {
-                return Ok(());
+                ending.get_or_insert(Ok(()));
             }
-            let event = match ahead.take() {
-                Some(event) => event,
-                None => collection.next().await,
-            };
-            let delivery = match event? {
-                Event::Complete => return Err(ClientError::Closed(1000, "it is complete".into())),
-                Event::Delivery { id, parcel } => Some((id, parcel)),
-                Event::Ping => None,
-            };
-            self.note_life();
-            let Some((id, parcel)) = delivery else {
-                if leave_by.is_none() {
-                    gateway.clear_link_error(Leg::Storing);
-                    self.second_chances.reset();
-                }
-                continue;
-            };
-            // The socket is read meanwhile, so that a slow disk does not leave pings unanswered.
-            let mut storing = pin!(self.uplink.store(parcel, is_clock_disputed));
-            let is_settled = loop {
-                tokio::select! {
-                    is_settled = &mut storing => break is_settled,
-                    event = collection.next(), if ahead.is_none() => {
-                        ahead = Some(event).filter(|event| !matches!(event, Ok(Event::Ping)));
+            if let Some(ending) = ending.take_if(|_| storing.is_empty()) {
+                return ending;
+            }
+            let may_read = ending.is_none() && storing.len() < MAX_STORING;
+            tokio::select! {
+                biased;
+                Some((id, is_settled)) = storing.next() => {
+                    delivered_at = Instant::now();
+                    if is_settled {
+                        // If the link has ended, the next read says how.
+                        collection.acknowledge(id).await.ok();
+                    } else {
+                        leave_by.get_or_insert_with(|| delivered_at + self.second_chances.next_wait());
                     }
                 }
-            };
-            delivered_at = Instant::now();
-            if is_settled {
-                // If the link has ended, the next read says how.
-                collection.acknowledge(id).await.ok();
-            } else {
-                leave_by.get_or_insert_with(|| delivered_at + self.second_chances.next_wait());
+                event = collection.next(), if may_read => match event {
+                    Ok(Event::Delivery { id, parcel }) => {
+                        self.note_life();
+                        storing.push_back(uplink.store(parcel, is_clock_disputed).map(|is_settled| (id, is_settled)));
+                    }
+                    Ok(Event::Ping) => {
+                        self.note_life();
+                        if leave_by.is_none() && storing.is_empty() {
+                            uplink.gateway.clear_link_error(Leg::Storing);
+                            self.second_chances.reset();
+                        }
+                    }
+                    Ok(Event::Complete) => ending = Some(Err(ClientError::Closed(1000, "it is complete".into()))),
+                    Err(error) => ending = Some(Err(error)),
+                },
+                _ = pongs.tick(), if !may_read => {
+                    pongs.reset();
+                    collection.show_life().await.ok();
+                }
             }
         }
     }
@@ -167,14 +181,15 @@ impl Uplink {
             // It may look expired only to us.
             Err(denial) if denial.cause == Cause::Invalid && is_clock_disputed => {
                 let error = format!("{denial}, but our clock is hours from the Internet gateway's");
-                gateway.note_link_error(Leg::Storing, &error);
+                gateway.note_link_error(Leg::Storing, &error, false);
                 return false;
             }
             Err(denial) if denial.cause.is_final() => {
                 tracing::info!("dropped a parcel from {}: {denial}", self.address);
+                return gateway.note_dropped(&denial).await.is_ok();
             }
             Err(denial) => {
-                gateway.note_link_error(Leg::Storing, &denial);
+                gateway.note_link_error(Leg::Storing, &denial, false);
                 return false;
             }
         }

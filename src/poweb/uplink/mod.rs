@@ -37,7 +37,8 @@ pub async fn keep_linked(gateway: Arc<Gateway>, upstream: Upstream, resolver: Ar
         Some(url) => Client::new(Route::Given(resolver.dialer().clone(), url.authority), url.path),
         None => Client::new(Route::Service(resolver.clone(), service.clone()), "/v1".into()),
     };
-    gateway.start_link(&address);
+    gateway.start_link(&address).await;
+    // These only save a look-up, and the status tells of a disk that cannot give them.
     let stored = gateway.store().upstream_servers(&address).await.ok().flatten();
     let stored: LastGood =
         stored.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();

@@ -9,6 +9,7 @@ use super::{BACKOFF, TICK, Uplink};
 use crate::clock::HOUR;
 use crate::gateway::Leg;
 use crate::net::Backoff;
+use crate::poweb::client::ClientError;
 
 impl Uplink {
     pub(super) async fn keep_paired(&self) {
@@ -36,7 +37,8 @@ impl Uplink {
                         self.gateway.clear_link_error(Leg::Pairing);
                     }
                     Err(error) => {
-                        self.gateway.note_link_error(Leg::Pairing, &error);
+                        let is_refusal = error.downcast_ref().is_some_and(ClientError::is_refusal);
+                        self.gateway.note_link_error(Leg::Pairing, &error, is_refusal);
                         wait = failures.next_wait();
                     }
                 }

@@ -38,18 +38,14 @@ impl Uplink {
 
     fn judge(&self, error: &ClientError) -> Outcome {
         match (error, error.status()) {
-            (ClientError::Refused(answer), Some(400 | 413 | 422)) => {
+            (_, Some(413)) => Outcome::TooLarge(self.address.clone()),
+            (ClientError::Refused(answer), Some(400 | 422)) => {
                 Outcome::Refused(format!("{} answered {answer}", self.address))
             }
             (ClientError::Connection(PostError::Unreachable(_)), _) => {
                 Outcome::Unreachable(error.to_string())
             }
-            (_, status) => {
-                if let Some(401 | 403) = status {
-                    self.disowned.notify_one();
-                }
-                Outcome::Failed(error.to_string())
-            }
+            _ => Outcome::Failed(error.to_string()),
         }
     }
 }
@@ -59,14 +55,22 @@ impl Carrier for Uplink {
         let Some(credentials) = self.gateway.credentials().into_iter().next() else {
             return Outcome::Unreachable("the gateway is not paired".into());
         };
+        let mut is_refusal = false;
         let outcome = match parcel.countersign(credentials).await {
             Ok(signature) => match self.client.deliver(&parcel, &signature).await {
                 Ok(()) => Outcome::Delivered,
-                Err(error) => self.judge(&error),
+                Err(error) => {
+                    is_refusal = error.is_refusal();
+                    self.judge(&error)
+                }
             },
             Err(denial) => Outcome::Failed(denial.reason),
         };
+        if is_refusal {
+            self.disowned.notify_one();
+        }
         match &outcome {
+            Outcome::TooLarge(_) => self.gateway.note_link_success(),
             Outcome::Delivered | Outcome::Refused(_) => {
                 self.gateway.note_link_success();
                 if !self.lane.is_failing() {
@@ -74,7 +78,7 @@ impl Carrier for Uplink {
                 }
             }
             Outcome::Failed(error) | Outcome::Unreachable(error) => {
-                self.gateway.note_link_error(Leg::Sending, error);
+                self.gateway.note_link_error(Leg::Sending, error, is_refusal);
             }
         }
         outcome

@@ -19,7 +19,7 @@ use crate::allowance::Allowance;
 use crate::clock::Timestamp;
 use crate::gateway::{Action, Denial};
 use crate::net::http::{Handler, Request, Response, Visit};
-use crate::net::{Door, Problem, Pulse, Use, host_of};
+use crate::net::{Door, Problem, Pulse, Tariff, Use, host_of};
 use crate::pki::random_bytes;
 use crate::store::TunnelToken;
 use crate::tunnel::socket;
@@ -133,6 +133,7 @@ impl Relay {
         let (relay, channel) = (self.clone(), channel.to_owned());
         self.tasks.spawn_until_stopped(async move {
             let Ok(upgraded) = hyper::upgrade::on(request).await else { return };
+            visit.meter().switch_to(Tariff::UNMETERED);
             let (pulse, stream) = Pulse::of_reads(Box::new(TokioIo::new(upgraded)));
             let socket = socket::LIMITS.apply(stream, Role::Server).await;
             let greeting = (subprotocol != SUBPROTOCOL).then_some(NO_SERVICES);

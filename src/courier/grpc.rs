@@ -1,0 +1,198 @@
+//! As much of gRPC as CogRPC needs: streams of messages over HTTP/2, and a status at the end.
+//!
+//! tonic copies each message that it sends, and keeps the buffer of each that it receives. With
+//! cargo of 8 MiB, that is more than a router can spare.
+
+use std::convert::Infallible;
+use std::fmt::Display;
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+use http_body_util::combinators::UnsyncBoxBody;
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Frame, Incoming};
+use hyper::header::{self, HeaderValue};
+use hyper::{HeaderMap, Response, StatusCode};
+use percent_encoding::{NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
+
+use crate::net::NetError;
+
+pub const MEDIA_TYPE: &str = "application/grpc";
+/// Before each message: a flag for compression, and its length.
+const PREFIX_LEN: usize = 5;
+
+pub type Body = UnsyncBoxBody<Bytes, Infallible>;
+
+/// The codes that we give, or act on.
+pub mod code {
+    pub const OK: u16 = 0;
+    pub const UNKNOWN: u16 = 2;
+    pub const DEADLINE_EXCEEDED: u16 = 4;
+    pub const PERMISSION_DENIED: u16 = 7;
+    pub const OUT_OF_RANGE: u16 = 11;
+    pub const UNIMPLEMENTED: u16 = 12;
+    pub const INTERNAL: u16 = 13;
+    pub const UNAVAILABLE: u16 = 14;
+    pub const UNAUTHENTICATED: u16 = 16;
+}
+
+/// The message may be the other end's text.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Status {
+    pub code: u16,
+    pub message: String,
+}
+
+impl Status {
+    pub fn new(code: u16, message: impl Display) -> Self {
+        Self { code, message: message.to_string() }
+    }
+
+    pub fn name(&self) -> &'static str {
+        let names = "Ok Cancelled Unknown InvalidArgument DeadlineExceeded NotFound AlreadyExists \
+            PermissionDenied ResourceExhausted FailedPrecondition Aborted OutOfRange Unimplemented \
+            Internal Unavailable DataLoss Unauthenticated";
+        names.split(' ').nth(self.code.into()).unwrap_or("Unknown")
+    }
+
+    /// Fails if the headers end the call with anything but success.
+    fn check(headers: &HeaderMap) -> Result<(), Self> {
+        let Some(code) = headers.get("grpc-status") else { return Ok(()) };
+        let code = code.to_str().ok().and_then(|code| code.parse().ok()).unwrap_or(code::UNKNOWN);
+        let message = headers.get("grpc-message").map_or(&[][..], HeaderValue::as_bytes);
+        let status = Self::new(code, percent_decode(message).decode_utf8_lossy());
+        if code == code::OK { Ok(()) } else { Err(status) }
+    }
+
+    fn headers(&self) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        headers.insert("grpc-status", self.code.into());
+        if let Ok(message) =
+            utf8_percent_encode(&self.message, NON_ALPHANUMERIC).to_string().parse()
+        {
+            headers.insert("grpc-message", message);
+        }
+        headers
+    }
+
+    /// The answer to a call that ends before it has begun.
+    pub fn into_response(self) -> Response<Body> {
+        let mut response = response(Body::default());
+        response.headers_mut().extend(self.headers());
+        response
+    }
+}
+
+/// A message that can be sent without copying what is large in it.
+pub trait Outgoing: Send + 'static {
+    /// Its encoding is the two parts, joined.
+    fn into_parts(self) -> (Vec<u8>, Bytes);
+}
+
+fn frames(message: impl Outgoing) -> Vec<Frame<Bytes>> {
+    let (start, rest) = message.into_parts();
+    let length = u32::try_from(start.len() + rest.len()).unwrap_or(u32::MAX);
+    let start = Bytes::from([&[0][..], &length.to_be_bytes(), &start].concat());
+    [start, rest].into_iter().filter(|part| !part.is_empty()).map(Frame::data).collect()
+}
+
+fn body(frames: impl Stream<Item = Vec<Frame<Bytes>>> + Send + 'static) -> Body {
+    StreamBody::new(frames.flat_map(stream::iter).map(Ok)).boxed_unsync()
+}
+
+fn response(body: Body) -> Response<Body> {
+    let mut response = Response::new(body);
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(MEDIA_TYPE));
+    response
+}
+
+pub fn request_body(messages: impl Stream<Item = impl Outgoing> + Send + 'static) -> Body {
+    body(messages.map(frames))
+}
+
+/// Each message is asked for only when the connection has room. The first error ends the call.
+pub fn respond<M: Outgoing>(
+    messages: impl Stream<Item = Result<M, Status>> + Send + 'static,
+) -> Response<Body> {
+    let messages = messages.chain(stream::iter([Err(Status::new(code::OK, ""))])).boxed();
+    response(body(stream::unfold(Some(messages), |messages| async {
+        let mut messages = messages?;
+        Some(match messages.next().await? {
+            Ok(message) => (frames(message), Some(messages)),
+            Err(status) => (vec![Frame::trailers(status.headers())], None),
+        })
+    })))
+}
+
+/// The messages that the other end sends.
+pub struct Messages {
+    body: Incoming,
+    max_size: usize,
+    unread: Bytes,
+    /// The prefix so far, and then the message so far.
+    partial: Vec<u8>,
+    /// Known once the prefix is whole.
+    size: Option<usize>,
+}
+
+impl Messages {
+    pub fn new(body: Incoming, max_size: usize) -> Self {
+        Self { body, max_size, unread: Bytes::new(), partial: Vec::new(), size: None }
+    }
+
+    pub fn of_response(response: Response<Incoming>, max_size: usize) -> Result<Self, Status> {
+        Status::check(response.headers())?;
+        match response.status() {
+            StatusCode::OK => Ok(Self::new(response.into_body(), max_size)),
+            StatusCode::NOT_FOUND => Err(Status::new(code::UNIMPLEMENTED, "it has no such method")),
+            other => Err(Status::new(code::UNKNOWN, format!("it answered {other}"))),
+        }
+    }
+
+    /// Gives nothing once the stream has ended well. Nothing is lost if it is dropped.
+    pub async fn next<M: prost::Message + Default>(&mut self) -> Result<Option<M>, Status> {
+        loop {
+            let missing = self.size.unwrap_or(PREFIX_LEN) - self.partial.len();
+            self.partial.extend_from_slice(&self.unread.split_to(missing.min(self.unread.len())));
+            if self.partial.len() < self.size.unwrap_or(PREFIX_LEN) {
+                if !self.read().await? {
+                    let is_between = self.size.is_none() && self.partial.is_empty();
+                    let cut_short = || Status::new(code::INTERNAL, "a message is cut short");
+                    return is_between.then_some(None).ok_or_else(cut_short);
+                }
+            } else if self.size.take().is_some() {
+                let message = M::decode(Bytes::from(std::mem::take(&mut self.partial)));
+                return message.map(Some).map_err(|fault| Status::new(code::INTERNAL, fault));
+            } else {
+                self.begin_message()?;
+            }
+        }
+    }
+
+    fn begin_message(&mut self) -> Result<(), Status> {
+        let [0, a, b, c, d] = self.partial[..] else {
+            return Err(Status::new(code::INTERNAL, "a message is compressed"));
+        };
+        let (size, limit) = (u32::from_be_bytes([a, b, c, d]) as usize, self.max_size);
+        if size > limit {
+            return Err(Status::new(
+                code::OUT_OF_RANGE,
+                format!("a message is over {limit} bytes"),
+            ));
+        }
+        (self.size, self.partial) = (Some(size), Vec::with_capacity(size));
+        Ok(())
+    }
+
+    /// Returns false at the end of the stream.
+    async fn read(&mut self) -> Result<bool, Status> {
+        let broken =
+            |error: hyper::Error| Status::new(code::UNAVAILABLE, NetError::caused_by(&error));
+        let Some(frame) = self.body.frame().await.transpose().map_err(broken)? else {
+            return Ok(false);
+        };
+        frame.trailers_ref().map(Status::check).transpose()?;
+        self.unread = frame.into_data().unwrap_or_default();
+        Ok(true)
+    }
+}

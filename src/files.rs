@@ -1,0 +1,64 @@
+//! Looking for files without guessing. A failing disk must never pass for a missing file, since
+//! callers go on to make a new one in its place.
+
+use std::fs::{self, File, Metadata, OpenOptions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+/// Turns "there is no such file" into `None`, and leaves every other error as it is.
+pub fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+pub fn metadata(path: &Path) -> io::Result<Option<Metadata>> {
+    optional(fs::metadata(path))
+}
+
+pub fn exists(path: &Path) -> io::Result<bool> {
+    Ok(metadata(path)?.is_some())
+}
+
+/// A file that is not there has a size of zero.
+pub fn size(path: &Path) -> io::Result<u64> {
+    Ok(metadata(path)?.map_or(0, |found| found.len()))
+}
+
+/// Makes a file that only its owner can read. It fails if there is one already.
+pub fn create(path: &Path) -> io::Result<File> {
+    private().write(true).create_new(true).open(path)
+}
+
+/// Opens a file for appending, with all that it holds, or else makes one as [`create`] does.
+pub fn open_or_create(path: &Path) -> io::Result<File> {
+    private().append(true).create(true).open(path)
+}
+
+fn private() -> OpenOptions {
+    let mut options = File::options();
+    options.mode(0o600);
+    options
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn only_a_missing_file_counts_as_missing_and_none_is_emptied() {
+        let folder = tempfile::tempdir().unwrap();
+        let [missing, circle, full] = ["missing", "circle", "full"].map(|n| folder.path().join(n));
+        symlink(&circle, &circle).unwrap();
+        assert!(!exists(&missing).unwrap());
+        assert!(exists(&circle).is_err() && size(&circle).is_err());
+
+        fs::write(&full, "data").unwrap();
+        assert!(create(&full).is_err() && open_or_create(&full).is_ok());
+        assert_eq!(size(&full).unwrap(), 4);
+    }
+}

@@ -1,0 +1,324 @@
+//! All that can be wrong with a gateway, each with what its operator should do. The status, its
+//! page, the metrics and the log all tell of these values and of no others.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Timestamp;
+use crate::pki::NodeId;
+use crate::store::{Loss, LossCause, NearlyFull};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Warning {
+    ClockBehind {
+        now: Timestamp,
+        past: Timestamp,
+    },
+    ClockDoubted {
+        now: Timestamp,
+    },
+
+    DiskFull,
+    /// Each has what the system said.
+    DiskUnwritable(String),
+    DiskUnreadable(String),
+    /// The figures in the status are the last that could be read.
+    StoreUnresponsive(String),
+    DatabaseDamaged {
+        set_aside: PathBuf,
+    },
+
+    QueueNearlyFull(NearlyFull),
+    ReplayTableNearlyFull(NearlyFull),
+    NodesExhausted,
+    ParcelsLost(Loss),
+    /// A host answers 413 to a parcel of a size that Awala allows.
+    SizeLimit {
+        address: String,
+        size: usize,
+    },
+
+    NotPaired {
+        address: String,
+    },
+    PairingEnding {
+        address: String,
+        end: Timestamp,
+    },
+    /// An earlier release did not keep the date.
+    PairingExpired {
+        address: String,
+        end: Option<Timestamp>,
+    },
+    UpstreamRefuses {
+        address: String,
+        error: String,
+    },
+    UpstreamKeyChanged {
+        address: String,
+        key: NodeId,
+    },
+    UpstreamKeyRevoked {
+        address: String,
+    },
+    PeerKeyRevoked(NodeId),
+
+    TlsExpired(Timestamp),
+    TlsExpiring(Timestamp),
+    TlsNotYetValid(Timestamp),
+    TlsWrongName {
+        host: String,
+    },
+
+    SettingsRefused(String),
+    RestartNeeded {
+        keys: Vec<&'static str>,
+    },
+    TaskDied(&'static str),
+    TaskHangs(&'static str),
+    /// One of the gateway's own chores keeps failing.
+    UpkeepFails {
+        task: &'static str,
+        error: String,
+    },
+}
+
+/// A warning as `status --json` gives it in `warning_details`. Scripts rely on the kinds.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WarningText {
+    pub kind: String,
+    pub problem: String,
+    pub advice: String,
+}
+
+const CHECK_DISK: &str = "take a backup onto another disk, and check or replace this one";
+const RENEW_TLS: &str = "renew it, and reload the gateway";
+
+impl Warning {
+    pub fn text(&self) -> WarningText {
+        let text = |kind: &str, problem: &str, advice: &str| WarningText {
+            kind: kind.into(),
+            problem: problem.into(),
+            advice: advice.into(),
+        };
+        match self {
+            Self::ClockBehind { now, past } => text(
+                "clock_behind",
+                &format!(
+                    "the gateway's clock is behind: it says {now}, but {past} is past, so apps are asked to retry"
+                ),
+                "set the clock, or if it is right, send the gateway SIGHUP",
+            ),
+            Self::ClockDoubted { now } => text(
+                "clock_doubted",
+                &format!("the clock says {now}, which is far from its earlier dates"),
+                "check the clock",
+            ),
+            Self::DiskFull => {
+                text("disk_full", "the disk is full, so new parcels are refused", "free some space")
+            }
+            Self::DiskUnwritable(error) => text(
+                "disk_unwritable",
+                &format!(
+                    "the disk cannot be written or synced, so apps are asked to retry ({error})"
+                ),
+                CHECK_DISK,
+            ),
+            Self::DiskUnreadable(error) => text(
+                "disk_unreadable",
+                &format!(
+                    "the disk has failed to read in the last hour, and nothing was deleted for it ({error})"
+                ),
+                "check the disk, and if it goes on, stop the gateway and copy its data folder to another with ddrescue",
+            ),
+            Self::StoreUnresponsive(error) => text(
+                "store_unresponsive",
+                &format!("the database does not answer, so these figures are old ({error})"),
+                "check the disk, and restart the gateway",
+            ),
+            Self::DatabaseDamaged { set_aside } => text(
+                "database_damaged",
+                "the database was damaged, so parcels and revocations may have been lost",
+                &format!(
+                    "check `awalad nodes list`, and delete {} to clear this warning",
+                    set_aside.display()
+                ),
+            ),
+            Self::QueueNearlyFull(NearlyFull::Whole) => text(
+                "queue_full",
+                "the queue is nearly full",
+                "raise storage.max_size, or delete parcels",
+            ),
+            Self::QueueNearlyFull(NearlyFull::ShareOf(node)) => text(
+                "queue_share_full",
+                &format!("one node's share of the queue is nearly full ({node})"),
+                "raise storage.max_size, or see its parcels with `awalad parcels list --node ID`",
+            ),
+            Self::ReplayTableNearlyFull(NearlyFull::Whole) => text(
+                "replay_table_full",
+                "the replay table is nearly full",
+                "raise limits.replay_records",
+            ),
+            Self::ReplayTableNearlyFull(NearlyFull::ShareOf(node)) => text(
+                "replay_share_full",
+                &format!("one node's share of the replay table is nearly full ({node})"),
+                "raise limits.replay_records",
+            ),
+            Self::NodesExhausted => text(
+                "nodes_exhausted",
+                "no more nodes can register",
+                "raise limits.nodes, or revoke some",
+            ),
+            Self::ParcelsLost(loss) => loss_text(loss),
+            Self::SizeLimit { address, size } => text(
+                "size_limit",
+                &format!(
+                    "{address} answers 413 to a parcel of {}, which is not too large, so it waits here",
+                    ByteSize(*size as u64)
+                ),
+                "ask its operator to let their proxy pass bodies of 9 MiB (client_max_body_size, in nginx)",
+            ),
+            Self::NotPaired { address } => text(
+                "not_paired",
+                &format!("the gateway is not paired with {address} yet"),
+                "check upstream.address and the connection to the Internet",
+            ),
+            Self::PairingEnding { address, end } => text(
+                "pairing_ending",
+                &format!(
+                    "the pairing with {address} ends at {end}, and cannot be renewed over the Internet"
+                ),
+                &format!(
+                    "send a courier with `awalad courier sync`, who must reach {address} by {}",
+                    end.date()
+                ),
+            ),
+            Self::PairingExpired { address, end } => text(
+                "pairing_expired",
+                &format!(
+                    "the pairing with {address} has expired{}, so no parcel can leave or come, even by courier",
+                    end.map(|end| format!(" (on {})", end.date())).unwrap_or_default()
+                ),
+                "connect the gateway to the Internet, even briefly, or sync with a stick that is on its way back",
+            ),
+            Self::UpstreamRefuses { address, error } => text(
+                "upstream_refuses",
+                &format!("{address} refuses this gateway ({error})"),
+                "give its operator this gateway's id, and ask them to allow or restore it",
+            ),
+            Self::UpstreamKeyChanged { address, key } => text(
+                "upstream_key_changed",
+                &format!("{address} has another key than before, so it may be an impostor"),
+                &format!("if its operator confirms the key, run `awalad upstream trust {key}`"),
+            ),
+            Self::UpstreamKeyRevoked { address } => text(
+                "upstream_key_revoked",
+                &format!("the key of {address} has been revoked, and is no longer trusted"),
+                "ask its operator for the new one, and connect to the Internet to pair with it",
+            ),
+            Self::PeerKeyRevoked(peer) => text(
+                "peer_key_revoked",
+                &format!("the gateway {peer} has revoked its key"),
+                "if you list the ids that are served, ask for its new one",
+            ),
+            Self::TlsExpired(end) => text(
+                "tls_expired",
+                &format!("the TLS certificate expired at {end}, so clients refuse to connect"),
+                RENEW_TLS,
+            ),
+            Self::TlsExpiring(end) => text(
+                "tls_expiring",
+                &format!(
+                    "the TLS certificate expires at {end}, and has under a sixth of its life left"
+                ),
+                RENEW_TLS,
+            ),
+            Self::TlsNotYetValid(start) => text(
+                "tls_not_yet_valid",
+                &format!("the TLS certificate is not valid until {start}"),
+                "check the clock here, and where the certificate was made",
+            ),
+            Self::TlsWrongName { host } => text(
+                "tls_wrong_name",
+                &format!("the TLS certificate does not name {host}, so clients refuse to connect"),
+                "get one for that name and reload the gateway, or correct internet.host",
+            ),
+            Self::SettingsRefused(error) => text(
+                "settings_refused",
+                &format!("the new settings were refused, and the earlier ones stay: {error}"),
+                "correct that and reload",
+            ),
+            Self::RestartNeeded { keys } => text(
+                "restart_needed",
+                &format!("a change to {} is not in effect yet", keys.join(" and ")),
+                "restart the gateway",
+            ),
+            Self::TaskDied(task) => text(
+                "task_died",
+                &format!("the task for {task} has died, and is started again each time"),
+                "report this as a bug with the log, and restart the gateway to clear this warning",
+            ),
+            Self::TaskHangs(task) => text(
+                "task_hangs",
+                &format!("the task for {task} hangs"),
+                "check the disk, and restart the gateway",
+            ),
+            Self::UpkeepFails { task, error } => text(
+                "upkeep_fails",
+                &format!("the task for {task} keeps failing ({error})"),
+                "look at the log, and check the disk",
+            ),
+        }
+    }
+
+    /// Whether it stops the gateway from accepting parcels or from doing its work.
+    pub fn is_outage(&self) -> bool {
+        matches!(
+            self,
+            Self::ClockBehind { .. }
+                | Self::DiskFull
+                | Self::DiskUnwritable(_)
+                | Self::StoreUnresponsive(_)
+                | Self::TaskHangs(_)
+        )
+    }
+}
+
+fn loss_text(Loss { cause, parcels, detail }: &Loss) -> WarningText {
+    let (count, was) = match parcels {
+        1 => ("1 parcel".into(), "was"),
+        many => (format!("{many} parcels"), "were"),
+    };
+    let (kind, fate, advice) = match cause {
+        LossCause::Refused => (
+            "parcels_refused",
+            format!("{was} dropped on the way out, the last because {detail}"),
+            "have the app that sent them register again, and get a new authorization from its recipient",
+        ),
+        LossCause::Invalid => (
+            "parcels_invalid",
+            format!("from the Internet gateway {was} dropped, the last because {detail}"),
+            "have the apps here send their peers new authorizations",
+        ),
+        LossCause::Expired => (
+            "parcels_expired",
+            "expired undelivered".into(),
+            "see with `awalad parcels list` what still waits, and check that its apps or the way out work",
+        ),
+        LossCause::Damaged => {
+            ("parcels_damaged", format!("{was} damaged on disk and dropped"), CHECK_DISK)
+        }
+    };
+    let problem = format!("in the last week, {count} {fate}");
+    WarningText { kind: kind.into(), problem, advice: advice.into() }
+}
+
+/// What is wrong and then, after a semicolon, what to do.
+impl fmt::Display for WarningText {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}; {}", self.problem, self.advice)
+    }
+}

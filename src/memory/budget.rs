@@ -1,0 +1,108 @@
+//! How the memory is divided. Each use has a part of its own, so that a flood of one kind cannot
+//! starve the others.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::Slots;
+use crate::address::NodeId;
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// Each part is in bytes.
+pub struct Budget {
+    /// The buffers of the connections that nodes have opened. One host may have half.
+    pub connections: Arc<Slots<IpAddr>>,
+    /// Uploads that are small enough to go straight to memory.
+    pub small_uploads: Arc<Slots<()>>,
+    /// Parcels on their way to a collector. One node may have a third.
+    pub sending: Arc<Slots<NodeId>>,
+    /// Large parcels and cargo, while they are held whole. It has its size, and its turns.
+    messages: Mutex<(usize, Arc<Semaphore>)>,
+}
+
+/// Memory for a large message, which is given back when this is dropped.
+pub struct Lease(Option<OwnedSemaphorePermit>);
+
+impl Budget {
+    pub fn new(connections: usize, for_messages: usize) -> Arc<Self> {
+        let budget = Self {
+            connections: Slots::new(0, 0),
+            small_uploads: Slots::new(0, 0),
+            sending: Slots::new(0, 0),
+            messages: Mutex::new((0, Arc::new(Semaphore::new(0)))),
+        };
+        budget.resize(connections, for_messages);
+        budget.into()
+    }
+
+    /// What is taken stays taken, and messages that are waiting finish under the earlier budget.
+    pub fn resize(&self, connections: usize, for_messages: usize) {
+        let part =
+            |each: usize, besides: usize| connections.saturating_mul(each).saturating_add(besides);
+        let (for_connections, for_parcels) = (part(24 * KIB, 2 * MIB), part(2 * KIB, MIB));
+        self.connections.resize(for_connections, for_connections / 2);
+        self.small_uploads.resize(for_parcels, usize::MAX);
+        self.sending.resize(for_parcels, for_parcels / 3);
+        let (size, mut messages) = (for_messages.min(Semaphore::MAX_PERMITS), self.messages.lock());
+        if messages.0 != size {
+            *messages = (size, Arc::new(Semaphore::new(size)));
+        }
+    }
+
+    /// Waits for its turn. A message that is larger than the whole part waits until it is alone.
+    /// Nobody may wait for one lease while holding another that only they can end.
+    pub fn for_message(&self, size: usize) -> impl Future<Output = Lease> + Send + use<> {
+        let (limit, turns) = self.messages.lock().clone();
+        let permits = size.min(limit).try_into().unwrap_or(u32::MAX);
+        async move { Lease(turns.acquire_many_owned(permits).await.ok()) }
+    }
+}
+
+impl Lease {
+    /// For a message that has turned out to be smaller than it might have been.
+    pub fn shrink_to(&mut self, size: usize) {
+        if let Some(permit) = &mut self.0 {
+            permit.split(permit.num_permits().saturating_sub(size));
+        }
+    }
+}
+
+/// Bytes that count against the budget for as long as anything refers to them.
+pub fn leased(bytes: Vec<u8>, lease: impl Send + 'static) -> Bytes {
+    struct Leased<L>(Vec<u8>, L);
+
+    impl<L> AsRef<[u8]> for Leased<L> {
+        fn as_ref(&self) -> &[u8] {
+            &self.0
+        }
+    }
+    Bytes::from_owner(Leased(bytes, lease))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_message_waits_until_the_bytes_before_it_have_gone() {
+        let budget = Budget::new(4, 100);
+        let mut lease = budget.for_message(1000).now_or_never().unwrap();
+        lease.shrink_to(60);
+        let bytes = leased(vec![0; 60], lease).slice(10..);
+        assert!(budget.for_message(40).now_or_never().is_some());
+        let mut waiting = pin!(budget.for_message(41));
+        assert!(waiting.as_mut().now_or_never().is_none());
+        drop(bytes);
+        assert!(waiting.now_or_never().is_some());
+    }
+}

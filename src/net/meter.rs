@@ -1,0 +1,225 @@
+//! Counting what a connection's buffers hold against the memory budget.
+//!
+//! hyper, tungstenite and rustls each buffer what they have read until it makes a whole head,
+//! message or record, and keep that room afterwards. So a connection pays for the most that it has
+//! had unfinished at once, before it is read. If the budget has no more, the read fails.
+
+use std::io::{self, IoSlice};
+use std::net::IpAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::Stream;
+use crate::memory::{Slot, Slots};
+
+const KIB: usize = 1 << 10;
+/// The first step is part of the cost of being open, and holds an ordinary request's head.
+const STEP: usize = 4 * KIB;
+
+/// What one layer of a connection costs, as measured.
+#[derive(Clone, Copy)]
+pub struct Tariff {
+    /// For being open.
+    base: usize,
+    /// How many copies it may come to hold of what it has read.
+    copies: usize,
+    /// Its own limits keep it from holding more than this.
+    most: usize,
+}
+
+impl Tariff {
+    pub const HTTP: Self = Self { base: 24 * KIB, copies: 3, most: 40 * KIB };
+    pub const COLLECTION: Self = Self { base: 20 * KIB, copies: 4, most: 132 * KIB };
+    /// For a protocol whose peers are few, and held to limits of its own.
+    pub const UNMETERED: Self = Self { base: 0, copies: 0, most: 0 };
+    const TLS: Self = Self { base: 12 * KIB, copies: 2, most: 68 * KIB };
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Layer {
+    Plaintext,
+    Ciphertext,
+}
+
+#[derive(Clone)]
+pub struct Meter(Arc<Mutex<Account>>);
+
+struct Account {
+    /// A connection that is only to be turned away has none, and gets no more than its first step.
+    slot: Option<Slot<IpAddr>>,
+    /// By [`Layer`].
+    buffers: [Buffer; 2],
+}
+
+#[derive(Clone, Copy)]
+struct Buffer {
+    tariff: Tariff,
+    unfinished: usize,
+    paid_for: usize,
+}
+
+impl Buffer {
+    fn new(tariff: Tariff) -> Self {
+        Self { tariff, unfinished: 0, paid_for: STEP }
+    }
+}
+
+fn cost(buffers: &[Buffer; 2]) -> usize {
+    buffers.iter().map(|one| one.tariff.base + one.tariff.copies * (one.paid_for - STEP)).sum()
+}
+
+impl Meter {
+    /// Gives nothing if there is no memory for another connection.
+    pub(super) fn open(
+        memory: &Arc<Slots<IpAddr>>,
+        host: Option<IpAddr>,
+        has_tls: bool,
+    ) -> Option<Self> {
+        let buffers =
+            [Tariff::HTTP, if has_tls { Tariff::TLS } else { Tariff::UNMETERED }].map(Buffer::new);
+        let slot = Some(memory.try_take_many(host, cost(&buffers))?);
+        Some(Self(Arc::new(Mutex::new(Account { slot, buffers }))))
+    }
+
+    pub(super) fn for_refusal() -> Self {
+        let buffers = [Tariff::HTTP, Tariff::TLS]
+            .map(|tariff| Buffer { paid_for: 2 * STEP, ..Buffer::new(tariff) });
+        Self(Arc::new(Mutex::new(Account { slot: None, buffers })))
+    }
+
+    /// For when the connection goes on in a cheaper protocol, with new buffers.
+    pub fn switch_to(&self, tariff: Tariff) {
+        let Account { slot, buffers } = &mut *self.0.lock();
+        buffers[Layer::Plaintext as usize] = Buffer::new(tariff);
+        if let Some(slot) = slot {
+            slot.try_resize(cost(buffers));
+        }
+    }
+
+    /// So much of the plaintext has been dealt with, and has left the buffers.
+    pub fn finish(&self, length: usize) {
+        let plaintext = &mut self.0.lock().buffers[Layer::Plaintext as usize];
+        plaintext.unfinished = plaintext.unfinished.saturating_sub(length);
+    }
+
+    pub fn finish_all(&self) {
+        self.finish(usize::MAX);
+    }
+
+    pub(super) fn attach<S>(&self, layer: Layer, stream: S) -> Metered<S> {
+        Metered { stream, meter: self.clone(), layer }
+    }
+
+    /// How much may be read now.
+    fn allowance(&self, layer: Layer) -> io::Result<usize> {
+        let Account { slot, buffers } = &mut *self.0.lock();
+        let Buffer { tariff, unfinished, paid_for } = buffers[layer as usize];
+        if paid_for >= tariff.most {
+            return Ok(usize::MAX);
+        }
+        if unfinished >= paid_for {
+            let mut larger = *buffers;
+            larger[layer as usize].paid_for += STEP;
+            if !slot.as_mut().is_some_and(|slot| slot.try_resize(cost(&larger))) {
+                return Err(io::Error::new(io::ErrorKind::OutOfMemory, "memory is short just now"));
+            }
+            *buffers = larger;
+        }
+        Ok(buffers[layer as usize].paid_for.saturating_sub(unfinished).max(1))
+    }
+
+    fn count(&self, layer: Layer, length: usize) {
+        let buffers = &mut self.0.lock().buffers;
+        // Plaintext is what a finished TLS record turns into.
+        if let Layer::Plaintext = layer {
+            buffers[Layer::Ciphertext as usize].unfinished = 0;
+        }
+        let unfinished = &mut buffers[layer as usize].unfinished;
+        *unfinished = unfinished.saturating_add(length);
+    }
+}
+
+pub(super) struct Metered<S> {
+    stream: S,
+    meter: Meter,
+    layer: Layer,
+}
+
+impl<S: Stream> AsyncRead for Metered<S> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        output: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let (allowance, before) = (self.meter.allowance(self.layer)?, output.filled().len());
+        if allowance >= output.remaining() {
+            ready!(Pin::new(&mut self.stream).poll_read(context, output))?;
+        } else {
+            let mut part = ReadBuf::new(output.initialize_unfilled_to(allowance));
+            ready!(Pin::new(&mut self.stream).poll_read(context, &mut part))?;
+            let length = part.filled().len();
+            output.advance(length);
+        }
+        self.meter.count(self.layer, output.filled().len() - before);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl<S: Stream> AsyncWrite for Metered<S> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(context, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncReadExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connection_pays_for_what_it_leaves_unfinished_until_it_closes() {
+        let Tariff { base, copies, .. } = Tariff::HTTP;
+        let memory = Slots::new(base + copies * 2 * STEP, usize::MAX);
+        let meter = Meter::open(&memory, None, false).unwrap();
+        let endless = tokio::io::join(tokio::io::repeat(0), tokio::io::sink());
+        let (mut stream, mut buffer) = (meter.attach(Layer::Plaintext, endless), [0; 3 * STEP]);
+        for _ in 0..100 {
+            stream.read_exact(&mut buffer).await.unwrap();
+            meter.finish_all();
+        }
+        stream.read_exact(&mut buffer).await.unwrap();
+        assert_eq!(stream.read_u8().await.unwrap_err().kind(), io::ErrorKind::OutOfMemory);
+        assert!(Meter::open(&memory, None, false).is_none());
+        drop((meter, stream));
+        assert!(Meter::open(&memory, None, false).is_some());
+    }
+}

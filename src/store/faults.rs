@@ -1,0 +1,179 @@
+//! Keeping track of a disk that fails.
+//!
+//! A write that fails marks the disk until a trial write works. A read that fails is only a
+//! suspicion, because SQLite reports a read error in the same way as damage. It leads to a second
+//! look at the whole file, and only what that confirms is repaired.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
+
+use super::database::forget_cached_pages;
+use super::recovery::{self, Diagnosis};
+use super::writer::Sql;
+use super::{Store, StoreError};
+use crate::clock::{HOUR, MINUTE};
+
+/// So that a disk which fails every other write does not look sound half of the time.
+const WRITE_FAULT_SHOWN: Duration = Duration::from_secs(10);
+/// Read errors that pass are often the first sign of a disk that is wearing out.
+const READ_FAULT_SHOWN: Duration = HOUR;
+const SHORTEST_REST: Duration = Duration::from_secs(5);
+/// A look reads the whole database, so the disk rests for this many times as long as one took.
+const REST_PER_LOOK: u32 = 10;
+
+/// What the system said when the disk last failed in each way.
+#[derive(Clone, Debug, Default)]
+pub struct DiskFaults {
+    pub writing: Option<String>,
+    pub reading: Option<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Faults {
+    state: Mutex<State>,
+    suspected: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    writing: Option<(Instant, String)>,
+    reading: Option<(Instant, String)>,
+    /// The error that the next look is to explain.
+    suspicion: Option<String>,
+    rest_until: Option<Instant>,
+    is_damage_confirmed: bool,
+}
+
+impl Faults {
+    pub fn suspect(&self, error: &impl ToString) {
+        self.state.lock().suspicion = Some(error.to_string());
+        self.suspected.notify_one();
+    }
+
+    /// A read error that no damage explains.
+    pub fn note_passing_fault(&self, error: &str) {
+        self.note_read_fault(format!(
+            "SQLite said \"{error}\", but a second look found all in order"
+        ));
+    }
+
+    fn note_read_fault(&self, error: String) {
+        self.state.lock().reading = Some((Instant::now(), error));
+    }
+
+    /// The repair is tried again, but not at once, since it drops every connection.
+    pub fn note_failed_repair(&self, error: String) {
+        self.suspect(&error);
+        self.note_read_fault(error);
+        self.state.lock().rest_until = Some(Instant::now() + MINUTE);
+    }
+
+    pub fn is_damage_confirmed(&self) -> bool {
+        self.state.lock().is_damage_confirmed
+    }
+}
+
+impl Store {
+    pub fn disk_faults(&self) -> DiskFaults {
+        let state = self.faults.state.lock();
+        let is_shown = |at: &Instant| state.suspicion.is_some() || at.elapsed() < READ_FAULT_SHOWN;
+        DiskFaults {
+            writing: state.writing.clone().map(|(_, error)| error),
+            reading: state.reading.clone().filter(|(at, _)| is_shown(at)).map(|(_, error)| error),
+        }
+    }
+
+    /// Also for writes to the data folder that are not the store's own.
+    pub fn note_write_fault(&self, error: &impl ToString) {
+        self.faults.state.lock().writing = Some((Instant::now(), error.to_string()));
+    }
+
+    /// The result of every read passes through here.
+    pub(super) fn noted<T>(
+        &self,
+        result: Result<T, impl Into<StoreError>>,
+    ) -> Result<T, StoreError> {
+        result.map_err(Into::into).inspect_err(|error| {
+            if let StoreError::Unreadable(fault) | StoreError::Io(fault) = error {
+                self.faults.suspect(fault);
+            }
+        })
+    }
+
+    /// The result of every write passes through here.
+    pub(super) fn noted_write<T>(&self, result: Result<T, StoreError>) -> Result<T, StoreError> {
+        result.inspect_err(|error| match error {
+            StoreError::Full | StoreError::Closed => {}
+            StoreError::Unreadable(fault) => {
+                self.faults.suspect(fault);
+                self.note_write_fault(fault);
+            }
+            StoreError::Io(fault) | StoreError::Database(fault) => self.note_write_fault(fault),
+            other => self.note_write_fault(other),
+        })
+    }
+
+    /// After a failed write, finds out whether the disk takes writes again, so that the gateway
+    /// recovers with no traffic to show it.
+    pub(super) async fn try_writing_again(&self) -> Result<(), StoreError> {
+        let failed_at = self.faults.state.lock().writing.as_ref().map(|(at, _)| *at);
+        let Some(failed_at) = failed_at else { return Ok(()) };
+        // It changes nothing, but SQLite writes and syncs a page for it.
+        self.write(Sql::new("PRAGMA user_version = 0", |query| query)).await?;
+        self.checkpoint("PRAGMA wal_checkpoint(PASSIVE)").await?;
+        let is_over =
+            |(at, _): &mut (Instant, _)| *at == failed_at && at.elapsed() >= WRITE_FAULT_SHOWN;
+        self.faults.state.lock().writing.take_if(is_over);
+        Ok(())
+    }
+
+    /// Looks into each suspicion, and returns once the store has to be closed and opened again:
+    /// damage has been confirmed, which closing repairs, or the writer has died.
+    pub async fn needs_reopening(&self) {
+        tokio::select! {
+            () = self.writer.ended() => {}
+            () = self.confirm_damage() => {}
+        }
+    }
+
+    async fn confirm_damage(&self) {
+        loop {
+            let (suspicion, rest_until) = {
+                let state = self.faults.state.lock();
+                (state.suspicion.clone(), state.rest_until)
+            };
+            let Some(suspicion) = suspicion else {
+                self.faults.suspected.notified().await;
+                continue;
+            };
+            sleep_until(rest_until.unwrap_or_else(Instant::now)).await;
+            let started = Instant::now();
+            match recovery::diagnose(&self.folder, &self.file).await {
+                Ok(Diagnosis::Sound) => {
+                    self.forget_cached_pages().await;
+                    self.faults.note_passing_fault(&suspicion);
+                    self.faults.state.lock().suspicion = None;
+                }
+                Ok(Diagnosis::Inconsistent(_) | Diagnosis::Broken(_)) => {
+                    return self.faults.state.lock().is_damage_confirmed = true;
+                }
+                Err(error) => self.faults.note_read_fault(error.to_string()),
+            }
+            let rest = SHORTEST_REST.max(started.elapsed() * REST_PER_LOOK);
+            self.faults.state.lock().rest_until = Some(Instant::now() + rest);
+        }
+    }
+
+    /// A read that went wrong may have left a bad page in SQLite's caches.
+    async fn forget_cached_pages(&self) {
+        if let Ok(mut db) = self.reader().await {
+            forget_cached_pages(&mut db).await.ok();
+        }
+        if let Ok(mut db) = self.writer.connection().await {
+            forget_cached_pages(&mut db).await.ok();
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Walking through the rows of one table in a SQLite file, past whatever is damaged.
+
+use std::io;
+
+use super::pages::{PAGE_SIZE, Page, Pages, number_at};
+use super::record::{self, Value, take_varint};
+
+const INDEX_INTERIOR: u8 = 2;
+const TABLE_INTERIOR: u8 = 5;
+const INDEX_LEAF: u8 = 10;
+const TABLE_LEAF: u8 = 13;
+/// The first page begins with the file's own header.
+const FILE_HEADER_LEN: usize = 100;
+/// No row of ours comes near this, so a larger one has a damaged length.
+const MAX_RECORD_LEN: usize = 1 << 20;
+
+/// How much of a record may stay in its cell. The rest goes to a chain of overflow pages.
+const MAX_LOCAL_IN_TABLE: usize = PAGE_SIZE - 35;
+const MAX_LOCAL_IN_INDEX: usize = (PAGE_SIZE - 12) * 64 / 255 - 23;
+const MIN_LOCAL: usize = (PAGE_SIZE - 12) * 32 / 255 - 23;
+const OVERFLOW_CAPACITY: usize = PAGE_SIZE - 4;
+
+pub struct Row {
+    /// A table that is declared `WITHOUT ROWID` has none.
+    pub rowid: Option<i64>,
+    pub values: Vec<Value>,
+}
+
+/// The rows come in order, but for those below a page that is lost.
+pub struct Rows<'a> {
+    pages: &'a Pages,
+    /// The last is next.
+    pending: Vec<u32>,
+    /// Damage can make a tree lead in a circle.
+    is_visited: Vec<bool>,
+    /// The current page, and the places of the cells that it has left, last first.
+    current: Option<(Node, Vec<usize>)>,
+}
+
+struct Node {
+    page: Page,
+    kind: u8,
+}
+
+impl<'a> Rows<'a> {
+    pub fn new(pages: &'a Pages, root: u32) -> Self {
+        let is_visited = vec![false; pages.count as usize + 1];
+        Self { pages, pending: vec![root], is_visited, current: None }
+    }
+
+    /// An error is always the disk's. What is merely damaged is left out.
+    pub fn next(&mut self) -> io::Result<Option<Row>> {
+        loop {
+            if let Some((node, cells)) = &mut self.current {
+                while let Some(cell) = cells.pop() {
+                    if let Some(row) = node.row(cell, self.pages)? {
+                        return Ok(Some(row));
+                    }
+                }
+            }
+            let Some(number) = self.pending.pop() else { return Ok(None) };
+            let is_visited = self.is_visited.get_mut(number as usize);
+            if is_visited.is_some_and(|is_visited| !std::mem::replace(is_visited, true)) {
+                self.enter(number)?;
+            }
+        }
+    }
+
+    fn enter(&mut self, number: u32) -> io::Result<()> {
+        // These come after the children that the page itself names, and mostly repeat them.
+        self.pending.extend(self.pages.children_of(number).rev());
+        let Some(page) = self.pages.get(number)? else { return Ok(()) };
+        let header = &page[if number == 1 { FILE_HEADER_LEN } else { 0 }..];
+        let (kind, count) = (header[0], u16::from_be_bytes([header[3], header[4]]));
+        let is_interior = [INDEX_INTERIOR, TABLE_INTERIOR].contains(&kind);
+        if !is_interior && ![INDEX_LEAF, TABLE_LEAF].contains(&kind) {
+            return Ok(());
+        }
+        let pointers = header[if is_interior { 12 } else { 8 }..].as_chunks().0.iter();
+        let cells = pointers.take(count.into()).rev().map(|at| u16::from_be_bytes(*at).into());
+        let cells: Vec<usize> = cells.collect();
+        if is_interior {
+            self.pending.extend(number_at(header, 8));
+            self.pending.extend(cells.iter().filter_map(|cell| number_at(&*page, *cell)));
+        }
+        self.current = (kind != TABLE_INTERIOR).then_some((Node { page, kind }, cells));
+        Ok(())
+    }
+}
+
+impl Node {
+    fn row(&self, cell: usize, pages: &Pages) -> io::Result<Option<Row>> {
+        let Some(Cell { rowid, length, local, mut overflow }) = self.cell(cell) else {
+            return Ok(None);
+        };
+        let mut record = local.to_vec();
+        while record.len() < length {
+            let Some(page) = pages.get(overflow)? else { return Ok(None) };
+            record.extend(&page[4..][..OVERFLOW_CAPACITY.min(length - record.len())]);
+            overflow = number_at(&*page, 0).unwrap_or(0);
+        }
+        Ok(record::decode(&record).map(|values| Row { rowid, values }))
+    }
+
+    fn cell(&self, position: usize) -> Option<Cell<'_>> {
+        let child_len = if self.kind == INDEX_INTERIOR { 4 } else { 0 };
+        let mut rest = self.page.get(position + child_len..)?;
+        let length = usize::try_from(take_varint(&mut rest)?).ok()?;
+        let (rowid, max_local) = match self.kind {
+            TABLE_LEAF => (Some(take_varint(&mut rest)?.cast_signed()), MAX_LOCAL_IN_TABLE),
+            _ => (None, MAX_LOCAL_IN_INDEX),
+        };
+        if length <= max_local {
+            return Some(Cell { rowid, length, local: rest.get(..length)?, overflow: 0 });
+        }
+        let filling = MIN_LOCAL + (length - MIN_LOCAL) % OVERFLOW_CAPACITY;
+        let local = rest.get(..if filling <= max_local { filling } else { MIN_LOCAL })?;
+        let overflow = number_at(rest, local.len())?;
+        (length <= MAX_RECORD_LEN).then_some(Cell { rowid, length, local, overflow })
+    }
+}
+
+struct Cell<'a> {
+    rowid: Option<i64>,
+    /// Of the whole record.
+    length: usize,
+    local: &'a [u8],
+    overflow: u32,
+}
+
+/// Whether the page belongs to a table with rowids, and not to an index.
+pub fn is_table_page(page: &Page) -> bool {
+    [TABLE_INTERIOR, TABLE_LEAF].contains(&page[0])
+}

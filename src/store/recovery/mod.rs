@@ -1,0 +1,87 @@
+//! Repairing a damaged database.
+//!
+//! [`diagnosis`] tells damage from a disk that fails to read, and nothing is changed unless it
+//! confirms damage. If only the indexes disagree with their tables, [`reindex`] mends the file in
+//! place. Otherwise [`salvage`] copies what can be read into a new file. It reads the old one with
+//! [`btree`], [`record`] and [`pages`], and finds its tables with [`tables`]. Either way, [`review`]
+//! then checks each parcel against its signature.
+
+mod btree;
+mod diagnosis;
+mod pages;
+mod record;
+mod reindex;
+mod review;
+mod salvage;
+mod tables;
+
+use std::path::PathBuf;
+
+pub(super) use diagnosis::{DatabaseFile, Diagnosis, Thoroughness, check, diagnose};
+pub(super) use review::review_unchecked_parcels;
+
+use super::durable::{rename_durably, with_suffix};
+use super::error::About;
+use super::folder::numbered_files;
+use super::reserve::Reserve;
+use super::{DataFolder, Store, StoreError, database};
+use crate::files;
+
+const SET_ASIDE: (&str, &str) = ("damaged-", ".db");
+
+impl Store {
+    /// The damaged databases that have been set aside, and not deleted by the operator yet.
+    pub fn damaged_files(&self) -> Result<Vec<PathBuf>, StoreError> {
+        let files = numbered_files(self.folder.path(), SET_ASIDE)?;
+        Ok(files.into_iter().map(|(_, path)| path).collect())
+    }
+}
+
+/// Returns false if the database turns out to be sound. Nothing may have it open, and [`finish`]
+/// must succeed before anything opens it again.
+pub(super) async fn repair(folder: &DataFolder, reserve: &Reserve) -> Result<bool, StoreError> {
+    let diagnosis = diagnose(folder, &DatabaseFile::open(&folder.database())?).await?;
+    let fault = match diagnosis {
+        Diagnosis::Sound => return Ok(false),
+        Diagnosis::Inconsistent(fault) => {
+            tracing::warn!(fault, "the database is damaged; rebuilding its indexes");
+            match reindex::reindex(folder, reserve).await {
+                Ok(()) => return Ok(true),
+                // The salvage reads with more care, and finds out if it was the disk that failed.
+                Err(StoreError::Unreadable(fault) | StoreError::Database(fault)) => fault,
+                Err(error) => return Err(error),
+            }
+        }
+        Diagnosis::Broken(fault) => fault,
+    };
+    tracing::error!(fault, "the database is damaged; salvaging what can be read");
+    let partial = with_suffix(&folder.database(), ".partial");
+    database::remove(&partial)?;
+    let copied = salvage::salvage(&folder.database(), &partial, reserve).await;
+    copied.inspect_err(|_| _ = database::remove(&partial))?;
+    rename_durably(&partial, &salvaged(folder)).map(|()| true)
+}
+
+/// Puts a salvaged database in place, if there is one. The new file is complete before the old one
+/// is moved, so a power cut at any step costs only time. The old one is kept for the operator.
+pub(super) fn finish(folder: &DataFolder) -> Result<(), StoreError> {
+    let salvaged = salvaged(folder);
+    if !files::exists(&salvaged).about(&salvaged)? {
+        return Ok(());
+    }
+    let last = numbered_files(folder.path(), SET_ASIDE)?.last().map_or(0, |(number, _)| *number);
+    let aside = folder.path().join(format!("{}{}{}", SET_ASIDE.0, last + 1, SET_ASIDE.1));
+    for suffix in ["-wal", ""] {
+        let file = with_suffix(&folder.database(), suffix);
+        if files::exists(&file).about(&file)? {
+            rename_durably(&file, &with_suffix(&aside, suffix))?;
+        }
+    }
+    database::remove(&folder.database())?;
+    rename_durably(&salvaged, &folder.database())
+}
+
+/// Where a salvaged database waits to be put in place.
+pub(super) fn salvaged(folder: &DataFolder) -> PathBuf {
+    with_suffix(&folder.database(), ".salvaged")
+}

@@ -1,0 +1,188 @@
+//! Copying all that can still be read from a damaged database into a new one. Any I/O error ends
+//! the salvage, since the rows behind it may be sound.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
+
+use super::btree::{Row, Rows};
+use super::pages::{PAGE_SIZE, Pages};
+use super::record::Value;
+use super::review::review_all_parcels;
+use super::tables::{Table, find_roots};
+use crate::files;
+use crate::message::MAX_PARCEL_SIZE;
+use crate::store::columns::count;
+use crate::store::error::{About, is_constraint};
+use crate::store::queue::HEAD_SIZE;
+use crate::store::reserve::Reserve;
+use crate::store::{StoreError, database};
+
+/// The new database makes these by itself.
+const DERIVED: [&str; 3] = ["_sqlx_migrations", "usage", "discarded"];
+/// Their rows are copied only if the parcel in their `parcel` column has been.
+const PARTS_OF_PARCELS: [&str; 2] = ["chunks", "named_parcels"];
+/// These say that a parcel has been here. A parcel that is lost must be accepted when it is sent
+/// again, and nobody can tell which records were its own, so after any loss all are left out.
+const RECORDS_OF_PARCELS: [&str; 3] = ["replay_records", "rate_records", "acknowledgements"];
+/// What is left free, so that the new database can be used.
+const HEADROOM: u64 = 512 << 10;
+
+/// Makes the database `new`, which is not synced yet.
+pub async fn salvage(old: &Path, new: &Path, reserve: &Reserve) -> Result<(), StoreError> {
+    // A file that is missing is set aside as an empty one, for the sake of the warning.
+    files::open_or_create(old).about(old)?;
+    let pages = Pages::open(old).about(old)?;
+    while reserve.release()? {}
+    let mut db = database::open(new).await?;
+    let migrated = database::migrate(&mut db, new).await;
+    db.close().await?;
+    migrated?;
+
+    // A cap makes running out of room an error that leaves the file sound.
+    let room = reserve.free_space()?.saturating_sub(HEADROOM);
+    let mut db = database::options(new)
+        .pragma("synchronous", "OFF")
+        .pragma("journal_mode", "MEMORY")
+        .pragma("locking_mode", "EXCLUSIVE")
+        .pragma("max_page_count", (room / PAGE_SIZE as u64).clamp(1, 1 << 31).to_string())
+        .connect()
+        .await?;
+    let copied = async {
+        let tables = Table::all_in(&mut db).await?;
+        let roots = find_roots(&pages, &tables).about(old)?;
+        let source = Source { path: old, pages: &pages, tables: &tables, roots };
+        source.copy_all(&mut db, room).await
+    };
+    let copied = copied.await;
+    db.close().await?;
+    copied
+}
+
+struct Source<'a> {
+    path: &'a Path,
+    pages: &'a Pages,
+    tables: &'a [Table],
+    roots: HashMap<String, u32>,
+}
+
+impl Source<'_> {
+    /// What is small and precious goes first, since room may run out.
+    async fn copy_all(&self, db: &mut SqliteConnection, room: u64) -> Result<(), StoreError> {
+        let later = [&DERIVED[..], &["parcels"], &PARTS_OF_PARCELS, &RECORDS_OF_PARCELS].concat();
+        for table in self.tables.iter().filter(|table| !later.contains(&&*table.name)) {
+            self.copy(db, &table.name).await?;
+        }
+        self.copy_parcels(db, room).await?;
+        for name in PARTS_OF_PARCELS {
+            self.copy(db, name).await?;
+        }
+        let review = review_all_parcels(db).await?;
+        let lost = self.parcels_counted()?.map(|counted| counted.saturating_sub(review.whole));
+        if lost == Some(0) && review.broken == 0 {
+            for name in RECORDS_OF_PARCELS {
+                self.copy(db, name).await?;
+            }
+        }
+        tracing::warn!(kept = review.whole, lost, "salvaged the parcels that could be read");
+        Ok(())
+    }
+
+    async fn copy(&self, db: &mut SqliteConnection, name: &str) -> Result<(), StoreError> {
+        let Some((table, mut rows)) = self.rows(name) else { return Ok(()) };
+        while let Some(row) = rows.next().about(self.path)? {
+            if !insert(db, table, row).await? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// It stops where the chunks of the parcels so far would fill the room that is left.
+    async fn copy_parcels(&self, db: &mut SqliteConnection, room: u64) -> Result<(), StoreError> {
+        let Some((table, mut rows)) = self.rows("parcels") else { return Ok(()) };
+        let mut for_chunks = 0;
+        while let Some(row) = rows.next().about(self.path)? {
+            let size = table.position("size").and_then(|at| row.values.get(at)?.integer());
+            let size = size.map_or(0, count).min(MAX_PARCEL_SIZE as u64);
+            // With a little more for SQLite's own use, and for the parcel's records.
+            for_chunks += size.saturating_sub(HEAD_SIZE as u64) * 33 / 32 + 512;
+            let pages: u64 = sqlx::query_scalar("PRAGMA page_count").fetch_one(&mut *db).await?;
+            if pages * PAGE_SIZE as u64 + for_chunks > room {
+                report_no_room(table);
+                break;
+            }
+            if !insert(db, table, row).await? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// How many parcels the old database had by its running total, if that can be read.
+    fn parcels_counted(&self) -> Result<Option<u64>, StoreError> {
+        let Some((_, mut rows)) = self.rows("usage") else { return Ok(None) };
+        let mut total = None::<u64>;
+        while let Some(row) = rows.next().about(self.path)? {
+            if let [Value::Blob(owner), _, Value::Integer(parcels), ..] = &row.values[..]
+                && owner.is_empty()
+            {
+                total = Some(total.unwrap_or(0).saturating_add(count(*parcels)));
+            }
+        }
+        Ok(total)
+    }
+
+    fn rows(&self, name: &str) -> Option<(&Table, Rows<'_>)> {
+        let table = self.tables.iter().find(|table| table.name == name)?;
+        Some((table, Rows::new(self.pages, *self.roots.get(name)?)))
+    }
+}
+
+/// Returns false if there is no room. A row that does not fit the table is left out. One that is
+/// short is from before a migration, and gets the defaults of the later columns.
+async fn insert(db: &mut SqliteConnection, table: &Table, row: Row) -> Result<bool, StoreError> {
+    let Row { rowid, mut values } = row;
+    let Some(columns) = table.columns.get(..values.len()) else { return Ok(true) };
+    let mut columns: Vec<_> = columns.iter().map(String::as_str).collect();
+    match (rowid, table.rowid_column.and_then(|at| values.get_mut(at))) {
+        (None, _) if !table.has_rowid && !columns.is_empty() => {}
+        // A rowid near the end of the range would leave none for new rows.
+        (Some(rowid @ 1..0x4000_0000_0000_0000), alias) if table.has_rowid => match alias {
+            Some(alias) => *alias = Value::Integer(rowid),
+            None => {
+                columns.push("rowid");
+                values.push(Value::Integer(rowid));
+            }
+        },
+        _ => return Ok(true),
+    }
+    let places: Vec<_> = (1..=values.len()).map(|number| format!("?{number}")).collect();
+    let parcel = table.position("parcel").filter(|_| PARTS_OF_PARCELS.contains(&&*table.name));
+    let condition = parcel.map_or("true".into(), |at| {
+        format!("EXISTS (SELECT 1 FROM parcels WHERE id = ?{})", at + 1)
+    });
+    let (name, columns, places) = (&table.name, columns.join(", "), places.join(", "));
+    let sql = format!("INSERT INTO {name} ({columns}) SELECT {places} WHERE {condition}");
+    let query =
+        values.into_iter().fold(sqlx::query(AssertSqlSafe(sql)), |query, value| match value {
+            Value::Null => query.bind(None::<i64>),
+            Value::Integer(number) => query.bind(number),
+            Value::Real(number) => query.bind(number),
+            Value::Text(text) => query.bind(text),
+            Value::Blob(bytes) => query.bind(bytes),
+        });
+    match query.execute(db).await.err().filter(|error| !is_constraint(error)).map(Into::into) {
+        None => Ok(true),
+        Some(StoreError::Full) => {
+            report_no_room(table);
+            Ok(false)
+        }
+        Some(error) => Err(error),
+    }
+}
+
+fn report_no_room(table: &Table) {
+    tracing::error!("there is no room to salvage all of the {}", table.name);
+}

@@ -30,7 +30,7 @@ pub use systemd::error_prefix;
 pub use tls_files::{check_self_signed, check_tls_files};
 
 use crate::config::{Config, ConfigError, Environment};
-use crate::store::{DataFolder, StoreError};
+use crate::store::{DataFolder, StoreError, finish_restoring};
 use listeners::Ports;
 use outgoing::Outgoing;
 use serving::Daemon;
@@ -61,7 +61,7 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     let ports = Ports::bind(&config, systemd::inherited_sockets()?);
     let outgoing = tokio::sync::watch::Sender::new(Outgoing::read(&config)?);
     let folder = Arc::new(DataFolder::claim(&config.data_dir, config.service_user())?);
-    let ports = ports?.complete_tls(&config)?;
+    let ports = ports?;
 
     // Each thread costs memory, and the work that they are for is bound by the processor.
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
@@ -71,7 +71,12 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
         runtime.worker_threads(MAX_HOME_WORKERS);
     }
     let runtime = runtime.max_blocking_threads(8).enable_all().build()?;
-    let result = runtime.block_on(Daemon { file, config, logs, ports, outgoing, folder }.serve());
+    let result = runtime.block_on(async {
+        // First, since a restore that was cut short may have replaced only half of the TLS pair.
+        finish_restoring(&folder).await?;
+        let ports = ports.complete_tls(&config)?;
+        Daemon { file, config, logs, ports, outgoing, folder }.serve().await
+    });
     runtime.shutdown_background();
     result
 }

@@ -41,7 +41,8 @@ impl Turns {
             return None;
         }
         let free = SHARED.saturating_sub(self.running);
-        let has_room = |home: &Home| home.running == 0 || home.running < (free + home.running) / SHARE;
+        let has_room =
+            |home: &Home| home.running == 0 || home.running < (free + home.running) / SHARE;
         let place = self.order.iter().position(|id| self.homes.get(id).is_some_and(has_room))?;
         let id = self.order.remove(place)?;
         let home = self.homes.get_mut(&id)?;

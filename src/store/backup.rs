@@ -185,7 +185,7 @@ async fn read_keys(db: &mut SqliteConnection) -> Result<Vec<KeyFile>, StoreError
 }
 
 /// Puts a checked backup in place, if there is one. Safe to repeat after a power cut.
-pub(super) async fn finish_restoring(folder: &DataFolder) -> Result<(), StoreError> {
+pub async fn finish_restoring(folder: &DataFolder) -> Result<(), StoreError> {
     let restored = restored(folder);
     if !files::exists(&restored).about(&restored)? {
         return Ok(());

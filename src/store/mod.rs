@@ -45,7 +45,7 @@ use sqlx::{Connection, SqliteConnection};
 use tokio::sync::Mutex;
 
 pub use admit::{Admitted, Destination, NewParcel};
-pub use backup::{back_up, restore};
+pub use backup::{back_up, finish_restoring, restore};
 pub use cargo::{ShippingPlace, Trip};
 pub use clock_record::ClockRecord;
 pub use departure::{Departure, Loss, LossCause, ParcelCounts};
@@ -87,10 +87,9 @@ pub struct Store {
 
 impl Store {
     /// Opens or creates the database, and repairs it if it is damaged. If the disk fails to read
-    /// a part of it, the rest is served as it is.
+    /// a part of it, the rest is served as it is. Call [`finish_restoring`] first.
     pub async fn open(folder: Arc<DataFolder>) -> Result<Self, StoreError> {
         folder.check_same_disk()?;
-        backup::finish_restoring(&folder).await?;
         let reserve = Arc::new(Reserve::new(&folder));
         let (mut has_looked, mut passing_fault) = (false, None::<String>);
         loop {

@@ -28,7 +28,13 @@ fn a_backup_taken_under_load_restores_elsewhere_with_its_keys() {
     assert_eq!(fs::read(elsewhere.path("data/tunnel-client-token")).unwrap(), b"a token");
     elsewhere.start();
     assert_eq!(elsewhere.status()["id"], daemon.status()["id"]);
-    assert_eq!(elsewhere.json(&["nodes", "list"]), daemon.json(&["nodes", "list"]));
+    // Parcels went on coming after the snapshot, so what is queued for each node may differ.
+    let registrations = |daemon: &Daemon| {
+        let nodes = daemon.json(&["nodes", "list"]).as_array().unwrap().clone();
+        let fields = ["id", "registered_at", "expires_at", "revoked"];
+        nodes.iter().map(|node| fields.map(|field| node[field].clone())).collect::<Vec<_>>()
+    };
+    assert_eq!(registrations(&elsewhere), registrations(&daemon));
     assert_eq!(alice.deliver(&elsewhere, &before[0]).status, 202);
     let collected = bob.collect(&elsewhere);
     assert!(collected[..2] == before && during.starts_with(&collected[2..]));
@@ -81,4 +87,40 @@ fn a_backup_replaces_nothing_but_an_earlier_backup() {
     daemon
         .run(&["backup", daemon.folder.path().to_str().unwrap()])
         .assert_fails(1, "not a regular file");
+}
+
+#[test]
+fn a_backup_does_not_replace_another_gateways_files_or_a_copy_of_its_database() {
+    let (daemon, mut other) = (Daemon::with("").started(), Daemon::with("").started());
+    other.stop(Signal::TERM);
+    fs::copy(other.path("data/awalad.db"), other.path("copy.db")).unwrap();
+    for name in ["data/awalad.db", "data/lock", "copy.db"] {
+        let before = fs::read(other.path(name)).unwrap();
+        let outcome = daemon.run(&["backup", other.path(name).to_str().unwrap()]);
+        outcome.assert_fails(1, "not an earlier backup");
+        assert!(fs::read(other.path(name)).unwrap() == before);
+    }
+}
+
+#[test]
+fn a_key_that_cannot_sign_neither_starts_nor_goes_into_a_backup() {
+    for name in ["data/keys/identity-1.pem", "data/tls-key.pem"] {
+        let mut daemon = Daemon::with("poweb.listen = 'https://127.0.0.1:0'").started();
+        daemon.stop(Signal::TERM);
+        let (label, mut der) = {
+            let pem = fs::read(daemon.path(name)).unwrap();
+            der::pem::decode_vec(&pem).map(|(label, der)| (label.to_owned(), der)).unwrap()
+        };
+        // In an RSA key this is in the exponent for the second prime, which nothing else checks.
+        let place = der.len().saturating_sub(200).max(50);
+        der[place] ^= 1;
+        fs::write(
+            daemon.path(name),
+            der::pem::encode_string(&label, Default::default(), &der).unwrap(),
+        )
+        .unwrap();
+        daemon.run(&["run"]).assert_fails(1, name);
+        daemon.run(&["backup", daemon.path("backup").to_str().unwrap()]).assert_fails(1, name);
+        assert!(!daemon.path("backup").exists());
+    }
 }

@@ -24,6 +24,7 @@ fn status_has_its_fixed_fields() {
         },
         "upstream": { "state": "none", "last_error": null },
         "warnings": [],
+        "warning_details": [],
     });
     assert_eq!(status, expected);
     let text = daemon.run(&["status"]).stdout;

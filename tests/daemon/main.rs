@@ -1,5 +1,8 @@
 //! Tests of the real binary, on loopback.
 
+// A test may well take a file that cannot be looked at for one that is missing.
+#![allow(clippy::disallowed_methods)]
+
 #[path = "../support/mod.rs"]
 pub mod support;
 
@@ -9,8 +12,10 @@ mod collection;
 mod commands;
 mod delivery;
 mod examples;
+mod health;
 mod http;
 mod kills;
+mod memory;
 mod process;
 mod reload;
 mod supervision;

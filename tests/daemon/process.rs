@@ -26,7 +26,7 @@ fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     found
 }
 
-fn change_database(daemon: &Daemon, sql: &'static str) {
+pub fn change_database(daemon: &Daemon, sql: &'static str) {
     let options = sqlx::sqlite::SqliteConnectOptions::new().filename(daemon.path("data/awalad.db"));
     tokio::runtime::Runtime::new().unwrap().block_on(async {
         let mut db = options.connect().await.unwrap();
@@ -108,17 +108,71 @@ fn a_database_from_a_newer_release_is_refused_untouched() {
 }
 
 #[test]
-fn damage_met_while_serving_closes_with_1011_and_is_repaired_in_place() {
+fn a_parcel_that_is_not_whole_ends_one_collection_and_is_dropped_with_a_warning() {
     let (mut daemon, alice, bob, route) = pair("");
-    let [_, sound] =
+    let [broken, sound] =
         [route.sized(200_000), route.hello()].map(|parcel| alice.send(&daemon, parcel));
     daemon.stop(Signal::TERM);
     change_database(&daemon, "DELETE FROM chunks");
     daemon.start();
+    assert_eq!(Collection::open(&daemon, &[&bob], &[]).event(), Event::Closed(4000));
+    assert_eq!(bob.collect(&daemon), [sound]);
+    assert!(daemon.status()["warnings"][0].as_str().unwrap().contains("damaged"));
+    assert!(
+        bob.collect(&daemon).is_empty()
+            && alice.send(&daemon, broken.clone()) == bob.collect(&daemon)[0]
+    );
+}
+
+/// Stops a daemon whose database is too large to be checked at its start, and spoils that where
+/// `landmark` is.
+fn spoil_large_database(daemon: &mut Daemon, landmark: &[u8], spoil: fn(&mut [u8], usize)) {
+    daemon.stop(Signal::TERM);
+    let mut bytes = fs::read(daemon.path("data/awalad.db")).unwrap();
+    let place = bytes.windows(landmark.len()).position(|part| part == landmark).unwrap();
+    spoil(&mut bytes, place);
+    assert!(bytes.len() > 4 << 20);
+    fs::write(daemon.path("data/awalad.db"), bytes).unwrap();
+    daemon.start();
+}
+
+#[test]
+fn damage_met_while_serving_closes_with_1011_and_is_repaired_in_place() {
+    let (mut daemon, alice, bob, route) = pair("");
+    let [broken, sound] =
+        [route.sized(5_000_000), route.hello()].map(|parcel| alice.send(&daemon, parcel));
+    spoil_large_database(&mut daemon, &broken[100_000..100_064], |bytes, _| {
+        let middle = bytes.len() / 2;
+        bytes[middle..middle + 300_000].fill(0);
+    });
     assert_eq!(Collection::open(&daemon, &[&bob], &[]).event(), Event::Closed(1011));
     until("the repair", || (daemon.urls().len() == 2).then_some(()));
     assert_eq!(bob.collect(&daemon), [sound]);
     assert!(daemon.status()["warnings"][0].as_str().unwrap().contains("damaged"));
+}
+
+#[test]
+fn a_row_with_a_flipped_size_can_be_listed_and_deleted() {
+    let (mut daemon, alice, _, route) = pair("");
+    let [_, small] =
+        [route.sized(5_000_000), route.hello()].map(|parcel| alice.send(&daemon, parcel));
+    let size = u16::try_from(small.len()).unwrap().to_be_bytes();
+    spoil_large_database(&mut daemon, &[&size, &small[..40]].concat(), |bytes, at| {
+        bytes[at] ^= 0x80
+    });
+    assert_eq!(daemon.json(&["parcels", "list"]).as_array().unwrap().len(), 2);
+    assert_eq!(daemon.json(&["parcels", "delete", "--all"])["deleted"], 2);
+    assert_eq!(daemon.status()["queues"]["local"], serde_json::json!({ "parcels": 0, "bytes": 0 }));
+}
+
+#[test]
+fn no_data_folder_is_made_through_a_link_that_leads_nowhere() {
+    for folder in ["data", "data/awalad"] {
+        let daemon = Daemon::with(&format!("data_dir = '{folder}'"));
+        std::os::unix::fs::symlink(daemon.path("usb"), daemon.path("data")).unwrap();
+        daemon.run(&["run"]).assert_fails(1, "is a link to");
+        assert!(!daemon.path("usb").exists());
+    }
 }
 
 #[test]

@@ -42,9 +42,9 @@ describe('pohttp out', { concurrency: 6 }, () => {
     assert.ok(body.equals(parcel));
   });
 
-  test('any 2xx deletes it, and so do 400, 403, 413 and 422', async (t) => {
+  test('any 2xx deletes it, and so do 400, 403 and 422', async (t) => {
     const { server, send, untilSent } = await setUp(t);
-    for (const status of [200, 202, 204, 400, 403, 413, 422]) {
+    for (const status of [200, 202, 204, 400, 403, 422]) {
       server.answer = () => status;
       const parcel = await send();
       await untilSent();

@@ -80,7 +80,7 @@ describe('stick', { concurrency: 4, timeout: 150_000 }, () => {
     const counts = () => ['.cgo', '.cca', ''].map((ending) => filesOn(stick, ending).length);
     await app.sendToInternet();
     await syncStick(home, stick);
-    assert.match((await awalad(syncArguments(home, { dir: stick }))).stdout, /Went out +1 cargo .*1 parcel.*\n.*can be unmounted/);
+    assert.match((await awalad(syncArguments(home, { dir: stick }))).stdout, /Went out +1 cargo .*1 parcel.*\n.*(can be unmounted|system's own disk)/);
     assert.deepEqual(counts(), [1, 1, 2]);
     const [cca] = filesOn(stick, '.cca');
     const bytes = fs.readFileSync(cca);
@@ -237,4 +237,14 @@ test('stick: a rotation that comes home just after the old certificate has expir
   home.setClock(185 * DAY);
   await home.start();
   assert.equal((await visit(home, 185)).received.certificates, 1);
+});
+
+test('a sync says how many parcels stay behind for want of a request', async (t) => {
+  const relay = await startRelay(t);
+  const [asking, silent, stick] = [await startCutOffHome(t, relay), await startCutOffHome(t, relay), scratchDir()];
+  for (const { route } of [asking, silent, silent]) assert.equal(await postOverPoHttp(relay, await route.parcel()), 202);
+  await syncStick(asking.home, stick);
+  const { sent, unrequested_parcels: unrequested, warnings } = await syncStick(relay, join(stick, 'awala'));
+  assert.deepEqual([sent.parcels, unrequested], [1, 2]);
+  assert.match(warnings[0], /2 parcels for homes that had no request/);
 });

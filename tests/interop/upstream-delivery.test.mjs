@@ -37,9 +37,9 @@ describe('upstream delivery', { concurrency: true }, () => {
     assertSameParcels(upstream.delivered, parcels);
   });
 
-  test("400, 413 and 422 delete the parcel, and the log has the server's reason", async (t) => {
+  test("400 and 422 delete the parcel, and the log has the server's reason", async (t) => {
     const { upstream, gateway, app } = await setUpPaired(t);
-    for (const status of [400, 413, 422]) {
+    for (const status of [400, 422]) {
       upstream.answer = () => refusal(status, `not wanted, number ${status}`);
       const parcel = await app.sendToInternet();
       await gateway.untilOutbound(0);

@@ -69,3 +69,33 @@ fn a_link_in_place_of_any_folder_is_not_followed() {
         assert_eq!(fs::read_dir(inbox).unwrap().count(), 1);
     }
 }
+
+#[test]
+fn the_awala_folder_itself_serves_as_the_stick() {
+    let (directory, folder) = stick();
+    folder.write([HOME, RELAY], Item::Cargo, b"cargo").unwrap();
+    let mut inner = Folder::open(&directory.path().join("awala/")).unwrap();
+    inner.write([HOME, RELAY], Item::Cargo, b"cargo").unwrap();
+    assert_eq!(contents(&mut inner), [b"cargo"; 2]);
+    assert!(!directory.path().join("awala/awala").exists());
+
+    // A stick that was mounted under that name has always had its own folder inside.
+    let labelled = directory.path().join("media/AWALA");
+    fs::create_dir_all(&labelled).unwrap();
+    fs::rename(directory.path().join("awala"), labelled.join("awala")).unwrap();
+    assert_eq!(contents(&mut Folder::open(&labelled).unwrap()).len(), 2);
+}
+
+#[test]
+fn a_stick_that_a_release_wrote_is_read() {
+    let released = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/released/309945b");
+    let manifest = fs::read(format!("{released}/manifest.json")).unwrap();
+    let manifest: serde_json::Value = serde_json::from_slice(&manifest).unwrap();
+    let mut folder = Folder::open(format!("{released}/stick").as_ref()).unwrap();
+    for role in ["private", "internet"] {
+        let id = manifest[role]["id"].as_str().unwrap();
+        assert!(folder.list(&[id.parse().unwrap()]).unwrap().contains(&Item::Cargo));
+        let file = folder.read(0).unwrap();
+        assert_eq!(crate::message::Ramf::decode(&file).unwrap().header.recipient_id, id);
+    }
+}

@@ -260,3 +260,27 @@ async fn an_internet_gateways_revocation_is_the_answer_to_any_cca() {
     assert!(status.warnings[0].says("revoked"));
     assert!(net.home.gateway.shipments().await.is_err());
 }
+
+#[tokio::test]
+async fn parcels_that_are_never_acknowledged_do_not_crowd_others_off_a_small_stick() {
+    let mut net = Blackout::new().await;
+    let invalid = net
+        .home
+        .internet_draft(0)
+        .with(|header| header.internet_address = Some("a.example".into()));
+    for _ in 0..4 {
+        net.home.store(&net.app, invalid.sized(100_000).parcel()).await;
+    }
+    let mut arrivals = Vec::new();
+    for trip in 0..4 {
+        if trip % 2 == 0 {
+            net.send_out(100_000).await;
+        }
+        let mut shipment = net.home.gateway.shipments().await.unwrap().remove(0);
+        let (cargo, tally) = shipment.next_cargo(350_000).await.unwrap().unwrap();
+        assert_eq!(tally.parcels, 3);
+        arrivals.push(net.relay.gateway.take_cargo(cargo).await.0.parcels);
+        net.home.restart().await;
+    }
+    assert_eq!(arrivals, [0, 1, 1, 0], "a new parcel goes before all that have travelled");
+}

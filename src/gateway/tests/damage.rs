@@ -5,7 +5,10 @@ use super::*;
 const PAGE: usize = 4096;
 
 /// A stopped gateway with `count` parcels for its second app.
-async fn stopped_with(count: usize, size: usize) -> (Rig, [Certificate; 2], Vec<Vec<u8>>) {
+pub(super) async fn stopped_with(
+    count: usize,
+    size: usize,
+) -> (Rig, [Certificate; 2], Vec<Vec<u8>>) {
     let (rig, alice, bob, draft) = Rig::with_pair().await;
     rig.gateway.revoke_node(key(3).id()).await.unwrap();
     let mut parcels = Vec::new();
@@ -16,7 +19,11 @@ async fn stopped_with(count: usize, size: usize) -> (Rig, [Certificate; 2], Vec<
     (rig, [alice, bob], parcels)
 }
 
-fn spoil(rig: &Rig, change: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+pub(super) fn position(bytes: &[u8], text: &[u8]) -> usize {
+    bytes.windows(text.len()).rposition(|window| window == text).unwrap()
+}
+
+pub(super) fn spoil(rig: &Rig, change: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     let mut bytes = fs::read(rig.file("awalad.db")).unwrap();
     change(&mut bytes);
     fs::write(rig.file("awalad.db"), &bytes).unwrap();
@@ -41,9 +48,6 @@ async fn assert_recovered(rig: &Rig, id: NodeId, [alice, bob]: &[Certificate; 2]
 
 #[tokio::test]
 async fn a_lost_header_or_schema_loses_nothing_else() {
-    fn position(bytes: &[u8], text: &[u8]) -> usize {
-        bytes.windows(text.len()).rposition(|window| window == text).unwrap()
-    }
     let faults: [fn(&mut Vec<u8>); 4] = [
         |bytes| bytes[..PAGE].fill(0x55),
         |bytes| bytes[47] = 0x55,
@@ -83,7 +87,12 @@ async fn a_hole_costs_only_the_parcels_in_it() {
     rig.start().await;
     let kept = assert_recovered(&rig, id, &apps).await;
     assert!((90..100).contains(&kept.len()), "{}", kept.len());
-    assert!(kept == parcels.into_iter().filter(|parcel| kept.contains(parcel)).collect::<Vec<_>>());
+    let (found, lost): (Vec<_>, Vec<_>) =
+        parcels.into_iter().partition(|parcel| kept.contains(parcel));
+    assert!(kept == found);
+    for parcel in lost {
+        rig.store(&apps[0], parcel).await;
+    }
     assert_eq!(rig.deliver(&apps[0], &kept[0]).await, Ok(Accepted::AlreadyHave));
 }
 
@@ -126,7 +135,7 @@ async fn damage_in_a_file_too_large_to_check_at_the_start_is_found_later() {
 
 #[tokio::test]
 async fn any_one_lost_page_is_survived() {
-    let (mut rig, [alice, bob], _) = stopped_with(4, 20_000).await;
+    let (mut rig, [alice, bob], parcels) = stopped_with(4, 30_000).await;
     let sound = fs::read(rig.file("awalad.db")).unwrap();
     for page in 0..sound.len() / PAGE {
         spoil(&rig, |bytes| {
@@ -135,7 +144,13 @@ async fn any_one_lost_page_is_survived() {
         });
         rig.start().await;
         let new = rig.store(&alice, rig.draft(0, &bob).parcel()).await;
-        assert!(rig.collect(&bob).await.pop() == Some(new), "page {page}");
+        let mut collected = rig.collect(&bob).await;
+        assert!(collected.pop() == Some(new), "page {page}");
+        let lost: Vec<_> = parcels.iter().filter(|parcel| !collected.contains(parcel)).collect();
+        assert!(lost.len() < parcels.len(), "page {page}, which may be the root of their table");
+        for parcel in lost {
+            rig.store(&alice, parcel.clone()).await;
+        }
         rig.stop().await;
     }
 }
@@ -157,4 +172,27 @@ async fn a_database_that_vanishes_under_us_is_not_written_to_for_long() {
     fs::remove_file(rig.file("awalad.db")).unwrap();
     assert!(rig.gateway.tidy(&|| {}).await.is_err());
     rig.gateway.store.needs_reopening().await;
+}
+
+#[tokio::test]
+async fn a_salvage_that_loses_no_parcel_keeps_the_records_of_those_that_have_left() {
+    let (mut rig, [alice, bob], parcels) = stopped_with(3, 5).await;
+    rig.start().await;
+    rig.collect(&bob).await;
+    rig.store(&alice, rig.draft(0, &bob).parcel()).await;
+    rig.stop().await;
+    spoil(&rig, |bytes| bytes[..PAGE].fill(0));
+    rig.start().await;
+    assert_eq!(rig.deliver(&alice, &parcels[0]).await, Ok(Accepted::AlreadyHave));
+}
+
+#[tokio::test]
+async fn a_data_folder_that_has_gone_is_not_made_again() {
+    let rig = Rig::new().await;
+    rig.stop().await;
+    fs::remove_dir_all(rig.folder.path()).unwrap();
+    fs::create_dir(rig.folder.path()).unwrap();
+    let refusal = Store::open(rig.folder.clone()).await.err().unwrap();
+    assert!(refusal.to_string().contains("pulled out"), "{refusal}");
+    assert_eq!(fs::read_dir(rig.folder.path()).unwrap().count(), 0);
 }

@@ -63,7 +63,10 @@ async fn three_years_pass_unattended() {
         }
         let status = rig.status().await;
         assert!(status.certificate.unwrap().not_after > rig.now() + 89 * DAY, "day {day}");
-        assert_eq!((status.id, status.nodes, status.warnings), (id, 2, vec![]), "day {day}");
+        // With no Internet gateway, each outbound parcel expires, and that is all that is wrong.
+        let kinds: Vec<_> = status.warnings.iter().map(|warning| warning.text().kind).collect();
+        let expected = Vec::from_iter((day >= 13).then(|| "parcels_expired".to_owned()));
+        assert_eq!((status.id, status.nodes, kinds), (id, 2, expected), "day {day}");
         assert!(stored_certificates(&rig).await <= 3, "day {day}");
     }
     rig.wait(200 * DAY).await;

@@ -127,3 +127,19 @@ async fn however_many_parcels_fail_a_new_one_is_tried() {
         assert!(tried.insert(bench.attempts.recv().await.unwrap().0), "retries wait");
     }
 }
+
+#[tokio::test]
+async fn a_parcel_that_is_too_large_for_a_proxy_waits_and_keeps_larger_ones_from_being_uploaded() {
+    let mut bench = Bench::new(1).await;
+    bench.add(5).await;
+    let [small, large] = bench.expect(&[0, 5]).await.try_into().unwrap();
+    large.send(Outcome::TooLarge("a.example".into())).unwrap();
+    small.send(Outcome::Delivered).unwrap();
+    bench.until_failing().await;
+    assert!(bench.rig.status().await.warnings[0].says("a.example answers 413"));
+    bench.add(7).await;
+    bench.add(1).await;
+    bench.answer(&[1], Outcome::Delivered).await;
+    assert!(bench.attempts.try_recv().is_err());
+    assert_eq!(bench.rig.gateway.activity().parcels.dropped, 0);
+}

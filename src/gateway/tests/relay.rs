@@ -10,7 +10,12 @@ async fn with_home(limit: Option<RateLimit>) -> (Rig, Certificate, Draft) {
     (relay, home, draft)
 }
 
-fn behind(relay: &Rig, home: &Certificate, app: usize, limit: Option<RateLimit>) -> Draft {
+pub(super) fn behind(
+    relay: &Rig,
+    home: &Certificate,
+    app: usize,
+    limit: Option<RateLimit>,
+) -> Draft {
     let endpoint = issue(CertificateKind::Endpoint, app, Some(home), NOW);
     let mut draft = relay.limited_draft(2, &endpoint, limit);
     draft.chain.push(home.clone());
@@ -85,10 +90,10 @@ async fn a_salvaged_parcel_can_be_replaced_though_its_records_were_lost() {
     relay.stop().await;
     let file = sqlx::sqlite::SqliteConnectOptions::new().filename(relay.file("awalad.db"));
     let mut db = file.connect().await.unwrap();
-    let damage = "DELETE FROM named_parcels; DELETE FROM replay_records;
-        UPDATE _sqlx_migrations SET checksum = x'00'";
+    let damage = "DELETE FROM named_parcels; DELETE FROM replay_records";
     sqlx::raw_sql(damage).execute(&mut db).await.unwrap();
     db.close().await.unwrap();
+    super::damage::spoil(&relay, |bytes| bytes[..100].fill(0x55));
     relay.start().await;
     assert_eq!(relay.gateway.store.damaged_files().unwrap().len(), 1);
     assert_eq!(relay.receive(&first).await, Ok(Accepted::AlreadyHave));

@@ -26,7 +26,7 @@ const FIXTURES: [Fixture; 4] = [
 ];
 
 /// A copy of the data folder that the release left in `role`, which is "private" or "internet".
-pub(super) fn released_folder(role: &str) -> TempDir {
+fn released_folder(role: &str) -> TempDir {
     let directory = TempDir::new().unwrap();
     for (name, content) in files_in(&released(role)) {
         let path = directory.path().join(name);
@@ -485,4 +485,58 @@ async fn the_sticks_requests_get_cargo_that_the_private_gateway_can_read() {
         // One parcel waits for each of the private gateway's two keys.
         assert_eq!((tally.parcels, tally.invalid, tally.postponed), (2, 0, 0));
     }
+}
+
+/// Salvage finds the tables from the schema, or else by their order. This holds it to every table
+/// that there is, in both orders of pages, so a migration that it cannot follow fails here.
+#[tokio::test]
+async fn a_salvage_keeps_every_row_of_every_table_whichever_page_of_the_schema_is_lost() {
+    const PAGE: usize = 4096;
+    for fixture in FIXTURES {
+        let mut rig = fixture.open().await;
+        rig.gateway
+            .note_dropped(&Cause::Invalid.because("it fills the table of losses"))
+            .await
+            .unwrap();
+        rig.stop().await;
+        let sound = fs::read(rig.file(DATABASE)).unwrap();
+        let copy = NamedTempFile::new().unwrap();
+        fs::write(&copy, &sound).unwrap();
+        let mut before = connect(copy.path()).await;
+        // A salvage leaves out the chunks of parcels that were deleted, and migrates anew.
+        let differences = "DELETE FROM chunks WHERE parcel IN discarded; DELETE FROM discarded;
+            DELETE FROM _sqlx_migrations";
+        sqlx::raw_sql(differences).execute(&mut before).await.unwrap();
+        let has_schema = |page: &[u8]| page.windows(13).any(|words| words == b"CREATE TABLE ");
+        let schema = sound
+            .chunks(PAGE)
+            .enumerate()
+            .filter(|(number, page)| *number == 0 || has_schema(page));
+        for (number, _) in schema {
+            let mut damaged = sound.clone();
+            damaged[number * PAGE..][..PAGE].fill(0);
+            fs::write(rig.file(DATABASE), damaged).unwrap();
+            rig.start().await;
+            assert_rows_kept(&mut before, &rig).await;
+            rig.stop().await;
+            fs::remove_file(rig.file("damaged-1.db")).unwrap();
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_salvage_takes_what_is_only_in_the_log() {
+    let mut rig = FIXTURES[0].open().await;
+    rig.stop().await;
+    for name in [DATABASE, "awalad.db-wal"] {
+        fs::write(rig.file(name), fs::read(released("private").join(name)).unwrap()).unwrap();
+    }
+    // SQLite takes an empty file for a new database, and would throw its log away.
+    let database = fs::File::options().write(true).open(rig.file(DATABASE)).unwrap();
+    database.set_len(0).unwrap();
+    rig.start().await;
+    let log = fs::read(rig.file("damaged-1.db-wal")).unwrap();
+    assert!(log == fs::read(released("private/awalad.db-wal")).unwrap());
+    let queues = rig.status().await.queues;
+    assert!(queues.local.parcels + queues.outbound.parcels > 0);
 }

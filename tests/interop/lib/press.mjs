@@ -49,6 +49,8 @@ export class Press {
     press.parcel = new Mould(parcel, FORMAT_SIGNATURE_LENGTH, key);
     const [header] = press.parcel.content;
     press.id = header.subarray(header.indexOf(id)).subarray(0, id.length);
+    const address = route.recipient.internetAddress;
+    if (address) press.address = header.subarray(header.indexOf(address)).subarray(0, address.length);
     const rest = header.subarray(header.indexOf(id) + id.length);
     press.date = rest.subarray(rest.toString('latin1', 0, 32).search(RAMF_DATE));
     if (route.sender.certificate) {
@@ -56,6 +58,12 @@ export class Press {
       press.purpose = deliveryPrefix(parcel.length);
     }
     return press;
+  }
+
+  /** The parcels from now on are for this address, which must be as long as the first was. */
+  to(address) {
+    this.address.write(address);
+    return this;
   }
 
   async next(date = new Date()) {

@@ -1,0 +1,146 @@
+//! Damage that leaves every page in order, and so is no fault to SQLite. It must cost only its row.
+
+use std::fs;
+
+use super::damage::{position, spoil, stopped_with};
+use super::*;
+use crate::store::{Loss, LossCause, ParcelFilter, ParcelId, StoreError};
+
+/// Like [`Rig::collect`], and like an app, it tries again if the collection is cut short.
+async fn collect_patiently(rig: &mut Rig, app: &Certificate) -> Vec<Vec<u8>> {
+    let mut parcels = Vec::new();
+    for _attempt in 0..4 {
+        let mut collector = rig.collector(&[app]).await.unwrap();
+        let collected = async {
+            while let Some(parcel) = collector.next().await? {
+                let id = parcel.id;
+                let Some(mut body) = collector.read(parcel).await? else { continue };
+                let mut bytes = Vec::new();
+                while let Some(piece) = collector.next_piece(&mut body).await? {
+                    bytes.extend(piece);
+                }
+                collector.acknowledge(id);
+                parcels.push(bytes);
+            }
+            Ok::<_, Denial>(())
+        };
+        match collected.await {
+            Ok(()) if !collector.has_skipped() => return parcels,
+            Err(denial) if denial.cause == Cause::Unavailable => {}
+            _ => {
+                rig.gateway.store.needs_reopening().await;
+                rig.restart().await;
+            }
+        }
+    }
+    panic!("the collection never ended well");
+}
+
+#[tokio::test]
+async fn any_flipped_bit_in_a_row_costs_at_most_that_parcel_which_can_be_sent_again() {
+    let (mut rig, [alice, bob], parcels) = stopped_with(3, 5).await;
+    let sound = fs::read(rig.file("awalad.db")).unwrap();
+    // The row's header and its other columns lie just before the parcel's own bytes.
+    let message_id = Ramf::decode(&parcels[1]).unwrap().header.message_id;
+    let names = [message_id.as_bytes(), bob.subject().to_string().as_bytes()].concat();
+    let columns = position(&sound, &names) - 80..position(&sound, &names) + names.len() + 20;
+    for (place, bit) in columns.zip((0..8).cycle()) {
+        spoil(&rig, |bytes| {
+            bytes.clone_from(&sound);
+            bytes[place] ^= 1 << bit;
+        });
+        rig.start().await;
+        let listed = rig.gateway.list_parcels(&ParcelFilter::default(), ParcelId(0)).await;
+        assert!(listed.unwrap().len() >= 2, "{place}");
+        let mut collected = collect_patiently(&mut rig, &bob).await;
+        if !collected.contains(&parcels[1]) {
+            rig.store(&alice, parcels[1].clone()).await;
+            collected.extend(rig.collect(&bob).await);
+        }
+        let is_whole = parcels.iter().all(|parcel| collected.contains(parcel));
+        assert!(is_whole && collected.iter().all(|parcel| parcels.contains(parcel)), "{place}");
+        assert_eq!(rig.status().await.queues.local, QueueSize::default(), "{place}");
+        rig.stop().await;
+    }
+}
+
+#[tokio::test]
+async fn a_wrong_size_is_put_right_in_place_even_in_a_file_too_large_to_check_at_the_start() {
+    let (mut rig, [_, bob], parcels) = stopped_with(3, 2_000_000).await;
+    let size = &u32::try_from(parcels[1].len()).unwrap().to_be_bytes()[1..];
+    spoil(&rig, |bytes| {
+        let place = position(bytes, &[size, &parcels[1][..200]].concat());
+        bytes[place] ^= 0x80;
+    });
+    rig.start().await;
+    let listed = rig.gateway.list_parcels(&ParcelFilter::default(), ParcelId(0)).await;
+    assert_eq!(listed.unwrap().len(), 3);
+    let collected = collect_patiently(&mut rig, &bob).await;
+    assert!(parcels.iter().all(|parcel| collected.contains(parcel)));
+    assert_eq!(rig.status().await.warnings, [], "nothing was lost, and no file was set aside");
+}
+
+#[tokio::test]
+async fn a_parcel_whose_bytes_have_changed_is_not_handed_over_and_is_accepted_again() {
+    for size in [5, 400_000] {
+        let (mut rig, [alice, bob], mut parcels) = stopped_with(3, size).await;
+        let spoilt = parcels.remove(1);
+        spoil(&rig, |bytes| {
+            let place = position(bytes, &spoilt[spoilt.len() - 16..]);
+            bytes[place] ^= 1;
+        });
+        rig.start().await;
+        let mut collected = collect_patiently(&mut rig, &bob).await;
+        collected.dedup();
+        assert!(collected == parcels);
+        let loss = Loss { cause: LossCause::Damaged, parcels: 1, detail: String::new() };
+        assert_eq!(rig.status().await.warnings, [Warning::ParcelsLost(loss)]);
+        rig.store(&alice, spoilt).await;
+    }
+}
+
+#[tokio::test]
+async fn a_migration_checksum_that_does_not_match_is_refused_with_nothing_touched() {
+    let (rig, ..) = stopped_with(3, 5).await;
+    let spoilt = spoil(&rig, |bytes| {
+        let checksum = position(bytes, b"initial") + 40;
+        bytes[checksum] ^= 1;
+    });
+    let refusal = Store::open(rig.folder.clone()).await.err();
+    assert!(matches!(refusal, Some(StoreError::OtherSchema { migration: 1, .. })), "{refusal:?}");
+    assert!(fs::read(rig.file("awalad.db")).unwrap() == spoilt);
+    assert!(!rig.file("damaged-1.db").exists());
+}
+
+#[tokio::test]
+async fn an_earlier_key_outlasts_a_flipped_bit_in_its_certificate() {
+    let (mut rig, alice, bob, draft) = Rig::with_pair().await;
+    let certificate = rig.gateway.identities.get().certificates[0].der().to_vec();
+    rig.gateway.rotate_key().await.unwrap();
+    rig.stop().await;
+    spoil(&rig, |bytes| {
+        while let Some(place) = bytes.windows(64).position(|part| *part == certificate[300..364]) {
+            bytes[place] ^= 1;
+        }
+    });
+    rig.start().await;
+    rig.wait(HOUR).await;
+    let parcel = rig.store(&alice, draft.parcel()).await;
+    assert!(rig.collect(&bob).await == [parcel]);
+}
+
+#[test]
+fn a_key_with_a_flipped_bit_is_refused_or_else_can_sign() {
+    let mut refused = 0;
+    for place in (0..key(0).pkcs8().len()).step_by(7) {
+        let mut pkcs8 = key(0).pkcs8().to_vec();
+        pkcs8[place] ^= 2;
+        match PrivateKey::from_pkcs8(&pkcs8) {
+            Ok(flipped) => {
+                key(0).public().verify(Pss::STANDARD, b"x", &flipped.sign(b"x")).unwrap()
+            }
+            Err(_) => refused += 1,
+        }
+    }
+    assert!(refused > 100, "{refused}");
+}

@@ -78,23 +78,34 @@ impl App {
         parcel
     }
 
+    /// Takes and acknowledges parcels, and hangs up if it gets to `most`. Returns them with the
+    /// gateway's close code, if there was one.
+    pub fn try_collect(&self, address: SocketAddr, most: usize) -> (Vec<Vec<u8>>, Option<u16>) {
+        let mut parcels = Vec::new();
+        let code = Collection::try_connect(address, CLOSE_UPON_COMPLETION).and_then(|mut open| {
+            let nonce = open.nonce()?;
+            open.respond(&[self], &nonce);
+            while parcels.len() < most {
+                match open.event() {
+                    Event::Delivery { id, parcel } => {
+                        open.acknowledge(&id);
+                        parcels.push(parcel);
+                    }
+                    Event::Closed(code) => return Some(code),
+                    Event::Broken => break,
+                }
+            }
+            None
+        });
+        (parcels, code)
+    }
+
     /// Takes and acknowledges all that is waiting.
     #[track_caller]
     pub fn collect(&self, daemon: &Daemon) -> Vec<Vec<u8>> {
-        let (mut collection, mut parcels) =
-            (Collection::open(daemon, &[self], CLOSE_UPON_COMPLETION), Vec::new());
-        loop {
-            match collection.event() {
-                Event::Delivery { id, parcel } => {
-                    collection.acknowledge(&id);
-                    parcels.push(parcel);
-                }
-                ended => {
-                    assert_eq!(ended, Event::Closed(1000));
-                    return parcels;
-                }
-            }
-        }
+        let (parcels, code) = self.try_collect(daemon.address(), usize::MAX);
+        assert_eq!(code, Some(1000));
+        parcels
     }
 
     /// Issues a PDA.

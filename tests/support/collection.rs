@@ -1,10 +1,11 @@
 //! A collection, frame by frame.
 
+use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpStream};
 
 use awalad::message::{Challenge, ChallengeResponse, ParcelDelivery, Purpose};
 use tokio_tungstenite::tungstenite::client::ClientRequestBuilder;
-use tokio_tungstenite::tungstenite::{self, Message, WebSocket};
+use tokio_tungstenite::tungstenite::{self, HandshakeError, Message, WebSocket};
 
 use super::http::connect;
 use super::{App, Daemon};
@@ -31,8 +32,12 @@ impl Collection {
         let request = headers
             .iter()
             .fold(request, |request, (name, value)| request.with_header(*name, *value));
-        let (socket, _) = tungstenite::client(request, connect(address).ok()?).ok()?;
-        Some(Self { socket })
+        loop {
+            match tungstenite::client(request.clone(), connect(address).ok()?) {
+                Err(HandshakeError::Failure(error)) if is_interruption(&error) => {}
+                result => return result.ok().map(|(socket, _)| Self { socket }),
+            }
+        }
     }
 
     pub fn connect(daemon: &Daemon, headers: &[(&str, &str)]) -> Self {
@@ -47,7 +52,7 @@ impl Collection {
     }
 
     pub fn nonce(&mut self) -> Option<Vec<u8>> {
-        Some(Challenge::decode(&self.socket.read().ok()?.into_data()).ok()?.nonce.to_vec())
+        Some(Challenge::decode(&self.read().ok()?.into_data()).ok()?.nonce.to_vec())
     }
 
     pub fn respond(&mut self, apps: &[&App], nonce: &[u8]) {
@@ -71,7 +76,7 @@ impl Collection {
     pub fn event(&mut self) -> Event {
         let deadline = std::time::Instant::now() + super::PATIENCE;
         while std::time::Instant::now() < deadline {
-            match self.socket.read() {
+            match self.read() {
                 Ok(Message::Binary(bytes)) => {
                     let ParcelDelivery { id, parcel } = ParcelDelivery::decode(&bytes).unwrap();
                     return Event::Delivery { id: id.into(), parcel: parcel.into() };
@@ -98,4 +103,18 @@ impl Collection {
             other => panic!("{other:?} came instead of a parcel"),
         }
     }
+
+    fn read(&mut self) -> tungstenite::Result<Message> {
+        loop {
+            match self.socket.read() {
+                Err(error) if is_interruption(&error) => {}
+                result => return result,
+            }
+        }
+    }
+}
+
+/// The SIGCHLD from another test's process can interrupt a read that has a timeout.
+fn is_interruption(error: &tungstenite::Error) -> bool {
+    matches!(error, tungstenite::Error::Io(error) if error.kind() == ErrorKind::Interrupted)
 }

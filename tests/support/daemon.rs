@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::thread::JoinHandle;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -14,7 +14,12 @@ use tempfile::TempDir;
 
 use super::until;
 
-const BINARY: &str = env!("CARGO_BIN_EXE_awalad");
+/// The one that was built with the tests, unless `AWALA_BINARY` names another.
+static BINARY: LazyLock<String> = LazyLock::new(|| match std::env::var("AWALA_BINARY") {
+    // A wrapper may change the working folder, so the path is made absolute.
+    Ok(path) => fs::canonicalize(path).expect("AWALA_BINARY names a file").display().to_string(),
+    Err(_) => env!("CARGO_BIN_EXE_awalad").into(),
+});
 
 #[derive(Debug)]
 pub struct Outcome {
@@ -45,7 +50,7 @@ impl Outcome {
 
 /// Runs a command that needs no config.
 pub fn awalad(arguments: &[&str]) -> Outcome {
-    Outcome::of(Command::new(BINARY).args(arguments))
+    Outcome::of(Command::new(&*BINARY).args(arguments))
 }
 
 pub struct Daemon {
@@ -80,10 +85,17 @@ impl Daemon {
         self.folder.path().join(name)
     }
 
-    pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut words = self.wrapper.iter().map(String::as_str).chain([BINARY]);
+    /// Any program, run through the wrapper.
+    pub fn wrapped(&self, program: &str) -> Command {
+        let mut words = self.wrapper.iter().map(String::as_str).chain([program]);
         let mut command = Command::new(words.next().unwrap());
-        command.args(words).args(arguments).arg("--config").arg(self.path("awalad.toml"));
+        command.args(words);
+        command
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = self.wrapped(&BINARY);
+        command.args(arguments).arg("--config").arg(self.path("awalad.toml"));
         command
     }
 
@@ -115,13 +127,20 @@ impl Daemon {
         self.running = Some((child, reader));
     }
 
-    pub fn start(&mut self) {
+    /// Waits until it listens. If it exits instead, the error is its log.
+    pub fn try_start(&mut self) -> Result<(), String> {
         self.spawn();
         until("the daemon to listen", || {
-            let exit = self.running.as_mut().unwrap().0.try_wait().unwrap();
-            assert_eq!(exit, None, "{}", self.log());
-            self.urls().pop()
-        });
+            if self.running.as_mut().unwrap().0.try_wait().unwrap().is_some() {
+                self.running.take().unwrap().1.join().unwrap();
+                return Some(Err(self.log()));
+            }
+            self.urls().pop().map(|_| Ok(()))
+        })
+    }
+
+    pub fn start(&mut self) {
+        self.try_start().unwrap_or_else(|log| panic!("the daemon exited:\n{log}"));
     }
 
     pub fn started(mut self) -> Self {

@@ -1,11 +1,19 @@
-//! Tests that need more of Linux than `cargo test` may ask for: strace, util-linux, iproute2, and
-//! root. Run them with `cargo test --test system`.
+//! Tests that need more of Linux than `cargo test` may ask for: strace, util-linux, iproute2,
+//! e2fsprogs, FUSE, loop devices and root. Run them with `cargo test --test system`.
 
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod disk;
+mod failing_disk;
 mod full_disk;
+mod ledger;
 mod network;
+mod power_cuts;
 mod sandbox;
 mod service;
+mod specimen;
+// The sweeps' tracer knows the registers of one processor only.
+#[cfg(target_arch = "x86_64")]
+mod sweeps;
 mod syncs;

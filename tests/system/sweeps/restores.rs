@@ -1,0 +1,53 @@
+//! Restores that meet a fault.
+
+use std::fs;
+use std::path::Path;
+
+use rustix::process::Signal;
+
+use super::{Sampling, sweep};
+use crate::specimen::*;
+use crate::support::*;
+
+/// Puts the backup in the daemon's folder, where the calls that read it are swept too.
+fn bring(backup: &Path, daemon: &Daemon) -> String {
+    fs::copy(backup, daemon.path("backup")).unwrap();
+    daemon.path("backup").display().to_string()
+}
+
+#[test]
+fn a_restore_into_an_empty_folder_finishes_when_repeated() {
+    let specimen = Specimen::new();
+    let backup = specimen.back_up();
+    sweep("a restore into an empty folder", Sampling::Usual, |turn| {
+        let mut daemon = Daemon::with(SETTINGS);
+        let file = bring(&backup, &daemon);
+        let is_done = turn.run(&mut daemon, &["restore", &file])?;
+        if !is_done {
+            // This is refused if the first try had come far enough for a start to finish it.
+            daemon.run(&["restore", &file]);
+        }
+        start_after_restore(&mut daemon, &file, is_done)?;
+        specimen.compare(&daemon, &daemon.path("data"))
+    });
+}
+
+#[test]
+fn a_forced_restore_leaves_one_gateway_or_the_other_whole() {
+    let (new, mut old) = (Specimen::new(), Specimen::new());
+    let backup = new.back_up();
+    // A second key and a live log are things that could be left behind, to mix with the new ones.
+    old.id = old.daemon.json(&["key", "rotate"])["id"].clone();
+    old.daemon.stop(Signal::KILL);
+    sweep("a restore over a gateway", Sampling::Usual, |turn| {
+        let mut daemon = old.copy();
+        let file = bring(&backup, &daemon);
+        let is_done = turn.run(&mut daemon, &["restore", &file, "--force"])?;
+        start_after_restore(&mut daemon, &file, is_done)?;
+        let is_old = daemon.status()["id"] == old.id;
+        require(!(is_done && is_old), "it exits 0, and the old gateway is still there")?;
+        let (which, expected) = if is_old { ("old", &old) } else { ("restored", &new) };
+        let verdict = expected.compare(&daemon, &daemon.path("data"));
+        verdict.map_err(|complaint| format!("in the {which} gateway: {complaint}"))
+    });
+}

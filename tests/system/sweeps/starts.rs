@@ -1,0 +1,86 @@
+//! Starts that meet a fault. Each goes on to serve a little and to stop, which is swept too.
+
+use std::fs;
+
+use rustix::process::Signal;
+
+use super::{Sampling, Turn, sweep};
+use crate::specimen::*;
+use crate::support::*;
+
+const PAGE_SIZE: usize = 4096;
+
+/// Starts a copy of the specimen under the fault, offers it one more parcel, and starts it again.
+fn start_twice(specimen: &Specimen, turn: &mut Turn) -> Verdict {
+    let (mut daemon, parcel) = (specimen.copy(), specimen.route.hello());
+    let answer =
+        turn.serve(&mut daemon, |_, address| specimen.sender.try_deliver(address, &parcel));
+    start(&mut daemon)?;
+    let mut found = specimen.collect_from(&daemon, &daemon.path("data"))?;
+    let is_kept = found.pop_if(|last| *last == parcel).is_some();
+    require(found == specimen.parcels, "there are other parcels too")?;
+    match answer?.and_then(Result::ok).map(|answer| answer.status) {
+        Some(202) => require(is_kept, "a parcel that got 202 meanwhile is lost"),
+        None | Some(500..) => Ok(()),
+        Some(status) => Err(format!("a sound parcel gets {status}")),
+    }
+}
+
+#[test]
+fn a_start_after_a_clean_stop_loses_nothing() {
+    let mut specimen = Specimen::new();
+    specimen.daemon.stop(Signal::TERM);
+    sweep("a start after a clean stop", Sampling::Usual, |turn| start_twice(&specimen, turn));
+}
+
+#[test]
+fn a_start_after_a_kill_loses_nothing() {
+    let mut specimen = Specimen::new();
+    specimen.daemon.stop(Signal::KILL);
+    assert!(fs::metadata(specimen.daemon.path("data/awalad.db-wal")).unwrap().len() > 0);
+    sweep("a start after a kill", Sampling::Usual, |turn| start_twice(&specimen, turn));
+}
+
+#[test]
+fn a_salvage_keeps_as_much_as_an_undisturbed_one() {
+    let mut specimen = Specimen::new();
+    specimen.daemon.stop(Signal::TERM);
+    // A parcel ends with its signature, which nothing else in the file resembles.
+    let mark = specimen.parcels[3].last_chunk::<32>().unwrap();
+    let file = specimen.daemon.path("data/awalad.db");
+    let mut database = fs::read(&file).unwrap();
+    let holds_mark = |page: &&mut [u8]| page.windows(mark.len()).any(|bytes| bytes == mark);
+    database.chunks_mut(PAGE_SIZE).find(holds_mark).unwrap().fill(0);
+    fs::write(file, database).unwrap();
+
+    let before = std::mem::take(&mut specimen.parcels);
+    specimen.salvages = 1;
+    let undisturbed = specimen.copy().started();
+    specimen.parcels = specimen.collect_from(&undisturbed, &undisturbed.path("data")).unwrap();
+    drop(undisturbed);
+    assert!((before.len() / 2..before.len()).contains(&specimen.parcels.len()));
+    sweep("a salvage", Sampling::Usual, |turn| start_twice(&specimen, turn));
+}
+
+#[test]
+fn a_first_start_can_be_repeated() {
+    // Each turn has to make a key, which takes longer than all the rest.
+    sweep("a first start", Sampling::Sparse, |turn| {
+        let mut daemon = Daemon::with(SETTINGS);
+        let certificate = |daemon: &Daemon| fs::read(daemon.path("data/tls-certificate.pem")).ok();
+        let seen = turn.serve(&mut daemon, |daemon, _| {
+            (daemon.run(&["status", "--json"]), certificate(daemon))
+        });
+        start(&mut daemon)?;
+        let status = daemon.status();
+        require(salvages(&status) == 0, "a needless salvage")?;
+        if let Some((earlier, pinned)) = seen? {
+            let is_same = earlier.code != Some(0) || earlier.json()["id"] == status["id"];
+            require(is_same, "the id has changed")?;
+            require(pinned == certificate(&daemon), "tls-certificate.pem has changed")?;
+        }
+        let app = App::register(&daemon, 0);
+        let parcel = app.send(&daemon, app.authorize(&app).hello());
+        require(app.collect(&daemon) == [parcel], "it does not carry parcels")
+    });
+}

@@ -172,21 +172,26 @@ pub(super) async fn delete_damaged(
         sqlx::query_as(select).bind(id.0).fetch_optional(&mut *db).await?;
     let Some((owner, sender, Text(message_id), Text(recipient_id))) = row else { return Ok(false) };
     let name = [&sender, message_id.as_bytes(), recipient_id.as_bytes()];
-    sqlx::query(
-        "DELETE FROM parcels WHERE id = ?1;
-         DELETE FROM replay_records WHERE key IN (?2, ?3) AND owner = ?4;
-         DELETE FROM rate_records WHERE owner = ?4 AND sender IN (?5, ?6);
-         DELETE FROM acknowledgements WHERE sender = ?5 AND message_id = ?7",
-    )
-    .bind(id.0)
-    .bind(replay_key(name, Destination::App))
-    .bind(replay_key(name, Destination::PrivateGateway))
-    .bind(owner)
-    .bind(&sender)
-    .bind(Hash::sha256([&sender, recipient_id.as_bytes()]))
-    .bind(&message_id)
-    .execute(&mut *db)
-    .await?;
+    let [for_app, for_gateway] =
+        [Destination::App, Destination::PrivateGateway].map(|to| replay_key(name, to));
+    let rate_key = Hash::sha256([&sender, recipient_id.as_bytes()]);
+    let deletions = [
+        sqlx::query("DELETE FROM parcels WHERE id = ?").bind(id.0),
+        sqlx::query("DELETE FROM replay_records WHERE owner = ? AND key IN (?, ?)")
+            .bind(&owner)
+            .bind(for_app)
+            .bind(for_gateway),
+        sqlx::query("DELETE FROM rate_records WHERE owner = ? AND sender IN (?, ?)")
+            .bind(&owner)
+            .bind(&sender)
+            .bind(rate_key),
+        sqlx::query("DELETE FROM acknowledgements WHERE sender = ? AND message_id = ?")
+            .bind(&sender)
+            .bind(&message_id),
+    ];
+    for deletion in deletions {
+        deletion.execute(&mut *db).await?;
+    }
     tracing::error!(parcel = id.0, "dropped a parcel, because its stored bytes had changed");
     let loss = Loss { cause: LossCause::Damaged, parcels: 1, detail: String::new() };
     DatedLoss(loss, now).apply(db).await.map(|()| true)

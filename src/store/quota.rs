@@ -110,16 +110,47 @@ impl Gauge {
     }
 }
 
+impl Amount {
+    fn from_row((parcels, bytes, records): (i64, i64, i64)) -> Self {
+        Self { parcels: count(parcels), bytes: count(bytes), records: count(records) }
+    }
+
+    fn plus(self, more: Self) -> Self {
+        self.combine(more, u64::saturating_add)
+    }
+
+    fn minus(self, part: Self) -> Self {
+        self.combine(part, u64::saturating_sub)
+    }
+
+    fn combine(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {
+        Self {
+            parcels: operation(self.parcels, other.parcels),
+            bytes: operation(self.bytes, other.bytes),
+            records: operation(self.records, other.records),
+        }
+    }
+}
+
 impl Usage {
     pub async fn read(
         db: &mut SqliteConnection,
         owner: NodeId,
         queue: Queue,
     ) -> sqlx::Result<Self> {
-        let select =
-            "SELECT owner = x'', owner != x'', owner != x'' AND queue = ?2, parcels, bytes, records
-            FROM usage WHERE owner IN (x'', ?1)";
-        Ok(Self::sum(sqlx::query_as(select).bind(owner.0).bind(queue as i64).fetch_all(db).await?))
+        let select = "SELECT owner = x'', queue = ?, parcels, bytes, records FROM usage WHERE owner IN (x'', ?)";
+        let rows = sqlx::query_as(select).bind(queue as i64).bind(owner.0).fetch_all(db).await?;
+        let mut usage = Self::default();
+        for (is_everyones, is_in_queue, parcels, bytes, records) in rows {
+            let amount = Amount::from_row((parcels, bytes, records));
+            if is_everyones {
+                usage.everyone = usage.everyone.plus(amount);
+            } else {
+                usage.own = usage.own.plus(amount);
+                usage.own_in_queue = if is_in_queue { amount } else { usage.own_in_queue };
+            }
+        }
+        Ok(usage)
     }
 
     /// What has expired is purged only once the clock can be trusted, but takes no room meanwhile.
@@ -129,57 +160,39 @@ impl Usage {
         (owner, queue): (NodeId, Queue),
         now: Timestamp,
     ) -> sqlx::Result<Self> {
-        // Grouping would sort them all in memory, so each of the three amounts has a query.
-        let mut rows = Vec::new();
-        for (is_everyones, is_in_one_queue) in [(true, false), (false, false), (false, true)] {
-            let query = sqlx::query_as(
-                "SELECT ?4, NOT ?4 AND NOT ?5, ?5, ifnull(sum(parcel), 0), ifnull(sum(size), 0),
-                     ifnull(sum(1 - parcel), 0)
-                 FROM (SELECT owner, queue, 1 AS parcel, size FROM parcels WHERE expires_at < ?3
-                     UNION ALL SELECT owner, queue, 0, 0 FROM replay_records WHERE expires_at < ?3
-                     UNION ALL SELECT owner, 0, 0, 0 FROM rate_records WHERE expires_at < ?3)
-                 WHERE (?4 OR owner = ?1) AND (NOT ?5 OR queue = ?2)",
-            );
-            let query = query.bind(owner.0).bind(queue as i64).bind((now - DRIFT).unix());
-            rows.push(query.bind(is_everyones).bind(is_in_one_queue).fetch_one(&mut *db).await?);
-        }
-        Ok(self.without(Self::sum(rows)))
+        // Grouping would sort them all in memory, so each amount has a query of its own.
+        Ok(Self {
+            everyone: self.everyone.minus(expired(db, None, None, now).await?),
+            own: self.own.minus(expired(db, Some(owner), None, now).await?),
+            own_in_queue: self
+                .own_in_queue
+                .minus(expired(db, Some(owner), Some(queue), now).await?),
+        })
     }
 
     /// Without one of the owner's parcels in the queue.
     pub fn without_parcel(self, size: u64) -> Self {
-        let parcel = Amount { parcels: 1, bytes: size, records: 0 };
-        self.without(Self { everyone: parcel, own: parcel, own_in_queue: parcel })
+        let [everyone, own, own_in_queue] = [self.everyone, self.own, self.own_in_queue]
+            .map(|amount| amount.minus(Amount { parcels: 1, bytes: size, records: 0 }));
+        Self { everyone, own, own_in_queue }
     }
+}
 
-    /// Each row says which of the three amounts it belongs to.
-    fn sum(rows: Vec<(bool, bool, bool, i64, i64, i64)>) -> Self {
-        let amount = |belongs: fn(&(bool, bool, bool, i64, i64, i64)) -> bool| {
-            rows.iter().filter(|row| belongs(row)).fold(Amount::default(), |sum, row| Amount {
-                parcels: sum.parcels + count(row.3),
-                bytes: sum.bytes + count(row.4),
-                records: sum.records + count(row.5),
-            })
-        };
-        Self {
-            everyone: amount(|row| row.0),
-            own: amount(|row| row.1),
-            own_in_queue: amount(|row| row.2),
-        }
-    }
-
-    fn without(self, other: Self) -> Self {
-        let less = |from: Amount, part: Amount| Amount {
-            parcels: from.parcels.saturating_sub(part.parcels),
-            bytes: from.bytes.saturating_sub(part.bytes),
-            records: from.records.saturating_sub(part.records),
-        };
-        Self {
-            everyone: less(self.everyone, other.everyone),
-            own: less(self.own, other.own),
-            own_in_queue: less(self.own_in_queue, other.own_in_queue),
-        }
-    }
+async fn expired(
+    db: &mut SqliteConnection,
+    owner: Option<NodeId>,
+    queue: Option<Queue>,
+    now: Timestamp,
+) -> sqlx::Result<Amount> {
+    let query = sqlx::query_as(
+        "SELECT ifnull(sum(parcel), 0), ifnull(sum(size), 0), ifnull(sum(1 - parcel), 0)
+         FROM (SELECT owner, queue, 1 AS parcel, size FROM parcels WHERE expires_at < ?1
+             UNION ALL SELECT owner, queue, 0, 0 FROM replay_records WHERE expires_at < ?1
+             UNION ALL SELECT owner, 0, 0, 0 FROM rate_records WHERE expires_at < ?1)
+         WHERE owner = ifnull(?2, owner) AND queue = ifnull(?3, queue)",
+    );
+    let query = query.bind((now - DRIFT).unix()).bind(owner.map(|owner| owner.0));
+    query.bind(queue.map(|queue| queue as i64)).fetch_one(db).await.map(Amount::from_row)
 }
 
 impl Store {

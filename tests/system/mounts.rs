@@ -53,7 +53,8 @@ fn a_stick_is_told_from_a_folder_on_the_systems_disk() {
     let sandbox = Sandbox::new("--mount", "mount -t tmpfs stick \"$1\"", &stick);
     daemon.wrapper = sandbox.wrapper();
     daemon.start();
-    let sync = |folder: &Path| daemon.run(&["courier", "sync", "--dir", folder.to_str().unwrap()]).stdout;
+    let sync =
+        |folder: &Path| daemon.run(&["courier", "sync", "--dir", folder.to_str().unwrap()]).stdout;
     let (on_stick, elsewhere) = (sync(&stick), sync(Path::new("/var")));
     assert!(on_stick.contains("can be unmounted") && !on_stick.contains("own disk"), "{on_stick}");
     assert!(elsewhere.contains("own disk") && !elsewhere.contains("unmounted"), "{elsewhere}");

@@ -13,7 +13,7 @@ use serde_json::Value;
 
 use crate::disk::Disk;
 use crate::ledger::{Faults, Ledger};
-use crate::specimen::{SETTINGS, Specimen, salvages, start_after_restore};
+use crate::specimen::{SETTINGS, Specimen, salvages, start};
 use crate::support::*;
 
 /// The chances that an unsynced block outlasts a cut.
@@ -203,7 +203,7 @@ impl Trial {
             target.run(&["restore", new_backup]);
         }
 
-        assert_eq!(start_after_restore(&mut target, new_backup, report.is_some()), Ok(()));
+        assert_eq!(start(&mut target), Ok(()));
         let [new, old] = &self.specimens;
         let is_old = report.is_none() && target.status()["id"] == old.id;
         let expected = if is_old { old } else { new };

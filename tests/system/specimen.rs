@@ -40,17 +40,6 @@ pub fn start(daemon: &mut Daemon) -> Verdict {
     })
 }
 
-/// A gateway may refuse to start after a restore that failed, if repeating the restore mends it.
-pub fn start_after_restore(daemon: &mut Daemon, file: &str, is_done: bool) -> Verdict {
-    let started = start(daemon);
-    if started.is_ok() || is_done {
-        return started;
-    }
-    let repeated = daemon.run(&["restore", file, "--force"]);
-    require(repeated.code == Some(0), "it neither starts nor can be restored again")?;
-    start(daemon)
-}
-
 pub struct Specimen {
     pub daemon: Daemon,
     pub sender: App,

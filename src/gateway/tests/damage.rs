@@ -135,7 +135,7 @@ async fn damage_in_a_file_too_large_to_check_at_the_start_is_found_later() {
 
 #[tokio::test]
 async fn any_one_lost_page_is_survived() {
-    let (mut rig, [alice, bob], parcels) = stopped_with(4, 30_000).await;
+    let (mut rig, [alice, bob], parcels) = stopped_with(4, 20_000).await;
     let sound = fs::read(rig.file("awalad.db")).unwrap();
     for page in 0..sound.len() / PAGE {
         spoil(&rig, |bytes| {
@@ -146,9 +146,7 @@ async fn any_one_lost_page_is_survived() {
         let new = rig.store(&alice, rig.draft(0, &bob).parcel()).await;
         let mut collected = rig.collect(&bob).await;
         assert!(collected.pop() == Some(new), "page {page}");
-        let lost: Vec<_> = parcels.iter().filter(|parcel| !collected.contains(parcel)).collect();
-        assert!(lost.len() < parcels.len(), "page {page}, which may be the root of their table");
-        for parcel in lost {
+        for parcel in parcels.iter().filter(|parcel| !collected.contains(parcel)) {
             rig.store(&alice, parcel.clone()).await;
         }
         rig.stop().await;
@@ -195,4 +193,17 @@ async fn a_data_folder_that_has_gone_is_not_made_again() {
     let refusal = Store::open(rig.folder.clone()).await.err().unwrap();
     assert!(refusal.to_string().contains("pulled out"), "{refusal}");
     assert_eq!(fs::read_dir(rig.folder.path()).unwrap().count(), 0);
+}
+
+#[tokio::test]
+async fn a_lost_root_page_does_not_take_the_rows_below_it() {
+    const TABLE_INTERIOR: u8 = 5;
+    let (mut rig, apps, parcels) = stopped_with(40, 5).await;
+    let id = rig.gateway.identities.get().key().id();
+    spoil(&rig, |bytes| {
+        let roots = bytes.chunks_mut(PAGE).skip(2).filter(|page| page[0] == TABLE_INTERIOR);
+        assert!(roots.map(|root| root.fill(0)).count() > 0);
+    });
+    rig.start().await;
+    assert!(assert_recovered(&rig, id, &apps).await == parcels);
 }

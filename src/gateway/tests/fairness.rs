@@ -44,7 +44,8 @@ async fn records(relay: &Rig) -> u64 {
 
 #[tokio::test]
 async fn each_home_gets_half_of_what_the_others_leave_in_both_directions_together() {
-    let limits: [(fn(&mut Policy), usize); 2] = [
+    type Limit = fn(&mut Policy);
+    let limits: [(Limit, usize); 2] = [
         (|policy| policy.storage.max_size = Size(16 * 210_000), 200_000),
         (|policy| policy.limits.replay_records = 16, 5),
     ];

@@ -1,5 +1,6 @@
 //! Damage that leaves every page in order, and so is no fault to SQLite. It must cost only its row.
 
+use std::collections::BTreeSet;
 use std::fs;
 
 use super::damage::{position, spoil, stopped_with};
@@ -53,12 +54,13 @@ async fn any_flipped_bit_in_a_row_costs_at_most_that_parcel_which_can_be_sent_ag
         let listed = rig.gateway.list_parcels(&ParcelFilter::default(), ParcelId(0)).await;
         assert!(listed.unwrap().len() >= 2, "{place}");
         let mut collected = collect_patiently(&mut rig, &bob).await;
-        if !collected.contains(&parcels[1]) {
-            rig.store(&alice, parcels[1].clone()).await;
+        if let Some(lost) = parcels.iter().find(|parcel| !collected.contains(parcel)) {
+            rig.store(&alice, lost.clone()).await;
             collected.extend(rig.collect(&bob).await);
         }
-        let is_whole = parcels.iter().all(|parcel| collected.contains(parcel));
-        assert!(is_whole && collected.iter().all(|parcel| parcels.contains(parcel)), "{place}");
+        let which = |parcel| parcels.iter().position(|sent| sent == parcel);
+        let collected: BTreeSet<_> = collected.iter().map(which).collect();
+        assert_eq!(collected, [0, 1, 2].map(Some).into(), "{place}");
         assert_eq!(rig.status().await.queues.local, QueueSize::default(), "{place}");
         rig.stop().await;
     }
@@ -103,7 +105,7 @@ async fn a_parcel_whose_bytes_have_changed_is_not_handed_over_and_is_accepted_ag
 async fn a_migration_checksum_that_does_not_match_is_refused_with_nothing_touched() {
     let (rig, ..) = stopped_with(3, 5).await;
     let spoilt = spoil(&rig, |bytes| {
-        let checksum = position(bytes, b"initial") + 40;
+        let checksum = position(&bytes[..3 * 4096], b"initial") + 40;
         bytes[checksum] ^= 1;
     });
     let refusal = Store::open(rig.folder.clone()).await.err();

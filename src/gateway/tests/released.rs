@@ -528,15 +528,14 @@ async fn a_salvage_keeps_every_row_of_every_table_whichever_page_of_the_schema_i
 async fn a_salvage_takes_what_is_only_in_the_log() {
     let mut rig = FIXTURES[0].open().await;
     rig.stop().await;
-    for name in [DATABASE, "awalad.db-wal"] {
-        fs::write(rig.file(name), fs::read(released("private").join(name)).unwrap()).unwrap();
-    }
-    // SQLite takes an empty file for a new database, and would throw its log away.
-    let database = fs::File::options().write(true).open(rig.file(DATABASE)).unwrap();
-    database.set_len(0).unwrap();
+    let [mut database, log] =
+        [DATABASE, "awalad.db-wal"].map(|name| fs::read(released("private").join(name)).unwrap());
+    // This is the table of migrations, which nothing has written to since.
+    database[2 * 4096..3 * 4096].fill(0);
+    fs::write(rig.file(DATABASE), database).unwrap();
+    fs::write(rig.file("awalad.db-wal"), &log).unwrap();
     rig.start().await;
-    let log = fs::read(rig.file("damaged-1.db-wal")).unwrap();
-    assert!(log == fs::read(released("private/awalad.db-wal")).unwrap());
+    assert!(fs::read(rig.file("damaged-1.db-wal")).unwrap() == log);
     let queues = rig.status().await.queues;
-    assert!(queues.local.parcels + queues.outbound.parcels > 0);
+    assert_eq!(queues.local.parcels + queues.outbound.parcels, 6);
 }

@@ -148,11 +148,7 @@ impl WholeParcel {
                  = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)
              WHERE id = ?1
                  AND (queue, owner, sender, message_id, recipient_id, internet_address, expires_at, size, checksum)
-                 IS NOT (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10);
-             INSERT OR IGNORE INTO replay_records
-             SELECT ?11, ?12, ?2, ?3, ?8, iif(?14 AND EXISTS (SELECT 1 FROM session_keys WHERE is_initial), ?1, NULL);
-             INSERT OR IGNORE INTO named_parcels (parcel, sender, message_id, created_at)
-             SELECT ?1, ?4, ?5, ?13 WHERE ?14",
+                 IS NOT (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)",
         );
         restore
             .bind(self.id.0)
@@ -165,12 +161,22 @@ impl WholeParcel {
             .bind(self.header.expires_at().unix())
             .bind(integer(self.size))
             .bind(self.checksum)
-            .bind(self.replay_key(self.destination))
-            .bind(self.fingerprint)
-            .bind(self.header.created_at.unix())
-            .bind(self.destination != Destination::App)
-            .execute(db)
-            .await
-            .map(drop)
+            .execute(&mut *db)
+            .await?;
+        let is_named = self.destination != Destination::App;
+        // Only an Internet gateway has given out initial session keys, and may forget records.
+        let record = sqlx::query(
+            "INSERT OR IGNORE INTO replay_records SELECT ?, ?, queue, owner, expires_at,
+                 iif(? AND EXISTS (SELECT 1 FROM session_keys WHERE is_initial), id, NULL)
+             FROM parcels WHERE id = ?",
+        );
+        let record = record.bind(self.replay_key(self.destination)).bind(self.fingerprint);
+        record.bind(is_named).bind(self.id.0).execute(&mut *db).await?;
+        let name = sqlx::query(
+            "INSERT OR IGNORE INTO named_parcels (parcel, sender, message_id, created_at)
+             SELECT id, sender, message_id, ? FROM parcels WHERE id = ? AND ?",
+        );
+        let name = name.bind(self.header.created_at.unix()).bind(self.id.0).bind(is_named);
+        name.execute(db).await.map(drop)
     }
 }

@@ -120,13 +120,15 @@ impl Source<'_> {
         Ok(())
     }
 
-    /// How many parcels the old database had by its running total, if that can be read.
+    /// How many parcels the old database had by its running totals, if those can be read. The
+    /// schema may be lost, so they are known by their look: no other tree starts with such rows.
     fn parcels_counted(&self) -> Result<Option<u64>, StoreError> {
-        let Some((_, mut rows)) = self.rows("usage") else { return Ok(None) };
         let mut total = None::<u64>;
-        while let Some(row) = rows.next().about(self.path)? {
-            if let [Value::Blob(owner), _, Value::Integer(parcels), ..] = &row.values[..]
-                && owner.is_empty()
+        for root in &self.pages.roots {
+            let mut rows = Rows::new(self.pages, *root);
+            while let Some(Row { rowid: None, values }) = rows.next().about(self.path)?
+                && let [Value::Blob(everyone), _, Value::Integer(parcels), _, _] = &values[..]
+                && everyone.is_empty()
             {
                 total = Some(total.unwrap_or(0).saturating_add(count(*parcels)));
             }
@@ -151,6 +153,8 @@ async fn insert(db: &mut SqliteConnection, table: &Table, row: Row) -> Result<bo
         // A rowid near the end of the range would leave none for new rows.
         (Some(rowid @ 1..0x4000_0000_0000_0000), alias) if table.has_rowid => match alias {
             Some(alias) => *alias = Value::Integer(rowid),
+            // The review has made some of these again, under rowids that the others may have had.
+            None if RECORDS_OF_PARCELS.contains(&&*table.name) => {}
             None => {
                 columns.push("rowid");
                 values.push(Value::Integer(rowid));

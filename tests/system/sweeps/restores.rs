@@ -22,12 +22,11 @@ fn a_restore_into_an_empty_folder_finishes_when_repeated() {
     sweep("a restore into an empty folder", Sampling::Usual, |turn| {
         let mut daemon = Daemon::with(SETTINGS);
         let file = bring(&backup, &daemon);
-        let is_done = turn.run(&mut daemon, &["restore", &file])?;
-        if !is_done {
+        if !turn.run(&mut daemon, &["restore", &file])? {
             // This is refused if the first try had come far enough for a start to finish it.
             daemon.run(&["restore", &file]);
         }
-        start_after_restore(&mut daemon, &file, is_done)?;
+        start(&mut daemon)?;
         specimen.compare(&daemon, &daemon.path("data"))
     });
 }
@@ -43,7 +42,7 @@ fn a_forced_restore_leaves_one_gateway_or_the_other_whole() {
         let mut daemon = old.copy();
         let file = bring(&backup, &daemon);
         let is_done = turn.run(&mut daemon, &["restore", &file, "--force"])?;
-        start_after_restore(&mut daemon, &file, is_done)?;
+        start(&mut daemon)?;
         let is_old = daemon.status()["id"] == old.id;
         require(!(is_done && is_old), "it exits 0, and the old gateway is still there")?;
         let (which, expected) = if is_old { ("old", &old) } else { ("restored", &new) };

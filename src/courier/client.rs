@@ -17,6 +17,7 @@ use super::grpc::{self, Messages, Outgoing, Status, code};
 use super::{Progress, SyncError, let_apps_answer};
 use crate::config::{Authority, COURIER_PORT};
 use crate::gateway::{Gateway, Shipment};
+use crate::memory::leased;
 use crate::net::{Dialer, NetError, Pulse, Trust, Use, default_route, harmless, is_private};
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -126,9 +127,10 @@ impl Courier {
     ) -> Result<(), SyncError> {
         let mut call: Option<(mpsc::Sender<Delivery>, Messages)> = None;
         loop {
-            let _memory = gateway.memory().for_message(MAX_DELIVERY_SIZE).await;
+            let mut memory = gateway.memory().for_message(MAX_DELIVERY_SIZE).await;
             let Some((cargo, tally)) = shipment.next_cargo(usize::MAX).await? else { break };
-            let delivery = Delivery::new(cargo);
+            memory.shrink_to(cargo.len());
+            let delivery = Delivery::new(leased(cargo.into(), memory));
             let id = delivery.id.clone();
             let (_, acks) = match &mut call {
                 Some(open) => {

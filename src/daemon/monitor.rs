@@ -15,9 +15,8 @@ use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::config::ListenUrl;
 use crate::gateway::{Denial, Gateway, Status, Warning, WarningText};
 use crate::net::tls::SharedTls;
+use crate::store::WRITE_HANG;
 
-/// Longer than the slowest sync on a USB stick.
-const HANG: Duration = Duration::from_secs(20);
 /// A warning counts as over after this long without it, so one that comes and goes is logged once.
 const OVER_AFTER: Duration = Duration::from_secs(30);
 
@@ -44,13 +43,20 @@ pub struct ServedTls {
     pub not_after: Timestamp,
 }
 
+/// The warnings that outlast the store, which is closed for a repair.
+#[derive(Default)]
+pub(super) struct Lasting {
+    settings: Option<Warning>,
+    pub dead_tasks: Vec<Warning>,
+}
+
 pub(super) struct Monitor {
     pub gateway: Arc<Gateway>,
     pub supervisor: Supervisor,
     pub listen: Vec<ListenUrl>,
     pub tls: Option<SharedTls>,
     last_courier_sync: Mutex<Option<Timestamp>>,
-    settings_warning: Mutex<Option<Warning>>,
+    lasting: Arc<Mutex<Lasting>>,
     /// The warnings that the log has told of, by their text without its digits, each with the
     /// problem as it was logged and the time when it was last true.
     logged: Mutex<BTreeMap<String, (String, Instant)>>,
@@ -62,17 +68,10 @@ impl Monitor {
         supervisor: Supervisor,
         listen: Vec<ListenUrl>,
         tls: Option<SharedTls>,
+        lasting: Arc<Mutex<Lasting>>,
     ) -> Arc<Self> {
-        let (last_courier_sync, settings_warning, logged) = Default::default();
-        Arc::new(Self {
-            gateway,
-            supervisor,
-            listen,
-            tls,
-            last_courier_sync,
-            settings_warning,
-            logged,
-        })
+        let (last_courier_sync, logged) = Default::default();
+        Arc::new(Self { gateway, supervisor, listen, tls, last_courier_sync, lasting, logged })
     }
 
     pub fn note_courier_sync(&self) {
@@ -85,7 +84,7 @@ impl Monitor {
             tracing::error!("{text}");
             self.logged.lock().insert(identity(&text), (text.problem, Instant::now()));
         }
-        *self.settings_warning.lock() = warning;
+        self.lasting.lock().settings = warning;
     }
 
     pub async fn report(&self) -> Result<Report, Denial> {
@@ -104,10 +103,17 @@ impl Monitor {
         let is_news =
             |warning: &Warning| !is_explained || !matches!(warning, Warning::UpkeepFails { .. });
         status.warnings.extend(self.supervisor.warnings().into_iter().filter(is_news));
-        status.warnings.extend(self.settings_warning.lock().clone());
+        {
+            let Lasting { settings, dead_tasks } = &*self.lasting.lock();
+            status.warnings.extend(dead_tasks.iter().chain(settings).cloned());
+        }
 
         let warning_details: Vec<_> = status.warnings.iter().map(Warning::text).collect();
-        self.log_changes(&warning_details);
+        // A first pairing that is still under way is nothing to log.
+        let is_pairing = |warning: &&Warning| {
+            matches!(warning, Warning::NotPaired { .. }) && status.upstream.last_error.is_none()
+        };
+        self.log_changes(status.warnings.iter().filter(|warning| !is_pairing(warning)));
         Ok(Report {
             status,
             warnings: warning_details.iter().map(ToString::to_string).collect(),
@@ -119,10 +125,10 @@ impl Monitor {
         })
     }
 
-    fn log_changes(&self, warnings: &[WarningText]) {
+    fn log_changes<'a>(&self, warnings: impl Iterator<Item = &'a Warning>) {
         let (mut logged, now) = (self.logged.lock(), Instant::now());
-        for warning in warnings {
-            let (_, last_true) = logged.entry(identity(warning)).or_insert_with(|| {
+        for warning in warnings.map(Warning::text) {
+            let (_, last_true) = logged.entry(identity(&warning)).or_insert_with(|| {
                 tracing::warn!("{warning}");
                 (warning.problem.clone(), now)
             });
@@ -138,7 +144,7 @@ impl Monitor {
     /// Fails for what only a restart could cure. It writes nothing.
     pub async fn check_alive(&self) -> Result<(), String> {
         self.supervisor.check()?;
-        let answer = timeout(HANG, self.gateway.store().probe()).await;
+        let answer = timeout(WRITE_HANG, self.gateway.store().probe()).await;
         Ok(answer.or(Err("the store hangs"))?.or(Err("the store fails"))?)
     }
 
@@ -152,7 +158,8 @@ impl Monitor {
     }
 }
 
-/// A warning whose times or counts have moved on is still the same one.
+/// A warning whose times, counts or details in brackets have moved on is still the same one.
 fn identity(warning: &WarningText) -> String {
-    warning.problem.replace(|letter: char| letter.is_ascii_digit(), "")
+    let gist = warning.problem.split_once(" (").map_or(&*warning.problem, |(gist, _)| gist);
+    gist.replace(|letter: char| letter.is_ascii_digit(), "")
 }

@@ -12,7 +12,7 @@ use crate::gateway::{Gateway, Rounds};
 
 /// A round that finds nothing to do only reads, from memory.
 const TICK: Duration = Duration::from_secs(5);
-/// A large database is checked once the rush of a start is over, and from then on once a week.
+/// A database that is too large to check at the start is checked once the rush of that is over.
 const FIRST_CHECK: Duration = Duration::from_secs(60);
 const CHECK_INTERVAL: Duration = DAY.saturating_mul(7);
 
@@ -45,7 +45,7 @@ async fn tidy(gateway: Arc<Gateway>, heartbeat: Heartbeat) {
 }
 
 async fn check_database(gateway: Arc<Gateway>) {
-    sleep(FIRST_CHECK).await;
+    sleep(if gateway.store().was_checked_at_start() { CHECK_INTERVAL } else { FIRST_CHECK }).await;
     loop {
         if let Err(error) = gateway.store().check_health().await {
             tracing::warn!("{error}");

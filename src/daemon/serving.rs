@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -13,7 +14,7 @@ use super::couriers::Couriers;
 use super::front::Front;
 use super::listeners::Ports;
 use super::logging::Logs;
-use super::monitor::Monitor;
+use super::monitor::{Lasting, Monitor};
 use super::operator::Operator;
 use super::outgoing::Outgoing;
 use super::supervisor::Supervisor;
@@ -24,7 +25,7 @@ use crate::courier;
 use crate::gateway::{Gateway, Warning};
 use crate::net::http::Protocol;
 use crate::net::{Listener, Tasks};
-use crate::store::{DataFolder, Store, StoreError};
+use crate::store::{DataFolder, Reopening, Store, StoreError};
 use crate::tunnel::Relay;
 
 /// How long requests in progress get to finish. One that is cut off was never acknowledged.
@@ -55,7 +56,7 @@ struct Signals {
 
 enum Ending {
     Stop,
-    Repair,
+    Reopen(Reopening),
 }
 
 impl Daemon<'_> {
@@ -70,15 +71,17 @@ impl Daemon<'_> {
         descriptors::make_room_for(&mut self.config);
         let control = Arc::new(control::Listener::bind(&self.folder)?);
 
+        let lasting = Arc::<Mutex<Lasting>>::default();
+
         // The sockets outlive a store that turns out to be damaged, so apps wait out its repair.
         loop {
             let gateway = self.open().await?;
-            let services = self.start(&gateway, control.clone())?;
+            let services = self.start(&gateway, control.clone(), lasting.clone())?;
             let ending = self.attend(&services, &mut signals).await;
 
             let _closing = match ending {
                 Ending::Stop => systemd::stopping(),
-                Ending::Repair => systemd::busy("Repairing the database"),
+                Ending::Reopen(_) => systemd::busy("Repairing the database"),
             };
             services.tasks.stopping.cancel();
             services.tasks.tracker.close();
@@ -88,6 +91,14 @@ impl Daemon<'_> {
                 tracing::info!("stopped");
                 return Ok(());
             }
+            let mut deaths = services.monitor.supervisor.warnings();
+            deaths.retain(|warning| matches!(warning, Warning::TaskDied(_)));
+            if let Ending::Reopen(Reopening::WriterDied) = ending {
+                deaths.push(Warning::TaskDied("writing to the database"));
+            }
+            let known = &mut lasting.lock().dead_tasks;
+            deaths.retain(|death| !known.contains(death));
+            known.extend(deaths);
         }
     }
 
@@ -108,6 +119,7 @@ impl Daemon<'_> {
         &self,
         gateway: &Arc<Gateway>,
         control: Arc<control::Listener>,
+        lasting: Arc<Mutex<Lasting>>,
     ) -> Result<Services, DaemonError> {
         let tasks = Tasks::default();
         let listeners = self.ports.listen()?;
@@ -118,6 +130,7 @@ impl Daemon<'_> {
             Supervisor::new(tasks.clone()),
             listen,
             self.ports.tls.clone(),
+            lasting,
         );
         let front = Front::new(gateway.clone(), &self.config, tasks.clone());
         let cogrpc = courier::Server::new(gateway.clone());
@@ -179,7 +192,7 @@ impl Daemon<'_> {
                 biased;
                 _ = signals.terminate.recv() => return Ending::Stop,
                 _ = signals.interrupt.recv() => return Ending::Stop,
-                () = services.monitor.gateway.store().needs_reopening() => return Ending::Repair,
+                reason = services.monitor.gateway.store().needs_reopening() => return Ending::Reopen(reason),
                 _ = signals.hang_up.recv() => {}
             }
             let reloaded = self.reload(services);

@@ -29,9 +29,10 @@ pub fn check_tls_files(config: &Config) -> Result<Vec<Warning>, DaemonError> {
     Ok(warnings.unwrap_or_default())
 }
 
-/// Fails if the data folder has a self-signed pair that cannot be used.
+/// Fails if the gateway serves a self-signed pair, and that cannot be used.
 pub fn check_self_signed(config: &Config) -> Result<(), DaemonError> {
-    read_self_signed(config).map(drop)
+    let is_served = config.needs_tls() && config.tls.files.is_none();
+    is_served.then(|| read_self_signed(config)).transpose().map(drop)
 }
 
 pub(super) fn certificate_warnings(

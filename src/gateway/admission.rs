@@ -11,7 +11,7 @@ use crate::pki::NodeId;
 use crate::store::{Admitted, Destination, Loss, LossCause, NewParcel};
 
 /// Hashing this much takes less time than handing it to another thread and back.
-const VERIFIED_IN_PLACE: usize = 64 << 10;
+pub const VERIFIED_IN_PLACE: usize = 64 << 10;
 
 /// Either way, the parcel has been on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,7 +96,7 @@ impl Gateway {
         Ok((accepted?, message))
     }
 
-    /// For a parcel that [`Self::receive`] has refused for good, and that its sender will delete.
+    /// For a parcel from our Internet gateway that has been refused for good.
     pub async fn note_dropped(&self, denial: &Denial) -> Result<(), Denial> {
         let loss = Loss { cause: LossCause::Invalid, parcels: 1, detail: denial.reason.clone() };
         Ok(self.store.note_loss(loss, self.time.now()?).await?)

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +12,8 @@ use crate::pki::NodeId;
 
 /// A courier has 30 days for the way, and the household needs some time to find one.
 const COURIER_NOTICE: Duration = DAY.saturating_mul(45);
+/// How long parcels may fail on a link that is up before that is more than a hiccup.
+const PATIENCE: Duration = MINUTE.saturating_mul(5);
 
 /// The part of `status` that is about the link.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -70,6 +72,8 @@ struct LinkError {
     text: String,
     /// How many times in a row the Internet gateway has said that it does not serve us.
     refusals: u32,
+    /// Since when nothing has worked on this leg, while the link was up.
+    since: Option<Instant>,
 }
 
 impl LinkState {
@@ -157,9 +161,18 @@ impl Gateway {
         } else {
             tracing::debug!("{error}");
         }
-        let refusals =
-            if is_refusal { earlier.map_or(0, |earlier| earlier.refusals) + 1 } else { 0 };
-        link.errors.push(LinkError { leg, text: error, refusals });
+        let (refusals, since) =
+            earlier.map_or((0, None), |earlier| (earlier.refusals, earlier.since));
+        let refusals = if is_refusal { refusals + 1 } else { 0 };
+        let since = (!link.connected.is_empty()).then(|| since.unwrap_or(self.time.monotonic()));
+        link.errors.push(LinkError { leg, text: error, refusals, since });
+    }
+
+    /// A parcel has got across, although others may still be failing.
+    pub fn note_link_progress(&self, leg: Leg) {
+        for error in self.link.lock().errors.iter_mut().filter(|error| error.leg == leg) {
+            (error.refusals, error.since) = (0, None);
+        }
     }
 
     /// With warnings, if there is something for the operator to do. An outage is no such thing.
@@ -193,6 +206,17 @@ impl Gateway {
                 }
                 _ => paired.is_none().then(|| identity.why_unpaired(&address, reading.now)),
             });
+        let is_stuck = |error: &&LinkError| {
+            let has_lasted =
+                error.since.is_some_and(|since| self.time.monotonic() >= since + PATIENCE);
+            has_lasted && [Leg::Sending, Leg::Storing].contains(&error.leg)
+        };
+        if let Some(error) = link.errors.iter().find(is_stuck)
+            && state == UpstreamState::Connected
+            && warnings.is_empty()
+        {
+            warnings.push(Warning::UpstreamFails { address: named(), error: error.text.clone() });
+        }
         let is_cut_off = state == UpstreamState::Offline && link.has_failed(Leg::Collecting);
         if let Some(end) = paired.map(|own| own.pairing.end())
             && end.since(reading.now) <= COURIER_NOTICE

@@ -27,6 +27,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 pub use activity::{Action, Activity};
+pub use admission::VERIFIED_IN_PLACE;
 pub use authentication::Deliverer;
 pub use cargo::{Cca, Shipment, Tally};
 pub use collection::Collector;
@@ -105,6 +106,7 @@ pub struct Gateway {
     findings: Mutex<Findings>,
     /// For the lines that name a node which is at its quota.
     quota_lines: LogThrottle<NodeId>,
+    refusal_lines: LogThrottle<String>,
     policy: Mutex<Arc<Policy>>,
     link: Mutex<LinkState>,
     activity: Mutex<Activity>,
@@ -140,6 +142,7 @@ impl Gateway {
             memory: Budget::new(connections, for_messages),
             findings: Mutex::default(),
             quota_lines: LogThrottle::new(HOUR),
+            refusal_lines: LogThrottle::new(HOUR),
             store,
             policy: Mutex::new(policy.into()),
             link: Mutex::default(),

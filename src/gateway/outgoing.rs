@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -86,7 +87,10 @@ impl Gateway {
             Outcome::Refused(reason) => {
                 let departure = Departure::Refused(reason.clone(), self.time.read().now);
                 self.store.remove_parcels(&[id], departure).await?;
-                tracing::warn!(parcel = id.0, "dropped a parcel, because {reason}");
+                // The status has the count, so one node cannot flood the log this way.
+                if self.refusal_lines.allows(reason.clone(), Instant::now()) {
+                    tracing::warn!(parcel = id.0, "dropped a parcel, because {reason}");
+                }
             }
         }
         Ok(())

@@ -75,6 +75,8 @@ impl Gateway {
             warnings.push(Warning::ClockDoubted { now });
         }
         warnings.extend(faults.writing.map(Warning::DiskUnwritable));
+        warnings.extend(faults.is_hanging.then_some(Warning::DiskHangs));
+        warnings.extend(faults.room_for_repair.map(Warning::RepairNeedsRoom));
         warnings.extend(faults.reading.map(Warning::DiskUnreadable));
         warnings.extend(staleness);
         warnings.extend(link_warnings);

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
 use crate::pki::NodeId;
-use crate::store::{Loss, LossCause, NearlyFull};
+use crate::store::{Loss, LossCause, NearlyFull, WRITE_HANG};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Warning {
@@ -22,6 +22,7 @@ pub enum Warning {
     },
 
     DiskFull,
+    DiskHangs,
     /// Each has what the system said.
     DiskUnwritable(String),
     DiskUnreadable(String),
@@ -30,6 +31,9 @@ pub enum Warning {
     DatabaseDamaged {
         set_aside: PathBuf,
     },
+
+    /// It has how many bytes must be free.
+    RepairNeedsRoom(u64),
 
     QueueNearlyFull(NearlyFull),
     ReplayTableNearlyFull(NearlyFull),
@@ -54,6 +58,11 @@ pub enum Warning {
         end: Option<Timestamp>,
     },
     UpstreamRefuses {
+        address: String,
+        error: String,
+    },
+    /// The link is up, but parcels do not get across it.
+    UpstreamFails {
         address: String,
         error: String,
     },
@@ -120,6 +129,22 @@ impl Warning {
             Self::DiskFull => {
                 text("disk_full", "the disk is full, so new parcels are refused", "free some space")
             }
+            Self::DiskHangs => text(
+                "disk_hangs",
+                &format!(
+                    "a write to the disk has taken over {} seconds, so apps are kept waiting",
+                    WRITE_HANG.as_secs()
+                ),
+                CHECK_DISK,
+            ),
+            Self::RepairNeedsRoom(bytes) => text(
+                "repair_needs_room",
+                "the database is damaged, and the disk has no room to repair it, so some parcels may be stuck",
+                &format!(
+                    "see that {} is free there, or move the data folder to a larger disk",
+                    ByteSize(*bytes)
+                ),
+            ),
             Self::DiskUnwritable(error) => text(
                 "disk_unwritable",
                 &format!(
@@ -155,7 +180,7 @@ impl Warning {
             Self::QueueNearlyFull(NearlyFull::ShareOf(node)) => text(
                 "queue_share_full",
                 &format!("one node's share of the queue is nearly full ({node})"),
-                "raise storage.max_size, or see its parcels with `awalad parcels list --node ID`",
+                "raise storage.max_size, and internet.quota if it is set, or see its parcels with `awalad parcels list --node ID`",
             ),
             Self::ReplayTableNearlyFull(NearlyFull::Whole) => text(
                 "replay_table_full",
@@ -208,6 +233,13 @@ impl Warning {
                 "upstream_refuses",
                 &format!("{address} refuses this gateway ({error})"),
                 "give its operator this gateway's id, and ask them to allow or restore it",
+            ),
+            Self::UpstreamFails { address, error } => text(
+                "upstream_fails",
+                &format!(
+                    "the link to {address} is up, but parcels keep failing to cross it ({error})"
+                ),
+                "if that error is of their making, tell its operator",
             ),
             Self::UpstreamKeyChanged { address, key } => text(
                 "upstream_key_changed",
@@ -280,6 +312,7 @@ impl Warning {
             self,
             Self::ClockBehind { .. }
                 | Self::DiskFull
+                | Self::DiskHangs
                 | Self::DiskUnwritable(_)
                 | Self::StoreUnresponsive(_)
                 | Self::TaskHangs(_)

@@ -18,6 +18,7 @@ use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::OpCode;
 
 use super::Stream;
+use crate::asn1;
 use crate::memory::{self, Budget, Lease};
 
 const READ_SIZE: usize = 16 << 10;
@@ -26,7 +27,8 @@ const SMALL: usize = 64 << 10;
 /// RFC 6455, section 5.5.
 const MAX_CONTROL_SIZE: usize = 125;
 
-/// The connection under a client's WebSocket. A server's would have to unmask.
+/// The connection under a client's WebSocket, whose messages are ASN.1 values. A server's would
+/// have to unmask.
 pub struct Diversion<S> {
     stream: BufReader<S>,
     frames: Frames,
@@ -63,6 +65,8 @@ struct Frames {
     /// The most that the message may come to, once it is known to be large.
     wanted: Option<usize>,
     lease: Option<Lease>,
+    /// What the lease is for, which the message may not outgrow.
+    announced_size: Option<usize>,
     messages: VecDeque<Bytes>,
 }
 
@@ -87,6 +91,7 @@ impl Frames {
             self.finished_frame = std::mem::take(&mut self.frame).into();
             if is_data(&header) && header.is_final {
                 let (message, mut lease) = (std::mem::take(&mut self.message), self.lease.take());
+                self.announced_size = None;
                 lease.iter_mut().for_each(|lease| lease.shrink_to(message.len()));
                 self.messages.push_back(memory::leased(message, lease));
             }
@@ -96,13 +101,17 @@ impl Frames {
 
     fn begin(&mut self, header: FrameHeader, len: usize) -> io::Result<()> {
         if is_data(&header) {
-            let limit = self.max_message_size;
+            let limit = self.announced_size.unwrap_or(self.max_message_size);
             if len > limit - self.message.len() {
                 return Err(io::Error::other(format!("a message is over {limit} bytes")));
             }
-            let most = if header.is_final { self.message.len() + len } else { limit };
+            let mut most = if header.is_final { self.message.len() + len } else { limit };
             if self.message.len() + len > SMALL && self.lease.is_none() {
-                self.wanted = Some(most);
+                // A slow download must not hold more of the budget than it is going to need.
+                most = announced_size(&self.message)
+                    .filter(|size| (self.message.len() + len..most).contains(size))
+                    .unwrap_or(most);
+                (self.wanted, self.announced_size) = (Some(most), Some(most));
             }
             memory::reserve(&mut self.message, len, most);
             self.frame.clear();
@@ -113,6 +122,12 @@ impl Frames {
         self.header = Some((header, len));
         Ok(())
     }
+}
+
+/// By the header at the start of a value.
+fn announced_size(start: &[u8]) -> Option<usize> {
+    let (length, rest) = asn1::read_header(start).ok()?;
+    length.checked_add(start.len() - rest.len())
 }
 
 fn is_data(header: &FrameHeader) -> bool {

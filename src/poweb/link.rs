@@ -25,6 +25,8 @@ use crate::net::{Meter, WebSocketLimits};
 
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_SILENCE: Duration = Duration::from_secs(9);
+/// A peer that sends pongs and never reads would otherwise keep its part of the memory for ever.
+const MAX_STALL: Duration = Duration::from_secs(60);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 /// A handshake response for 64 nodes.
 const MAX_MESSAGE_SIZE: usize = 128 << 10;
@@ -118,7 +120,9 @@ impl Link {
     pub async fn send(&self, fragment: Bytes, is_first: bool, is_last: bool) -> Result<(), Ending> {
         let kind = if is_first { Data::Binary } else { Data::Continue };
         let frame = Frame::message(fragment, OpCode::Data(kind), is_last);
-        self.outgoing.send(frame).await.or(Err(Ending::Broken))
+        let sent = timeout(MAX_STALL, self.outgoing.send(frame)).await;
+        sent.map_err(|_| Ending::close(TRY_AGAIN, "nothing was taken for 60 seconds"))?
+            .or(Err(Ending::Broken))
     }
 
     /// For a peer that shows progress in some other way than by pongs.

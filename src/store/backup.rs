@@ -7,7 +7,7 @@ use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use super::durable::{remove_durably, rename_durably, with_suffix};
 use super::error::About;
-use super::folder::{database_in, is_data_folder};
+use super::folder::{database_in, is_data_folder, is_read_only};
 use super::recovery::{self, Thoroughness};
 use super::{
     DataFolder, KeyFile, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, TUNNEL_CLIENT_TOKEN,
@@ -33,12 +33,19 @@ pub async fn back_up(data_dir: &Path, target: &Path) -> Result<NodeId, StoreErro
     let partial = tempfile::Builder::new().prefix(".awalad-backup").tempfile_in(folder);
     let partial = partial.about(&target)?.into_temp_path();
 
-    let mut source = database::options(&source).connect().await?;
+    let mut source = if is_read_only(data_dir) {
+        database::open_untouched(&source).await?
+    } else {
+        database::options(&source).connect().await?
+    };
     let name =
         partial.to_str().ok_or_else(|| StoreError::file(&target, "its path is not UTF-8"))?;
     let snapshot = sqlx::query("VACUUM INTO ?").bind(name).execute(&mut source).await;
     source.close().await?;
-    snapshot?;
+    snapshot.map_err(|error| match error.into() {
+        StoreError::Full => StoreError::file(&target, "its disk is full; free some space there"),
+        other => other,
+    })?;
 
     // Read after the snapshot, so that none of its certificates is newer than the keys.
     let keys = KeyFile::read_all(data_dir)?;
@@ -47,7 +54,12 @@ pub async fn back_up(data_dir: &Path, target: &Path) -> Result<NodeId, StoreErro
     copy.close().await?;
     added?;
     // What could not be restored must not replace what could.
-    let id = check_backup(&partial, &target).await?;
+    let Checked { id, spoilt_parcels } = check_backup(&partial, &target).await?;
+    if spoilt_parcels > 0 && files::size(&target).about(&target)? > 0 {
+        let problem = "it may have a sound copy of a parcel that is now damaged; \
+            keep it, and back up to a new file";
+        return Err(StoreError::file(&target, problem));
+    }
     rename_durably(&partial, &target).map(|()| id)
 }
 
@@ -59,6 +71,8 @@ fn check_source(data_dir: &Path, database: &Path) -> Result<(), StoreError> {
         "no gateway has run here; check data_dir"
     } else if files::size(database).about(database)? == 0 {
         "its database is missing or empty; start the gateway, or restore a backup"
+    } else if recovery::is_log_damaged(database)? {
+        "its database is damaged; start the gateway first, which repairs it"
     } else {
         return Ok(());
     };
@@ -144,26 +158,38 @@ pub async fn restore(
         copied.about(&partial)?;
         check_backup(&partial, backup).await
     };
-    let id = checked.await.inspect_err(|_| _ = database::remove(&partial))?;
+    let id = checked.await.inspect_err(|_| _ = database::remove(&partial))?.id;
     rename_durably(&partial, &restored(folder))?;
     finish_restoring(folder).await.map(|()| id)
 }
 
-/// Returns the id of the gateway in `file`. Errors call it by `name`.
-async fn check_backup(file: &Path, name: &Path) -> Result<NodeId, StoreError> {
+struct Checked {
+    id: NodeId,
+    spoilt_parcels: u64,
+}
+
+/// Errors call `file` by `name`.
+async fn check_backup(file: &Path, name: &Path) -> Result<Checked, StoreError> {
     let check = async {
         database::check_version(file).await?;
         let mut db = database::open_untouched(file).await?;
         let health = recovery::check(&mut db, Thoroughness::Pages).await;
         let keys = read_keys(&mut db).await;
+        let spoilt = recovery::count_spoilt_parcels(&mut db).await;
         db.close().await?;
-        health.and(keys)
+        health.and(keys).and_then(|keys| Ok((keys, spoilt?)))
     };
     let not_whole = |fault| {
         StoreError::file(name, format!("it is not a whole backup made by awalad ({fault})"))
     };
     match check.await {
-        Ok(keys) => keys.last().map(|file| file.key.id()).ok_or(not_whole("it has no key".into())),
+        Ok((keys, spoilt_parcels)) => {
+            let id = keys.last().ok_or(not_whole("it has no key".into()))?.key.id();
+            if spoilt_parcels > 0 {
+                tracing::warn!(parcels = spoilt_parcels, "the backup has damaged parcels");
+            }
+            Ok(Checked { id, spoilt_parcels })
+        }
         Err(StoreError::TooNew(_)) => Err(StoreError::TooNew(name.into())),
         Err(StoreError::OtherSchema { migration, .. }) => {
             Err(StoreError::OtherSchema { path: name.into(), migration })

@@ -8,18 +8,22 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, timeout_at};
 
 use super::database::forget_cached_pages;
+use super::error::About;
 use super::recovery::{self, Diagnosis};
 use super::writer::Sql;
 use super::{Store, StoreError};
 use crate::clock::{HOUR, MINUTE};
+use crate::files;
 
 /// So that a disk which fails every other write does not look sound half of the time.
 const WRITE_FAULT_SHOWN: Duration = Duration::from_secs(10);
 /// Read errors that pass are often the first sign of a disk that is wearing out.
 const READ_FAULT_SHOWN: Duration = HOUR;
+/// Longer than the slowest sync on a USB stick.
+pub const WRITE_HANG: Duration = Duration::from_secs(20);
 const SHORTEST_REST: Duration = Duration::from_secs(5);
 /// A look reads the whole database, so the disk rests for this many times as long as one took.
 const REST_PER_LOOK: u32 = 10;
@@ -29,6 +33,28 @@ const REST_PER_LOOK: u32 = 10;
 pub struct DiskFaults {
     pub writing: Option<String>,
     pub reading: Option<String>,
+    pub is_hanging: bool,
+    /// Set if the database is damaged, and so many bytes must be free before it can be repaired.
+    pub room_for_repair: Option<u64>,
+}
+
+/// A repair that was given up, and that is to be tried again.
+pub(super) struct FailedRepair {
+    /// Without one, the reason was want of room.
+    error: Option<String>,
+    attempts: u32,
+}
+
+impl FailedRepair {
+    pub fn after(earlier: Option<Self>, error: &StoreError) -> Self {
+        let error = (!matches!(error, StoreError::Full)).then(|| error.to_string());
+        Self { error, attempts: earlier.map_or(0, |earlier| earlier.attempts) + 1 }
+    }
+}
+
+pub enum Reopening {
+    ForRepair,
+    WriterDied,
 }
 
 #[derive(Default)]
@@ -45,6 +71,9 @@ struct State {
     suspicion: Option<String>,
     rest_until: Option<Instant>,
     is_damage_confirmed: bool,
+    /// Set while a repair waits for room, once it is known how much.
+    room_for_repair: Option<u64>,
+    is_short_of_room: bool,
 }
 
 impl Faults {
@@ -64,11 +93,15 @@ impl Faults {
         self.state.lock().reading = Some((Instant::now(), error));
     }
 
-    /// The repair is tried again, but not at once, since it drops every connection.
-    pub fn note_failed_repair(&self, error: String) {
-        self.suspect(&error);
-        self.note_read_fault(error);
-        self.state.lock().rest_until = Some(Instant::now() + MINUTE);
+    /// The repair is tried again after ever longer waits, since it drops every connection.
+    pub fn note_failed_repair(&self, FailedRepair { error, attempts }: &FailedRepair) {
+        self.suspect(&error.as_deref().unwrap_or("it was found damaged"));
+        if let Some(error) = error {
+            self.note_read_fault(error.clone());
+        }
+        let mut state = self.state.lock();
+        state.is_short_of_room = error.is_none();
+        state.rest_until = Some(Instant::now() + MINUTE * (1 << (attempts - 1).min(9)));
     }
 
     pub fn is_damage_confirmed(&self) -> bool {
@@ -81,6 +114,8 @@ impl Store {
         let state = self.faults.state.lock();
         let is_shown = |at: &Instant| state.suspicion.is_some() || at.elapsed() < READ_FAULT_SHOWN;
         DiskFaults {
+            is_hanging: self.writer.busy_for() > WRITE_HANG,
+            room_for_repair: state.room_for_repair,
             writing: state.writing.clone().map(|(_, error)| error),
             reading: state.reading.clone().filter(|(at, _)| is_shown(at)).map(|(_, error)| error),
         }
@@ -130,12 +165,31 @@ impl Store {
         Ok(())
     }
 
+    /// Ends the wait of a repair that had no room, as soon as a copy of the database would fit.
+    pub(super) fn look_for_room_to_repair(&self) -> Result<(), StoreError> {
+        if !self.faults.state.lock().is_short_of_room {
+            return Ok(());
+        }
+        let path = self.folder.database();
+        let size = files::size(&path).about(&path)?;
+        let (needed, free) = (size + size / 8 + (1 << 20), self.reserve.free_space()?);
+        let mut state = self.faults.state.lock();
+        // If it had no room although that much was free, it would only fail again at once.
+        if state.room_for_repair.replace(needed).is_none() && free >= needed {
+            state.is_short_of_room = false;
+        } else if free >= needed {
+            state.rest_until = None;
+            self.faults.suspected.notify_one();
+        }
+        Ok(())
+    }
+
     /// Looks into each suspicion, and returns once the store has to be closed and opened again:
     /// damage has been confirmed, which closing repairs, or the writer has died.
-    pub async fn needs_reopening(&self) {
+    pub async fn needs_reopening(&self) -> Reopening {
         tokio::select! {
-            () = self.writer.ended() => {}
-            () = self.confirm_damage() => {}
+            () = self.writer.ended() => Reopening::WriterDied,
+            () = self.confirm_damage() => Reopening::ForRepair,
         }
     }
 
@@ -149,13 +203,19 @@ impl Store {
                 self.faults.suspected.notified().await;
                 continue;
             };
-            sleep_until(rest_until.unwrap_or_else(Instant::now)).await;
+            if let Some(time) = rest_until.filter(|time| *time > Instant::now()) {
+                timeout_at(time, self.faults.suspected.notified()).await.ok();
+                continue;
+            }
             let started = Instant::now();
             match recovery::diagnose(&self.folder, &self.file).await {
                 Ok(Diagnosis::Sound) => {
                     self.forget_cached_pages().await;
                     self.faults.note_passing_fault(&suspicion);
-                    self.faults.state.lock().suspicion = None;
+                    *self.folder.failed_repair.lock() = None;
+                    let mut state = self.faults.state.lock();
+                    (state.suspicion, state.room_for_repair, state.is_short_of_room) =
+                        (None, None, false);
                 }
                 Ok(Diagnosis::Inconsistent(_) | Diagnosis::Broken(_)) => {
                     return self.faults.state.lock().is_damage_confirmed = true;

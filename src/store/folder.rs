@@ -6,9 +6,12 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
 
 use super::durable::{OWNER_ONLY, create_private_folder};
 use super::error::About;
+use super::faults::FailedRepair;
 use super::owner::act_as_owner;
 use super::{KeyFile, StoreError, mounts};
 use crate::files;
@@ -24,17 +27,19 @@ pub struct DataFolder {
     path: PathBuf,
     /// The kernel drops the lock however the process ends, so it is never stale.
     lock: File,
-    /// Why the last repair of the database was given up. It is kept here because the store is
-    /// closed for a repair, and the next one must know.
-    pub(super) failed_repair: Mutex<Option<String>>,
+    /// Set while the database waits for a repair that was given up. It is kept here because the
+    /// store is closed for a repair, and the next one must know.
+    pub(super) failed_repair: Mutex<Option<FailedRepair>>,
 }
 
 impl DataFolder {
     /// Creates the folder if need be, and locks it. Root may stop being root: see [`act_as_owner`].
     pub fn claim(path: &Path, service_user: Option<&str>) -> Result<Self, StoreError> {
         let advised = |error: io::Error| {
-            let advice = match error.raw_os_error().map(rustix::io::Errno::from_raw_os_error) {
-                Some(rustix::io::Errno::IO) => "check the disk that it is on",
+            let advice = match error.raw_os_error().map(Errno::from_raw_os_error) {
+                Some(Errno::IO) => "check the disk that it is on",
+                Some(Errno::ROFS) => "check its disk, and mount it for writing",
+                Some(Errno::NOSPC) => "free some space",
                 _ => "set data_dir to a folder that this user owns, with all that is in it",
             };
             StoreError::file(path, format!("{error}; {advice}"))
@@ -89,6 +94,13 @@ impl DataFolder {
 
 pub(super) fn database_in(folder: &Path) -> PathBuf {
     folder.join("awalad.db")
+}
+
+/// Whether the data folder's file system refuses every write.
+pub(super) fn is_read_only(folder: &Path) -> bool {
+    let opened =
+        rustix::fs::open(folder.join(LOCK), OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty());
+    matches!(opened, Err(Errno::ROFS))
 }
 
 /// Whether any gateway keeps its data in `folder`.

@@ -51,6 +51,7 @@ pub use clock_record::ClockRecord;
 pub use departure::{Departure, Loss, LossCause, ParcelCounts};
 pub use durable::write_atomically;
 pub use error::StoreError;
+pub use faults::{Reopening, WRITE_HANG};
 pub use folder::{DataFolder, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, TUNNEL_CLIENT_TOKEN};
 pub use keys::KeyFile;
 pub use listing::{ListedNode, ListedParcel, ParcelFilter, QueueSize, QueueSizes};
@@ -64,8 +65,8 @@ pub use wake::Subscription;
 
 use crate::files;
 use error::About;
-use faults::Faults;
-use recovery::{DatabaseFile, Thoroughness};
+use faults::{FailedRepair, Faults};
+use recovery::{DatabaseFile, IfNoRoom, Thoroughness};
 use reserve::Reserve;
 use writer::Writer;
 
@@ -83,33 +84,44 @@ pub struct Store {
     reading: queue::Reading,
     counts: Arc<parking_lot::Mutex<ParcelCounts>>,
     faults: Faults,
+    was_checked: bool,
 }
 
 impl Store {
     /// Opens or creates the database, and repairs it if it is damaged. If the disk fails to read
-    /// a part of it, the rest is served as it is. Call [`finish_restoring`] first.
+    /// a part of it, or has no room for the repair, the rest is served as it is. Call
+    /// [`finish_restoring`] first.
     pub async fn open(folder: Arc<DataFolder>) -> Result<Self, StoreError> {
         folder.check_same_disk()?;
         let reserve = Arc::new(Reserve::new(&folder));
-        let (mut has_looked, mut passing_fault) = (false, None::<String>);
+        let mut may_check = folder.failed_repair.lock().is_none();
+        let (mut remedies, mut passing_fault) =
+            ([IfNoRoom::GiveUp, IfNoRoom::KeepOldest].into_iter(), None::<String>);
         loop {
             recovery::finish(&folder)?;
-            match Self::try_open(&folder, &reserve, !has_looked).await {
+            match Self::try_open(&folder, &reserve, may_check).await {
                 Ok(store) => {
                     if let Some(fault) = passing_fault {
                         store.faults.note_passing_fault(&fault);
                     }
-                    if let Some(reason) = folder.failed_repair.lock().take() {
-                        store.faults.note_failed_repair(reason);
+                    if let Some(failure) = &*folder.failed_repair.lock() {
+                        store.faults.note_failed_repair(failure);
                     }
+                    store.noted_write(store.look_for_room_to_repair()).ok();
                     return Ok(store);
                 }
-                Err(StoreError::Unreadable(fault)) if !has_looked => {
-                    has_looked = true;
-                    passing_fault = repair(&folder, &reserve).await.then_some(fault);
+                Err(StoreError::Unreadable(fault)) => {
+                    let Some(if_no_room) = remedies.next() else {
+                        return Err(StoreError::Unreadable(fault));
+                    };
+                    may_check = false;
+                    passing_fault = repair(&folder, &reserve, if_no_room).await.then_some(fault);
                 }
                 // A migration needs room, and even reading a little, for the index of the log.
                 Err(StoreError::Full | StoreError::Io(_)) if reserve.release()? => {}
+                Err(StoreError::Io(_)) if reserve.is_out_of_space()? => {
+                    return Err(StoreError::Full);
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -126,9 +138,13 @@ impl Store {
         if size == 0 && !KeyFile::paths(folder.path())?.is_empty() {
             return Err(StoreError::Unreadable("it is missing or empty".into()));
         }
+        if recovery::is_log_damaged(&path)? {
+            return Err(StoreError::Unreadable(recovery::DAMAGED_LOG.into()));
+        }
         let (mut writing, faults) = (database::open(&path).await?, Faults::default());
+        let was_checked = may_check && size <= CHECKED_AT_START;
         let prepared = async {
-            if may_check && size <= CHECKED_AT_START {
+            if was_checked {
                 recovery::check(&mut writing, Thoroughness::Indexes).await?;
             }
             database::migrate(&mut writing, &path).await?;
@@ -157,6 +173,7 @@ impl Store {
             reading: queue::Reading::default(),
             counts: Arc::default(),
             faults,
+            was_checked,
         };
         // The upkeep tries again, and the status tells of it meanwhile.
         store.noted_write(reserve.refill()).ok();
@@ -173,7 +190,7 @@ impl Store {
         self.writer.close().await?;
         self.file.close();
         if self.faults.is_damage_confirmed() {
-            repair(&self.folder, &self.reserve).await;
+            repair(&self.folder, &self.reserve, IfNoRoom::GiveUp).await;
             recovery::finish(&self.folder)?;
         }
         Ok(())
@@ -184,7 +201,7 @@ impl Store {
     pub async fn close_after(&self, error: &StoreError) -> Result<(), StoreError> {
         self.close().await?;
         if let StoreError::Unreadable(_) = error {
-            repair(&self.folder, &self.reserve).await;
+            repair(&self.folder, &self.reserve, IfNoRoom::KeepOldest).await;
         }
         Ok(())
     }
@@ -202,13 +219,12 @@ impl Store {
 }
 
 /// Returns true if there was nothing to repair. A repair that fails leaves the database in use.
-async fn repair(folder: &DataFolder, reserve: &Reserve) -> bool {
-    match recovery::repair(folder, reserve).await {
-        Ok(was_damaged) => !was_damaged,
-        Err(error) => {
-            tracing::error!("the database is left as it is, since the disk fails: {error}");
-            *folder.failed_repair.lock() = Some(error.to_string());
-            false
-        }
-    }
+async fn repair(folder: &DataFolder, reserve: &Reserve, if_no_room: IfNoRoom) -> bool {
+    let repaired = recovery::repair(folder, reserve, if_no_room).await;
+    let failure = &mut *folder.failed_repair.lock();
+    *failure = repaired.as_ref().err().map(|error| {
+        tracing::error!("the repair is given up, and the database is left as it is: {error}");
+        FailedRepair::after(failure.take(), error)
+    });
+    repaired.is_ok_and(|was_damaged| !was_damaged)
 }

@@ -14,8 +14,8 @@ use sqlx::SqliteConnection;
 
 use super::columns::{integer, node_list};
 use super::database::forget_cached_pages;
-use super::departure::delete_damaged;
-use super::writer::{Change, Sql};
+use super::recovery::review_parcel;
+use super::writer::Change;
 use super::{Store, StoreError};
 use crate::clock::{DRIFT, Timestamp};
 use crate::message::MAX_PARCEL_SIZE;
@@ -187,15 +187,15 @@ impl Store {
         checked.inspect_err(|_| self.reading.doubt(parcel.id))
     }
 
-    /// Reads all of a parcel that has failed its check, or could not be read. It is deleted only
-    /// if it now reads with no error and fails again.
+    /// Reads all of a parcel that has failed its check, or could not be read. If it now reads with
+    /// no error and fails again, its signature decides whether it is put right or deleted.
     async fn look_again(
         &self,
         id: ParcelId,
         now: Timestamp,
     ) -> Result<Option<QueuedParcel>, StoreError> {
         self.noted(forget_cached_pages(&mut *self.reader().await?).await)?;
-        let Some(mut parcel) = self.parcel(id, now).await? else { return Ok(None) };
+        let Some(parcel) = self.parcel(id, now).await? else { return Ok(None) };
         let (mut checksum, mut size) = (Hasher::new(), parcel.head.len());
         checksum.update(&parcel.head);
         while size < MAX_PARCEL_SIZE
@@ -204,15 +204,24 @@ impl Store {
             checksum.update(&chunk);
             size += chunk.len();
         }
-        let is_whole = parcel.has_checksum(checksum.finalize());
+        if size < parcel.size && self.has_unindexed_chunk(id, size).await? {
+            return self
+                .noted(Err(StoreError::Unreadable("a chunk is missing from its index".into())));
+        }
+        let is_whole = size == parcel.size && parcel.has_checksum(checksum.finalize());
         if !is_whole {
-            self.write(DamagedParcel(id, now)).await?;
-        } else if std::mem::replace(&mut parcel.size, size) != size {
-            let update = "UPDATE parcels SET size = ? WHERE id = ?";
-            self.write(Sql::new(update, |query| query.bind(integer(size)).bind(id.0))).await?;
+            self.file.drop_from_cache();
+            self.write(Review(id, now)).await?;
         }
         self.reading.0.lock().doubted.remove(&id);
-        Ok(is_whole.then_some(parcel))
+        if is_whole { Ok(Some(parcel)) } else { self.parcel(id, now).await }
+    }
+
+    async fn has_unindexed_chunk(&self, id: ParcelId, start: usize) -> Result<bool, StoreError> {
+        let select =
+            "SELECT EXISTS (SELECT 1 FROM chunks NOT INDEXED WHERE parcel = ? AND start = ?)";
+        let query = sqlx::query_scalar(select).bind(id.0).bind(integer(start));
+        self.noted(query.fetch_one(&mut *self.reader().await?).await)
     }
 
     async fn chunk(&self, id: ParcelId, start: usize) -> Result<Option<Bytes>, StoreError> {
@@ -220,13 +229,13 @@ impl Store {
     }
 }
 
-struct DamagedParcel(ParcelId, Timestamp);
+struct Review(ParcelId, Timestamp);
 
-impl Change for DamagedParcel {
+impl Change for Review {
     type Outcome = bool;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<bool> {
-        delete_damaged(db, self.0, self.1).await
+        review_parcel(db, self.0, self.1).await
     }
 }
 

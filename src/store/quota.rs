@@ -82,6 +82,11 @@ impl Quota {
         self.gauge(self.bytes, usage, |amount| amount.bytes)
     }
 
+    /// Against `owner_bytes`. The whole is another gauge's business.
+    fn queue_gauge(&self, usage: Usage) -> Gauge {
+        Gauge { used: 0, limit: u64::MAX, own: usage.own_in_queue.bytes, share: self.owner_bytes }
+    }
+
     fn record_gauge(&self, usage: Usage) -> Gauge {
         match self.role {
             Role::Private => self.gauge(self.records, usage, |amount| amount.records),
@@ -198,8 +203,12 @@ async fn expired(
 impl Store {
     pub async fn fullness(&self, quota: Quota, now: Timestamp) -> Result<Fullness, StoreError> {
         let db = &mut *self.reader().await?;
+        let bytes = match self.noted(nearly_full(db, quota, Quota::byte_gauge, now).await)? {
+            None => self.noted(nearly_full(db, quota, Quota::queue_gauge, now).await)?,
+            found => found,
+        };
         Ok(Fullness {
-            bytes: self.noted(nearly_full(db, quota, Quota::byte_gauge, now).await)?,
+            bytes,
             records: self.noted(nearly_full(db, quota, Quota::record_gauge, now).await)?,
         })
     }
@@ -221,7 +230,8 @@ async fn nearly_full(
             "WITH homes AS NOT MATERIALIZED (SELECT owner, sum(bytes) AS bytes, sum(parcels) AS parcels
                  FROM usage WHERE owner != x'' GROUP BY owner)
              SELECT owner, 0 FROM (SELECT owner, max(bytes) FROM homes)
-             UNION ALL SELECT owner, 0 FROM (SELECT owner, max(parcels) FROM homes)"
+             UNION ALL SELECT owner, 0 FROM (SELECT owner, max(parcels) FROM homes)
+             UNION ALL SELECT owner, queue FROM (SELECT owner, queue, max(bytes) FROM usage WHERE owner != x'')"
         }
     };
     let largest: Vec<(Option<Vec<u8>>, Option<i64>)> =

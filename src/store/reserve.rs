@@ -67,11 +67,16 @@ impl Reserve {
         Ok(self.space().about(&self.folder)?.free)
     }
 
+    pub fn is_out_of_space(&self) -> Result<bool, StoreError> {
+        Ok(self.free_space()? < MARGIN)
+    }
+
     fn fill(&self, blocks: u64) -> io::Result<()> {
+        // Opened even if nothing is missing, since that is how an ext4 that has given up shows.
+        let mut file = files::open_or_create(&self.file)?;
         if blocks == 0 {
             return Ok(());
         }
-        let mut file = files::open_or_create(&self.file)?;
         // Random, because the file systems of routers compress.
         (0..blocks).try_for_each(|_| file.write_all(&random_bytes::<BLOCK>()))?;
         file.sync_all()

@@ -9,7 +9,7 @@ use super::durable::with_suffix;
 use super::error::About;
 use super::recovery::{self, Thoroughness};
 use super::writer::{Change, Sql};
-use super::{CHECKED_AT_START, Loss, LossCause, ParcelId, Store, StoreError, database};
+use super::{Loss, LossCause, ParcelId, Store, StoreError, database};
 use crate::clock::{DRIFT, Timestamp};
 use crate::files;
 
@@ -124,6 +124,7 @@ impl Store {
         {
             self.checkpoint("PRAGMA wal_checkpoint(PASSIVE)").await?;
         }
+        self.look_for_room_to_repair()?;
         self.try_writing_again().await
     }
 
@@ -189,14 +190,16 @@ impl Store {
         Ok(!self.reserve.has_room_for(16 << 10).about(self.folder.path())?)
     }
 
-    /// Reads all of a database that was too large to be checked at the start.
+    /// Whether the database is small enough to have been checked as it was opened.
+    pub fn was_checked_at_start(&self) -> bool {
+        self.was_checked
+    }
+
+    /// Reads all of the database, and finds damage that no query has met, such as a parcel that a
+    /// flipped bit in an index hides from its recipient.
     pub async fn check_health(&self) -> Result<(), StoreError> {
-        let path = self.folder.database();
-        if files::size(&path).about(&path)? <= CHECKED_AT_START {
-            return Ok(());
-        }
-        let mut db = self.noted(database::open_for_reading(&path).await)?;
-        let health = recovery::check(&mut db, Thoroughness::Pages).await;
+        let mut db = self.noted(database::open_for_reading(&self.folder.database()).await)?;
+        let health = recovery::check(&mut db, Thoroughness::Indexes).await;
         db.close().await?;
         self.noted(health)
     }

@@ -1,11 +1,13 @@
 //! The one writer. It commits changes in batches, and answers only when they are on disk.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use sqlx::sqlite::SqliteArguments;
 use sqlx::{Connection, Execute, Sqlite, SqliteConnection};
 use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::database::{self, Locked};
@@ -118,13 +120,19 @@ struct Shared {
     db: Mutex<Option<SqliteConnection>>,
     reserve: Arc<Reserve>,
     deferred: Deferred,
+    /// When the batch that is being committed was begun.
+    busy_since: parking_lot::Mutex<Option<Instant>>,
 }
 
 impl Writer {
     pub fn start(db: SqliteConnection, reserve: Arc<Reserve>) -> Self {
         let (jobs, waiting) = mpsc::channel(MAX_WAITING);
-        let shared =
-            Arc::new(Shared { db: Mutex::new(Some(db)), reserve, deferred: Deferred::default() });
+        let shared = Arc::new(Shared {
+            db: Mutex::new(Some(db)),
+            reserve,
+            deferred: Deferred::default(),
+            busy_since: None.into(),
+        });
         let closing = CancellationToken::new();
         tokio::spawn(shared.clone().run(waiting, closing.clone()));
         Self { jobs, shared, closing }
@@ -132,6 +140,11 @@ impl Writer {
 
     pub fn deferred(&self) -> &Deferred {
         &self.shared.deferred
+    }
+
+    /// How long the commit that is under way has taken so far.
+    pub fn busy_for(&self) -> Duration {
+        self.shared.busy_since.lock().map_or(Duration::ZERO, |since| since.elapsed())
     }
 
     /// Waits until it takes no more changes, because it was closed or has died.
@@ -215,7 +228,10 @@ impl Shared {
         db: &mut SqliteConnection,
         batch: &mut [Box<dyn Job>],
     ) -> Result<(), StoreError> {
-        transact(db, batch, self.deferred.take_due()).await
+        *self.busy_since.lock() = Some(Instant::now());
+        let committed = transact(db, batch, self.deferred.take_due()).await;
+        *self.busy_since.lock() = None;
+        committed
     }
 }
 

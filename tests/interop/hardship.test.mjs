@@ -25,7 +25,7 @@ async function startRelayAndService(t) {
 
 /** `nextHop` is a stand-in, which gets nginx's default limit for a while. */
 async function keepsWhatGets413(gateway, sender, nextHop) {
-  nextHop.answer = ({ body }) => (body.length > MIB ? 413 : 202);
+  nextHop.answer = (request) => ((request.body ?? request).length > MIB ? 413 : 202);
   const large = await sender.sendToInternet(randomBytes(2 * MIB));
   await gateway.untilStatus('the warning', hasWarning('size_limit'));
   const small = await sender.sendToInternet('small');
@@ -67,6 +67,16 @@ describe('hardship', { concurrency: 2 }, () => {
     await gateway.until('good health', async () => (await health()) === 200, 60, 250);
     assert.deepEqual((await gateway.status()).warnings, []);
     await alice.deliver(parcels[0]);
+  });
+
+  test('a sync that does not return is a warning', async (t) => {
+    const { gateway, alice, route } = await setUp(t);
+    const heal = await inject(t, gateway, 'fsync,fdatasync:delay_enter=600s');
+    const answer = alice.post(await route.parcel());
+    await gateway.untilStatus('the warning', hasWarning('disk_hangs'), 90);
+    await heal();
+    assert.equal(await answer, 202);
+    await gateway.untilStatus('no warning', ({ warnings }) => warnings.length === 0);
   });
 
   test('413 from the Internet gateway keeps the parcel until the limit is lifted', async (t) => {

@@ -59,6 +59,20 @@ impl SmallDisk {
 }
 
 #[test]
+fn a_disk_that_has_become_read_only_is_named_as_the_cause_and_can_be_backed_up() {
+    let mut disk = SmallDisk::new();
+    assert_eq!(disk.alice.deliver(&disk.daemon, &disk.route.sized(100)).status, 202);
+    disk.daemon.stop(Signal::TERM);
+    let mut remount = disk.daemon.wrapped("mount");
+    remount.args(["-o", "remount,ro"]).arg(disk.daemon.path("disk"));
+    assert!(remount.status().unwrap().success());
+    disk.daemon.run(&["run"]).assert_fails(1, "mount it for writing");
+    let backup = disk.daemon.path("backup");
+    disk.daemon.run(&["backup", backup.to_str().unwrap()]);
+    assert!(fs::metadata(backup).unwrap().len() > 0);
+}
+
+#[test]
 fn a_disk_that_parcels_fill_answers_507_and_recovers_when_they_are_collected() {
     let disk = SmallDisk::new();
     let accepted = [2_000_000, 100_000, 1000].map(|size| disk.deliver_until_full(size)).concat();
@@ -132,4 +146,29 @@ fn a_damaged_database_with_no_room_for_a_copy_is_salvaged_as_far_as_it_fits() {
     assert!(disk.daemon.log().contains("no room to salvage"));
     fs::remove_file(disk.filler.with_file_name("data/damaged-1.db")).unwrap();
     disk.assert_recovers();
+}
+
+#[test]
+fn a_damaged_database_that_still_opens_is_served_until_there_is_room_to_salvage_all_of_it() {
+    let mut disk = SmallDisk::new();
+    let [broken, small] =
+        [1_000_000, 1000].map(|size| disk.alice.send(&disk.daemon, disk.route.sized(size)));
+    let outbound = disk.alice.route_to_internet();
+    disk.alice.send(&disk.daemon, outbound.sized(2_000_000));
+    disk.daemon.stop(Signal::TERM);
+    let database = disk.filler.with_file_name("data/awalad.db");
+    let mut bytes = fs::read(&database).unwrap();
+    bytes[600_000..700_000].fill(0);
+    fs::write(&database, bytes).unwrap();
+    disk.take_all_space();
+    disk.daemon.start();
+    let warns = |kind: &str| disk.daemon.status()["warning_details"].to_string().contains(kind);
+    assert!(warns("repair_needs_room") && !warns("database_damaged"));
+
+    fs::remove_file(&disk.filler).unwrap();
+    until("the repair", || (disk.daemon.urls().len() == 2).then_some(()));
+    assert!(warns("database_damaged") && !warns("repair_needs_room"));
+    assert_eq!(disk.daemon.status()["queues"]["outbound"]["parcels"], 1);
+    assert!(disk.bob.collect(&disk.daemon) == [small]);
+    disk.alice.send(&disk.daemon, broken);
 }

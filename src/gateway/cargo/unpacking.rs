@@ -67,7 +67,14 @@ impl Gateway {
         match MessageKind::split(&bytes).map_err(invalid)?.0 {
             MessageKind::PARCEL => {
                 let source = if is_internet { Source::Node(peer) } else { Source::Outside };
-                let (accepted, parcel) = self.admit(source, bytes).await?;
+                let admitted = self.admit(source, bytes).await;
+                if let Err(denial) = &admitted
+                    && denial.cause.is_final()
+                    && !is_internet
+                {
+                    self.note_dropped(denial).await?;
+                }
+                let (accepted, parcel) = admitted?;
                 // Sent in every cargo for a while, since any one of them may be lost.
                 let until = parcel.header().expires_at().min(self.time.now()? + ONE_WAY);
                 let name = Acknowledgement::of(parcel.sender().subject(), parcel.header());

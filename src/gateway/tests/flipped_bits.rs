@@ -5,7 +5,7 @@ use std::fs;
 
 use super::damage::{position, spoil, stopped_with};
 use super::*;
-use crate::store::{Loss, LossCause, ParcelFilter, ParcelId, StoreError};
+use crate::store::{Loss, LossCause, ParcelFilter, ParcelId, StoreError, back_up};
 
 /// Like [`Rig::collect`], and like an app, it tries again if the collection is cut short.
 async fn collect_patiently(rig: &mut Rig, app: &Certificate) -> Vec<Vec<u8>> {
@@ -99,6 +99,92 @@ async fn a_parcel_whose_bytes_have_changed_is_not_handed_over_and_is_accepted_ag
         assert_eq!(rig.status().await.warnings, [Warning::ParcelsLost(loss)]);
         rig.store(&alice, spoilt).await;
     }
+}
+
+#[tokio::test]
+async fn a_flipped_bit_in_a_checksum_or_an_index_loses_nothing() {
+    for fault in 0..3 {
+        let (mut rig, [_, bob], parcels) = stopped_with(3, 2_000_000).await;
+        let checksum = crc32fast::hash(&parcels[1]).to_be_bytes();
+        // The index entries of the second parcel's first chunk, and of its place in its owner's queue.
+        let entries =
+            [b"\x04\x01\x02\x01\x02\x40\x00".to_vec(), [&bob.subject().0[..], b"\x02"].concat()];
+        spoil(&rig, |bytes| {
+            const INDEX_LEAF: u8 = 10;
+            let mut indexes =
+                bytes.chunks_mut(4096).filter(|page| fault == 2 || page[0] == INDEX_LEAF);
+            let landmark = entries.get(fault).map_or(&checksum[..], Vec::as_slice);
+            let place =
+                |page: &[u8]| page.windows(landmark.len()).position(|part| part == landmark);
+            let byte =
+                indexes.find_map(|page| place(page).map(|at| &mut page[at + landmark.len() - 2]));
+            *byte.unwrap() ^= 1;
+        });
+        rig.start().await;
+        if fault == 1 {
+            assert!(rig.gateway.store.check_health().await.is_err(), "no query would meet it");
+            rig.gateway.store.needs_reopening().await;
+            rig.restart().await;
+        }
+        let collected = collect_patiently(&mut rig, &bob).await;
+        assert!(parcels.iter().all(|parcel| collected.contains(parcel)), "{fault}");
+        assert_eq!(rig.status().await.warnings, [], "{fault}");
+    }
+}
+
+#[tokio::test]
+async fn a_flipped_bit_in_the_log_does_not_cost_the_commits_behind_it() {
+    let (mut rig, alice, bob, draft) = Rig::with_pair().await;
+    let mut parcels = Vec::new();
+    for _ in 0..6 {
+        parcels.push(rig.store(&alice, draft.sized(5).parcel()).await);
+    }
+    // The files as a kill would leave them.
+    let [database, log] =
+        ["awalad.db", "awalad.db-wal"].map(|name| fs::read(rig.file(name)).unwrap());
+    let (salt, last_frame) = (17, log.len() - 100);
+    for place in [salt, 3000, log.len() / 2, last_frame] {
+        rig.stop().await;
+        fs::remove_file(rig.file("damaged-1.db")).ok();
+        let mut spoilt = log.clone();
+        spoilt[place] ^= 1;
+        fs::write(rig.file("awalad.db"), &database).unwrap();
+        fs::write(rig.file("awalad.db-wal"), spoilt).unwrap();
+        rig.start().await;
+        assert_eq!(rig.file("damaged-1.db").exists(), place != last_frame, "{place}");
+        let collected = rig.collect(&bob).await;
+        assert!(collected.len() >= 5 && collected.iter().all(|parcel| parcels.contains(parcel)));
+    }
+}
+
+#[tokio::test]
+async fn a_flipped_bit_in_a_revocation_is_not_mended_in_silence() {
+    let (mut rig, ..) = stopped_with(1, 5).await;
+    spoil(&rig, |bytes| {
+        let place = position(bytes, &key(3).id().0);
+        bytes[place + 9] ^= 1;
+    });
+    rig.start().await;
+    let set_aside = rig.file("damaged-1.db");
+    assert_eq!(rig.status().await.warnings, [Warning::DatabaseDamaged { set_aside }]);
+}
+
+#[tokio::test]
+async fn a_backup_with_a_damaged_parcel_does_not_replace_a_sound_one() {
+    let (rig, _, parcels) = stopped_with(2, 400_000).await;
+    let elsewhere = tempfile::tempdir().unwrap();
+    let [sound, new] = ["sound", "new"].map(|name| elsewhere.path().join(name));
+    for _twice in 0..2 {
+        back_up(rig.folder.path(), &sound).await.unwrap();
+    }
+    let before = fs::read(&sound).unwrap();
+    spoil(&rig, |bytes| {
+        let place = position(bytes, &parcels[1][parcels[1].len() - 16..]);
+        bytes[place] ^= 1;
+    });
+    assert!(back_up(rig.folder.path(), &sound).await.is_err());
+    assert!(fs::read(&sound).unwrap() == before);
+    back_up(rig.folder.path(), &new).await.unwrap();
 }
 
 #[tokio::test]

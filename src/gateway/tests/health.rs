@@ -102,3 +102,17 @@ async fn a_pairing_that_cannot_be_renewed_calls_for_a_courier_and_then_has_expir
     assert!(home.register(0).await.unwrap_err().reason.contains("has expired"));
     assert!(home.gateway.shipments().await.err().unwrap().reason.contains("has expired"));
 }
+
+#[tokio::test]
+async fn a_link_that_is_up_but_passes_no_parcel_for_minutes_is_a_warning() {
+    let mut home = paired_home().await;
+    let _connected = home.gateway.note_connected(home.status().await.id);
+    for _ in 0..5 {
+        home.gateway.note_link_error(Leg::Sending, &"500", false);
+        assert_eq!(home.status().await.warnings, []);
+        home.wait(MINUTE).await;
+    }
+    assert!(matches!(home.status().await.warnings[..], [Warning::UpstreamFails { .. }]));
+    home.gateway.note_link_progress(Leg::Sending);
+    assert_eq!(home.status().await.warnings, []);
+}

@@ -124,6 +124,10 @@ async fn each_gateway_has_a_quota_which_a_replacement_does_not_take_twice() {
     assert_eq!(relay.receive(&draft.sized(20_000).parcel()).await, Err(Cause::Full));
     let other = behind(&relay, &relay.register(3).await.unwrap(), 1, None);
     assert_eq!(relay.receive(&other.sized(20_000).parcel()).await, Ok(Accepted::Stored));
+    assert_eq!(relay.status().await.warnings, []);
+    relay.adjust(|policy| policy.internet.as_mut().unwrap().quota = Some(Size(22_000)));
+    let warnings = relay.status().await.warnings;
+    assert!(matches!(warnings[..], [Warning::QueueNearlyFull(_)]), "{warnings:?}");
 }
 
 #[tokio::test]

@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{BACKOFF, TICK, Uplink};
 use crate::clock::{HOUR, Timestamp};
-use crate::gateway::{Cause, Credentials, Leg};
+use crate::gateway::{Cause, Credentials, Leg, VERIFIED_IN_PLACE};
 use crate::net::Backoff;
 use crate::poweb::client::{ClientError, Collection, PONG_INTERVAL};
 use crate::poweb::link::TRY_AGAIN;
@@ -120,7 +120,7 @@ impl Collector {
         let is_clock_disputed = is_disputed(uplink.gateway.now().ok(), collection.server_time);
         let (mut storing, mut pongs) = (FuturesOrdered::new(), interval(PONG_INTERVAL));
         let (mut leave_by, mut delivered_at) = (None::<Instant>, Instant::now());
-        let mut ending = None;
+        let (mut ending, mut has_large) = (None, false);
         loop {
             if leave_by.is_some_and(|limit| limit.min(delivered_at + QUIET) <= Instant::now()) {
                 ending.get_or_insert(Ok(()));
@@ -128,7 +128,9 @@ impl Collector {
             if let Some(ending) = ending.take_if(|_| storing.is_empty()) {
                 return ending;
             }
-            let may_read = ending.is_none() && storing.len() < MAX_STORING;
+            // A large parcel is verified on another thread, where a later one could overtake it.
+            has_large &= !storing.is_empty();
+            let may_read = ending.is_none() && storing.len() < MAX_STORING && !has_large;
             tokio::select! {
                 biased;
                 Some((id, is_settled)) = storing.next() => {
@@ -143,6 +145,7 @@ impl Collector {
                 event = collection.next(), if may_read => match event {
                     Ok(Event::Delivery { id, parcel }) => {
                         self.note_life();
+                        has_large = parcel.len() > VERIFIED_IN_PLACE;
                         storing.push_back(uplink.store(parcel, is_clock_disputed).map(|is_settled| (id, is_settled)));
                     }
                     Ok(Event::Ping) => {
@@ -177,7 +180,7 @@ impl Uplink {
     async fn store(&self, parcel: Bytes, is_clock_disputed: bool) -> bool {
         let gateway = &self.gateway;
         match gateway.receive(parcel).await {
-            Ok(_) => {}
+            Ok(_) => gateway.note_link_progress(Leg::Storing),
             // It may look expired only to us.
             Err(denial) if denial.cause == Cause::Invalid && is_clock_disputed => {
                 let error = format!("{denial}, but our clock is hours from the Internet gateway's");

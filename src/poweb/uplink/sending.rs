@@ -70,8 +70,8 @@ impl Carrier for Uplink {
             self.disowned.notify_one();
         }
         match &outcome {
-            Outcome::TooLarge(_) => self.gateway.note_link_success(),
-            Outcome::Delivered | Outcome::Refused(_) => {
+            Outcome::Delivered | Outcome::Refused(_) | Outcome::TooLarge(_) => {
+                self.gateway.note_link_progress(Leg::Sending);
                 self.gateway.note_link_success();
                 if !self.lane.is_failing() {
                     self.gateway.clear_link_error(Leg::Sending);

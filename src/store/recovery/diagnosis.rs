@@ -50,6 +50,14 @@ impl DatabaseFile {
         self.0.lock().take();
     }
 
+    /// Has the next reads go to the disk, in case it was the kernel's copy that went bad.
+    pub fn drop_from_cache(&self) {
+        if let Some(file) = &*self.0.lock() {
+            // It is only advice, which some file systems do not take.
+            rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).ok();
+        }
+    }
+
     fn read_through(&self) -> io::Result<()> {
         let (mut block, mut position) = (vec![0; 64 << 10], 0);
         while let Some(file) = &*self.0.lock() {
@@ -67,6 +75,9 @@ pub async fn diagnose(folder: &DataFolder, file: &DatabaseFile) -> Result<Diagno
     let path = folder.database();
     folder.check_same_disk()?;
     let first = look(&path).await?;
+    if first != Diagnosis::Sound {
+        file.drop_from_cache();
+    }
     let file = file.clone();
     let read = tokio::task::spawn_blocking(move || file.read_through()).await;
     read.unwrap_or_else(|error| Err(io::Error::other(error))).about(&path)?;

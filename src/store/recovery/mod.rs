@@ -3,11 +3,12 @@
 //! [`diagnosis`] tells damage from a disk that fails to read, and nothing is changed unless it
 //! confirms damage. If only the indexes disagree with their tables, [`reindex`] mends the file in
 //! place. Otherwise [`salvage`] copies what can be read into a new file. It reads the old one with
-//! [`btree`], [`record`] and [`pages`], and finds its tables with [`tables`]. Either way, [`review`]
+//! [`btree`], [`record`], [`pages`] and [`log`], and finds its tables with [`tables`]. Either way, [`review`]
 //! then checks each parcel against its signature.
 
 mod btree;
 mod diagnosis;
+mod log;
 mod pages;
 mod record;
 mod reindex;
@@ -18,7 +19,9 @@ mod tables;
 use std::path::PathBuf;
 
 pub(super) use diagnosis::{DatabaseFile, Diagnosis, Thoroughness, check, diagnose};
-pub(super) use review::review_unchecked_parcels;
+pub(super) use log::is_log_damaged;
+pub(super) use review::{count_spoilt_parcels, review_parcel, review_unchecked_parcels};
+pub(super) use salvage::IfNoRoom;
 
 use super::durable::{rename_durably, with_suffix};
 use super::error::About;
@@ -27,6 +30,7 @@ use super::reserve::Reserve;
 use super::{DataFolder, Store, StoreError, database};
 use crate::files;
 
+pub(super) const DAMAGED_LOG: &str = "its write-ahead log is damaged";
 const SET_ASIDE: (&str, &str) = ("damaged-", ".db");
 
 impl Store {
@@ -39,8 +43,16 @@ impl Store {
 
 /// Returns false if the database turns out to be sound. Nothing may have it open, and [`finish`]
 /// must succeed before anything opens it again.
-pub(super) async fn repair(folder: &DataFolder, reserve: &Reserve) -> Result<bool, StoreError> {
-    let diagnosis = diagnose(folder, &DatabaseFile::open(&folder.database())?).await?;
+pub(super) async fn repair(
+    folder: &DataFolder,
+    reserve: &Reserve,
+    if_no_room: IfNoRoom,
+) -> Result<bool, StoreError> {
+    let diagnosis = if is_log_damaged(&folder.database())? {
+        Diagnosis::Broken(DAMAGED_LOG.into())
+    } else {
+        diagnose(folder, &DatabaseFile::open(&folder.database())?).await?
+    };
     let fault = match diagnosis {
         Diagnosis::Sound => return Ok(false),
         Diagnosis::Inconsistent(fault) => {
@@ -57,7 +69,7 @@ pub(super) async fn repair(folder: &DataFolder, reserve: &Reserve) -> Result<boo
     tracing::error!(fault, "the database is damaged; salvaging what can be read");
     let partial = with_suffix(&folder.database(), ".partial");
     database::remove(&partial)?;
-    let copied = salvage::salvage(&folder.database(), &partial, reserve).await;
+    let copied = salvage::salvage(&folder.database(), &partial, reserve, if_no_room).await;
     copied.inspect_err(|_| _ = database::remove(&partial))?;
     rename_durably(&partial, &salvaged(folder)).map(|()| true)
 }

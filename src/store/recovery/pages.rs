@@ -3,22 +3,15 @@
 //! The salvage reads the file by itself because SQLite hides a read error behind "malformed". Here
 //! every such error stays one. The format is described at <https://sqlite.org/fileformat2.html>.
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use crate::files;
-use crate::store::durable::with_suffix;
+use super::log::Log;
 
 /// Every release has used SQLite's default. The file's header may be lost, so it is not asked.
 pub const PAGE_SIZE: usize = 4096;
-
-const LOG_HEADER_LEN: usize = 32;
-const FRAME_HEADER_LEN: usize = 24;
-/// Its lowest bit is set if the log's checksums are over big-endian words.
-const LOG_MAGIC: u32 = 0x377f_0682;
 
 /// Each page of the pointer map tells of the 819 pages after it, in five octets for each.
 const POINTER_MAP_SPAN: usize = PAGE_SIZE / 5 + 1;
@@ -29,9 +22,7 @@ pub type Page = Box<[u8; PAGE_SIZE]>;
 
 pub struct Pages {
     file: File,
-    log: Option<File>,
-    /// Where in the log the latest committed version of a page is.
-    logged: HashMap<u32, u64>,
+    log: Option<Log>,
     pub count: u32,
     /// The pages that the pointer map calls roots of trees, in order.
     pub roots: Vec<u32>,
@@ -43,10 +34,9 @@ impl Pages {
     pub fn open(path: &Path) -> io::Result<Self> {
         let file = File::open(path)?;
         let count = u32::try_from(file.metadata()?.len() / PAGE_SIZE as u64).unwrap_or(u32::MAX);
-        let log = files::optional(File::open(with_suffix(path, "-wal")))?;
-        let (logged, roots, families) = Default::default();
-        let mut pages = Self { file, log, logged, count, roots, families };
-        pages.read_log()?;
+        let log = Log::open(path)?;
+        let count = log.as_ref().and_then(|log| log.page_count).unwrap_or(count);
+        let mut pages = Self { file, log, count, roots: Vec::new(), families: Vec::new() };
         pages.read_pointer_map()?;
         Ok(pages)
     }
@@ -54,9 +44,9 @@ impl Pages {
     /// Gives nothing if the file has no such page.
     pub fn get(&self, number: u32) -> io::Result<Option<Page>> {
         let mut page = Box::new([0; PAGE_SIZE]);
-        let is_whole = match (&self.log, self.logged.get(&number)) {
+        let is_whole = match (&self.log, self.log.as_ref().and_then(|log| log.pages.get(&number))) {
             _ if !(1..=self.count).contains(&number) => false,
-            (Some(log), Some(offset)) => fill(log, &mut *page, *offset)?,
+            (Some(log), Some(offset)) => fill(&log.file, &mut *page, *offset)?,
             _ => fill(&self.file, &mut *page, u64::from(number - 1) * PAGE_SIZE as u64)?,
         };
         Ok(is_whole.then_some(page))
@@ -67,34 +57,6 @@ impl Pages {
         let start = self.families.partition_point(|(of, _)| *of < parent);
         let end = self.families.partition_point(|(of, _)| *of <= parent);
         self.families[start..end].iter().map(|(_, child)| *child)
-    }
-
-    /// Like SQLite, it takes the frames up to the last commit before one that is not valid.
-    fn read_log(&mut self) -> io::Result<()> {
-        let (Some(log), mut header) = (&self.log, [0; LOG_HEADER_LEN]) else { return Ok(()) };
-        if !fill(log, &mut header, 0)? || number_at(&header, 0).map(|n| n & !1) != Some(LOG_MAGIC) {
-            return Ok(());
-        }
-        let word = if header[3] & 1 == 1 { u32::from_be_bytes } else { u32::from_le_bytes };
-        let mut sum = checksum([0, 0], &header[..24], word);
-        let (mut frame, mut offset) = (vec![0; FRAME_HEADER_LEN + PAGE_SIZE], header.len() as u64);
-        let mut uncommitted = Vec::new();
-        while fill(log, &mut frame, offset)? {
-            sum = checksum(checksum(sum, &frame[..8], word), &frame[FRAME_HEADER_LEN..], word);
-            let [page, pages_in_all, sums @ ..] =
-                [0, 4, 16, 20].map(|at| number_at(&frame, at).unwrap_or(0));
-            let has_same_salt = frame[8..16] == header[16..24];
-            if !has_same_salt || sums != sum {
-                break;
-            }
-            uncommitted.push((page, offset + FRAME_HEADER_LEN as u64));
-            if pages_in_all > 0 {
-                self.logged.extend(uncommitted.drain(..));
-                self.count = pages_in_all;
-            }
-            offset += frame.len() as u64;
-        }
-        Ok(())
     }
 
     fn read_pointer_map(&mut self) -> io::Result<()> {
@@ -119,16 +81,9 @@ pub fn number_at(bytes: &[u8], position: usize) -> Option<u32> {
 }
 
 /// Returns false if the file ends too soon.
-fn fill(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<bool> {
+pub fn fill(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<bool> {
     match file.read_exact_at(buffer, offset) {
         Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
         read => read.map(|()| true),
     }
-}
-
-fn checksum(start: [u32; 2], bytes: &[u8], word: fn([u8; 4]) -> u32) -> [u32; 2] {
-    bytes.as_chunks().0.chunks_exact(2).fold(start, |[first, second], pair| {
-        let first = first.wrapping_add(word(pair[0])).wrapping_add(second);
-        [first, second.wrapping_add(word(pair[1])).wrapping_add(first)]
-    })
 }

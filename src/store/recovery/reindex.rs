@@ -20,6 +20,7 @@ pub async fn reindex(folder: &DataFolder, reserve: &Reserve) -> Result<(), Store
     while reserve.release()? {}
     let mut db = database::open(&path).await?;
     let mended = async {
+        check_other_tables(&mut db).await?;
         database::sort_on_disk(&mut db, &path).await?;
         rebuild_indexes(&mut db).await?;
         database::migrate(&mut db, &path).await?;
@@ -33,6 +34,18 @@ pub async fn reindex(folder: &DataFolder, reserve: &Reserve) -> Result<(), Store
     let mended = mended.await;
     db.close().await?;
     mended
+}
+
+/// A parcel's signature says whether its row or the index is right. Nothing says that of a
+/// revocation or a pairing, so a fault there calls for a salvage, of which the operator is told.
+async fn check_other_tables(db: &mut SqliteConnection) -> Result<(), StoreError> {
+    let select = "SELECT name FROM sqlite_schema AS own WHERE type = 'table'
+        AND name NOT IN ('parcels', 'chunks', 'replay_records', 'usage')
+        AND (SELECT * FROM pragma_integrity_check(own.name) LIMIT 1) != 'ok'";
+    match sqlx::query_scalar::<_, String>(select).fetch_optional(db).await? {
+        Some(table) => Err(StoreError::Unreadable(format!("{table} disagrees with its index"))),
+        None => Ok(()),
+    }
 }
 
 /// One at a time, so that the log needs room for only one.

@@ -3,7 +3,7 @@
 
 use sqlx::SqliteConnection;
 
-use crate::clock::{Clock, SystemClock};
+use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::message::{Header, MAX_PARCEL_SIZE, Ramf};
 use crate::pki::NodeId;
 use crate::store::admit::replay_key;
@@ -31,6 +31,30 @@ pub async fn review_unchecked_parcels(db: &mut SqliteConnection) -> Result<Revie
     review(db, "SELECT id FROM parcels WHERE checksum IS NULL AND id > ? ORDER BY id LIMIT ?").await
 }
 
+/// How many parcels do not match their checksums. It changes nothing, so it suits a backup.
+pub async fn count_spoilt_parcels(db: &mut SqliteConnection) -> sqlx::Result<u64> {
+    let has_checksums = "SELECT 1 FROM pragma_table_info('parcels') WHERE name = 'checksum'";
+    if sqlx::query(has_checksums).fetch_optional(&mut *db).await?.is_none() {
+        return Ok(0);
+    }
+    let next = "SELECT id, head, checksum FROM parcels
+        WHERE checksum IS NOT NULL AND id > ? ORDER BY id LIMIT 1";
+    let (mut spoilt, mut after) = (0, 0);
+    while let Some::<(i64, Vec<u8>, i64)>((id, head, checksum)) =
+        sqlx::query_as(next).bind(after).fetch_optional(&mut *db).await?
+    {
+        let (mut hasher, mut size, mut piece) = (crc32fast::Hasher::new(), 0, Some(head));
+        while let Some(bytes) = piece.filter(|bytes| !bytes.is_empty()) {
+            hasher.update(&bytes);
+            size += bytes.len();
+            piece = read_chunk(db, ParcelId(id), size).await?;
+        }
+        spoilt += u64::from(i64::from(hasher.finalize()) != checksum);
+        after = id;
+    }
+    Ok(spoilt)
+}
+
 async fn review(db: &mut SqliteConnection, select: &'static str) -> Result<Review, StoreError> {
     let (mut review, mut after) = (Review::default(), 0);
     loop {
@@ -41,7 +65,7 @@ async fn review(db: &mut SqliteConnection, select: &'static str) -> Result<Revie
         sqlx::raw_sql("BEGIN").execute(&mut *db).await?;
         let reviewed = async {
             for id in page.into_iter().map(ParcelId) {
-                let is_whole = review_one(db, id).await?;
+                let is_whole = review_parcel(db, id, SystemClock.now()).await?;
                 *if is_whole { &mut review.whole } else { &mut review.broken } += 1;
             }
             sqlx::raw_sql("COMMIT").execute(&mut *db).await
@@ -54,14 +78,19 @@ async fn review(db: &mut SqliteConnection, select: &'static str) -> Result<Revie
     }
 }
 
-async fn review_one(db: &mut SqliteConnection, id: ParcelId) -> sqlx::Result<bool> {
+/// Returns false if the parcel is no longer there.
+pub async fn review_parcel(
+    db: &mut SqliteConnection,
+    id: ParcelId,
+    now: Timestamp,
+) -> sqlx::Result<bool> {
     for _look in 0..2 {
         if let Some(parcel) = WholeParcel::read(db, id).await? {
             return parcel.restore_row(db).await.map(|()| true);
         }
         forget_cached_pages(db).await?;
     }
-    delete_damaged(db, id, SystemClock.now()).await.map(|_| false)
+    delete_damaged(db, id, now).await.map(|_| false)
 }
 
 struct WholeParcel {
@@ -78,9 +107,14 @@ struct WholeParcel {
 impl WholeParcel {
     /// It trusts neither the row's size nor its names, since those may be what is damaged.
     async fn read(db: &mut SqliteConnection, id: ParcelId) -> sqlx::Result<Option<Self>> {
-        let row = sqlx::query_as("SELECT queue, owner, head, checksum FROM parcels WHERE id = ?");
-        let (queue, owner, mut bytes, stored_checksum): (i64, Vec<u8>, Vec<u8>, Option<i64>) =
-            row.bind(id.0).fetch_one(&mut *db).await?;
+        let row = sqlx::query_as::<_, (i64, Vec<u8>, Vec<u8>, Option<i64>)>(
+            "SELECT queue, owner, head, checksum FROM parcels WHERE id = ?",
+        );
+        let Some((queue, owner, mut bytes, stored_checksum)) =
+            row.bind(id.0).fetch_optional(&mut *db).await?
+        else {
+            return Ok(None);
+        };
         while bytes.len() < MAX_PARCEL_SIZE
             && let Some(chunk) = read_chunk(db, id, bytes.len()).await?
         {

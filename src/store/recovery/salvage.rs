@@ -11,13 +11,16 @@ use super::pages::{PAGE_SIZE, Pages};
 use super::record::Value;
 use super::review::review_all_parcels;
 use super::tables::{Table, find_roots};
+use crate::clock::{Clock, SystemClock};
 use crate::files;
 use crate::message::MAX_PARCEL_SIZE;
 use crate::store::columns::count;
+use crate::store::departure::DatedLoss;
 use crate::store::error::{About, is_constraint};
 use crate::store::queue::HEAD_SIZE;
 use crate::store::reserve::Reserve;
-use crate::store::{StoreError, database};
+use crate::store::writer::Change;
+use crate::store::{Loss, LossCause, StoreError, database};
 
 /// The new database makes these by itself.
 const DERIVED: [&str; 3] = ["_sqlx_migrations", "usage", "discarded"];
@@ -29,8 +32,20 @@ const RECORDS_OF_PARCELS: [&str; 3] = ["replay_records", "rate_records", "acknow
 /// What is left free, so that the new database can be used.
 const HEADROOM: u64 = 512 << 10;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfNoRoom {
+    /// For a database that can still be used, and so loses nothing by waiting for room.
+    GiveUp,
+    KeepOldest,
+}
+
 /// Makes the database `new`, which is not synced yet.
-pub async fn salvage(old: &Path, new: &Path, reserve: &Reserve) -> Result<(), StoreError> {
+pub async fn salvage(
+    old: &Path,
+    new: &Path,
+    reserve: &Reserve,
+    if_no_room: IfNoRoom,
+) -> Result<(), StoreError> {
     // A file that is missing is set aside as an empty one, for the sake of the warning.
     files::open_or_create(old).about(old)?;
     let pages = Pages::open(old).about(old)?;
@@ -40,19 +55,17 @@ pub async fn salvage(old: &Path, new: &Path, reserve: &Reserve) -> Result<(), St
     db.close().await?;
     migrated?;
 
-    // A cap makes running out of room an error that leaves the file sound.
     let room = reserve.free_space()?.saturating_sub(HEADROOM);
     let mut db = database::options(new)
         .pragma("synchronous", "OFF")
         .pragma("journal_mode", "MEMORY")
         .pragma("locking_mode", "EXCLUSIVE")
-        .pragma("max_page_count", (room / PAGE_SIZE as u64).clamp(1, 1 << 31).to_string())
         .connect()
         .await?;
     let copied = async {
         let tables = Table::all_in(&mut db).await?;
         let roots = find_roots(&pages, &tables).about(old)?;
-        let source = Source { path: old, pages: &pages, tables: &tables, roots };
+        let source = Source { path: old, pages: &pages, tables: &tables, roots, if_no_room };
         source.copy_all(&mut db, room).await
     };
     let copied = copied.await;
@@ -65,11 +78,13 @@ struct Source<'a> {
     pages: &'a Pages,
     tables: &'a [Table],
     roots: HashMap<String, u32>,
+    if_no_room: IfNoRoom,
 }
 
 impl Source<'_> {
     /// What is small and precious goes first, since room may run out.
     async fn copy_all(&self, db: &mut SqliteConnection, room: u64) -> Result<(), StoreError> {
+        limit_size(db, room).await?;
         let later = [&DERIVED[..], &["parcels"], &PARTS_OF_PARCELS, &RECORDS_OF_PARCELS].concat();
         for table in self.tables.iter().filter(|table| !later.contains(&&*table.name)) {
             self.copy(db, &table.name).await?;
@@ -78,6 +93,8 @@ impl Source<'_> {
         for name in PARTS_OF_PARCELS {
             self.copy(db, name).await?;
         }
+        // The review must not fail for want of the little that it adds.
+        limit_size(db, room + HEADROOM / 2).await?;
         let review = review_all_parcels(db).await?;
         let lost = self.parcels_counted()?.map(|counted| counted.saturating_sub(review.whole));
         if lost == Some(0) && review.broken == 0 {
@@ -85,6 +102,10 @@ impl Source<'_> {
                 self.copy(db, name).await?;
             }
         }
+        // The review has counted those whose rows it found.
+        let parcels = lost.unwrap_or(0).saturating_sub(review.broken);
+        let loss = Loss { cause: LossCause::Damaged, parcels, detail: String::new() };
+        DatedLoss(loss, SystemClock.now()).apply(db).await?;
         tracing::warn!(kept = review.whole, lost, "salvaged the parcels that could be read");
         Ok(())
     }
@@ -93,7 +114,7 @@ impl Source<'_> {
         let Some((table, mut rows)) = self.rows(name) else { return Ok(()) };
         while let Some(row) = rows.next().about(self.path)? {
             if !insert(db, table, row).await? {
-                break;
+                return self.run_out_of_room(table);
             }
         }
         Ok(())
@@ -106,17 +127,22 @@ impl Source<'_> {
         while let Some(row) = rows.next().about(self.path)? {
             let size = table.position("size").and_then(|at| row.values.get(at)?.integer());
             let size = size.map_or(0, count).min(MAX_PARCEL_SIZE as u64);
-            // With a little more for SQLite's own use, and for the parcel's records.
-            for_chunks += size.saturating_sub(HEAD_SIZE as u64) * 33 / 32 + 512;
+            // The last chunk may leave most of a page unused, and the parcel's records need room too.
+            let in_chunks = size.saturating_sub(HEAD_SIZE as u64);
+            for_chunks += in_chunks * 33 / 32 + in_chunks.min(PAGE_SIZE as u64) + 512;
             let pages: u64 = sqlx::query_scalar("PRAGMA page_count").fetch_one(&mut *db).await?;
-            if pages * PAGE_SIZE as u64 + for_chunks > room {
-                report_no_room(table);
-                break;
-            }
-            if !insert(db, table, row).await? {
-                break;
+            if pages * PAGE_SIZE as u64 + for_chunks > room || !insert(db, table, row).await? {
+                return self.run_out_of_room(table);
             }
         }
+        Ok(())
+    }
+
+    fn run_out_of_room(&self, table: &Table) -> Result<(), StoreError> {
+        if self.if_no_room == IfNoRoom::GiveUp {
+            return Err(StoreError::Full);
+        }
+        tracing::error!("there is no room to salvage all of the {}", table.name);
         Ok(())
     }
 
@@ -140,6 +166,13 @@ impl Source<'_> {
         let table = self.tables.iter().find(|table| table.name == name)?;
         Some((table, Rows::new(self.pages, *self.roots.get(name)?)))
     }
+}
+
+/// A cap makes running out of room an error that leaves the file sound.
+async fn limit_size(db: &mut SqliteConnection, bytes: u64) -> sqlx::Result<()> {
+    let pragma =
+        format!("PRAGMA max_page_count = {}", (bytes / PAGE_SIZE as u64).clamp(1, 1 << 31));
+    sqlx::raw_sql(AssertSqlSafe(pragma)).execute(db).await.map(drop)
 }
 
 /// Returns false if there is no room. A row that does not fit the table is left out. One that is
@@ -179,14 +212,7 @@ async fn insert(db: &mut SqliteConnection, table: &Table, row: Row) -> Result<bo
         });
     match query.execute(db).await.err().filter(|error| !is_constraint(error)).map(Into::into) {
         None => Ok(true),
-        Some(StoreError::Full) => {
-            report_no_room(table);
-            Ok(false)
-        }
+        Some(StoreError::Full) => Ok(false),
         Some(error) => Err(error),
     }
-}
-
-fn report_no_room(table: &Table) {
-    tracing::error!("there is no room to salvage all of the {}", table.name);
 }

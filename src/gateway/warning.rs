@@ -168,7 +168,7 @@ impl Warning {
                 "database_damaged",
                 "the database was damaged, so parcels and revocations may have been lost",
                 &format!(
-                    "check `awalad nodes list`, and delete {} to clear this warning",
+                    "check `awalad nodes list`, and delete {} to clear this warning, but keep it if the log says that there was no room to salvage all of it",
                     set_aside.display()
                 ),
             ),

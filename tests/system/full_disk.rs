@@ -51,10 +51,14 @@ impl SmallDisk {
     }
 
     fn assert_recovers(&self) {
+        self.assert_has_room_again();
+        assert_eq!(self.daemon.status()["warnings"], serde_json::json!([]));
+    }
+
+    fn assert_has_room_again(&self) {
         let parcel = self.route.sized(3_000_000);
         until("room", || (self.alice.deliver(&self.daemon, &parcel).status == 202).then_some(()));
         assert!(self.bob.collect(&self.daemon) == [parcel]);
-        assert_eq!(self.daemon.status()["warnings"], serde_json::json!([]));
     }
 }
 
@@ -145,7 +149,11 @@ fn a_damaged_database_with_no_room_for_a_copy_is_salvaged_as_far_as_it_fits() {
     assert!(kept.len() >= 100 && parcels.starts_with(&kept), "{}", kept.len());
     assert!(disk.daemon.log().contains("no room to salvage"));
     fs::remove_file(disk.filler.with_file_name("data/damaged-1.db")).unwrap();
-    disk.assert_recovers();
+    disk.assert_has_room_again();
+    let warnings: Vec<String> =
+        serde_json::from_value(disk.daemon.status()["warnings"].take()).unwrap();
+    let loss = format!("{} parcels were damaged", parcels.len() - kept.len());
+    assert!(matches!(&warnings[..], [only] if only.contains(&loss)), "{warnings:?}");
 }
 
 #[test]

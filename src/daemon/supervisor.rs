@@ -27,7 +27,7 @@ pub(super) struct Supervisor {
 /// How a task says that it is getting on.
 #[derive(Clone)]
 pub(super) struct Heartbeat {
-    /// It completes "the task for".
+    /// What the task does, such as "tidying the store". Messages put "the task for" before it.
     name: &'static str,
     state: Arc<Mutex<State>>,
 }
@@ -38,6 +38,12 @@ struct State {
     has_died: bool,
     /// How many rounds in a row have failed, and how the last did.
     failures: Option<(u32, String)>,
+}
+
+impl State {
+    fn hangs(&self) -> bool {
+        self.is_running && self.last_beat.elapsed() > HANG
+    }
 }
 
 impl Heartbeat {
@@ -116,7 +122,7 @@ impl Supervisor {
             if state.has_died {
                 warnings.push(Warning::TaskDied(name));
             }
-            if state.is_running && state.last_beat.elapsed() > HANG {
+            if state.hangs() {
                 warnings.push(Warning::TaskHangs(name));
             }
             if let Some((FAILURES_TO_WARN.., error)) = state.failures.clone() {
@@ -133,9 +139,7 @@ impl Supervisor {
                 State { is_running: false, .. } => {
                     return Err(format!("the task for {name} has died"));
                 }
-                state if state.last_beat.elapsed() > HANG => {
-                    return Err(format!("the task for {name} hangs"));
-                }
+                state if state.hangs() => return Err(Warning::TaskHangs(name).text().problem),
                 _ => {}
             }
         }

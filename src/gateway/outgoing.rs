@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -88,7 +87,7 @@ impl Gateway {
                 let departure = Departure::Refused(reason.clone(), self.time.read().now);
                 self.store.remove_parcels(&[id], departure).await?;
                 // The status has the count, so one node cannot flood the log this way.
-                if self.refusal_lines.allows(reason.clone(), Instant::now()) {
+                if self.refusal_lines.allows(reason.clone(), self.time.monotonic()) {
                     tracing::warn!(parcel = id.0, "dropped a parcel, because {reason}");
                 }
             }

@@ -82,7 +82,7 @@ impl Quota {
         self.gauge(self.bytes, usage, |amount| amount.bytes)
     }
 
-    /// Against `owner_bytes`. The whole is another gauge's business.
+    /// One owner's bytes in one queue, against `owner_bytes`. It puts no limit on the total.
     fn queue_gauge(&self, usage: Usage) -> Gauge {
         Gauge { used: 0, limit: u64::MAX, own: usage.own_in_queue.bytes, share: self.owner_bytes }
     }
@@ -204,7 +204,9 @@ impl Store {
     pub async fn fullness(&self, quota: Quota, now: Timestamp) -> Result<Fullness, StoreError> {
         let db = &mut *self.reader().await?;
         let bytes = match self.noted(nearly_full(db, quota, Quota::byte_gauge, now).await)? {
-            None => self.noted(nearly_full(db, quota, Quota::queue_gauge, now).await)?,
+            None if quota.owner_bytes < u64::MAX => {
+                self.noted(nearly_full(db, quota, Quota::queue_gauge, now).await)?
+            }
             found => found,
         };
         Ok(Fullness {

@@ -20,6 +20,7 @@ mod net;
 mod pohttp;
 mod poweb;
 mod store;
+mod text_file;
 mod textual;
 mod tunnel;
 

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{Failure, Output};
 use crate::address::is_internet_address;
-use crate::config::{Config, ListenUrl};
+use crate::config::{Config, ListenUrl, host_name};
 
 const TTL: u32 = 3600;
 
@@ -12,11 +12,9 @@ pub(super) fn show(config: &Config, host: Option<&str>, output: Output) -> Resul
     let Some(own) = &config.internet else {
         return Err(Failure::usage("only an Internet gateway has DNS records; see `role`"));
     };
-    let host =
-        host.or(own.host.as_deref()).unwrap_or(&own.address).trim_end_matches('.').to_lowercase();
-    if !is_internet_address(&host) {
-        return Err(Failure::usage("--host takes a domain name, with no scheme or port"));
-    }
+    let host = host_name(host.or(own.host.as_deref()).unwrap_or(&own.address));
+    let host = (host.filter(|host| is_internet_address(host)))
+        .ok_or_else(|| Failure::usage("--host takes a domain name, with no scheme or port"))?;
     let web_port = public_port(&config.poweb.listen);
     let couriers = &config.courier.listen;
     let for_couriers = (!couriers.is_empty()).then(|| ("crc", public_port(couriers)));

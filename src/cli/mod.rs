@@ -25,6 +25,7 @@ use serde_json::json;
 
 use crate::config::{Config, Environment};
 use crate::daemon::control::{Channel, Request};
+use crate::gateway::Warning;
 use crate::pki::NodeId;
 use crate::{daemon, store};
 use arguments::{
@@ -151,7 +152,8 @@ fn report_id(id: NodeId, remark: &str, output: Output) -> Result<(), Failure> {
 }
 
 fn check_config(config: &Config, output: Output) -> Result<(), Failure> {
-    let warnings = daemon::check_tls_files(config)?;
+    let mut warnings = daemon::check_tls_files(config)?;
+    warnings.extend(Warning::of_data_dir(config));
     let warnings: Vec<_> = warnings.iter().map(|warning| warning.text().to_string()).collect();
     let file = config.file.as_ref().map(|file| file.display().to_string());
     let mut text = match &file {

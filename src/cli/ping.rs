@@ -9,7 +9,6 @@ use tokio::time::timeout;
 
 use super::{Failure, Output};
 use crate::clock::{Clock, SystemClock};
-use crate::config::Authority;
 use crate::daemon::control::{Channel, LocalRoute, Request};
 use crate::memory::Budget;
 use crate::message::{
@@ -28,8 +27,7 @@ pub(super) async fn run(mut daemon: Channel, output: Output) -> Result<(), Failu
         daemon.ask(&Request::Ping([sender.id(), recipient.id()])).await?;
     let dialer =
         Dialer::new(tls_certificate.map(Trust::Only), Use::Http1, None).map_err(Failure::new)?;
-    let server = Authority { host: url.address.ip().to_string(), port: url.address.port() };
-    let route = Route::Given(dialer, server);
+    let route = Route::Given(dialer, url.authority());
     let client = Client::new(route, format!("{}/v1", url.prefix));
     let round_trip = timeout(TIMEOUT, round_trip(&client, &sender, &recipient)).await;
     let round_trip = round_trip.unwrap_or_else(|_| Err("there was no answer in 30 seconds".into()));

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use clap::Parser;
 
 use super::Failure;
-use crate::config::{App, Authority, endpoint_of_region, read_text, tunnel_endpoint};
+use crate::config::{App, Authority, endpoint_of_region, tunnel_endpoint};
+use crate::text_file;
 use crate::tunnel::Mode;
 
 const VARIABLES: [(&str, &str); 4] = [
@@ -146,7 +147,7 @@ impl ProxyFlags {
 
 /// A line is never quoted, since it may be a token.
 fn read_ini(path: &Path) -> Result<Vec<(String, String)>, String> {
-    let text = read_text(path).map_err(|error| error.to_string())?;
+    let text = text_file::read(path).map_err(|error| error.to_string())?;
     let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
     let settings = (1..).zip(lines).filter(|(_, line)| !line.is_empty() && !line.starts_with(';'));
     let is_key =

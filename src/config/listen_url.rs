@@ -1,9 +1,10 @@
 //! The URLs that listeners are configured with.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::str::FromStr;
 
+use super::Authority;
 use crate::textual::serde_as_text;
 
 /// What a listener serves.
@@ -30,24 +31,43 @@ impl Service {
 pub struct ListenUrl {
     pub tls: bool,
     pub address: SocketAddr,
+    /// The zone of a link-local address, if it is given by name and not by number.
+    pub interface: Option<String>,
     /// What comes before `/v1`: empty, or a path with no slash at its end.
     pub prefix: String,
 }
 
 impl ListenUrl {
     pub fn loopback(port: u16) -> Self {
-        Self { tls: false, address: (Ipv4Addr::LOCALHOST, port).into(), prefix: String::new() }
+        let address = (Ipv4Addr::LOCALHOST, port).into();
+        Self { tls: false, address, interface: None, prefix: String::new() }
     }
 
-    /// With loopback in place of "every address".
-    pub fn reached_locally(&self) -> Self {
-        let mut url = self.clone();
-        url.address.set_ip(match url.address.ip() {
-            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
-            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
-            specific => specific,
-        });
-        url
+    pub fn authority(&self) -> Authority {
+        let (ip, port) = (self.address.ip(), self.address.port());
+        let host = match (&self.interface, self.address) {
+            (Some(name), _) => format!("{ip}%{name}"),
+            (None, SocketAddr::V6(v6)) if v6.scope_id() != 0 => format!("{ip}%{}", v6.scope_id()),
+            (None, _) => ip.to_string(),
+        };
+        Authority { host, port }
+    }
+}
+
+/// Reads an IP address and a port, and the name of the address's zone if it has one.
+fn read_address(text: &str) -> Result<(SocketAddr, Option<String>), &'static str> {
+    const WRONG: &str = "expected an IP address and a port, such as 127.0.0.1:276";
+    let text_in_full = text.to_lowercase().replacen("localhost:", "127.0.0.1:", 1);
+    match text_in_full.parse() {
+        Ok(SocketAddr::V6(v6)) if v6.ip().is_unicast_link_local() && v6.scope_id() == 0 => {
+            Err("a link-local address needs its interface, as in [fe80::1%br-lan]:276")
+        }
+        Ok(address) => Ok((address, None)),
+        Err(_) => {
+            let Authority { host, port } = Authority::parse(text, None).or(Err(WRONG))?;
+            let (ip, interface) = host.split_once('%').ok_or(WRONG)?;
+            Ok((SocketAddr::new(ip.parse().or(Err(WRONG))?, port), Some(interface.into())))
+        }
     }
 }
 
@@ -62,12 +82,7 @@ impl FromStr for ListenUrl {
             _ => return Err("expected a URL such as http://127.0.0.1:276"),
         };
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        let authority = authority.to_lowercase();
-        let address = match authority.strip_prefix("localhost:") {
-            Some(port) => port.parse().ok().map(|port| Self::loopback(port).address),
-            None => authority.parse().ok(),
-        };
-        let address = address.ok_or("expected an IP address and a port, such as 127.0.0.1:276")?;
+        let (address, interface) = read_address(authority)?;
         if !path.bytes().all(|c| c.is_ascii_alphanumeric() || b"/-._~".contains(&c)) {
             return Err("the path may hold only letters, digits and / - . _ ~");
         }
@@ -75,14 +90,14 @@ impl FromStr for ListenUrl {
         if prefix.ends_with("/v1") {
             return Err("leave /v1 out, since it is added to the path");
         }
-        Ok(Self { tls, address, prefix: prefix.into() })
+        Ok(Self { tls, address, interface, prefix: prefix.into() })
     }
 }
 
 impl fmt::Display for ListenUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let scheme = if self.tls { "https" } else { "http" };
-        write!(f, "{scheme}://{}{}", self.address, self.prefix)
+        write!(f, "{scheme}://{}{}", self.authority(), self.prefix)
     }
 }
 

@@ -3,13 +3,15 @@
 mod courier;
 mod listen_url;
 mod network;
+mod pasted;
+mod paths;
 mod reader;
 mod source;
 mod tunnel;
 mod url;
 mod values;
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -18,9 +20,9 @@ pub use courier::{COURIER_PORT, Courier, courier_address};
 pub use listen_url::{ListenUrl, Service};
 pub use network::{Internet, Network, Upstream};
 use reader::Reader;
-pub use source::{Environment, read_text};
+pub use source::Environment;
 pub use tunnel::{App, Tunnel, TunnelDestination, endpoint_of_region, tunnel_endpoint};
-pub use url::{Authority, HttpsUrl, ProxyKind, ProxyUrl};
+pub use url::{Authority, HttpsUrl, ProxyKind, ProxyUrl, host_name, without_zone};
 pub use values::{LogLevel, LogOutput, Size};
 
 const MIB: u64 = 1 << 20;
@@ -39,6 +41,9 @@ pub struct Config {
     #[serde(skip)]
     pub file: Option<PathBuf>,
     pub data_dir: PathBuf,
+    /// Whether that path has a `$HOME`, quotes or the like in it, and exists under that very name.
+    #[serde(skip)]
+    pub is_data_dir_literal: bool,
     pub role: Role,
     pub log: Log,
     pub poweb: Poweb,
@@ -80,9 +85,9 @@ pub struct Admin {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Poweb {
     pub listen: Vec<ListenUrl>,
-    /// Where to listen if the default is not possible. A chosen port has no fallback.
+    /// Every port that the operator has chosen is needed, but not every default one.
     #[serde(skip)]
-    pub fallback: Option<ListenUrl>,
+    pub has_default_listen: bool,
     pub allow_plain_http: bool,
     pub allow_public_sources: bool,
 }
@@ -138,8 +143,10 @@ impl Default for Limits {
 impl Config {
     /// Reads `file`, or else the default one if it exists, and then the environment's overrides.
     pub fn load(file: Option<&Path>, environment: &Environment) -> Result<Self, ConfigError> {
-        let mut reader = Reader::new(source::read(file, environment)?);
-        let data_dir = reader.get("data_dir", values::path).or(environment.default_data_dir());
+        let mut reader = Reader::new(source::read(file, environment)?, environment.clone());
+        let chosen = reader.find_path("data_dir");
+        let is_data_dir_literal = chosen.as_ref().is_some_and(|found| found.is_literal);
+        let data_dir = chosen.map(|found| found.path).or(environment.default_data_dir());
         if data_dir.is_none() {
             reader.refuse("data_dir", "it must be set, because there is no home folder");
         }
@@ -147,7 +154,8 @@ impl Config {
         let poweb = Poweb::read(&mut reader, role);
         let config = Self {
             file: reader.file().map(Path::to_owned),
-            data_dir: reader.resolve(data_dir.unwrap_or_default()),
+            data_dir: data_dir.unwrap_or_default(),
+            is_data_dir_literal,
             role,
             log: Log {
                 level: reader.get("log.level", values::parsed).unwrap_or_default(),
@@ -192,7 +200,7 @@ impl Config {
     fn check_addresses_differ(&self, reader: &mut Reader) {
         let mut seen = Vec::new();
         for (service, urls) in self.listeners() {
-            for address in urls.iter().map(|url| url.address).filter(|address| address.port() != 0)
+            for address in urls.iter().map(ListenUrl::authority).filter(|address| address.port != 0)
             {
                 if seen.contains(&address) {
                     reader.refuse(service.key(), format!("{address} is listed twice"));
@@ -234,18 +242,18 @@ impl Config {
 impl Poweb {
     fn read(reader: &mut Reader, role: Role) -> Self {
         let chosen = reader.get("poweb.listen", values::list::<ListenUrl>);
-        let public =
-            |ip: IpAddr| ListenUrl { tls: true, address: (ip, 443).into(), prefix: "".into() };
-        let [default, fallback] = match role {
-            Role::Private => [276, 13276].map(ListenUrl::loopback),
+        let default = || match role {
+            // The Awala Ping app knows only the second.
+            Role::Private => [276, 13276].map(ListenUrl::loopback).into(),
             Role::Internet => {
-                [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()].map(public)
+                let address = (Ipv6Addr::UNSPECIFIED, 443).into();
+                vec![ListenUrl { tls: true, address, ..ListenUrl::loopback(0) }]
             }
         };
         let mut is_set = |key| reader.get(key, values::boolean);
         let poweb = Self {
-            fallback: chosen.is_none().then_some(fallback),
-            listen: chosen.unwrap_or_else(|| vec![default]),
+            has_default_listen: chosen.is_none(),
+            listen: chosen.unwrap_or_else(default),
             allow_plain_http: is_set("poweb.allow_plain_http").unwrap_or(false),
             allow_public_sources: is_set("poweb.allow_public_sources")
                 .unwrap_or(role == Role::Internet),
@@ -270,7 +278,7 @@ impl Poweb {
 
 impl Tls {
     fn read(reader: &mut Reader) -> Self {
-        let ca_file = reader.get("tls.ca_file", values::path).map(|path| reader.resolve(path));
+        let ca_file = reader.path("tls.ca_file");
         Self { files: TlsFiles::read(reader), ca_file }
     }
 
@@ -281,8 +289,7 @@ impl Tls {
 
 impl TlsFiles {
     fn read(reader: &mut Reader) -> Option<Self> {
-        let mut path = |key| reader.get(key, values::path).map(|path| reader.resolve(path));
-        match (path("tls.certificate"), path("tls.key")) {
+        match (reader.path("tls.certificate"), reader.path("tls.key")) {
             (Some(certificate), Some(key)) => return Some(Self { certificate, key }),
             (Some(_), None) => reader.refuse("tls.certificate", "tls.key must be set as well"),
             (None, Some(_)) => reader.refuse("tls.key", "tls.certificate must be set as well"),

@@ -3,11 +3,13 @@
 use config::Value;
 use serde::Serialize;
 
+use super::pasted::quoted;
 use super::reader::Reader;
+use super::url::host_name;
 use super::{HttpsUrl, ProxyUrl, Role, Size, values};
 use crate::address::{NodeId, is_internet_address};
 
-/// By address, so that finding them needs no DNS. Both validate DNSSEC, and speak HTTP/1.1.
+/// By address, so that finding them needs no DNS. Both validate DNSSEC.
 const RESOLVERS: [&str; 2] = ["https://1.1.1.1/dns-query", "https://8.8.8.8/dns-query"];
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -87,9 +89,10 @@ impl Network {
 
 fn address(value: Value) -> Result<String, String> {
     let text: String = values::parsed(value)?;
-    let address = Some(text.trim_end_matches('.').to_lowercase());
+    let address = host_name(&text);
     address.filter(|address| is_internet_address(address)).ok_or(format!(
-        "{text:?} is wrong: expected a domain name such as example.com, with no scheme or port"
+        "{} is wrong: expected a domain name such as example.com, with no scheme or port",
+        quoted(&text)
     ))
 }
 

@@ -5,21 +5,24 @@ use std::path::{Path, PathBuf};
 
 use config::{Value, ValueKind};
 
-use super::ConfigError;
+use super::pasted::without_password;
+use super::paths::{self, Found};
 use super::source::Given;
+use super::{ConfigError, Environment, values};
 
 /// How alike, from 0 to 1, an unknown key and a known one must be for a suggestion.
 const NEAR_MISS: f64 = 0.6;
 
 pub(super) struct Reader {
     given: Given,
+    environment: Environment,
     known: Vec<&'static str>,
     first_mistake: Option<ConfigError>,
 }
 
 impl Reader {
-    pub fn new(given: Given) -> Self {
-        Self { given, known: Vec::new(), first_mistake: None }
+    pub fn new(given: Given, environment: Environment) -> Self {
+        Self { given, environment, known: Vec::new(), first_mistake: None }
     }
 
     pub fn file(&self) -> Option<&Path> {
@@ -33,6 +36,9 @@ impl Reader {
         parse: impl FnOnce(Value) -> Result<T, String>,
     ) -> Option<T> {
         self.known.push(key);
+        if let Some(setting) = self.environment.with_one_underscore(key) {
+            self.given.settings.insert(key.into(), setting);
+        }
         let value = self.given.settings.get(key)?.value.clone();
         parse(value).map_err(|problem| self.refuse(key, problem)).ok()
     }
@@ -55,11 +61,16 @@ impl Reader {
         self.first_mistake.get_or_insert(mistake);
     }
 
-    /// Starts a relative path at the file's folder, so that the daemon and the commands agree on
-    /// it wherever they are run.
-    pub fn resolve(&self, path: PathBuf) -> PathBuf {
-        let path = self.file().and_then(Path::parent).unwrap_or(Path::new("")).join(path);
-        std::path::absolute(&path).unwrap_or(path)
+    pub fn path(&mut self, key: &'static str) -> Option<PathBuf> {
+        self.find_path(key).map(|found| found.path)
+    }
+
+    pub fn find_path(&mut self, key: &'static str) -> Option<Found> {
+        let typed = self.get(key, values::path)?;
+        let base = self.file().and_then(Path::parent).unwrap_or(Path::new(""));
+        paths::find(&typed, base, &self.environment)
+            .map_err(|problem| self.refuse(key, problem))
+            .ok()
     }
 
     pub fn finish(self) -> Result<(), ConfigError> {
@@ -70,7 +81,7 @@ impl Reader {
         {
             let hint = self.nearest(key).map(|known| format!("; did you mean {known}?"));
             let problem =
-                format!("{}: no such setting{}", key.escape_debug(), hint.unwrap_or_default());
+                format!("{}: no such setting{}", without_password(key), hint.unwrap_or_default());
             return Err(ConfigError { origin: setting.origin.clone(), problem });
         }
         self.first_mistake.map_or(Ok(()), Err)

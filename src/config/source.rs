@@ -1,18 +1,16 @@
 //! Finding the settings, and merging the file with the environment.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use config::{FileFormat, Source, Value, ValueKind};
 
-use super::ConfigError;
-use crate::files;
+use super::{ConfigError, pasted};
+use crate::{files, text_file};
 
 const SERVICE_FOLDER: &str = "/var/lib/awalad";
-const MAX_FILE_SIZE: u64 = 1 << 20;
 const VARIABLE_PREFIX: &str = "AWALAD_";
 const TOP_LEVEL_VARIABLES: [&str; 2] = ["AWALAD_DATA_DIR", "AWALAD_ROLE"];
 
@@ -58,8 +56,23 @@ impl Environment {
         if self.is_system {
             return Some(for_system.into());
         }
-        let folder = |name| self.variables.get(name).map(PathBuf::from).filter(|p| p.is_absolute());
-        folder(xdg_variable).or_else(|| Some(folder("HOME")?.join(under_home)))
+        self.folder(xdg_variable).or_else(|| Some(self.home()?.join(under_home)))
+    }
+
+    pub(super) fn home(&self) -> Option<PathBuf> {
+        self.folder("HOME")
+    }
+
+    fn folder(&self, variable: &str) -> Option<PathBuf> {
+        self.variables.get(variable).map(PathBuf::from).filter(|path| path.is_absolute())
+    }
+
+    /// The variable that has one underscore where this key's own has two, if only that one is set.
+    pub(super) fn with_one_underscore(&self, key: &str) -> Option<Setting> {
+        let value_of = |name: &str| self.variables.get(name).filter(|value| !value.is_empty());
+        let right = variable_of(key);
+        let name = Some(right.replace("__", "_")).filter(|_| value_of(&right).is_none())?;
+        Some(Setting { value: value_of(&name)?.as_str().into(), origin: name })
     }
 
     /// Scripts name their own variables after us too (`AWALAD_BINARY`), and those are no mistake.
@@ -94,11 +107,9 @@ pub(super) fn read(chosen: Option<&Path>, environment: &Environment) -> Result<G
     if let Some(path) = chosen.map(Path::to_owned).or_else(|| environment.default_file()) {
         let origin = path.display().to_string();
         let refuse = |problem| ConfigError { origin: origin.clone(), problem };
-        match read_text(&path) {
+        match text_file::read(&path) {
             Ok(text) => {
-                let file = config::File::from_str(&text, FileFormat::Toml);
-                let table = file.collect().map_err(|error| refuse(error.to_string()))?;
-                given.add("", table, &|_| origin.clone());
+                given.add("", parse(&text).map_err(refuse)?, &|_| origin.clone());
                 given.file = Some(path);
             }
             Err(error) if error.kind() == io::ErrorKind::NotFound && chosen.is_none() => {}
@@ -109,10 +120,24 @@ pub(super) fn read(chosen: Option<&Path>, environment: &Environment) -> Result<G
         origin: "the environment".into(),
         problem: error.to_string(),
     })?;
-    let variable =
-        |key: &str| format!("{VARIABLE_PREFIX}{}", key.replace('.', "__").to_uppercase());
-    given.add("", variables, &variable);
+    given.add("", variables, &variable_of);
     Ok(given)
+}
+
+fn variable_of(key: &str) -> String {
+    format!("{VARIABLE_PREFIX}{}", key.replace('.', "__").to_uppercase())
+}
+
+fn parse(text: &str) -> Result<config::Map<String, Value>, String> {
+    let text = if text.parse::<toml::Table>().is_ok() { text } else { &pasted::straighten(text) };
+    // The error's own text quotes the line, which may hold a password.
+    text.parse::<toml::Table>().map_err(|error| {
+        let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or(text);
+        let line = before.split('\n').count();
+        let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
+        format!("line {line}, column {column}: {}", error.message().trim().replace('\n', ", "))
+    })?;
+    config::File::from_str(text, FileFormat::Toml).collect().map_err(|error| error.to_string())
 }
 
 impl Given {
@@ -133,30 +158,5 @@ impl Given {
                 }
             }
         }
-    }
-}
-
-pub fn read_text(path: &Path) -> io::Result<String> {
-    let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_FILE_SIZE {
-        return Err(io::Error::other("it is larger than 1 MiB"));
-    }
-    Ok(decode_text(&bytes).trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-/// Editors save UTF-16 with or without a mark, and Latin-1 without saying so.
-fn decode_text(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-    };
-    match bytes {
-        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes),
-        _ => (bytes.utf8_chunks())
-            .flat_map(|chunk| {
-                chunk.valid().chars().chain(chunk.invalid().iter().map(|&b| b.into()))
-            })
-            .collect(),
     }
 }

@@ -52,11 +52,11 @@ fn what_is_shown_reads_back_the_same() {
 }
 
 #[test]
-fn only_the_default_port_has_a_fallback() {
+fn both_ports_that_apps_know_are_the_default() {
     let default = load("").unwrap().poweb;
-    assert_eq!(default.listen[0].to_string(), "http://127.0.0.1:276");
-    assert_eq!(default.fallback.unwrap().to_string(), "http://127.0.0.1:13276");
-    assert_eq!(load("poweb.listen = 'http://127.0.0.1:276'").unwrap().poweb.fallback, None);
+    assert_eq!(default.listen, [276, 13276].map(ListenUrl::loopback));
+    assert!(default.has_default_listen);
+    assert!(!load("poweb.listen = 'http://127.0.0.1:276'").unwrap().poweb.has_default_listen);
 }
 
 #[test]
@@ -194,6 +194,10 @@ fn plain_http_off_loopback_must_be_asked_for() {
 fn a_listen_url_has_a_scheme_an_address_and_a_port() {
     let read = |text: &str| text.parse::<ListenUrl>().map(|url| url.to_string());
     assert_eq!(read("HTTPS://LocalHost:1/Awala/").unwrap(), "https://127.0.0.1:1/Awala");
+    for (typed, zone) in [("br-Lan", "br-Lan"), ("25eth0.2", "eth0.2"), ("7", "7")] {
+        let read_as = read(&format!("https://[FE80::1%{typed}]:1")).unwrap();
+        assert_eq!(read_as, format!("https://[fe80::1%{zone}]:1"));
+    }
     for wrong in [
         "127.0.0.1:1",
         "ftp://127.0.0.1:1",
@@ -201,6 +205,9 @@ fn a_listen_url_has_a_scheme_an_address_and_a_port() {
         "http://a.example:1",
         "http://[::1]:1/?a",
         "http://[::1]:1/v1/",
+        "http://[fe80::1]:1",
+        "http://[fd00::1%eth0]:1",
+        "http://[fe80::1%]:1",
     ] {
         assert!(read(wrong).is_err(), "{wrong}");
     }
@@ -214,4 +221,100 @@ fn an_internet_gateway_serves_everyone_on_443() {
     assert_eq!(config.internet.as_ref().unwrap().address, "relay.example");
     let shown = toml::to_string(&config).unwrap();
     assert_eq!(load(shown).unwrap().internet, config.internet);
+}
+
+#[test]
+fn pasted_quotes_and_spaces_are_read_as_plain_ones_except_within_a_value() {
+    let rest = "\ndata_dir = '/Jo’s “files”'\nnetwork.resolvers = [\n  \"https://a.example\",\n]";
+    let expected = load(format!("log.level = 'debug'{rest}")).unwrap();
+    assert_eq!(expected.data_dir, Path::new("/Jo’s “files”"));
+    for line in [
+        "log.level = “debug”",
+        "log.level = ‘debug’",
+        "log.level = \"debug” # it’s loud",
+        "log.level\u{a0}=\u{202f}„debug“",
+        "\u{200f}log.level = '\u{200e}debug\u{a0}'",
+        "# joined\n\u{feff}log.level = 'debug'",
+    ] {
+        assert_eq!(load(format!("{line}{rest}")).as_ref(), Ok(&expected), "{line}");
+    }
+}
+
+#[test]
+fn a_variable_may_have_one_underscore_and_quotes() {
+    let expected = load("network.proxy = 'socks5://a:1'\ncourier.auto_sync = true");
+    let loose =
+        [("AWALAD_NETWORK_PROXY", "\"socks5://a:1\"\r"), ("AWALAD_COURIER_AUTO_SYNC", "'true'")];
+    assert_eq!(load_with("network.proxy = 'http://b'", &loose), expected);
+    let both = [("AWALAD_NETWORK_PROXY", "http://b"), ("AWALAD_NETWORK__PROXY", "socks5://a:1")];
+    assert_eq!(load_with("courier.auto_sync = true", &both), expected);
+    let error = load_with("", &[("AWALAD_LIMITS_NODES", "many")]).unwrap_err();
+    assert!(error.starts_with("AWALAD_LIMITS_NODES: limits.nodes: "), "{error}");
+}
+
+#[test]
+fn a_name_in_its_own_script_is_its_xn_form() {
+    let with = |name: &str| {
+        load(format!(
+            "upstream = {{ address = '{name}', url = 'https://{name}:1/v1' }}\n\
+             network = {{ proxy = 'http://{name}', resolvers = 'https://{name}/q' }}\n\
+             admin.hosts = '{name}'\ncourier.address = '{name}'"
+        ))
+    };
+    for (typed, ascii) in [
+        ("Mühle.example", "xn--mhle-0ra.example"),
+        ("mu\u{308}hle。example.", "xn--mhle-0ra.example"),
+        ("مثال.ایران", "xn--mgbh0fb.xn--mgba3a4f16a"),
+    ] {
+        assert_eq!(with(typed).unwrap(), with(ascii).unwrap());
+    }
+    assert!(with(&"ü".repeat(300_000)).is_err());
+}
+
+#[test]
+fn no_mistake_shows_a_password() {
+    for line in [
+        "network.proxy = http://jo:hunter2@a",
+        "network.proxy = \"http://jo:hunter2@a",
+        "network.proxy = \"http://OFFICE\\jo:hunter2@a\"",
+        "network.proxy = 'http://jo:hunter2@a' x",
+        "network.resolvers = 'https://jo:hunter2@a'",
+        "upstream.address = 'jo:hunter2@a.example'",
+        "'http://jo:hunter2@a' = true",
+    ] {
+        let error = load(format!("# proxy\n{line}")).unwrap_err();
+        assert!(!error.contains("hunter2") && error.lines().count() == 1, "{error}");
+    }
+    assert!(load("\nrole = private").unwrap_err().starts_with("FILE: line 2, column 8: "));
+}
+
+#[test]
+fn a_path_is_the_one_that_was_meant_unless_the_literal_one_exists() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("awalad.toml");
+    fs::write(&file, "").unwrap();
+    let found = |typed: &str, is_system| {
+        let variables = environment(&[("HOME", "/home/jo"), ("AWALAD_DATA_DIR", typed)]);
+        let config = Config::load(Some(&file), &Environment { is_system, ..variables });
+        config.map(|config| (config.data_dir, config.is_data_dir_literal))
+    };
+    for typed in
+        ["~/a b", "$HOME/a b", "${HOME}//a b", " /home/jo/a b\r", "'/home/jo/a b'", "“~/a b”"]
+    {
+        assert_eq!(found(typed, false).unwrap(), ("/home/jo/a b".into(), false), "{typed}");
+    }
+    for (typed, is_system, named) in [
+        ("~/a", true, "~"),
+        ("$HOME/a", true, "$HOME"),
+        ("~jo/a", false, "~jo"),
+        ("/home/$USER/a", false, "$USER"),
+    ] {
+        let error = found(typed, is_system).unwrap_err().to_string();
+        assert!(error.ends_with(&format!("what {named} stands for")), "{error}");
+    }
+    for typed in ["$HOME/a", "a ", "\"/a\""] {
+        let literal = folder.path().join(typed);
+        fs::create_dir_all(&literal).unwrap();
+        assert_eq!(found(typed, true).unwrap(), (literal, true));
+    }
 }

@@ -85,8 +85,7 @@ impl TunnelDestination {
         let app = reader.get("tunnel.destination", values::parsed);
         let endpoint = reader.get("tunnel.endpoint", values::parsed_by(tunnel_endpoint));
         let in_region = reader.get("tunnel.region", values::parsed_by(endpoint_of_region));
-        let token_file =
-            reader.get("tunnel.token_file", values::path).map(|path| reader.resolve(path));
+        let token_file = reader.path("tunnel.token_file");
         if endpoint.is_some() && in_region.is_some() {
             reader.refuse("tunnel.region", "set either this or tunnel.endpoint");
         }

@@ -1,47 +1,81 @@
 //! The URLs that connections are made to: other hosts', and a proxy's.
 
 use std::fmt;
+use std::net::Ipv6Addr;
 use std::str::FromStr;
 
 use hyper::Uri;
 use percent_encoding::percent_decode_str;
 
+use crate::address::MAX_DOMAIN_LEN;
 use crate::textual::serde_as_text;
 
 /// A name or an IP address, and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Authority {
-    /// In lower case, with no brackets.
+    /// In ASCII and lower case, with no brackets. A link-local address may end in `%` and its zone.
     pub host: String,
     pub port: u16,
 }
 
 impl Authority {
-    /// Reads `HOST`, `HOST:PORT` or `[ADDRESS]:PORT`.
+    /// Reads `HOST`, `HOST:PORT` or `[ADDRESS]:PORT`, where the address may have a zone.
     pub fn parse(text: &str, default_port: Option<u16>) -> Result<Self, &'static str> {
         const WRONG: &str = "expected a host name or an IP address, and a port from 1 to 65535";
         let (host, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
             Some((host, port)) => (host, port.parse().ok()),
             None => (text, default_port),
         };
-        let bracketed = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
-        let is_host = match bracketed {
-            Some(address) => address.parse::<std::net::Ipv6Addr>().is_ok(),
-            None => is_host_name(host),
+        let host = match host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) {
+            Some(address) => ipv6_host(address),
+            None => host_name(host),
         };
-        let port = port.filter(|port| is_host && *port != 0).ok_or(WRONG)?;
-        Ok(Self { host: bracketed.unwrap_or(host).trim_end_matches('.').to_lowercase(), port })
+        Ok(Self { host: host.ok_or(WRONG)?, port: port.filter(|port| *port != 0).ok_or(WRONG)? })
+    }
+
+    /// A zone means something only on this machine, so other hosts are not told of it.
+    pub fn host_without_zone(&self) -> &str {
+        without_zone(&self.host)
     }
 
     /// Without the port of HTTPS.
     pub fn as_host_header(&self) -> String {
+        Self { host: self.host_without_zone().into(), port: self.port }.without_https_port()
+    }
+
+    fn without_https_port(&self) -> String {
         self.to_string().trim_end_matches(":443").into()
     }
 }
 
-pub(super) fn is_host_name(text: &str) -> bool {
-    (1..=253).contains(&text.trim_end_matches('.').len())
-        && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c))
+pub fn without_zone(host: &str) -> &str {
+    host.split_once('%').map_or(host, |(address, _)| address)
+}
+
+fn is_plain(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c))
+}
+
+/// The name as DNS has it: in lower case, with no final dot, and with `xn--` for other scripts.
+pub fn host_name(text: &str) -> Option<String> {
+    let name = match text.len() {
+        _ if text.is_ascii() => text.to_lowercase(),
+        // Encoding takes more than linear time, and no longer name can fit.
+        ..1024 => idna::domain_to_ascii(text).ok()?,
+        _ => return None,
+    };
+    let name = name.trim_end_matches('.');
+    (is_plain(name) && name.len() <= MAX_DOMAIN_LEN).then(|| name.into())
+}
+
+fn ipv6_host(text: &str) -> Option<String> {
+    let address = without_zone(text);
+    let is_link_local = address.parse::<Ipv6Addr>().ok()?.is_unicast_link_local();
+    let Some((_, zone)) = text.split_once('%') else { return Some(address.to_lowercase()) };
+    // In a URL, the sign may be written as %25 (RFC 6874).
+    let name = zone.strip_prefix("25").filter(|name| name.starts_with(char::is_alphabetic));
+    let zone = name.unwrap_or(zone);
+    (is_link_local && is_plain(zone)).then(|| format!("{}%{zone}", address.to_lowercase()))
 }
 
 impl FromStr for Authority {
@@ -98,11 +132,15 @@ impl FromStr for HttpsUrl {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         const WRONG: &str = "expected a URL that starts with https://";
-        let uri = text.parse::<Uri>().ok().filter(|uri| uri.scheme_str() == Some("https"));
-        let uri = uri.filter(|_| text.is_ascii()).ok_or(WRONG)?;
+        let (scheme, rest) = text.split_once("://").ok_or(WRONG)?;
+        let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+        // The parser knows only ASCII hosts, so it is given the rest.
+        let uri = format!("{scheme}://host{path}").parse::<Uri>().ok();
+        let uri = uri.filter(|uri| uri.scheme_str() == Some("https") && path.is_ascii());
+        let uri = uri.ok_or(WRONG)?;
         let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
         Ok(Self {
-            authority: Authority::parse(uri.authority().ok_or(WRONG)?.as_str(), Some(443))?,
+            authority: Authority::parse(authority, Some(443))?,
             path: format!("{}{query}", uri.path()),
         })
     }
@@ -110,7 +148,7 @@ impl FromStr for HttpsUrl {
 
 impl fmt::Display for HttpsUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "https://{}{}", self.authority.as_host_header(), self.path)
+        write!(f, "https://{}{}", self.authority.without_https_port(), self.path)
     }
 }
 

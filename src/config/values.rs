@@ -2,7 +2,6 @@
 
 use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
-use std::path::PathBuf;
 use std::str::FromStr;
 
 use bytesize::ByteSize;
@@ -10,7 +9,9 @@ use config::{Value, ValueKind};
 use serde::{Serialize, Serializer};
 
 use super::Role;
-use super::url::is_host_name;
+use super::pasted::{bare, quoted};
+use super::url::host_name;
+use crate::text_file::is_blank;
 
 /// A number of bytes, written like `512MiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,11 +81,12 @@ impl FromStr for LogOutput {
 }
 
 fn text(value: Value) -> Result<String, String> {
-    value.into_string().map_err(|_| "expected one value, not a list or a table".into())
+    let text = value.into_string().or(Err("expected one value, not a list or a table"))?;
+    Ok(bare(&text).into())
 }
 
 fn parse<T: FromStr<Err: Display>>(text: &str) -> Result<T, String> {
-    text.trim().parse().map_err(|problem| format!("{text:?} is wrong: {problem}"))
+    text.parse().map_err(|problem| format!("{} is wrong: {problem}", quoted(text)))
 }
 
 pub(super) fn parsed<T: FromStr<Err: Display>>(value: Value) -> Result<T, String> {
@@ -96,34 +98,32 @@ pub(super) fn parsed_by<T>(
 ) -> impl FnOnce(Value) -> Result<T, String> {
     move |value| {
         let text = text(value)?;
-        parse(text.trim()).map_err(|problem| format!("{text:?} is wrong: {problem}"))
+        parse(&text).map_err(|problem| format!("{} is wrong: {problem}", quoted(&text)))
     }
 }
 
 /// Like [`parsed`], for a value that a message must not quote.
 pub(super) fn secret<T: FromStr<Err: Display>>(value: Value) -> Result<T, String> {
-    text(value)?.trim().parse().map_err(|problem: T::Err| problem.to_string())
+    text(value)?.parse().map_err(|problem: T::Err| problem.to_string())
 }
 
 pub(super) fn boolean(value: Value) -> Result<bool, String> {
-    value.into_bool().map_err(|_| "expected true or false".into())
+    Value::from(text(value)?).into_bool().map_err(|_| "expected true or false".into())
 }
 
-pub(super) fn path(value: Value) -> Result<PathBuf, String> {
+/// Exactly as it was typed.
+pub(super) fn path(value: Value) -> Result<String, String> {
     match value.kind {
-        ValueKind::String(path) if path.starts_with("~/") => {
-            Err("write the path in full, since only a shell expands ~".into())
-        }
-        ValueKind::String(path) if !path.is_empty() && !path.contains('\0') => Ok(path.into()),
+        ValueKind::String(path) if !path.is_empty() && !path.contains('\0') => Ok(path),
         _ => Err("expected a path in quotes".into()),
     }
 }
 
 pub(super) fn role(value: Value) -> Result<Role, String> {
-    match text(value)?.trim().to_lowercase().as_str() {
+    match text(value)?.to_lowercase().as_str() {
         "private" => Ok(Role::Private),
         "internet" => Ok(Role::Internet),
-        other => Err(format!("{other:?} is wrong: expected private or internet")),
+        other => Err(format!("{} is wrong: expected private or internet", quoted(other))),
     }
 }
 
@@ -131,7 +131,7 @@ pub(super) fn number<T: FromStr + PartialOrd + Display>(
     range: RangeInclusive<T>,
 ) -> impl FnOnce(Value) -> Result<T, String> {
     move |value| {
-        let number = text(value)?.trim().parse().ok().filter(|number| range.contains(number));
+        let number = text(value)?.parse().ok().filter(|number| range.contains(number));
         number.ok_or(format!("expected a whole number from {} to {}", range.start(), range.end()))
     }
 }
@@ -139,8 +139,10 @@ pub(super) fn number<T: FromStr + PartialOrd + Display>(
 pub(super) fn size(range: RangeInclusive<u64>) -> impl FnOnce(Value) -> Result<Size, String> {
     move |value| {
         let text = text(value)?;
-        let size = text.trim().parse::<ByteSize>();
-        let size = size.map_err(|_| format!("{text:?} is not a size such as \"512MiB\""))?.as_u64();
+        let size = text.parse::<ByteSize>();
+        let size = size
+            .map_err(|_| format!("{} is not a size such as \"512MiB\"", quoted(&text)))?
+            .as_u64();
         let (least, most) = (Size(*range.start()), Size(*range.end()));
         let size = range.contains(&size).then_some(Size(size));
         size.ok_or(format!("expected a size from {least} to {most}"))
@@ -153,8 +155,8 @@ pub(super) fn list<T: FromStr<Err: Display>>(value: Value) -> Result<Vec<T>, Str
         ValueKind::Array(items) => items.into_iter().map(text).collect::<Result<_, _>>()?,
         _ => {
             let text = text(value)?;
-            let inside = text.trim().strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
-            (inside.unwrap_or(&text).split([',', ' ', '"', '\'']))
+            let inside = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+            (inside.unwrap_or(&text).split(|c| is_blank(c) || ",\"'“”‘’".contains(c)))
                 .filter(|item| !item.is_empty())
                 .map(Into::into)
                 .collect()
@@ -165,8 +167,9 @@ pub(super) fn list<T: FromStr<Err: Display>>(value: Value) -> Result<Vec<T>, Str
 
 pub(super) fn host_names(value: Value) -> Result<Vec<String>, String> {
     let check = |name: String| {
-        let bare = is_host_name(&name).then(|| name.trim_end_matches('.').into());
-        bare.ok_or(format!("{name:?} is wrong: expected a name with no scheme or port"))
+        let wrong =
+            || format!("{} is wrong: expected a name with no scheme or port", quoted(&name));
+        host_name(&name).ok_or_else(wrong)
     };
     list(value)?.into_iter().map(check).collect()
 }

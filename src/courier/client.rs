@@ -1,24 +1,26 @@
 //! A private gateway's exchange with a courier: collect, pause, deliver.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD as BASE64;
 use futures_util::stream;
-use hyper::client::conn::http2::{Builder, SendRequest};
+use hyper::client::conn::http2::SendRequest;
 use hyper::header;
-use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::cogrpc::{Ack, DIALECTS, Delivery, Dialect, MAX_DELIVERY_SIZE};
+use super::cogrpc::{Ack, CARGO_SIZE, DIALECTS, Delivery, Dialect, MAX_DELIVERY_SIZE};
 use super::grpc::{self, Messages, Outgoing, Status, code};
 use super::{Progress, SyncError, let_apps_answer};
 use crate::config::{Authority, COURIER_PORT};
-use crate::gateway::{Gateway, Shipment};
+use crate::gateway::{Cargo, Gateway, Shipment};
 use crate::memory::leased;
-use crate::net::{Dialer, NetError, Pulse, Trust, Use, default_route, harmless, is_private};
+use crate::net::{
+    Dialer, NetError, Pulse, Trust, Use, default_route, handshake_http2, harmless, is_private,
+};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 /// A courier may wait for ever for an acknowledgement that we have withheld.
@@ -55,37 +57,65 @@ pub async fn sync_with_courier(
     let_apps_answer(progress).await;
     // Only now, since what came in may have brought a new certificate.
     for shipment in gateway.shipments().await? {
-        courier.deliver(gateway, shipment, progress).await?;
+        courier.deliver(gateway, shipment.in_pieces(CARGO_SIZE), progress).await?;
     }
     collected
 }
 
+/// The app closes a connection that has been idle for 10 seconds, or is 15 minutes old, so one
+/// sync may take several.
 struct Courier {
-    sender: SendRequest<grpc::Body>,
+    dialer: Dialer,
     address: Authority,
+    ips: Vec<IpAddr>,
+    connection: Connection,
+}
+
+struct Connection {
+    sender: SendRequest<grpc::Body>,
     pulse: Pulse,
     _driver: AbortOnDropHandle<hyper::Result<()>>,
+}
+
+/// Both directions of a call that is in progress.
+struct Call<Out> {
+    outgoing: mpsc::Sender<Out>,
+    incoming: Messages,
+    pulse: Pulse,
+}
+
+impl Connection {
+    async fn open(dialer: &Dialer, to: &Authority, ips: &[IpAddr]) -> Result<Self, NetError> {
+        let (pulse, stream) = Pulse::of(dialer.open_at(to, ips).await?);
+        let (sender, _driver) = handshake_http2(stream, WINDOW).await?;
+        Ok(Self { sender, pulse, _driver })
+    }
+}
+
+impl<Out> Call<Out> {
+    /// If the courier takes nothing more, the next read says why.
+    async fn send(&self, message: Out) {
+        self.pulse.wait(PATIENCE, self.outgoing.send(message)).await;
+    }
+
+    async fn next<In: prost::Message + Default>(
+        &mut self,
+        patience: Duration,
+    ) -> Result<Option<In>, Status> {
+        self.pulse.wait(patience, self.incoming.next()).await.ok_or_else(silent)?
+    }
 }
 
 impl Courier {
     async fn connect(address: &Authority, public: Trust<'_>) -> Result<Self, SyncError> {
         let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
         let found = found.map_err(|error| NetError::new(error).about(address))?;
-        let addresses: Vec<_> = found.map(|found| found.ip()).collect();
+        let ips: Vec<_> = found.map(|found| found.ip()).collect();
         // No authority vouches for a phone (RS-000), and cargo does not rely on TLS.
-        let trust = if addresses.iter().copied().all(is_private) { Trust::Any } else { public };
-        let dialer = Dialer::new(Some(trust), Use::Http2, None)?;
-        let (pulse, stream) = Pulse::of(dialer.open_at(address, &addresses).await?);
-        let mut http = Builder::new(TokioExecutor::new());
-        http.initial_stream_window_size(WINDOW).initial_connection_window_size(WINDOW);
-        let handshake = http.handshake(TokioIo::new(stream));
-        let (sender, driver) = handshake.await.map_err(|error| NetError::caused_by(&error))?;
-        Ok(Self {
-            sender,
-            address: address.clone(),
-            pulse,
-            _driver: AbortOnDropHandle::new(tokio::spawn(driver)),
-        })
+        let trust = if ips.iter().copied().all(is_private) { Trust::Any } else { public };
+        let dialer = Dialer::new(Some(trust), Use::Cogrpc, None)?;
+        let connection = Connection::open(&dialer, address, &ips).await?;
+        Ok(Self { dialer, address: address.clone(), ips, connection })
     }
 
     async fn collect(
@@ -95,25 +125,29 @@ impl Courier {
         progress: &Progress,
     ) -> Result<(), SyncError> {
         let token = |dialect: Dialect| format!("{} {}", dialect.scheme, BASE64.encode(cca));
-        let (acks, mut deliveries) =
-            self.open(|dialect| (dialect.collect, Some(token(dialect))), None).await?;
+        let method = |dialect: Dialect| (dialect.collect, Some(token(dialect)));
+        let mut call = self.open(method, None).await?;
         progress.send_modify(|summary| summary.sent.requests += 1);
-        let mut verdict = Ok(());
+        let (mut verdict, mut has_advanced) = (Ok(()), false);
         loop {
             let patience = if verdict.is_ok() { PATIENCE } else { PATIENCE_WHEN_OWING };
             let _memory = gateway.memory().for_message(MAX_DELIVERY_SIZE).await;
-            let Delivery { id, cargo } = match self.pulse.wait(patience, deliveries.next()).await {
-                Some(Ok(Some(delivery))) => delivery,
-                Some(Ok(None)) => return verdict,
-                Some(Err(status)) => return verdict.and(Err(status.into())),
-                None => return verdict.and(Err(silent().into())),
+            let Delivery { id, cargo } = match call.next(patience).await {
+                Ok(Some(delivery)) => delivery,
+                Ok(None) => return verdict,
+                Err(status) if status.code == code::UNAVAILABLE && has_advanced => {
+                    verdict.clone()?;
+                    (call, has_advanced) = (self.open(method, None).await?, false);
+                    continue;
+                }
+                Err(status) => return verdict.and(Err(status.into())),
             };
             let (tally, denial) = gateway.take_cargo(cargo).await;
             progress.send_modify(|summary| summary.received += tally);
+            has_advanced |= tally.parcels + tally.acknowledgements > 0;
             match denial {
                 Some(denial) => verdict = Err(SyncError::postponed(&denial)),
-                // It fails if the courier has not waited for it.
-                None => _ = self.pulse.wait(PATIENCE, acks.send(Ack { id })).await,
+                None => call.send(Ack { id }).await,
             }
         }
     }
@@ -125,51 +159,81 @@ impl Courier {
         mut shipment: Shipment,
         progress: &Progress,
     ) -> Result<(), SyncError> {
-        let mut call: Option<(mpsc::Sender<Delivery>, Messages)> = None;
+        let mut call = None;
         loop {
             let mut memory = gateway.memory().for_message(MAX_DELIVERY_SIZE).await;
-            let Some((cargo, tally)) = shipment.next_cargo(usize::MAX).await? else { break };
-            memory.shrink_to(cargo.len());
-            let delivery = Delivery::new(leased(cargo.into(), memory));
-            let id = delivery.id.clone();
-            let (_, acks) = match &mut call {
-                Some(open) => {
-                    self.pulse.wait(PATIENCE, open.0.send(delivery)).await;
-                    open
-                }
-                // A server need not open its side before it has something to acknowledge.
-                None => {
-                    call.insert(self.open(|dialect| (dialect.deliver, None), Some(delivery)).await?)
-                }
+            let Some(Cargo { bytes, manifest }) = shipment.next_cargo(usize::MAX).await? else {
+                break;
             };
-            let ack = self.pulse.wait(PATIENCE, acks.next()).await.transpose()?.flatten();
-            if ack != Some(Ack { id }) {
-                return Err(SyncError(
-                    "the courier did not acknowledge a cargo; it may be full".into(),
-                ));
+            memory.shrink_to(bytes.len());
+            let delivery = Delivery::new(leased(bytes.into(), memory));
+            let sent_ack = Some(Ack { id: delivery.id.clone() });
+            match self.hand_over(&mut call, delivery).await {
+                Ok(ack) if ack == sent_ack => shipment.note_handed_over(&manifest).await?,
+                Err(status) if status != silent() => return Err(status.into()),
+                _ => {
+                    let problem = "the courier did not acknowledge a cargo; it may be full";
+                    return Err(SyncError(problem.into()));
+                }
             }
-            progress.send_modify(|summary| summary.sent += tally);
+            progress.send_modify(|summary| summary.sent += manifest.tally);
         }
-        if let Some((deliveries, mut acks)) = call {
-            drop(deliveries);
-            self.pulse.wait(PATIENCE_WHEN_OWING, acks.next::<Ack>()).await;
+        if let Some(Call { outgoing, mut incoming, pulse }) = call {
+            drop(outgoing);
+            pulse.wait(PATIENCE_WHEN_OWING, incoming.next::<Ack>()).await;
         }
         Ok(())
     }
 
-    /// Starts a call, in whichever dialect the courier has. `method` gives its path and its token.
+    /// Sends on the call that is open or, if there is none or it breaks, on a new one.
+    async fn hand_over(
+        &mut self,
+        call: &mut Option<Call<Delivery>>,
+        delivery: Delivery,
+    ) -> Result<Option<Ack>, Status> {
+        if let Some(open) = call {
+            open.send(delivery.clone()).await;
+            match open.next(PATIENCE).await {
+                Err(status) if status.code == code::UNAVAILABLE => {}
+                answer => return answer,
+            }
+        }
+        // A server need not open its side before it has something to acknowledge.
+        let opened = self.open(|dialect| (dialect.deliver, None), Some(delivery)).await?;
+        call.insert(opened).next(PATIENCE).await
+    }
+
+    /// Starts a call, and dials again if the connection turns out to be closed.
     async fn open<Out: Outgoing + Clone>(
         &mut self,
         method: impl Fn(Dialect) -> (&'static str, Option<String>),
         first: Option<Out>,
-    ) -> Result<(mpsc::Sender<Out>, Messages), Status> {
+    ) -> Result<Call<Out>, Status> {
+        match self.open_in_any_dialect(&method, first.clone()).await {
+            Err(status) if status.code == code::UNAVAILABLE => {
+                let connection = Connection::open(&self.dialer, &self.address, &self.ips).await;
+                self.connection = connection.map_err(|error| Status::new(status.code, error))?;
+                self.open_in_any_dialect(&method, first).await
+            }
+            opened => opened,
+        }
+    }
+
+    /// `method` gives the call's path and its token.
+    async fn open_in_any_dialect<Out: Outgoing + Clone>(
+        &mut self,
+        method: impl Fn(Dialect) -> (&'static str, Option<String>),
+        first: Option<Out>,
+    ) -> Result<Call<Out>, Status> {
         let mut opened = Err(silent());
         for dialect in DIALECTS {
             let ((path, token), (sender, outgoing)) = (method(dialect), mpsc::channel(1));
             if let Some(first) = first.clone() {
                 sender.try_send(first).ok();
             }
-            opened = self.call(path, token, outgoing).await.map(|incoming| (sender, incoming));
+            let pulse = self.connection.pulse.clone();
+            let incoming = self.call(path, token, outgoing).await;
+            opened = incoming.map(|incoming| Call { outgoing: sender, incoming, pulse });
             if !opened.as_ref().is_err_and(|status| status.code == code::UNIMPLEMENTED) {
                 break;
             }
@@ -183,19 +247,18 @@ impl Courier {
         token: Option<String>,
         mut outgoing: mpsc::Receiver<impl Outgoing>,
     ) -> Result<Messages, Status> {
-        let request = hyper::Request::post(format!("https://{}{path}", self.address))
-            .header(header::CONTENT_TYPE, grpc::MEDIA_TYPE)
-            .header(header::TE, "trailers");
+        let request =
+            hyper::Request::post(format!("https://{}{path}", self.address.as_host_header()))
+                .header(header::CONTENT_TYPE, grpc::MEDIA_TYPE)
+                .header(header::TE, "trailers");
         let request = token
             .into_iter()
             .fold(request, |request, token| request.header(header::AUTHORIZATION, token));
         let body = grpc::request_body(stream::poll_fn(move |context| outgoing.poll_recv(context)));
         let request = request.body(body).map_err(|fault| Status::new(code::INTERNAL, fault))?;
-        let response = self
-            .pulse
-            .wait(PATIENCE, self.sender.send_request(request))
-            .await
-            .ok_or_else(silent)?;
+        let Connection { sender, pulse, .. } = &mut self.connection;
+        let response =
+            pulse.wait(PATIENCE, sender.send_request(request)).await.ok_or_else(silent)?;
         let response = response
             .map_err(|error| Status::new(code::UNAVAILABLE, NetError::caused_by(&error)))?;
         Messages::of_response(response, MAX_DELIVERY_SIZE)

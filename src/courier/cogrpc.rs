@@ -21,6 +21,11 @@ pub(super) const DIALECTS: [Dialect; 2] = [
 ];
 
 pub(super) const MAX_DELIVERY_SIZE: usize = 9 << 20;
+/// The largest cargo that the courier app's client can receive: gRPC's default limit of 4 MiB,
+/// less the rest of a [`Delivery`].
+pub(super) const COURIER_APP_MAX_SIZE: usize = (4 << 20) - 64;
+/// The courier app's client gives a whole call 5 seconds, so it needs cargo in small pieces.
+pub(super) const CARGO_SIZE: usize = 1 << 20;
 pub(super) const MAX_ACK_SIZE: usize = 1024;
 
 #[derive(Clone, Copy)]

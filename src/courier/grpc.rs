@@ -3,25 +3,22 @@
 //! tonic copies each message that it sends, and keeps the buffer of each that it receives. With
 //! cargo of 8 MiB, that is more than a router can spare.
 
-use std::convert::Infallible;
 use std::fmt::Display;
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
-use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
 use hyper::header::{self, HeaderValue};
 use hyper::{HeaderMap, Response, StatusCode};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
 
+pub use crate::net::Body;
 use crate::net::NetError;
 
 pub const MEDIA_TYPE: &str = "application/grpc";
 /// Before each message: a flag for compression, and its length.
 const PREFIX_LEN: usize = 5;
-
-pub type Body = UnsyncBoxBody<Bytes, Infallible>;
 
 /// The codes that we give, or act on.
 pub mod code {
@@ -67,8 +64,9 @@ impl Status {
     fn headers(&self) -> HeaderMap {
         let mut headers = HeaderMap::new();
         headers.insert("grpc-status", self.code.into());
-        if let Ok(message) =
-            utf8_percent_encode(&self.message, NON_ALPHANUMERIC).to_string().parse()
+        if !self.message.is_empty()
+            && let Ok(message) =
+                utf8_percent_encode(&self.message, NON_ALPHANUMERIC).to_string().parse()
         {
             headers.insert("grpc-message", message);
         }

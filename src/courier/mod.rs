@@ -2,6 +2,7 @@
 
 mod client;
 mod cogrpc;
+mod collection;
 mod folder;
 mod grpc;
 mod server;
@@ -36,7 +37,7 @@ pub struct Summary {
 pub type Progress = watch::Sender<Summary>;
 
 /// It is safe to log.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct SyncError(pub String);
 

@@ -1,6 +1,5 @@
 //! An Internet gateway's side of CogRPC. Anyone may call, so calls are few and must keep moving.
 
-use std::collections::HashSet;
 use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,9 +12,11 @@ use hyper::header;
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use super::cogrpc::{Ack, DIALECTS, Delivery, MAX_ACK_SIZE, MAX_DELIVERY_SIZE};
+use super::cogrpc::{Ack, CARGO_SIZE, DIALECTS, Delivery, MAX_ACK_SIZE, MAX_DELIVERY_SIZE};
+use super::collection::Collection;
 use super::grpc::{self, Messages, Status, code};
 use crate::gateway::{Action, Cause, Cca, Denial, Gateway, Shipment};
 use crate::memory::{Slot, Slots};
@@ -26,9 +27,9 @@ const MAX_CONNECTIONS: usize = 64;
 /// Each may hold two cargoes.
 const MAX_CALLS: usize = 8;
 const MAX_CALLS_BY_ONE: usize = 2;
-const PATIENCE: Duration = Duration::from_secs(30);
+pub(super) const PATIENCE: Duration = Duration::from_secs(30);
 /// For the last acknowledgements, or for more cargo from a courier whom we owe one.
-const SHORT_PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const SHORT_PATIENCE: Duration = Duration::from_secs(10);
 const MAX_SILENCE: Duration = Duration::from_secs(120);
 
 pub struct Server {
@@ -67,7 +68,7 @@ impl Server {
 }
 
 impl Protocol for Server {
-    const USE: Use = Use::Http2;
+    const USE: Use = Use::Cogrpc;
 
     fn door(&self) -> &Door {
         &self.door
@@ -100,22 +101,23 @@ impl Protocol for Server {
     }
 }
 
-struct Call {
+pub(super) struct Call {
     gateway: Arc<Gateway>,
     source: IpAddr,
-    pulse: Pulse,
+    pub pulse: Pulse,
     _slot: Slot<IpAddr>,
 }
 
 impl Call {
-    fn refuse(&self, denial: Denial) -> Status {
+    pub fn refuse(&self, denial: Denial) -> Status {
         let code = match denial.cause {
             Cause::Malformed | Cause::Invalid => code::UNAUTHENTICATED,
             Cause::Forbidden => code::PERMISSION_DENIED,
             Cause::Full | Cause::TooFast | Cause::Unavailable | Cause::Failed => code::UNAVAILABLE,
         };
         self.gateway.note_refusal(Action::CourierCall, self.source, code, &denial.reason);
-        Status::new(code, denial.reason)
+        // The courier app drops a used CCA only if this code comes with no message at all.
+        Status::new(code, if code == code::PERMISSION_DENIED { "" } else { &denial.reason })
     }
 
     /// A cargo that has to wait does not hold up those behind it, which may be other homes'.
@@ -145,7 +147,9 @@ impl Call {
             .and_then(|(_, cca)| BASE64.decode(cca.trim()).ok())
             .ok_or_else(|| Cause::Malformed.because("the authorization holds no CCA"))?;
         let (cca, shipment) = self.gateway.answer_request(cca.into()).await?;
-        cca.count_try().await.map(|()| (cca, shipment))
+        cca.count_try().await?;
+        let shipment = cca.resume(shipment, CARGO_SIZE).await?;
+        Ok((cca, shipment))
     }
 
     fn take_cargo(self: Arc<Self>, deliveries: Messages) -> hyper::Response<grpc::Body> {
@@ -168,36 +172,13 @@ impl Call {
         let (cca, shipment) =
             self.authenticate(token).await.map_err(|denial| self.refuse(denial))?;
         let acks = Messages::new(body, MAX_ACK_SIZE);
-        let collection =
-            Collection { call: self, cca, shipment, acks, unacknowledged: HashSet::new() };
-        Ok(grpc::respond(stream::try_unfold(collection, Collection::advance)))
-    }
-}
-
-struct Collection {
-    call: Arc<Call>,
-    cca: Cca,
-    shipment: Shipment,
-    acks: Messages,
-    unacknowledged: HashSet<String>,
-}
-
-impl Collection {
-    async fn advance(mut self) -> Result<Option<(Delivery, Self)>, Status> {
-        let call = self.call.clone();
-        let next = self.shipment.next_cargo(usize::MAX).await;
-        if let Some((cargo, _)) = next.map_err(|denial| call.refuse(denial))? {
-            let delivery = Delivery::new(cargo);
-            self.unacknowledged.insert(delivery.id.clone());
-            return Ok(Some((delivery, self)));
-        }
-        while !self.unacknowledged.is_empty() {
-            match call.pulse.wait(SHORT_PATIENCE, self.acks.next()).await.transpose()? {
-                Some(Some(Ack { id })) => _ = self.unacknowledged.remove(&id),
-                // A call that is cancelled looks just like one that has ended, so the CCA keeps its other tries.
-                Some(None) | None => return Ok(None),
-            }
-        }
-        self.cca.mark_answered().await.map(|()| None).map_err(|denial| call.refuse(denial))
+        let collection = Collection::new(self.clone(), cca, shipment, acks);
+        let (deliveries, mut response) = mpsc::channel(1);
+        tokio::spawn(collection.run(deliveries));
+        Ok(grpc::respond(stream::poll_fn(move |context| {
+            // The call keeps its slot for as long as the response may hold a cargo.
+            let _call = &self;
+            response.poll_recv(context)
+        })))
     }
 }

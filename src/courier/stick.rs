@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Progress, SyncError, let_apps_answer};
-use crate::gateway::{Denial, Gateway, Shipment, Tally};
+use crate::gateway::{Cargo, Denial, Gateway, Shipment, Tally};
 use crate::message::{MAX_MESSAGE_SIZE, Ramf};
 use crate::pki::NodeId;
 
@@ -164,9 +164,10 @@ impl<S: Stick> Exchange<'_, S> {
         loop {
             let room = self.order(Order::Measure).await?.room.try_into().unwrap_or(usize::MAX);
             let _memory = self.gateway.memory().for_message(MAX_MESSAGE_SIZE).await;
-            let Some((cargo, tally)) = shipment.next_cargo(room).await? else { break };
-            self.stick.obey(Order::Write(shipment.ends(), Item::Cargo), cargo).await?;
-            self.progress.send_modify(|summary| summary.sent += tally);
+            let Some(Cargo { bytes, manifest }) = shipment.next_cargo(room).await? else { break };
+            self.stick.obey(Order::Write(shipment.ends(), Item::Cargo), bytes).await?;
+            shipment.note_handed_over(&manifest).await?;
+            self.progress.send_modify(|summary| summary.sent += manifest.tally);
         }
         if shipment.left_behind == 0 {
             return Ok(());

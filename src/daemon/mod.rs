@@ -74,8 +74,8 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     let result = runtime.block_on(async {
         // First, since a restore that was cut short may have replaced only half of the TLS pair.
         finish_restoring(&folder).await?;
-        let ports = ports.complete_tls(&config)?;
-        Daemon { file, config, logs, ports, outgoing, folder }.serve().await
+        let listeners = Arc::new(ports.complete_tls(&config)?);
+        Daemon { file, config, logs, listeners, outgoing, folder }.serve().await
     });
     runtime.shutdown_background();
     result

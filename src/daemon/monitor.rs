@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout};
 
+use super::listeners::Listeners;
 use super::supervisor::Supervisor;
 use super::tls_files::certificate_warnings;
 use crate::clock::{Clock, SystemClock, Timestamp};
@@ -47,14 +48,14 @@ pub struct ServedTls {
 #[derive(Default)]
 pub(super) struct Lasting {
     settings: Option<Warning>,
+    pub literal_data_dir: Option<Warning>,
     pub dead_tasks: Vec<Warning>,
 }
 
 pub(super) struct Monitor {
     pub gateway: Arc<Gateway>,
     pub supervisor: Supervisor,
-    pub listen: Vec<ListenUrl>,
-    pub tls: Option<SharedTls>,
+    pub listeners: Arc<Listeners>,
     last_courier_sync: Mutex<Option<Timestamp>>,
     lasting: Arc<Mutex<Lasting>>,
     /// The warnings that the log has told of, by their text without its digits, each with the
@@ -66,12 +67,11 @@ impl Monitor {
     pub fn new(
         gateway: Arc<Gateway>,
         supervisor: Supervisor,
-        listen: Vec<ListenUrl>,
-        tls: Option<SharedTls>,
+        listeners: Arc<Listeners>,
         lasting: Arc<Mutex<Lasting>>,
     ) -> Arc<Self> {
         let (last_courier_sync, logged) = Default::default();
-        Arc::new(Self { gateway, supervisor, listen, tls, last_courier_sync, lasting, logged })
+        Arc::new(Self { gateway, supervisor, listeners, last_courier_sync, lasting, logged })
     }
 
     pub fn note_courier_sync(&self) {
@@ -89,7 +89,7 @@ impl Monitor {
 
     pub async fn report(&self) -> Result<Report, Denial> {
         let mut status = self.gateway.status().await?;
-        let certificate = self.tls.as_ref().map(SharedTls::certificate);
+        let certificate = self.listeners.tls.as_ref().map(SharedTls::certificate);
         if let Some(certificate) = &certificate {
             let host = self.gateway.own_host();
             status.warnings.extend(certificate_warnings(
@@ -98,14 +98,17 @@ impl Monitor {
                 SystemClock.now(),
             ));
         }
+        status.warnings.extend(self.listeners.warnings());
         // A chore that fails because of the clock or the disk has nothing to add.
         let is_explained = status.warnings.iter().any(Warning::is_outage);
         let is_news =
             |warning: &Warning| !is_explained || !matches!(warning, Warning::UpkeepFails { .. });
         status.warnings.extend(self.supervisor.warnings().into_iter().filter(is_news));
         {
-            let Lasting { settings, dead_tasks } = &*self.lasting.lock();
-            status.warnings.extend(dead_tasks.iter().chain(settings).cloned());
+            let Lasting { settings, literal_data_dir, dead_tasks } = &*self.lasting.lock();
+            status
+                .warnings
+                .extend(dead_tasks.iter().chain(settings).chain(literal_data_dir).cloned());
         }
 
         let warning_details: Vec<_> = status.warnings.iter().map(Warning::text).collect();
@@ -118,7 +121,7 @@ impl Monitor {
             status,
             warnings: warning_details.iter().map(ToString::to_string).collect(),
             warning_details,
-            listen: self.listen.clone(),
+            listen: self.listeners.for_poweb().map(|port| port.url.clone()).collect(),
             tls: certificate
                 .map(|certificate| ServedTls { not_after: certificate.period.not_after }),
             last_courier_sync: *self.last_courier_sync.lock(),

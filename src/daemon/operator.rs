@@ -36,11 +36,13 @@ impl Operator {
         }
     }
 
-    /// How a command on this machine reaches the first listener.
+    /// How a command on this machine reaches the first listener whose address is up.
     fn local_route(&self) -> Option<LocalRoute> {
-        let url = self.monitor.listen.first()?.reached_locally();
+        let listeners = &self.monitor.listeners;
+        let url =
+            listeners.for_poweb().min_by_key(|port| port.fault().is_some())?.reached_locally();
         let tls_certificate =
-            self.monitor.tls.as_ref().filter(|_| url.tls).map(|tls| tls.certificate().der);
+            listeners.tls.as_ref().filter(|_| url.tls).map(|tls| tls.certificate().der);
         Some(LocalRoute { url, tls_certificate })
     }
 

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::admin::Admin;
 use super::couriers::Couriers;
 use super::front::Front;
-use super::listeners::Ports;
+use super::listeners::Listeners;
 use super::logging::Logs;
 use super::monitor::{Lasting, Monitor};
 use super::operator::Operator;
@@ -36,7 +36,7 @@ pub(super) struct Daemon<'a> {
     pub file: Option<&'a Path>,
     pub config: Config,
     pub logs: Logs,
-    pub ports: Ports,
+    pub listeners: Arc<Listeners>,
     pub outgoing: watch::Sender<Outgoing>,
     pub folder: Arc<DataFolder>,
 }
@@ -72,6 +72,7 @@ impl Daemon<'_> {
         let control = Arc::new(control::Listener::bind(&self.folder)?);
 
         let lasting = Arc::<Mutex<Lasting>>::default();
+        lasting.lock().literal_data_dir = Warning::of_data_dir(&self.config);
 
         // The sockets outlive a store that turns out to be damaged, so apps wait out its repair.
         loop {
@@ -122,16 +123,9 @@ impl Daemon<'_> {
         lasting: Arc<Mutex<Lasting>>,
     ) -> Result<Services, DaemonError> {
         let tasks = Tasks::default();
-        let listeners = self.ports.listen()?;
-        let for_nodes = listeners.iter().filter(|(service, _)| *service == Service::Poweb);
-        let listen = for_nodes.map(|(_, at)| at.url.clone()).collect();
-        let monitor = Monitor::new(
-            gateway.clone(),
-            Supervisor::new(tasks.clone()),
-            listen,
-            self.ports.tls.clone(),
-            lasting,
-        );
+        self.listeners.open()?;
+        let supervisor = Supervisor::new(tasks.clone());
+        let monitor = Monitor::new(gateway.clone(), supervisor, self.listeners.clone(), lasting);
         let front = Front::new(gateway.clone(), &self.config, tasks.clone());
         let cogrpc = courier::Server::new(gateway.clone());
         let relay = Relay::new(gateway.clone(), tasks.clone());
@@ -148,22 +142,22 @@ impl Daemon<'_> {
             let admin = admin.clone();
             supervisor.spawn("the chart of the queues", move || admin.clone().keep_history());
         }
-        for (service, listener) in listeners {
+        for (service, listener) in self.listeners.all.iter().cloned() {
             match service {
                 Service::Poweb => {
-                    tracing::info!("serving PoWeb on {}", listener.url);
+                    tracing::info!("serving PoWeb on {}", listener.port.url);
                     serve(supervisor, "serving PoWeb", &tasks, listener, front.clone());
                 }
                 Service::Courier => {
-                    tracing::info!("serving couriers on {}", listener.url);
+                    tracing::info!("serving couriers on {}", listener.port.url);
                     serve(supervisor, "serving couriers", &tasks, listener, cogrpc.clone());
                 }
                 Service::Relay => {
-                    tracing::info!("relaying tunnels on {}", listener.url);
+                    tracing::info!("relaying tunnels on {}", listener.port.url);
                     serve(supervisor, "relaying tunnels", &tasks, listener, relay.clone());
                 }
                 Service::Admin => {
-                    tracing::info!("serving the status page on {}/", listener.url);
+                    tracing::info!("serving the status page on {}/", listener.port.url);
                     serve(supervisor, "serving the status page", &tasks, listener, admin.clone());
                 }
             }
@@ -211,7 +205,7 @@ impl Daemon<'_> {
         let mut config = self.config.clone();
         let deferred = config.adopt(Config::load(self.file, &Environment::of_this_process()?)?);
         let outgoing = Outgoing::read(&config)?;
-        let has_new_certificate = self.ports.reload_tls(&config)?;
+        let has_new_certificate = self.listeners.reload_tls(&config)?;
         descriptors::make_room_for(&mut config);
         self.config = config;
         self.logs.set_level(self.config.log.level);
@@ -230,9 +224,9 @@ fn serve(
     supervisor: &Supervisor,
     name: &'static str,
     tasks: &Tasks,
-    listener: Listener,
+    listener: Arc<Listener>,
     protocol: Arc<impl Protocol>,
 ) {
-    let (tasks, listener) = (tasks.clone(), Arc::new(listener));
+    let tasks = tasks.clone();
     supervisor.spawn(name, move || tasks.clone().serve(listener.clone(), protocol.clone()));
 }

@@ -1,4 +1,4 @@
-//! Reading the PEM files that the settings name, and making the self-signed pair.
+//! Reading the TLS files that the settings name, and making the self-signed pair.
 
 use std::fmt::Display;
 use std::path::Path;
@@ -10,10 +10,10 @@ use zeroize::Zeroizing;
 use super::DaemonError;
 use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::config::{Config, TlsFiles};
-use crate::files;
 use crate::gateway::Warning;
-use crate::net::tls::{self, ServerCertificate, ServerTls, TlsError};
+use crate::net::tls::{self, PairFault, ServerCertificate, ServerTls};
 use crate::store::{SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, write_atomically};
+use crate::{files, text_file};
 
 /// Fails as the daemon would at its start, and gives the warnings that it would have.
 pub fn check_tls_files(config: &Config) -> Result<Vec<Warning>, DaemonError> {
@@ -48,11 +48,13 @@ pub(super) fn certificate_warnings(
     } else {
         period.not_before.is_to_come(now).then_some(Warning::TlsNotYetValid(period.not_before))
     };
-    let unnamed = host.filter(|host| !certificate.names(host));
-    of_dates
-        .into_iter()
-        .chain(unnamed.map(|host| Warning::TlsWrongName { host: host.into() }))
-        .collect()
+    let of_names = if certificate.is_version_1 {
+        Some(Warning::TlsVersion1)
+    } else {
+        let unnamed = host.filter(|host| !certificate.names(host));
+        unnamed.map(|host| Warning::TlsWrongName { host: host.into() })
+    };
+    of_dates.into_iter().chain(of_names).collect()
 }
 
 pub(super) fn read_configured(config: &Config) -> Result<Option<ServerTls>, DaemonError> {
@@ -79,7 +81,7 @@ pub(super) fn self_signed(config: &Config) -> Result<ServerTls, DaemonError> {
     write_atomically(&config.data_dir.join(SELF_SIGNED_KEY), key.as_bytes())?;
     write_atomically(&path, certificate.as_bytes())?;
     tracing::info!("made a self-signed TLS certificate: {}", path.display());
-    Ok(ServerTls::from_pem(certificate.as_bytes(), key.as_bytes()).map_err(io::Error::other)?)
+    Ok(ServerTls::read(certificate.as_bytes(), key.as_bytes()).map_err(io::Error::other)?)
 }
 
 /// A fault here is the data folder's and not the settings', so a service manager tries again.
@@ -93,8 +95,8 @@ fn read_self_signed(config: &Config) -> Result<Option<ServerTls>, DaemonError> {
     };
     let pem = Zeroizing::new(fs::read(&key).map_err(|error| unusable(&key, error.to_string()))?);
     let advice = format!("restore a backup, or delete {SELF_SIGNED_CERTIFICATE} to get a new pair");
-    let pair = ServerTls::from_pem(&chain, &pem).map_err(|error| {
-        let path = if let TlsError::NoCertificate = error { &certificate } else { &key };
+    let pair = ServerTls::read(&chain, &pem).map_err(|error| {
+        let path = if let PairFault::Certificate(_) = error { &certificate } else { &key };
         unusable(path, format!("{error}; {advice}"))
     });
     Ok(Some(pair?))
@@ -103,9 +105,9 @@ fn read_self_signed(config: &Config) -> Result<Option<ServerTls>, DaemonError> {
 fn read_pair(files: &TlsFiles, named_in: Option<&Path>) -> Result<ServerTls, DaemonError> {
     let chain = NamedFile { key: "tls.certificate", path: &files.certificate, named_in };
     let key = NamedFile { key: "tls.key", path: &files.key, named_in };
-    ServerTls::from_pem(&chain.read()?, &key.read()?).map_err(|error| match error {
-        TlsError::NoCertificate => chain.wrong(error),
-        _ => key.wrong(error),
+    ServerTls::read(&chain.read()?, &key.read()?).map_err(|error| match error {
+        PairFault::Certificate(_) => chain.wrong(error),
+        PairFault::Key(_) => key.wrong(error),
     })
 }
 
@@ -117,7 +119,7 @@ struct NamedFile<'a> {
 
 impl NamedFile<'_> {
     fn read(&self) -> Result<Zeroizing<Vec<u8>>, DaemonError> {
-        fs::read(self.path).map(Zeroizing::new).map_err(|error| self.wrong(error))
+        text_file::read_bytes(self.path).map(Zeroizing::new).map_err(|error| self.wrong(error))
     }
 
     fn wrong(&self, problem: impl Display) -> DaemonError {
@@ -137,7 +139,7 @@ mod tests {
     fn a_certificate_is_a_warning_in_the_last_sixth_of_its_life_and_under_another_name() {
         let (chain, key) =
             tls::self_signed([].into_iter(), ["*.a.example".into()].into_iter()).unwrap();
-        let made = ServerTls::from_pem(chain.as_bytes(), key.as_bytes()).unwrap().certificate;
+        let made = ServerTls::read(chain.as_bytes(), key.as_bytes()).unwrap().certificate;
         assert_eq!(certificate_warnings(&made, Some("www.a.example"), NOW), []);
         let wrong_name = Warning::TlsWrongName { host: "a.example".into() };
         assert_eq!(certificate_warnings(&made, Some("a.example"), NOW), [wrong_name]);

@@ -10,11 +10,15 @@ use tokio::sync::Mutex;
 use super::timekeeper::Reading;
 use super::{Cause, Denial, Gateway, compute};
 use crate::clock::{DAY, Timestamp};
+use crate::config::Role;
 use crate::pki::{Certificate, Links, NodeId, Pairing, Period, PrivateKey, SelfIssued};
 use crate::store::{KeyFile, Store, StoreError};
 
 /// Being switched off for longer than this is less likely than a wrong clock.
 const IMPLAUSIBLE_ABSENCE: Duration = DAY.saturating_mul(2 * 365);
+/// What an Internet gateway issues ends with its own certificate. Renewing this often gives every
+/// home at least 150 days, where a desktop gateway that gets under 90 registers again without pause.
+const INTERNET_RENEWAL: Duration = DAY.saturating_mul(30);
 
 /// A snapshot. A certificate is trusted for exactly as long as its key's file exists.
 #[derive(Clone)]
@@ -82,9 +86,13 @@ impl Identity {
             self.self_issued.iter().map(|own| &own.0).chain(paired).cloned().collect();
     }
 
-    fn is_due(&self, now: Timestamp) -> bool {
+    fn is_due(&self, role: Role, now: Timestamp) -> bool {
+        let renewal = |period: Period| match role {
+            Role::Private => period.half_life(),
+            Role::Internet => period.not_before + INTERNET_RENEWAL,
+        };
         self.signing_certificate(self.key().id(), now)
-            .is_none_or(|signing| signing.period().half_life() <= now)
+            .is_none_or(|signing| renewal(signing.period()) <= now)
     }
 }
 
@@ -146,14 +154,15 @@ impl Identities {
 }
 
 impl Gateway {
-    /// Issues a certificate if the current key has none that is valid and short of its half-life.
+    /// Issues a certificate if the current key has none that is valid and young enough.
     pub(super) async fn renew_if_due(&self, now: Timestamp) -> Result<(), Denial> {
-        if !self.identities.get().is_due(now) {
+        let role = self.policy().role();
+        if !self.identities.get().is_due(role, now) {
             return Ok(());
         }
         let _changing = self.identities.changing.lock().await;
         let identity = self.identities.get();
-        if identity.is_due(now) {
+        if identity.is_due(role, now) {
             self.certify(identity.key(), now).await?;
         }
         Ok(())

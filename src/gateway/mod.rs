@@ -21,6 +21,7 @@ mod timekeeper;
 mod upkeep;
 mod warning;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -29,11 +30,11 @@ use tokio::sync::watch;
 pub use activity::{Action, Activity};
 pub use admission::VERIFIED_IN_PLACE;
 pub use authentication::Deliverer;
-pub use cargo::{Cca, Shipment, Tally};
+pub use cargo::{Cargo, Cca, Manifest, Shipment, Tally};
 pub use collection::Collector;
 pub use denial::{BEING_CHECKED, Cause, Denial};
 pub use lane::{Carrier, Lane};
-pub use link_state::{Leg, Upstream, UpstreamState};
+pub use link_state::{Connected, Leg, Upstream, UpstreamState};
 pub use outgoing::{Outcome, Outgoing};
 pub use pairing::Credentials;
 pub use registration::Throwaways;
@@ -114,7 +115,7 @@ pub struct Gateway {
     identities: Identities,
     registrar: Mutex<Registrar>,
     /// The peers whose CCAs are being answered.
-    answering: Mutex<Vec<NodeId>>,
+    answering: watch::Sender<BTreeSet<NodeId>>,
     links: Links,
     /// Tells of a change to our keys, our pairings, or who is welcome.
     trust_changed: watch::Sender<()>,
@@ -136,7 +137,7 @@ impl Gateway {
         let gateway = Arc::new(Self {
             registrar: Mutex::new(Registrar::new(clock.monotonic())),
             time: Timekeeper::new(clock, clock_record, identities.is_new),
-            answering: Mutex::default(),
+            answering: watch::Sender::default(),
             links: Links::default(),
             trust_changed: watch::Sender::new(()),
             memory: Budget::new(connections, for_messages),

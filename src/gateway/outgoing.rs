@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 
-use super::{Cause, Credentials, Denial, Gateway, compute};
+use super::{Cause, Credentials, Denial, Gateway, Warning, compute};
 use crate::message::{Purpose, Signing};
 use crate::net::Content;
 use crate::store::{Departure, ParcelBody, ParcelId};
@@ -78,7 +78,10 @@ impl Gateway {
     ) -> Result<(), Denial> {
         match outcome {
             Outcome::Failed(_) | Outcome::Unreachable(_) => {}
-            Outcome::TooLarge(address) => self.note_size_limit(address, id, size),
+            Outcome::TooLarge(address) => {
+                let warning = Warning::SizeLimit { address: address.clone(), size };
+                self.note_stuck_parcel(address, id, warning);
+            }
             Outcome::Delivered => {
                 self.store.remove_parcels(&[id], Departure::Sent).await?;
                 tracing::debug!(parcel = id.0, "sent a parcel");

@@ -15,7 +15,7 @@ use crate::store::{Fullness, Loss, ParcelId, QueueSizes, StoreError};
 
 /// The status is most needed when the disk hangs, so it does not wait long for the database.
 const PATIENCE: Duration = Duration::from_secs(10);
-const MAX_SIZE_LIMITS: usize = 8;
+const MAX_STUCK_PARCELS: usize = 8;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -41,8 +41,8 @@ pub struct Status {
 #[derive(Default)]
 pub(super) struct Findings {
     last_figures: Option<Figures>,
-    /// For each address that answers 413, the last parcel that it refused, and its size.
-    size_limits: BTreeMap<String, (ParcelId, usize)>,
+    /// For each destination, the last parcel that was too large for the way there.
+    stuck_parcels: BTreeMap<String, (ParcelId, Warning)>,
 }
 
 /// The part of the status that is read from the disk.
@@ -88,9 +88,8 @@ impl Gateway {
         warnings.extend((nodes >= policy.limits.nodes as usize).then_some(Warning::NodesExhausted));
         let set_aside = figures.damaged_files.into_iter();
         warnings.extend(set_aside.map(|set_aside| Warning::DatabaseDamaged { set_aside }));
-        let size_limits = self.findings.lock().size_limits.clone().into_iter();
-        warnings
-            .extend(size_limits.map(|(address, (_, size))| Warning::SizeLimit { address, size }));
+        let stuck_parcels = self.findings.lock().stuck_parcels.clone();
+        warnings.extend(stuck_parcels.into_values().map(|(_, warning)| warning));
         warnings.extend(figures.losses.into_iter().map(Warning::ParcelsLost));
 
         Ok(Status {
@@ -123,10 +122,10 @@ impl Gateway {
     }
 
     async fn read_figures(&self, now: Timestamp) -> Result<Figures, StoreError> {
-        let size_limits = self.findings.lock().size_limits.clone();
-        for (address, (id, _)) in size_limits {
+        let stuck_parcels = self.findings.lock().stuck_parcels.clone();
+        for (destination, (id, _)) in stuck_parcels {
             if self.store.parcel(id, now).await?.is_none() {
-                self.findings.lock().size_limits.remove(&address);
+                self.findings.lock().stuck_parcels.remove(&destination);
             }
         }
         Ok(Figures {
@@ -140,10 +139,10 @@ impl Gateway {
     }
 
     /// The status tells of it for as long as the parcel is queued.
-    pub(super) fn note_size_limit(&self, address: &str, parcel: ParcelId, size: usize) {
-        let limits = &mut self.findings.lock().size_limits;
-        if limits.len() < MAX_SIZE_LIMITS || limits.contains_key(address) {
-            limits.insert(address.into(), (parcel, size));
+    pub(super) fn note_stuck_parcel(&self, destination: &str, parcel: ParcelId, warning: Warning) {
+        let stuck = &mut self.findings.lock().stuck_parcels;
+        if stuck.len() < MAX_STUCK_PARCELS || stuck.contains_key(destination) {
+            stuck.insert(destination.into(), (parcel, warning));
         }
     }
 }

@@ -2,12 +2,14 @@
 //! page, the metrics and the log all tell of these values and of no others.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
+use crate::config::{Config, ListenUrl, Service};
 use crate::pki::NodeId;
 use crate::store::{Loss, LossCause, NearlyFull, WRITE_HANG};
 
@@ -43,6 +45,11 @@ pub enum Warning {
     SizeLimit {
         address: String,
         size: usize,
+    },
+    /// The size is that of the cargo.
+    TooLargeForCourier {
+        home: NodeId,
+        size: u64,
     },
 
     NotPaired {
@@ -81,7 +88,26 @@ pub enum Warning {
     TlsWrongName {
         host: String,
     },
+    TlsVersion1,
 
+    DefaultPortTaken(ListenUrl),
+    AddressAbsent {
+        service: Service,
+        url: ListenUrl,
+    },
+    /// Its address came after the start, and it could not be bound then.
+    CannotListen {
+        service: Service,
+        url: ListenUrl,
+        error: String,
+    },
+    SourceTurnedAway {
+        service: Service,
+        source: IpAddr,
+    },
+
+    /// An earlier release made this folder, with a `$HOME`, quotes or the like in its name.
+    LiteralDataDir(PathBuf),
     SettingsRefused(String),
     RestartNeeded {
         keys: Vec<&'static str>,
@@ -107,6 +133,10 @@ const CHECK_DISK: &str = "take a backup onto another disk, and check or replace 
 const RENEW_TLS: &str = "renew it, and reload the gateway";
 
 impl Warning {
+    pub fn of_data_dir(config: &Config) -> Option<Self> {
+        config.is_data_dir_literal.then(|| Self::LiteralDataDir(config.data_dir.clone()))
+    }
+
     pub fn text(&self) -> WarningText {
         let text = |kind: &str, problem: &str, advice: &str| WarningText {
             kind: kind.into(),
@@ -206,6 +236,14 @@ impl Warning {
                 ),
                 "ask its operator to let their proxy pass bodies of 9 MiB (client_max_body_size, in nginx)",
             ),
+            Self::TooLargeForCourier { home, size } => text(
+                "too_large_for_courier",
+                &format!(
+                    "a courier did not take a parcel over the courier app's limit of 4 MiB, so it waits here ({} for {home})",
+                    ByteSize(*size)
+                ),
+                "send it by stick or wait for the Internet, since smaller parcels pass meanwhile",
+            ),
             Self::NotPaired { address } => text(
                 "not_paired",
                 &format!("the gateway is not paired with {address} yet"),
@@ -277,6 +315,51 @@ impl Warning {
                 "tls_wrong_name",
                 &format!("the TLS certificate does not name {host}, so clients refuse to connect"),
                 "get one for that name and reload the gateway, or correct internet.host",
+            ),
+            Self::TlsVersion1 => text(
+                "tls_version_1",
+                "the TLS certificate is of version 1, which cannot name a host, so most clients refuse to connect",
+                "get one with a subjectAltName, and reload the gateway",
+            ),
+            Self::DefaultPortTaken(url) => text(
+                "port_taken",
+                &format!(
+                    "another program listens on {}, so apps that know only that port do not reach this gateway",
+                    url.address
+                ),
+                "stop that program and restart the gateway, or set poweb.listen to the ports that you want",
+            ),
+            Self::AddressAbsent { service, url } => text(
+                "address_absent",
+                &format!(
+                    "this machine does not have the address of {url}, which will be served when it comes"
+                ),
+                &format!("bring its interface up, or correct {}", service.key()),
+            ),
+            Self::CannotListen { service, url, error } => text(
+                "cannot_listen",
+                &format!("{url} is not served, although its address has come ({error})"),
+                &format!("restart the gateway, or change {}", service.key()),
+            ),
+            Self::SourceTurnedAway { service, source } => text(
+                "source_turned_away",
+                &format!(
+                    "in the last hour, {} turned away a host that is not on a private network ({source})",
+                    service.key()
+                ),
+                match service {
+                    Service::Poweb => {
+                        "if it is yours, set poweb.allow_public_sources = true, or for Tailscale add this machine's own address there to poweb.listen"
+                    }
+                    _ => {
+                        "if it is yours, reach it by a private address, or for Tailscale add this machine's own address there to that list"
+                    }
+                },
+            ),
+            Self::LiteralDataDir(path) => text(
+                "literal_data_dir",
+                &format!("data_dir is taken letter for letter, because the folder {path:?} exists"),
+                "stop the gateway, move that folder to where you meant it to be, and write that path in data_dir",
             ),
             Self::SettingsRefused(error) => text(
                 "settings_refused",

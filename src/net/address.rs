@@ -10,20 +10,21 @@ pub fn is_private(address: IpAddr) -> bool {
     }
 }
 
+/// 100.64.0.0/10 (RFC 6598), which providers use behind their NAT, and Tailscale for its hosts.
+pub(super) fn is_shared(address: IpAddr) -> bool {
+    matches!(address.to_canonical(), IpAddr::V4(v4) if matches!(v4.octets(), [100, 64..=127, ..]))
+}
+
 /// Whether a stranger may have us connect to it. Many addresses are neither this nor private.
 pub(super) fn is_public(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(v4) => {
-            // "This network", carrier-grade NAT, protocol assignments, benchmarks, and multicast up.
+            // "This network", protocol assignments, benchmarks, and multicast up.
             let is_special = matches!(
                 v4.octets(),
-                [0, ..]
-                    | [100, 64..=127, ..]
-                    | [192, 0, 0, _]
-                    | [198, 18..=19, ..]
-                    | [224..=255, ..]
+                [0, ..] | [192, 0, 0, _] | [198, 18..=19, ..] | [224..=255, ..]
             );
-            !is_special && !is_private(v4.into())
+            !is_special && !is_shared(v4.into()) && !is_private(v4.into())
         }
         IpAddr::V6(v6) => {
             let embedded = |high: u16, low: u16| {

@@ -14,6 +14,7 @@ use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 use tokio_socks::tcp::Socks5Stream;
 
 use super::exchange::{Body, Exchange};
@@ -41,7 +42,7 @@ impl Dialer {
         purpose: Use,
         proxy: Option<ProxyUrl>,
     ) -> Result<Self, NetError> {
-        let tls = trust.map(|trust| tls::client(trust, purpose)).transpose();
+        let tls = trust.map(|trust| tls::connector(&trust, purpose)).transpose();
         Ok(Self { tls: tls.map_err(NetError::new)?, purpose, proxy })
     }
 
@@ -57,7 +58,8 @@ impl Dialer {
         addresses: &[IpAddr],
     ) -> Result<Box<dyn Stream>, NetError> {
         let open = async {
-            let stream = if addresses.is_empty() {
+            // An address alone would have lost the zone.
+            let stream = if addresses.is_empty() || to.host != to.host_without_zone() {
                 self.connect(to).await?
             } else {
                 let at = |ip: IpAddr| Authority { host: ip.to_string(), port: to.port };
@@ -66,9 +68,19 @@ impl Dialer {
             };
             self.encrypt(to, stream).await
         };
-        let opened = timeout(CONNECT_TIMEOUT, Box::pin(open)).await;
-        let opened = opened.unwrap_or_else(|_| Err(NetError::new("there was no answer in 20 s")));
-        opened.map_err(|error| error.about(format!("cannot connect to {to}")))
+        in_time(to, open).await
+    }
+
+    /// Opens a connection to a resolver, on HTTP/2 if it has that, and otherwise on HTTP/1.1.
+    pub(super) async fn open_for_dns(&self, to: &Authority) -> Result<Exchange, NetError> {
+        let tls = self.tls.as_ref().ok_or(NetError::new("a resolver needs TLS"))?;
+        let tls = tls::with_protocols_of(tls, Use::Dns);
+        let stream = in_time(to, async { handshake(&tls, to, self.connect(to).await?).await });
+        let stream = Box::new(stream.await?);
+        match stream.get_ref().1.alpn_protocol() {
+            Some(tls::HTTP_2) => Exchange::start_http2(stream).await,
+            _ => Exchange::start(stream).await,
+        }
     }
 
     async fn connect(&self, to: &Authority) -> Result<Box<dyn Stream>, NetError> {
@@ -95,10 +107,29 @@ impl Dialer {
         stream: Box<dyn Stream>,
     ) -> Result<Box<dyn Stream>, NetError> {
         let Some(tls) = &self.tls else { return Ok(stream) };
-        let name = ServerName::try_from(to.host.clone()).map_err(NetError::new)?;
-        let stream = tls.connect(name, stream).await;
-        Ok(Box::new(stream.map_err(|error| NetError::new(tls::explain(&error)))?))
+        Ok(Box::new(handshake(tls, to, stream).await?))
     }
+}
+
+async fn in_time<T>(
+    to: &Authority,
+    opening: impl Future<Output = Result<T, NetError>>,
+) -> Result<T, NetError> {
+    let opened = timeout(CONNECT_TIMEOUT, Box::pin(opening)).await;
+    let opened = opened.unwrap_or_else(|_| Err(NetError::new("there was no answer in 20 s")));
+    opened.map_err(|error| error.about(format!("cannot connect to {to}")))
+}
+
+async fn handshake(
+    tls: &TlsConnector,
+    to: &Authority,
+    stream: Box<dyn Stream>,
+) -> Result<TlsStream<Box<dyn Stream>>, NetError> {
+    let name = ServerName::try_from(to.host_without_zone().to_owned()).map_err(NetError::new)?;
+    tls.connect(name, stream).await.map_err(|error| {
+        let failed = || format!("the TLS handshake failed: {error}");
+        NetError::new(tls::in_words(&error).unwrap_or_else(failed))
+    })
 }
 
 async fn connect_directly(to: &Authority, purpose: Use) -> Result<TcpStream, NetError> {

@@ -47,6 +47,11 @@ impl<S: Stream> Diversion<S> {
         self.waiting.is_some()
     }
 
+    /// Whether part of a message has come, and not the rest.
+    pub fn is_within_message(&self) -> bool {
+        !self.frames.message.is_empty()
+    }
+
     /// Call this once for each text or binary message that the WebSocket returns.
     pub fn take_message(&mut self) -> Bytes {
         self.frames.messages.pop_front().unwrap_or_default()

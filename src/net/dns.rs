@@ -15,7 +15,7 @@ use simple_dns::rdata::RData;
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, TYPE};
 use tokio::time::{Instant, timeout};
 
-use super::exchange::{Exchange, Post};
+use super::exchange::Post;
 use super::{Dialer, NetError, SrvRecord};
 use crate::clock::HOUR;
 use crate::config::{Authority, HttpsUrl};
@@ -177,7 +177,7 @@ impl Resolver {
 
     async fn ask(&self, url: &HttpsUrl, query: &Bytes) -> Result<Bytes, NetError> {
         let headers = &[(header::CONTENT_TYPE, MEDIA_TYPE), (header::ACCEPT, MEDIA_TYPE)];
-        let mut exchange = Exchange::start(self.dialer.open(&url.authority).await?).await?;
+        let mut exchange = self.dialer.open_for_dns(&url.authority).await?;
         let answer =
             exchange.post(&url.authority, &url.path, Post { headers, content: query }).await?;
         if !answer.status.is_success() {
@@ -208,9 +208,10 @@ fn query(name: &str, kind: TYPE) -> Result<Bytes, NetError> {
 
 fn read_reply(reply: &[u8], name: &str, kind: TYPE) -> Result<GoodAnswer, NetError> {
     let reply = Packet::parse(reply).map_err(|_| NetError::new("its answer is not DNS"))?;
-    if ![RCODE::NoError, RCODE::NameError].contains(&reply.rcode()) {
-        let code = reply.rcode();
-        return Err(NetError::new(format!("it answered {code:?}, as it would for broken DNSSEC")));
+    match reply.rcode() {
+        RCODE::NoError | RCODE::NameError => {}
+        RCODE::Refused => return Err(NetError::new("it refuses to answer us")),
+        _ => return Err(NetError::new("it reports a failure, as it would for broken DNSSEC")),
     }
     if kind == TYPE::SRV && !reply.has_flags(PacketFlag::AUTHENTIC_DATA) {
         return Err(NetError::new("its answer is not authenticated by DNSSEC"));

@@ -1,6 +1,9 @@
 //! Failures of the network, and what other hosts say, as text that is safe to show.
 
+use std::error::Error;
 use std::fmt::Display;
+
+use super::tls;
 
 /// Why another host could not be talked to, in words for the operator.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -14,9 +17,9 @@ impl NetError {
     }
 
     /// With its causes, which is where libraries put the part that helps.
-    pub fn caused_by(error: &dyn std::error::Error) -> Self {
-        let causes = std::iter::successors(Some(error), |error| error.source());
-        let mut causes: Vec<_> = causes.map(ToString::to_string).collect();
+    pub fn caused_by(error: &(dyn Error + 'static)) -> Self {
+        let causes = std::iter::successors(Some(error), |&error| error.source());
+        let mut causes: Vec<_> = causes.map(in_words).collect();
         causes.dedup_by(|cause, effect| effect.contains(&*cause));
         Self::new(causes.join(": "))
     }
@@ -24,6 +27,10 @@ impl NetError {
     pub fn about(self, subject: impl Display) -> Self {
         Self::new(format!("{subject}: {self}"))
     }
+}
+
+fn in_words(error: &(dyn Error + 'static)) -> String {
+    error.downcast_ref().and_then(tls::in_words).unwrap_or_else(|| error.to_string())
 }
 
 /// Another host's text, fit for a log or a terminal.

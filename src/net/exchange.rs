@@ -1,4 +1,6 @@
-//! The one HTTP/1.1 client: requests on one connection, with answers bounded in size and time.
+//! The one HTTP client: requests on one connection, with answers bounded in size and time.
+//!
+//! It speaks HTTP/1.1, and to resolvers also HTTP/2.
 
 use std::fmt;
 use std::io;
@@ -10,9 +12,9 @@ use futures_util::{StreamExt, TryStreamExt};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
-use hyper::client::conn::http1::{Builder, SendRequest};
+use hyper::client::conn::{http1, http2};
 use hyper::{HeaderMap, StatusCode, header};
-use hyper_util::rt::TokioIo;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::handshake::client::generate_key;
 use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
@@ -24,10 +26,12 @@ use crate::config::Authority;
 
 const MAX_HEAD_SIZE: usize = 64 << 10;
 const MAX_ANSWER_SIZE: usize = 64 << 10;
+/// What HTTP/2 starts with.
+const SMALLEST_WINDOW: u32 = 65_535;
 /// Besides the time that the body needs on a slow link.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-pub(super) type Body = UnsyncBoxBody<Bytes, io::Error>;
+pub type Body = UnsyncBoxBody<Bytes, io::Error>;
 
 /// What is posted. It can be read again, for a redirect or a second connection.
 pub trait Content: Sync {
@@ -79,27 +83,48 @@ impl fmt::Display for Answer {
 
 /// The connection closes when this is dropped.
 pub(super) struct Exchange {
-    sender: SendRequest<Body>,
+    sender: Sender,
     _driver: AbortOnDropHandle<hyper::Result<()>>,
+}
+
+enum Sender {
+    Http1(http1::SendRequest<Body>),
+    Http2(http2::SendRequest<Body>),
 }
 
 impl Exchange {
     pub async fn start(stream: Box<dyn Stream>) -> Result<Self, NetError> {
-        let handshake = Builder::new().max_buf_size(MAX_HEAD_SIZE).handshake(TokioIo::new(stream));
+        let mut http = http1::Builder::new();
+        let handshake = http.max_buf_size(MAX_HEAD_SIZE).handshake(TokioIo::new(stream));
         let (sender, driver) = handshake.await.map_err(NetError::new)?;
-        Ok(Self { sender, _driver: AbortOnDropHandle::new(tokio::spawn(driver.with_upgrades())) })
+        let driver = tokio::spawn(driver.with_upgrades());
+        Ok(Self { sender: Sender::Http1(sender), _driver: AbortOnDropHandle::new(driver) })
+    }
+
+    pub async fn start_http2(stream: Box<dyn Stream>) -> Result<Self, NetError> {
+        let (sender, driver) = handshake_http2(stream, SMALLEST_WINDOW).await?;
+        Ok(Self { sender: Sender::Http2(sender), _driver: driver })
     }
 
     pub fn is_closed(&self) -> bool {
-        self.sender.is_closed()
+        match &self.sender {
+            Sender::Http1(sender) => sender.is_closed(),
+            Sender::Http2(sender) => sender.is_closed(),
+        }
     }
 
     pub async fn send(
         &mut self,
         request: hyper::Request<Body>,
     ) -> Result<hyper::Response<Incoming>, NetError> {
-        self.sender.ready().await.map_err(|error| NetError::caused_by(&error))?;
-        self.sender.send_request(request).await.map_err(|error| NetError::caused_by(&error))
+        let response = match &mut self.sender {
+            Sender::Http1(sender) => {
+                sender.ready().await.map_err(|error| NetError::caused_by(&error))?;
+                sender.send_request(request).await
+            }
+            Sender::Http2(sender) => sender.send_request(request).await,
+        };
+        response.map_err(|error| NetError::caused_by(&error))
     }
 
     pub async fn post(
@@ -108,9 +133,15 @@ impl Exchange {
         path: &str,
         Post { headers, content }: Post<'_>,
     ) -> Result<Answer, NetError> {
-        let request = hyper::Request::post(path)
-            .header(header::HOST, to.as_host_header())
-            .header(header::CONTENT_LENGTH, content.size());
+        let request = match self.sender {
+            Sender::Http1(_) => {
+                hyper::Request::post(path).header(header::HOST, to.as_host_header())
+            }
+            Sender::Http2(_) => {
+                hyper::Request::post(format!("https://{}{path}", to.as_host_header()))
+            }
+        };
+        let request = request.header(header::CONTENT_LENGTH, content.size());
         let request =
             headers.iter().fold(request, |request, (name, text)| request.header(name, *text));
         let body = StreamBody::new(content.pieces().map_ok(Frame::data)).boxed_unsync();
@@ -120,6 +151,18 @@ impl Exchange {
         let late = |_| NetError::new(format!("there was no answer in {} s", allowance.as_secs()));
         Ok(Answer::read(timeout(allowance, self.send(request)).await.map_err(late)??).await)
     }
+}
+
+/// The connection lasts as long as the handle. `window` is how much the server may send ahead.
+pub async fn handshake_http2(
+    stream: Box<dyn Stream>,
+    window: u32,
+) -> Result<(http2::SendRequest<Body>, AbortOnDropHandle<hyper::Result<()>>), NetError> {
+    let mut http = http2::Builder::new(TokioExecutor::new());
+    http.initial_stream_window_size(window).initial_connection_window_size(window);
+    let handshake = http.handshake(TokioIo::new(stream));
+    let (sender, driver) = handshake.await.map_err(|error| NetError::caused_by(&error))?;
+    Ok((sender, AbortOnDropHandle::new(tokio::spawn(driver))))
 }
 
 /// Makes a WebSocket's handshake. There is no stream if the answer is a refusal.

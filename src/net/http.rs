@@ -96,9 +96,19 @@ impl Tasks {
     /// Never returns. Each connection gets a task of its own.
     pub async fn serve<P: Protocol>(self, listener: Arc<Listener>, protocol: Arc<P>) {
         loop {
-            let connection = listener.accept(protocol.door(), P::USE).await;
-            let (prefix, stopping) = (listener.url.prefix.clone(), self.stopping.clone());
-            self.tracker.spawn(receive(connection, prefix, protocol.clone(), stopping));
+            let socket = listener.port.listener().await;
+            let accepting = async {
+                loop {
+                    let connection = listener.accept(&socket, protocol.door(), P::USE).await;
+                    let (prefix, stopping) =
+                        (listener.port.url.prefix.clone(), self.stopping.clone());
+                    self.tracker.spawn(receive(connection, prefix, protocol.clone(), stopping));
+                }
+            };
+            tokio::select! {
+                () = accepting => {}
+                () = listener.port.interface_gone() => {}
+            }
         }
     }
 }

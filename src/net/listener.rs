@@ -1,25 +1,24 @@
-//! Accepting connections: from whom, how many, and with which socket options.
+//! Accepting connections: from whom, and how many.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use socket2::{Domain, Socket, Type};
+use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::address::{host_of, is_private};
+use super::address::{host_of, is_private, is_shared};
 use super::linger::Lingering;
 use super::meter::Layer;
 use super::tls::SharedTls;
-use super::{Meter, Stream, Use, tune};
-use crate::config::ListenUrl;
+use super::{Meter, Port, Stream, Use, tune};
+use crate::clock::HOUR;
 use crate::memory::{Slot, Slots};
 
-const BACKLOG: i32 = 1024;
 /// How many connections beyond the limit may be told so at once. Further ones are just closed.
 const OVERFLOW: usize = 32;
 /// What rustls may hold for a peer that does not read. Tunnels and cargo need more, for speed.
@@ -68,10 +67,15 @@ impl Door {
         self.allow_public_sources.store(allow_public_sources, Ordering::Relaxed);
     }
 
+    /// Tailscale shares its range with providers, whose other customers may reach a listener on
+    /// every address. So that range is welcome only where the operator `listens_on` an address in it.
+    fn welcomes(&self, source: IpAddr, listens_on: IpAddr) -> bool {
+        self.allow_public_sources.load(Ordering::Relaxed)
+            || is_private(source)
+            || is_shared(source) && is_shared(listens_on)
+    }
+
     fn let_in(&self, source: IpAddr, has_tls: bool) -> Option<Admission> {
-        if !self.allow_public_sources.load(Ordering::Relaxed) && !is_private(source) {
-            return None;
-        }
         let holder = host_of(source);
         if let Some(_slot) = self.served.try_take(holder)
             && let Some(meter) = Meter::open(&self.memory, holder, has_tls)
@@ -83,54 +87,33 @@ impl Door {
     }
 }
 
-/// A port that is ours, but refuses connections until we are ready for them.
-pub struct Port {
-    socket: Socket,
-    pub url: ListenUrl,
-}
-
-impl Port {
-    /// `[::]` takes IPv4 as well, unless `siblings` has an IPv4 listener on the same port.
-    pub fn bind(url: &ListenUrl, siblings: &[ListenUrl]) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(url.address), Type::STREAM, None)?;
-        if url.address.is_ipv6() {
-            let shares_port = |other: &ListenUrl| {
-                other.address.is_ipv4() && other.address.port() == url.address.port()
-            };
-            socket.set_only_v6(siblings.iter().any(shares_port))?;
-        }
-        socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
-        socket.bind(&url.address.into())?;
-        Ok(Self { socket, url: url.clone() })
-    }
-
-    /// Takes over a socket that is listening already.
-    pub fn adopt(socket: std::net::TcpListener, url: ListenUrl) -> io::Result<Self> {
-        socket.set_nonblocking(true).map(|()| Self { socket: socket.into(), url })
-    }
-
-    /// `tls` is used if the URL asks for it.
-    pub fn listen(&self, tls: Option<&SharedTls>) -> io::Result<Listener> {
-        self.socket.listen(BACKLOG)?;
-        let socket = TcpListener::from_std(self.socket.try_clone()?.into())?;
-        let url = ListenUrl { address: socket.local_addr()?, ..self.url.clone() };
-        Ok(Listener { tls: tls.filter(|_| url.tls).cloned(), url, socket })
-    }
-}
-
 pub struct Listener {
-    socket: TcpListener,
+    pub port: Port,
     tls: Option<SharedTls>,
-    /// With the real port, where 0 was asked for.
-    pub url: ListenUrl,
+    /// The last host that was turned away for where it is, and when.
+    turned_away: Mutex<Option<(IpAddr, Instant)>>,
 }
 
 impl Listener {
+    /// `tls` is used if the port's URL asks for it.
+    pub fn new(port: Port, tls: Option<&SharedTls>) -> Self {
+        Self { tls: tls.filter(|_| port.url.tls).cloned(), port, turned_away: Mutex::default() }
+    }
+
+    /// A host that was refused in the last hour because it is not on a private network.
+    pub fn lately_turned_away(&self) -> Option<IpAddr> {
+        self.turned_away.lock().filter(|(_, at)| at.elapsed() < HOUR).map(|(source, _)| source)
+    }
+
     /// The next connection that `door` lets in.
-    pub(super) async fn accept(&self, door: &Door, purpose: Use) -> Connection {
+    pub(super) async fn accept(
+        &self,
+        socket: &TcpListener,
+        door: &Door,
+        purpose: Use,
+    ) -> Connection {
         loop {
-            let (socket, peer) = match self.socket.accept().await {
+            let (socket, peer) = match socket.accept().await {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     // Descriptors have run out, most likely, and trying again at once would spin.
@@ -139,8 +122,11 @@ impl Listener {
                     continue;
                 }
             };
-            if let Some(admission) = door.let_in(peer.ip().to_canonical(), self.tls.is_some()) {
-                let local = socket.local_addr().unwrap_or(self.url.address);
+            let (source, own) = (peer.ip().to_canonical(), self.port.url.address);
+            if !door.welcomes(source, own.ip()) {
+                *self.turned_away.lock() = Some((source, Instant::now()));
+            } else if let Some(admission) = door.let_in(source, self.tls.is_some()) {
+                let local = socket.local_addr().unwrap_or(own);
                 let tls = self.tls.as_ref().map(|tls| tls.acceptor(purpose));
                 return Connection { socket, purpose, tls, admission, peer, local };
             }
@@ -197,14 +183,21 @@ mod tests {
             "fe80::1",
             "::ffff:192.168.1.2",
         ] {
-            assert!(Door::new(8, false).let_in(ip(source), false).is_some(), "{source}");
+            assert!(Door::new(8, false).welcomes(ip(source), ip("::")), "{source}");
         }
         for source in
             ["203.0.113.1", "172.32.0.1", "100.64.0.1", "2001:db8::1", "::ffff:203.0.113.1"]
         {
-            assert!(Door::new(8, false).let_in(ip(source), false).is_none(), "{source}");
-            assert!(Door::new(8, true).let_in(ip(source), false).is_some(), "{source}");
+            assert!(!Door::new(8, false).welcomes(ip(source), ip("::")), "{source}");
+            assert!(Door::new(8, true).welcomes(ip(source), ip("::")), "{source}");
         }
+    }
+
+    #[test]
+    fn a_listener_on_a_shared_address_serves_that_range_and_no_more() {
+        let welcomes = |source| Door::new(8, false).welcomes(ip(source), ip("100.101.0.1"));
+        let sources = ["100.64.0.2", "100.127.255.254", "100.128.0.1", "203.0.113.1"];
+        assert_eq!(sources.map(welcomes), [true, true, false, false]);
     }
 
     #[test]

@@ -16,20 +16,20 @@ pub struct Problem {
     pub reason: String,
     /// Whether an upload could not be written to the data folder, although there is room.
     pub is_disk_fault: bool,
+    /// In seconds, if the same request may succeed later.
+    pub retry_after: Option<u16>,
     headers: Vec<(HeaderName, &'static str)>,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, reason: impl Display) -> Self {
-        let problem =
-            Self { status, reason: reason.to_string(), is_disk_fault: false, headers: Vec::new() };
-        match status {
-            StatusCode::INSUFFICIENT_STORAGE | StatusCode::TOO_MANY_REQUESTS => {
-                problem.with(header::RETRY_AFTER, "60")
-            }
-            _ if status.is_server_error() => problem.with(header::RETRY_AFTER, "5"),
-            _ => problem,
-        }
+        let retry_after = match status {
+            StatusCode::INSUFFICIENT_STORAGE | StatusCode::TOO_MANY_REQUESTS => Some(60),
+            _ if status.is_server_error() || status == StatusCode::REQUEST_TIMEOUT => Some(5),
+            _ => None,
+        };
+        let reason = reason.to_string();
+        Self { status, reason, is_disk_fault: false, retry_after, headers: Vec::new() }
     }
 
     /// Has this `status` unless the request's content type is the one that is `wanted`.
@@ -57,6 +57,9 @@ impl Problem {
     pub fn into_response(self) -> Response {
         let body = serde_json::json!({ "message": self.reason }).to_string();
         let mut response = response(self.status, "application/json", body);
+        if let Some(seconds) = self.retry_after {
+            response.headers_mut().insert(header::RETRY_AFTER, seconds.into());
+        }
         // Some of the request's body may be unread, so the connection cannot carry another.
         for (name, value) in self.headers.into_iter().chain([(header::CONNECTION, "close")]) {
             response.headers_mut().append(name, HeaderValue::from_static(value));

@@ -30,19 +30,7 @@ pub struct Period {
 }
 
 impl Period {
-    /// That of any X.509 certificate, which need not be one of Awala's.
-    pub fn of_certificate(der: &[u8]) -> Result<Self, Malformed> {
-        let mut outer = Fields::of_sequence(der, "a certificate")?;
-        let mut fields = outer.required(tag::SEQUENCE, "a certificate's body")?.fields();
-        fields.optional(tag::constructed(0), "a certificate's version")?;
-        for name in ["a serial number", "a certificate's algorithm", "a certificate's issuer"] {
-            fields.any(name)?;
-        }
-        let validity: Validity = fields.required(tag::SEQUENCE, "a validity period")?.decode()?;
-        Ok(Self::of(&validity))
-    }
-
-    fn of(validity: &Validity) -> Self {
+    pub fn of(validity: &Validity) -> Self {
         let timestamp = |time: Time| Timestamp::from_unix(0) + time.to_unix_duration();
         Self {
             not_before: timestamp(validity.not_before),

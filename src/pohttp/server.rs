@@ -16,6 +16,16 @@ pub struct Server {
 
 impl Server {
     pub async fn answer(&self, request: Request, visit: &Visit) -> Result<Response, Problem> {
+        self.take_parcel(request, visit).await.map_err(|mut problem| {
+            // Deployed senders discard a parcel after any 4xx, even one that says to try again.
+            if problem.retry_after.is_some() && problem.status.is_client_error() {
+                problem.status = StatusCode::SERVICE_UNAVAILABLE;
+            }
+            problem
+        })
+    }
+
+    async fn take_parcel(&self, request: Request, visit: &Visit) -> Result<Response, Problem> {
         if request.method() != Method::POST {
             return Err(Problem::wrong_method("POST"));
         }

@@ -1,6 +1,5 @@
 //! A PoWeb client.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -46,6 +45,8 @@ const MAX_MESSAGE_SIZE: usize = 9 << 20;
 pub enum ClientError {
     #[error(transparent)]
     Connection(#[from] PostError),
+    #[error("the connection broke: nothing came for {} s", MAX_SILENCE.as_secs())]
+    Silent,
     #[error("the gateway answered {0}")]
     Refused(Box<Answer>),
     #[error("the gateway ended the collection with code {0} ({1})")]
@@ -68,7 +69,7 @@ impl ClientError {
 impl From<tungstenite::Error> for ClientError {
     fn from(error: tungstenite::Error) -> Self {
         let reason = match error {
-            tungstenite::Error::Io(error) => NetError::new(error),
+            tungstenite::Error::Io(error) => NetError::caused_by(&error),
             other => NetError::new(other),
         };
         PostError::Broken(reason.about("the connection broke")).into()
@@ -214,6 +215,10 @@ impl Collection {
         Ok(self.socket.send(Message::text(id)).await?)
     }
 
+    pub fn is_within_parcel(&self) -> bool {
+        self.socket.get_ref().is_within_message()
+    }
+
     /// For a caller who cannot take more just now. A pong that nobody has asked for tells the
     /// server that we are still there (RFC 6455, section 5.5.3).
     pub async fn show_life(&mut self) -> Result<(), ClientError> {
@@ -235,8 +240,7 @@ impl Collection {
             (self.paused_at.max(self.pulse.last_beat()) + MAX_SILENCE, Instant::now());
         self.next_check = deadline.min(now + PONG_INTERVAL);
         if deadline <= now {
-            let silence = io::Error::other(format!("nothing came for {} s", MAX_SILENCE.as_secs()));
-            return Err(tungstenite::Error::from(silence).into());
+            return Err(ClientError::Silent);
         }
         Ok(())
     }

@@ -13,32 +13,41 @@ const PARCELS_IN_PAGE: i64 = 2048;
 const MAX_CCAS_PER_PEER: i64 = 4096;
 
 /// A parcel's place in the order of shipping. Those that have travelled least go first, so that
-/// parcels which are never acknowledged cannot fill every stick.
+/// parcels which are never acknowledged cannot fill every stick. Those that must go alone follow,
+/// the smallest first, so that one which a courier cannot take holds up none that it can.
 #[derive(Clone, Copy, Debug)]
 pub struct ShippingPlace {
-    trips: i64,
+    rank: i64,
     pub id: ParcelId,
+    pub size: usize,
     pub expires_at: Timestamp,
 }
 
 impl ShippingPlace {
     pub const START: Self =
-        Self { trips: i64::MIN, id: ParcelId(0), expires_at: Timestamp::from_unix(0) };
+        Self { rank: i64::MIN, id: ParcelId(0), size: 0, expires_at: Timestamp::from_unix(0) };
 }
 
-/// A random number that marks the parcels of one shipment.
+/// A number that marks the parcels which one shipment has handed over.
 #[derive(Clone, Copy)]
-pub struct Trip(pub i64);
+pub struct Trip(i64);
+
+impl Trip {
+    pub fn new(name: [u8; 8]) -> Self {
+        // Zero marks a parcel that has never travelled.
+        Self(i64::from_be_bytes(name) | 1)
+    }
+}
 
 macro_rules! parcels_to_ship {
     ($index:literal, $condition:literal) => {
         concat!(
-            "SELECT ifnull(trips, 0), id, expires_at
+            "SELECT iif(size > ?7, (1 << 40) + size, ifnull(trips, 0)) AS rank, id, size, expires_at
              FROM parcels INDEXED BY ",
             $index,
             " LEFT JOIN named_parcels ON parcel = id WHERE ",
             $condition,
-            " AND (ifnull(trips, 0), id) > (?2, ?3) AND last_trip IS NOT ?4 AND expires_at >= ?5
+            " AND (rank, id) > (?2, ?3) AND last_trip IS NOT ?4 AND expires_at >= ?5
              ORDER BY 1, 2 LIMIT ?6"
         )
     };
@@ -46,10 +55,12 @@ macro_rules! parcels_to_ship {
 
 impl Store {
     /// One page of the outbound parcels, or of `peer`'s local ones, that are not on this trip yet.
+    /// A parcel over `piece_size` must go alone.
     pub async fn parcels_to_ship(
         &self,
         (queue, peer): (Queue, NodeId),
         trip: Trip,
+        piece_size: usize,
         after: ShippingPlace,
         now: Timestamp,
     ) -> Result<Vec<ShippingPlace>, StoreError> {
@@ -57,12 +68,16 @@ impl Store {
             Queue::Outbound => parcels_to_ship!("outbound_parcels", "queue = 1"),
             Queue::Local => parcels_to_ship!("parcels_by_owner", "queue = 0 AND owner = ?1"),
         });
-        let query = query.bind(peer.0).bind(after.trips).bind(after.id.0).bind(trip.0);
-        let query = query.bind(now.unix()).bind(PARCELS_IN_PAGE);
+        let query = query.bind(peer.0).bind(after.rank).bind(after.id.0).bind(trip.0);
+        let query = query
+            .bind(now.unix())
+            .bind(PARCELS_IN_PAGE)
+            .bind(i64::try_from(piece_size).unwrap_or(i64::MAX));
         let rows = self.noted(query.fetch_all(&mut *self.reader().await?).await)?;
-        let place = |(trips, id, end)| ShippingPlace {
-            trips,
+        let place = |(rank, id, size, end): (_, _, i64, _)| ShippingPlace {
+            rank,
             id: ParcelId(id),
+            size: size.try_into().unwrap_or_default(),
             expires_at: Timestamp::from_unix(end),
         };
         Ok(rows.into_iter().map(place).collect())
@@ -134,7 +149,8 @@ impl Store {
         [tries, cost]: [u8; 2],
         expires_at: Timestamp,
     ) -> Result<bool, StoreError> {
-        let upsert = "INSERT INTO ccas SELECT ?1, ?2, ?3 - ?4, ?5
+        let upsert =
+            "INSERT INTO ccas (peer, message_id, tries_left, expires_at) SELECT ?1, ?2, ?3 - ?4, ?5
             WHERE (SELECT count(*) FROM ccas WHERE peer = ?1 AND message_id != ?2) < ?6
             ON CONFLICT DO UPDATE SET tries_left = tries_left - ?4 WHERE tries_left > 0";
         let change = Sql::new(upsert, |query| {
@@ -142,5 +158,31 @@ impl Store {
             query.bind(expires_at.unix()).bind(MAX_CCAS_PER_PEER)
         });
         Ok(self.write(change).await? > 0)
+    }
+
+    /// Gives a CCA `tries` again, and notes how far its answer has got in the acknowledgements.
+    pub async fn advance_cca(
+        &self,
+        (peer, message_id): (NodeId, &str),
+        tries: u8,
+        acknowledged_to: i64,
+    ) -> Result<(), StoreError> {
+        let update = "UPDATE ccas SET tries_left = ?, acknowledged_to = max(acknowledged_to, ?)
+            WHERE peer = ? AND message_id = ?";
+        let change = Sql::new(update, |query| {
+            query.bind(tries).bind(acknowledged_to).bind(peer.0).bind(message_id)
+        });
+        self.write(change).await.map(drop)
+    }
+
+    /// A CCA's tries that are left, and the place of the last acknowledgement handed over for it.
+    pub async fn cca_progress(
+        &self,
+        (peer, message_id): (NodeId, &str),
+    ) -> Result<Option<(u8, i64)>, StoreError> {
+        let select =
+            "SELECT tries_left, acknowledged_to FROM ccas WHERE peer = ? AND message_id = ?";
+        let query = sqlx::query_as(select).bind(peer.0).bind(message_id);
+        self.noted(query.fetch_optional(&mut *self.reader().await?).await)
     }
 }

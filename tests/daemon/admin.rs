@@ -44,6 +44,22 @@ fn a_foreign_host_header_is_refused() {
 }
 
 #[test]
+fn a_load_balancers_probe_needs_no_host_header() {
+    let daemon = Daemon::with(ADMIN).started();
+    for (head, status) in [
+        ("GET /healthz HTTP/1.0", 200),
+        ("OPTIONS /healthz HTTP/1.0", 200),
+        ("GET /healthz HTTP/1.1\r\nHost:", 200),
+        ("GET /healthz HTTP/1.1\r\nHost: evil.example", 403),
+        ("GET /metrics HTTP/1.0", 403),
+    ] {
+        let mut stream = std::net::TcpStream::connect(daemon.admin_address()).unwrap();
+        stream.write_all(format!("{head}\r\n\r\n").as_bytes()).unwrap();
+        assert_eq!(Response::read(stream).unwrap().status, status, "{head}");
+    }
+}
+
+#[test]
 fn metrics_count_what_happened() {
     let (daemon, alice, bob, route) = pair(ADMIN);
     alice.send(&daemon, route.hello());

@@ -31,9 +31,12 @@ fn the_operators_own_pair_is_used_and_checked() {
     let other_key = sources[1].path(key);
     let cases = [
         (with("missing.pem", key), "awalad.toml: tls.certificate: "),
-        (with(key, key), "holds no PEM certificate"),
-        (with(certificate, certificate), "holds no unencrypted PEM private key"),
-        (with(certificate, other_key.to_str().unwrap()), "cannot be used together"),
+        (with(key, key), "holds a private key, and no certificate"),
+        (with(certificate, certificate), "holds a certificate, and no private key"),
+        (
+            with(certificate, other_key.to_str().unwrap()),
+            "is not the one that the certificate is for",
+        ),
     ];
     for (daemon, words) in cases {
         daemon.run(&["config", "check"]).assert_fails(2, words);

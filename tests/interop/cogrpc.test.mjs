@@ -9,12 +9,13 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
 
-import { CHANNEL_OPTIONS, DEPLOYED, SPECIFIED, acknowledgedIds, assertSameMessages, ofKind } from './lib/courier.mjs';
+import { APP_TLS, CHANNEL_OPTIONS, DEPLOYED, SPECIFIED, acknowledgedIds, assertSameMessages, ofKind } from './lib/courier.mjs';
+import { Link } from './lib/listener.mjs';
 import { configureRelay, playHome, postOverPoHttp, startRelay } from './lib/network.mjs';
 import { DAY, freePort, fromNow, toArrayBuffer } from './lib/support.mjs';
 import { TLS } from './lib/tls.mjs';
 
-const { OK, PERMISSION_DENIED, UNAUTHENTICATED, UNAVAILABLE } = grpc.status;
+const { OK, PERMISSION_DENIED, RESOURCE_EXHAUSTED, UNAUTHENTICATED, UNAVAILABLE } = grpc.status;
 
 /** A home as playHome() gives it, with its end of the channel. */
 async function playCutOffHome(relay) {
@@ -34,6 +35,9 @@ async function playCutOffHome(relay) {
     for (const serialized of cargoes) {
       const cargo = await core.Cargo.deserialize(toArrayBuffer(serialized));
       await cargo.validate(await channel.getCDAIssuers());
+      // The courier app trusts only the home's certificate, and takes that from the cargo's chain.
+      assert.deepEqual(await Promise.all(cargo.senderCaCertificateChain.map((one) => one.calculateSubjectId())), [home.id]);
+      await cargo.validate(cargo.senderCaCertificateChain);
       messages.push(...(await library.unwrapMessagePayload(cargo)).messages.map((message) => Buffer.from(message)));
     }
     return messages;
@@ -42,18 +46,22 @@ async function playCutOffHome(relay) {
 }
 
 /** Unlike the published client, it shows the status, speaks either package, and has no deadline of 3 seconds. */
-function connect(t, port, { dialect = DEPLOYED, secure = false }) {
+function connect(t, port, { dialect = DEPLOYED, secure = false, maxMessageSize = 9 << 20 }) {
   const credentials = secure ? grpc.credentials.createSsl(readFileSync(TLS.caFile)) : grpc.credentials.createInsecure();
   const Client = grpc.makeGenericClientConstructor(dialect.service, 'CargoRelay');
-  const client = new Client(`127.0.0.1:${port}`, credentials, { ...CHANNEL_OPTIONS, 'grpc.ssl_target_name_override': 'localhost' });
+  const client = new Client(`127.0.0.1:${port}`, credentials, {
+    ...CHANNEL_OPTIONS,
+    'grpc.max_receive_message_length': maxMessageSize,
+    'grpc.ssl_target_name_override': 'localhost',
+  });
   t.after(() => client.close());
   async function finish(call) {
     const answers = [];
     call.on('data', (answer) => answers.push(answer)).on('error', () => {});
     const ended = new Promise((resolve) => call.on('end', resolve));
-    const { code } = await new Promise((resolve) => call.on('status', resolve));
+    const { code, details } = await new Promise((resolve) => call.on('status', resolve));
     if (code === OK) await ended;
-    return { code, ids: answers.map(({ id }) => id), cargoes: answers.map(({ cargo }) => cargo) };
+    return { code, details, ids: answers.map(({ id }) => id), cargoes: answers.map(({ cargo }) => cargo) };
   }
   function startCollection(cca, scheme = dialect.scheme) {
     const metadata = new grpc.Metadata();
@@ -65,6 +73,15 @@ function connect(t, port, { dialect = DEPLOYED, secure = false }) {
     collect(...args) {
       const call = startCollection(...args);
       return finish(call.on('data', ({ id }) => call.write({ id })));
+    },
+    /** Cancels the call once `count` cargoes have been acknowledged, as a deadline would, and returns those. */
+    async collectSome(cca, count) {
+      const [call, cargoes] = [startCollection(cca), []];
+      call.on('data', ({ id, cargo }) => {
+        if (cargoes.length < count) cargoes.push(cargo) && call.write({ id });
+        else call.cancel();
+      });
+      return { ...(await finish(call)), cargoes };
     },
     /** Takes cargoes by their ids. */
     deliver(cargoes) {
@@ -80,6 +97,13 @@ async function setUp(t, { settings, fakeClock, ...options } = {}) {
   const listen = [`${options.secure ? 'https' : 'http'}://127.0.0.1:${port}`];
   const relay = await startRelay(t, { fakeClock, settings: { 'courier.listen': listen, ...settings } });
   return { relay, port, courier: connect(t, port, options), ...(await playCutOffHome(relay)) };
+}
+
+/** With the courier app's client, which has only TLS 1.2 and takes 4 MiB a message. */
+async function setUpApp(t) {
+  const { port, ...rest } = await setUp(t, { secure: true });
+  const link = await Link.start(t, port, { dials: { ...APP_TLS, ca: TLS.ca } });
+  return { ...rest, courier: connect(t, link.port, { maxMessageSize: 4 << 20 }) };
 }
 
 async function queue(relay, route, ...args) {
@@ -108,6 +132,36 @@ describe('cogrpc', { concurrency: 3, timeout: 120_000 }, () => {
       assert.equal((await relay.status()).queues.local.parcels, 0);
     });
   }
+
+  test('a parcel that the courier app cannot take holds up no smaller one, and the status tells of it', async (t) => {
+    const { relay, courier, route, cca, open } = await setUpApp(t);
+    const parcels = [];
+    for (const size of [5_000_000, 2_000_000, 600_000, 600_000, 5]) parcels.push(await queue(relay, route, randomBytes(size)));
+    const { code, cargoes } = await courier.collect(await cca());
+    assert.equal(code, RESOURCE_EXHAUSTED);
+    assert.deepEqual(cargoes.map((cargo) => Math.floor(cargo.length / 100_000)), [6, 6, 20]);
+    assertSameMessages(await open(cargoes), parcels.slice(1));
+    const kinds = async () => (await relay.status()).warning_details.map(({ kind }) => kind);
+    await relay.until('the warning', async () => (await kinds()).includes('too_large_for_courier'));
+    await relay.do('parcels', 'delete', '--all');
+    assert.deepEqual(await kinds(), []);
+  });
+
+  test('the courier app gets a backlog over many short calls, and is then told to drop the CCA', async (t) => {
+    const { relay, courier, route, cca, open } = await setUpApp(t);
+    const [request, parcels, received] = [await cca(), [], []];
+    while (parcels.length < 6) parcels.push(await queue(relay, route, randomBytes(600_000)));
+    await relay.until('a call that ends well', async () => {
+      const { code, cargoes } = await courier.collectSome(request, 1);
+      assert.notEqual(code, PERMISSION_DENIED);
+      return received.push(...cargoes) && code === OK;
+    }, 100);
+    // A cancellation may overtake the acknowledgement before it, and that cargo then comes again.
+    const messages = await open(received);
+    assertSameMessages(messages.filter((one, place) => messages.findIndex((other) => other.equals(one)) === place), parcels);
+    const { code, details } = await courier.collect(request);
+    assert.deepEqual([code, details], [PERMISSION_DENIED, '']);
+  });
 
   test("a home can neither collect nor acknowledge another's parcels", async (t) => {
     const { relay, courier, cca, pack } = await setUp(t);

@@ -27,6 +27,17 @@ describe('courier', { concurrency: 4, timeout: 150_000 }, () => {
     assertSameMessages((await visit()).taken, [parcel]);
   });
 
+  test('a courier that closes an idle connection, or one in use, is dialled again', async (t) => {
+    const { upstream, app, courier, visit } = await setUpBlackout(t, {}, { idleMs: 1000 });
+    const [route, acknowledge] = [await app.routeToInternet(), courier.onCargo];
+    const parcels = [await route.parcel(randomBytes(700_000)), await route.parcel(randomBytes(700_000))];
+    for (const parcel of parcels) await app.deliver(parcel);
+    courier.onCargo = (...args) => (courier.taken.length === 2 ? courier.link.sockets.forEach((socket) => socket.destroy()) : acknowledge(...args));
+    const { taken, sent } = await visit([await (await upstream.routeTo(app)).parcel()]);
+    assertSameMessages(ofKind('parcel', taken), [...parcels, parcels[1]]);
+    assert.deepEqual([sent.parcels, courier.link.calls.length], [2, 3]);
+  });
+
   test('auto_sync, turned on by a reload, syncs when a courier appears and not again while it stays', async (t) => {
     const { upstream, gateway, app, courier } = await setUpBlackout(t);
     const [parcel, { link }] = [await app.sendToInternet(), courier];
@@ -47,7 +58,7 @@ describe('courier', { concurrency: 4, timeout: 150_000 }, () => {
     }
     const first = await visit();
     assertSameMessages(first.taken, parcels);
-    assert.deepEqual([first.sent.cargoes, await gateway.outbound()], [2, 3]);
+    assert.deepEqual([first.sent.cargoes, await gateway.outbound()], [3, 3]);
 
     const pca = (sender, recipient, id) => new core.ParcelCollectionAck(sender, recipient, id).serialize();
     const [from, to] = [app.id, route.recipient.id];

@@ -28,6 +28,14 @@ async function reconnect(gateway, upstream) {
 }
 
 describe('dns', { concurrency: 6 }, () => {
+  test('a resolver that speaks only HTTP/2 is understood', async (t) => {
+    const { upstream, settings } = await setUp(t);
+    const resolver = await Resolver.start(t, { onlyHttp2: true });
+    resolver.publish('gsc', upstream.address, [{ port: upstream.port }]);
+    await upstream.adopt(t, { settings: { ...settings, ...resolver.settings } });
+    assert.equal(resolver.requests[0].headers[':authority'], `127.0.0.1:${resolver.port}`);
+  });
+
   test('the SRV target is resolved over DoH too, and is the name in TLS and in the Host header', async (t) => {
     const { upstream, resolver, settings } = await setUp(t);
     const host = hostName('poweb');

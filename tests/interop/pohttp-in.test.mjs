@@ -105,10 +105,10 @@ test('pohttp in: once a parcel is collected, a retry is harmless and its id cann
   assert.deepEqual(await home.collect(), []);
 });
 
-test("pohttp in: a PDA's rate limit counts by arrival, with 429 here and 503 over PoWeb", async () => {
+test("pohttp in: a PDA's rate limit counts by arrival, with 503 here and over PoWeb", async () => {
   const { home, route } = await playHome(relay, { rateLimit: { limit: 2, period: 600 } });
   const parcels = await Promise.all([-3000, -1500, 0].map((seconds) => dated(route, seconds)));
-  assert.deepEqual([await post(parcels[0]), await post(parcels[1]), await post(parcels[2])], [202, 202, 429]);
+  assert.deepEqual([await post(parcels[0]), await post(parcels[1]), await post(parcels[2])], [202, 202, 503]);
   assert.equal(await post(parcels[1]), 202, 'a retry is not counted');
   assert.equal(await (await Node.register(relay)).post(parcels[2]), 503);
   assert.deepEqual(await home.collect(), parcels.slice(0, 2));
@@ -117,7 +117,7 @@ test("pohttp in: a PDA's rate limit counts by arrival, with 429 here and 503 ove
 test('pohttp in: a parcel over the rate limit is taken when the period has passed', async () => {
   const { home, route } = await playHome(relay, { rateLimit: { limit: 1, period: 4 } });
   const parcels = await route.parcels(2);
-  assert.deepEqual([await post(parcels[0]), await post(parcels[1])], [202, 429]);
+  assert.deepEqual([await post(parcels[0]), await post(parcels[1])], [202, 503]);
   await relay.until('the parcel to be taken', async () => (await post(parcels[1])) === 202);
   assert.deepEqual(await home.collect(), parcels);
 });
@@ -141,5 +141,5 @@ test('pohttp in: a private gateway does not serve it', async (t) => {
 test('pohttp in: a body that is cut short is not blamed on the parcel', async () => {
   const socket = net.connect(relay.port, '127.0.0.1');
   socket.end(`POST / HTTP/1.1\r\nhost: a\r\ncontent-type: ${PARCEL_TYPE}\r\ncontent-length: 100\r\n\r\nAwala`);
-  assert.match(Buffer.concat(await socket.toArray()).toString(), /^HTTP\/1.1 408 /);
+  assert.match(Buffer.concat(await socket.toArray()).toString(), /^HTTP\/1.1 503 .*\r\nretry-after: /s);
 });

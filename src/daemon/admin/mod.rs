@@ -17,13 +17,14 @@ use tokio::time::timeout;
 
 use super::monitor::Monitor;
 use crate::clock::{Clock, SystemClock};
-use crate::config;
+use crate::config::{self, without_zone};
 use crate::net::Door;
 use crate::net::http::{Handler, Request, Response, Visit, response};
 use history::History;
 
 const MAX_CONNECTIONS: usize = 24;
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(5);
+const HEALTH_CHECK: &str = "/healthz";
 const TEXT: &str = "text/plain; charset=utf-8";
 /// The page has no script and loads nothing, so a browser may allow it neither.
 const HEADERS: [(header::HeaderName, &str); 3] = [
@@ -65,10 +66,15 @@ impl Admin {
     /// A foreign site can point its own name at us, and its pages could then read ours.
     fn is_ours(&self, request: &Request, visit: &Visit) -> bool {
         let mut hosts = request.headers().get_all(header::HOST).iter();
-        let (Some(host), None) = (hosts.next(), hosts.next()) else { return false };
+        let host = match (hosts.next(), hosts.next()) {
+            (Some(host), None) if !host.is_empty() => host,
+            // A load balancer's probe may name no host. A browser always names one.
+            (_, None) => return visit.path(request) == Some(HEALTH_CHECK),
+            _ => return false,
+        };
         let Ok(authority) = Authority::try_from(host.as_bytes()) else { return false };
         let host = authority.host().trim_end_matches('.');
-        let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+        let address = without_zone(host.trim_matches(['[', ']'])).parse::<IpAddr>();
         address.is_ok_and(|address| {
             address.is_loopback() || address == visit.local.ip().to_canonical()
         }) || host.eq_ignore_ascii_case("localhost")
@@ -90,14 +96,17 @@ impl Admin {
                 "use the gateway's address, or add this name to admin.hosts".into(),
             ));
         }
-        if ![Method::GET, Method::HEAD].contains(request.method()) {
+        // HAProxy probes with OPTIONS unless it is told otherwise.
+        let is_probe =
+            request.method() == Method::OPTIONS && visit.path(request) == Some(HEALTH_CHECK);
+        if ![Method::GET, Method::HEAD].contains(request.method()) && !is_probe {
             return Err((StatusCode::METHOD_NOT_ALLOWED, "this listener is read-only".into()));
         }
         let gateway = &self.monitor.gateway;
         let report =
             async || self.monitor.report().await.map_err(|denial| unavailable(denial.reason));
         match visit.path(request) {
-            Some("/healthz") => {
+            Some(HEALTH_CHECK) => {
                 self.monitor.check_healthy().await.map_err(unavailable)?;
                 Ok(response(StatusCode::OK, TEXT, "ok\n"))
             }

@@ -19,6 +19,8 @@ pub(super) struct Channel {
     pub own: Arc<KeyFile>,
     /// The one that the peer has issued to our key.
     pub certificate: Certificate,
+    /// The courier app discards cargo for a home unless that home's certificate is in this.
+    pub chain: Vec<Certificate>,
     pub peer: NodeId,
     /// The peer's, if it is an Internet gateway.
     pub address: Option<String>,
@@ -31,6 +33,7 @@ impl Channel {
         Self {
             own: file,
             certificate: pairing.certificate,
+            chain: Vec::new(),
             peer: pairing.authority.subject(),
             address: Some(pairing.address),
             replies_until: now + ROUND_TRIP,
@@ -53,7 +56,7 @@ impl Channel {
             ttl: until.since(created_at).as_secs().try_into().unwrap_or(MAX_TTL).min(MAX_TTL),
         };
         let signer = Signer { key: &self.own.key, certificate: &self.certificate };
-        Ramf::encode_around(kind, &header, payload, signer, &[])
+        Ramf::encode_around(kind, &header, payload, signer, &self.chain)
     }
 
     /// The key for the reply is on disk before the message exists.

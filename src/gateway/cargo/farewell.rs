@@ -45,7 +45,14 @@ impl Gateway {
                 && self.store.peer_key(key.id(), peer).await?.is_some()
             {
                 let (own, address) = (Arc::new(KeyFile { number: 0, key }), Some(address));
-                let channel = Channel { own, certificate, peer, address, replies_until: now };
+                let channel = Channel {
+                    own,
+                    certificate,
+                    chain: Vec::new(),
+                    peer,
+                    address,
+                    replies_until: now,
+                };
                 farewells.push(self.farewell(channel, now)?);
             }
         }
@@ -75,7 +82,7 @@ impl Gateway {
         let message = channel.sign(MessageKind::GATEWAY_REVOCATION, Vec::new(), now, end);
         let message = message.map_err(|fault| Cause::Failed.because(fault))?;
         let mut shipment = Shipment::new(self.clone(), channel).notes_only();
-        shipment.notes.push_back((message, Tally { revocations: 1, ..Tally::default() }));
+        shipment.add_note(message, Tally { revocations: 1, ..Tally::default() });
         Ok(shipment)
     }
 

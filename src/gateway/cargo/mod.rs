@@ -15,7 +15,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use requests::Cca;
-pub use shipment::Shipment;
+pub use shipment::{Cargo, Manifest, Shipment};
 
 use crate::clock::DAY;
 

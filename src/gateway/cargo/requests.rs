@@ -4,19 +4,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::time::timeout;
 
 use super::channel::Channel;
 use super::opening::invalid;
-use super::{ONE_WAY, ROUND_TRIP, Shipment, Tally};
+use super::{Manifest, ONE_WAY, ROUND_TRIP, Shipment, Tally};
 use crate::clock::{DAY, Timestamp};
 use crate::gateway::{Cause, Denial, Gateway, Warning};
 use crate::message::{CollectionRequest, MessageKind, Rotation, VerifiedRamf};
-use crate::pki::{Certificate, CertificateKind, CertificationPath, Issuer, NodeId, PathForm};
+use crate::pki::{Certificate, CertificateKind, CertificationPath, Hash, Issuer, NodeId, PathForm};
+use crate::store::Trip;
 
 /// RS-000 wants a CCA to last this long.
 const SHORTEST_TRIP: Duration = DAY.saturating_mul(14);
-/// How often a courier may start on one CCA without getting to the end.
+/// How many calls in a row a courier may start on one CCA without taking anything new.
 const TRIES: u8 = 3;
+/// A courier may call again at once, while its last acknowledgements are still being recorded.
+const WAIT_FOR_EARLIER_CALL: Duration = Duration::from_secs(1);
 
 /// A valid CCA. No other from its sender is answered while this exists.
 pub struct Cca {
@@ -32,22 +36,46 @@ impl Cca {
         self.spend(1).await
     }
 
+    /// Leaves out of the answer what the courier has acknowledged in earlier calls with this CCA.
+    /// Each call that brought it nothing makes the pieces four times smaller, for a slow link.
+    pub async fn resume(&self, shipment: Shipment, piece_size: usize) -> Result<Shipment, Denial> {
+        let [a, b, c, d, e, f, g, h, ..] =
+            Hash::sha256([&self.peer.0[..], self.message_id.as_bytes()]);
+        let progress = self.gateway.store.cca_progress(self.name()).await?;
+        let (tries_left, acknowledged_to) = progress.unwrap_or((TRIES, 0));
+        let fruitless_calls = (TRIES - 1).saturating_sub(tries_left);
+        let shipment = shipment.in_pieces(piece_size >> (2 * fruitless_calls));
+        Ok(shipment.resuming(Trip::new([a, b, c, d, e, f, g, h]), acknowledged_to))
+    }
+
+    /// The courier has acknowledged a cargo. If that held anything new, the CCA has its tries back.
+    pub async fn note_progress(&self, manifest: &Manifest) -> Result<(), Denial> {
+        if manifest.tally.parcels + manifest.tally.acknowledgements > 0 {
+            self.gateway.store.advance_cca(self.name(), TRIES, manifest.acknowledged_to).await?;
+        }
+        Ok(())
+    }
+
     pub async fn mark_answered(self) -> Result<(), Denial> {
         self.spend(TRIES)
             .await
             .or_else(|denial| if denial.cause.is_final() { Ok(()) } else { Err(denial) })
     }
 
+    fn name(&self) -> (NodeId, &str) {
+        (self.peer, &self.message_id)
+    }
+
     async fn spend(&self, cost: u8) -> Result<(), Denial> {
-        let name = (self.peer, &*self.message_id);
-        let had_any = self.gateway.store.try_cca(name, [TRIES, cost], self.expires_at).await?;
+        let had_any =
+            self.gateway.store.try_cca(self.name(), [TRIES, cost], self.expires_at).await?;
         had_any.then_some(()).ok_or_else(|| Cause::Forbidden.because("the CCA has been used"))
     }
 }
 
 impl Drop for Cca {
     fn drop(&mut self) {
-        self.gateway.answering.lock().retain(|peer| *peer != self.peer);
+        self.gateway.answering.send_modify(|peers| _ = peers.remove(&self.peer));
     }
 }
 
@@ -115,7 +143,7 @@ impl Gateway {
                 .map_err(|denial| if denial.cause.is_final() { invalid(denial) } else { denial })?,
             None => self.revoked_recipient(&sealed, now).await?,
         };
-        let cca = self.begin_answer(&message)?;
+        let cca = self.begin_answer(&message).await?;
         cca.spend(0).await?;
         let plaintext = self.decrypt(sealed, now).await?;
         let CollectionRequest(certificate) =
@@ -125,8 +153,9 @@ impl Gateway {
             return Err(invalid("its CDA is for another key"));
         }
         let replies_until = message.sender().period().not_after;
+        let chain = vec![message.sender().clone()];
         let mut channel =
-            Channel { own, certificate, peer: cca.peer, address: None, replies_until };
+            Channel { own, certificate, chain, peer: cca.peer, address: None, replies_until };
         if held.is_none() {
             return Ok((cca, self.farewell(channel, now)?));
         }
@@ -138,8 +167,7 @@ impl Gateway {
             // Each deployed library reads only its own form.
             for (form, certificates) in [(PathForm::Wrapped, 1), (PathForm::Embedded, 0)] {
                 shipment
-                    .notes
-                    .push_back((rotation.encode(form), Tally { certificates, ..Tally::default() }));
+                    .add_note(rotation.encode(form), Tally { certificates, ..Tally::default() });
             }
         }
         Ok((cca, shipment))
@@ -150,13 +178,13 @@ impl Gateway {
         Ok(self.store.local_parcels_except(answered, self.time.now()?).await?)
     }
 
-    fn begin_answer(self: &Arc<Self>, message: &VerifiedRamf) -> Result<Cca, Denial> {
+    async fn begin_answer(self: &Arc<Self>, message: &VerifiedRamf) -> Result<Cca, Denial> {
         let (peer, header) = (message.sender().subject(), message.header());
-        let mut answering = self.answering.lock();
-        if answering.contains(&peer) {
+        let mut changes = self.answering.subscribe();
+        timeout(WAIT_FOR_EARLIER_CALL, changes.wait_for(|peers| !peers.contains(&peer))).await.ok();
+        if !self.answering.send_if_modified(|peers| peers.insert(peer)) {
             return Err(Cause::Unavailable.because("cargo for that gateway is being collected now"));
         }
-        answering.push(peer);
         let (message_id, expires_at) = (header.message_id.clone(), header.expires_at());
         Ok(Cca { gateway: self.clone(), peer, message_id, expires_at })
     }

@@ -1,4 +1,6 @@
 //! Packing what waits for a peer into cargo, one at a time and only when it is asked for.
+//!
+//! The small messages (rotations, revocations and acknowledgements) go first, and then the parcels.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,23 +10,49 @@ use bytes::Bytes;
 use super::channel::Channel;
 use super::{ONE_WAY, Tally};
 use crate::clock::Timestamp;
-use crate::gateway::{Denial, Gateway};
-use crate::message::{MessageKind, MessageSet, SEALING_OVERHEAD};
+use crate::gateway::{Denial, Gateway, Warning};
+use crate::message::{MAX_CARGO_PLAINTEXT, MessageKind, MessageSet, SEALING_OVERHEAD};
 use crate::pki::{NodeId, random_bytes};
 use crate::store::{ParcelId, Queue, ShippingPlace, StoreError, Trip};
+
+/// What a cargo's list adds to a parcel that is alone in it.
+const LIST_OVERHEAD: usize = 16;
 
 pub struct Shipment {
     gateway: Arc<Gateway>,
     channel: Channel,
-    /// Small messages, each with what it counts as.
-    pub(super) notes: VecDeque<(Vec<u8>, Tally)>,
+    notes: VecDeque<Note>,
     /// How far each list has been read, until it has ended.
     acknowledged: Option<i64>,
     listed: Option<ShippingPlace>,
     parcels: VecDeque<ShippingPlace>,
     trip: Trip,
+    /// The most that a cargo is filled to. A larger parcel goes alone, after all the others.
+    piece_size: usize,
     /// Parcels that no cargo had room for.
     pub left_behind: u64,
+}
+
+pub struct Cargo {
+    pub bytes: Bytes,
+    pub manifest: Manifest,
+}
+
+/// What a cargo holds.
+#[derive(Default)]
+pub struct Manifest {
+    pub tally: Tally,
+    parcels: Vec<ParcelId>,
+    /// The place of its last acknowledgement in their list, or 0 if it has none.
+    pub(super) acknowledged_to: i64,
+}
+
+/// A small message.
+struct Note {
+    bytes: Vec<u8>,
+    counts_as: Tally,
+    /// Its place in the list of acknowledgements, or 0 if it is not one.
+    place: i64,
 }
 
 enum Packed {
@@ -36,10 +64,31 @@ enum Packed {
 
 impl Shipment {
     pub(super) fn new(gateway: Arc<Gateway>, channel: Channel) -> Self {
-        let (notes, parcels) = Default::default();
-        let (acknowledged, listed) = (Some(0), Some(ShippingPlace::START));
-        let trip = Trip(i64::from_be_bytes(random_bytes()) | 1);
-        Self { gateway, channel, notes, acknowledged, listed, parcels, trip, left_behind: 0 }
+        Self {
+            gateway,
+            channel,
+            notes: VecDeque::new(),
+            acknowledged: Some(0),
+            listed: Some(ShippingPlace::START),
+            parcels: VecDeque::new(),
+            trip: Trip::new(random_bytes()),
+            piece_size: MAX_CARGO_PLAINTEXT,
+            left_behind: 0,
+        }
+    }
+
+    /// For a courier who cannot take much at once.
+    pub fn in_pieces(self, piece_size: usize) -> Self {
+        Self { piece_size, ..self }
+    }
+
+    /// Leaves out the parcels that have gone on `trip`, and the acknowledgements up to a place.
+    pub(super) fn resuming(self, trip: Trip, acknowledged_to: i64) -> Self {
+        Self { trip, acknowledged: self.acknowledged.map(|_| acknowledged_to), ..self }
+    }
+
+    pub(super) fn add_note(&mut self, bytes: Vec<u8>, counts_as: Tally) {
+        self.notes.push_back(Note { bytes, counts_as, place: 0 });
     }
 
     pub(super) fn without_parcels(self) -> Self {
@@ -57,24 +106,28 @@ impl Shipment {
     }
 
     /// The next cargo, of at most `room` octets, unless nothing more fits in one.
-    pub async fn next_cargo(&mut self, room: usize) -> Result<Option<(Bytes, Tally)>, Denial> {
-        let now = self.gateway.time.now()?;
-        let mut set = MessageSet::new(room.saturating_sub(SEALING_OVERHEAD));
-        let (mut tally, mut until) = (Tally { cargoes: 1, ..Tally::default() }, now + ONE_WAY);
-        while let Some((note, counts_as)) = self.next_note(now).await? {
-            if !set.begin_message(note.len()) {
-                self.notes.push_front((note, counts_as));
+    pub async fn next_cargo(&mut self, room: usize) -> Result<Option<Cargo>, Denial> {
+        let (now, room) = (self.gateway.time.now()?, room.saturating_sub(SEALING_OVERHEAD));
+        let mut set = MessageSet::new(room.min(self.piece_size + LIST_OVERHEAD));
+        let (mut manifest, mut until) = (Manifest::default(), now + ONE_WAY);
+        while let Some(note) = self.next_note(now).await? {
+            if !set.begin_message(note.bytes.len()) {
+                self.notes.push_front(note);
                 break;
             }
-            set.extend(&note);
-            tally += counts_as;
+            set.extend(&note.bytes);
+            manifest.tally += note.counts_as;
+            manifest.acknowledged_to = note.place;
         }
-        let mut packed = Vec::new();
         while let Some(parcel) = self.next_parcel(now).await? {
+            let goes_alone = parcel.size > self.piece_size;
+            if goes_alone && set.is_empty() {
+                set = MessageSet::new(room.min(parcel.size + LIST_OVERHEAD));
+            }
             match self.pack(parcel.id, &mut set, now).await? {
                 Packed::Yes => {
-                    packed.push(parcel.id);
-                    (tally.parcels, until) = (tally.parcels + 1, until.max(parcel.expires_at));
+                    manifest.parcels.push(parcel.id);
+                    until = until.max(parcel.expires_at);
                 }
                 Packed::Skipped => {}
                 Packed::NoRoom if set.is_empty() => self.left_behind += 1,
@@ -88,13 +141,28 @@ impl Shipment {
             self.left_behind += u64::from(!self.notes.is_empty());
             return Ok(None);
         }
-        if !packed.is_empty() {
-            self.gateway.store.note_shipped(&packed, self.trip).await?;
-        }
-        let cargo =
+        let bytes =
             self.channel.seal(&self.gateway, MessageKind::CARGO, set.finish(), until).await?;
-        tally.bytes = cargo.len() as u64;
-        Ok(Some((cargo, tally)))
+        let (parcels, size) = (manifest.parcels.len() as u64, bytes.len() as u64);
+        manifest.tally += Tally { cargoes: 1, parcels, bytes: size, ..Tally::default() };
+        Ok(Some(Cargo { bytes, manifest }))
+    }
+
+    /// Call it once a courier or a stick has the cargo. Its parcels have then made one more trip.
+    pub async fn note_handed_over(&self, manifest: &Manifest) -> Result<(), Denial> {
+        if !manifest.parcels.is_empty() {
+            self.gateway.store.note_shipped(&manifest.parcels, self.trip).await?;
+        }
+        Ok(())
+    }
+
+    /// A courier has not taken a cargo of a size that the courier app cannot take.
+    pub fn note_too_large(&self, manifest: &Manifest) {
+        let (home, size) = (self.channel.peer, manifest.tally.bytes);
+        for parcel in &manifest.parcels {
+            let warning = Warning::TooLargeForCourier { home, size };
+            self.gateway.note_stuck_parcel(&home.to_string(), *parcel, warning);
+        }
     }
 
     /// A parcel that cannot be read costs only itself, and stays queued for the next courier.
@@ -128,13 +196,18 @@ impl Shipment {
         Ok(Packed::Skipped)
     }
 
-    async fn next_note(&mut self, now: Timestamp) -> Result<Option<(Vec<u8>, Tally)>, Denial> {
+    async fn next_note(&mut self, now: Timestamp) -> Result<Option<Note>, Denial> {
         if let Some(after) = self.acknowledged.filter(|_| self.notes.is_empty()) {
             let page =
                 self.gateway.store.acknowledgements_for(self.channel.peer, after, now).await?;
             self.acknowledged = page.last().map(|(place, _)| *place);
-            let one = Tally { acknowledgements: 1, ..Tally::default() };
-            self.notes.extend(page.into_iter().map(|(_, name)| (name.encode(), one)));
+            let counts_as = Tally { acknowledgements: 1, ..Tally::default() };
+            let notes = page.into_iter();
+            self.notes.extend(notes.map(|(place, name)| Note {
+                bytes: name.encode(),
+                counts_as,
+                place,
+            }));
         }
         Ok(self.notes.pop_front())
     }
@@ -145,6 +218,7 @@ impl Shipment {
             let page = self.gateway.store.parcels_to_ship(
                 (queue, self.channel.peer),
                 self.trip,
+                self.piece_size,
                 after,
                 now,
             );

@@ -17,9 +17,16 @@ struct Bag {
     cargoes: Vec<Bytes>,
 }
 
+/// The next cargo, which a courier takes.
+async fn hand_over(shipment: &mut Shipment, room: usize) -> Option<(Bytes, Tally)> {
+    let Cargo { bytes, manifest } = shipment.next_cargo(room).await.unwrap()?;
+    shipment.note_handed_over(&manifest).await.unwrap();
+    Some((bytes, manifest.tally))
+}
+
 async fn pack(mut shipment: Shipment) -> Vec<Bytes> {
     let mut cargoes = Vec::new();
-    while let Some((cargo, _)) = shipment.next_cargo(usize::MAX).await.unwrap() {
+    while let Some((cargo, _)) = hand_over(&mut shipment, usize::MAX).await {
         cargoes.push(cargo);
     }
     cargoes
@@ -111,7 +118,7 @@ async fn a_parcel_that_comes_twice_gets_one_acknowledgement() {
     let bag = net.relay.answer(&net.home.load().await).await.unwrap();
     assert_eq!([net.home.unload(&bag).await.parcels, net.home.unload(&bag).await.parcels], [1, 0]);
     let mut shipment = net.home.gateway.shipments().await.unwrap().remove(0);
-    assert_eq!(shipment.next_cargo(usize::MAX).await.unwrap().unwrap().1.acknowledgements, 1);
+    assert_eq!(hand_over(&mut shipment, usize::MAX).await.unwrap().1.acknowledgements, 1);
 }
 
 #[tokio::test]
@@ -124,7 +131,7 @@ async fn cargo_is_cut_to_the_room_that_there_is_and_leaves_out_what_has_expired(
     net.wait(2 * MINUTE).await;
     let (mut shipment, mut counts) =
         (net.home.gateway.shipments().await.unwrap().remove(0), vec![]);
-    while let Some((cargo, tally)) = shipment.next_cargo(250_000).await.unwrap() {
+    while let Some((cargo, tally)) = hand_over(&mut shipment, 250_000).await {
         assert!(cargo.len() <= 250_000);
         counts.push(tally.parcels);
     }
@@ -277,10 +284,98 @@ async fn parcels_that_are_never_acknowledged_do_not_crowd_others_off_a_small_sti
             net.send_out(100_000).await;
         }
         let mut shipment = net.home.gateway.shipments().await.unwrap().remove(0);
-        let (cargo, tally) = shipment.next_cargo(350_000).await.unwrap().unwrap();
+        let (cargo, tally) = hand_over(&mut shipment, 350_000).await.unwrap();
         assert_eq!(tally.parcels, 3);
         arrivals.push(net.relay.gateway.take_cargo(cargo).await.0.parcels);
         net.home.restart().await;
     }
     assert_eq!(arrivals, [0, 1, 1, 0], "a new parcel goes before all that have travelled");
+}
+
+impl Rig {
+    /// One call, in pieces of 100 kB, in which the courier acknowledges up to `count` cargoes.
+    async fn call(&self, bag: &Bag, count: usize) -> Result<Vec<Tally>, Cause> {
+        let (cca, shipment) =
+            self.gateway.answer_request(bag.ccas[0].clone()).await.map_err(cause)?;
+        cca.count_try().await.map_err(cause)?;
+        let (mut shipment, mut taken) = (cca.resume(shipment, 100_000).await.unwrap(), vec![]);
+        while let Some(Cargo { manifest, .. }) = shipment.next_cargo(usize::MAX).await.unwrap()
+            && taken.len() < count
+        {
+            shipment.note_handed_over(&manifest).await.unwrap();
+            cca.note_progress(&manifest).await.unwrap();
+            taken.push(manifest.tally);
+        }
+        Ok(taken)
+    }
+}
+
+#[tokio::test]
+async fn in_pieces_the_notes_go_first_and_larger_parcels_alone_and_last_by_size() {
+    let net = Blackout::new().await;
+    for size in [900_000, 40_000, 300_000, 40_000, 40_000] {
+        net.send_in(size).await;
+    }
+    net.send_out(5).await;
+    let bag = net.home.load().await;
+    net.relay.unload(&bag).await;
+    let cargoes = net.relay.call(&bag, usize::MAX).await.unwrap();
+    let contents =
+        cargoes.iter().map(|one| (one.acknowledgements, one.parcels, one.bytes / 100_000));
+    assert_eq!(contents.collect::<Vec<_>>(), [(1, 2, 0), (0, 1, 0), (0, 1, 3), (0, 1, 9)]);
+}
+
+#[tokio::test]
+async fn a_cca_goes_on_where_it_was_cut_short_for_as_long_as_each_call_brings_something() {
+    let mut net = Blackout::new().await;
+    let home = net.home.status().await.id;
+    for number in 0..1000 {
+        let name = Acknowledgement {
+            sender: home,
+            recipient_id: home.to_string(),
+            message_id: number.to_string(),
+        };
+        net.relay.gateway.store.add_acknowledgement(home, &name, NOW + DAY).await.unwrap();
+    }
+    for _ in 0..6 {
+        net.send_in(60_000).await;
+    }
+    let (bag, mut total) = (net.home.load().await, Tally::default());
+    while let [tally] = net.relay.call(&bag, 1).await.unwrap()[..] {
+        total += tally;
+        net.relay.restart().await;
+    }
+    assert_eq!((total.acknowledgements, total.parcels), (1000, 6));
+    assert!(total.cargoes > 3);
+
+    // Only the home's word deletes a parcel, so another CCA gets them all again.
+    let again = net.relay.call(&net.home.load().await, usize::MAX).await.unwrap();
+    assert_eq!(again.iter().map(|tally| tally.parcels).sum::<u64>(), 6);
+}
+
+#[tokio::test]
+async fn after_a_call_that_brought_nothing_the_pieces_are_smaller() {
+    let net = Blackout::new().await;
+    for _ in 0..20 {
+        net.send_in(8000).await;
+    }
+    let bag = net.home.load().await;
+    assert_eq!(net.relay.call(&bag, 0).await, Ok(vec![]));
+    assert_eq!(net.relay.call(&bag, 1).await.unwrap()[0].parcels, 2);
+    assert!(net.relay.call(&bag, 1).await.unwrap()[0].parcels > 7);
+}
+
+#[tokio::test]
+async fn an_internet_gateway_always_issues_for_150_days_and_earlier_certificates_still_work() {
+    let mut net = Blackout::new().await;
+    for _ in 0..17 {
+        net.wait(10 * DAY).await;
+        let issued = net.relay.register(1).await.unwrap();
+        assert!(issued.period().not_after >= net.relay.now() + 150 * DAY);
+    }
+    let from_the_first_pairing = net.relay.draft(1, &net.app).parcel();
+    assert_eq!(net.relay.receive(&from_the_first_pairing).await, Ok(Accepted::Stored));
+    let own_certificates = |rig: &Rig| rig.gateway.identities.get().certificates.len();
+    assert_eq!(own_certificates(&net.relay), 6);
+    assert_eq!(own_certificates(&net.home), 3, "a pairing, and two that it issued itself");
 }

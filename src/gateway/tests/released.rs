@@ -478,7 +478,9 @@ async fn the_sticks_requests_get_cargo_that_the_private_gateway_can_read() {
         let (home, relay, mut tally) = (home.start().await, relay.start().await, Tally::default());
         for cca in on_stick_for(&relay, "cca").await {
             let (_cca, mut shipment) = relay.gateway.answer_request(cca.into()).await.unwrap();
-            while let Some((cargo, _)) = shipment.next_cargo(usize::MAX).await.unwrap() {
+            while let Some(Cargo { bytes: cargo, .. }) =
+                shipment.next_cargo(usize::MAX).await.unwrap()
+            {
                 tally += home.gateway.take_cargo(cargo).await.0;
             }
         }

@@ -1,5 +1,6 @@
 //! A private gateway's link to its Internet gateway: pairing, collecting and sending side by side.
 
+mod acks;
 mod collecting;
 mod pairing;
 mod sending;

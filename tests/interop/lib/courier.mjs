@@ -16,6 +16,8 @@ import { TLS } from './tls.mjs';
 process.env.no_grpc_proxy = '127.0.0.1,localhost';
 
 export const CHANNEL_OPTIONS = { 'grpc.max_receive_message_length': 9 << 20, 'grpc.use_local_subchannel_pool': 1 };
+/** The courier app has only this version of TLS, as a server and as a client. */
+export const APP_TLS = { maxVersion: 'TLSv1.2', ALPNProtocols: ['h2'] };
 export const KIND = { rotation: 0x10, revocation: 0x11, parcel: 0x50, pca: 0x51 };
 export const ofKind = (kind, messages) => messages.filter((message) => message[5] === KIND[kind]);
 
@@ -50,6 +52,7 @@ export async function sync(gateway, target, expectedCode = 0) {
 
 export const syncStick = (gateway, dir, expectedCode) => sync(gateway, { dir }, expectedCode);
 
+/** A courier as a server, with the app's habits. */
 export class Courier {
   ccas = [];
   /** The cargo that it has been handed. */
@@ -61,8 +64,9 @@ export class Courier {
   onCargo = (call, id) => call.write({ id });
   #faults = [];
 
-  static async start(t, { dialect = DEPLOYED, tls = TLS } = {}) {
-    const [courier, server] = [new Courier(), new grpc.Server(CHANNEL_OPTIONS)];
+  static async start(t, { dialect = DEPLOYED, tls = TLS, idleMs = 10_000 } = {}) {
+    const courier = new Courier();
+    const server = new grpc.Server({ ...CHANNEL_OPTIONS, 'grpc.max_connection_idle_ms': idleMs });
     server.addService(dialect.service, {
       collectCargo: (call) => courier.#hand(call, dialect).catch((fault) => courier.#faults.push(fault) && call.end()),
       deliverCargo(call) {
@@ -70,8 +74,8 @@ export class Courier {
         call.on('end', () => call.end());
       },
     });
-    const credentials = grpc.ServerCredentials.createSsl(null, [{ cert_chain: tls.cert, private_key: tls.key }]);
-    courier.link = await Link.start(t, await promisify(server.bindAsync).call(server, '127.0.0.1:0', credentials));
+    const port = await promisify(server.bindAsync).call(server, '127.0.0.1:0', grpc.ServerCredentials.createInsecure());
+    courier.link = await Link.start(t, port, { serves: { cert: tls.cert, key: tls.key, ...APP_TLS } });
     courier.port = courier.link.port;
     t.after(() => server.forceShutdown());
     return courier;

@@ -2,6 +2,7 @@
 import core from '@relaycorp/relaynet-core';
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocketServer } from 'ws';
 
 import { Gateway } from './gateway.mjs';
@@ -31,6 +32,13 @@ export class InternetGateway extends HttpsListener {
   closesWith;
   sendsPings = true;
   onAcknowledgement;
+  /** The hosted gateway cuts every collection after 5 s. */
+  cutsAfterMs;
+  /** How long a deletion takes. Acknowledgements that come meanwhile are read as one, which ends the collection. */
+  deletionMs = 0;
+  /** Whether its 1003 then gets out before the socket is torn down. */
+  givesReason = true;
+  joinedAcknowledgements = 0;
   /** The parcels that are not acknowledged yet, by delivery id. */
   queue = new Map();
   #sessionKeys = new Map();
@@ -151,13 +159,31 @@ export class InternetGateway extends HttpsListener {
       }
       this.collections.push(collection);
       if (this.closesWith) return socket.close(this.closesWith);
-      socket.on('message', (id) => {
-        this.queue.delete(id.toString());
-        this.onAcknowledgement?.();
-      });
+      if (this.cutsAfterMs) setTimeout(() => socket.terminate(), this.cutsAfterMs).unref();
+      this.#readAcknowledgements(socket);
       for (const id of this.queue.keys()) this.#offer(collection, id);
     });
     socket.send(Buffer.from(new core.HandshakeChallenge(nonce).serialize()));
+  }
+
+  #readAcknowledgements(socket) {
+    const unread = [];
+    let isDeleting = false;
+    socket.on('message', async (message) => {
+      unread.push(message.toString());
+      while (unread.length > 0 && !isDeleting) {
+        isDeleting = true;
+        if (unread.length > 1) {
+          this.joinedAcknowledgements++;
+          return this.givesReason ? socket.close(1003) : socket.terminate();
+        }
+        const id = unread.pop();
+        if (this.deletionMs) await sleep(this.deletionMs);
+        this.queue.delete(id);
+        this.onAcknowledgement?.();
+        isDeleting = false;
+      }
+    });
   }
 
   ping(collection) {

@@ -1,0 +1,3 @@
+-- How far the answer to a CCA has got through the list of acknowledgements, as a rowid of that
+-- table, so that a courier whose call was cut short goes on from there.
+ALTER TABLE ccas ADD COLUMN acknowledged_to INTEGER NOT NULL DEFAULT 0;

@@ -1,0 +1,47 @@
+//! Undoing what happens to settings on their way through a word processor, a chat or a shell.
+
+use crate::text_file::is_blank;
+
+const CURLY_DOUBLE: [char; 6] = ['“', '”', '„', '‟', '«', '»'];
+const CURLY_SINGLE: [char; 4] = ['‘', '’', '‚', '‛'];
+
+/// Straightens the quotes and spaces of each line that is not TOML as it stands. The other lines
+/// stay as they are, since a password or a path may hold any character.
+pub(super) fn straighten(text: &str) -> String {
+    let straighten_line = |line: &str| {
+        // A byte-order mark is TOML only on the first line.
+        let line = line.trim_start_matches('\u{feff}');
+        if line.is_ascii() || line.parse::<toml::Table>().is_ok() {
+            return line.to_owned();
+        }
+        let line = line.replace(CURLY_DOUBLE, "\"").replace(|c| c != '\n' && is_blank(c), " ");
+        // Within double quotes, one of these is an apostrophe.
+        if line.contains('"') { line } else { line.replace(CURLY_SINGLE, "'") }
+    };
+    text.split_inclusive('\n').map(straighten_line).collect()
+}
+
+/// A value without the white space and the pair of quotes around it. An environment file keeps
+/// both, where a shell would have removed them.
+pub(super) fn bare(value: &str) -> &str {
+    let value = value.trim_matches(is_blank);
+    let within = |quotes: &[char]| value.strip_prefix(quotes)?.strip_suffix(quotes);
+    let inside = [&['"'][..], &['\''], &CURLY_DOUBLE, &CURLY_SINGLE].into_iter().find_map(within);
+    inside.map_or(value, |inside| inside.trim_matches(is_blank))
+}
+
+/// A value as a message may show it: in quotes, printable, and without a URL's password.
+pub(super) fn quoted(value: &str) -> String {
+    format!("\"{}\"", without_password(value))
+}
+
+pub(super) fn without_password(value: &str) -> String {
+    let shown = match value.rsplit_once('@') {
+        Some((login, host)) => {
+            let scheme = login.find("://").map_or("", |end| &login[..end + 3]);
+            &format!("{scheme}USER:PASSWORD@{host}")
+        }
+        None => value,
+    };
+    shown.escape_debug().to_string()
+}

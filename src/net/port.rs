@@ -1,0 +1,179 @@
+//! A port to listen on, whose address may not be up yet.
+//!
+//! A router starts its services before its interfaces. So a port is bound at once, while we may
+//! still be root, and the kernel is asked to allow an address that it does not have yet. Only an
+//! interface that is named as a zone must exist first, and such a port is bound when it comes.
+
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::io::Errno;
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+use tokio::time::sleep;
+
+use crate::config::ListenUrl;
+
+const BACKLOG: i32 = 1024;
+const LOOK_AGAIN: Duration = Duration::from_secs(5);
+
+/// It refuses connections until we are ready for them.
+pub struct Port {
+    /// With the real port, where 0 was asked for.
+    pub url: ListenUrl,
+    is_v6_only: bool,
+    /// The socket, or why there is none yet.
+    socket: Mutex<io::Result<Socket>>,
+}
+
+impl Port {
+    /// `[::]` takes IPv4 as well, unless `siblings` has an IPv4 listener on the same port.
+    pub fn bind(url: &ListenUrl, siblings: &[ListenUrl]) -> io::Result<Self> {
+        let is_v6_only = (siblings.iter())
+            .any(|other| other.address.is_ipv4() && other.address.port() == url.address.port());
+        match bind(url, is_v6_only) {
+            Ok(socket) => Self::around(socket, url, is_v6_only),
+            Err(error)
+                if lacks_ipv6(&error) && url.address.ip().is_unspecified() && !is_v6_only =>
+            {
+                let address = (Ipv4Addr::UNSPECIFIED, url.address.port()).into();
+                if address == url.address {
+                    return Err(error);
+                }
+                Self::bind(&ListenUrl { address, ..url.clone() }, &[])
+            }
+            Err(error) if is_absence(&error) => {
+                Ok(Self { url: url.clone(), is_v6_only, socket: Mutex::new(Err(error)) })
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Takes over a socket that is listening already.
+    pub fn adopt(socket: std::net::TcpListener, url: &ListenUrl) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        Self::around(socket.into(), url, false)
+    }
+
+    fn around(socket: Socket, url: &ListenUrl, is_v6_only: bool) -> io::Result<Self> {
+        let mut url = url.clone();
+        url.address.set_port(address_of(&socket)?.port());
+        Ok(Self { url, is_v6_only, socket: Mutex::new(Ok(socket)) })
+    }
+
+    /// From now on, connections wait to be accepted.
+    pub fn open(&self) -> io::Result<()> {
+        self.socket.lock().as_ref().map_or(Ok(()), |socket| socket.listen(BACKLOG))
+    }
+
+    /// Why nobody can connect to it now, if that is so.
+    pub fn fault(&self) -> Option<io::Error> {
+        match &*self.socket.lock() {
+            Ok(socket) => address_of(socket).and_then(check_present).err(),
+            Err(error) if is_absence(error) => Some(ErrorKind::AddrNotAvailable.into()),
+            Err(error) => Some(io::Error::new(error.kind(), error.to_string())),
+        }
+    }
+
+    /// With loopback in place of "every address".
+    pub fn reached_locally(&self) -> ListenUrl {
+        let mut url = self.url.clone();
+        let has_ipv6 = || check_present((Ipv6Addr::LOCALHOST, 0).into()).is_ok();
+        url.address.set_ip(match url.address.ip() {
+            IpAddr::V6(Ipv6Addr::UNSPECIFIED) if has_ipv6() => Ipv6Addr::LOCALHOST.into(),
+            any if any.is_unspecified() => Ipv4Addr::LOCALHOST.into(),
+            specific => specific,
+        });
+        url
+    }
+
+    /// Waits until the port can be bound, if it is not.
+    pub(super) async fn listener(&self) -> TcpListener {
+        loop {
+            match self.try_listener() {
+                Ok(listener) => return listener,
+                Err(error) => tracing::debug!("cannot listen on {} yet: {error}", self.url),
+            }
+            sleep(LOOK_AGAIN).await;
+        }
+    }
+
+    fn try_listener(&self) -> io::Result<TcpListener> {
+        let mut socket = self.socket.lock();
+        if socket.is_err() {
+            *socket = bind(&self.url, self.is_v6_only)
+                .and_then(|socket| socket.listen(BACKLOG).map(|()| socket));
+        }
+        let socket = socket.as_ref().map_err(|error| io::Error::from(error.kind()))?;
+        TcpListener::from_std(socket.try_clone()?.into())
+    }
+
+    /// Returns if the zone's interface has gone, and with it the use of the socket. One that is
+    /// made again has another number, so the port must be bound again.
+    pub(super) async fn interface_gone(&self) {
+        if self.url.interface.is_none() {
+            return std::future::pending().await;
+        }
+        loop {
+            sleep(LOOK_AGAIN).await;
+            let mut socket = self.socket.lock();
+            let bound = socket.as_ref().ok().and_then(|socket| address_of(socket).ok());
+            match address_now(&self.url) {
+                Ok(address) if Some(address) == bound => {}
+                Err(error) if !is_absence(&error) => {}
+                _ => return *socket = Err(ErrorKind::AddrNotAvailable.into()),
+            }
+        }
+    }
+}
+
+fn bind(url: &ListenUrl, is_v6_only: bool) -> io::Result<Socket> {
+    let address = address_now(url)?;
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(is_v6_only)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    // It serves IPv6 too. Where the kernel lacks it, the port is bound once its address has come.
+    #[cfg(target_os = "linux")]
+    socket.set_freebind_v4(true).ok();
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+/// With the present number of its interface, if it names one.
+fn address_now(url: &ListenUrl) -> io::Result<SocketAddr> {
+    let mut address = url.address;
+    if let (SocketAddr::V6(address), Some(name)) = (&mut address, &url.interface) {
+        let any_socket = Socket::new(Domain::IPV6, Type::DGRAM, None)?;
+        address.set_scope_id(rustix::net::netdevice::name_to_index(&any_socket, name)?);
+    }
+    Ok(address)
+}
+
+fn address_of(socket: &Socket) -> io::Result<SocketAddr> {
+    socket.local_addr()?.as_socket().ok_or(ErrorKind::InvalidInput.into())
+}
+
+/// Fails only if this machine surely does not have the address.
+fn check_present(mut address: SocketAddr) -> io::Result<()> {
+    address.set_port(0);
+    match UdpSocket::bind(address) {
+        Err(error) if is_absence(&error) => Err(ErrorKind::AddrNotAvailable.into()),
+        _ => Ok(()),
+    }
+}
+
+/// Whether it says that the address, its interface or all of IPv6 is not there.
+fn is_absence(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::AddrNotAvailable
+        || Errno::from_io_error(error) == Some(Errno::NODEV)
+        || lacks_ipv6(error)
+}
+
+fn lacks_ipv6(error: &io::Error) -> bool {
+    Errno::from_io_error(error) == Some(Errno::AFNOSUPPORT)
+}

@@ -1,0 +1,132 @@
+//! Reading certificates and keys from files: DER, or PEM however it was saved, pasted or joined.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
+use rustls::RootCertStore;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use zeroize::Zeroizing;
+
+use super::certificate::Parts;
+use crate::asn1::{Fields, tag};
+use crate::text_file;
+
+/// Why a file cannot be used. Each follows the file's name in a message.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FileFault {
+    #[error("it holds no certificate, in PEM or DER")]
+    NoCertificate,
+    #[error("it holds no private key, in PEM or DER")]
+    NoKey,
+    #[error("it holds a private key, and no certificate")]
+    KeyInstead,
+    #[error("it holds a certificate, and no private key")]
+    CertificateInstead,
+    #[error("it holds a request for a certificate, and not the certificate itself")]
+    Request,
+    #[error("it is a PKCS#7 or PKCS#12 bundle; unpack it with `openssl pkcs7` or `openssl pkcs12`")]
+    Bundle,
+    #[error("its key is encrypted; remove the passphrase with `openssl pkey`")]
+    Encrypted,
+    #[error("it is cut short: a BEGIN line has no END line")]
+    CutShort,
+    #[error("it is damaged: a certificate or key in it cannot be read")]
+    Damaged,
+    #[error("its key is damaged, or is not RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519")]
+    UnusableKey,
+    #[error("its key is not the one that the certificate is for")]
+    OtherKey,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Certificate,
+    Key,
+    EncryptedKey,
+    Request,
+    Bundle,
+}
+
+struct Item {
+    kind: Kind,
+    der: Zeroizing<Vec<u8>>,
+}
+
+/// In the order of the file.
+pub(super) fn read_certificates(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, FileFault> {
+    let items = items_in(file)?;
+    let certificates = items.iter().filter(|item| item.kind == Kind::Certificate);
+    let certificates: Vec<_> = certificates.map(|item| item.der.to_vec().into()).collect();
+    match items.first().map(|item| item.kind) {
+        _ if !certificates.is_empty() => Ok(certificates),
+        Some(Kind::Key | Kind::EncryptedKey) => Err(FileFault::KeyInstead),
+        Some(Kind::Request) => Err(FileFault::Request),
+        Some(Kind::Bundle) => Err(FileFault::Bundle),
+        Some(Kind::Certificate) | None => Err(FileFault::NoCertificate),
+    }
+}
+
+pub(super) fn read_key(file: &[u8]) -> Result<PrivateKeyDer<'static>, FileFault> {
+    let items = items_in(file)?;
+    let find = |kind| items.iter().find(|item| item.kind == kind);
+    match find(Kind::Key) {
+        Some(key) => PrivateKeyDer::try_from(key.der.to_vec()).or(Err(FileFault::Damaged)),
+        None if find(Kind::EncryptedKey).is_some() => Err(FileFault::Encrypted),
+        None if find(Kind::Bundle).is_some() => Err(FileFault::Bundle),
+        None if find(Kind::Certificate).is_some() => Err(FileFault::CertificateInstead),
+        None => Err(FileFault::NoKey),
+    }
+}
+
+/// The authorities in a file. A system's bundle may hold some that cannot be used, so one is enough.
+pub fn read_roots(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, FileFault> {
+    let roots = read_certificates(file)?;
+    let (usable, _) = RootCertStore::empty().add_parsable_certificates(roots.iter().cloned());
+    (usable > 0).then_some(roots).ok_or(FileFault::Damaged)
+}
+
+fn items_in(file: &[u8]) -> Result<Vec<Item>, FileFault> {
+    let text = Zeroizing::new(text_file::decode(file));
+    // The lines are found anywhere, since `cat` joins two files without a line break between them.
+    let blocks = text.split("-----BEGIN ").skip(1).map(pem_item);
+    let items = blocks.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()?;
+    if items.is_empty() { der_items(file) } else { Ok(items) }
+}
+
+/// Takes what follows `BEGIN`. Gives nothing for a block of no interest, such as a curve's name.
+fn pem_item(block: &str) -> Result<Option<Item>, FileFault> {
+    let (label, rest) = block.split_once("-----").ok_or(FileFault::CutShort)?;
+    let (body, _) = rest.split_once("-----END ").ok_or(FileFault::CutShort)?;
+    let kind = match label {
+        "CERTIFICATE" | "X509 CERTIFICATE" => Kind::Certificate,
+        "CERTIFICATE REQUEST" | "NEW CERTIFICATE REQUEST" => Kind::Request,
+        "PKCS7" => Kind::Bundle,
+        _ if label.starts_with("ENCRYPTED") || body.contains(",ENCRYPTED") => {
+            return Ok(Some(Item { kind: Kind::EncryptedKey, der: Zeroizing::default() }));
+        }
+        "PRIVATE KEY" | "RSA PRIVATE KEY" | "EC PRIVATE KEY" => Kind::Key,
+        _ => return Ok(None),
+    };
+    let digits = Zeroizing::new(body.replace(text_file::is_blank, ""));
+    let der = BASE64.decode(&*digits).or(Err(FileFault::Damaged))?;
+    Ok(Some(Item { kind, der: der.into() }))
+}
+
+/// DER has no labels, so each item is known by its first fields.
+fn der_items(file: &[u8]) -> Result<Vec<Item>, FileFault> {
+    let (mut rest, mut items) = (Fields(file), Vec::new());
+    while let Ok(element) = rest.required(tag::SEQUENCE, "an item") {
+        let mut fields = element.fields();
+        let mut next = || fields.any("a field").map_or((0, &[][..]), |one| (one.tag, one.content));
+        let kind = match [next(), next()] {
+            _ if Parts::of(element.raw).is_ok() => Kind::Certificate,
+            [(tag::INTEGER, [0 | 1]), _] => Kind::Key,
+            [(tag::INTEGER, [3]) | (tag::OID, _), _] => Kind::Bundle,
+            [(tag::SEQUENCE, _), (tag::OCTET_STRING, _)] => Kind::EncryptedKey,
+            [(tag::SEQUENCE, [tag::INTEGER, 1, 0, ..]), _] => Kind::Request,
+            _ => return Err(FileFault::Damaged),
+        };
+        items.push(Item { kind, der: element.raw.to_vec().into() });
+    }
+    let is_whole = items.is_empty() || rest.0.trim_ascii().is_empty();
+    is_whole.then_some(items).ok_or(FileFault::Damaged)
+}

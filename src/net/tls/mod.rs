@@ -1,0 +1,65 @@
+//! The one TLS set-up, on ring.
+//!
+//! `files` reads certificates and keys in the forms that people have them in, `server` serves a pair
+//! of them, `client` decides whose certificate to accept, and `words` says why a handshake failed.
+
+mod certificate;
+mod client;
+mod files;
+mod server;
+mod words;
+
+use std::sync::Arc;
+
+use rustls::SupportedProtocolVersion;
+use rustls::crypto::{CryptoProvider, ring};
+use rustls::version::TLS13;
+
+pub use client::Trust;
+pub(super) use client::{connector, with_protocols_of};
+pub use files::read_roots;
+pub use server::{PairFault, ServerCertificate, ServerTls, SharedTls, self_signed};
+pub(super) use words::in_words;
+
+/// What a connection is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Use {
+    Http1,
+    /// HTTP/2. It allows TLS 1.2, which is all that the courier app speaks.
+    Cogrpc,
+    /// It allows TLS 1.2, and a peer that takes nothing for minutes.
+    Tunnel,
+    /// Either version of HTTP, since some resolvers have only one of them.
+    Dns,
+}
+
+impl Use {
+    const ALL: [Self; 4] = [Self::Http1, Self::Cogrpc, Self::Tunnel, Self::Dns];
+
+    fn versions(self) -> &'static [&'static SupportedProtocolVersion] {
+        static NEWEST: [&SupportedProtocolVersion; 1] = [&TLS13];
+        match self {
+            Self::Cogrpc | Self::Tunnel => rustls::ALL_VERSIONS,
+            Self::Http1 | Self::Dns => &NEWEST,
+        }
+    }
+
+    fn protocols(self) -> Vec<Vec<u8>> {
+        match self {
+            Self::Http1 | Self::Tunnel => vec![HTTP_1.into()],
+            Self::Cogrpc => vec![HTTP_2.into()],
+            Self::Dns => vec![HTTP_2.into(), HTTP_1.into()],
+        }
+    }
+}
+
+const HTTP_1: &[u8] = b"http/1.1";
+pub(super) const HTTP_2: &[u8] = b"h2";
+
+#[expect(deprecated, reason = "the provider with post-quantum key exchange costs a router 2.5 MB")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,146 @@
+//! The certificate and key that listeners serve.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use rustls::ServerConfig;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
+use tokio_rustls::TlsAcceptor;
+use zeroize::Zeroizing;
+
+use super::certificate::Parts;
+use super::files::{FileFault, read_certificates, read_key};
+use super::{Use, provider};
+use crate::pki::Period;
+
+/// Which of the two files is at fault, and how.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PairFault {
+    #[error(transparent)]
+    Certificate(FileFault),
+    #[error(transparent)]
+    Key(FileFault),
+}
+
+pub struct ServerTls {
+    /// In the order of [`Use::ALL`].
+    acceptors: [TlsAcceptor; Use::ALL.len()],
+    pub certificate: ServerCertificate,
+}
+
+/// The first of the chain.
+#[derive(Clone, PartialEq)]
+pub struct ServerCertificate {
+    pub der: Vec<u8>,
+    pub period: Period,
+    /// Version 1 has no place for the names that clients look for.
+    pub is_version_1: bool,
+}
+
+impl ServerCertificate {
+    /// By the rules that our own clients apply.
+    pub fn names(&self, host: &str) -> bool {
+        let (parts, name) = (Parts::of(&self.der).ok(), ServerName::try_from(host).ok());
+        parts.zip(name).is_some_and(|(parts, name)| parts.names(&name))
+    }
+}
+
+/// A certificate that can be replaced while listeners use it.
+#[derive(Clone)]
+pub struct SharedTls(Arc<RwLock<ServerTls>>);
+
+impl From<ServerTls> for SharedTls {
+    fn from(tls: ServerTls) -> Self {
+        Self(Arc::new(RwLock::new(tls)))
+    }
+}
+
+impl SharedTls {
+    pub fn replace(&self, tls: ServerTls) {
+        *self.0.write() = tls;
+    }
+
+    pub fn certificate(&self) -> ServerCertificate {
+        self.0.read().certificate.clone()
+    }
+
+    pub(in crate::net) fn acceptor(&self, purpose: Use) -> TlsAcceptor {
+        self.0.read().acceptors[purpose as usize].clone()
+    }
+}
+
+impl ServerTls {
+    /// Takes the contents of two files, or of one that holds both.
+    pub fn read(chain: &[u8], key: &[u8]) -> Result<Self, PairFault> {
+        let certificates = read_certificates(chain).map_err(PairFault::Certificate)?;
+        let key = signing_key(key).map_err(PairFault::Key)?;
+        let (certificate, chain) = put_in_order(&certificates, &*key)?;
+        let key = Arc::new(SingleCertAndKey::from(CertifiedKey::new(chain, key)));
+        let acceptors = Use::ALL.map(|purpose| {
+            let mut config = ServerConfig::builder_with_provider(provider())
+                .with_protocol_versions(purpose.versions())
+                .expect("ring has both versions of TLS")
+                .with_no_client_auth()
+                .with_cert_resolver(key.clone());
+            config.alpn_protocols = purpose.protocols();
+            Arc::new(config).into()
+        });
+        Ok(Self { acceptors, certificate })
+    }
+}
+
+fn signing_key(file: &[u8]) -> Result<Arc<dyn SigningKey>, FileFault> {
+    let key = provider().key_provider.load_private_key(read_key(file)?);
+    let key = key.or(Err(FileFault::UnusableKey))?;
+    // One flipped bit can leave a key that parses, and then fails every handshake.
+    let schemes = provider().signature_verification_algorithms.supported_schemes();
+    let signature = key.choose_scheme(&schemes).and_then(|signer| signer.sign(b"").ok());
+    signature.map(|_| key).ok_or(FileFault::UnusableKey)
+}
+
+/// The key's own certificate comes first, then each issuer in turn, and then any that are left.
+fn put_in_order(
+    certificates: &[CertificateDer<'static>],
+    key: &dyn SigningKey,
+) -> Result<(ServerCertificate, Vec<CertificateDer<'static>>), PairFault> {
+    let parsed = certificates.iter().map(|der| Parts::of(der).map(|parts| (der, parts)));
+    let mut left: Vec<_> =
+        parsed.collect::<Result<_, _>>().or(Err(PairFault::Certificate(FileFault::Damaged)))?;
+    let public_key = key.public_key().ok_or(PairFault::Key(FileFault::UnusableKey))?;
+    let own = left.iter().position(|(_, parts)| *parts.key == *public_key);
+    let (der, Parts { mut issuer, period, is_version_1, .. }) =
+        left.remove(own.ok_or(PairFault::Key(FileFault::OtherKey))?);
+    let mut chain = vec![der.clone()];
+    while let Some(next) = left.iter().position(|(_, parts)| parts.subject.raw == issuer) {
+        let (der, parts) = left.remove(next);
+        chain.push(der.clone());
+        issuer = parts.issuer;
+    }
+    chain.extend(left.into_iter().map(|(der, _)| der.clone()));
+    // `cat cert.pem fullchain.pem` repeats one.
+    let first_places = chain.iter().enumerate().filter(|(at, der)| !chain[..*at].contains(der));
+    let chain = first_places.map(|(_, der)| der.clone()).collect();
+    Ok((ServerCertificate { der: der.to_vec(), period, is_version_1 }, chain))
+}
+
+/// A certificate and its key, in PEM. It is valid for centuries, so a wrong clock cannot spoil it.
+pub fn self_signed(
+    addresses: impl Iterator<Item = IpAddr>,
+    domains: impl Iterator<Item = String>,
+) -> Result<(String, Zeroizing<String>), rcgen::Error> {
+    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let mut names = ["localhost", "127.0.0.1", "::1"].map(String::from).to_vec();
+    names.extend(Some(host).filter(|host| ServerName::try_from(host.as_str()).is_ok()));
+    names.extend(
+        addresses.filter(|address| !address.is_unspecified()).map(|address| address.to_string()),
+    );
+    names.extend(domains);
+    names.sort();
+    names.dedup();
+    let mut parameters = rcgen::CertificateParams::new(names)?;
+    parameters.distinguished_name.push(rcgen::DnType::CommonName, "awalad");
+    let key = rcgen::KeyPair::generate()?;
+    Ok((parameters.self_signed(&key)?.pem(), Zeroizing::new(key.serialize_pem())))
+}

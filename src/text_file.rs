@@ -1,0 +1,47 @@
+//! Reading small files that people write, however their editor saved them.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+/// A system's whole bundle of certificates takes under half a MiB, or twice that in UTF-16.
+const MAX_SIZE: u64 = 2 << 20;
+
+pub fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_SIZE {
+        return Err(io::Error::other("it is larger than 2 MiB"));
+    }
+    Ok(bytes)
+}
+
+/// With no byte-order mark, and with Unix line ends.
+pub fn read(path: &Path) -> io::Result<String> {
+    let text = decode(&read_bytes(path)?);
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// Editors save UTF-16 with or without a mark, and Latin-1 without saying so.
+pub fn decode(bytes: &[u8]) -> String {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+    };
+    match bytes {
+        [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes),
+        _ => (bytes.utf8_chunks())
+            .flat_map(|chunk| {
+                chunk.valid().chars().chain(chunk.invalid().iter().map(|&b| b.into()))
+            })
+            .collect(),
+    }
+}
+
+/// White space, and what comes along unseen with pasted text: byte-order marks, spaces of no
+/// width, and the marks that set the direction of writing.
+pub fn is_blank(c: char) -> bool {
+    c.is_whitespace()
+        || matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}')
+        || matches!(c, '\u{2060}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
+}

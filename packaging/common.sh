@@ -33,7 +33,15 @@ declare -A router_targets=(
   [aarch64]=aarch64-unknown-linux-musl
   [armv7]=armv7-unknown-linux-musleabihf
   [mipsel]=mipsel-unknown-linux-musl
+  [mips]=mips-unknown-linux-musl
 )
+
+check_router_names() {
+  local name
+  for name; do
+    [[ -v router_targets[$name] ]] || fail "choose from: ${!router_targets[*]}"
+  done
+}
 
 maintainer=${MAINTAINER:-The awalad maintainers <maintainers@awalad.example>}
 summary="gateway for the Awala network"

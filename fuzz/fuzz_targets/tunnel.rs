@@ -23,8 +23,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let [piece_len, bytes @ ..] = bytes else { return };
     let whole = decode(bytes, usize::MAX);
     assert_eq!(decode(bytes, usize::from(*piece_len) + 1), whole);
-    for Frame { message, .. } in whole.0 {
+    for Frame { message, version, .. } in whole.0 {
         let again = decode(&message.clone().encode(), usize::MAX).0.remove(0);
         assert!(again.message == message && !again.is_extended);
+        // What the relay rewrites must be fit for any peer that could have taken the original.
+        assert!(again.version <= version);
     }
 });

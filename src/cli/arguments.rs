@@ -32,7 +32,7 @@ pub(super) enum Command {
     Run,
     #[command(flatten)]
     Manage(Management),
-    /// Reach a machine behind NAT, by AWS IoT Secure Tunneling V1
+    /// Reach a machine behind NAT, by AWS IoT Secure Tunneling
     #[command(subcommand)]
     Tunnel(TunnelCommand),
     /// Decode a message or a certificate, and judge it as the gateway would
@@ -189,6 +189,9 @@ pub(super) enum RelayCommand {
         /// How long it lasts, such as 30m or 7d
         #[arg(long, default_value = "12h", value_name = "TIME", value_parser = lifetime)]
         lifetime: Duration,
+        /// A named service for it to carry, such as SSH; give it once for each
+        #[arg(long = "service", value_name = "NAME")]
+        services: Vec<String>,
     },
     /// List the relay's tunnels
     List,

@@ -5,16 +5,16 @@ use std::path::Path;
 use std::{fs, io};
 
 use rustls::pki_types::CertificateDer;
-use tokio::net::{TcpListener, lookup_host};
+use tokio::net::lookup_host;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::Failure;
-use super::proxy_flags::ProxyFlags;
-use crate::config::{Log, LogLevel, LogOutput, ProxyUrl};
+use super::proxy_flags::{ProxyFlags, port, read_services};
+use crate::config::{Log, LogLevel, LogOutput, ProxyUrl, Services};
 use crate::daemon::Logs;
 use crate::files;
 use crate::net::{Dialer, Trust, Use, tls};
-use crate::tunnel::{Local, Mode, Proxy, Token};
+use crate::tunnel::{Listeners, Local, Mode, Proxy, SharedStatus, Token, Version};
 
 pub(super) async fn run(flags: ProxyFlags, ini_file: Option<&Path>) -> Result<(), Failure> {
     let flags = flags.complete(ini_file)?;
@@ -55,7 +55,21 @@ fn proxy(flags: &ProxyFlags) -> Result<Proxy, Box<dyn std::error::Error>> {
     }
     let trust = if flags.no_ssl_host_verify { Trust::Any } else { Trust::Public(&roots) };
     let dialer = Dialer::new(Some(trust), Use::Tunnel, web_proxy()?)?;
-    Ok(Proxy { dialer, endpoint, access_token, client_token })
+    let ports = flags.source_listen_port.as_ref().map(|ports| ports.0.len());
+    let given = ports.or(flags.destination_app.as_ref().map(|apps| apps.0.len()));
+    let peer_version = flags.destination_client_type;
+    if peer_version == Some(Version::V1) && given.is_some_and(|count| count > 1) {
+        Err("several services need V2 or V3, so leave -y V1 out")?;
+    }
+    Ok(Proxy {
+        dialer,
+        endpoint,
+        access_token,
+        client_token,
+        peer_version,
+        needs_every_service: given.is_some(),
+        status: SharedStatus::default(),
+    })
 }
 
 async fn local(flags: ProxyFlags) -> Result<Local, Failure> {
@@ -67,25 +81,34 @@ async fn local(flags: ProxyFlags) -> Result<Local, Failure> {
         ),
         None => None,
     };
-    let port = match (flags.mode, flags.source_listen_port, flags.destination_app) {
-        (None | Some(Mode::Destination), _, Some(app)) => {
-            return Ok(Local::App { app, from: address });
+    let listen_on = address.unwrap_or(Ipv4Addr::LOCALHOST.into());
+    let given = (flags.source_listen_port, flags.destination_app, flags.config_dir);
+    let ports = match (flags.mode, given) {
+        (None | Some(Mode::Destination), (_, Some(apps), _)) => {
+            return Ok(Local::Apps { apps, from: address });
         }
-        (None | Some(Mode::Source), Some(port), _) => port,
-        (Some(Mode::Source), None, None) => 0,
+        (Some(Mode::Destination), (None, None, Some(folder))) => {
+            let apps = read_services(&folder, str::parse).map_err(Failure::usage)?;
+            return Ok(Local::Apps { apps, from: address });
+        }
+        (None | Some(Mode::Source), (Some(ports), ..)) => ports,
+        // Only the ports of this tunnel's services are opened, once those are known.
+        (Some(Mode::Source), (None, None, Some(folder))) => {
+            let ports = read_services(&folder, port).map_err(Failure::usage)?;
+            return Ok(Local::Clients(Listeners::new(listen_on, ports)));
+        }
+        (Some(Mode::Source), (None, None, None)) => Services(vec![(String::new(), 0)]),
         _ => {
             return Err(Failure::usage(
                 "give -s PORT for a source, or -d APP for a destination, and no other mode",
             ));
         }
     };
-    let address = address.unwrap_or(Ipv4Addr::LOCALHOST.into());
-    let listener = TcpListener::bind((address, port)).await;
-    let listener = listener.map_err(|error| {
-        Failure::new(format!("cannot listen on port {port} of {address}: {error}"))
-    })?;
-    tracing::info!("listening on {}", listener.local_addr()?);
-    Ok(Local::Clients(listener))
+    let mut listeners = Listeners::new(listen_on, ports.clone());
+    for name in ports.names() {
+        listeners.open(name).await.map_err(Failure::new)?;
+    }
+    Ok(Local::Clients(listeners))
 }
 
 async fn look_up(name: &str) -> Option<IpAddr> {

@@ -1,12 +1,16 @@
 //! The flags, INI file and variables of AWS's `localproxy`. The comments are the help text.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use clap::Parser;
 
 use super::Failure;
-use crate::config::{App, Authority, endpoint_of_region, read_text, tunnel_endpoint};
-use crate::tunnel::Mode;
+use crate::config::{
+    App, Authority, Services, check_service_names, endpoint_of_region, read_text, tunnel_endpoint,
+};
+use crate::files;
+use crate::tunnel::{Mode, Version};
 
 const VARIABLES: [(&str, &str); 4] = [
     ("AWSIOT_TUNNEL_ACCESS_TOKEN", "access-token"),
@@ -34,12 +38,12 @@ pub(super) struct ProxyFlags {
     /// The AWS region that the tunnel is in [variable: AWSIOT_TUNNEL_REGION]
     #[arg(short, long, value_parser = endpoint_of_region, conflicts_with = "proxy_endpoint")]
     pub region: Option<Authority>,
-    /// Be the source, and take clients on this port
-    #[arg(short, long, value_name = "[NAME=]PORT", value_parser = source_port)]
-    pub source_listen_port: Option<u16>,
-    /// Be the destination, and lead to this PORT, HOST:PORT or Unix socket
-    #[arg(short, long, value_name = "[NAME=]APP", value_parser = app, conflicts_with = "source_listen_port")]
-    pub destination_app: Option<App>,
+    /// Be the source, and take clients on this port, or on one for each service: A=PORT,B=PORT
+    #[arg(short, long, value_name = "[NAME=]PORT", value_parser = source_ports)]
+    pub source_listen_port: Option<Services<u16>>,
+    /// Be the destination, and lead to this PORT, HOST:PORT or Unix socket, or to one for each service: A=APP,B=APP
+    #[arg(short, long, value_name = "[NAME=]APP", value_parser = apps, conflicts_with = "source_listen_port")]
+    pub destination_app: Option<Services<App>>,
     /// src or dst; a source with no port takes a free one
     #[arg(short, long, value_parser = mode)]
     pub mode: Option<Mode>,
@@ -52,14 +56,15 @@ pub(super) struct ProxyFlags {
     /// Accept any TLS certificate, so that anyone on the way can take the token
     #[arg(short = 'k', long)]
     pub no_ssl_host_verify: bool,
-    /// Only V1 is spoken
-    #[arg(short = 'y', long, value_name = "V1", value_parser = only_v1)]
-    destination_client_type: Option<()>,
+    /// What the destination speaks: V1, V2 or V3 [default: found out]
+    #[arg(short = 'y', long, value_name = "VERSION", value_parser = version)]
+    pub destination_client_type: Option<Version>,
     /// From 0 for no log to 6 for all of it [default: 4]
     #[arg(short, long, value_name = "LEVEL")]
     pub verbose: Option<u8>,
-    #[arg(long, hide = true, value_parser = needs_services)]
-    config_dir: Option<()>,
+    /// With -m, and without -s or -d: a folder of files whose lines are NAME=PORT or NAME=APP
+    #[arg(long, value_name = "FOLDER")]
+    pub config_dir: Option<PathBuf>,
     #[arg(long, hide = true, alias = "export-default-settings", value_parser = has_no_tuning)]
     settings_json: Option<()>,
     #[arg(hide = true)]
@@ -138,6 +143,8 @@ impl ProxyFlags {
             local_bind_address: self.local_bind_address.or(lower.local_bind_address),
             capath: self.capath.or(lower.capath),
             no_ssl_host_verify: self.no_ssl_host_verify || lower.no_ssl_host_verify,
+            destination_client_type: self.destination_client_type.or(lower.destination_client_type),
+            config_dir: self.config_dir.or(lower.config_dir),
             verbose: self.verbose.or(lower.verbose),
             ..self
         }
@@ -159,20 +166,54 @@ fn read_ini(path: &Path) -> Result<Vec<(String, String)>, String> {
     settings.map(pair).collect()
 }
 
-/// V1 has no names for services, so one name is dropped, and more cannot be.
-fn only_service(mapping: &str) -> Result<&str, &'static str> {
-    if mapping.contains(',') {
-        return Err("several services need V2 of the protocol, and only V1 is spoken");
+/// Reads the files of `--config-dir`. A line is never quoted, since a token may lie there too.
+pub(super) fn read_services<T>(
+    folder: &Path,
+    place: fn(&str) -> Result<T, &'static str>,
+) -> Result<Services<T>, String> {
+    let about = |path: &Path, problem: &dyn ToString| {
+        format!("{}: {}", path.display(), problem.to_string())
+    };
+    let paths = fs::read_dir(folder).and_then(|all| all.map(|entry| Ok(entry?.path())).collect());
+    let mut paths: Vec<PathBuf> = paths.map_err(|error| about(folder, &error))?;
+    paths.sort();
+    let mut services = Services(Vec::new());
+    for path in &paths {
+        let found = files::metadata(path).map_err(|error| about(path, &error))?;
+        let is_hidden =
+            path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        if is_hidden || !found.is_some_and(|found| found.is_file()) {
+            continue;
+        }
+        let text = read_text(path).map_err(|error| about(path, &error))?;
+        for (number, line) in (1..).zip(text.lines().map(str::trim)) {
+            if line.is_empty() || line.starts_with(['#', ';']) {
+                continue;
+            }
+            let mut add = || {
+                let (name, at) = line.split_once('=').ok_or("expected NAME=PORT or NAME=APP")?;
+                services.0.push((name.trim().into(), place(at.trim())?));
+                check_service_names(services.names())
+            };
+            add().map_err(|problem| about(path, &format!("line {number}: {problem}")))?;
+        }
     }
-    Ok(mapping.split_once('=').map_or(mapping, |(_, place)| place).trim())
+    if services.0.is_empty() {
+        return Err(about(folder, &"no file in it names a service"));
+    }
+    Ok(services)
 }
 
-fn source_port(mapping: &str) -> Result<u16, &'static str> {
-    only_service(mapping)?.parse().or(Err("expected a port"))
+pub(super) fn port(text: &str) -> Result<u16, &'static str> {
+    text.parse().or(Err("expected a port"))
 }
 
-fn app(mapping: &str) -> Result<App, &'static str> {
-    only_service(mapping)?.parse()
+fn source_ports(text: &str) -> Result<Services<u16>, &'static str> {
+    Services::parse(text, port)
+}
+
+fn apps(text: &str) -> Result<Services<App>, &'static str> {
+    text.parse()
 }
 
 fn mode(text: &str) -> Result<Mode, &'static str> {
@@ -183,14 +224,9 @@ fn mode(text: &str) -> Result<Mode, &'static str> {
     }
 }
 
-fn only_v1(text: &str) -> Result<(), &'static str> {
-    text.eq_ignore_ascii_case("V1")
-        .then_some(())
-        .ok_or("only V1 of the protocol is spoken, not V2 or V3")
-}
-
-fn needs_services(_: &str) -> Result<(), &'static str> {
-    Err("a folder of services needs V2 of the protocol, and only V1 is spoken; use -s or -d")
+fn version(text: &str) -> Result<Version, &'static str> {
+    let is_named = |version: &Version| text.eq_ignore_ascii_case(version.name());
+    Version::NEWEST_FIRST.into_iter().find(is_named).ok_or("expected V1, V2 or V3")
 }
 
 fn has_no_tuning(_: &str) -> Result<(), &'static str> {

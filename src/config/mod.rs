@@ -19,7 +19,10 @@ pub use listen_url::{ListenUrl, Service};
 pub use network::{Internet, Network, Upstream};
 use reader::Reader;
 pub use source::{Environment, read_text};
-pub use tunnel::{App, Tunnel, TunnelDestination, endpoint_of_region, tunnel_endpoint};
+pub use tunnel::{
+    App, MAX_SERVICE_NAME_LEN, MAX_SERVICES, Services, Tunnel, TunnelDestination,
+    check_service_names, endpoint_of_region, tunnel_endpoint,
+};
 pub use url::{Authority, HttpsUrl, ProxyKind, ProxyUrl};
 pub use values::{LogLevel, LogOutput, Size};
 

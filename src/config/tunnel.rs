@@ -4,11 +4,15 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
 use super::reader::Reader;
 use super::{Authority, ListenUrl, Poweb, values};
-use crate::textual::serde_as_text;
+
+/// As in AWS's proxy.
+pub const MAX_SERVICE_NAME_LEN: usize = 128;
+/// AWS allows 3 unless asked for more.
+pub const MAX_SERVICES: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Tunnel {
@@ -20,7 +24,7 @@ pub struct Tunnel {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct TunnelDestination {
     #[serde(rename = "destination")]
-    pub app: App,
+    pub apps: Services<App>,
     pub endpoint: Authority,
     pub token_file: PathBuf,
 }
@@ -54,7 +58,79 @@ impl fmt::Display for App {
     }
 }
 
-serde_as_text!(App);
+/// The local port or app of each service, written as `NAME=PLACE,NAME=PLACE`. If there is only one,
+/// its name may be left out, and is then empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Services<T>(pub Vec<(String, T)>);
+
+impl<T> Services<T> {
+    pub fn parse(
+        text: &str,
+        place: fn(&str) -> Result<T, &'static str>,
+    ) -> Result<Self, &'static str> {
+        let text = text.trim();
+        // A socket's path may have commas and equals signs of its own.
+        if text.starts_with('/') || !text.contains('=') {
+            return Ok(Self(vec![(String::new(), place(text)?)]));
+        }
+        let mut services = Vec::new();
+        for item in text.split(',').filter(|item| !item.trim().is_empty()) {
+            let (name, at) = item.split_once('=').ok_or("each service needs a NAME= before it")?;
+            services.push((name.trim().to_owned(), place(at.trim())?));
+        }
+        // A lone name need not be the tunnel's, so it may be anything.
+        if services.len() > 1 {
+            check_service_names(services.iter().map(|(name, _)| name.as_str()))?;
+        }
+        Ok(Self(services))
+    }
+
+    pub fn names(&self) -> Vec<&str> {
+        self.0.iter().map(|(name, _)| name.as_str()).collect()
+    }
+
+    pub fn get(&self, name: &str) -> Option<&T> {
+        self.0.iter().find(|(known, _)| known == name).map(|(_, place)| place)
+    }
+}
+
+impl FromStr for Services<App> {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        Self::parse(text, str::parse)
+    }
+}
+
+impl Serialize for Services<App> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let item = |(name, app): &(String, App)| {
+            if name.is_empty() { app.to_string() } else { format!("{name}={app}") }
+        };
+        serializer.serialize_str(&self.0.iter().map(item).collect::<Vec<_>>().join(","))
+    }
+}
+
+/// Checks the names of one tunnel's services.
+pub fn check_service_names<'a>(
+    names: impl IntoIterator<Item = &'a str>,
+) -> Result<(), &'static str> {
+    let mut seen = Vec::new();
+    for name in names {
+        let is_allowed = |c: u8| c.is_ascii_alphanumeric() || b"-_.".contains(&c);
+        if !(1..=MAX_SERVICE_NAME_LEN).contains(&name.len()) || !name.bytes().all(is_allowed) {
+            return Err(
+                "a service's name has 1 to 128 letters, digits, hyphens, underscores and dots",
+            );
+        } else if seen.contains(&name) {
+            return Err("a service is named twice");
+        } else if seen.len() == MAX_SERVICES {
+            return Err("a tunnel has at most 32 services");
+        }
+        seen.push(name);
+    }
+    Ok(())
+}
 
 pub fn tunnel_endpoint(text: &str) -> Result<Authority, &'static str> {
     let bare = ["wss://", "https://"].iter().find_map(|scheme| text.strip_prefix(scheme));
@@ -82,7 +158,7 @@ impl Tunnel {
 
 impl TunnelDestination {
     fn read(reader: &mut Reader) -> Option<Self> {
-        let app = reader.get("tunnel.destination", values::parsed);
+        let apps = reader.get("tunnel.destination", values::parsed);
         let endpoint = reader.get("tunnel.endpoint", values::parsed_by(tunnel_endpoint));
         let in_region = reader.get("tunnel.region", values::parsed_by(endpoint_of_region));
         let token_file =
@@ -91,9 +167,9 @@ impl TunnelDestination {
             reader.refuse("tunnel.region", "set either this or tunnel.endpoint");
         }
         let key = if endpoint.is_some() { "tunnel.endpoint" } else { "tunnel.region" };
-        let incomplete = match (app, endpoint.or(in_region), token_file) {
-            (Some(app), Some(endpoint), Some(token_file)) => {
-                return Some(Self { app, endpoint, token_file });
+        let incomplete = match (apps, endpoint.or(in_region), token_file) {
+            (Some(apps), Some(endpoint), Some(token_file)) => {
+                return Some(Self { apps, endpoint, token_file });
             }
             (None, None, None) => return None,
             (Some(_), ..) => "tunnel.destination",
@@ -130,5 +206,30 @@ mod tests {
             ["22", "[::1]:22", "/run/app.sock"].map(|app| app.parse::<App>().unwrap().to_string());
         assert_eq!(apps, ["localhost:22", "[::1]:22", "/run/app.sock"]);
         assert!(["", "0", "ssh", "host:"].iter().all(|wrong| wrong.parse::<App>().is_err()));
+    }
+
+    #[test]
+    fn services_are_read_as_they_are_shown() {
+        for (text, shown) in [
+            ("22", "localhost:22"),
+            ("/run/a=b,c.sock", "/run/a=b,c.sock"),
+            ("SSH=22", "SSH=localhost:22"),
+            (" SSH = 22, web.1=/run/web.sock,", "SSH=localhost:22,web.1=/run/web.sock"),
+        ] {
+            let apps: Services<App> = text.parse().unwrap();
+            assert_eq!(serde_json::to_value(&apps).unwrap(), shown);
+            assert_eq!(shown.parse(), Ok(apps));
+        }
+        for wrong in ["", "22,80", "A=22,80", "A=22,A=80", "A=22,=80", "A=22,B C=80", "A=22,B="] {
+            assert!(wrong.parse::<Services<App>>().is_err(), "{wrong}");
+        }
+    }
+
+    #[test]
+    fn names_are_limited_in_length_and_number() {
+        let check = |names: &[String]| check_service_names(names.iter().map(String::as_str));
+        let many: Vec<_> = (0..=MAX_SERVICES).map(|number| number.to_string()).collect();
+        assert!(check(&many).is_err() && check(&many[1..]).is_ok());
+        assert!(check(&["a".repeat(129)]).is_err() && check(&["a".repeat(128)]).is_ok());
     }
 }

@@ -47,6 +47,8 @@ pub enum Request {
     RevokeKeys,
     TrustUpstream(NodeId),
     OpenTunnel(Duration),
+    /// Apart from the last, so that a gateway of an earlier release refuses only this one.
+    OpenTunnelWithServices(Duration, Vec<String>),
     ListTunnels,
     CloseTunnel(String),
     /// Answered by [`SyncStep`]s.

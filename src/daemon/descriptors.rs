@@ -3,6 +3,7 @@
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::config::Config;
+use crate::tunnel::MAX_LOCAL_SOCKETS;
 
 /// For the database, spooled uploads, and connections that are being turned away.
 const SPARE: u64 = 256;
@@ -11,7 +12,8 @@ const OUTGOING: u64 = 2560;
 
 /// Raises the system's limit, or else lowers ours, so that the database always gets its files.
 pub(super) fn make_room_for(config: &mut Config) {
-    let spare = SPARE + if config.internet.is_some() { OUTGOING } else { 0 };
+    let tunnel = if config.tunnel.destination.is_some() { MAX_LOCAL_SOCKETS as u64 } else { 0 };
+    let spare = SPARE + tunnel + if config.internet.is_some() { OUTGOING } else { 0 };
     let connections = &mut config.limits.connections;
     let wanted = u64::from(*connections) + spare;
     let limit = getrlimit(Resource::Nofile);

@@ -9,32 +9,41 @@ use tokio::time::sleep;
 
 use super::outgoing::Outgoing;
 use crate::clock::{HOUR, MINUTE};
-use crate::config::{App, TunnelDestination};
+use crate::config::{App, Services, TunnelDestination};
 use crate::files;
 use crate::net::{Backoff, NetError, Use};
 use crate::store::{TUNNEL_CLIENT_TOKEN, write_atomically};
-use crate::tunnel::{Local, Proxy, Token};
+use crate::tunnel::{Local, Proxy, SharedStatus, Token, TunnelState};
 
 const AFTER_REFUSALS: Backoff = Backoff::new(MINUTE, HOUR);
 const POLL_INTERVAL: Duration = Duration::from_secs(5);
 
-pub(super) async fn keep_running(settings: watch::Receiver<Outgoing>, data_dir: PathBuf) {
+pub(super) async fn keep_running(
+    settings: watch::Receiver<Outgoing>,
+    data_dir: PathBuf,
+    status: SharedStatus,
+) {
     let part = |all: &Outgoing| (all.tunnel.clone(), all.network.proxy.clone(), all.roots.clone());
-    Outgoing::follow(settings, part, |all| serve(all, &data_dir)).await;
+    Outgoing::follow(settings, part, |all| serve(all, &data_dir, &status)).await;
 }
 
-async fn serve(settings: Outgoing, data_dir: &Path) -> Result<(), NetError> {
-    let Some(TunnelDestination { app, endpoint, token_file }) = settings.tunnel.clone() else {
+async fn serve(settings: Outgoing, data_dir: &Path, status: &SharedStatus) -> Result<(), NetError> {
+    status.begin(settings.tunnel.as_ref().map(|tunnel| &tunnel.endpoint));
+    let Some(TunnelDestination { apps, endpoint, token_file }) = settings.tunnel.clone() else {
         return Ok(());
     };
-    let dialer = settings.dialer(Use::Tunnel)?;
+    let dialer = settings
+        .dialer(Use::Tunnel)
+        .inspect_err(|error| status.set_down(TunnelState::Connecting, Some(error.to_string())))?;
     let mut backoff = AFTER_REFUSALS;
     let client_token = loop {
         match client_token(data_dir) {
             Ok(token) => break token,
-            Err(error) => tracing::warn!(
-                "no tunnel is open, since {TUNNEL_CLIENT_TOKEN} cannot be read: {error}"
-            ),
+            Err(error) => {
+                let problem = format!("{TUNNEL_CLIENT_TOKEN} cannot be read: {error}");
+                tracing::warn!("no tunnel is open, since {problem}");
+                status.set_down(TunnelState::NoToken, Some(problem));
+            }
         }
         sleep(backoff.next_wait()).await;
     };
@@ -48,11 +57,22 @@ async fn serve(settings: Outgoing, data_dir: &Path) -> Result<(), NetError> {
         let running = async {
             match token.clone() {
                 Ok(access_token) => {
-                    let (dialer, endpoint, client_token) =
-                        (dialer.clone(), endpoint.clone(), client_token.clone());
-                    keep_trying(Proxy { dialer, endpoint, access_token, client_token }, &app).await;
+                    status.set_down(TunnelState::Connecting, None);
+                    let proxy = Proxy {
+                        dialer: dialer.clone(),
+                        endpoint: endpoint.clone(),
+                        access_token,
+                        client_token: client_token.clone(),
+                        peer_version: None,
+                        needs_every_service: false,
+                        status: status.clone(),
+                    };
+                    keep_trying(proxy, &apps).await;
                 }
-                Err(problem) => tracing::info!("no tunnel is open: {problem}"),
+                Err(problem) => {
+                    tracing::info!("no tunnel is open: {problem}");
+                    status.set_down(TunnelState::NoToken, Some(problem));
+                }
             }
             std::future::pending().await
         };
@@ -64,10 +84,10 @@ async fn serve(settings: Outgoing, data_dir: &Path) -> Result<(), NetError> {
 }
 
 /// Nobody is there to start it again, and a refusal may pass, so even that is tried now and then.
-async fn keep_trying(proxy: Proxy, app: &App) {
+async fn keep_trying(proxy: Proxy, apps: &Services<App>) {
     let (mut backoff, mut has_complained) = (AFTER_REFUSALS, false);
     loop {
-        match proxy.run(Local::App { app: app.clone(), from: None }).await {
+        match proxy.run(Local::Apps { apps: apps.clone(), from: None }).await {
             Ok(()) => (backoff, has_complained) = (AFTER_REFUSALS, false),
             Err(refusal) if std::mem::replace(&mut has_complained, true) => {
                 tracing::debug!("{refusal}")

@@ -16,6 +16,7 @@ use crate::config::ListenUrl;
 use crate::gateway::{Denial, Gateway, Status, Warning, WarningText};
 use crate::net::tls::SharedTls;
 use crate::store::WRITE_HANG;
+use crate::tunnel::{SharedStatus, TunnelStatus};
 
 /// A warning counts as over after this long without it, so one that comes and goes is logged once.
 const OVER_AFTER: Duration = Duration::from_secs(30);
@@ -36,6 +37,9 @@ pub struct Report {
     /// The last that succeeded, since the start.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_courier_sync: Option<Timestamp>,
+    /// Present if the gateway is set to be a tunnel's destination.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tunnel: Option<TunnelStatus>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -55,6 +59,7 @@ pub(super) struct Monitor {
     pub supervisor: Supervisor,
     pub listen: Vec<ListenUrl>,
     pub tls: Option<SharedTls>,
+    pub tunnel: SharedStatus,
     last_courier_sync: Mutex<Option<Timestamp>>,
     lasting: Arc<Mutex<Lasting>>,
     /// The warnings that the log has told of, by their text without its digits, each with the
@@ -70,8 +75,17 @@ impl Monitor {
         tls: Option<SharedTls>,
         lasting: Arc<Mutex<Lasting>>,
     ) -> Arc<Self> {
-        let (last_courier_sync, logged) = Default::default();
-        Arc::new(Self { gateway, supervisor, listen, tls, last_courier_sync, lasting, logged })
+        let (tunnel, last_courier_sync, logged) = Default::default();
+        Arc::new(Self {
+            gateway,
+            supervisor,
+            listen,
+            tls,
+            tunnel,
+            last_courier_sync,
+            lasting,
+            logged,
+        })
     }
 
     pub fn note_courier_sync(&self) {
@@ -122,6 +136,7 @@ impl Monitor {
             tls: certificate
                 .map(|certificate| ServedTls { not_after: certificate.period.not_after }),
             last_courier_sync: *self.last_courier_sync.lock(),
+            tunnel: self.tunnel.get(),
         })
     }
 

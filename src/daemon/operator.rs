@@ -97,7 +97,10 @@ impl Operator {
             Request::RotateKey => json!(gateway.rotate_key().await?),
             Request::RevokeKeys => json!(gateway.revoke_keys().await?),
             Request::TrustUpstream(key) => json!(gateway.trust_upstream(key).await?),
-            Request::OpenTunnel(lifetime) => json!(relay()?.open(lifetime).await?),
+            Request::OpenTunnel(lifetime) => json!(relay()?.open(lifetime, Vec::new()).await?),
+            Request::OpenTunnelWithServices(lifetime, services) => {
+                json!(relay()?.open(lifetime, services).await?)
+            }
             Request::ListTunnels => json!(relay()?.list().await?),
             Request::CloseTunnel(id) => json!(relay()?.close(&id).await?),
             Request::Sync(_) => return Err(Cause::Malformed.because("a sync has no single answer")),

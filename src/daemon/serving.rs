@@ -178,8 +178,9 @@ impl Daemon<'_> {
             Outgoing::carry_parcels(settings.clone(), linked.clone())
         });
         let (settings, data_dir) = (self.outgoing.subscribe(), self.config.data_dir.clone());
+        let tunnel = monitor.tunnel.clone();
         supervisor.spawn("the tunnel's destination", move || {
-            destination::keep_running(settings.clone(), data_dir.clone())
+            destination::keep_running(settings.clone(), data_dir.clone(), tunnel.clone())
         });
         scheduler::start(&monitor);
         systemd::keep_informed(&monitor);

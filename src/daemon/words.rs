@@ -8,6 +8,7 @@ use super::Report;
 use crate::clock::Timestamp;
 use crate::gateway::{Status, Tally, UpstreamState};
 use crate::store::QueueSize;
+use crate::tunnel::{TunnelState, TunnelStatus};
 
 /// Such as "1 parcel" and "2 parcels".
 pub fn counted(count: u64, noun: &str) -> String {
@@ -71,9 +72,24 @@ pub fn link_in_words(report: &Report, now: Timestamp) -> Vec<(&'static str, Stri
         ("Last success", upstream.last_success.map(ago)),
         ("Last error", upstream.last_error.clone()),
         ("Last courier", report.last_courier_sync.map(ago)),
+        ("Tunnel", report.tunnel.as_ref().map(tunnel_in_words)),
         ("TLS certificate", report.tls.map(|tls| format!("valid until {}", tls.not_after))),
     ];
     rows.into_iter().filter_map(|(label, value)| Some((label, value?))).collect()
+}
+
+fn tunnel_in_words(tunnel: &TunnelStatus) -> String {
+    let state = match tunnel.state {
+        TunnelState::NoToken => "waiting for a token".into(),
+        TunnelState::Connecting => "connecting".into(),
+        TunnelState::Connected => {
+            format!("connected, {} open", counted(tunnel.connections as u64, "connection"))
+        }
+        TunnelState::Closed => "closed, so it needs a new token".into(),
+        TunnelState::Refused => "refused".into(),
+    };
+    let reason = tunnel.last_error.as_ref().map(|error| format!(": {error}"));
+    format!("{}, {state}{}", tunnel.endpoint, reason.unwrap_or_default())
 }
 
 /// What the local queue is for.

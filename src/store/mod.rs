@@ -59,7 +59,7 @@ pub use outbound::Route;
 pub use queue::{CHUNK_SIZE, HEAD_SIZE, ParcelBody, ParcelId, Queue, QueuedParcel};
 pub use quota::{Fullness, NearlyFull, Quota};
 pub use revoked_keys::RevokedKey;
-pub use tunnels::TunnelToken;
+pub use tunnels::{StoredTunnel, TunnelToken};
 pub use upkeep::OnProgress;
 pub use wake::Subscription;
 

@@ -12,33 +12,46 @@ pub struct TunnelToken {
     pub is_source: bool,
     pub client: Option<Vec<u8>>,
     pub expires_at: Timestamp,
+    pub services: Vec<String>,
+}
+
+pub struct StoredTunnel {
+    pub id: String,
+    pub expires_at: Timestamp,
+    pub services: Vec<String>,
 }
 
 impl Store {
-    /// Returns false if there are too many.
+    /// Returns false if there are too many. No service's name may have a comma.
     pub async fn add_tunnel(
         &self,
         id: &str,
         [source, destination]: [[u8; 32]; 2],
+        services: &[String],
         (now, expires_at): (Timestamp, Timestamp),
     ) -> Result<bool, StoreError> {
         let insert = "INSERT INTO tunnel_tokens
-            SELECT column1, ?1, column2, NULL, ?4 FROM (VALUES (?2, 1), (?3, 0))
+            SELECT column1, ?1, column2, NULL, ?4, ?7 FROM (VALUES (?2, 1), (?3, 0))
             WHERE (SELECT count(*) FROM tunnel_tokens WHERE is_source AND expires_at > ?5) < ?6";
         let change = Sql::new(insert, |query| {
             let query = query.bind(id).bind(source).bind(destination).bind(expires_at.unix());
-            query.bind(now.unix()).bind(MAX_TUNNELS)
+            query.bind(now.unix()).bind(MAX_TUNNELS).bind(services.join(","))
         });
         Ok(self.write(change).await? > 0)
     }
 
-    /// Each open one's id and end, oldest first.
-    pub async fn tunnels(&self, now: Timestamp) -> Result<Vec<(String, Timestamp)>, StoreError> {
-        let select = "SELECT tunnel, expires_at FROM tunnel_tokens
+    /// The open ones, oldest first.
+    pub async fn tunnels(&self, now: Timestamp) -> Result<Vec<StoredTunnel>, StoreError> {
+        let select = "SELECT tunnel, expires_at, services FROM tunnel_tokens
             WHERE is_source AND expires_at > ? ORDER BY rowid";
         let query = sqlx::query_as(select).bind(now.unix());
         let rows = self.noted(query.fetch_all(&mut *self.reader().await?).await)?;
-        Ok(rows.into_iter().map(|(Text(id), end)| (id, Timestamp::from_unix(end))).collect())
+        let tunnel = |(Text(id), end, services)| StoredTunnel {
+            id,
+            expires_at: Timestamp::from_unix(end),
+            services: names(services),
+        };
+        Ok(rows.into_iter().map(tunnel).collect())
     }
 
     pub async fn remove_tunnel(&self, id: &str) -> Result<bool, StoreError> {
@@ -51,15 +64,16 @@ impl Store {
         digest: [u8; 32],
         now: Timestamp,
     ) -> Result<Option<TunnelToken>, StoreError> {
-        let select = "SELECT tunnel, is_source, client, expires_at FROM tunnel_tokens
+        let select = "SELECT tunnel, is_source, client, expires_at, services FROM tunnel_tokens
             WHERE digest = ? AND expires_at > ?";
         let query = sqlx::query_as(select).bind(digest).bind(now.unix());
         let row = self.noted(query.fetch_optional(&mut *self.reader().await?).await)?;
-        Ok(row.map(|(Text(tunnel), is_source, client, end)| TunnelToken {
+        Ok(row.map(|(Text(tunnel), is_source, client, end, services)| TunnelToken {
             tunnel,
             is_source,
             client,
             expires_at: Timestamp::from_unix(end),
+            services: names(services),
         }))
     }
 
@@ -73,4 +87,8 @@ impl Store {
             "UPDATE tunnel_tokens SET client = ?2 WHERE digest = ?1 AND ifnull(client, ?2) = ?2";
         Ok(self.write(Sql::new(update, |query| query.bind(digest).bind(client))).await? > 0)
     }
+}
+
+fn names(Text(list): Text) -> Vec<String> {
+    list.split(',').filter(|name| !name.is_empty()).map(Into::into).collect()
 }

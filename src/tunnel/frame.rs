@@ -4,21 +4,88 @@ use bytes::{Buf, Bytes, BytesMut};
 use prost::Message as _;
 use prost::encoding::{DecodeContext, decode_key, skip_field};
 
+use crate::config::MAX_SERVICE_NAME_LEN;
+
 pub const MAX_PAYLOAD: usize = 64_512;
 
 const DATA: i32 = 1;
 const STREAM_START: i32 = 2;
 const STREAM_RESET: i32 = 3;
 const SESSION_RESET: i32 = 4;
+const SERVICE_IDS: i32 = 5;
+const CONNECTION_START: i32 = 6;
+const CONNECTION_RESET: i32 = 7;
+/// Our own, and far from AWS's numbers so that a later version of theirs does not meet it.
+const DESTINATION_VERSION: i32 = 0x4157;
 
-/// A stream's id is never zero.
+/// V2 adds named services, and V3 adds parallel connections to each service.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Version {
+    V1,
+    V2,
+    V3,
+}
+
+impl Version {
+    pub(crate) const NEWEST_FIRST: [Self; 3] = [Self::V3, Self::V2, Self::V1];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::V1 => "V1",
+            Self::V2 => "V2",
+            Self::V3 => "V3",
+        }
+    }
+
+    pub(super) fn subprotocol(self) -> &'static str {
+        match self {
+            Self::V1 => "aws.iot.securetunneling-1.0",
+            Self::V2 => "aws.iot.securetunneling-2.0",
+            Self::V3 => "aws.iot.securetunneling-3.0",
+        }
+    }
+
+    pub(super) fn of_subprotocol(text: &[u8]) -> Option<Self> {
+        Self::NEWEST_FIRST.into_iter().find(|version| version.subprotocol().as_bytes() == text)
+    }
+}
+
+/// Which connection a message is about.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Address {
+    /// Empty in V1, and in a tunnel without named services.
+    pub service: String,
+    /// Never zero.
+    pub stream: i32,
+    /// Zero before V3, where a stream has one connection.
+    pub connection: u32,
+}
+
+impl Address {
+    pub(super) fn with_connection(&self, connection: u32) -> Self {
+        Self { connection, ..self.clone() }
+    }
+
+    /// The message that ends this connection's whole stream.
+    pub(super) fn stream_reset(&self) -> Message {
+        Message::StreamReset(self.with_connection(0))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
-    Start(i32),
-    Data(i32, Bytes),
-    Reset(i32),
+    /// Starts a stream, in place of the service's last one, and its first connection.
+    StreamStart(Address),
+    Data(Address, Bytes),
+    StreamReset(Address),
     SessionReset,
-    /// Of a type that V1 does not have.
+    /// The names of the tunnel's services, which open every link from V2 on.
+    Services(Vec<String>),
+    ConnectionStart(Address),
+    ConnectionReset(Address),
+    /// From our relay to a source that has asked for it. AWS's protocol has no such message.
+    DestinationVersion(Version),
+    /// Of a type that no version has.
     Unknown {
         is_ignorable: bool,
     },
@@ -29,38 +96,74 @@ pub enum Message {
 #[error("{0}")]
 pub struct Violation(pub &'static str);
 
+/// A field that has its default value is not written, so a message has only the fields that it uses.
 #[derive(Clone, PartialEq, prost::Message)]
 struct Fields {
-    #[prost(int32, optional, tag = "1")]
-    kind: Option<i32>,
-    #[prost(int32, optional, tag = "2")]
-    stream: Option<i32>,
-    #[prost(bool, optional, tag = "3")]
-    ignorable: Option<bool>,
-    #[prost(bytes = "bytes", optional, tag = "4")]
-    payload: Option<Bytes>,
+    #[prost(int32, tag = "1")]
+    kind: i32,
+    #[prost(int32, tag = "2")]
+    stream: i32,
+    #[prost(bool, tag = "3")]
+    ignorable: bool,
+    #[prost(bytes = "bytes", tag = "4")]
+    payload: Bytes,
+    #[prost(string, tag = "5")]
+    service: String,
+    #[prost(string, repeated, tag = "6")]
+    services: Vec<String>,
+    #[prost(uint32, tag = "7")]
+    connection: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
     pub message: Message,
-    /// Whether it holds anything besides V1's four fields.
+    /// The earliest that has its type and its fields.
+    pub version: Version,
+    /// Whether it holds a field that no version has.
     pub is_extended: bool,
     /// As it came, with its length.
     pub bytes: Bytes,
 }
 
 impl Message {
-    /// The payload must be within [`MAX_PAYLOAD`].
+    pub(super) fn address(&self) -> Option<&Address> {
+        match self {
+            Self::StreamStart(address)
+            | Self::Data(address, _)
+            | Self::StreamReset(address)
+            | Self::ConnectionStart(address)
+            | Self::ConnectionReset(address) => Some(address),
+            _ => None,
+        }
+    }
+
+    /// The payload must be within [`MAX_PAYLOAD`], and a service's name within its own limit.
     pub fn encode(self) -> Bytes {
-        let (kind, stream, payload, ignorable) = match self {
-            Self::Start(stream) => (STREAM_START, Some(stream), None, None),
-            Self::Data(stream, payload) => (DATA, Some(stream), Some(payload), None),
-            Self::Reset(stream) => (STREAM_RESET, Some(stream), None, None),
-            Self::SessionReset => (SESSION_RESET, None, None, None),
-            Self::Unknown { is_ignorable } => (i32::MAX, None, None, Some(is_ignorable)),
+        let of_kind = |kind| Fields { kind, ..Fields::default() };
+        let addressed = |kind, Address { service, stream, connection }| Fields {
+            service,
+            stream,
+            connection,
+            ..of_kind(kind)
         };
-        let fields = Fields { kind: Some(kind), stream, ignorable, payload };
+        let fields = match self {
+            Self::StreamStart(address) => addressed(STREAM_START, address),
+            Self::Data(address, payload) => Fields { payload, ..addressed(DATA, address) },
+            Self::StreamReset(address) => addressed(STREAM_RESET, address),
+            Self::SessionReset => of_kind(SESSION_RESET),
+            Self::Services(services) => Fields { services, ..of_kind(SERVICE_IDS) },
+            Self::ConnectionStart(address) => addressed(CONNECTION_START, address),
+            Self::ConnectionReset(address) => addressed(CONNECTION_RESET, address),
+            Self::DestinationVersion(version) => Fields {
+                ignorable: true,
+                payload: version.subprotocol().into(),
+                ..of_kind(DESTINATION_VERSION)
+            },
+            Self::Unknown { is_ignorable } => {
+                Fields { ignorable: is_ignorable, ..of_kind(i32::MAX) }
+            }
+        };
         let len = fields.encoded_len();
         let mut bytes = Vec::with_capacity(2 + len);
         bytes.extend(u16::try_from(len).unwrap_or(u16::MAX).to_be_bytes());
@@ -105,33 +208,50 @@ impl Decoder {
 }
 
 fn decode(bytes: Bytes) -> Result<Frame, Violation> {
-    let fields =
+    let Fields { kind, stream, ignorable, payload, service, services, connection } =
         Fields::decode(bytes.slice(2..)).or(Err(Violation("a message is not protobuf")))?;
-    let is_extended = has_other_fields(&bytes[2..]);
-    let payload = fields.payload.unwrap_or_default();
     if payload.len() > MAX_PAYLOAD {
         return Err(Violation("a payload is over 64,512 bytes"));
     }
-    let stream = fields.stream.filter(|id| *id != 0).ok_or(Violation("a stream has the id 0"));
-    let is_ignorable = fields.ignorable.unwrap_or(false);
-    let message = match fields.kind.unwrap_or(0) {
+    // An answer repeats the name, and must fit in a frame beside the largest payload.
+    if services.iter().chain([&service]).any(|name| name.len() > MAX_SERVICE_NAME_LEN) {
+        return Err(Violation("a service's name is over 128 bytes"));
+    }
+    let address = (stream != 0).then_some(Address { service, stream, connection });
+    let address = address.ok_or(Violation("a stream has the id 0"));
+    let unknown = Message::Unknown { is_ignorable: ignorable };
+    let message = match kind {
         0 => return Err(Violation("a message has no type")),
-        DATA => Message::Data(stream?, payload),
-        STREAM_START => Message::Start(stream?),
-        STREAM_RESET => Message::Reset(stream?),
+        DATA => Message::Data(address?, payload),
+        STREAM_START => Message::StreamStart(address?),
+        STREAM_RESET => Message::StreamReset(address?),
         SESSION_RESET => Message::SessionReset,
-        _ => Message::Unknown { is_ignorable },
+        SERVICE_IDS => Message::Services(services),
+        CONNECTION_START => Message::ConnectionStart(address?),
+        CONNECTION_RESET => Message::ConnectionReset(address?),
+        DESTINATION_VERSION => {
+            Version::of_subprotocol(&payload).map_or(unknown, Message::DestinationVersion)
+        }
+        _ => unknown,
     };
-    Ok(Frame { message, is_extended, bytes })
+    let last_field = highest_field_number(&bytes[2..]);
+    let version = match (kind, last_field) {
+        (CONNECTION_START | CONNECTION_RESET, _) | (_, 7..) => Version::V3,
+        (SERVICE_IDS, _) | (_, 5..) => Version::V2,
+        _ => Version::V1,
+    };
+    Ok(Frame { message, version, is_extended: last_field > 7, bytes })
 }
 
-/// Decoding skips them in silence.
-fn has_other_fields(mut message: &[u8]) -> bool {
+/// Decoding skips unknown fields in silence, and does not say which of the others were there.
+fn highest_field_number(mut message: &[u8]) -> u32 {
+    let mut highest = 0;
     while !message.is_empty() {
-        let Ok((tag @ 1..=4, wire_type)) = decode_key(&mut message) else { return true };
-        if skip_field(wire_type, tag, &mut message, DecodeContext::default()).is_err() {
-            return true;
+        let Ok((number, wire_type)) = decode_key(&mut message) else { return u32::MAX };
+        if skip_field(wire_type, number, &mut message, DecodeContext::default()).is_err() {
+            return u32::MAX;
         }
+        highest = highest.max(number);
     }
-    false
+    highest
 }

@@ -1,28 +1,24 @@
-//! A stream's local end: a client of a source, or the app behind a destination.
+//! A proxy's local side: the ports on which a source takes clients, or the apps behind a destination.
 
+use std::future::poll_fn;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::pin;
+use std::task::Poll;
 use std::time::Duration;
 
-use bytes::{BufMut, Bytes, BytesMut};
-use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixStream, lookup_host};
-use tokio::sync::{mpsc, oneshot};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Mode;
-use super::frame::{MAX_PAYLOAD, Message};
-use crate::config::App;
-use crate::net::Stream;
+use crate::config::{App, Services};
+use crate::net::{NetError, Stream};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long a connection that we have finished with has, to read the rest and close.
-const LINGER: Duration = Duration::from_secs(300);
+const AFTER_ACCEPT_ERROR: Duration = Duration::from_secs(1);
 
 pub enum Local {
-    Clients(TcpListener),
-    App { app: App, from: Option<IpAddr> },
+    Clients(Listeners),
+    Apps { apps: Services<App>, from: Option<IpAddr> },
 }
 
 impl Local {
@@ -30,15 +26,68 @@ impl Local {
         if matches!(self, Self::Clients(_)) { Mode::Source } else { Mode::Destination }
     }
 
-    /// Until it is called, clients wait in the listener's backlog. A destination has none.
-    pub(super) async fn next_client(&self) -> Box<dyn Stream> {
-        let Self::Clients(listener) = self else { return std::future::pending().await };
+    pub(super) fn names(&self) -> Vec<&str> {
+        match self {
+            Self::Clients(listeners) => listeners.ports.names(),
+            Self::Apps { apps, .. } => apps.names(),
+        }
+    }
+}
+
+/// A source's ports. Once open, each stays open, also while there is no link.
+pub struct Listeners {
+    address: IpAddr,
+    ports: Services<u16>,
+    open: Services<TcpListener>,
+    paused_until: Option<Instant>,
+}
+
+impl Listeners {
+    pub fn new(address: IpAddr, ports: Services<u16>) -> Self {
+        Self { address, ports, open: Services(Vec::new()), paused_until: None }
+    }
+
+    /// Opens the port of that name unless it is open. A name that was given no port gets a free one.
+    pub async fn open(&mut self, name: &str) -> Result<SocketAddr, NetError> {
+        let (address, port) = (self.address, self.ports.get(name).copied().unwrap_or(0));
+        let failed =
+            |error| NetError::new(format!("cannot listen on port {port} of {address}: {error}"));
+        if let Some(listener) = self.open.get(name) {
+            return listener.local_addr().map_err(failed);
+        }
+        let listener = TcpListener::bind((address, port)).await.map_err(failed)?;
+        let bound = listener.local_addr().map_err(failed)?;
+        tracing::info!("listening on {bound}");
+        self.open.0.push((name.into(), listener));
+        Ok(bound)
+    }
+
+    /// Takes a client from one of the named ports, and gives that port's number in `wanted` too.
+    /// The clients of the other ports wait in their backlogs.
+    pub(super) async fn accept(&mut self, wanted: &[(usize, &str)]) -> (usize, Box<dyn Stream>) {
         loop {
-            match listener.accept().await.and_then(|(socket, _)| prompt(socket)) {
-                Ok(client) => return client,
+            if let Some(end) = self.paused_until {
+                sleep_until(end).await;
+                self.paused_until = None;
+            }
+            let (position, number, accepted) = poll_fn(|context| {
+                for (position, (name, listener)) in self.open.0.iter().enumerate() {
+                    if let Some((number, _)) = wanted.iter().find(|(_, wanted)| wanted == name)
+                        && let Poll::Ready(accepted) = listener.poll_accept(context)
+                    {
+                        return Poll::Ready((position, *number, accepted));
+                    }
+                }
+                Poll::Pending
+            })
+            .await;
+            // This port is asked last next time, so a busy one cannot keep the others waiting.
+            self.open.0.rotate_left(position + 1);
+            match accepted.and_then(|(socket, _)| prompt(socket)) {
+                Ok(client) => return (number, client),
                 Err(error) => tracing::warn!("cannot accept a client: {error}"),
             }
-            sleep(Duration::from_secs(1)).await;
+            self.paused_until = Some(Instant::now() + AFTER_ACCEPT_ERROR);
         }
     }
 }
@@ -70,71 +119,4 @@ async fn connect_from(from: Option<IpAddr>, to: SocketAddr) -> io::Result<TcpStr
 
 fn prompt(socket: TcpStream) -> io::Result<Box<dyn Stream>> {
     socket.set_nodelay(true).map(|()| Box::new(socket) as _)
-}
-
-/// The task's side of one stream.
-pub(super) struct Carrier {
-    pub id: i32,
-    /// What the peer has sent. It closes when the stream has ended elsewhere.
-    pub incoming: mpsc::Receiver<Bytes>,
-    pub outgoing: mpsc::Sender<Bytes>,
-    /// Dropped when the stream has ended here, after the peer has been told.
-    pub alive: oneshot::Sender<()>,
-}
-
-impl Carrier {
-    /// What comes meanwhile waits for the connection, and all that came is written before it closes.
-    pub async fn carry(self, connection: impl Future<Output = io::Result<Box<dyn Stream>>>) {
-        let Self { id, incoming, outgoing, mut alive } = self;
-        let (mut reader, writer) = match connection.await {
-            Ok(connection) => tokio::io::split(connection),
-            Err(error) => {
-                tracing::warn!(stream = id, "{error}");
-                drop(incoming);
-                outgoing.send(Message::Reset(id).encode()).await.ok();
-                return;
-            }
-        };
-        let read = async {
-            tokio::select! {
-                () = alive.closed() => {}
-                () = forward(id, &mut reader, &outgoing) => {}
-            }
-            drop(alive);
-            // Closed with unread data, a socket is reset, and what we have written may be lost.
-            tokio::io::copy(&mut reader, &mut tokio::io::sink()).await.ok();
-        };
-        let (mut read, mut write) = (pin!(read), pin!(write(incoming, writer)));
-        tokio::select! {
-            () = &mut read => write.await,
-            () = &mut write => timeout(LINGER, read).await.unwrap_or_default(),
-        }
-    }
-}
-
-/// There is no half-close, so the end of the input is the end of the stream.
-async fn forward(id: i32, reader: &mut ReadHalf<Box<dyn Stream>>, outgoing: &mpsc::Sender<Bytes>) {
-    let mut buffer = BytesMut::new();
-    loop {
-        buffer.reserve(MAX_PAYLOAD);
-        let read = reader.read_buf(&mut (&mut buffer).limit(MAX_PAYLOAD)).await;
-        if let Err(error) = &read {
-            tracing::info!(stream = id, "the local connection broke: {error}");
-        }
-        let is_over = !matches!(read, Ok(1..));
-        let message =
-            if is_over { Message::Reset(id) } else { Message::Data(id, buffer.split().freeze()) };
-        if outgoing.send(message.encode()).await.is_err() || is_over {
-            return;
-        }
-    }
-}
-
-async fn write(mut incoming: mpsc::Receiver<Bytes>, mut writer: WriteHalf<Box<dyn Stream>>) {
-    // After a failure the rest is discarded: the reader sees it too, once it has read what is left.
-    let mut is_broken = false;
-    while let Some(payload) = incoming.recv().await {
-        is_broken = is_broken || writer.write_all(&payload).await.is_err();
-    }
-    writer.shutdown().await.ok();
 }

@@ -1,25 +1,60 @@
-//! AWS IoT Secure Tunneling V1: the local proxy, and a relay that plays the service's part.
+//! AWS IoT Secure Tunneling, V1 to V3: the local proxy, and a relay that plays the service's part.
+//!
+//! Each of a tunnel's two proxies has a *link*, a WebSocket to the service. A tunnel has one or more
+//! *services*, such as SSH, and each service has one *stream* at a time. A stream carries one TCP
+//! *connection*, or from V3 on any number of them.
+//!
+//! In a proxy, `proxy` makes the link and `link` serves it. `session` decides what each message
+//! means, and `connections` moves the data. In the relay, `relay::switch` decides.
 
+mod connections;
 pub mod frame;
+mod link;
 mod local;
-mod protocol;
 mod proxy;
 mod relay;
+mod services;
+mod session;
 mod socket;
+mod status;
 mod token;
 
-pub use local::Local;
-pub use protocol::Mode;
+pub use connections::MAX_LOCAL_SOCKETS;
+pub use frame::Version;
+pub use local::{Listeners, Local};
 pub use proxy::Proxy;
 pub use relay::{ListedTunnel, OpenedTunnel, Relay};
+pub use status::{SharedStatus, TunnelState, TunnelStatus};
 pub use token::Token;
 
 const PATH: &str = "/tunnel";
 const MODE_PARAMETER: &str = "local-proxy-mode";
-const SUBPROTOCOL: &str = "aws.iot.securetunneling-1.0";
 const ACCESS_TOKEN: &str = "access-token";
 const CLIENT_TOKEN: &str = "client-token";
 const CHANNEL_ID: &str = "channel-id";
+/// The header by which a proxy asks our relay for [`frame::Message::DestinationVersion`].
+const TELL_DESTINATION_VERSION: &str = "awalad-tell-destination-version";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Source,
+    Destination,
+}
+
+impl Mode {
+    fn name(self) -> &'static str {
+        if self == Self::Source { "source" } else { "destination" }
+    }
+
+    fn other(self) -> Self {
+        if self == Self::Source { Self::Destination } else { Self::Source }
+    }
+}
+
+/// The id after `last`. No stream may have the id 0, and negative ones are long on the wire.
+fn next_stream_id(last: i32) -> i32 {
+    last.checked_add(1).unwrap_or(1).max(1)
+}
 
 #[cfg(test)]
 mod tests;

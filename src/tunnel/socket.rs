@@ -7,20 +7,24 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream::{SplitSink, SplitStream};
 use futures_util::{SinkExt, StreamExt};
-use tokio::sync::mpsc;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::CloseFrame;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::{Error, Message};
 
-use super::frame::{Decoder, Frame, Violation};
+use super::frame::{self, Decoder, Frame, Violation};
 use crate::net::{NetError, Pulse, Stream, WebSocketLimits, harmless};
 
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 /// A peer that is holding us back cannot see our pings, so its silence says less.
 const MAX_SILENCE_WHEN_BLOCKED: Duration = Duration::from_secs(300);
 const MAX_FRAME_SIZE: usize = 131_076;
+/// How many frames that may be large can wait to be written.
+const TURNS: usize = 2;
+/// Enough for a start and a reset of every connection, twice over.
+const MAX_WAITING_FRAMES: usize = 1024;
 pub(super) const LIMITS: WebSocketLimits = WebSocketLimits {
     read_buffer: 16 << 10,
     unsent: 2 * MAX_FRAME_SIZE,
@@ -56,11 +60,50 @@ pub(super) fn split(
     socket: Socket,
     pulse: Pulse,
     max_silence: Duration,
-) -> (Inbox, mpsc::Sender<Bytes>, Outbox) {
-    let ((sink, stream), (sender, frames)) = (socket.split(), mpsc::channel(2));
+) -> (Inbox, Sender, Outbox) {
+    let ((sink, stream), (sender, frames)) = (socket.split(), Sender::new());
     let is_writing = Arc::new(AtomicBool::new(false));
     let outbox = Outbox { sink, frames, is_writing: is_writing.clone() };
     (Inbox { stream, decoder: Decoder::default(), pulse, max_silence, is_writing }, sender, outbox)
+}
+
+/// The way to an outbox. Frames are written in the order in which they are given. Once the link
+/// has ended they are discarded, which is safe because its end resets every stream.
+#[derive(Clone)]
+pub(super) struct Sender {
+    frames: mpsc::Sender<(Bytes, Option<Turn>)>,
+    turns: Arc<Semaphore>,
+}
+
+/// The right to queue one frame that may be large.
+pub(super) struct Turn {
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Sender {
+    pub fn new() -> (Self, mpsc::Receiver<(Bytes, Option<Turn>)>) {
+        let (frames, receiver) = mpsc::channel(MAX_WAITING_FRAMES);
+        (Self { frames, turns: Arc::new(Semaphore::new(TURNS)) }, receiver)
+    }
+
+    /// Turns are given in the order of asking, so a busy connection cannot starve another.
+    pub async fn turn(&self) -> Turn {
+        Turn { _permit: self.turns.clone().acquire_owned().await.ok() }
+    }
+
+    pub async fn send(&self, frame: Bytes, turn: Turn) {
+        self.frames.send((frame, Some(turn))).await.ok();
+    }
+
+    /// For a message without data, which needs no turn. Whoever reads the link sends these, and if
+    /// both ends stopped reading to wait for a full link, neither would ever go on.
+    pub async fn send_control(&self, message: frame::Message) {
+        self.frames.send((message.encode(), None)).await.ok();
+    }
+
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.frames.same_channel(&other.frames)
+    }
 }
 
 pub(super) struct Inbox {
@@ -109,7 +152,7 @@ impl Inbox {
 
 pub(super) struct Outbox {
     sink: SplitSink<Socket, Message>,
-    frames: mpsc::Receiver<Bytes>,
+    frames: mpsc::Receiver<(Bytes, Option<Turn>)>,
     is_writing: Arc<AtomicBool>,
 }
 
@@ -122,7 +165,7 @@ impl Outbox {
             let message = tokio::select! {
                 biased;
                 _ = pings.tick() => Message::Ping(Bytes::new()),
-                Some(frame) = self.frames.recv() => Message::Binary(frame),
+                Some((frame, _turn)) = self.frames.recv() => Message::Binary(frame),
             };
             self.is_writing.store(true, Ordering::Relaxed);
             if let Err(error) = self.sink.send(message).await {

@@ -10,8 +10,8 @@ import { Gateway } from './lib/gateway.mjs';
 import { ConnectProxy, PROXY_ADDRESS, SocksProxy } from './lib/proxies.mjs';
 import { DAY, freePort, scratchDir } from './lib/support.mjs';
 import { TLS, makeTls } from './lib/tls.mjs';
-import { DATA, IGNORABLE, MAX_PAYLOAD, RESET, SESSION_RESET, START, TOKEN, UNKNOWN_FIELD } from './lib/tunnel.mjs';
-import { App, Service, TunnelProxy, eventually, frame, scratchFile, subprotocol } from './lib/tunnel.mjs';
+import { DATA, IGNORABLE, RESET, SESSION_RESET, START, TOKEN, UNKNOWN_FIELD } from './lib/tunnel.mjs';
+import { App, Service, TunnelProxy, eventually, fill, frame, scratchFile, subprotocol } from './lib/tunnel.mjs';
 
 const SOURCE = ['-m', 'src'];
 /** Less a little, since the two processes round their timers differently. */
@@ -29,21 +29,6 @@ async function source(t, options) {
   const proxy = TunnelProxy.to(t, service, SOURCE);
   const [channel, client] = [await service.channel(), await proxy.connect()];
   return { service, proxy, channel, client, stream: await channel.expect(START) };
-}
-
-/** Calls `write(block, done)` until one has stayed undone for a while. Returns how much it wrote. */
-async function fill(write) {
-  const block = Buffer.alloc(MAX_PAYLOAD);
-  for (let total = block.length; ; total += block.length) {
-    assert.ok(total < 100e6, 'more was taken than the sockets can hold');
-    let timer;
-    const isStuck = await new Promise((resolve) => {
-      timer = setTimeout(resolve, 2000, true);
-      write(block, () => resolve(false));
-    });
-    clearTimeout(timer);
-    if (isStuck) return total;
-  }
 }
 
 describe('tunnel proxy', { concurrency: 6, timeout: 300_000 }, () => {
@@ -100,7 +85,7 @@ describe('tunnel proxy', { concurrency: 6, timeout: 300_000 }, () => {
     const [{ url, headers, tlsName, tlsVersion }] = service.requests;
     assert.deepEqual([url, tlsName, tlsVersion], ['/tunnel?local-proxy-mode=destination', 'localhost', 'TLSv1.2']);
     assert.deepEqual([headers['access-token'], headers.cookie], [TOKEN, undefined]);
-    assert.equal(headers['sec-websocket-protocol'], subprotocol());
+    assert.equal(headers['sec-websocket-protocol'], [3, 2, 1].map(subprotocol).join(', '));
     await channel.ping();
   });
 
@@ -220,17 +205,6 @@ describe('tunnel proxy', { concurrency: 6, timeout: 300_000 }, () => {
     const proxy = TunnelProxy.to(t, await Service.start(t), [...SOURCE, '--config', scratchFile('#'.repeat(2 ** 20 + 1))]);
     assert.equal(await proxy.exited(), 2);
     assert.match(proxy.log, /larger than 1 MiB/);
-  });
-
-  test('a flag that needs V2 or V3 is refused with that reason', async (t) => {
-    const service = await Service.start(t);
-    const cases = [['-s', 'SSH=0,HTTP=0'], ['-d', 'SSH=1,HTTP=2'], ['-y', 'V2'], ['-y', 'V3'], ['--config-dir', scratchDir()]];
-    for (const args of [...cases, ['--config', scratchFile('destination-client-type = V3')]]) {
-      const proxy = TunnelProxy.to(t, service, [...SOURCE, ...args]);
-      assert.equal(await proxy.exited(), 2);
-      assert.match(proxy.log, /only V1/);
-    }
-    assert.equal(service.calls.length, 0);
   });
 
   test('an app may be a Unix socket, with a name before it', async (t) => {

@@ -4,77 +4,16 @@ import { randomBytes, randomUUID } from 'node:crypto';
 import { readFileSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
-import WebSocket from 'ws';
 
 import { Gateway, awalad } from './lib/gateway.mjs';
-import { HOUR, freePort, isListening } from './lib/support.mjs';
+import { Relay, pathFor } from './lib/relay.mjs';
+import { HOUR } from './lib/support.mjs';
 import { TLS } from './lib/tls.mjs';
 import { DATA, IGNORABLE, MAX_PAYLOAD, RESET, SERVICE_IDS, SESSION_RESET, START, UNKNOWN_FIELD } from './lib/tunnel.mjs';
-import { App, Channel, TunnelProxy, frame, scratchFile, subprotocol } from './lib/tunnel.mjs';
+import { App, TunnelProxy, frame, scratchFile, subprotocol } from './lib/tunnel.mjs';
 
 const NO_CLOSE_FRAME = 1006;
-const pathFor = (mode) => `/tunnel?local-proxy-mode=${mode}`;
 const cookie = (token) => `other=1; awsiot-tunnel-token=${token}`;
-
-class Relay {
-  #dials = 0;
-
-  static async start(t, options) {
-    const relay = new Relay();
-    relay.port = await freePort();
-    const settings = { 'tunnel.relay_listen': [`https://127.0.0.1:${relay.port}`], 'tls.certificate': TLS.certFile, 'tls.key': TLS.keyFile };
-    relay.gateway = await Gateway.start(t, { settings, ...options });
-    await relay.listening();
-    return relay;
-  }
-
-  listening() {
-    return this.gateway.until('the relay', () => isListening(this.port));
-  }
-
-  async command(...args) {
-    return JSON.parse(await this.gateway.do('tunnel', ...args, '--json'));
-  }
-
-  /** Resolves to a Channel, or to a refusal. Either has `status` and `id`. Failures count by address, so each has its own. */
-  dial(path, headers, { protocol = subprotocol(), ...options } = {}) {
-    const defaults = { headers, ca: readFileSync(TLS.caFile), localAddress: `127.0.1.${++this.#dials}`, handshakeTimeout: 60_000 };
-    const socket = new WebSocket(`wss://127.0.0.1:${this.port}${path}`, protocol, { ...defaults, ...options });
-    const channel = new Channel(socket);
-    const summary = (response) => ({ status: response.statusCode, id: response.headers['channel-id'] });
-    return new Promise((resolve, reject) => {
-      socket.on('upgrade', (response) => Object.assign(channel, summary(response)));
-      socket.on('open', () => resolve(channel)).on('error', reject);
-      socket.on('unexpected-response', (request, response) => {
-        resolve(summary(response));
-        request.destroy();
-      });
-    });
-  }
-
-  dialAs(mode, tunnel, headers, options) {
-    return this.dial(pathFor(mode), { 'access-token': tunnel[`${mode}_token`], ...headers }, options);
-  }
-
-  async join(...args) {
-    const channel = await this.dialAs(...args);
-    assert.equal(channel.status, 101);
-    await channel.ping();
-    return channel;
-  }
-
-  /** Both ends, with stream 1 started. */
-  async pair(tunnel) {
-    const [source, destination] = [await this.join('source', tunnel), await this.join('destination', tunnel)];
-    source.send(frame(START, 1));
-    await destination.expect(START, 1);
-    return { source, destination };
-  }
-
-  untilJoined(mode, times) {
-    return this.gateway.until(`the ${mode} to join`, () => this.gateway.logged(new RegExp(`${mode} has joined`)).length >= times);
-  }
-}
 
 async function withTunnel(t, options) {
   const relay = await Relay.start(t, options);
@@ -200,6 +139,7 @@ describe('the relay', { concurrency: 4, timeout: 300_000 }, () => {
       'no type': frame(0, 1),
       'an unknown type': frame(99, 1),
       'an unknown field': frame(DATA, 1, 'x', UNKNOWN_FIELD),
+      'a field of V3': frame(DATA, { stream: 1, connection: 1 }, 'x'),
       'a long payload': frame(DATA, 1, Buffer.alloc(MAX_PAYLOAD + 1)),
       'a long WebSocket frame': Buffer.concat(Array(3).fill(frame(DATA, 1, Buffer.alloc(50_000)))),
       'not protobuf': Buffer.from([0, 1, 0xff]),
@@ -211,7 +151,7 @@ describe('the relay', { concurrency: 4, timeout: 300_000 }, () => {
       assert.equal(await destination.closed(), NO_CLOSE_FRAME, name);
       await source.expect(RESET, 1);
     }
-    await relay.gateway.until("advice for AWS's proxy", () => relay.gateway.logged(/-y V1/).length);
+    await relay.gateway.until('the reason', () => relay.gateway.logged(/later version than its subprotocol/).length);
   });
 
   test("a peer that reconnects replaces itself, and one that leaves resets the other's stream", async (t) => {

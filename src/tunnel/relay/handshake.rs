@@ -5,7 +5,6 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::header::{self, HeaderValue};
 use hyper_util::rt::TokioIo;
@@ -15,6 +14,7 @@ use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body
 use tokio_tungstenite::tungstenite::protocol::Role;
 
 use super::Relay;
+use super::junction::Joiner;
 use crate::allowance::Allowance;
 use crate::clock::Timestamp;
 use crate::gateway::{Action, Denial};
@@ -24,16 +24,12 @@ use crate::pki::random_bytes;
 use crate::store::TunnelToken;
 use crate::tunnel::socket;
 use crate::tunnel::{
-    ACCESS_TOKEN, CHANNEL_ID, CLIENT_TOKEN, MODE_PARAMETER, Mode, PATH, SUBPROTOCOL, Token,
+    ACCESS_TOKEN, CHANNEL_ID, CLIENT_TOKEN, MODE_PARAMETER, Mode, PATH, TELL_DESTINATION_VERSION,
+    Token, Version,
 };
 
 const MAX_REQUEST_SIZE: usize = 4096;
 const COOKIE: &str = "awsiot-tunnel-token=";
-/// AWS's current proxy offers only the last, even for V1.
-const SUBPROTOCOLS: [&str; 3] =
-    [SUBPROTOCOL, "aws.iot.securetunneling-2.0", "aws.iot.securetunneling-3.0"];
-/// The empty list of services that the later ones wait for.
-const NO_SERVICES: Bytes = Bytes::from_static(&[0, 2, 8, 5]);
 const FAILURES_PER_MINUTE: u32 = 10;
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
@@ -113,7 +109,7 @@ impl Relay {
         visit: Arc<Visit>,
         channel: &str,
     ) -> Result<Response, Problem> {
-        let (mode, subprotocol) = check_form(&request, &visit)?;
+        let (mode, version) = check_form(&request, &visit)?;
         let mut response = create_response_with_body(&request, Default::default)
             .map_err(|_| bad("the request is not a WebSocket handshake"))?;
         let token = access_token(&request)?;
@@ -121,14 +117,18 @@ impl Relay {
             .map(Token::for_client)
             .transpose()
             .map_err(bad)?;
-        let TunnelToken { tunnel, expires_at, .. } = self.authorize(&token, mode, client).await?;
+        let TunnelToken { tunnel, expires_at, services, .. } =
+            self.authorize(&token, (mode, version), client).await?;
         let junction = self.junction(&tunnel);
         // Closing finds the junction from now on, but may have come just before.
         self.find(&token).await?;
         self.attempts.lock().proven.put(token.digest(), ());
-        response
-            .headers_mut()
-            .insert(header::SEC_WEBSOCKET_PROTOCOL, HeaderValue::from_static(subprotocol));
+        response.headers_mut().insert(
+            header::SEC_WEBSOCKET_PROTOCOL,
+            HeaderValue::from_static(version.subprotocol()),
+        );
+        let wants_version = request.headers().contains_key(TELL_DESTINATION_VERSION);
+        let joiner = Joiner { mode, version, services, wants_version };
 
         let (relay, channel) = (self.clone(), channel.to_owned());
         self.tasks.spawn_until_stopped(async move {
@@ -136,11 +136,10 @@ impl Relay {
             visit.meter().switch_to(Tariff::UNMETERED);
             let (pulse, stream) = Pulse::of_reads(Box::new(TokioIo::new(upgraded)));
             let socket = socket::LIMITS.apply(stream, Role::Server).await;
-            let greeting = (subprotocol != SUBPROTOCOL).then_some(NO_SERVICES);
             let (peer, role) = (visit.peer, mode.name());
-            tracing::info!(%tunnel, %channel, %peer, "the {role} has joined");
+            tracing::info!(%tunnel, %channel, %peer, "the {role} has joined, in {}", version.name());
             let reason =
-                junction.serve(mode, (socket, pulse), greeting, relay.expiry(expires_at)).await;
+                junction.serve(joiner, (socket, pulse), relay.expiry(expires_at)).await;
             tracing::info!(%tunnel, %channel, "the {role} has left: {reason}");
             drop(visit);
         });
@@ -159,12 +158,15 @@ impl Relay {
     async fn authorize(
         &self,
         token: &Token,
-        mode: Mode,
+        (mode, version): (Mode, Version),
         client: Option<Token>,
     ) -> Result<TunnelToken, Problem> {
         let found = self.find(token).await?;
         if found.is_source != (mode == Mode::Source) {
             return Err(forbidden("the token is for the other mode"));
+        }
+        if version == Version::V1 && found.services.len() > 1 {
+            return Err(bad("the tunnel has several services, which needs V2 or V3"));
         }
         let is_its_client = match (&found.client, client.map(|client| client.digest())) {
             (None, None) => true,
@@ -190,7 +192,7 @@ impl Relay {
     }
 }
 
-fn check_form(request: &Request, visit: &Visit) -> Result<(Mode, &'static str), Problem> {
+fn check_form(request: &Request, visit: &Visit) -> Result<(Mode, Version), Problem> {
     let headers = request
         .headers()
         .iter()
@@ -214,10 +216,13 @@ fn check_form(request: &Request, visit: &Visit) -> Result<(Mode, &'static str), 
     let offered = || {
         values(request, "sec-websocket-protocol").flat_map(|list| list.split(',')).map(str::trim)
     };
-    let subprotocol = SUBPROTOCOLS.into_iter().find(|known| offered().any(|offer| offer == *known));
+    let is_offered = |version: &Version| offered().any(|offer| offer == version.subprotocol());
+    let version = Version::NEWEST_FIRST.into_iter().find(is_offered);
     Ok((
         mode.ok_or_else(|| bad("local-proxy-mode must be source or destination"))?,
-        subprotocol.ok_or_else(|| bad("the subprotocol must be aws.iot.securetunneling-1.0"))?,
+        version.ok_or_else(|| {
+            bad("the subprotocol must be aws.iot.securetunneling-1.0, -2.0 or -3.0")
+        })?,
     ))
 }
 

@@ -3,16 +3,15 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::mpsc::Sender;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_util::sync::CancellationToken;
 
+use super::switch::{Routing, Switch};
 use crate::net::Pulse;
-use crate::tunnel::Mode;
-use crate::tunnel::protocol::{Routing, Switch};
-use crate::tunnel::socket::{self, Ending, Inbox, Socket};
+use crate::tunnel::frame::Message;
+use crate::tunnel::socket::{self, Ending, Inbox, Sender, Socket};
+use crate::tunnel::{Mode, Version};
 
 const MAX_SILENCE: Duration = Duration::from_secs(60);
 
@@ -29,9 +28,21 @@ struct State {
     switch: Switch,
 }
 
+/// What a handshake has settled.
+pub(super) struct Joiner {
+    pub mode: Mode,
+    pub version: Version,
+    /// Those of the tunnel.
+    pub services: Vec<String>,
+    /// Whether it has asked to be told the destination's version.
+    pub wants_version: bool,
+}
+
 #[derive(Clone)]
 struct Peer {
-    frames: Sender<Bytes>,
+    frames: Sender,
+    version: Version,
+    wants_version: bool,
     replaced: CancellationToken,
 }
 
@@ -44,22 +55,21 @@ impl Junction {
     /// any other case the connection is just dropped.
     pub async fn serve(
         &self,
-        mode: Mode,
+        Joiner { mode, version, services, wants_version }: Joiner,
         (socket, pulse): (Socket, Pulse),
-        greeting: Option<Bytes>,
         expiry: impl Future<Output = ()>,
     ) -> String {
         let (mut inbox, frames, mut outbox) = socket::split(socket, pulse, MAX_SILENCE);
-        if let Some(greeting) = greeting {
-            frames.send(greeting).await.ok();
+        if version > Version::V1 {
+            frames.send_control(Message::Services(services.clone())).await;
         }
-        let peer = Peer { frames, replaced: CancellationToken::new() };
+        let peer = Peer { frames, version, wants_version, replaced: CancellationToken::new() };
         let ending = tokio::select! {
             biased;
             () = self.over.cancelled() => None,
             () = expiry => None,
             () = peer.replaced.cancelled() => return "it has connected again".into(),
-            Err(ending) = self.switch(mode, &peer, &mut inbox) => Some(ending),
+            Err(ending) = self.switch(mode, &peer, &services, &mut inbox) => Some(ending),
             ending = outbox.run() => Some(ending),
         };
         let farewell = async {
@@ -78,6 +88,7 @@ impl Junction {
         &self,
         mode: Mode,
         own: &Peer,
+        services: &[String],
         inbox: &mut Inbox,
     ) -> Result<Infallible, Ending> {
         self.seat(mode, Some(own.clone()), None).await;
@@ -85,27 +96,35 @@ impl Junction {
             let frame = inbox.next().await?;
             let (routing, other) = {
                 let State { peers, switch } = &mut *self.state.lock();
-                let other = peers[mode.other() as usize].as_ref().map(|other| other.frames.clone());
-                (switch.route(mode, &frame, other.is_some())?, other)
+                let other = peers[mode.other() as usize].as_ref();
+                let versions = (own.version, other.map(|other| other.version));
+                let routing = switch.route(mode, &frame, versions, services)?;
+                (routing, other.map(|other| other.frames.clone()))
             };
-            // Either fails only if that peer has just left, and its leaving resets the stream.
             match (routing, other) {
-                (Routing::Forward, Some(other)) => _ = other.send(frame.bytes).await,
-                (Routing::Bounce(answer), _) => _ = own.frames.send(answer.encode()).await,
+                (Routing::Forward, Some(other)) => {
+                    other.send(frame.bytes, other.turn().await).await
+                }
+                (Routing::Rewrite(message), Some(other)) => {
+                    let turn = other.turn().await;
+                    other.send(message.encode(), turn).await
+                }
+                (Routing::Bounce(answer), _) => own.frames.send_control(answer).await,
                 _ => {}
             }
         }
     }
 
-    /// Puts `new` in the place and ends the other peer's stream, unless the one that is `leaving`
+    /// Puts `new` in the place and ends the other peer's streams, unless the one that is `leaving`
     /// does not have the place.
     async fn seat(&self, mode: Mode, new: Option<Peer>, leaving: Option<&Peer>) {
-        let notice = {
+        let mut notices = Vec::new();
+        {
             let State { peers, switch } = &mut *self.state.lock();
             let is_seated = |peer: &Peer| {
                 peers[mode as usize]
                     .as_ref()
-                    .is_some_and(|seated| seated.frames.same_channel(&peer.frames))
+                    .is_some_and(|seated| seated.frames.is_same(&peer.frames))
             };
             if !leaving.is_none_or(is_seated) {
                 return;
@@ -113,10 +132,20 @@ impl Junction {
             if let Some(old) = std::mem::replace(&mut peers[mode as usize], new) {
                 old.replaced.cancel();
             }
-            switch.interrupt().zip(peers[mode.other() as usize].clone())
-        };
-        if let Some((reset, other)) = notice {
-            other.frames.send(reset.encode()).await.ok();
+            let resets = switch.interrupt(mode.other());
+            if let Some(other) = &peers[mode.other() as usize] {
+                notices.extend(resets.into_iter().map(|reset| (other.frames.clone(), reset)));
+            }
+            if let [Some(source), Some(destination)] = peers
+                && source.wants_version
+                && source.version == Version::V3
+            {
+                let notice = Message::DestinationVersion(destination.version);
+                notices.push((source.frames.clone(), notice));
+            }
+        }
+        for (peer, notice) in notices {
+            peer.send_control(notice).await;
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod handshake;
 mod junction;
+pub(super) mod switch;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -12,9 +13,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{Mode, Token};
 use crate::clock::Timestamp;
+use crate::config::check_service_names;
 use crate::gateway::{Cause, Denial, Gateway};
 use crate::net::{Door, Tasks};
 use crate::pki::random_bytes;
+use crate::store::StoredTunnel;
 use handshake::Attempts;
 use junction::Junction;
 
@@ -36,6 +39,8 @@ pub struct OpenedTunnel {
     pub source_token: String,
     pub destination_token: String,
     pub expires_at: Timestamp,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub services: Vec<String>,
 }
 
 /// The fields' names are those of `tunnel list --json`.
@@ -45,6 +50,8 @@ pub struct ListedTunnel {
     pub expires_at: Timestamp,
     pub source_connected: bool,
     pub destination_connected: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub services: Vec<String>,
 }
 
 impl Relay {
@@ -54,25 +61,31 @@ impl Relay {
     }
 
     /// The tokens cannot be had again.
-    pub async fn open(&self, lifetime: Duration) -> Result<OpenedTunnel, Denial> {
+    pub async fn open(
+        &self,
+        lifetime: Duration,
+        services: Vec<String>,
+    ) -> Result<OpenedTunnel, Denial> {
+        check_service_names(services.iter().map(String::as_str))
+            .map_err(|problem| Cause::Invalid.because(problem))?;
         let (id, now) = (hex::encode(random_bytes::<8>()), self.gateway.now()?);
         let (tokens, expires_at) = ([Token::random(), Token::random()], now + lifetime);
         let digests = tokens.each_ref().map(Token::digest);
-        if !self.gateway.store().add_tunnel(&id, digests, (now, expires_at)).await? {
+        if !self.gateway.store().add_tunnel(&id, digests, &services, (now, expires_at)).await? {
             return Err(Cause::Full.because("there are too many tunnels; close some"));
         }
         tracing::info!(tunnel = %id, until = %expires_at, "opened a tunnel");
         let [source_token, destination_token] = tokens.map(|token| token.secret().into());
-        Ok(OpenedTunnel { id, source_token, destination_token, expires_at })
+        Ok(OpenedTunnel { id, source_token, destination_token, expires_at, services })
     }
 
     pub async fn list(&self) -> Result<Vec<ListedTunnel>, Denial> {
         let tunnels = self.gateway.store().tunnels(self.gateway.now()?).await?;
-        let listed = tunnels.into_iter().map(|(id, expires_at)| {
+        let listed = tunnels.into_iter().map(|StoredTunnel { id, expires_at, services }| {
             let junction = self.junctions.lock().get(&id).and_then(Weak::upgrade);
             let [source_connected, destination_connected] = [Mode::Source, Mode::Destination]
                 .map(|mode| junction.as_ref().is_some_and(|at| at.has(mode)));
-            ListedTunnel { id, expires_at, source_connected, destination_connected }
+            ListedTunnel { id, expires_at, source_connected, destination_connected, services }
         });
         Ok(listed.collect())
     }

@@ -1,4 +1,4 @@
-// Secure Tunneling V1: the frame codec, a stand-in service, local ends, and the proxy under test.
+// Secure Tunneling: the frame codec, a stand-in service, local ends, and the proxy under test.
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
@@ -14,11 +14,11 @@ import { scratchDir, until } from './support.mjs';
 import { TLS } from './tls.mjs';
 
 export const subprotocol = (version = 1) => `aws.iot.securetunneling-${version}.0`;
-export const [DATA, START, RESET, SESSION_RESET, SERVICE_IDS] = [1, 2, 3, 4, 5];
+export const [DATA, START, RESET, SESSION_RESET, SERVICE_IDS, CONNECTION_START, CONNECTION_RESET] = [1, 2, 3, 4, 5, 6, 7];
 export const MAX_PAYLOAD = 64_512;
 export const IGNORABLE = [0x18, 1];
-/** V3's connection id. */
-export const UNKNOWN_FIELD = [0x38, 1];
+/** One past the last of V3. */
+export const UNKNOWN_FIELD = [0x40, 1];
 export const TOKEN = 'secret-access-token';
 
 /** Long enough for a busy machine, and for a dead link to be noticed. */
@@ -32,26 +32,43 @@ export function scratchFile(text) {
 
 const varint = (n) => (n < 0x80 ? [n] : [(n & 0x7f) | 0x80, ...varint(n >>> 7)]);
 
+const textField = (tag, text) => [tag, ...varint(Buffer.byteLength(text)), ...Buffer.from(text)];
+
+/** An address is a stream's id, or `{ service, stream, connection }`. This gives the second form, in full. */
+export function addressOf(at) {
+  const { service = '', stream = 0, connection = 0 } = typeof at === 'number' ? { stream: at } : at;
+  return { service, stream, connection };
+}
+
+export const serviceList = (names) => frame(SERVICE_IDS, 0, '', names.flatMap((name) => textField(0x32, name)));
+
 /** `fields` are further octets of protobuf. */
-export function frame(type, stream = 0, payload = '', fields = []) {
-  const bytes = Buffer.from(payload);
+export function frame(type, at = 0, payload = '', fields = []) {
+  const [bytes, { service, stream, connection }] = [Buffer.from(payload), addressOf(at)];
   const head = [0x08, type, ...(stream ? [0x10, ...varint(stream)] : []), ...fields];
+  if (service) head.push(...textField(0x2a, service));
+  if (connection) head.push(0x38, ...varint(connection));
   if (bytes.length) head.push(0x22, ...varint(bytes.length));
   const length = head.length + bytes.length;
   return Buffer.concat([Buffer.from([length >> 8, length & 0xff, ...head]), bytes]);
 }
 
-function decode(bytes) {
+/** Like the service, it refuses a field that the subprotocol of the link does not have. */
+export function decode(bytes, version) {
   assert.equal(bytes.length, 2 + bytes.readUInt16BE(), "one frame in each message, as AWS's proxy needs");
   let at = 2;
   const readVarint = () => (bytes[at] < 0x80 ? bytes[at++] : (bytes[at++] & 0x7f) + 128 * readVarint());
-  const message = { type: 0, stream: 0, payload: Buffer.alloc(0) };
+  const message = { type: 0, ...addressOf(0), services: [], payload: Buffer.alloc(0) };
+  const tags = [0x08, 0x10, 0x18, 0x22, ...(version > 1 ? [0x2a, 0x32] : []), ...(version > 2 ? [0x38] : [])];
   while (at < bytes.length) {
     const [tag, value] = [readVarint(), readVarint()];
-    assert.ok([0x08, 0x10, 0x18, 0x22].includes(tag), `field tag ${tag} is not in V1`);
+    assert.ok(tags.includes(tag), `field tag ${tag} is not in V${version}`);
     if (tag === 0x08) message.type = value;
     if (tag === 0x10) message.stream = value;
     if (tag === 0x22) message.payload = bytes.subarray(at, (at += value));
+    if (tag === 0x2a) message.service = `${bytes.subarray(at, (at += value))}`;
+    if (tag === 0x32) message.services.push(`${bytes.subarray(at, (at += value))}`);
+    if (tag === 0x38) message.connection = value;
   }
   assert.ok(message.payload.length <= MAX_PAYLOAD);
   return message;
@@ -66,6 +83,10 @@ export class Channel {
     this.socket = socket;
     socket.on('message', (data) => this.messages.push(data)).on('ping', () => this.pings++);
     socket.on('close', (code) => (this.closeCode = code)).on('error', () => {});
+  }
+
+  get version() {
+    return Number(this.socket.protocol.at(-3));
   }
 
   send(...frames) {
@@ -84,21 +105,21 @@ export class Channel {
   }
 
   async next() {
-    return decode(await eventually('a tunnel message', () => this.messages.shift()));
+    return decode(await eventually('a tunnel message', () => this.messages.shift()), this.version);
   }
 
-  /** Returns the stream's id. */
-  async expect(type, stream) {
-    const message = await this.next();
-    assert.deepEqual([message.type, message.stream], [type, stream ?? message.stream]);
+  /** Returns the stream's id. An address that has none matches any. */
+  async expect(type, at = 0) {
+    const [message, expected] = [await this.next(), addressOf(at)];
+    assert.deepEqual([message.type, addressOf(message)], [type, { ...expected, stream: expected.stream || message.stream }]);
     return message.stream;
   }
 
-  async read(stream, length) {
+  async read(at, length) {
     const chunks = [];
     for (let total = 0; total < length; total += chunks.at(-1).length) {
       const message = await this.next();
-      assert.deepEqual([message.type, message.stream], [DATA, stream]);
+      assert.deepEqual([message.type, addressOf(message)], [DATA, addressOf(at)]);
       chunks.push(message.payload);
     }
     return Buffer.concat(chunks);
@@ -109,20 +130,27 @@ export class Channel {
   }
 }
 
-/** Plays the service and the far proxy at once. Each of `refusals`, as `[status, body, headers]`, answers one handshake. */
+/**
+ * Plays the service and the far proxy at once, in that `version` alone. Each of `refusals`, as `[status, body, headers]`,
+ * answers one handshake. With `services` set to null, it sends no list of them.
+ */
 export class Service extends Listener {
   requests = [];
   channels = [];
 
-  constructor({ tls = TLS, refusals = [], autoPong = true } = {}) {
+  constructor({ tls = TLS, refusals = [], autoPong = true, version = 1, services = [] } = {}) {
     super();
     this.server = https.createServer(tls);
     const verifyClient = ({ req: { url, headers, socket } }, answer) => {
       this.requests.push({ url, headers, tlsName: socket.servername, tlsVersion: socket.getProtocol(), at: performance.now() });
       answer(refusals.length === 0, ...(refusals.shift() ?? []));
     };
-    const webSockets = new WebSocketServer({ server: this.server, maxPayload: 131_076, autoPong, verifyClient });
-    webSockets.on('connection', (socket) => this.channels.push(new Channel(socket)));
+    const handleProtocols = (offered) => offered.has(subprotocol(version)) && subprotocol(version);
+    const webSockets = new WebSocketServer({ server: this.server, maxPayload: 131_076, autoPong, verifyClient, handleProtocols });
+    webSockets.on('connection', (socket) => {
+      this.channels.push(new Channel(socket));
+      if (version > 1 && services) socket.send(serviceList(services));
+    });
   }
 
   serve(socket) {
@@ -209,12 +237,28 @@ export class TunnelProxy {
     });
   }
 
-  /** A new client of a source. */
-  async connect() {
-    return Peer.connect(Number((await this.logged(/listening on 127\.0\.0\.1:(\d+)/))[1]));
+  /** A new client of a source, for its only port or for a named service. */
+  async connect(service) {
+    const words = service ? `the service ${service} is at` : 'listening on';
+    return Peer.connect(Number((await this.logged(new RegExp(`${words} 127\\.0\\.0\\.1:(\\d+)`)))[1]));
   }
 
   async exited() {
     return (await eventually('the proxy to exit', () => this.exit)).code;
+  }
+}
+
+/** Calls `write(block, done)` until one has stayed undone for a while. Returns how much it wrote. */
+export async function fill(write) {
+  const block = Buffer.alloc(MAX_PAYLOAD);
+  for (let total = block.length; ; total += block.length) {
+    assert.ok(total < 100e6, 'more was taken than the sockets can hold');
+    let timer;
+    const isStuck = await new Promise((resolve) => {
+      timer = setTimeout(resolve, 2000, true);
+      write(block, () => resolve(false));
+    });
+    clearTimeout(timer);
+    if (isStuck) return total;
   }
 }

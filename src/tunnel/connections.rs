@@ -1,0 +1,267 @@
+//! A proxy's local connections. Each has a task that moves its data both ways.
+//!
+//! The protocol cannot ask the peer to slow one connection down. When a local end takes no more, its
+//! data can only be dropped, be kept without limit, or be left in the link, which holds back all
+//! that is behind it. We leave it in the link, and give the connection up if that goes on too long.
+
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::{BufMut, Bytes};
+use futures_util::FutureExt;
+use futures_util::future::join_all;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::frame::{Address, MAX_PAYLOAD, Message};
+use super::session::MAX_CONNECTIONS;
+use super::socket::Sender;
+use crate::net::Stream;
+
+/// Closed connections may still be writing. Beyond this many sockets in all, the oldest is cut off.
+pub const MAX_LOCAL_SOCKETS: usize = MAX_CONNECTIONS + 16;
+/// How long a closed connection is safe from that.
+const HURRY: Duration = Duration::from_secs(2);
+/// How long a connection that we have finished with has, to read the rest and close.
+const LINGER: Duration = Duration::from_secs(300);
+const LAST_FLUSH: Duration = Duration::from_secs(10);
+/// The peer's reset waits behind its data, so an app that hangs would block the tunnel for ever.
+pub(super) const MAX_STALL_ALONE: Duration = Duration::from_secs(300);
+/// Shorter, since others are waiting. A slow reader's socket takes nothing for many seconds, too.
+pub(super) const MAX_STALL_WITH_OTHERS: Duration = Duration::from_secs(60);
+/// How many bytes may wait for one local end.
+const ROOM: u32 = 64 << 10;
+/// What a waiting payload takes up besides its bytes.
+const OVERHEAD: u32 = 96;
+/// All that a connection holds while it is idle, or waits for its turn on the link.
+const FIRST_READ: usize = 4096;
+
+type Payload = (Bytes, OwnedSemaphorePermit);
+
+/// A connection that has ended at this end. It stays open until it is closed.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Ended {
+    pub address: Address,
+    pub was_made: bool,
+}
+
+pub(super) struct Connections {
+    open: HashMap<Address, Open>,
+    /// With the time of closing, oldest first.
+    closing: VecDeque<(Instant, AbortOnDropHandle<()>)>,
+    /// A payload for which its connection has had no room since that time.
+    held: Option<(Address, Bytes, Instant)>,
+    last_serial: u64,
+    /// Each task reports once at most.
+    reporter: mpsc::UnboundedSender<(u64, Ended)>,
+    reports: mpsc::UnboundedReceiver<(u64, Ended)>,
+}
+
+struct Open {
+    /// A peer may use an address again, while the report of its last connection is on its way.
+    serial: u64,
+    payloads: mpsc::UnboundedSender<Payload>,
+    room: Arc<Semaphore>,
+    /// Dropping it stops the reading.
+    _wanted: oneshot::Receiver<()>,
+    task: AbortOnDropHandle<()>,
+}
+
+impl Connections {
+    pub fn new() -> Self {
+        let ((reporter, reports), (open, closing)) =
+            (mpsc::unbounded_channel(), Default::default());
+        Self { open, closing, held: None, last_serial: 0, reporter, reports }
+    }
+
+    pub fn count(&self) -> usize {
+        self.open.len()
+    }
+
+    /// While it is, the link must not be read.
+    pub fn is_holding(&self) -> bool {
+        self.held.is_some()
+    }
+
+    /// What is written meanwhile waits for `connection`.
+    pub async fn open(
+        &mut self,
+        address: Address,
+        connection: impl Future<Output = io::Result<Box<dyn Stream>>> + Send + 'static,
+        link: Sender,
+    ) {
+        self.closing.retain(|(_, task)| !task.is_finished());
+        if self.open.len() + self.closing.len() >= MAX_LOCAL_SOCKETS
+            && let Some((closed_at, oldest)) = self.closing.pop_front()
+            && timeout_at(closed_at + HURRY, oldest).await.is_err()
+        {
+            tracing::info!("an earlier local connection was cut off");
+        }
+        let Address { stream, connection: number, .. } = address;
+        tracing::info!(stream, connection = number, "a connection has started");
+        self.last_serial += 1;
+        let (serial, reporter) = (self.last_serial, self.reporter.clone());
+        let ((payloads, incoming), (wanted, _wanted)) =
+            (mpsc::unbounded_channel(), oneshot::channel());
+        let carrier = Carrier { address: address.clone(), serial, link, reporter };
+        let task = AbortOnDropHandle::new(tokio::spawn(carrier.run(connection, incoming, wanted)));
+        let room = Arc::new(Semaphore::new(ROOM as usize));
+        self.open.insert(address, Open { serial, payloads, room, _wanted, task });
+    }
+
+    pub fn write(&mut self, address: Address, payload: &[u8]) {
+        let Some(open) = self.open.get(&address) else { return };
+        // A slice would keep the whole WebSocket message in memory, which may be far larger.
+        let payload = Bytes::copy_from_slice(payload);
+        match open.room.clone().try_acquire_many_owned(cost(&payload)) {
+            Ok(room) => _ = open.payloads.send((payload, room)),
+            Err(_) => self.held = Some((address, payload, Instant::now())),
+        }
+    }
+
+    /// The local end is still given all that it had room for.
+    pub fn close(&mut self, address: &Address) {
+        self.held.take_if(|(held, ..)| held == address);
+        if let Some(Open { task, .. }) = self.open.remove(address) {
+            let Address { stream, connection, .. } = *address;
+            tracing::info!(stream, connection, "a connection has ended");
+            self.closing.push_back((Instant::now(), task));
+        }
+    }
+
+    pub fn close_all(&mut self) {
+        for address in self.open.keys().cloned().collect::<Vec<_>>() {
+            self.close(&address);
+        }
+    }
+
+    /// Gives the closed connections a last while to write.
+    pub async fn flush(self) {
+        timeout(LAST_FLUSH, join_all(self.closing.into_iter().map(|(_, task)| task))).await.ok();
+    }
+
+    /// Waits until a connection ends, or until the held payload has found room, which gives nothing.
+    /// Nothing is lost if it is dropped.
+    pub async fn next_change(&mut self) -> Option<Ended> {
+        let Self { open, held, reports, .. } = self;
+        let patience = if open.len() > 1 { MAX_STALL_WITH_OTHERS } else { MAX_STALL_ALONE };
+        let release = async {
+            let Some((address, payload, since)) = &*held else {
+                return std::future::pending().await;
+            };
+            let connection = open.get(address)?;
+            tokio::select! {
+                biased;
+                Ok(room) = connection.room.clone().acquire_many_owned(cost(payload)) => {
+                    connection.payloads.send((payload.clone(), room)).ok();
+                    None
+                }
+                () = sleep_until(*since + patience) => {
+                    let seconds = patience.as_secs();
+                    tracing::warn!("resetting a connection whose local end has taken nothing for {seconds} s");
+                    Some(Ended { address: address.clone(), was_made: true })
+                }
+            }
+        };
+        tokio::select! {
+            stalled = release => {
+                *held = None;
+                stalled
+            }
+            Some((serial, ended)) = reports.recv() => {
+                open.get(&ended.address).filter(|open| open.serial == serial).and(Some(ended))
+            }
+        }
+    }
+}
+
+fn cost(payload: &[u8]) -> u32 {
+    u32::try_from(payload.len()).map_or(ROOM, |len| len.saturating_add(OVERHEAD).min(ROOM))
+}
+
+/// The task's side of one connection.
+struct Carrier {
+    address: Address,
+    serial: u64,
+    link: Sender,
+    reporter: mpsc::UnboundedSender<(u64, Ended)>,
+}
+
+impl Carrier {
+    async fn run(
+        self,
+        connection: impl Future<Output = io::Result<Box<dyn Stream>>>,
+        incoming: mpsc::UnboundedReceiver<Payload>,
+        mut wanted: oneshot::Sender<()>,
+    ) {
+        let (mut reader, writer) = match connection.await {
+            Ok(connection) => tokio::io::split(connection),
+            Err(error) => {
+                tracing::warn!(stream = self.address.stream, "{error}");
+                return self.report(false);
+            }
+        };
+        let read = async {
+            tokio::select! {
+                biased;
+                () = wanted.closed() => {}
+                read = self.forward(&mut reader) => {
+                    if let Err(error) = read {
+                        tracing::info!(stream = self.address.stream, "the local connection broke: {error}");
+                    }
+                    self.report(true);
+                }
+            }
+            // Closed with unread data, a socket is reset, and what we have written may be lost.
+            tokio::io::copy(&mut reader, &mut tokio::io::sink()).await.ok();
+        };
+        let (mut read, mut write) = (pin!(read), pin!(write(incoming, writer)));
+        tokio::select! {
+            () = &mut read => write.await,
+            () = &mut write => timeout(LINGER, read).await.unwrap_or_default(),
+        }
+    }
+
+    fn report(&self, was_made: bool) {
+        self.reporter.send((self.serial, Ended { address: self.address.clone(), was_made })).ok();
+    }
+
+    /// There is no half-close, so the end of the input is the end of the connection.
+    async fn forward(&self, reader: &mut ReadHalf<Box<dyn Stream>>) -> io::Result<()> {
+        loop {
+            let mut payload = Vec::with_capacity(FIRST_READ);
+            if reader.read_buf(&mut payload).await? == 0 {
+                return Ok(());
+            }
+            let turn = self.link.turn().await;
+            // If more is there already, it goes in the same frame.
+            let mut more = None;
+            if payload.len() >= FIRST_READ {
+                let rest = MAX_PAYLOAD - payload.len();
+                payload.reserve_exact(rest);
+                more = reader.read_buf(&mut (&mut payload).limit(rest)).now_or_never();
+            }
+            self.link
+                .send(Message::Data(self.address.clone(), payload.into()).encode(), turn)
+                .await;
+            more.transpose()?;
+        }
+    }
+}
+
+async fn write(
+    mut incoming: mpsc::UnboundedReceiver<Payload>,
+    mut writer: WriteHalf<Box<dyn Stream>>,
+) {
+    // After a failure the rest is discarded: the reader sees it too, once it has read what is left.
+    let mut is_broken = false;
+    while let Some((payload, _room)) = incoming.recv().await {
+        is_broken = is_broken || writer.write_all(&payload).await.is_err();
+    }
+    writer.shutdown().await.ok();
+}

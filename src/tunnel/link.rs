@@ -1,0 +1,184 @@
+//! Serving a proxy's link: its messages and the local events go to the session, which says what to do.
+
+use std::collections::HashSet;
+use std::convert::Infallible;
+use std::pin::pin;
+use std::time::Duration;
+
+use tokio::time::timeout;
+use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
+
+use super::Proxy;
+use super::connections::{Connections, Ended};
+use super::frame::{Message, Version, Violation};
+use super::local::{self, Local};
+use super::services::{Route, match_up};
+use super::session::{Effect, Session};
+use super::socket::{self, Ending, Inbox, Sender, Socket};
+use crate::net::{NetError, Pulse, Stream, harmless};
+use crate::pki::random_bytes;
+
+const MAX_SILENCE: Duration = Duration::from_secs(25);
+
+pub(super) struct Link {
+    pub socket: Socket,
+    /// That of the socket's reads.
+    pub pulse: Pulse,
+    pub version: Version,
+}
+
+pub(super) enum Outcome {
+    Ended(Ending),
+    /// This proxy cannot serve this tunnel, so a new link would not help.
+    Unusable(NetError),
+}
+
+impl<T: Into<Ending>> From<T> for Outcome {
+    fn from(ending: T) -> Self {
+        Self::Ended(ending.into())
+    }
+}
+
+/// The part of a running proxy that outlasts its links.
+pub(super) struct Traffic<'a> {
+    proxy: &'a Proxy,
+    local: Local,
+    connections: Connections,
+    last_stream: i32,
+}
+
+impl<'a> Traffic<'a> {
+    pub fn new(proxy: &'a Proxy, local: Local) -> Self {
+        let last_stream = u16::from_be_bytes(random_bytes()).into();
+        Self { proxy, local, connections: Connections::new(), last_stream }
+    }
+
+    pub async fn carry(&mut self, Link { socket, pulse, version }: Link) -> Outcome {
+        let (mut inbox, sender, mut outbox) = socket::split(socket, pulse, MAX_SILENCE);
+        let outcome = tokio::select! {
+            biased;
+            Err(outcome) = self.follow(version, &mut inbox, &sender) => outcome,
+            ending = outbox.run() => ending.into(),
+        };
+        self.connections.close_all();
+        match &outcome {
+            Outcome::Ended(Ending::Closed(_)) | Outcome::Unusable(_) => {
+                outbox.close(CloseCode::Normal, "").await
+            }
+            Outcome::Ended(Ending::Violation(violation)) => {
+                outbox.close(CloseCode::Protocol, violation.0).await
+            }
+            Outcome::Ended(Ending::Lost(_)) => {}
+        }
+        outcome
+    }
+
+    pub async fn flush(self) {
+        self.connections.flush().await;
+    }
+
+    async fn follow(
+        &mut self,
+        version: Version,
+        inbox: &mut Inbox,
+        sender: &Sender,
+    ) -> Result<Infallible, Outcome> {
+        let listed = if version > Version::V1 { read_services(inbox).await? } else { Vec::new() };
+        let routes = self.prepare(&listed).await.map_err(Outcome::Unusable)?;
+        self.proxy.status.set_connected(version, &listed);
+        let (mode, names) = (self.local.mode(), routes.iter().map(|route| route.service.clone()));
+        // A destination speaks whatever each stream is started in.
+        let told = self.proxy.peer_version.filter(|_| matches!(self.local, Local::Clients(_)));
+        let mut session = Session::new(mode, version, told, names.collect());
+        loop {
+            // It is kept across local events, so that they do not restart its watch for silence.
+            let mut next_frame = pin!(inbox.next());
+            let mut has_frame = false;
+            while !has_frame {
+                let effects = tokio::select! {
+                    frame = &mut next_frame, if !self.connections.is_holding() => {
+                        has_frame = true;
+                        session.receive(frame?.message)?
+                    }
+                    ended = self.connections.next_change() => match ended {
+                        Some(Ended { address, was_made }) => session.end(&address, was_made),
+                        None => Vec::new(),
+                    },
+                    (service, client) = next_client(&mut self.local, &routes, &session) => {
+                        let (address, start) = session.start(service, &mut self.last_stream);
+                        sender.send_control(start).await;
+                        self.connections.open(address, async { Ok(client) }, sender.clone()).await;
+                        Vec::new()
+                    }
+                };
+                for effect in effects {
+                    self.perform(effect, &routes, sender).await;
+                }
+                self.proxy.status.set_connections(self.connections.count());
+            }
+        }
+    }
+
+    /// Finds each service's place, and has a source listen for each.
+    async fn prepare(&mut self, listed: &[String]) -> Result<Vec<Route>, NetError> {
+        let (given, mode) = (self.local.names(), self.local.mode());
+        let routes = match_up(listed, &given, mode, self.proxy.needs_every_service);
+        let routes = routes.map_err(NetError::new)?;
+        if let Local::Clients(listeners) = &mut self.local {
+            for Route { service, local_name } in &routes {
+                let address = listeners.open(local_name).await?;
+                if !service.is_empty() {
+                    tracing::info!("the service {} is at {address}", harmless(service, usize::MAX));
+                }
+            }
+        }
+        Ok(routes)
+    }
+
+    async fn perform(&mut self, effect: Effect, routes: &[Route], sender: &Sender) {
+        match effect {
+            Effect::Send(message) => sender.send_control(message).await,
+            Effect::Connect(service, address) => {
+                if let Local::Apps { apps, from } = &self.local
+                    && let Some(app) = apps.get(&routes[service].local_name)
+                {
+                    let connection = local::connect(app.clone(), *from);
+                    self.connections.open(address, connection, sender.clone()).await;
+                }
+            }
+            Effect::Write(address, payload) => self.connections.write(address, &payload),
+            Effect::Close(address) => self.connections.close(&address),
+        }
+    }
+}
+
+/// From V2 on, the service opens each link with the names of the tunnel's services.
+async fn read_services(inbox: &mut Inbox) -> Result<Vec<String>, Ending> {
+    let list = async {
+        loop {
+            match inbox.next().await?.message {
+                Message::Services(names) => return Ok::<_, Ending>(names),
+                Message::StreamStart(_) | Message::ConnectionStart(_) => {
+                    return Err(Violation("a stream started before the list of services").into());
+                }
+                _ => {}
+            }
+        }
+    };
+    let late = |_| NetError::new("no list of services came");
+    let (mut names, mut seen) = (timeout(MAX_SILENCE, list).await.map_err(late)??, HashSet::new());
+    names.retain(|name| !name.is_empty() && seen.insert(name.clone()));
+    Ok(names)
+}
+
+/// Gives the index of the client's service too. A destination has no clients.
+async fn next_client(
+    local: &mut Local,
+    routes: &[Route],
+    session: &Session,
+) -> (usize, Box<dyn Stream>) {
+    let Local::Clients(listeners) = local else { return std::future::pending().await };
+    let names = routes.iter().map(|route| route.local_name.as_str()).enumerate();
+    let wanted: Vec<_> = names.filter(|(service, _)| session.has_room(*service)).collect();
+    listeners.accept(&wanted).await
+}

@@ -186,6 +186,7 @@ mod tests {
                 "395ab41c672998ca",
                 "b19c772f68bb6148",
                 "59474bacb98a400b",
+                "6fbe6dd4fc6280e2",
                 "38223af9ac69c05e",
             ]
         );

@@ -7,21 +7,19 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods))]
 
 mod address;
-mod allowance;
 mod asn1;
 mod cli;
 mod config;
-mod courier;
 mod daemon;
 mod files;
 mod gateway;
 mod memory;
 mod net;
-mod pohttp;
-mod poweb;
+mod rate_limiter;
 mod store;
 mod text_file;
 mod textual;
+mod transport;
 mod tunnel;
 
 // Reachable only so that this project's own tests and fuzzers can build and read messages.

@@ -2,14 +2,14 @@
 
 #![no_main]
 
-use awalad::pki::{Certificate, CertificationPath, Links, PathForm};
+use awalad::pki::{Certificate, CertificationPath, SignatureCache, PathForm};
 use awalad_fuzz::{check_path, search};
 
 fn check(path: &CertificationPath) {
     for form in [PathForm::Wrapped, PathForm::Embedded] {
         assert_eq!(&CertificationPath::decode(&path.encode(form)).unwrap(), path);
     }
-    if let Ok(found) = search(&path.authorities, &Links::default()).find(&path.leaf) {
+    if let Ok(found) = search(&path.authorities, &SignatureCache::default()).find(&path.leaf) {
         check_path(found.certificates(), &path.leaf);
     }
 }

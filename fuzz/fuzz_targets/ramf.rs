@@ -3,7 +3,7 @@
 #![no_main]
 
 use awalad::message::Ramf;
-use awalad::pki::{Hash, Links};
+use awalad::pki::{Hash, SignatureCache};
 use awalad_fuzz::{NOW, check_path, gateway, search};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -12,11 +12,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let again = Ramf::decode(&again).unwrap();
     assert_eq!((again.kind, &again.header), (ramf.kind, &ramf.header));
 
-    let links = Links::default();
-    let Ok(message) = ramf.verify(NOW, &links) else { return };
+    let signatures = SignatureCache::default();
+    let Ok(message) = ramf.verify(NOW, &signatures) else { return };
     assert_eq!(Hash::sha256([&*ramf.payload(&message)]), ramf.payload_sha256());
 
-    let Ok(path) = message.authorize(search(&[], &links)) else { return };
+    let Ok(path) = message.authorize(search(&[], &signatures)) else { return };
     check_path(path.certificates(), message.sender());
     assert_eq!(path.certificates()[1].subject().to_string(), ramf.header.recipient_id);
 });

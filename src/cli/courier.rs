@@ -9,9 +9,9 @@ use serde_json::json;
 use super::output::labelled;
 use super::{Failure, Output};
 use crate::config::Authority;
-use crate::courier::{Folder, Order, Stick, Summary};
 use crate::daemon::control::{Channel, ControlError, Request, SyncStep, SyncTarget};
 use crate::daemon::words::{counted, tally_in_words};
+use crate::transport::courier::{Folder, Order, Stick, Summary};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -41,7 +41,7 @@ pub(super) async fn sync(
     };
     if output.json || error.is_none() || summary != Summary::default() {
         let rows = [("Came in", summary.received), ("Went out", summary.sent)];
-        let mut text = labelled(&rows.map(|(label, tally)| (label, tally_in_words(tally))));
+        let mut text = labelled(&rows.map(|(label, counts)| (label, tally_in_words(counts))));
         let is_on_system_disk = folder.is_some_and(|folder| folder.is_on_system_disk);
         let warnings = warnings(summary, is_on_system_disk);
         text.extend(warnings.iter().map(|warning| format!("\n{warning}")));

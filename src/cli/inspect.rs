@@ -16,7 +16,7 @@ use super::output::labelled;
 use super::{Failure, Output, payload};
 use crate::clock::{Clock, SystemClock};
 use crate::message::{MAX_MESSAGE_SIZE, Malformed, MessageKind, Ramf};
-use crate::pki::{Certificate, CertificationPath, Links, PathSearch, SessionKeyPair};
+use crate::pki::{Certificate, CertificationPath, PathSearch, SessionKeyPair, SignatureCache};
 
 pub(super) fn run(arguments: &Inspect, output: Output) -> Result<(), Failure> {
     let mut trusted = Vec::new();
@@ -30,8 +30,12 @@ pub(super) fn run(arguments: &Inspect, output: Output) -> Result<(), Failure> {
     let session_key = arguments.session_key.as_deref().map(read_session_key);
     let session_key = session_key.transpose().map_err(Failure::usage)?;
     let now = arguments.at.unwrap_or_else(|| SystemClock.now());
-    let search =
-        PathSearch { trusted: &trusted, intermediates: &[], links: &Links::default(), now };
+    let search = PathSearch {
+        trusted: &trusted,
+        intermediates: &[],
+        signatures: &SignatureCache::default(),
+        now,
+    };
     let report = match read(&arguments.file) {
         Ok(bytes) => judge(&bytes, search, session_key.as_ref()),
         Err(problem) => Report::new("unknown", Vec::new(), Err(problem)),
@@ -107,7 +111,7 @@ fn judge_message(
         ("payload_sha256", json!(hex::encode(message.payload_sha256()))),
     ];
     let mut judge = || -> Result<(), Box<dyn std::error::Error>> {
-        let verified = message.verify(search.now, search.links)?;
+        let verified = message.verify(search.now, search.signatures)?;
         if !search.trusted.is_empty() {
             verified.authorize(search)?;
         }
@@ -129,7 +133,7 @@ fn judge_certificate(
         ("is_ca", json!(certificate.is_ca())),
     ];
     let verdict = match search.trusted {
-        [] => certificate.check_alone(search.now, search.links),
+        [] => certificate.check_alone(search.now, search.signatures),
         _ => search.find(certificate).map(drop),
     };
     Report::new(kind, details, verdict)

@@ -16,7 +16,7 @@ use crate::message::{
 };
 use crate::net::{Dialer, Route, Trust, Use};
 use crate::pki::{CertificateKind, Issuer, PrivateKey, random_bytes};
-use crate::poweb::{Client, Event, Mode};
+use crate::transport::poweb::{Client, Event, Mode};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const TTL: u32 = 60;

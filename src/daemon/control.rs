@@ -17,10 +17,10 @@ use tokio::time::timeout;
 
 use super::DaemonError;
 use crate::config::{Authority, ListenUrl};
-use crate::courier::{Order, Summary};
 use crate::message::MAX_MESSAGE_SIZE;
 use crate::pki::NodeId;
 use crate::store::{DataFolder, ParcelFilter, ParcelId};
+use crate::transport::courier::{Order, Summary};
 
 const SOCKET_NAME: &str = "control.sock";
 /// What the kernel allows for the path of a socket.

@@ -14,10 +14,10 @@ use super::outgoing::Outgoing;
 use super::words::tally_in_words;
 use crate::clock::HOUR;
 use crate::config::Authority;
-use crate::courier::{
+use crate::net::{Backoff, Trust};
+use crate::transport::courier::{
     Order, Progress, Reply, Stick, SyncError, find_courier, sync_with_courier, sync_with_stick,
 };
-use crate::net::{Backoff, Trust};
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);

@@ -6,13 +6,13 @@ use hyper::StatusCode;
 
 use crate::config::Config;
 use crate::gateway::{Action, Gateway};
-use crate::net::http::{Handler, Request, Response, Visit};
-use crate::net::{Door, Problem, Tasks, Uploads};
-use crate::{pohttp, poweb};
+use crate::net::http::{ConnectionInfo, Handler, Request, Response};
+use crate::net::{ConnectionLimiter, Problem, Tasks, Uploads};
+use crate::transport::{pohttp, poweb};
 
 pub(super) struct Front {
     gateway: Arc<Gateway>,
-    door: Door,
+    limiter: ConnectionLimiter,
     poweb: Arc<poweb::Server>,
     pohttp: Option<pohttp::Server>,
 }
@@ -24,7 +24,7 @@ impl Front {
         let front = Self {
             poweb: poweb::Server::new(gateway.clone(), uploads, tasks),
             pohttp: config.internet.is_some().then_some(pohttp),
-            door: Door::with_memory(0, false, gateway.memory().connections.clone()),
+            limiter: ConnectionLimiter::with_memory(0, false, gateway.memory().connections.clone()),
             gateway,
         };
         front.set_limits(config);
@@ -34,28 +34,28 @@ impl Front {
     /// What is open already stays open.
     pub fn set_limits(&self, config: &Config) {
         let connections = config.limits.connections as usize;
-        self.door.set_rules(connections, config.poweb.allow_public_sources);
+        self.limiter.set_rules(connections, config.poweb.allow_public_sources);
         // Fewer than the connections, so that collections cannot keep deliveries out.
         self.poweb.set_max_collections(connections / 4 * 3);
     }
 }
 
 impl Handler for Front {
-    fn door(&self) -> &Door {
-        &self.door
+    fn limiter(&self) -> &ConnectionLimiter {
+        &self.limiter
     }
 
-    async fn handle(self: Arc<Self>, request: Request, visit: Arc<Visit>) -> Response {
-        let action = match visit.path(&request) {
+    async fn handle(self: Arc<Self>, request: Request, info: Arc<ConnectionInfo>) -> Response {
+        let action = match info.path(&request) {
             Some("" | "/") if self.pohttp.is_some() => Some(Action::InternetDelivery),
             path => path.and_then(poweb::Server::action_at),
         };
         let answer = match (action, &self.pohttp) {
-            _ if visit.is_over_limit => {
+            _ if info.is_over_limit => {
                 Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "there are too many connections"))
             }
-            (Some(Action::InternetDelivery), Some(pohttp)) => pohttp.answer(request, &visit).await,
-            _ => self.poweb.answer(action, request, &visit).await,
+            (Some(Action::InternetDelivery), Some(pohttp)) => pohttp.answer(request, &info).await,
+            _ => self.poweb.answer(action, request, &info).await,
         };
         answer.unwrap_or_else(|problem| {
             if problem.is_disk_fault {
@@ -63,7 +63,7 @@ impl Handler for Front {
             }
             if let Some(action) = action {
                 let code = problem.status.as_u16();
-                self.gateway.note_refusal(action, visit.peer.ip(), code, &problem.reason);
+                self.gateway.note_refusal(action, info.peer.ip(), code, &problem.reason);
             }
             problem.into_response()
         })

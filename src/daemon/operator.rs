@@ -10,7 +10,7 @@ use tokio_util::sync::CancellationToken;
 use super::control::{Channel, Listener, LocalRoute, Request};
 use super::couriers::Couriers;
 use super::monitor::Monitor;
-use crate::gateway::{Cause, Denial, Throwaways};
+use crate::gateway::{Cause, Denial, EphemeralNodes};
 use crate::net::Tasks;
 use crate::tunnel::Relay;
 
@@ -47,7 +47,7 @@ impl Operator {
     }
 
     async fn converse(self, mut channel: Channel, stopping: CancellationToken) {
-        let mut throwaways = None;
+        let mut ephemeral_nodes = None;
         while let Some(request) = stopping.run_until_cancelled(channel.receive()).await {
             let answer = match request {
                 Ok(Request::Sync(target)) => {
@@ -57,7 +57,7 @@ impl Operator {
                     return;
                 }
                 Ok(request) => {
-                    self.answer(request, &mut throwaways).await.map_err(|denial| denial.reason)
+                    self.answer(request, &mut ephemeral_nodes).await.map_err(|denial| denial.reason)
                 }
                 Err(error) if error.kind() == ErrorKind::InvalidData => {
                     Err("the running gateway does not know this request; restart it to upgrade it"
@@ -74,7 +74,7 @@ impl Operator {
     async fn answer(
         &self,
         request: Request,
-        throwaways: &mut Option<Throwaways>,
+        ephemeral_nodes: &mut Option<EphemeralNodes>,
     ) -> Result<Value, Denial> {
         let gateway = &self.monitor.gateway;
         let relay = || {
@@ -86,7 +86,7 @@ impl Operator {
         Ok(match request {
             Request::Status => json!(self.monitor.report().await?),
             Request::Ping(nodes) => {
-                *throwaways = Some(gateway.allow_throwaways(nodes));
+                *ephemeral_nodes = Some(gateway.allow_ephemeral_nodes(nodes));
                 json!(self.local_route())
             }
             Request::ListNodes { after } => json!(gateway.list_nodes(after).await?),

@@ -10,7 +10,7 @@ use super::tls_files::read_roots;
 use crate::config::{Config, Courier, Network, TunnelDestination, Upstream};
 use crate::gateway::Gateway;
 use crate::net::{Dialer, NetError, Resolver, Trust, Use};
-use crate::{pohttp, poweb};
+use crate::transport::{pohttp, poweb};
 
 #[derive(Clone)]
 pub(super) struct Outgoing {

@@ -21,11 +21,11 @@ use super::supervisor::Supervisor;
 use super::{DaemonError, control, descriptors, destination, scheduler, systemd};
 use crate::clock::SystemClock;
 use crate::config::{Config, Environment, Service};
-use crate::courier;
 use crate::gateway::{Gateway, Warning};
 use crate::net::http::Protocol;
 use crate::net::{Listener, Tasks};
 use crate::store::{DataFolder, Reopening, Store, StoreError};
+use crate::transport::courier;
 use crate::tunnel::Relay;
 
 /// How long requests in progress get to finish. One that is cut off was never acknowledged.

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 
 use super::Report;
 use crate::clock::Timestamp;
-use crate::gateway::{Status, Tally, UpstreamState};
+use crate::gateway::{CargoCounts, Status, UpstreamState};
 use crate::store::QueueSize;
 use crate::tunnel::{TunnelState, TunnelStatus};
 
@@ -30,17 +30,17 @@ pub fn queue_in_words(size: QueueSize) -> String {
     }
 }
 
-pub fn tally_in_words(tally: Tally) -> String {
-    let cargoes = if tally.cargoes == 1 { "cargo" } else { "cargoes" };
+pub fn tally_in_words(counts: CargoCounts) -> String {
+    let cargoes = if counts.cargoes == 1 { "cargo" } else { "cargoes" };
     let parts = [
-        (tally.cargoes, format!("{} {cargoes} ({})", tally.cargoes, ByteSize(tally.bytes))),
-        (tally.parcels, counted(tally.parcels, "parcel")),
-        (tally.acknowledgements, counted(tally.acknowledgements, "acknowledgement")),
-        (tally.certificates, counted(tally.certificates, "new certificate")),
-        (tally.revocations, counted(tally.revocations, "revocation")),
-        (tally.requests, format!("{} for cargo", counted(tally.requests, "request"))),
-        (tally.invalid, format!("{} dropped as invalid", tally.invalid)),
-        (tally.postponed, format!("{} left for next time", tally.postponed)),
+        (counts.cargoes, format!("{} {cargoes} ({})", counts.cargoes, ByteSize(counts.bytes))),
+        (counts.parcels, counted(counts.parcels, "parcel")),
+        (counts.acknowledgements, counted(counts.acknowledgements, "acknowledgement")),
+        (counts.certificates, counted(counts.certificates, "new certificate")),
+        (counts.revocations, counted(counts.revocations, "revocation")),
+        (counts.requests, format!("{} for cargo", counted(counts.requests, "request"))),
+        (counts.invalid, format!("{} dropped as invalid", counts.invalid)),
+        (counts.postponed, format!("{} left for next time", counts.postponed)),
     ];
     let parts: Vec<_> =
         parts.into_iter().filter(|(count, _)| *count > 0).map(|(_, text)| text).collect();

@@ -73,7 +73,7 @@ impl Gateway {
                 gateway.check_node(&certificate, now)?;
                 claim.verify(Purpose::ParcelDelivery, &bytes).map_err(bad_countersignature)?;
             }
-            VerifiedParcel::verify(bytes, now, &gateway.links).map_err(|error| match error {
+            VerifiedParcel::verify(bytes, now, &gateway.signatures).map_err(|error| match error {
                 ParcelError::Malformed(_) => Cause::Malformed.because(error),
                 ParcelError::Invalid(_) => Cause::Invalid.because(error),
             })

@@ -4,8 +4,8 @@ use std::fmt::Display;
 use std::sync::LazyLock;
 use std::time::Instant;
 
-use crate::allowance::LogThrottle;
 use crate::clock::MINUTE;
+use crate::rate_limiter::LogThrottle;
 use crate::store::StoreError;
 
 /// The gateway repairs itself if it must, so a command that gets this may try again soon.

@@ -11,7 +11,7 @@ use super::timekeeper::Reading;
 use super::{Cause, Denial, Gateway, compute};
 use crate::clock::{DAY, Timestamp};
 use crate::config::Role;
-use crate::pki::{Certificate, Links, NodeId, Pairing, Period, PrivateKey, SelfIssued};
+use crate::pki::{Certificate, NodeId, Pairing, Period, PrivateKey, SelfIssued, SignatureCache};
 use crate::store::{KeyFile, Store, StoreError};
 
 /// Being switched off for longer than this is less likely than a wrong clock.
@@ -118,8 +118,9 @@ impl Identities {
             }
         };
         // One with a flipped bit is as good as lost, and another is issued in its place.
-        let (mut self_issued, links) = (store.certificates().await?, Links::default());
-        self_issued.retain(|own| own.0.check_alone(own.0.period().not_before, &links).is_ok());
+        let (mut self_issued, signatures) =
+            (store.certificates().await?, SignatureCache::default());
+        self_issued.retain(|own| own.0.check_alone(own.0.period().not_before, &signatures).is_ok());
         let mut identity = Identity {
             current,
             earlier,

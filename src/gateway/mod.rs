@@ -30,23 +30,23 @@ use tokio::sync::watch;
 pub use activity::{Action, Activity};
 pub use admission::VERIFIED_IN_PLACE;
 pub use authentication::Deliverer;
-pub use cargo::{Cargo, Cca, Manifest, Shipment, Tally};
+pub use cargo::{Cargo, CargoCounts, Cca, Manifest, Shipment};
 pub use collection::Collector;
 pub use denial::{BEING_CHECKED, Cause, Denial};
 pub use lane::{Carrier, Lane};
 pub use link_state::{Connected, Leg, Upstream, UpstreamState};
 pub use outgoing::{Outcome, Outgoing};
 pub use pairing::Credentials;
-pub use registration::Throwaways;
+pub use registration::EphemeralNodes;
 pub use status::Status;
 pub use upkeep::Rounds;
 pub use warning::{Warning, WarningText};
 
-use crate::allowance::LogThrottle;
 use crate::clock::{Clock, HOUR, Timestamp};
 use crate::config::{Config, Internet, Limits, Role, Storage};
 use crate::memory::Budget;
-use crate::pki::{Certificate, Links, NodeId, PathSearch};
+use crate::pki::{Certificate, NodeId, PathSearch, SignatureCache};
+use crate::rate_limiter::LogThrottle;
 use crate::store::{Quota, Store, StoreError};
 use identity::Identities;
 use link_state::LinkState;
@@ -116,7 +116,7 @@ pub struct Gateway {
     registrar: Mutex<Registrar>,
     /// The peers whose CCAs are being answered.
     answering: watch::Sender<BTreeSet<NodeId>>,
-    links: Links,
+    signatures: SignatureCache,
     /// Tells of a change to our keys, our pairings, or who is welcome.
     trust_changed: watch::Sender<()>,
 }
@@ -138,7 +138,7 @@ impl Gateway {
             registrar: Mutex::new(Registrar::new(clock.monotonic())),
             time: Timekeeper::new(clock, clock_record, identities.is_new),
             answering: watch::Sender::default(),
-            links: Links::default(),
+            signatures: SignatureCache::default(),
             trust_changed: watch::Sender::new(()),
             memory: Budget::new(connections, for_messages),
             findings: Mutex::default(),
@@ -195,7 +195,7 @@ impl Gateway {
     }
 
     fn search<'a>(&'a self, trusted: &'a [Certificate], now: Timestamp) -> PathSearch<'a> {
-        PathSearch { trusted, intermediates: &[], links: &self.links, now }
+        PathSearch { trusted, intermediates: &[], signatures: &self.signatures, now }
     }
 
     /// Fails while nothing can be served, so that a transport can say so before any other work.

@@ -98,7 +98,7 @@ impl Gateway {
             certificate: registration.node_certificate,
             authority: registration.gateway_certificate,
         };
-        pairing.check(node, now, &self.links).map_err(|fault| {
+        pairing.check(node, now, &self.signatures).map_err(|fault| {
             Cause::Invalid.because(format!("what it issued cannot be used: {fault}"))
         })?;
         let _changing = self.identities.changing.lock().await;
@@ -152,7 +152,9 @@ impl Gateway {
         let authority =
             authority.ok_or_else(|| Cause::Invalid.because("its issuer is not its sender"))?;
         let pairing = Pairing { address: address.clone(), certificate: path.leaf, authority };
-        pairing.check(node, now, &self.links).map_err(|fault| Cause::Invalid.because(fault))?;
+        pairing
+            .check(node, now, &self.signatures)
+            .map_err(|fault| Cause::Invalid.because(fault))?;
         let is_newer = earlier.is_none_or(|earlier| pairing.end() > earlier.end());
         if is_newer {
             self.keep_pairing(&pairing, None, now).await?;

@@ -10,10 +10,10 @@ use lru::LruCache;
 
 use super::identity::Identity;
 use super::{Cause, Denial, Gateway, Policy, compute};
-use crate::allowance::Allowance;
 use crate::clock::Timestamp;
 use crate::message::{Registration, RegistrationAuthorization, RegistrationRequest};
 use crate::pki::{Certificate, CertificateKind, Hash, Issuer, NodeId, PublicKey, random_bytes};
+use crate::rate_limiter::RateLimiter;
 
 /// RS-016 wants less than 10 seconds.
 const AUTHORIZATION_LIFE: Duration = Duration::from_secs(9);
@@ -27,9 +27,9 @@ const HOSTS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 pub(super) struct Registrar {
     /// By the digest of the authorization. The rate limit bounds their number.
     unspent: HashMap<[u8; 32], Grant>,
-    allowance: Allowance,
-    allowance_by_host: LruCache<IpAddr, Allowance>,
-    throwaways: Vec<NodeId>,
+    allowance: RateLimiter,
+    allowance_by_host: LruCache<IpAddr, RateLimiter>,
+    ephemeral_nodes: Vec<NodeId>,
 }
 
 #[derive(Clone, Copy)]
@@ -43,9 +43,9 @@ impl Registrar {
     pub fn new(now: Instant) -> Self {
         Self {
             unspent: HashMap::new(),
-            allowance: Allowance::whole(now),
+            allowance: RateLimiter::whole(now),
             allowance_by_host: LruCache::sparse(HOSTS_REMEMBERED),
-            throwaways: Vec::new(),
+            ephemeral_nodes: Vec::new(),
         }
     }
 
@@ -58,7 +58,7 @@ impl Registrar {
         let too_many = || Cause::Unavailable.because("there are too many registrations just now");
         let rest = self.allowance.less_one(per_minute, now).ok_or_else(too_many)?;
         if let Some(host) = host {
-            let own = self.allowance_by_host.get_or_insert_mut(host, || Allowance::whole(now));
+            let own = self.allowance_by_host.get_or_insert_mut(host, || RateLimiter::whole(now));
             *own = own.less_one(per_minute.div_ceil(HOSTS_TO_EXHAUST), now).ok_or_else(too_many)?;
         }
         self.allowance = rest;
@@ -211,7 +211,7 @@ impl Gateway {
     }
 
     fn is_throwaway(&self, node: NodeId) -> bool {
-        self.registrar.lock().throwaways.contains(&node)
+        self.registrar.lock().ephemeral_nodes.contains(&node)
     }
 
     pub(super) async fn remember(
@@ -232,19 +232,19 @@ impl Gateway {
     }
 
     /// Until the result is dropped, these keys can register without leaving a record of it.
-    pub fn allow_throwaways(self: &Arc<Self>, nodes: [NodeId; 2]) -> Throwaways {
-        self.registrar.lock().throwaways.extend(nodes);
-        Throwaways { gateway: self.clone(), nodes }
+    pub fn allow_ephemeral_nodes(self: &Arc<Self>, nodes: [NodeId; 2]) -> EphemeralNodes {
+        self.registrar.lock().ephemeral_nodes.extend(nodes);
+        EphemeralNodes { gateway: self.clone(), nodes }
     }
 }
 
-pub struct Throwaways {
+pub struct EphemeralNodes {
     gateway: Arc<Gateway>,
     nodes: [NodeId; 2],
 }
 
-impl Drop for Throwaways {
+impl Drop for EphemeralNodes {
     fn drop(&mut self) {
-        self.gateway.registrar.lock().throwaways.retain(|node| !self.nodes.contains(node));
+        self.gateway.registrar.lock().ephemeral_nodes.retain(|node| !self.nodes.contains(node));
     }
 }

@@ -6,7 +6,7 @@ use super::{Cause, Denial, Gateway, Policy, compute};
 use crate::address::is_internet_address;
 use crate::clock::Timestamp;
 use crate::message::VerifiedRamf;
-use crate::pki::{Certificate, Invalid, Links, NodeId, PathSearch, TrustedPath};
+use crate::pki::{Certificate, Invalid, NodeId, PathSearch, SignatureCache, TrustedPath};
 use crate::store::Destination;
 
 impl Gateway {
@@ -95,12 +95,12 @@ impl Gateway {
         now: Timestamp,
     ) -> Result<Result<TrustedPath, Invalid>, Denial> {
         let (gateway, identity, message) = (self.clone(), self.identities.get(), message.clone());
-        let authorize = move |links: &Links| {
+        let authorize = move |signatures: &SignatureCache| {
             let (trusted, intermediates) = (&identity.certificates, &intermediates);
-            message.authorize(PathSearch { trusted, intermediates, links, now })
+            message.authorize(PathSearch { trusted, intermediates, signatures, now })
         };
-        match authorize(&self.links.known_only()) {
-            Err(Invalid::TooMuchWork) => compute(move || Ok(authorize(&gateway.links))).await,
+        match authorize(&self.signatures.known_only()) {
+            Err(Invalid::TooMuchWork) => compute(move || Ok(authorize(&gateway.signatures))).await,
             verdict => Ok(verdict),
         }
     }

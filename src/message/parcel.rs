@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::{InvalidMessage, MessageKind, Ramf, VerifiedRamf};
 use crate::asn1::Malformed;
 use crate::clock::Timestamp;
-use crate::pki::Links;
+use crate::pki::SignatureCache;
 
 /// What fits in a cargo. RS-000 says one octet less, but the JavaScript library allows this.
 pub const MAX_PARCEL_SIZE: usize = 8_322_038;
@@ -28,10 +28,14 @@ pub struct VerifiedParcel {
 
 impl VerifiedParcel {
     /// The payload is the endpoints' business, so it is not required to be CMS.
-    pub fn verify(bytes: Bytes, now: Timestamp, links: &Links) -> Result<Self, ParcelError> {
+    pub fn verify(
+        bytes: Bytes,
+        now: Timestamp,
+        signatures: &SignatureCache,
+    ) -> Result<Self, ParcelError> {
         let ramf = Ramf::decode(&bytes)?;
         Malformed::unless(ramf.kind == MessageKind::PARCEL, "the message type")?;
-        let message = ramf.verify(now, links)?;
+        let message = ramf.verify(now, signatures)?;
         Ok(Self { bytes, message })
     }
 

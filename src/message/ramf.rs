@@ -8,7 +8,7 @@ use super::{Header, MAX_PARCEL_SIZE, MessageKind, Signer};
 use crate::asn1::{Malformed, Octets};
 use crate::clock::Timestamp;
 use crate::memory;
-use crate::pki::{Certificate, Hash, Invalid, Links, NodeId, PathSearch, TrustedPath};
+use crate::pki::{Certificate, Hash, Invalid, NodeId, PathSearch, SignatureCache, TrustedPath};
 
 pub const MAX_MESSAGE_SIZE: usize = 8_396_800;
 
@@ -82,7 +82,11 @@ impl<'a> Ramf<'a> {
     }
 
     /// Applies every rule that needs no trusted certificate.
-    pub fn verify(&self, now: Timestamp, links: &Links) -> Result<VerifiedRamf, InvalidMessage> {
+    pub fn verify(
+        &self,
+        now: Timestamp,
+        signatures: &SignatureCache,
+    ) -> Result<VerifiedRamf, InvalidMessage> {
         let Header { created_at, .. } = self.header;
         if created_at.is_to_come(now) {
             return Err(InvalidMessage::FromTheFuture(created_at));
@@ -90,7 +94,7 @@ impl<'a> Ramf<'a> {
         if self.header.expires_at().has_passed(now) {
             return Err(InvalidMessage::Expired(self.header.expires_at()));
         }
-        self.sender().check_alone(now, links)?;
+        self.sender().check_alone(now, signatures)?;
         if !self.sender().period().covers_signing_at(created_at) {
             return Err(InvalidMessage::OutsideSenderPeriod);
         }

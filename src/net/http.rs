@@ -17,7 +17,7 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio_util::sync::CancellationToken;
 
 use super::listener::{Admission, Connection};
-use super::{Door, Listener, Meter, Stream, Tasks, Use};
+use super::{ConnectionLimiter, Listener, Meter, Stream, Tasks, Use};
 
 /// The request line and all headers. A countersignature takes under 4 KiB.
 const MAX_HEAD_SIZE: usize = 32 << 10;
@@ -48,12 +48,12 @@ pub fn accepted() -> Response {
 pub trait Handler: Send + Sync + 'static {
     const USE: Use = Use::Http1;
 
-    fn door(&self) -> &Door;
+    fn limiter(&self) -> &ConnectionLimiter;
 
     fn handle(
         self: Arc<Self>,
         request: Request,
-        visit: Arc<Visit>,
+        info: Arc<ConnectionInfo>,
     ) -> impl Future<Output = Response> + Send;
 }
 
@@ -61,18 +61,18 @@ pub trait Handler: Send + Sync + 'static {
 pub trait Protocol: Send + Sync + 'static {
     const USE: Use;
 
-    fn door(&self) -> &Door;
+    fn limiter(&self) -> &ConnectionLimiter;
 
     fn converse(
         self: Arc<Self>,
         stream: Box<dyn Stream>,
-        visit: Arc<Visit>,
+        info: Arc<ConnectionInfo>,
         stopping: CancellationToken,
     ) -> impl Future<Output = hyper::Result<()>> + Send;
 }
 
 /// What a request needs to know of its connection. It counts as open while this exists.
-pub struct Visit {
+pub struct ConnectionInfo {
     pub peer: SocketAddr,
     pub local: SocketAddr,
     /// If so, it is only to be told to come back later.
@@ -81,7 +81,7 @@ pub struct Visit {
     admission: Admission,
 }
 
-impl Visit {
+impl ConnectionInfo {
     pub fn meter(&self) -> &Meter {
         &self.admission.meter
     }
@@ -99,7 +99,7 @@ impl Tasks {
             let socket = listener.port.listener().await;
             let accepting = async {
                 loop {
-                    let connection = listener.accept(&socket, protocol.door(), P::USE).await;
+                    let connection = listener.accept(&socket, protocol.limiter(), P::USE).await;
                     let (prefix, stopping) =
                         (listener.port.url.prefix.clone(), self.stopping.clone());
                     self.tracker.spawn(receive(connection, prefix, protocol.clone(), stopping));
@@ -126,8 +126,8 @@ async fn receive(
         None => return,
     };
     let is_over_limit = admission.is_over_limit;
-    let visit = Arc::new(Visit { peer, local, is_over_limit, prefix, admission });
-    if let Err(error) = protocol.converse(stream, visit, stopping).await {
+    let info = Arc::new(ConnectionInfo { peer, local, is_over_limit, prefix, admission });
+    if let Err(error) = protocol.converse(stream, info, stopping).await {
         tracing::debug!(%peer, "a connection ended: {error}");
     }
 }
@@ -135,21 +135,21 @@ async fn receive(
 impl<H: Handler> Protocol for H {
     const USE: Use = <H as Handler>::USE;
 
-    fn door(&self) -> &Door {
-        Handler::door(self)
+    fn limiter(&self) -> &ConnectionLimiter {
+        Handler::limiter(self)
     }
 
     async fn converse(
         self: Arc<Self>,
         stream: Box<dyn Stream>,
-        visit: Arc<Visit>,
+        info: Arc<ConnectionInfo>,
         stopping: CancellationToken,
     ) -> hyper::Result<()> {
         let service = service_fn(|request| {
-            let response = self.clone().handle(request, visit.clone());
+            let response = self.clone().handle(request, info.clone());
             async {
                 let response = response.await;
-                visit.meter().finish_all();
+                info.meter().finish_all();
                 Ok::<_, Infallible>(response)
             }
         });

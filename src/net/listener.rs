@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::address::{host_of, is_private, is_shared};
-use super::linger::Lingering;
+use super::lingering_close::Lingering;
 use super::meter::Layer;
 use super::tls::SharedTls;
 use super::{Meter, Port, Stream, Use, tune};
@@ -26,7 +26,7 @@ const MAX_UNSENT_TLS: usize = 12 << 10;
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The rules of entry, which several listeners may share.
-pub struct Door {
+pub struct ConnectionLimiter {
     served: Arc<Slots<IpAddr>>,
     overflow: Arc<Slots<IpAddr>>,
     /// In bytes, for the connections' buffers.
@@ -42,7 +42,7 @@ pub(super) struct Admission {
     _slot: Slot<IpAddr>,
 }
 
-impl Door {
+impl ConnectionLimiter {
     /// With memory of its own, enough for all of its connections to make ordinary requests.
     pub fn new(max_connections: usize, allow_public_sources: bool) -> Self {
         let memory = (512 << 10) + max_connections * (32 << 10);
@@ -55,10 +55,10 @@ impl Door {
         memory: Arc<Slots<IpAddr>>,
     ) -> Self {
         let overflow = Slots::new(OVERFLOW, OVERFLOW / 4);
-        let door =
+        let limiter =
             Self { served: Slots::new(0, 0), overflow, memory, allow_public_sources: false.into() };
-        door.set_rules(max_connections, allow_public_sources);
-        door
+        limiter.set_rules(max_connections, allow_public_sources);
+        limiter
     }
 
     /// One host on the network may have a quarter of the connections. Local apps share an address.
@@ -109,7 +109,7 @@ impl Listener {
     pub(super) async fn accept(
         &self,
         socket: &TcpListener,
-        door: &Door,
+        limiter: &ConnectionLimiter,
         purpose: Use,
     ) -> Connection {
         loop {
@@ -123,9 +123,9 @@ impl Listener {
                 }
             };
             let (source, own) = (peer.ip().to_canonical(), self.port.url.address);
-            if !door.welcomes(source, own.ip()) {
+            if !limiter.welcomes(source, own.ip()) {
                 *self.turned_away.lock() = Some((source, Instant::now()));
-            } else if let Some(admission) = door.let_in(source, self.tls.is_some()) {
+            } else if let Some(admission) = limiter.let_in(source, self.tls.is_some()) {
                 let local = socket.local_addr().unwrap_or(own);
                 let tls = self.tls.as_ref().map(|tls| tls.acceptor(purpose));
                 return Connection { socket, purpose, tls, admission, peer, local };
@@ -183,27 +183,28 @@ mod tests {
             "fe80::1",
             "::ffff:192.168.1.2",
         ] {
-            assert!(Door::new(8, false).welcomes(ip(source), ip("::")), "{source}");
+            assert!(ConnectionLimiter::new(8, false).welcomes(ip(source), ip("::")), "{source}");
         }
         for source in
             ["203.0.113.1", "172.32.0.1", "100.64.0.1", "2001:db8::1", "::ffff:203.0.113.1"]
         {
-            assert!(!Door::new(8, false).welcomes(ip(source), ip("::")), "{source}");
-            assert!(Door::new(8, true).welcomes(ip(source), ip("::")), "{source}");
+            assert!(!ConnectionLimiter::new(8, false).welcomes(ip(source), ip("::")), "{source}");
+            assert!(ConnectionLimiter::new(8, true).welcomes(ip(source), ip("::")), "{source}");
         }
     }
 
     #[test]
     fn a_listener_on_a_shared_address_serves_that_range_and_no_more() {
-        let welcomes = |source| Door::new(8, false).welcomes(ip(source), ip("100.101.0.1"));
+        let welcomes =
+            |source| ConnectionLimiter::new(8, false).welcomes(ip(source), ip("100.101.0.1"));
         let sources = ["100.64.0.2", "100.127.255.254", "100.128.0.1", "203.0.113.1"];
         assert_eq!(sources.map(welcomes), [true, true, false, false]);
     }
 
     #[test]
     fn one_host_gets_a_quarter_of_the_connections() {
-        let door = Door::new(8, false);
-        let from = |source| door.let_in(ip(source), false).unwrap();
+        let limiter = ConnectionLimiter::new(8, false);
+        let from = |source| limiter.let_in(ip(source), false).unwrap();
         let held = [from("10.0.0.1"), from("10.0.0.1"), from("10.0.0.1"), from("10.0.0.2")];
         assert_eq!(
             held.each_ref().map(|admission| admission.is_over_limit),

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use x509_cert::time::{Time, Validity};
 
 use super::extensions::Extensions;
-use super::{Invalid, Links, NodeId, Pss, PublicKey, RateLimit, recent};
+use super::{Invalid, NodeId, Pss, PublicKey, RateLimit, SignatureCache, recent};
 use crate::asn1::{Fields, Malformed, tag};
 use crate::clock::{DAY, Timestamp};
 
@@ -168,13 +168,13 @@ impl Certificate {
     }
 
     /// Everything that can be checked without the issuer's certificate.
-    pub fn check_alone(&self, now: Timestamp, links: &Links) -> Result<(), Invalid> {
+    pub fn check_alone(&self, now: Timestamp, signatures: &SignatureCache) -> Result<(), Invalid> {
         self.check_as_trusted(now)?;
         if self.period().length() > MAX_FOREIGN_VALIDITY {
             return Err(Invalid::ValidForTooLong);
         }
         self.0.scheme.clone()?;
-        if self.is_self_issued() { links.verify(self, self.key()) } else { Ok(()) }
+        if self.is_self_issued() { signatures.verify(self, self.key()) } else { Ok(()) }
     }
 
     /// The checks that even a certificate that we already trust must pass.

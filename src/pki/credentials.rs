@@ -2,8 +2,8 @@
 //! under a [`Pairing`] is accepted on the Internet, so they must not be mistaken for each other.
 
 use super::{
-    Certificate, CertificateKind, Invalid, IssueError, Issuer, Links, NodeId, PathSearch,
-    PrivateKey,
+    Certificate, CertificateKind, Invalid, IssueError, Issuer, NodeId, PathSearch, PrivateKey,
+    SignatureCache,
 };
 use crate::clock::Timestamp;
 
@@ -29,7 +29,12 @@ pub struct Pairing {
 
 impl Pairing {
     /// Checks that `node` can register endpoints under it now.
-    pub fn check(&self, node: NodeId, now: Timestamp, links: &Links) -> Result<(), Invalid> {
+    pub fn check(
+        &self,
+        node: NodeId,
+        now: Timestamp,
+        signatures: &SignatureCache,
+    ) -> Result<(), Invalid> {
         let Self { certificate, authority, .. } = self;
         if certificate.subject() != node || authority.subject() == node {
             return Err(Invalid::Profile("is for the wrong key"));
@@ -38,7 +43,7 @@ impl Pairing {
             return Err(Invalid::Profile("is not that of a gateway"));
         }
         let trusted = std::slice::from_ref(authority);
-        PathSearch { trusted, intermediates: &[], links, now }.find(certificate)?;
+        PathSearch { trusted, intermediates: &[], signatures, now }.find(certificate)?;
         self.is_valid(now).then_some(()).ok_or(Invalid::Expired(self.end()))
     }
 

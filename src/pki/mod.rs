@@ -7,10 +7,10 @@ mod credentials;
 mod extensions;
 mod issue;
 mod key;
-mod links;
 mod path;
 mod recent;
 mod session_key;
+mod signature_cache;
 
 pub use algorithm::{Hash, Pss};
 pub use certificate::{Certificate, Period};
@@ -19,9 +19,9 @@ pub use credentials::{Pairing, SelfIssued};
 pub use extensions::RateLimit;
 pub use issue::{CertificateKind, IssueError, Issuer, MAX_VALIDITY};
 pub use key::{KeyError, PrivateKey, PublicKey, random_bytes};
-pub use links::Links;
 pub use path::{PathSearch, TrustedPath};
 pub use session_key::{SessionKey, SessionKeyPair};
+pub use signature_cache::SignatureCache;
 
 pub use crate::address::NodeId;
 use crate::clock::Timestamp;

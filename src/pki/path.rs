@@ -1,6 +1,6 @@
 //! Finding a path from a certificate to one that we trust.
 
-use super::{Certificate, Invalid, Links, NodeId};
+use super::{Certificate, Invalid, NodeId, SignatureCache};
 use crate::clock::Timestamp;
 
 /// A PDA's path, the longest in RS-002, runs through an endpoint and two gateways.
@@ -23,7 +23,7 @@ pub struct PathSearch<'a> {
     pub trusted: &'a [Certificate],
     /// Certificates that may help, in any order. Those that do not are ignored.
     pub intermediates: &'a [Certificate],
-    pub links: &'a Links,
+    pub signatures: &'a SignatureCache,
     pub now: Timestamp,
 }
 
@@ -45,7 +45,7 @@ impl PathSearch<'_> {
     }
 
     fn walk(self, leaf: &Certificate, recipient: Option<NodeId>) -> Result<TrustedPath, Invalid> {
-        leaf.check_alone(self.now, self.links)?;
+        leaf.check_alone(self.now, self.signatures)?;
         let mut walk = Walk { search: self, recipient, path: vec![leaf.clone()], attempts: 0 };
         walk.extend(leaf).map(|()| TrustedPath(walk.path))
     }
@@ -113,8 +113,12 @@ impl Walk<'_> {
         issuer: &Certificate,
         is_trusted: bool,
     ) -> Result<(), Invalid> {
-        let PathSearch { now, links, .. } = self.search;
-        if is_trusted { issuer.check_as_trusted(now) } else { issuer.check_alone(now, links) }?;
+        let PathSearch { now, signatures, .. } = self.search;
+        if is_trusted {
+            issuer.check_as_trusted(now)
+        } else {
+            issuer.check_alone(now, signatures)
+        }?;
         if !issuer.is_ca() {
             return Err(Invalid::IssuerNotCa);
         }
@@ -130,6 +134,6 @@ impl Walk<'_> {
         if !starts_inside || child.period().not_after > issuer.period().not_after {
             return Err(Invalid::OutsideIssuerPeriod);
         }
-        links.verify(child, issuer.key())
+        signatures.verify(child, issuer.key())
     }
 }

@@ -15,7 +15,7 @@ use super::local::{self, Local};
 use super::services::{Route, match_up};
 use super::session::{Effect, Session};
 use super::socket::{self, Ending, Inbox, Sender, Socket};
-use crate::net::{NetError, Pulse, Stream, harmless};
+use crate::net::{IdleTimer, NetError, Stream, harmless};
 use crate::pki::random_bytes;
 
 const MAX_SILENCE: Duration = Duration::from_secs(25);
@@ -23,7 +23,7 @@ const MAX_SILENCE: Duration = Duration::from_secs(25);
 pub(super) struct Link {
     pub socket: Socket,
     /// That of the socket's reads.
-    pub pulse: Pulse,
+    pub idle_timer: IdleTimer,
     pub version: Version,
 }
 
@@ -53,8 +53,8 @@ impl<'a> Traffic<'a> {
         Self { proxy, local, connections: Connections::new(), last_stream }
     }
 
-    pub async fn carry(&mut self, Link { socket, pulse, version }: Link) -> Outcome {
-        let (mut inbox, sender, mut outbox) = socket::split(socket, pulse, MAX_SILENCE);
+    pub async fn carry(&mut self, Link { socket, idle_timer, version }: Link) -> Outcome {
+        let (mut inbox, sender, mut outbox) = socket::split(socket, idle_timer, MAX_SILENCE);
         let outcome = tokio::select! {
             biased;
             Err(outcome) = self.follow(version, &mut inbox, &sender) => outcome,

@@ -13,7 +13,7 @@ use super::{
     TELL_DESTINATION_VERSION, Token, TunnelState, Version,
 };
 use crate::config::Authority;
-use crate::net::{Backoff, Dialer, NetError, Pulse, harmless, open_websocket};
+use crate::net::{Backoff, Dialer, IdleTimer, NetError, harmless, open_websocket};
 
 const RECONNECTION: Duration = Duration::from_millis(2500);
 const AFTER_SERVER_ERRORS: Backoff = Backoff::new(RECONNECTION, Duration::from_secs(240));
@@ -94,8 +94,8 @@ impl Proxy {
             (CLIENT_TOKEN, self.client_token.secret()),
             ("user-agent", concat!("awalad/", env!("CARGO_PKG_VERSION"))),
         ];
-        let (pulse, stream) =
-            Pulse::of_reads(self.dialer.open(endpoint).await.map_err(Failure::Network)?);
+        let (idle_timer, stream) =
+            IdleTimer::of_reads(self.dialer.open(endpoint).await.map_err(Failure::Network)?);
         let opened = open_websocket(stream, (endpoint, &path), &headers).await;
         let (mut answer, stream) =
             opened.map_err(|error| Failure::Network(error.about(endpoint)))?;
@@ -117,7 +117,7 @@ impl Proxy {
         };
         let (mode, name) = (mode.name(), version.name());
         tracing::info!("connected to {endpoint} as the {mode} ({channel}), in {name}");
-        Ok(Link { socket: socket::LIMITS.apply(stream, Role::Client).await, pulse, version })
+        Ok(Link { socket: socket::LIMITS.apply(stream, Role::Client).await, idle_timer, version })
     }
 
     fn channel(&self, headers: &HeaderMap) -> String {

@@ -15,7 +15,7 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::frame::{self, Decoder, Frame, Violation};
-use crate::net::{NetError, Pulse, Stream, WebSocketLimits, harmless};
+use crate::net::{IdleTimer, NetError, Stream, WebSocketLimits, harmless};
 
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 /// A peer that is holding us back cannot see our pings, so its silence says less.
@@ -58,13 +58,17 @@ impl From<Error> for Ending {
 /// `pulse` is that of the socket's reads. What is given to the sender is written by the outbox.
 pub(super) fn split(
     socket: Socket,
-    pulse: Pulse,
+    idle_timer: IdleTimer,
     max_silence: Duration,
 ) -> (Inbox, Sender, Outbox) {
     let ((sink, stream), (sender, frames)) = (socket.split(), Sender::new());
     let is_writing = Arc::new(AtomicBool::new(false));
     let outbox = Outbox { sink, frames, is_writing: is_writing.clone() };
-    (Inbox { stream, decoder: Decoder::default(), pulse, max_silence, is_writing }, sender, outbox)
+    (
+        Inbox { stream, decoder: Decoder::default(), idle_timer, max_silence, is_writing },
+        sender,
+        outbox,
+    )
 }
 
 /// The way to an outbox. Frames are written in the order in which they are given. Once the link
@@ -109,7 +113,7 @@ impl Sender {
 pub(super) struct Inbox {
     stream: SplitStream<Socket>,
     decoder: Decoder,
-    pulse: Pulse,
+    idle_timer: IdleTimer,
     max_silence: Duration,
     is_writing: Arc<AtomicBool>,
 }
@@ -124,9 +128,9 @@ impl Inbox {
                 return Ok(frame);
             }
             let silence = async {
-                self.pulse.silence(self.max_silence).await;
+                self.idle_timer.silence(self.max_silence).await;
                 if self.is_writing.load(Ordering::Relaxed) {
-                    self.pulse.silence(MAX_SILENCE_WHEN_BLOCKED).await;
+                    self.idle_timer.silence(MAX_SILENCE_WHEN_BLOCKED).await;
                 }
             };
             let message = tokio::select! {

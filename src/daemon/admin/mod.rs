@@ -18,8 +18,8 @@ use tokio::time::timeout;
 use super::monitor::Monitor;
 use crate::clock::{Clock, SystemClock};
 use crate::config::{self, without_zone};
-use crate::net::Door;
-use crate::net::http::{Handler, Request, Response, Visit, response};
+use crate::net::ConnectionLimiter;
+use crate::net::http::{ConnectionInfo, Handler, Request, Response, response};
 use history::History;
 
 const MAX_CONNECTIONS: usize = 24;
@@ -40,7 +40,7 @@ pub(super) struct Admin {
     monitor: Arc<Monitor>,
     hosts: Vec<String>,
     history: Mutex<History>,
-    door: Door,
+    limiter: ConnectionLimiter,
 }
 
 impl Admin {
@@ -50,7 +50,7 @@ impl Admin {
             monitor,
             hosts: settings.hosts.clone(),
             history,
-            door: Door::new(MAX_CONNECTIONS, false),
+            limiter: ConnectionLimiter::new(MAX_CONNECTIONS, false),
         })
     }
 
@@ -64,33 +64,33 @@ impl Admin {
     }
 
     /// A foreign site can point its own name at us, and its pages could then read ours.
-    fn is_ours(&self, request: &Request, visit: &Visit) -> bool {
+    fn is_ours(&self, request: &Request, info: &ConnectionInfo) -> bool {
         let mut hosts = request.headers().get_all(header::HOST).iter();
         let host = match (hosts.next(), hosts.next()) {
             (Some(host), None) if !host.is_empty() => host,
             // A load balancer's probe may name no host. A browser always names one.
-            (_, None) => return visit.path(request) == Some(HEALTH_CHECK),
+            (_, None) => return info.path(request) == Some(HEALTH_CHECK),
             _ => return false,
         };
         let Ok(authority) = Authority::try_from(host.as_bytes()) else { return false };
         let host = authority.host().trim_end_matches('.');
         let address = without_zone(host.trim_matches(['[', ']'])).parse::<IpAddr>();
-        address.is_ok_and(|address| {
-            address.is_loopback() || address == visit.local.ip().to_canonical()
-        }) || host.eq_ignore_ascii_case("localhost")
+        address
+            .is_ok_and(|address| address.is_loopback() || address == info.local.ip().to_canonical())
+            || host.eq_ignore_ascii_case("localhost")
             || self.hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(host))
     }
 
     async fn answer(
         &self,
         request: &Request,
-        visit: &Visit,
+        info: &ConnectionInfo,
     ) -> Result<Response, (StatusCode, String)> {
         let unavailable = |reason: String| (StatusCode::SERVICE_UNAVAILABLE, reason);
-        if visit.is_over_limit {
+        if info.is_over_limit {
             return Err(unavailable("there are too many connections".into()));
         }
-        if !self.is_ours(request, visit) {
+        if !self.is_ours(request, info) {
             return Err((
                 StatusCode::FORBIDDEN,
                 "use the gateway's address, or add this name to admin.hosts".into(),
@@ -98,14 +98,14 @@ impl Admin {
         }
         // HAProxy probes with OPTIONS unless it is told otherwise.
         let is_probe =
-            request.method() == Method::OPTIONS && visit.path(request) == Some(HEALTH_CHECK);
+            request.method() == Method::OPTIONS && info.path(request) == Some(HEALTH_CHECK);
         if ![Method::GET, Method::HEAD].contains(request.method()) && !is_probe {
             return Err((StatusCode::METHOD_NOT_ALLOWED, "this listener is read-only".into()));
         }
         let gateway = &self.monitor.gateway;
         let report =
             async || self.monitor.report().await.map_err(|denial| unavailable(denial.reason));
-        match visit.path(request) {
+        match info.path(request) {
             Some(HEALTH_CHECK) => {
                 self.monitor.check_healthy().await.map_err(unavailable)?;
                 Ok(response(StatusCode::OK, TEXT, "ok\n"))
@@ -142,12 +142,12 @@ impl Admin {
 }
 
 impl Handler for Admin {
-    fn door(&self) -> &Door {
-        &self.door
+    fn limiter(&self) -> &ConnectionLimiter {
+        &self.limiter
     }
 
-    async fn handle(self: Arc<Self>, request: Request, visit: Arc<Visit>) -> Response {
-        let answer = self.answer(&request, &visit).await;
+    async fn handle(self: Arc<Self>, request: Request, info: Arc<ConnectionInfo>) -> Response {
+        let answer = self.answer(&request, &info).await;
         let mut answer =
             answer.unwrap_or_else(|(status, reason)| response(status, TEXT, reason + "\n"));
         let headers = HEADERS.into_iter().chain([(header::ALLOW, "GET, HEAD")]);

@@ -54,7 +54,7 @@ impl View<'_> {
                             },
                         }
                     }
-                    main { (self.queues()) (self.identity()) (self.links()) (self.nodes()) (self.refusals()) }
+                    main { (self.queues()) (self.identity()) (self.signatures()) (self.nodes()) (self.refusals()) }
                     footer.quiet { "awalad " (env!("CARGO_PKG_VERSION")) ", as of " (self.now) }
                 }
             }
@@ -98,10 +98,10 @@ impl View<'_> {
         }
     }
 
-    fn links(&self) -> Markup {
+    fn signatures(&self) -> Markup {
         html! {
             section {
-                h2 { "Links" }
+                h2 { "SignatureCache" }
                 dl {
                     dt { "Listening on" }
                     @for url in &self.report.listen { dd { code { (url) } } }

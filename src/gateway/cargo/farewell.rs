@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::channel::Channel;
 use super::opening::{Sealed, invalid};
-use super::{Shipment, Tally};
+use super::{CargoCounts, Shipment};
 use crate::clock::{DAY, Timestamp};
 use crate::gateway::{Cause, Denial, Gateway};
 use crate::message::{MessageKind, Ramf};
@@ -82,7 +82,7 @@ impl Gateway {
         let message = channel.sign(MessageKind::GATEWAY_REVOCATION, Vec::new(), now, end);
         let message = message.map_err(|fault| Cause::Failed.because(fault))?;
         let mut shipment = Shipment::new(self.clone(), channel).notes_only();
-        shipment.add_note(message, Tally { revocations: 1, ..Tally::default() });
+        shipment.add_note(message, CargoCounts { revocations: 1, ..CargoCounts::default() });
         Ok(shipment)
     }
 
@@ -96,7 +96,7 @@ impl Gateway {
             return Err(invalid("it is too large for a revocation"));
         }
         let (ramf, now) = (Ramf::decode(bytes).map_err(invalid)?, self.time.now()?);
-        let message = ramf.verify(now, &self.links).map_err(invalid)?;
+        let message = ramf.verify(now, &self.signatures).map_err(invalid)?;
         if message.sender().subject() != peer
             || message.header().recipient_id != own.to_string()
             || ramf.payload_sha256() != Hash::sha256([])

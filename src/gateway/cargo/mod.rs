@@ -25,7 +25,7 @@ const ROUND_TRIP: Duration = ONE_WAY.saturating_mul(2);
 
 /// What has gone one way. The fields' names are those of `courier sync --json`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tally {
+pub struct CargoCounts {
     pub cargoes: u64,
     pub bytes: u64,
     /// Those that came in count only if they are new.
@@ -42,7 +42,7 @@ pub struct Tally {
     pub postponed: u64,
 }
 
-impl AddAssign for Tally {
+impl AddAssign for CargoCounts {
     fn add_assign(&mut self, other: Self) {
         self.cargoes += other.cargoes;
         self.bytes += other.bytes;

@@ -43,7 +43,7 @@ impl Gateway {
             if ramf.kind != kind {
                 return Err(Cause::Malformed.because("it is a message of another type"));
             }
-            let message = ramf.verify(now, &gateway.links).map_err(invalid)?;
+            let message = ramf.verify(now, &gateway.signatures).map_err(invalid)?;
             let recipient = message.header().recipient_id.parse().map_err(invalid)?;
             let places = ramf.payload_places(&message);
             memory::keep_only(&mut bytes, places);

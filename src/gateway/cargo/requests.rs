@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::channel::Channel;
 use super::opening::invalid;
-use super::{Manifest, ONE_WAY, ROUND_TRIP, Shipment, Tally};
+use super::{CargoCounts, Manifest, ONE_WAY, ROUND_TRIP, Shipment};
 use crate::clock::{DAY, Timestamp};
 use crate::gateway::{Cause, Denial, Gateway, Warning};
 use crate::message::{CollectionRequest, MessageKind, Rotation, VerifiedRamf};
@@ -50,7 +50,7 @@ impl Cca {
 
     /// The courier has acknowledged a cargo. If that held anything new, the CCA has its tries back.
     pub async fn note_progress(&self, manifest: &Manifest) -> Result<(), Denial> {
-        if manifest.tally.parcels + manifest.tally.acknowledgements > 0 {
+        if manifest.counts.parcels + manifest.counts.acknowledgements > 0 {
             self.gateway.store.advance_cca(self.name(), TRIES, manifest.acknowledged_to).await?;
         }
         Ok(())
@@ -148,7 +148,7 @@ impl Gateway {
         let plaintext = self.decrypt(sealed, now).await?;
         let CollectionRequest(certificate) =
             CollectionRequest::decode(&plaintext).map_err(invalid)?;
-        certificate.check_alone(now, &self.links).map_err(invalid)?;
+        certificate.check_alone(now, &self.signatures).map_err(invalid)?;
         if certificate.subject() != recipient {
             return Err(invalid("its CDA is for another key"));
         }
@@ -166,8 +166,10 @@ impl Gateway {
         if let Some(rotation) = rotation {
             // Each deployed library reads only its own form.
             for (form, certificates) in [(PathForm::Wrapped, 1), (PathForm::Embedded, 0)] {
-                shipment
-                    .add_note(rotation.encode(form), Tally { certificates, ..Tally::default() });
+                shipment.add_note(
+                    rotation.encode(form),
+                    CargoCounts { certificates, ..CargoCounts::default() },
+                );
             }
         }
         Ok((cca, shipment))

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::channel::Channel;
-use super::{ONE_WAY, Tally};
+use super::{CargoCounts, ONE_WAY};
 use crate::clock::Timestamp;
 use crate::gateway::{Denial, Gateway, Warning};
 use crate::message::{MAX_CARGO_PLAINTEXT, MessageKind, MessageSet, SEALING_OVERHEAD};
@@ -41,7 +41,7 @@ pub struct Cargo {
 /// What a cargo holds.
 #[derive(Default)]
 pub struct Manifest {
-    pub tally: Tally,
+    pub counts: CargoCounts,
     parcels: Vec<ParcelId>,
     /// The place of its last acknowledgement in their list, or 0 if it has none.
     pub(super) acknowledged_to: i64,
@@ -50,7 +50,7 @@ pub struct Manifest {
 /// A small message.
 struct Note {
     bytes: Vec<u8>,
-    counts_as: Tally,
+    counts_as: CargoCounts,
     /// Its place in the list of acknowledgements, or 0 if it is not one.
     place: i64,
 }
@@ -87,7 +87,7 @@ impl Shipment {
         Self { trip, acknowledged: self.acknowledged.map(|_| acknowledged_to), ..self }
     }
 
-    pub(super) fn add_note(&mut self, bytes: Vec<u8>, counts_as: Tally) {
+    pub(super) fn add_note(&mut self, bytes: Vec<u8>, counts_as: CargoCounts) {
         self.notes.push_back(Note { bytes, counts_as, place: 0 });
     }
 
@@ -116,7 +116,7 @@ impl Shipment {
                 break;
             }
             set.extend(&note.bytes);
-            manifest.tally += note.counts_as;
+            manifest.counts += note.counts_as;
             manifest.acknowledged_to = note.place;
         }
         while let Some(parcel) = self.next_parcel(now).await? {
@@ -144,7 +144,8 @@ impl Shipment {
         let bytes =
             self.channel.seal(&self.gateway, MessageKind::CARGO, set.finish(), until).await?;
         let (parcels, size) = (manifest.parcels.len() as u64, bytes.len() as u64);
-        manifest.tally += Tally { cargoes: 1, parcels, bytes: size, ..Tally::default() };
+        manifest.counts +=
+            CargoCounts { cargoes: 1, parcels, bytes: size, ..CargoCounts::default() };
         Ok(Some(Cargo { bytes, manifest }))
     }
 
@@ -158,7 +159,7 @@ impl Shipment {
 
     /// A courier has not taken a cargo of a size that the courier app cannot take.
     pub fn note_too_large(&self, manifest: &Manifest) {
-        let (home, size) = (self.channel.peer, manifest.tally.bytes);
+        let (home, size) = (self.channel.peer, manifest.counts.bytes);
         for parcel in &manifest.parcels {
             let warning = Warning::TooLargeForCourier { home, size };
             self.gateway.note_stuck_parcel(&home.to_string(), *parcel, warning);
@@ -201,7 +202,7 @@ impl Shipment {
             let page =
                 self.gateway.store.acknowledgements_for(self.channel.peer, after, now).await?;
             self.acknowledged = page.last().map(|(place, _)| *place);
-            let counts_as = Tally { acknowledgements: 1, ..Tally::default() };
+            let counts_as = CargoCounts { acknowledgements: 1, ..CargoCounts::default() };
             let notes = page.into_iter();
             self.notes.extend(notes.map(|(place, name)| Note {
                 bytes: name.encode(),

@@ -7,7 +7,7 @@ use futures_util::{FutureExt, StreamExt, stream};
 use tokio::task::yield_now;
 
 use super::opening::invalid;
-use super::{ONE_WAY, Tally};
+use super::{CargoCounts, ONE_WAY};
 use crate::gateway::admission::{Accepted, Source};
 use crate::gateway::{Denial, Gateway};
 use crate::message::{Acknowledgement, MessageKind, MessageSet, Rotation};
@@ -19,19 +19,24 @@ const AT_ONCE: usize = 32;
 
 impl Gateway {
     /// The cargo may be acknowledged unless the tally has it as postponed. Then the denial says why.
-    pub async fn take_cargo(self: &Arc<Self>, bytes: Bytes) -> (Tally, Option<Denial>) {
-        let mut tally = Tally { cargoes: 1, bytes: bytes.len() as u64, ..Tally::default() };
-        match self.unpack(bytes, &mut tally).await {
-            Ok(()) => (tally, None),
+    pub async fn take_cargo(self: &Arc<Self>, bytes: Bytes) -> (CargoCounts, Option<Denial>) {
+        let mut counts =
+            CargoCounts { cargoes: 1, bytes: bytes.len() as u64, ..CargoCounts::default() };
+        match self.unpack(bytes, &mut counts).await {
+            Ok(()) => (counts, None),
             Err(denial) if denial.cause.is_final() => {
                 tracing::info!("dropped a cargo: {denial}");
-                (Tally { invalid: 1, ..Tally::default() }, None)
+                (CargoCounts { invalid: 1, ..CargoCounts::default() }, None)
             }
-            Err(denial) => (Tally { postponed: 1, ..tally }, Some(denial)),
+            Err(denial) => (CargoCounts { postponed: 1, ..counts }, Some(denial)),
         }
     }
 
-    async fn unpack(self: &Arc<Self>, bytes: Bytes, tally: &mut Tally) -> Result<(), Denial> {
+    async fn unpack(
+        self: &Arc<Self>,
+        bytes: Bytes,
+        counts: &mut CargoCounts,
+    ) -> Result<(), Denial> {
         let sealed = self.verify_sealed(MessageKind::CARGO, bytes).await?;
         let (ends, now) = ([sealed.recipient, sealed.sender()], self.time.now()?);
         self.check_peer(&sealed, now)?;
@@ -44,10 +49,10 @@ impl Gateway {
         let (mut taken, mut verdict) = (taken.buffered(AT_ONCE).boxed(), Ok(()));
         while let Some(outcome) = taken.next().await {
             match outcome {
-                Ok(more) => *tally += more,
+                Ok(more) => *counts += more,
                 Err(denial) if denial.cause.is_final() => {
-                    tally.invalid += 1;
-                    if tally.invalid == 1 {
+                    counts.invalid += 1;
+                    if counts.invalid == 1 {
                         tracing::info!(peer = %ends[1], "dropped a message from a cargo: {denial}");
                     }
                 }
@@ -61,9 +66,9 @@ impl Gateway {
         self: &Arc<Self>,
         ends: [NodeId; 2],
         bytes: Bytes,
-    ) -> Result<Tally, Denial> {
+    ) -> Result<CargoCounts, Denial> {
         let ([_, peer], is_internet) = (ends, self.is_internet_gateway());
-        let mut tally = Tally::default();
+        let mut counts = CargoCounts::default();
         match MessageKind::split(&bytes).map_err(invalid)?.0 {
             MessageKind::PARCEL => {
                 let source = if is_internet { Source::Node(peer) } else { Source::Outside };
@@ -79,24 +84,24 @@ impl Gateway {
                 let until = parcel.header().expires_at().min(self.time.now()? + ONE_WAY);
                 let name = Acknowledgement::of(parcel.sender().subject(), parcel.header());
                 self.store.add_acknowledgement(peer, &name, until).await?;
-                tally.parcels = (accepted == Accepted::Stored).into();
+                counts.parcels = (accepted == Accepted::Stored).into();
             }
             MessageKind::PCA => {
                 let name = Acknowledgement::decode(&bytes).map_err(invalid)?;
                 let queue = if is_internet { Queue::Local } else { Queue::Outbound };
-                tally.acknowledgements =
+                counts.acknowledgements =
                     self.store.delete_acknowledged((queue, peer), &name).await?;
             }
             MessageKind::CERTIFICATE_ROTATION if !is_internet => {
                 let Rotation(path) = Rotation::decode(&bytes).map_err(invalid)?;
-                tally.certificates = self.rotate_pairing(ends, path).await?.into();
+                counts.certificates = self.rotate_pairing(ends, path).await?.into();
             }
             MessageKind::GATEWAY_REVOCATION => {
                 self.take_farewell(ends, &bytes).await?;
-                tally.revocations = 1;
+                counts.revocations = 1;
             }
             _ => return Err(invalid("its type does not belong in this cargo")),
         }
-        Ok(tally)
+        Ok(counts)
     }
 }

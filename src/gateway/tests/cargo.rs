@@ -18,10 +18,10 @@ struct Bag {
 }
 
 /// The next cargo, which a courier takes.
-async fn hand_over(shipment: &mut Shipment, room: usize) -> Option<(Bytes, Tally)> {
+async fn hand_over(shipment: &mut Shipment, room: usize) -> Option<(Bytes, CargoCounts)> {
     let Cargo { bytes, manifest } = shipment.next_cargo(room).await.unwrap()?;
     shipment.note_handed_over(&manifest).await.unwrap();
-    Some((bytes, manifest.tally))
+    Some((bytes, manifest.counts))
 }
 
 async fn pack(mut shipment: Shipment) -> Vec<Bytes> {
@@ -33,8 +33,8 @@ async fn pack(mut shipment: Shipment) -> Vec<Bytes> {
 }
 
 impl Rig {
-    async fn unload(&self, bag: &Bag) -> Tally {
-        let mut total = Tally::default();
+    async fn unload(&self, bag: &Bag) -> CargoCounts {
+        let mut total = CargoCounts::default();
         for cargo in &bag.cargoes {
             total += self.gateway.take_cargo(cargo.clone()).await.0;
         }
@@ -88,7 +88,7 @@ impl Blackout {
     }
 
     /// Returns what came to the relay, and then what came home.
-    async fn round_trip(&self) -> (Tally, Tally) {
+    async fn round_trip(&self) -> (CargoCounts, CargoCounts) {
         let bag = self.home.load().await;
         let there = self.relay.unload(&bag).await;
         (there, self.home.unload(&self.relay.answer(&bag).await.unwrap()).await)
@@ -129,13 +129,12 @@ async fn cargo_is_cut_to_the_room_that_there_is_and_leaves_out_what_has_expired(
         net.send_out(size).await;
     }
     net.wait(2 * MINUTE).await;
-    let (mut shipment, mut counts) =
-        (net.home.gateway.shipments().await.unwrap().remove(0), vec![]);
-    while let Some((cargo, tally)) = hand_over(&mut shipment, 250_000).await {
+    let (mut shipment, mut sizes) = (net.home.gateway.shipments().await.unwrap().remove(0), vec![]);
+    while let Some((cargo, counts)) = hand_over(&mut shipment, 250_000).await {
         assert!(cargo.len() <= 250_000);
-        counts.push(tally.parcels);
+        sizes.push(counts.parcels);
     }
-    assert_eq!((counts, shipment.left_behind), (vec![1, 2], 1));
+    assert_eq!((sizes, shipment.left_behind), (vec![1, 2], 1));
 }
 
 #[tokio::test]
@@ -148,11 +147,11 @@ async fn cargo_that_cannot_be_stored_is_postponed_and_invalid_cargo_is_not() {
     altered[5000] ^= 1;
     bag.cargoes.extend([altered.into(), Bytes::new()]);
     net.home.adjust(|policy| policy.storage.max_size.0 = 40_000);
-    let tally = net.home.unload(&bag).await;
-    assert_eq!((tally.parcels, tally.postponed, tally.invalid), (1, 1, 2));
+    let counts = net.home.unload(&bag).await;
+    assert_eq!((counts.parcels, counts.postponed, counts.invalid), (1, 1, 2));
     net.home.adjust(|policy| policy.storage = Storage::default());
-    let tally = net.home.unload(&bag).await;
-    assert_eq!((tally.parcels, tally.postponed), (1, 0));
+    let counts = net.home.unload(&bag).await;
+    assert_eq!((counts.parcels, counts.postponed), (1, 0));
 }
 
 #[tokio::test]
@@ -188,7 +187,7 @@ async fn a_courier_may_take_a_month_each_way_and_the_keys_are_then_deleted() {
     net.send_in(5).await;
     let (bag, peer) = (net.home.load().await, net.relay.status().await.id);
     let cca = Ramf::decode(&bag.ccas[0]).unwrap();
-    let payload = cca.payload(&cca.verify(NOW, &Links::default()).unwrap());
+    let payload = cca.payload(&cca.verify(NOW, &SignatureCache::default()).unwrap());
     let key_id = Envelope::decode(&payload).unwrap().originator.id;
     net.wait(29 * DAY).await;
     let back = net.relay.answer(&bag).await.unwrap();
@@ -284,8 +283,8 @@ async fn parcels_that_are_never_acknowledged_do_not_crowd_others_off_a_small_sti
             net.send_out(100_000).await;
         }
         let mut shipment = net.home.gateway.shipments().await.unwrap().remove(0);
-        let (cargo, tally) = hand_over(&mut shipment, 350_000).await.unwrap();
-        assert_eq!(tally.parcels, 3);
+        let (cargo, counts) = hand_over(&mut shipment, 350_000).await.unwrap();
+        assert_eq!(counts.parcels, 3);
         arrivals.push(net.relay.gateway.take_cargo(cargo).await.0.parcels);
         net.home.restart().await;
     }
@@ -294,7 +293,7 @@ async fn parcels_that_are_never_acknowledged_do_not_crowd_others_off_a_small_sti
 
 impl Rig {
     /// One call, in pieces of 100 kB, in which the courier acknowledges up to `count` cargoes.
-    async fn call(&self, bag: &Bag, count: usize) -> Result<Vec<Tally>, Cause> {
+    async fn call(&self, bag: &Bag, count: usize) -> Result<Vec<CargoCounts>, Cause> {
         let (cca, shipment) =
             self.gateway.answer_request(bag.ccas[0].clone()).await.map_err(cause)?;
         cca.count_try().await.map_err(cause)?;
@@ -304,7 +303,7 @@ impl Rig {
         {
             shipment.note_handed_over(&manifest).await.unwrap();
             cca.note_progress(&manifest).await.unwrap();
-            taken.push(manifest.tally);
+            taken.push(manifest.counts);
         }
         Ok(taken)
     }
@@ -340,9 +339,9 @@ async fn a_cca_goes_on_where_it_was_cut_short_for_as_long_as_each_call_brings_so
     for _ in 0..6 {
         net.send_in(60_000).await;
     }
-    let (bag, mut total) = (net.home.load().await, Tally::default());
-    while let [tally] = net.relay.call(&bag, 1).await.unwrap()[..] {
-        total += tally;
+    let (bag, mut total) = (net.home.load().await, CargoCounts::default());
+    while let [counts] = net.relay.call(&bag, 1).await.unwrap()[..] {
+        total += counts;
         net.relay.restart().await;
     }
     assert_eq!((total.acknowledgements, total.parcels), (1000, 6));
@@ -350,7 +349,7 @@ async fn a_cca_goes_on_where_it_was_cut_short_for_as_long_as_each_call_brings_so
 
     // Only the home's word deletes a parcel, so another CCA gets them all again.
     let again = net.relay.call(&net.home.load().await, usize::MAX).await.unwrap();
-    assert_eq!(again.iter().map(|tally| tally.parcels).sum::<u64>(), 6);
+    assert_eq!(again.iter().map(|counts| counts.parcels).sum::<u64>(), 6);
 }
 
 #[tokio::test]

@@ -7,8 +7,12 @@ async fn a_node_gets_an_endpoint_certificate_from_the_gateways_own() {
     let rig = Rig::new().await;
     let registration = rig.gateway.register(&rig.request(0).await.unwrap()).await.unwrap();
     let trusted = [registration.gateway_certificate];
-    let search =
-        PathSearch { trusted: &trusted, intermediates: &[], links: &Links::default(), now: NOW };
+    let search = PathSearch {
+        trusted: &trusted,
+        intermediates: &[],
+        signatures: &SignatureCache::default(),
+        now: NOW,
+    };
     assert!(search.find(&registration.node_certificate).is_ok());
     assert_eq!(registration.node_certificate.subject(), key(0).id());
     assert_eq!(
@@ -80,10 +84,10 @@ async fn registering_again_renews_the_certificate_and_keeps_the_parcels() {
 #[tokio::test]
 async fn throwaway_nodes_leave_no_registration() {
     let rig = Rig::new().await;
-    let throwaways = rig.gateway.allow_throwaways([key(0).id(), key(1).id()]);
+    let ephemeral_nodes = rig.gateway.allow_ephemeral_nodes([key(0).id(), key(1).id()]);
     let (alice, bob) = (rig.register(0).await.unwrap(), rig.register(1).await.unwrap());
     let parcel = rig.store(&alice, rig.draft(0, &bob).parcel()).await;
     assert_eq!(rig.collect(&bob).await, [parcel]);
-    drop(throwaways);
+    drop(ephemeral_nodes);
     assert_eq!(rig.gateway.list_nodes(None).await.unwrap(), []);
 }

@@ -380,7 +380,8 @@ async fn authorizations_still_work_unless_their_rate_limit_was_used_up() {
         let (rig, mut seen) = (fixture.start().await, BTreeSet::new());
         let over_rate = if fixture.is_private() { Cause::Invalid } else { Cause::TooFast };
         for parcel in collect_all(&rig, &fixture.expected().nodes).await {
-            let message = Ramf::decode(&parcel).unwrap().verify(rig.now(), &Links::default());
+            let message =
+                Ramf::decode(&parcel).unwrap().verify(rig.now(), &SignatureCache::default());
             let message = message.unwrap();
             let sender = message.sender().clone();
             let chain = message.certificates().iter().filter(|other| **other != sender);
@@ -460,13 +461,13 @@ async fn the_sticks_cargo_is_taken_in() {
         let take_all = async || [collect_all(&rig, &expected.nodes).await, send_all(&rig).await];
         // With the queues empty, whatever comes out afterwards has come from the stick.
         take_all().await;
-        let mut tally = Tally::default();
+        let mut counts = CargoCounts::default();
         for cargo in on_stick_for(&rig, "cgo").await {
-            tally += rig.gateway.take_cargo(cargo.into()).await.0;
+            counts += rig.gateway.take_cargo(cargo.into()).await.0;
         }
-        assert_eq!((tally.invalid, tally.postponed), (0, 0));
+        assert_eq!((counts.invalid, counts.postponed), (0, 0));
         // The private gateway tells of its revoked key in every sync.
-        assert_eq!(tally.revocations, u64::from(!fixture.is_private()));
+        assert_eq!(counts.revocations, u64::from(!fixture.is_private()));
         assert_eq!(sorted(digests(&take_all().await.concat())), sorted(expected.on_stick));
     }
 }
@@ -475,17 +476,18 @@ async fn the_sticks_cargo_is_taken_in() {
 async fn the_sticks_requests_get_cargo_that_the_private_gateway_can_read() {
     let [home, restored_home, relay, restored_relay] = FIXTURES;
     for (home, relay) in [(home, relay), (restored_home, restored_relay)] {
-        let (home, relay, mut tally) = (home.start().await, relay.start().await, Tally::default());
+        let (home, relay, mut counts) =
+            (home.start().await, relay.start().await, CargoCounts::default());
         for cca in on_stick_for(&relay, "cca").await {
             let (_cca, mut shipment) = relay.gateway.answer_request(cca.into()).await.unwrap();
             while let Some(Cargo { bytes: cargo, .. }) =
                 shipment.next_cargo(usize::MAX).await.unwrap()
             {
-                tally += home.gateway.take_cargo(cargo).await.0;
+                counts += home.gateway.take_cargo(cargo).await.0;
             }
         }
         // One parcel waits for each of the private gateway's two keys.
-        assert_eq!((tally.parcels, tally.invalid, tally.postponed), (2, 0, 0));
+        assert_eq!((counts.parcels, counts.invalid, counts.postponed), (2, 0, 0));
     }
 }
 

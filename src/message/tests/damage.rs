@@ -43,7 +43,8 @@ fn changing_any_octet_spoils_a_message_or_changes_its_fingerprint() {
     for index in 0..bytes.len() {
         let mut changed = bytes.clone();
         changed[index] ^= 1;
-        if let Ok(Ok(message)) = Ramf::decode(&changed).map(|it| it.verify(NOW, &Links::default()))
+        if let Ok(Ok(message)) =
+            Ramf::decode(&changed).map(|it| it.verify(NOW, &SignatureCache::default()))
         {
             assert!(seen.insert(message.fingerprint()), "octet {index}");
         }
@@ -69,7 +70,7 @@ proptest! {
     ) {
         let original = vector("kotlin/parcel-private-small.ramf");
         let original = Ramf::decode(&original).unwrap();
-        if let Ok(ramf) = Ramf::decode(&bytes) && ramf.verify(NOW, &Links::default()).is_ok() {
+        if let Ok(ramf) = Ramf::decode(&bytes) && ramf.verify(NOW, &SignatureCache::default()).is_ok() {
             prop_assert_eq!(&ramf.header, &original.header);
             prop_assert_eq!(ramf.payload_sha256(), original.payload_sha256());
         }

@@ -17,7 +17,7 @@ use super::signed_data::{self, Content};
 use super::*;
 use crate::asn1::{self, oid, tag};
 use crate::clock::{DAY, HOUR, Timestamp};
-use crate::pki::{Certificate, CertificateKind, Hash, Invalid, Links, PathSearch};
+use crate::pki::{Certificate, CertificateKind, Hash, Invalid, PathSearch, SignatureCache};
 use crate::testing::*;
 
 static CHAIN: LazyLock<Chain> = LazyLock::new(|| Chain::issued_at(NOW - 10 * DAY));
@@ -84,11 +84,11 @@ fn decode(bytes: &[u8]) -> Result<Header, Malformed> {
 }
 
 fn verify(bytes: &[u8]) -> Result<VerifiedRamf, InvalidMessage> {
-    Ramf::decode(bytes).unwrap().verify(NOW, &Links::default())
+    Ramf::decode(bytes).unwrap().verify(NOW, &SignatureCache::default())
 }
 
-fn trusting<'a>(trusted: &'a [Certificate], links: &'a Links) -> PathSearch<'a> {
-    PathSearch { trusted, intermediates: &[], links, now: NOW }
+fn trusting<'a>(trusted: &'a [Certificate], signatures: &'a SignatureCache) -> PathSearch<'a> {
+    PathSearch { trusted, intermediates: &[], signatures, now: NOW }
 }
 
 /// The limit that `result` says was exceeded.

@@ -94,7 +94,8 @@ fn text_fields_are_printable_ascii() {
 fn a_parcels_payload_may_be_empty_or_not_cms() {
     for payload in [&b""[..], b"not CMS"] {
         let bytes = encode(MessageKind::PARCEL, &header(), payload).unwrap();
-        let parcel = VerifiedParcel::verify(bytes.clone().into(), NOW, &Links::default()).unwrap();
+        let parcel =
+            VerifiedParcel::verify(bytes.clone().into(), NOW, &SignatureCache::default()).unwrap();
         assert_eq!(parcel.bytes(), bytes);
         assert_eq!(Ramf::decode(&bytes).unwrap().payload(parcel.message()), payload);
     }
@@ -103,7 +104,7 @@ fn a_parcels_payload_may_be_empty_or_not_cms() {
 #[test]
 fn a_message_of_another_type_is_not_a_parcel() {
     let cargo = encode(MessageKind::CARGO, &header(), b"").unwrap();
-    let error = VerifiedParcel::verify(cargo.into(), NOW, &Links::default()).err();
+    let error = VerifiedParcel::verify(cargo.into(), NOW, &SignatureCache::default()).err();
     assert_eq!(error, Some(ParcelError::Malformed(Malformed::Field("the message type"))));
 }
 

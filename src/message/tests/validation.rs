@@ -13,8 +13,9 @@ fn sent_by(signer: Signer<'_>, header: &Header) -> Vec<u8> {
 
 /// The length of the path from the sender to `trusted`.
 fn authorize(bytes: &[u8], trusted: &Certificate) -> Result<usize, Invalid> {
-    let links = Links::default();
-    let path = verify(bytes).unwrap().authorize(trusting(std::slice::from_ref(trusted), &links));
+    let signatures = SignatureCache::default();
+    let path =
+        verify(bytes).unwrap().authorize(trusting(std::slice::from_ref(trusted), &signatures));
     path.map(|path| path.certificates().len())
 }
 
@@ -60,7 +61,7 @@ fn the_senders_certificate_must_still_be_valid() {
 fn the_signature_must_be_by_the_senders_key() {
     let bytes = sent_by(Signer { key: key(0), certificate: &CHAIN.pda }, &header());
     assert_eq!(verify(&bytes).unwrap_err(), Invalid::BadSignature.into());
-    let error = VerifiedParcel::verify(bytes.into(), NOW, &Links::default()).err();
+    let error = VerifiedParcel::verify(bytes.into(), NOW, &SignatureCache::default()).err();
     assert_eq!(error, Some(ParcelError::Invalid(Invalid::BadSignature.into())));
 }
 
@@ -107,8 +108,8 @@ fn the_recipient_must_lead_to_a_trusted_certificate() {
 #[test]
 fn our_own_certificates_complete_a_path_that_the_message_does_not_carry() {
     let message = verify(&sent_by(signer(&CHAIN.pda), &header())).unwrap();
-    let (links, intermediates) = (Links::default(), &CHAIN.authorities());
-    let search = trusting(&intermediates[2..], &links);
+    let (signatures, intermediates) = (SignatureCache::default(), &CHAIN.authorities());
+    let search = trusting(&intermediates[2..], &signatures);
     assert_eq!(message.authorize(search).unwrap_err(), Invalid::NotIssuedByRecipient);
     let path = message.authorize(PathSearch { intermediates, ..search }).unwrap();
     assert_eq!(path.certificates()[1..], intermediates[..]);

@@ -47,7 +47,7 @@ impl Sample {
     fn signer_of(&self, signature: &[u8], purpose: Purpose, bytes: &[u8]) -> NodeId {
         let signature = DetachedSignature::decode(signature).unwrap();
         let signer = signature.signer().clone();
-        trusting(&self.certificates("trusted"), &Links::default()).find(&signer).unwrap();
+        trusting(&self.certificates("trusted"), &SignatureCache::default()).find(&signer).unwrap();
         signature.into_claim().unwrap().verify(purpose, bytes).unwrap();
         signer.subject()
     }
@@ -74,7 +74,8 @@ fn kotlin_certificates_are_read_and_lead_to_their_roots() {
         let certificate = Certificate::decode(&sample.bytes).unwrap();
         let (trusted, intermediates) =
             (&sample.certificates("trusted"), &sample.certificates("intermediates"));
-        let search = PathSearch { trusted, intermediates, links: &Links::default(), now: NOW };
+        let search =
+            PathSearch { trusted, intermediates, signatures: &SignatureCache::default(), now: NOW };
         sample.matches(json!({
             "subject_id": certificate.subject(),
             "serial_hex": hex::encode(certificate.issuer_and_serial().1),
@@ -108,7 +109,7 @@ fn kotlin_parcels_cargoes_and_ccas_are_read_verified_and_authorized() {
                 "sender_certificate_sha256": sha256(message.sender().der()),
             }));
             for anchor in sample.certificates("trusted_any_of").chunks(1) {
-                let path = message.authorize(trusting(anchor, &Links::default())).unwrap();
+                let path = message.authorize(trusting(anchor, &SignatureCache::default())).unwrap();
                 assert_eq!(path.certificates().last(), anchor.last(), "{}", sample.name);
             }
         }
@@ -119,7 +120,7 @@ fn kotlin_parcels_cargoes_and_ccas_are_read_verified_and_authorized() {
 fn kotlin_cargoes_and_ccas_decrypt() {
     for sample in samples("cargo").into_iter().chain(samples("cca")) {
         let ramf = Ramf::decode(&sample.bytes).unwrap();
-        let payload = ramf.payload(&ramf.verify(NOW, &Links::default()).unwrap());
+        let payload = ramf.payload(&ramf.verify(NOW, &SignatureCache::default()).unwrap());
         let key = kotlin(sample.input("recipient_session_key"));
         let envelope = Envelope::decode(&payload).unwrap();
         let plaintext = envelope.open(&SessionKeyPair::from_pkcs8(vec![], &key).unwrap()).unwrap();
@@ -238,9 +239,9 @@ fn judge(case: &Value, now: Timestamp) -> Result<(), ParcelError> {
     let read = |name: &Value| vector(&format!("variants/{}", name.as_str().unwrap()));
     let names = case["trust"].as_array().unwrap().iter();
     let trusted: Vec<_> = names.map(|name| Certificate::decode(&read(name)).unwrap()).collect();
-    let links = Links::default();
-    let parcel = VerifiedParcel::verify(read(&case["file"]).into(), now, &links)?;
-    let path = parcel.message().authorize(PathSearch { now, ..trusting(&trusted, &links) });
+    let signatures = SignatureCache::default();
+    let parcel = VerifiedParcel::verify(read(&case["file"]).into(), now, &signatures)?;
+    let path = parcel.message().authorize(PathSearch { now, ..trusting(&trusted, &signatures) });
     path.map(drop).map_err(|error| ParcelError::Invalid(error.into()))
 }
 

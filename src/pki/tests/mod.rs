@@ -85,7 +85,7 @@ fn with_constraints(
 }
 
 fn check(certificate: &Certificate) -> Result<(), Invalid> {
-    certificate.check_alone(NOW, &Links::default())
+    certificate.check_alone(NOW, &SignatureCache::default())
 }
 
 /// The path from `leaf` to one of `trusted`, at [`NOW`].
@@ -96,6 +96,7 @@ fn find(
 ) -> Result<Vec<Certificate>, Invalid> {
     let owned = |list: &[&Certificate]| list.iter().copied().cloned().collect::<Vec<_>>();
     let (trusted, intermediates) = (&owned(trusted), &owned(intermediates));
-    let search = PathSearch { trusted, intermediates, links: &Links::default(), now: NOW };
+    let search =
+        PathSearch { trusted, intermediates, signatures: &SignatureCache::default(), now: NOW };
     search.find(leaf).map(|path| path.certificates().to_vec())
 }

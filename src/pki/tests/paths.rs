@@ -7,7 +7,8 @@ use super::*;
 /// The length of the path on which `leaf` is an authorization from `key(recipient)`.
 fn authorize(leaf: &Certificate, recipient: usize, chain: &Chain) -> Result<usize, Invalid> {
     let (trusted, intermediates) = (std::slice::from_ref(&chain.root), &chain.authorities());
-    let search = PathSearch { trusted, intermediates, links: &Links::default(), now: NOW };
+    let search =
+        PathSearch { trusted, intermediates, signatures: &SignatureCache::default(), now: NOW };
     search.find_authorization(leaf, key(recipient).id()).map(|path| path.certificates().len())
 }
 
@@ -31,14 +32,14 @@ fn a_path_stops_at_the_first_trusted_certificate() {
 
 #[test]
 fn a_search_among_known_links_gives_up_at_a_new_one() {
-    let (chain, links) = (Chain::issued_at(NOW), Links::default());
+    let (chain, signatures) = (Chain::issued_at(NOW), SignatureCache::default());
     let (trusted, intermediates) = (std::slice::from_ref(&chain.root), &chain.authorities());
-    let find = |links: &Links, leaf| {
-        PathSearch { trusted, intermediates, links, now: NOW }.find(leaf).map(drop)
+    let find = |signatures: &SignatureCache, leaf| {
+        PathSearch { trusted, intermediates, signatures, now: NOW }.find(leaf).map(drop)
     };
-    assert_eq!(find(&links, &chain.endpoint), Ok(()));
-    assert_eq!(find(&links.known_only(), &chain.endpoint), Ok(()));
-    assert_eq!(find(&links.known_only(), &chain.pda), Err(Invalid::TooMuchWork));
+    assert_eq!(find(&signatures, &chain.endpoint), Ok(()));
+    assert_eq!(find(&signatures.known_only(), &chain.endpoint), Ok(()));
+    assert_eq!(find(&signatures.known_only(), &chain.pda), Err(Invalid::TooMuchWork));
 }
 
 #[test]
@@ -167,14 +168,14 @@ fn a_search_gives_up_after_32_attempts() {
 #[test]
 fn a_remembered_link_excuses_no_other_check() {
     let Chain { root, gateway, .. } = Chain::issued_at(NOW);
-    let (end, links) = (gateway.period().not_after, &Links::default());
-    let search = PathSearch { trusted: &[root], intermediates: &[], links, now: NOW };
+    let (end, signatures) = (gateway.period().not_after, &SignatureCache::default());
+    let search = PathSearch { trusted: &[root], intermediates: &[], signatures, now: NOW };
     assert!(search.find(&gateway).is_ok());
 
     let later = PathSearch { now: end + DAY, ..search };
     assert_eq!(later.find(&gateway).unwrap_err(), Invalid::Expired(end));
     assert_eq!(PathSearch { trusted: &[], ..search }.find(&gateway).unwrap_err(), Invalid::NoPath);
-    assert_eq!(links.verify(&gateway, key(1).public()), Err(Invalid::BadSignature));
+    assert_eq!(signatures.verify(&gateway, key(1).public()), Err(Invalid::BadSignature));
     let forgery = forged(&gateway);
     for _ in 0..2 {
         assert_eq!(search.find(&forgery).unwrap_err(), Invalid::BadSignature);

@@ -15,12 +15,12 @@ use tokio_tungstenite::tungstenite::protocol::Role;
 
 use super::Relay;
 use super::junction::Joiner;
-use crate::allowance::Allowance;
 use crate::clock::Timestamp;
 use crate::gateway::{Action, Denial};
-use crate::net::http::{Handler, Request, Response, Visit};
-use crate::net::{Door, Problem, Pulse, Tariff, Use, host_of};
+use crate::net::http::{ConnectionInfo, Handler, Request, Response};
+use crate::net::{ConnectionLimiter, IdleTimer, Problem, Tariff, Use, host_of};
 use crate::pki::random_bytes;
+use crate::rate_limiter::RateLimiter;
 use crate::store::TunnelToken;
 use crate::tunnel::socket;
 use crate::tunnel::{
@@ -34,7 +34,7 @@ const FAILURES_PER_MINUTE: u32 = 10;
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 pub(super) struct Attempts {
-    failures: LruCache<IpAddr, Allowance>,
+    failures: LruCache<IpAddr, RateLimiter>,
     /// Tokens that have worked are not shut out with a neighbour who guesses.
     proven: LruCache<[u8; 32], ()>,
 }
@@ -57,9 +57,9 @@ impl Attempts {
         }
     }
 
-    fn after_failure(&mut self, host: IpAddr) -> Option<Allowance> {
+    fn after_failure(&mut self, host: IpAddr) -> Option<RateLimiter> {
         let now = Instant::now();
-        let allowance = self.failures.get(&host).copied().unwrap_or(Allowance::whole(now));
+        let allowance = self.failures.get(&host).copied().unwrap_or(RateLimiter::whole(now));
         allowance.less_one(FAILURES_PER_MINUTE, now)
     }
 }
@@ -67,20 +67,20 @@ impl Attempts {
 impl Handler for Relay {
     const USE: Use = Use::Tunnel;
 
-    fn door(&self) -> &Door {
-        &self.door
+    fn limiter(&self) -> &ConnectionLimiter {
+        &self.limiter
     }
 
-    async fn handle(self: Arc<Self>, request: Request, visit: Arc<Visit>) -> Response {
-        let (channel, source) = (hex::encode(random_bytes::<16>()), visit.peer.ip());
+    async fn handle(self: Arc<Self>, request: Request, info: Arc<ConnectionInfo>) -> Response {
+        let (channel, source) = (hex::encode(random_bytes::<16>()), info.peer.ip());
         let host = host_of(source).unwrap_or(source);
         let is_barred = self.attempts.lock().is_barred(host, access_token(&request).ok().as_ref());
-        let answer = if visit.is_over_limit {
+        let answer = if info.is_over_limit {
             Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "there are too many connections"))
         } else if is_barred {
             Err(Problem::new(StatusCode::TOO_MANY_REQUESTS, "too many attempts have failed"))
         } else {
-            self.admit(request, visit, &channel).await
+            self.admit(request, info, &channel).await
         };
         let mut response = answer.unwrap_or_else(|problem| {
             if problem.status.is_client_error() && !is_barred {
@@ -106,10 +106,10 @@ impl Relay {
     async fn admit(
         self: &Arc<Self>,
         request: Request,
-        visit: Arc<Visit>,
+        info: Arc<ConnectionInfo>,
         channel: &str,
     ) -> Result<Response, Problem> {
-        let (mode, version) = check_form(&request, &visit)?;
+        let (mode, version) = check_form(&request, &info)?;
         let mut response = create_response_with_body(&request, Default::default)
             .map_err(|_| bad("the request is not a WebSocket handshake"))?;
         let token = access_token(&request)?;
@@ -133,15 +133,15 @@ impl Relay {
         let (relay, channel) = (self.clone(), channel.to_owned());
         self.tasks.spawn_until_stopped(async move {
             let Ok(upgraded) = hyper::upgrade::on(request).await else { return };
-            visit.meter().switch_to(Tariff::UNMETERED);
-            let (pulse, stream) = Pulse::of_reads(Box::new(TokioIo::new(upgraded)));
+            info.meter().switch_to(Tariff::UNMETERED);
+            let (idle_timer, stream) = IdleTimer::of_reads(Box::new(TokioIo::new(upgraded)));
             let socket = socket::LIMITS.apply(stream, Role::Server).await;
-            let (peer, role) = (visit.peer, mode.name());
+            let (peer, role) = (info.peer, mode.name());
             tracing::info!(%tunnel, %channel, %peer, "the {role} has joined, in {}", version.name());
             let reason =
-                junction.serve(joiner, (socket, pulse), relay.expiry(expires_at)).await;
+                junction.serve(joiner, (socket, idle_timer), relay.expiry(expires_at)).await;
             tracing::info!(%tunnel, %channel, "the {role} has left: {reason}");
-            drop(visit);
+            drop(info);
         });
         Ok(response)
     }
@@ -192,7 +192,7 @@ impl Relay {
     }
 }
 
-fn check_form(request: &Request, visit: &Visit) -> Result<(Mode, Version), Problem> {
+fn check_form(request: &Request, info: &ConnectionInfo) -> Result<(Mode, Version), Problem> {
     let headers = request
         .headers()
         .iter()
@@ -205,7 +205,7 @@ fn check_form(request: &Request, visit: &Visit) -> Result<(Mode, Version), Probl
             "the request is over 4 KiB",
         ));
     }
-    if visit.path(request) != Some(PATH) {
+    if info.path(request) != Some(PATH) {
         return Err(bad("the path must be /tunnel"));
     }
     let parameters = request.uri().query().unwrap_or_default().split('&');

@@ -8,7 +8,7 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_util::sync::CancellationToken;
 
 use super::switch::{Routing, Switch};
-use crate::net::Pulse;
+use crate::net::IdleTimer;
 use crate::tunnel::frame::Message;
 use crate::tunnel::socket::{self, Ending, Inbox, Sender, Socket};
 use crate::tunnel::{Mode, Version};
@@ -56,10 +56,10 @@ impl Junction {
     pub async fn serve(
         &self,
         Joiner { mode, version, services, wants_version }: Joiner,
-        (socket, pulse): (Socket, Pulse),
+        (socket, idle_timer): (Socket, IdleTimer),
         expiry: impl Future<Output = ()>,
     ) -> String {
-        let (mut inbox, frames, mut outbox) = socket::split(socket, pulse, MAX_SILENCE);
+        let (mut inbox, frames, mut outbox) = socket::split(socket, idle_timer, MAX_SILENCE);
         if version > Version::V1 {
             frames.send_control(Message::Services(services.clone())).await;
         }

@@ -15,7 +15,7 @@ use super::{Mode, Token};
 use crate::clock::Timestamp;
 use crate::config::check_service_names;
 use crate::gateway::{Cause, Denial, Gateway};
-use crate::net::{Door, Tasks};
+use crate::net::{ConnectionLimiter, Tasks};
 use crate::pki::random_bytes;
 use crate::store::StoredTunnel;
 use handshake::Attempts;
@@ -26,7 +26,7 @@ const MAX_CONNECTIONS: usize = 256;
 pub struct Relay {
     gateway: Arc<Gateway>,
     tasks: Tasks,
-    door: Door,
+    limiter: ConnectionLimiter,
     attempts: Mutex<Attempts>,
     /// Those of the tunnels that have a peer.
     junctions: Mutex<HashMap<String, Weak<Junction>>>,
@@ -56,8 +56,9 @@ pub struct ListedTunnel {
 
 impl Relay {
     pub fn new(gateway: Arc<Gateway>, tasks: Tasks) -> Arc<Self> {
-        let (door, (attempts, junctions)) = (Door::new(MAX_CONNECTIONS, true), Default::default());
-        Arc::new(Self { gateway, tasks, door, attempts, junctions })
+        let (limiter, (attempts, junctions)) =
+            (ConnectionLimiter::new(MAX_CONNECTIONS, true), Default::default());
+        Arc::new(Self { gateway, tasks, limiter, attempts, junctions })
     }
 
     /// The tokens cannot be had again.

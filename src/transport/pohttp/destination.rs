@@ -9,7 +9,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::config::HttpsUrl;
 use crate::gateway::{Carrier, Outcome, Outgoing};
 use crate::message::PARCEL_MEDIA_TYPE;
-use crate::net::{Location, Post, PostError, Resolver, Route, Site};
+use crate::net::{HttpClient, Location, Post, PostError, Resolver, Route};
 
 const MAX_REDIRECTS: usize = 5;
 /// Each running lane has one connection of its own, so that it never waits for another. These are shared.
@@ -27,27 +27,27 @@ impl Network {
         Self { resolver, allow_private, further: Arc::new(Semaphore::new(FURTHER_CONNECTIONS)) }
     }
 
-    fn site(&self, location: Location) -> Site {
+    fn http(&self, location: Location) -> HttpClient {
         let (resolver, allow_private) = (self.resolver.clone(), self.allow_private);
-        Site::new(Route::Foreign { resolver, location, allow_private })
+        HttpClient::new(Route::Foreign { resolver, location, allow_private })
     }
 }
 
 pub(super) struct Destination {
     network: Arc<Network>,
     address: String,
-    site: Site,
+    http: HttpClient,
     own: Arc<Semaphore>,
     has_complained: AtomicBool,
 }
 
 impl Destination {
     pub fn new(network: Arc<Network>, address: String) -> Self {
-        let site = network.site(Location::Service(format!("_awala-pdc._tcp.{address}")));
+        let http = network.http(Location::Service(format!("_awala-pdc._tcp.{address}")));
         Self {
             network,
             address,
-            site,
+            http,
             own: Arc::new(Semaphore::new(1)),
             has_complained: false.into(),
         }
@@ -55,12 +55,12 @@ impl Destination {
 
     /// A lane that is not running must hold no connection.
     pub fn hang_up(&self) {
-        self.site.close_idle();
+        self.http.close_idle();
     }
 
     async fn post(&self, parcel: &Outgoing) -> Result<Outcome, PostError> {
         let post = Post { headers: &[(header::CONTENT_TYPE, PARCEL_MEDIA_TYPE)], content: parcel };
-        let (authority, mut answer) = self.site.post("/", post).await?;
+        let (authority, mut answer) = self.http.post("/", post).await?;
         let mut url = HttpsUrl { authority, path: "/".into() };
         for _ in 0..MAX_REDIRECTS {
             // Any other kind would turn the request into a GET.
@@ -72,8 +72,8 @@ impl Destination {
                 return Ok(Outcome::Failed("it redirects to no https URL".into()));
             };
             url = next;
-            let site = self.network.site(Location::Host(url.authority.clone()));
-            answer = match site.post(&url.path, post).await {
+            let http = self.network.http(Location::Host(url.authority.clone()));
+            answer = match http.post(&url.path, post).await {
                 Ok((_, answer)) => answer,
                 // The address itself answers, and may send the next parcel elsewhere.
                 Err(error) => return Ok(Outcome::Failed(error.to_string())),
@@ -103,7 +103,7 @@ impl Carrier for Destination {
             PostError::Broken(error) => Outcome::Failed(error.to_string()),
         });
         if let Outcome::Failed(error) | Outcome::Unreachable(error) = &outcome {
-            self.site.close_idle();
+            self.http.close_idle();
             let address = &self.address;
             if self.has_complained.swap(true, Ordering::Relaxed) {
                 tracing::debug!("cannot deliver to {address}: {error}");

@@ -20,8 +20,8 @@ use super::collection::Collection;
 use super::grpc::{self, Messages, Status, code};
 use crate::gateway::{Action, Cause, Cca, Denial, Gateway, Shipment};
 use crate::memory::{Slot, Slots};
-use crate::net::http::{self, Protocol, Visit};
-use crate::net::{Door, Pulse, Stream, Tariff, Use, host_of};
+use crate::net::http::{self, ConnectionInfo, Protocol};
+use crate::net::{ConnectionLimiter, IdleTimer, Stream, Tariff, Use, host_of};
 
 const MAX_CONNECTIONS: usize = 64;
 /// Each may hold two cargoes.
@@ -34,28 +34,31 @@ const MAX_SILENCE: Duration = Duration::from_secs(120);
 
 pub struct Server {
     gateway: Arc<Gateway>,
-    door: Door,
+    limiter: ConnectionLimiter,
     calls: Arc<Slots<IpAddr>>,
 }
 
 impl Server {
     pub fn new(gateway: Arc<Gateway>) -> Arc<Self> {
-        let (door, calls) =
-            (Door::new(MAX_CONNECTIONS, true), Slots::new(MAX_CALLS, MAX_CALLS_BY_ONE));
-        Arc::new(Self { gateway, door, calls })
+        let (limiter, calls) = (
+            ConnectionLimiter::new(MAX_CONNECTIONS, true),
+            Slots::new(MAX_CALLS, MAX_CALLS_BY_ONE),
+        );
+        Arc::new(Self { gateway, limiter, calls })
     }
 
     async fn answer(
         &self,
         request: http::Request,
         source: IpAddr,
-        pulse: Pulse,
+        idle_timer: IdleTimer,
     ) -> hyper::Response<grpc::Body> {
         let Some(slot) = self.calls.try_take(host_of(source)) else {
             return Status::new(code::UNAVAILABLE, "too many calls are in progress")
                 .into_response();
         };
-        let call = Arc::new(Call { gateway: self.gateway.clone(), source, pulse, _slot: slot });
+        let call =
+            Arc::new(Call { gateway: self.gateway.clone(), source, idle_timer, _slot: slot });
         let path = request.uri().path();
         if DIALECTS.iter().any(|dialect| dialect.deliver == path) {
             call.take_cargo(Messages::new(request.into_body(), MAX_DELIVERY_SIZE))
@@ -70,31 +73,31 @@ impl Server {
 impl Protocol for Server {
     const USE: Use = Use::Cogrpc;
 
-    fn door(&self) -> &Door {
-        &self.door
+    fn limiter(&self) -> &ConnectionLimiter {
+        &self.limiter
     }
 
     async fn converse(
         self: Arc<Self>,
         stream: Box<dyn Stream>,
-        visit: Arc<Visit>,
+        info: Arc<ConnectionInfo>,
         stopping: CancellationToken,
     ) -> hyper::Result<()> {
-        if visit.is_over_limit {
+        if info.is_over_limit {
             return Ok(());
         }
         // HTTP/2's own windows bound what a connection holds.
-        visit.meter().switch_to(Tariff::UNMETERED);
-        let ((pulse, stream), source) = (Pulse::of(stream), visit.peer.ip());
+        info.meter().switch_to(Tariff::UNMETERED);
+        let ((idle_timer, stream), source) = (IdleTimer::of(stream), info.peer.ip());
         let service = service_fn(|request| {
-            let (server, pulse) = (self.clone(), pulse.clone());
-            async move { Ok::<_, Infallible>(server.answer(request, source, pulse).await) }
+            let (server, idle_timer) = (self.clone(), idle_timer.clone());
+            async move { Ok::<_, Infallible>(server.answer(request, source, idle_timer).await) }
         });
         let mut http = http2::Builder::new(TokioExecutor::new());
         http.max_concurrent_streams(8).max_header_list_size(32 << 10);
         tokio::select! {
             ended = http.serve_connection(TokioIo::new(stream), service) => ended,
-            () = pulse.silence(MAX_SILENCE) => Ok(()),
+            () = idle_timer.silence(MAX_SILENCE) => Ok(()),
             // What has not been acknowledged comes again.
             () = stopping.cancelled() => Ok(()),
         }
@@ -104,7 +107,7 @@ impl Protocol for Server {
 pub(super) struct Call {
     gateway: Arc<Gateway>,
     source: IpAddr,
-    pub pulse: Pulse,
+    pub idle_timer: IdleTimer,
     _slot: Slot<IpAddr>,
 }
 
@@ -128,7 +131,7 @@ impl Call {
     ) -> Result<Option<Ack>, Status> {
         loop {
             let patience = if postponed.is_some() { SHORT_PATIENCE } else { PATIENCE };
-            let delivery = self.pulse.wait(patience, deliveries.next()).await.transpose()?;
+            let delivery = self.idle_timer.wait(patience, deliveries.next()).await.transpose()?;
             let Some(Delivery { id, cargo }) = delivery.flatten() else {
                 return postponed.take().map_or(Ok(None), |denial| Err(self.refuse(denial)));
             };

@@ -19,7 +19,7 @@ use crate::config::{Authority, COURIER_PORT};
 use crate::gateway::{Cargo, Gateway, Shipment};
 use crate::memory::leased;
 use crate::net::{
-    Dialer, NetError, Pulse, Trust, Use, default_route, handshake_http2, harmless, is_private,
+    Dialer, IdleTimer, NetError, Trust, Use, default_route, handshake_http2, harmless, is_private,
 };
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -73,7 +73,7 @@ struct Courier {
 
 struct Connection {
     sender: SendRequest<grpc::Body>,
-    pulse: Pulse,
+    idle_timer: IdleTimer,
     _driver: AbortOnDropHandle<hyper::Result<()>>,
 }
 
@@ -81,28 +81,28 @@ struct Connection {
 struct Call<Out> {
     outgoing: mpsc::Sender<Out>,
     incoming: Messages,
-    pulse: Pulse,
+    idle_timer: IdleTimer,
 }
 
 impl Connection {
     async fn open(dialer: &Dialer, to: &Authority, ips: &[IpAddr]) -> Result<Self, NetError> {
-        let (pulse, stream) = Pulse::of(dialer.open_at(to, ips).await?);
+        let (idle_timer, stream) = IdleTimer::of(dialer.open_at(to, ips).await?);
         let (sender, _driver) = handshake_http2(stream, WINDOW).await?;
-        Ok(Self { sender, pulse, _driver })
+        Ok(Self { sender, idle_timer, _driver })
     }
 }
 
 impl<Out> Call<Out> {
     /// If the courier takes nothing more, the next read says why.
     async fn send(&self, message: Out) {
-        self.pulse.wait(PATIENCE, self.outgoing.send(message)).await;
+        self.idle_timer.wait(PATIENCE, self.outgoing.send(message)).await;
     }
 
     async fn next<In: prost::Message + Default>(
         &mut self,
         patience: Duration,
     ) -> Result<Option<In>, Status> {
-        self.pulse.wait(patience, self.incoming.next()).await.ok_or_else(silent)?
+        self.idle_timer.wait(patience, self.incoming.next()).await.ok_or_else(silent)?
     }
 }
 
@@ -142,9 +142,9 @@ impl Courier {
                 }
                 Err(status) => return verdict.and(Err(status.into())),
             };
-            let (tally, denial) = gateway.take_cargo(cargo).await;
-            progress.send_modify(|summary| summary.received += tally);
-            has_advanced |= tally.parcels + tally.acknowledgements > 0;
+            let (counts, denial) = gateway.take_cargo(cargo).await;
+            progress.send_modify(|summary| summary.received += counts);
+            has_advanced |= counts.parcels + counts.acknowledgements > 0;
             match denial {
                 Some(denial) => verdict = Err(SyncError::postponed(&denial)),
                 None => call.send(Ack { id }).await,
@@ -176,11 +176,11 @@ impl Courier {
                     return Err(SyncError(problem.into()));
                 }
             }
-            progress.send_modify(|summary| summary.sent += manifest.tally);
+            progress.send_modify(|summary| summary.sent += manifest.counts);
         }
-        if let Some(Call { outgoing, mut incoming, pulse }) = call {
+        if let Some(Call { outgoing, mut incoming, idle_timer }) = call {
             drop(outgoing);
-            pulse.wait(PATIENCE_WHEN_OWING, incoming.next::<Ack>()).await;
+            idle_timer.wait(PATIENCE_WHEN_OWING, incoming.next::<Ack>()).await;
         }
         Ok(())
     }
@@ -231,9 +231,9 @@ impl Courier {
             if let Some(first) = first.clone() {
                 sender.try_send(first).ok();
             }
-            let pulse = self.connection.pulse.clone();
+            let idle_timer = self.connection.idle_timer.clone();
             let incoming = self.call(path, token, outgoing).await;
-            opened = incoming.map(|incoming| Call { outgoing: sender, incoming, pulse });
+            opened = incoming.map(|incoming| Call { outgoing: sender, incoming, idle_timer });
             if !opened.as_ref().is_err_and(|status| status.code == code::UNIMPLEMENTED) {
                 break;
             }
@@ -256,9 +256,9 @@ impl Courier {
             .fold(request, |request, token| request.header(header::AUTHORIZATION, token));
         let body = grpc::request_body(stream::poll_fn(move |context| outgoing.poll_recv(context)));
         let request = request.body(body).map_err(|fault| Status::new(code::INTERNAL, fault))?;
-        let Connection { sender, pulse, .. } = &mut self.connection;
+        let Connection { sender, idle_timer, .. } = &mut self.connection;
         let response =
-            pulse.wait(PATIENCE, sender.send_request(request)).await.ok_or_else(silent)?;
+            idle_timer.wait(PATIENCE, sender.send_request(request)).await.ok_or_else(silent)?;
         let response = response
             .map_err(|error| Status::new(code::UNAVAILABLE, NetError::caused_by(&error)))?;
         Messages::of_response(response, MAX_DELIVERY_SIZE)

@@ -11,11 +11,11 @@ use crate::clock::MINUTE;
 
 /// It lets a minute's worth come at once.
 #[derive(Clone, Copy)]
-pub struct Allowance {
+pub struct RateLimiter {
     whole_at: Instant,
 }
 
-impl Allowance {
+impl RateLimiter {
     pub fn whole(now: Instant) -> Self {
         Self { whole_at: now }
     }
@@ -67,10 +67,10 @@ mod tests {
     #[test]
     fn it_grows_back_evenly_and_only_to_a_minutes_worth() {
         let start = Instant::now();
-        let left = |allowance: Allowance, now| {
+        let left = |allowance: RateLimiter, now| {
             std::iter::successors(allowance.less_one(10, now), move |rest| rest.less_one(10, now))
         };
-        let spent = left(Allowance::whole(start), start).last().unwrap();
+        let spent = left(RateLimiter::whole(start), start).last().unwrap();
         let waits = [MINUTE / 20, MINUTE / 10, MINUTE / 2, MINUTE * 5];
         assert_eq!(waits.map(|wait| left(spent, start + wait).count()), [0, 1, 5, 10]);
     }

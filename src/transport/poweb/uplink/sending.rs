@@ -7,7 +7,7 @@ use tokio::sync::Notify;
 use super::Uplink;
 use crate::gateway::{Carrier, Leg, Outcome, Outgoing};
 use crate::net::PostError;
-use crate::poweb::client::ClientError;
+use crate::transport::poweb::client::ClientError;
 
 impl Uplink {
     pub(super) async fn keep_sending(self: &Arc<Self>) {

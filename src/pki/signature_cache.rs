@@ -13,18 +13,18 @@ use super::{Certificate, Hash, Invalid, PublicKey};
 const CAPACITY: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 
 /// It holds only facts of arithmetic. Dates, constraints and trust are checked every time.
-pub struct Links {
+pub struct SignatureCache {
     known: Arc<Mutex<LruCache<[u8; 32], ()>>>,
     may_learn: bool,
 }
 
-impl Default for Links {
+impl Default for SignatureCache {
     fn default() -> Self {
         Self { known: Arc::new(Mutex::new(LruCache::sparse(CAPACITY))), may_learn: true }
     }
 }
 
-impl Links {
+impl SignatureCache {
     /// With these, a search does no RSA: it gives [`Invalid::TooMuchWork`] at a link that is new.
     pub fn known_only(&self) -> Self {
         Self { known: self.known.clone(), may_learn: false }

@@ -15,9 +15,9 @@ use super::{BACKOFF, TICK, Uplink};
 use crate::clock::{HOUR, Timestamp};
 use crate::gateway::{Cause, Connected, Credentials, Leg, VERIFIED_IN_PLACE};
 use crate::net::Backoff;
-use crate::poweb::client::{ClientError, Collection, PONG_INTERVAL};
-use crate::poweb::link::TRY_AGAIN;
-use crate::poweb::{Event, Mode};
+use crate::transport::poweb::client::{ClientError, Collection, PONG_INTERVAL};
+use crate::transport::poweb::link::TRY_AGAIN;
+use crate::transport::poweb::{Event, Mode};
 
 /// Before any delivery it refuses our handshake, and after one it refuses an acknowledgement.
 const NOT_UNDERSTOOD: u16 = 1003;

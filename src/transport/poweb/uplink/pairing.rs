@@ -9,7 +9,7 @@ use super::{BACKOFF, TICK, Uplink};
 use crate::clock::HOUR;
 use crate::gateway::Leg;
 use crate::net::Backoff;
-use crate::poweb::client::ClientError;
+use crate::transport::poweb::client::ClientError;
 
 impl Uplink {
     pub(super) async fn keep_paired(&self) {
@@ -55,7 +55,7 @@ impl Uplink {
         self.gateway.check_ready()?;
         let key = &self.gateway.current_key().key;
         let registration = self.client.register(key).await;
-        self.client.site.close_idle();
+        self.client.http.close_idle();
         Ok(self.gateway.pair(&self.address, key.id(), registration?).await?)
     }
 }

@@ -18,7 +18,7 @@ pub use folder::Folder;
 pub use server::Server;
 pub use stick::{Order, Reply, Stick, sync_with_stick};
 
-use crate::gateway::{Denial, Tally};
+use crate::gateway::{CargoCounts, Denial};
 use crate::net::NetError;
 
 /// For apps to answer what has just come, so that their answers leave with the same courier.
@@ -26,8 +26,8 @@ const PAUSE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Summary {
-    pub received: Tally,
-    pub sent: Tally,
+    pub received: CargoCounts,
+    pub sent: CargoCounts,
     /// At an Internet gateway, the parcels for homes that had no request on the stick.
     #[serde(default)]
     pub unrequested: u64,

@@ -42,12 +42,12 @@ pub enum PostError {
     Broken(NetError),
 }
 
-pub struct Site {
+pub struct HttpClient {
     route: Route,
     idle: Mutex<Vec<(Instant, Authority, Exchange)>>,
 }
 
-impl Site {
+impl HttpClient {
     pub fn new(route: Route) -> Self {
         Self { route, idle: Mutex::default() }
     }

@@ -7,7 +7,7 @@ use hyper::{StatusCode, header};
 
 use super::{COUNTERSIGNATURE_SCHEMES, Server, media_type};
 use crate::message::{DetachedSignature, MAX_PARCEL_SIZE};
-use crate::net::http::{Request, Response, Visit, accepted, response};
+use crate::net::http::{ConnectionInfo, Request, Response, accepted, response};
 use crate::net::{Problem, UploadError, Uploader, check_size, host_of, read_small};
 use crate::pki::NodeId;
 
@@ -21,7 +21,7 @@ impl Server {
     pub(super) async fn pre_register(
         &self,
         request: Request,
-        visit: &Visit,
+        info: &ConnectionInfo,
     ) -> Result<Response, Problem> {
         check_size(request.body(), KEY_DIGEST_LEN)?;
         Problem::check_type(&request, media_type::KEY_DIGEST, StatusCode::BAD_REQUEST)?;
@@ -35,7 +35,7 @@ impl Server {
         Ok(response(
             StatusCode::OK,
             media_type::AUTHORIZATION,
-            self.gateway.pre_register(node, host_of(visit.peer.ip())).await?,
+            self.gateway.pre_register(node, host_of(info.peer.ip())).await?,
         ))
     }
 

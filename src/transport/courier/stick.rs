@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Progress, SyncError, let_apps_answer};
-use crate::gateway::{Cargo, Denial, Gateway, Shipment, Tally};
+use crate::gateway::{Cargo, CargoCounts, Denial, Gateway, Shipment};
 use crate::message::{MAX_MESSAGE_SIZE, Ramf};
 use crate::pki::NodeId;
 
@@ -112,8 +112,8 @@ impl<S: Stick> Exchange<'_, S> {
     async fn take_cargo(&mut self, place: usize, ids: &[NodeId]) -> Result<(), SyncError> {
         let _memory = self.gateway.memory().for_message(MAX_MESSAGE_SIZE).await;
         let Some(cargo) = self.read(place, ids).await? else { return Ok(()) };
-        let (tally, denial) = self.gateway.take_cargo(cargo).await;
-        self.progress.send_modify(|summary| summary.received += tally);
+        let (counts, denial) = self.gateway.take_cargo(cargo).await;
+        self.progress.send_modify(|summary| summary.received += counts);
         match denial {
             Some(denial) => Err(SyncError::postponed(&denial)),
             None => self.order(Order::Remove(place)).await.map(drop),
@@ -142,21 +142,21 @@ impl<S: Stick> Exchange<'_, S> {
     /// The CCA stays on the stick, and stays good, until all of its answer is there.
     async fn answer(&mut self, place: usize, ids: &[NodeId]) -> Result<(), SyncError> {
         let Some(bytes) = self.read(place, ids).await? else { return Ok(()) };
-        let tally = match self.gateway.answer_request(bytes).await {
+        let counts = match self.gateway.answer_request(bytes).await {
             Ok((cca, shipment)) => {
                 self.answered.push(shipment.ends()[1]);
                 self.order(Order::Clear(shipment.ends())).await?;
                 self.write(shipment).await?;
                 cca.mark_answered().await?;
-                Tally { requests: 1, ..Tally::default() }
+                CargoCounts { requests: 1, ..CargoCounts::default() }
             }
             Err(Denial { cause, reason }) if cause.is_final() => {
                 tracing::info!("dropped a CCA: {reason}");
-                Tally { invalid: 1, ..Tally::default() }
+                CargoCounts { invalid: 1, ..CargoCounts::default() }
             }
             Err(denial) => return Err(denial.into()),
         };
-        self.progress.send_modify(|summary| summary.received += tally);
+        self.progress.send_modify(|summary| summary.received += counts);
         self.order(Order::Remove(place)).await.map(drop)
     }
 
@@ -167,7 +167,7 @@ impl<S: Stick> Exchange<'_, S> {
             let Some(Cargo { bytes, manifest }) = shipment.next_cargo(room).await? else { break };
             self.stick.obey(Order::Write(shipment.ends(), Item::Cargo), bytes).await?;
             shipment.note_handed_over(&manifest).await?;
-            self.progress.send_modify(|summary| summary.sent += manifest.tally);
+            self.progress.send_modify(|summary| summary.sent += manifest.counts);
         }
         if shipment.left_behind == 0 {
             return Ok(());

@@ -6,7 +6,7 @@ use hyper::{Method, StatusCode, header};
 
 use crate::gateway::{Action, Cause, Denial, Gateway};
 use crate::memory::Slots;
-use crate::net::http::{Request, Response, Visit};
+use crate::net::http::{ConnectionInfo, Request, Response};
 use crate::net::{Problem, Tasks, Uploads};
 
 pub struct Server {
@@ -40,16 +40,16 @@ impl Server {
         self: &Arc<Self>,
         action: Option<Action>,
         request: Request,
-        visit: &Arc<Visit>,
+        info: &Arc<ConnectionInfo>,
     ) -> Result<Response, Problem> {
         if action == Some(Action::Collection) && request.method() == Method::GET {
-            return self.clone().open_collection(request, visit.clone());
+            return self.clone().open_collection(request, info.clone());
         }
         refuse_browsers(&request)?;
         match action {
             Some(Action::Collection) => Err(Problem::wrong_method("GET")),
             Some(_) if request.method() != Method::POST => Err(Problem::wrong_method("POST")),
-            Some(Action::PreRegistration) => self.pre_register(request, visit).await,
+            Some(Action::PreRegistration) => self.pre_register(request, info).await,
             Some(Action::Registration) => self.register(request).await,
             Some(Action::Delivery) => self.deliver(request).await,
             _ => Err(Problem::new(StatusCode::NOT_FOUND, "there is no such PoWeb endpoint")),

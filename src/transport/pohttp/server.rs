@@ -6,7 +6,7 @@ use hyper::{Method, StatusCode};
 
 use crate::gateway::{Cause, Denial, Gateway};
 use crate::message::{MAX_PARCEL_SIZE, PARCEL_MEDIA_TYPE};
-use crate::net::http::{Request, Response, Visit, accepted};
+use crate::net::http::{ConnectionInfo, Request, Response, accepted};
 use crate::net::{Problem, Uploader, Uploads, check_size, host_of};
 
 pub struct Server {
@@ -15,8 +15,12 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn answer(&self, request: Request, visit: &Visit) -> Result<Response, Problem> {
-        self.take_parcel(request, visit).await.map_err(|mut problem| {
+    pub async fn answer(
+        &self,
+        request: Request,
+        info: &ConnectionInfo,
+    ) -> Result<Response, Problem> {
+        self.take_parcel(request, info).await.map_err(|mut problem| {
             // Deployed senders discard a parcel after any 4xx, even one that says to try again.
             if problem.retry_after.is_some() && problem.status.is_client_error() {
                 problem.status = StatusCode::SERVICE_UNAVAILABLE;
@@ -25,14 +29,18 @@ impl Server {
         })
     }
 
-    async fn take_parcel(&self, request: Request, visit: &Visit) -> Result<Response, Problem> {
+    async fn take_parcel(
+        &self,
+        request: Request,
+        info: &ConnectionInfo,
+    ) -> Result<Response, Problem> {
         if request.method() != Method::POST {
             return Err(Problem::wrong_method("POST"));
         }
         check_size(request.body(), MAX_PARCEL_SIZE)?;
         Problem::check_type(&request, PARCEL_MEDIA_TYPE, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
         self.gateway.check_ready().map_err(problem)?;
-        let uploader = Uploader::Host(host_of(visit.peer.ip()).unwrap_or(visit.peer.ip()));
+        let uploader = Uploader::Host(host_of(info.peer.ip()).unwrap_or(info.peer.ip()));
         let parcel = self.uploads.receive(request.into_body(), MAX_PARCEL_SIZE, uploader).await?;
         self.gateway.receive(parcel).await.map_err(problem)?;
         Ok(accepted())

@@ -74,7 +74,7 @@ impl Collection {
         deliveries: &'a Deliveries,
     ) -> Result<Option<mpsc::Permit<'a, Result<Delivery, Status>>>, Status> {
         loop {
-            let room = self.call.pulse.wait(PATIENCE, deliveries.reserve());
+            let room = self.call.idle_timer.wait(PATIENCE, deliveries.reserve());
             let ack = tokio::select! {
                 biased;
                 Some(ack) = async { Some(self.acks.as_mut()?.next().await) } => ack?,
@@ -90,7 +90,7 @@ impl Collection {
     /// Returns whether every cargo so far has been acknowledged.
     async fn wait_for_acks(&mut self) -> Result<bool, Status> {
         while let Some(acks) = self.acks.as_mut().filter(|_| !self.unacknowledged.is_empty())
-            && let Some(ack) = self.call.pulse.wait(SHORT_PATIENCE, acks.next()).await
+            && let Some(ack) = self.call.idle_timer.wait(SHORT_PATIENCE, acks.next()).await
         {
             self.take(ack?).await?;
         }
@@ -112,7 +112,7 @@ impl Collection {
 
     fn note_refused_cargo(&self) {
         let is_too_large =
-            |manifest: &&Manifest| manifest.tally.bytes > COURIER_APP_MAX_SIZE as u64;
+            |manifest: &&Manifest| manifest.counts.bytes > COURIER_APP_MAX_SIZE as u64;
         for manifest in self.unacknowledged.values().filter(is_too_large) {
             self.shipment.note_too_large(manifest);
         }

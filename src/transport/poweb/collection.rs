@@ -14,7 +14,7 @@ use super::session::{Mode, Session};
 use super::{CLOSE_UPON_COMPLETION, STREAMING_MODE_HEADERS, Server};
 use crate::gateway::{Action, Collector};
 use crate::message::Challenge;
-use crate::net::http::{Request, Response, Visit};
+use crate::net::http::{ConnectionInfo, Request, Response};
 use crate::net::{Meter, Problem, Tariff};
 use crate::pki::random_bytes;
 
@@ -24,7 +24,7 @@ impl Server {
     pub(super) fn open_collection(
         self: Arc<Self>,
         request: Request,
-        visit: Arc<Visit>,
+        info: Arc<ConnectionInfo>,
     ) -> Result<Response, Problem> {
         let browser = refuse_browsers(&request);
         let Ok(response) = create_response_with_body(&request, Default::default) else {
@@ -45,17 +45,17 @@ impl Server {
         let upgrade = hyper::upgrade::on(request);
         self.tasks.tracker.clone().spawn(async move {
             let Ok(upgraded) = upgrade.await else { return };
-            visit.meter().switch_to(Tariff::COLLECTION);
+            info.meter().switch_to(Tariff::COLLECTION);
             let mut socket = link::accept(upgraded).await;
             let ending = match browser {
-                Ok(()) => self.collect(&mut socket, mode, visit.meter()).await,
+                Ok(()) => self.collect(&mut socket, mode, info.meter()).await,
                 Err(problem) => Ending::close(CloseCode::Policy, problem.reason),
             };
             match &ending {
                 Ending::Close(code, reason) if ![CloseCode::Normal, TRY_AGAIN].contains(code) => {
                     self.gateway.note_refusal(
                         Action::Collection,
-                        visit.peer.ip(),
+                        info.peer.ip(),
                         code.into(),
                         reason,
                     );
@@ -63,7 +63,7 @@ impl Server {
                 _ => tracing::debug!(?ending, "a collection ended"),
             }
             Box::pin(link::finish(socket, ending)).await;
-            drop((permit, visit));
+            drop((permit, info));
         });
         Ok(response)
     }

@@ -29,14 +29,14 @@ const MAX_CONTROL_SIZE: usize = 125;
 
 /// The connection under a client's WebSocket, whose messages are ASN.1 values. A server's would
 /// have to unmask.
-pub struct Diversion<S> {
+pub struct PayloadBuffer<S> {
     stream: BufReader<S>,
     frames: Frames,
     budget: Arc<Budget>,
     waiting: Option<BoxFuture<'static, Lease>>,
 }
 
-impl<S: Stream> Diversion<S> {
+impl<S: Stream> PayloadBuffer<S> {
     pub fn new(stream: S, max_message_size: usize, budget: Arc<Budget>) -> Self {
         let frames = Frames { max_message_size, ..Frames::default() };
         Self { stream: BufReader::with_capacity(READ_SIZE, stream), frames, budget, waiting: None }
@@ -139,7 +139,7 @@ fn is_data(header: &FrameHeader) -> bool {
     matches!(header.opcode, OpCode::Data(_))
 }
 
-impl<S: Stream> AsyncRead for Diversion<S> {
+impl<S: Stream> AsyncRead for PayloadBuffer<S> {
     fn poll_read(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -166,7 +166,7 @@ impl<S: Stream> AsyncRead for Diversion<S> {
     }
 }
 
-impl<S: Stream> AsyncWrite for Diversion<S> {
+impl<S: Stream> AsyncWrite for PayloadBuffer<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -216,7 +216,7 @@ mod tests {
         let (stream, mut server) = tokio::io::duplex(piece_size);
         let bytes = frames.concat();
         tokio::spawn(async move { server.write_all(&bytes).await });
-        let stream = Diversion::new(
+        let stream = PayloadBuffer::new(
             tokio::io::join(stream, tokio::io::sink()),
             LIMIT,
             Budget::new(4, 2 * LIMIT),
@@ -257,7 +257,7 @@ mod tests {
     #[tokio::test]
     async fn a_large_message_waits_until_the_one_before_it_has_been_dropped() {
         let frames = io::Cursor::new(frame(WHOLE, &vec![0; LIMIT]).repeat(2));
-        let stream = Diversion::new(
+        let stream = PayloadBuffer::new(
             tokio::io::join(frames, tokio::io::sink()),
             LIMIT,
             Budget::new(4, LIMIT),

@@ -26,8 +26,8 @@ use crate::message::{
     Registration, RegistrationRequest, Signer,
 };
 use crate::net::{
-    Answer, Content, Diversion, NetError, Post, PostError, Pulse, Route, Site, Stream,
-    WebSocketLimits, harmless, open_websocket,
+    Answer, Content, HttpClient, IdleTimer, NetError, PayloadBuffer, Post, PostError, Route,
+    Stream, WebSocketLimits, harmless, open_websocket,
 };
 use crate::pki::PrivateKey;
 
@@ -77,14 +77,14 @@ impl From<tungstenite::Error> for ClientError {
 }
 
 pub struct Client {
-    pub site: Site,
+    pub http: HttpClient,
     /// Ends in `/v1`.
     base: String,
 }
 
 impl Client {
     pub fn new(route: Route, base: String) -> Self {
-        Self { site: Site::new(route), base }
+        Self { http: HttpClient::new(route), base }
     }
 
     pub async fn register(&self, key: &PrivateKey) -> Result<Registration, ClientError> {
@@ -119,7 +119,7 @@ impl Client {
     }
 
     async fn post(&self, endpoint: &str, post: Post<'_>) -> Result<Answer, ClientError> {
-        let (_, answer) = self.site.post(&format!("{}/{endpoint}", self.base), post).await?;
+        let (_, answer) = self.http.post(&format!("{}/{endpoint}", self.base), post).await?;
         if answer.status.is_success() {
             Ok(answer)
         } else {
@@ -134,7 +134,7 @@ impl Client {
         mode: Mode,
         memory: Arc<Budget>,
     ) -> Result<Collection, ClientError> {
-        let (server, stream) = self.site.open().await.map_err(PostError::Unreachable)?;
+        let (server, stream) = self.http.open().await.map_err(PostError::Unreachable)?;
         let mode = if mode == Mode::KeepAlive { KEEP_ALIVE } else { CLOSE_UPON_COMPLETION };
         let (path, headers) = (
             format!("{}/parcel-collection", self.base),
@@ -150,8 +150,8 @@ impl Client {
 }
 
 pub struct Collection {
-    socket: WebSocketStream<Diversion<Box<dyn Stream>>>,
-    pulse: Pulse,
+    socket: WebSocketStream<PayloadBuffer<Box<dyn Stream>>>,
+    idle_timer: IdleTimer,
     /// The server's silence counts only from when we were last ready to read.
     paused_at: Instant,
     next_check: Instant,
@@ -179,14 +179,14 @@ impl Collection {
         // With the messages diverted, the socket itself reads only control frames.
         let limits =
             WebSocketLimits { read_buffer: 256, unsent: 64 << 10, frame: 256, message: 256 };
-        let (pulse, stream) = Pulse::of_reads(stream);
+        let (idle_timer, stream) = IdleTimer::of_reads(stream);
         let socket =
-            limits.apply(Diversion::new(stream, MAX_MESSAGE_SIZE, memory), Role::Client).await;
+            limits.apply(PayloadBuffer::new(stream, MAX_MESSAGE_SIZE, memory), Role::Client).await;
         let date = answer.headers.get(header::DATE);
         let date = date.and_then(|date| DateTimeParser::new().parse_timestamp(date).ok());
         let server_time = date.map(|date| Timestamp::from_unix(date.as_second()));
         let (paused_at, next_check) = (Instant::now(), Instant::now() + PONG_INTERVAL);
-        let mut collection = Self { socket, pulse, paused_at, next_check, server_time };
+        let mut collection = Self { socket, idle_timer, paused_at, next_check, server_time };
         let challenge = loop {
             if let Some(message) = collection.receive().await? {
                 break message;
@@ -237,7 +237,7 @@ impl Collection {
             self.show_life().await?;
         }
         let (deadline, now) =
-            (self.paused_at.max(self.pulse.last_beat()) + MAX_SILENCE, Instant::now());
+            (self.paused_at.max(self.idle_timer.last_beat()) + MAX_SILENCE, Instant::now());
         self.next_check = deadline.min(now + PONG_INTERVAL);
         if deadline <= now {
             return Err(ClientError::Silent);

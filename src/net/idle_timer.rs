@@ -14,20 +14,20 @@ const LONGEST_WAIT: Duration = Duration::from_secs(30 * 60);
 
 /// When an octet last moved.
 #[derive(Clone)]
-pub struct Pulse(Arc<Mutex<Instant>>);
+pub struct IdleTimer(Arc<Mutex<Instant>>);
 
-impl Pulse {
+impl IdleTimer {
     pub fn of(stream: Box<dyn Stream>) -> (Self, Box<dyn Stream>) {
-        let (pulse, stream) = Self::of_reads(stream);
-        let beat = pulse.beater();
-        (pulse, Box::new(InspectWriter::new(stream, beat)))
+        let (idle_timer, stream) = Self::of_reads(stream);
+        let beat = idle_timer.beater();
+        (idle_timer, Box::new(InspectWriter::new(stream, beat)))
     }
 
     /// For when we write whether or not the peer is alive.
     pub fn of_reads(stream: Box<dyn Stream>) -> (Self, Box<dyn Stream>) {
-        let pulse = Self(Arc::new(Mutex::new(Instant::now())));
-        let beat = pulse.beater();
-        (pulse, Box::new(InspectReader::new(stream, beat)))
+        let idle_timer = Self(Arc::new(Mutex::new(Instant::now())));
+        let beat = idle_timer.beater();
+        (idle_timer, Box::new(InspectReader::new(stream, beat)))
     }
 
     fn beater(&self) -> impl Fn(&[u8]) + use<> {

@@ -1,18 +1,24 @@
 //! Handing a node its parcels, oldest first, and deleting those that it acknowledges.
+//!
+//! Delivery is at least once: a parcel is deleted only when it has been acknowledged, and every
+//! collection that a node has open gets it until then.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tokio::time::timeout;
 
-use super::{Cause, Denial, Gateway, compute};
+use super::context::{Context, compute};
+use super::denial::{Cause, Denial};
+use super::nodes::NodeRegistry;
 use crate::memory::Slot;
 use crate::message::{ChallengeResponse, DetachedSignature, Purpose};
 use crate::pki::{Certificate, NodeId};
 use crate::store::{
-    CHUNK_SIZE, Departure, HEAD_SIZE, ParcelBody, ParcelId, QueuedParcel, StoreError, Subscription,
+    CHUNK_SIZE, Departure, HEAD_SIZE, ParcelBody, ParcelId, Position, QueuedParcel, StoreError, Subscription,
 };
 
 /// Parcels read ahead are read again after this long, since they may have been deleted.
@@ -21,55 +27,75 @@ const MAX_PAGE_LEN: usize = 16;
 /// How soon parcels that the disk could not give are tried again.
 const SECOND_TRY: Duration = Duration::from_secs(15);
 
+pub struct Collections {
+    context: Arc<Context>,
+    nodes: Arc<NodeRegistry>,
+    open: AtomicUsize,
+}
+
 /// One connection's way through the queue of the nodes that it has proved to be.
 pub struct Collector {
-    gateway: Arc<Gateway>,
+    context: Arc<Context>,
+    collections: Arc<Collections>,
     signers: Arc<[Certificate]>,
     subscription: Subscription,
-    last_taken: ParcelId,
+    last_taken: Position,
+    /// Parcels that have been read ahead.
     page: VecDeque<QueuedParcel>,
     page_read_at: Instant,
     /// How many were taken from the last page. The next is twice as long, so that reading ahead
     /// keeps pace with the node.
     taken_from_page: usize,
-    /// For the page, and for the parcel that is being sent.
+    /// The memory that is held for the page, and for the parcel that is being sent.
     memory: Option<Slot<NodeId>>,
     /// When the first parcel was passed over because it could not be read.
     skipped_at: Option<Instant>,
+    /// How many steps the clock had taken when the queue was last read from its start.
     clock_steps: u64,
+    /// Parcels that have been acknowledged, and are not deleted yet.
     acknowledged: Vec<ParcelId>,
 }
 
-impl Gateway {
-    /// Takes the response to a challenge, in which every signature must be good.
+impl Collections {
+    pub(super) fn new(context: &Arc<Context>, nodes: &Arc<NodeRegistry>) -> Arc<Self> {
+        Arc::new(Self { context: context.clone(), nodes: nodes.clone(), open: AtomicUsize::new(0) })
+    }
+
+    /// How many are open.
+    pub(super) fn count(&self) -> usize {
+        self.open.load(Ordering::Relaxed)
+    }
+
+    /// Takes the response to a challenge, in which every signature must be that of one of our nodes.
     pub async fn start_collection(
         self: &Arc<Self>,
         nonce: [u8; 16],
         response: Bytes,
     ) -> Result<Collector, Denial> {
-        let reading = self.time.read();
+        let reading = self.context.time.read();
         let now = reading.believed()?;
-        // Nothing is lost by refusing a collection, so a doubt about the clock changes nothing.
-        let (gateway, forbidden) = (self.clone(), |denial| Cause::Forbidden.because(denial));
+        // Nothing is lost by refusing a collection, so the refusal is final even if our clock is in doubt.
+        let (this, forbidden) = (self.clone(), |denial| Cause::Forbidden.because(denial));
         let signers = compute(move || {
             let signers = verify_response(&nonce, &response)?;
-            gateway.check_signers(&signers).map(|()| signers).map_err(forbidden)
+            this.check_signers(&signers).map(|()| signers).map_err(forbidden)
         })
         .await?;
         for signer in &signers {
-            self.welcome(signer, now).await.map_err(forbidden)?;
-            self.store.note_seen(signer.subject(), now);
+            self.nodes.authenticate_node(signer, now).await.map_err(forbidden)?;
+            self.context.store.note_seen(signer.subject(), now);
         }
         let by_node: BTreeMap<_, _> =
             signers.into_iter().map(|signer| (signer.subject(), signer)).collect();
-        self.activity.lock().open_collections += 1;
+        self.open.fetch_add(1, Ordering::Relaxed);
         Ok(Collector {
-            gateway: self.clone(),
-            subscription: self.store.subscribe(by_node.keys().copied().collect()),
+            context: self.context.clone(),
+            collections: self.clone(),
+            subscription: self.context.store.changes().subscribe(by_node.keys().copied().collect()),
             signers: by_node.into_values().collect(),
-            last_taken: ParcelId::default(),
+            last_taken: Position::START,
             page: VecDeque::new(),
-            page_read_at: self.time.monotonic(),
+            page_read_at: self.context.time.monotonic(),
             taken_from_page: 1,
             memory: None,
             skipped_at: None,
@@ -79,8 +105,8 @@ impl Gateway {
     }
 
     fn check_signers(&self, signers: &[Certificate]) -> Result<(), Denial> {
-        let now = self.time.now()?;
-        signers.iter().try_for_each(|signer| self.check_node(signer, now).map(drop))
+        let now = self.context.time.now()?;
+        signers.iter().try_for_each(|signer| self.nodes.check_certificate(signer, now).map(drop))
     }
 }
 
@@ -109,7 +135,7 @@ impl Collector {
     /// The oldest parcel that has not been taken yet. It starts again from the oldest of all after
     /// a step of the clock, which may have hidden some as expired, and for those that it skipped.
     pub async fn next(&mut self) -> Result<Option<QueuedParcel>, Denial> {
-        let (reading, instant) = (self.gateway.time.read(), self.gateway.time.monotonic());
+        let (reading, instant) = (self.context.time.read(), self.context.time.monotonic());
         if std::mem::replace(&mut self.clock_steps, reading.steps) != reading.steps {
             self.start_again();
         }
@@ -121,7 +147,7 @@ impl Collector {
             self.read_page().await?;
         }
         self.taken_from_page += 1;
-        Ok(self.page.pop_front().inspect(|parcel| self.last_taken = parcel.id))
+        Ok(self.page.pop_front().inspect(|parcel| self.last_taken = parcel.position))
     }
 
     fn start_again(&mut self) {
@@ -132,50 +158,51 @@ impl Collector {
     async fn read_page(&mut self) -> Result<(), Denial> {
         self.free_memory();
         self.commit().await?;
-        self.gateway.check_signers(&self.signers)?;
+        self.collections.check_signers(&self.signers)?;
         let mut length = (2 * std::mem::take(&mut self.taken_from_page)).clamp(1, MAX_PAGE_LEN);
         self.memory =
-            self.gateway.memory.sending.try_take_many(Some(self.holder()), length * HEAD_SIZE);
+            self.context.memory.sending.try_take_many(Some(self.holder()), length * HEAD_SIZE);
         if self.memory.is_none() {
             length = 1;
             self.wait_for_memory(HEAD_SIZE).await;
         }
-        let (gateway, now) = (self.gateway.clone(), self.gateway.time.read().now);
+        let (context, now) = (self.context.clone(), self.context.time.read().now);
         let page =
-            gateway.store.parcels_for(self.subscription.nodes(), self.last_taken, length, now);
+            context.store.parcels_for(self.subscription.nodes(), self.last_taken, length, now);
         self.page = match page.await {
-            Err(error) if error.concerns_one_row() => {
+            Err(error) if error.concerns_one_parcel() => {
                 self.next_readable().await?.into_iter().collect()
             }
             page => page?.into(),
         };
-        self.page_read_at = gateway.time.monotonic();
+        self.page_read_at = context.time.monotonic();
         if let Some(memory) = &mut self.memory {
             memory.try_resize(self.page.iter().map(QueuedParcel::head_len).sum());
         }
         Ok(())
     }
 
-    /// Goes one row at a time, so that one which the disk cannot give costs only itself.
+    /// Reads one parcel at a time, so that one which the disk cannot give holds up no other.
     async fn next_readable(&mut self) -> Result<Option<QueuedParcel>, StoreError> {
-        let (gateway, now) = (self.gateway.clone(), self.gateway.time.read().now);
-        while let Some(id) =
-            gateway.store.next_id_for(self.subscription.nodes(), self.last_taken, now).await?
+        let (context, now) = (self.context.clone(), self.context.time.read().now);
+        while let Some(place) =
+            context.store.next_place_for(self.subscription.nodes(), self.last_taken, now).await?
         {
-            if let Some(parcel) = self.unless_unreadable(gateway.store.parcel(id, now).await)? {
+            if let Some(parcel) = self.unless_unreadable(context.store.parcel(place.id, now).await)? {
                 return Ok(Some(parcel));
             }
-            self.last_taken = id;
+            self.last_taken = place.position;
         }
         Ok(None)
     }
 
+    /// Turns the failure to read one parcel into its absence, and notes that it must be tried again.
     fn unless_unreadable<T>(
         &mut self,
         read: Result<Option<T>, StoreError>,
     ) -> Result<Option<T>, StoreError> {
-        if read.as_ref().is_err_and(StoreError::concerns_one_row) {
-            self.skipped_at.get_or_insert(self.gateway.time.monotonic());
+        if read.as_ref().is_err_and(StoreError::concerns_one_parcel) {
+            self.skipped_at.get_or_insert(self.context.time.monotonic());
             return Ok(None);
         }
         read
@@ -186,14 +213,15 @@ impl Collector {
         self.skipped_at.is_some()
     }
 
+    /// The node whose share of the memory this collection takes.
     fn holder(&self) -> NodeId {
         self.subscription.nodes()[0]
     }
 
-    /// It holds nothing while it waits, or collections could wait for each other for ever.
+    /// Gives up the memory that it holds before it waits for more, or collections could wait for each other for ever.
     async fn wait_for_memory(&mut self, amount: usize) {
         self.free_memory();
-        self.memory = Some(self.gateway.memory.sending.take(self.holder(), amount).await);
+        self.memory = Some(self.context.memory.sending.take(self.holder(), amount).await);
     }
 
     /// Drops what was read ahead. Call it when the node keeps us waiting.
@@ -207,28 +235,28 @@ impl Collector {
 
     /// A parcel that [`Self::next`] has given before, if it is still waiting.
     pub async fn again(&mut self, id: ParcelId) -> Result<Option<QueuedParcel>, Denial> {
-        self.gateway.check_signers(&self.signers)?;
+        self.collections.check_signers(&self.signers)?;
         self.wait_for_memory(HEAD_SIZE).await;
-        let parcel = self.gateway.store.parcel(id, self.gateway.time.now()?).await;
+        let parcel = self.context.store.parcel(id, self.context.time.now()?).await;
         Ok(self.unless_unreadable(parcel)?)
     }
 
     /// Starts on a parcel's bytes, unless another collection has taken it meanwhile, or it cannot
     /// be read now.
     pub async fn read(&mut self, parcel: QueuedParcel) -> Result<Option<ParcelBody>, Denial> {
-        let (gateway, id, now) = (self.gateway.clone(), parcel.id, self.gateway.time.read().now);
+        let (context, id, now) = (self.context.clone(), parcel.id, self.context.time.read().now);
         let body = if parcel.has_chunks() {
             drop(parcel);
             self.wait_for_memory(HEAD_SIZE + CHUNK_SIZE).await;
-            gateway.store.open_parcel(id, now).await
+            context.store.open_parcel(id, now).await
         } else {
-            gateway.store.body(parcel, now).await
+            context.store.body(parcel, now).await
         };
         Ok(self.unless_unreadable(body)?)
     }
 
     pub async fn next_piece(&self, body: &mut ParcelBody) -> Result<Option<Bytes>, Denial> {
-        Ok(self.gateway.store.next_piece(body).await?)
+        Ok(self.context.store.next_piece(body).await?)
     }
 
     /// Waits until [`Self::next`] may have something new.
@@ -248,27 +276,27 @@ impl Collector {
         !self.acknowledged.is_empty()
     }
 
-    /// If it is interrupted, it can be called again.
+    /// Deletes the parcels that have been acknowledged. If it is interrupted, it can be called again.
     pub async fn commit(&mut self) -> Result<(), Denial> {
         if self.has_uncommitted() {
             let deleted =
-                self.gateway.store.remove_parcels(&self.acknowledged, Departure::Collected).await?;
+                self.context.store.remove_parcels(&self.acknowledged, Departure::Collected).await?;
             tracing::debug!(deleted, "parcels were collected");
             self.acknowledged.clear();
         }
         Ok(())
     }
 
-    /// Waits until one of the nodes is no longer welcome.
+    /// Waits until one of the nodes is no longer allowed in, and gives the reason.
     pub fn shut_out(&self) -> impl Future<Output = Denial> + use<> {
-        let (gateway, signers) = (self.gateway.clone(), self.signers.clone());
+        let (collections, signers) = (self.collections.clone(), self.signers.clone());
         async move {
-            let mut changes = gateway.trust_changed.subscribe();
+            let mut changes = collections.context.store.changes().trust();
             loop {
-                if let Err(denial) = gateway.check_signers(&signers) {
+                if let Err(denial) = collections.check_signers(&signers) {
                     return denial;
                 }
-                // It cannot fail while we hold the gateway, which holds the sender.
+                // It cannot fail while we hold the store, which holds the sender.
                 changes.changed().await.ok();
             }
         }
@@ -277,8 +305,8 @@ impl Collector {
 
 impl Drop for Collector {
     fn drop(&mut self) {
-        self.gateway.activity.lock().open_collections -= 1;
-        let now = self.gateway.time.read().now;
-        self.subscription.nodes().iter().for_each(|node| self.gateway.store.note_seen(*node, now));
+        self.collections.open.fetch_sub(1, Ordering::Relaxed);
+        let now = self.context.time.read().now;
+        self.subscription.nodes().iter().for_each(|node| self.context.store.note_seen(*node, now));
     }
 }

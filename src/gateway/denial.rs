@@ -6,16 +6,19 @@ use std::time::Instant;
 
 use crate::clock::MINUTE;
 use crate::rate_limiter::LogThrottle;
+use crate::session::SessionError;
 use crate::store::StoreError;
 
-/// The gateway repairs itself if it must, so a command that gets this may try again soon.
+/// The reason given while the store looks into a failed read. The gateway repairs itself if it must,
+/// so a command that gets this may try again soon.
 pub const BEING_CHECKED: &str = "the gateway's storage failed a read, and is being checked";
 const STORAGE_FAILED: &str = "the gateway's storage failed; its log says how";
 
-/// Clients give up after the first three and retry after the rest, so a fault of ours is never
-/// one of the first three.
+/// Why something was refused. A client gives up after the first three causes and retries after the
+/// rest, so a fault of ours must never be one of the first three.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
+    /// What was sent cannot be decoded.
     Malformed,
     /// The node that asks may not do this.
     Forbidden,
@@ -27,10 +30,12 @@ pub enum Cause {
     Full,
     /// Too much is being asked for, or the clock is wrong, or we are stopping.
     Unavailable,
+    /// Something has gone wrong on our side.
     Failed,
 }
 
-/// The reason is short, and holds nothing secret and no text from a node.
+/// A refusal. Its reason is short, and holds no secret and no text from a node, so it can be logged
+/// and shown to anyone.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{reason}")]
 pub struct Denial {
@@ -64,6 +69,17 @@ impl From<StoreError> for Denial {
                 let is_suspect = matches!(error, StoreError::Unreadable(_));
                 Cause::Failed.because(if is_suspect { BEING_CHECKED } else { STORAGE_FAILED })
             }
+        }
+    }
+}
+
+impl From<SessionError> for Denial {
+    fn from(error: SessionError) -> Self {
+        match error {
+            SessionError::NoPeerKey => Cause::Unavailable.because(error),
+            SessionError::Undecryptable(_) => Cause::Invalid.because(error),
+            SessionError::Failed(_) => Cause::Failed.because(error),
+            SessionError::Store(error) => error.into(),
         }
     }
 }

@@ -1,215 +1,157 @@
-//! The rules: who may register, which parcels are accepted, where they go, and who may collect
-//! them. Transports turn connections into calls on [`Gateway`], which knows nothing of them.
+//! The rules: who may register, which parcels are accepted, where they go, and who may take them.
+//!
+//! Transports turn connections into calls on the parts of a [`Gateway`], which know nothing of
+//! connections. Each part owns its state, and is given only the parts that it needs, which are all
+//! above it in this list:
+//!
+//! - `timekeeper` says how far the clock can be trusted, and `role` what the gateway is for. With the
+//!   store, they make up the `context` that every part has.
+//! - `keyring` holds the gateway's keys, its certificates and its pairings.
+//! - `nodes` registers nodes, recognises them by their signatures, and revokes them.
+//! - `upstream_link` keeps track of the link to the Internet gateway.
+//! - `admission` is the one way in for parcels. `collection`, `outbound` and `cargo` are the ways out.
+//! - `health`, `inventory` and `upkeep` serve the operator and the scheduler.
+//!
+//! `peer` says how the kinds of node that we exchange parcels with differ. Every refusal is a
+//! [`Denial`], and everything that the operator must be told is a [`Warning`].
 
-mod activity;
 mod admission;
-mod authentication;
 mod cargo;
 mod collection;
+mod context;
 mod denial;
-mod identity;
+mod health;
+mod inventory;
+mod keyring;
 mod lane;
-mod link_state;
-mod listing;
+mod nodes;
 mod outgoing;
-mod pairing;
-mod registration;
-mod revocation;
-mod routing;
-mod status;
+mod peer;
+mod role;
+mod stuck_parcels;
 mod timekeeper;
 mod upkeep;
+mod upstream_link;
 mod warning;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use tokio::sync::watch;
 
-pub use activity::{Action, Activity};
 pub use admission::VERIFIED_IN_PLACE;
-pub use authentication::Deliverer;
-pub use cargo::{Cargo, CargoCounts, Cca, Manifest, Shipment};
+pub use cargo::{Cargo, CargoCounts, CargoRequest, Cca, Manifest, Shipment};
 pub use collection::Collector;
 pub use denial::{BEING_CHECKED, Cause, Denial};
+pub use health::{Action, Activity, Status};
+pub use keyring::Credentials;
 pub use lane::{Carrier, Lane};
-pub use link_state::{Connected, Leg, Upstream, UpstreamState};
+pub use nodes::{Deliverer, EphemeralNodes};
 pub use outgoing::{Outcome, Outgoing};
-pub use pairing::Credentials;
-pub use registration::EphemeralNodes;
-pub use status::Status;
-pub use upkeep::Rounds;
+pub use role::{Policy, Role};
+pub use timekeeper::Timekeeper;
+pub use upstream_link::{Connected, Leg, UpstreamState, UpstreamStatus};
 pub use warning::{Warning, WarningText};
 
-use crate::clock::{Clock, HOUR, Timestamp};
-use crate::config::{Config, Internet, Limits, Role, Storage};
+use crate::clock::Clock;
 use crate::memory::Budget;
-use crate::pki::{Certificate, NodeId, PathSearch, SignatureCache};
-use crate::rate_limiter::LogThrottle;
-use crate::store::{Quota, Store, StoreError};
-use identity::Identities;
-use link_state::LinkState;
-use registration::Registrar;
-use status::Findings;
-use timekeeper::Timekeeper;
+use crate::store::{Store, StoreError};
+use admission::Admission;
+use cargo::CargoExchange;
+use collection::Collections;
+use context::Context;
+use health::Health;
+use inventory::Inventory;
+use keyring::Keyring;
+use nodes::{NodeRegistry, Registrar};
+use outgoing::Outbound;
+use stuck_parcels::StuckParcels;
+use upkeep::Chores;
+use upstream_link::UpstreamLink;
 
-/// The settings that the rules depend on.
-#[derive(Clone, Debug, Default)]
-pub struct Policy {
-    /// The address of our Internet gateway.
-    pub upstream: Option<String>,
-    /// Set in the Internet role.
-    pub internet: Option<Internet>,
-    pub storage: Storage,
-    pub limits: Limits,
-}
-
-impl From<&Config> for Policy {
-    fn from(config: &Config) -> Self {
-        Self {
-            upstream: config.upstream.as_ref().map(|upstream| upstream.address.clone()),
-            internet: config.internet.clone(),
-            storage: config.storage,
-            limits: config.limits,
-        }
-    }
-}
-
-impl Policy {
-    fn role(&self) -> Role {
-        if self.internet.is_some() { Role::Internet } else { Role::Private }
-    }
-
-    fn quota(&self) -> Quota {
-        let each = self.internet.as_ref().and_then(|internet| internet.quota);
-        Quota {
-            role: self.role(),
-            bytes: self.storage.max_size.0,
-            records: self.limits.replay_records.into(),
-            share_percent: self.storage.share_percent,
-            owner_bytes: each.map_or(u64::MAX, |size| size.0),
-        }
-    }
-
-    /// How many connections the memory budget is to allow for, and its part for large messages.
-    fn memory(&self) -> (usize, usize) {
-        // A server has memory to spare, and its connections are all encrypted.
-        let generosity = if self.internet.is_some() { 4 } else { 1 };
-        let for_messages = self.limits.upload_memory.0.try_into().unwrap_or(usize::MAX);
-        (self.limits.connections as usize * generosity, for_messages)
-    }
-}
-
+/// Holds the parts, and does nothing else.
 pub struct Gateway {
-    store: Store,
-    memory: Arc<Budget>,
-    findings: Mutex<Findings>,
-    /// For the lines that name a node which is at its quota.
-    quota_lines: LogThrottle<NodeId>,
-    refusal_lines: LogThrottle<String>,
-    policy: Mutex<Arc<Policy>>,
-    link: Mutex<LinkState>,
-    activity: Mutex<Activity>,
-    time: Timekeeper,
-    identities: Identities,
-    registrar: Mutex<Registrar>,
-    /// The peers whose CCAs are being answered.
-    answering: watch::Sender<BTreeSet<NodeId>>,
-    signatures: SignatureCache,
-    /// Tells of a change to our keys, our pairings, or who is welcome.
-    trust_changed: watch::Sender<()>,
+    context: Arc<Context>,
+    pub time: Arc<Timekeeper>,
+    pub memory: Arc<Budget>,
+    pub keyring: Arc<Keyring>,
+    pub nodes: Arc<NodeRegistry>,
+    pub registrar: Arc<Registrar>,
+    pub link: Arc<UpstreamLink>,
+    pub admission: Arc<Admission>,
+    pub collections: Arc<Collections>,
+    pub outbound: Arc<Outbound>,
+    pub cargo: Arc<CargoExchange>,
+    pub health: Health,
+    pub inventory: Inventory,
+    pub upkeep: Chores,
 }
 
 impl Gateway {
     /// Makes a key at the first start, and a certificate whenever one is due, before serving.
+    /// If it fails, it has closed the store.
     pub async fn open(
-        store: Store,
+        store: Arc<dyn Store>,
         policy: Policy,
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>, StoreError> {
-        let loaded = async { Ok((store.clock_record().await?, Identities::load(&store).await?)) };
-        let (clock_record, identities) = match loaded.await {
+        let loaded = async { Ok((store.clock_record().await?, keyring::load(&*store).await?)) };
+        let (clock_record, keys) = match loaded.await {
             Ok(loaded) => loaded,
             Err(error) => return store.close_after(&error).await.and(Err(error)),
         };
-        let (connections, for_messages) = policy.memory();
+        let time = Timekeeper::new(clock, clock_record, keys.is_new);
+        let context = Context::new(store, time, policy);
+
+        let stuck_parcels = Arc::new(StuckParcels::default());
+        let keyring = Keyring::new(&context, keys);
+        let nodes = NodeRegistry::new(&context, &keyring);
+        let registrar = Registrar::new(&context, &keyring, &nodes);
+        let link = UpstreamLink::new(&context, &keyring);
+        let admission = Admission::new(&context, &keyring, &nodes);
+        let collections = Collections::new(&context, &nodes);
         let gateway = Arc::new(Self {
-            registrar: Mutex::new(Registrar::new(clock.monotonic())),
-            time: Timekeeper::new(clock, clock_record, identities.is_new),
-            answering: watch::Sender::default(),
-            signatures: SignatureCache::default(),
-            trust_changed: watch::Sender::new(()),
-            memory: Budget::new(connections, for_messages),
-            findings: Mutex::default(),
-            quota_lines: LogThrottle::new(HOUR),
-            refusal_lines: LogThrottle::new(HOUR),
-            store,
-            policy: Mutex::new(policy.into()),
-            link: Mutex::default(),
-            activity: Mutex::default(),
-            identities,
+            outbound: Outbound::new(&context, &stuck_parcels),
+            cargo: Arc::new(CargoExchange {
+                context: context.clone(),
+                keyring: keyring.clone(),
+                nodes: nodes.clone(),
+                registrar: registrar.clone(),
+                admission: admission.clone(),
+                stuck_parcels: stuck_parcels.clone(),
+            }),
+            health: Health::new(&context, &keyring, &link, &collections, &stuck_parcels),
+            inventory: Inventory::new(&context),
+            upkeep: Chores::new(&context, &keyring, &link),
+            time: context.time.clone(),
+            memory: context.memory.clone(),
+            context,
+            keyring,
+            nodes,
+            registrar,
+            link,
+            admission,
+            collections,
         });
         // A wrong clock or a full disk is no reason not to start. The upkeep tries again.
-        if let Err(denial) = gateway.follow_clock(&mut Rounds::default()).await {
+        if let Err(denial) = gateway.upkeep.follow_clock().await {
             tracing::warn!("cannot issue certificates yet: {denial}");
         }
         Ok(gateway)
     }
 
-    pub fn store(&self) -> &Store {
-        &self.store
-    }
-
-    pub fn memory(&self) -> &Arc<Budget> {
-        &self.memory
+    /// The settings that are in effect.
+    pub fn policy(&self) -> Arc<Policy> {
+        self.context.policy()
     }
 
     pub fn set_policy(&self, policy: Policy) {
-        let (connections, for_messages) = policy.memory();
-        self.memory.resize(connections, for_messages);
-        *self.policy.lock() = policy.into();
-        self.trust_changed.send_replace(());
+        self.context.set_policy(policy);
     }
 
-    fn policy(&self) -> Arc<Policy> {
-        self.policy.lock().clone()
-    }
-
-    pub fn is_internet_gateway(&self) -> bool {
-        self.policy().internet.is_some()
-    }
-
-    /// The name that its TLS certificate must have, if the operator has given one.
-    pub fn own_host(&self) -> Option<String> {
-        self.policy().internet.as_ref()?.host.clone()
-    }
-
+    /// Tells of any change to our keys, to our pairings, or to who is allowed in.
     pub fn trust_changes(&self) -> watch::Receiver<()> {
-        self.trust_changed.subscribe()
+        self.context.store.changes().trust()
     }
-
-    /// The time, unless the clock is plainly wrong.
-    pub fn now(&self) -> Result<Timestamp, Denial> {
-        self.time.now()
-    }
-
-    fn search<'a>(&'a self, trusted: &'a [Certificate], now: Timestamp) -> PathSearch<'a> {
-        PathSearch { trusted, intermediates: &[], signatures: &self.signatures, now }
-    }
-
-    /// Fails while nothing can be served, so that a transport can say so before any other work.
-    pub fn check_ready(&self) -> Result<(), Denial> {
-        self.time.now().map(drop)
-    }
-}
-
-/// Runs a long computation where it cannot delay other connections' pings.
-async fn compute<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Denial> + Send + 'static,
-) -> Result<T, Denial> {
-    let finished = tokio::task::spawn_blocking(work).await;
-    finished.map_err(|_| Cause::Failed.because("a computation was interrupted"))?
 }
 
 #[cfg(test)]

@@ -1,34 +1,40 @@
 //! How far the wall clock can be trusted. A router boots with any date, and is corrected later.
 //!
-//! A clock that is behind can be recognised, and stops the gateway from judging dates. One that
-//! is ahead looks just like a long time switched off, so it is obeyed in all that can be undone,
-//! while deletions go by a time that the clock has stood by for a while, plus the running time since.
+//! A clock that is behind can be recognised, since it is before a time that we know to be past. The
+//! gateway then judges no dates, and asks apps to retry.
+//!
+//! A clock that is ahead looks just like a long time switched off. So it is obeyed in all that can be
+//! undone, such as hiding a parcel as expired. Deletions go by the *settled* time instead: one that the
+//! clock has stood by for half an hour of running, plus the running time since.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Cause, Denial};
+use super::denial::{Cause, Denial};
 use crate::clock::{Clock, DAY, MINUTE, Timestamp};
 use crate::store::ClockRecord;
 
 const EPOCH: Timestamp = Timestamp::from_unix(0);
 /// 2026-10-01, which was before this program existed.
 const EARLIEST: Timestamp = Timestamp::from_unix(1_790_812_800);
-/// The two clocks disagreeing by more than this is a step, or a wake from suspend.
+/// If the wall clock and the monotonic one disagree by more than this, the wall clock has been set,
+/// or the machine has woken from a suspend. Either counts as a step.
 const STEP: Duration = Duration::from_secs(10);
-/// In running time, which adds up across restarts: some gateways never run this long at a stretch.
+/// How long the clock must stand by a time before it is settled. This is running time, which adds up
+/// across restarts, since some gateways never run this long at a stretch.
 pub(super) const SETTLING_TIME: Duration = MINUTE.saturating_mul(30);
 /// After this long, a clock that is behind the stored time is believed, and the stored time not.
 const PATIENCE: Duration = DAY;
 
-pub(super) struct Timekeeper {
+pub struct Timekeeper {
     clock: Arc<dyn Clock>,
     state: Mutex<State>,
 }
 
 struct State {
+    /// The last reading of both clocks.
     previous: (Timestamp, Instant),
     steady_since: Instant,
     steps: u64,
@@ -39,10 +45,11 @@ struct State {
     is_record_refuted: bool,
 }
 
+/// The wall clock, and what is known of how far it can be trusted.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Reading {
     pub now: Timestamp,
-    /// A time that is past already, if the clock is before it.
+    /// If the clock is behind, a time that is known to be past although the clock is before it.
     pub behind: Option<Timestamp>,
     /// The latest time that deletions may rely on.
     pub settled: Option<Timestamp>,
@@ -53,8 +60,9 @@ pub(super) struct Reading {
 }
 
 impl Timekeeper {
-    /// A gateway that is new has nothing to lose by its first reading, so it counts on from that.
-    pub fn new(clock: Arc<dyn Clock>, stored: Option<ClockRecord>, is_new: bool) -> Self {
+    /// `stored` is what the last run knew. A gateway that `is_new` has nothing to lose by trusting its
+    /// first reading, so it counts on from that.
+    pub(super) fn new(clock: Arc<dyn Clock>, stored: Option<ClockRecord>, is_new: bool) -> Self {
         let (now, instant) = (clock.now(), clock.monotonic());
         let counted = if is_new { now.since(EPOCH) } else { Duration::ZERO };
         let fresh = ClockRecord {
@@ -83,18 +91,24 @@ impl Timekeeper {
         self.read().believed()
     }
 
-    /// The operator vouches for the clock, whatever an earlier run had reached.
+    /// Fails while the clock is too wrong to serve by, so that a transport can say so before any other work.
+    pub fn check_ready(&self) -> Result<(), Denial> {
+        self.now().map(drop)
+    }
+
+    /// The operator vouches for the clock. That ends the wait if it only looks behind, because an
+    /// earlier run's clock was ahead.
     pub fn believe(&self) {
         self.state.lock().reached = None;
     }
 
-    /// What the next run should know, and whether what it would know now is wrong.
-    pub fn take_record(&self) -> (ClockRecord, bool) {
+    /// Gives what the next run should know, and whether that is urgent because the stored record is wrong.
+    pub(super) fn take_record(&self) -> (ClockRecord, bool) {
         let mut state = self.state.lock();
         (state.record, std::mem::take(&mut state.is_record_refuted))
     }
 
-    pub fn read(&self) -> Reading {
+    pub(super) fn read(&self) -> Reading {
         let mut state = self.state.lock();
         let (now, instant) = (self.clock.now(), self.clock.monotonic());
         let elapsed = instant.duration_since(state.previous.1);
@@ -139,6 +153,7 @@ impl State {
 }
 
 impl Reading {
+    /// The time, unless the clock is behind.
     pub fn believed(self) -> Result<Timestamp, Denial> {
         match self.behind {
             None => Ok(self.now),

@@ -1,46 +1,74 @@
-//! What the gateway does by itself: rotation, purging, and giving space back.
+//! The chores that the scheduler has the gateway do: following the clock, renewing its certificate,
+//! purging what has expired, and checking the store.
 
-use super::{Denial, Gateway};
-use crate::store::OnProgress;
+use std::sync::Arc;
 
-/// What one round of upkeep remembers for the next.
-#[derive(Default)]
-pub struct Rounds {
-    clock_steps: u64,
+use parking_lot::Mutex;
+
+use super::context::Context;
+use super::denial::Denial;
+use super::keyring::Keyring;
+use super::upstream_link::UpstreamLink;
+use crate::store::{OnProgress, StoreError};
+
+pub struct Chores {
+    context: Arc<Context>,
+    keyring: Arc<Keyring>,
+    link: Arc<UpstreamLink>,
+    /// How many steps of the clock have been dealt with.
+    clock_steps: Mutex<u64>,
 }
 
-impl Gateway {
-    /// The quick half of the upkeep, which must not wait for a long purge.
-    pub async fn follow_clock(&self, rounds: &mut Rounds) -> Result<(), Denial> {
-        let reading = self.time.read();
-        if std::mem::replace(&mut rounds.clock_steps, reading.steps) != reading.steps {
-            self.store.wake_all_subscribers();
+impl Chores {
+    pub(super) fn new(
+        context: &Arc<Context>,
+        keyring: &Arc<Keyring>,
+        link: &Arc<UpstreamLink>,
+    ) -> Self {
+        let (context, keyring, link) = (context.clone(), keyring.clone(), link.clone());
+        Self { context, keyring, link, clock_steps: Mutex::default() }
+    }
+
+    /// Does the chores that are quick and must not wait for a long purge.
+    pub async fn follow_clock(&self) -> Result<(), Denial> {
+        let Context { store, time, .. } = &*self.context;
+        let reading = time.read();
+        // A step may have brought back parcels that looked expired.
+        if std::mem::replace(&mut *self.clock_steps.lock(), reading.steps) != reading.steps {
+            store.changes().announce_all_parcels();
         }
-        let (record, is_urgent) = self.time.take_record();
-        self.store.note_clock(record, is_urgent).await?;
-        self.renew_if_due(reading.believed()?).await?;
-        self.keep_outage_on_record().await
+        let (record, is_urgent) = time.take_record();
+        store.note_clock(record, is_urgent).await?;
+        self.keyring.catch_up().await?;
+        self.keyring.renew_if_due(reading.believed()?).await?;
+        self.link.keep_outage_on_record().await
     }
 
     /// Deletes what has surely expired, and reclaims the space of all that has been deleted.
     pub async fn tidy(&self, on_progress: OnProgress<'_>) -> Result<(), Denial> {
-        // First, because on a full disk this makes the room that purging needs.
-        let mut reclaimed = self.store.reclaim(on_progress).await;
-        let watched = self.store.watch_disk().await;
-        let reading = self.time.read();
+        let Context { store, time, .. } = &*self.context;
+        // This comes first, because on a full disk it makes the room that purging needs.
+        let mut reclaimed = store.reclaim(on_progress).await;
+        let watched = store.watch_disk().await;
+        let reading = time.read();
         if let Some(settled) = reading.settled {
-            self.purge_identity(settled).await?;
-            let rows = self.store.purge(settled, reading.now, on_progress).await?;
+            self.keyring.purge(settled).await?;
+            let rows = store.purge(settled, reading.now, on_progress).await?;
             if rows > 0 {
                 tracing::debug!(rows, "purged what had expired");
-                reclaimed = self.store.reclaim(on_progress).await;
+                reclaimed = store.reclaim(on_progress).await;
             }
         }
         Ok(reclaimed.and(watched)?)
     }
 
-    /// Ends the wait for a clock that only looks behind, because an earlier run's was ahead.
-    pub fn believe_clock(&self) {
-        self.time.believe();
+    /// Reads the whole store, to find damage that no request has met.
+    pub async fn check_store(&self) -> Result<(), StoreError> {
+        self.context.store.check_health().await
+    }
+
+    /// Whether [`Self::check_store`] was done as the store was opened.
+    pub fn was_store_checked_at_start(&self) -> bool {
+        self.context.store.was_checked_at_start()
     }
 }

@@ -3,23 +3,11 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use sqlx::migrate::MigrateError;
-
-const SQLITE_ERROR: i32 = 1;
-const SQLITE_READONLY: i32 = 8;
-const SQLITE_IOERR: i32 = 10;
-const SQLITE_CORRUPT: i32 = 11;
-const SQLITE_FULL: i32 = 13;
-const SQLITE_CANTOPEN: i32 = 14;
-const SQLITE_CONSTRAINT: i32 = 19;
-const SQLITE_NOTADB: i32 = 26;
-const SQLITE_IOERR_SHMMAP: i32 = 10 | 21 << 8;
-
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
     #[error("the disk is full; free some space")]
     Full,
-    /// It may be damaged, or the disk may have failed to read it. SQLite says the same of both.
+    /// The database may be damaged, or the disk may have failed to read it. Only a second look can tell.
     #[error("the database cannot be read ({0}); check the disk that it is on")]
     Unreadable(String),
     #[error("the database's disk fails ({0}); check it")]
@@ -47,8 +35,8 @@ pub enum StoreError {
 }
 
 impl StoreError {
-    /// Whether other rows may well be read, although this one could not.
-    pub fn concerns_one_row(&self) -> bool {
+    /// Whether other parcels may well be readable, although the one that was asked for is not.
+    pub fn concerns_one_parcel(&self) -> bool {
         matches!(self, Self::Unreadable(_) | Self::Io(_) | Self::BadParcel)
     }
 
@@ -68,48 +56,5 @@ impl<T> About<T> for io::Result<T> {
             io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => StoreError::Full,
             _ => StoreError::file(path, error),
         })
-    }
-}
-
-/// SQLite has then undone the statement, and the transaction goes on.
-pub(super) fn is_constraint(error: &sqlx::Error) -> bool {
-    extended_code(error).is_some_and(|code| code & 0xff == SQLITE_CONSTRAINT)
-}
-
-fn extended_code(error: &sqlx::Error) -> Option<i32> {
-    error.as_database_error()?.code()?.parse().ok()
-}
-
-impl From<sqlx::Error> for StoreError {
-    fn from(error: sqlx::Error) -> Self {
-        let Some(reported) = error.as_database_error() else {
-            return match error {
-                sqlx::Error::ColumnDecode { .. } => Self::Unreadable(error.to_string()),
-                sqlx::Error::Io(error) => Self::Io(error.to_string()),
-                _ => Self::Database(error.to_string()),
-            };
-        };
-        let extended_code = extended_code(&error);
-        match extended_code.map(|code| code & 0xff) {
-            _ if extended_code == Some(SQLITE_IOERR_SHMMAP) => Self::Unmappable,
-            Some(SQLITE_FULL) => Self::Full,
-            // Our queries fit the schema, so a plain error means that the schema has changed.
-            Some(SQLITE_CORRUPT | SQLITE_NOTADB | SQLITE_ERROR) => {
-                Self::Unreadable(reported.message().into())
-            }
-            Some(SQLITE_IOERR | SQLITE_READONLY | SQLITE_CANTOPEN) => {
-                Self::Io(reported.message().into())
-            }
-            _ => Self::Database(reported.message().into()),
-        }
-    }
-}
-
-impl From<MigrateError> for StoreError {
-    fn from(error: MigrateError) -> Self {
-        match error {
-            MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _) => error.into(),
-            other => Self::Database(other.to_string()),
-        }
     }
 }

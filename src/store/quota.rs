@@ -1,28 +1,30 @@
-//! Whether the queues and the replay table have room for a parcel, and how near they are to having
-//! none.
+//! Whether the queues and the replay table have room for a parcel, and how near they are to full.
 
-use sqlx::SqliteConnection;
-
-use super::columns::{count, node_id};
-use super::{Admitted, Queue, Store, StoreError};
-use crate::clock::{DRIFT, Timestamp};
-use crate::config::Role;
 use crate::pki::NodeId;
 
-/// A private gateway gives each app a fixed part of the whole, in each queue.
-///
-/// An Internet gateway counts a home's two queues together, and gives it a part of what the other
-/// homes leave free, so that greedy ones always leave room for a quiet one. Only the records of
-/// queued parcels count there, since the others can be forgotten.
+/// The limits on what is stored.
 #[derive(Clone, Copy, Debug)]
 pub struct Quota {
-    pub role: Role,
+    pub sharing: Sharing,
+    /// The size of all queued parcels together.
     pub bytes: u64,
-    /// Replay and rate records together.
+    /// The number of replay records and rate records together.
     pub records: u64,
+    /// One owner's share of each of those.
     pub share_percent: u8,
     /// A further limit on what one owner may have in one queue.
     pub owner_bytes: u64,
+}
+
+/// What an owner's share is a percentage of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sharing {
+    /// Each app may have a fixed part of the whole, in each of the two queues.
+    AmongApps,
+    /// A home's two queues count together, and it may have a part of what the other homes leave
+    /// free, so that greedy homes always leave room for a quiet one. Only the records of queued
+    /// parcels count, since the others can be forgotten.
+    AmongHomes,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,23 +34,34 @@ pub(super) struct Amount {
     pub records: u64,
 }
 
+/// What is stored, as it bears on one owner and one queue.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Usage {
     pub everyone: Amount,
-    /// One owner's, in both queues.
-    own: Amount,
-    own_in_queue: Amount,
+    /// The owner's, in both queues.
+    pub own: Amount,
+    pub own_in_queue: Amount,
 }
 
-/// How much of one limit is used, in all and by one owner.
+/// The limit that a parcel would exceed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Obstacle {
+    Queue,
+    QueueShare,
+    ReplayTable,
+    ReplayShare,
+}
+
+/// How much of one limit is used, by everyone and by one owner.
 #[derive(Clone, Copy)]
-struct Gauge {
+pub(super) struct Gauge {
     used: u64,
     limit: u64,
     own: u64,
     share: u64,
 }
 
+/// Which limit nine tenths have been used of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NearlyFull {
     Whole,
@@ -62,43 +75,51 @@ pub struct Fullness {
 }
 
 impl Quota {
-    /// What stands in the way of one more parcel of this size.
-    pub(super) fn obstacle(&self, usage: Usage, size: u64) -> Option<Admitted> {
+    /// What stands in the way of one more parcel of this size, if anything.
+    pub(super) fn obstacle(&self, usage: Usage, size: u64) -> Option<Obstacle> {
         let (bytes, records) = (self.byte_gauge(usage), self.record_gauge(usage));
         if bytes.used + size > bytes.limit {
-            Some(Admitted::QueueFull)
+            Some(Obstacle::Queue)
         } else if bytes.own + size > bytes.share
             || usage.own_in_queue.bytes + size > self.owner_bytes
         {
-            Some(Admitted::ShareFull)
+            Some(Obstacle::QueueShare)
         } else if records.used >= records.limit {
-            Some(Admitted::ReplayTableFull)
+            Some(Obstacle::ReplayTable)
         } else {
-            (records.own >= records.share).then_some(Admitted::ReplayShareFull)
+            (records.own >= records.share).then_some(Obstacle::ReplayShare)
         }
     }
 
-    fn byte_gauge(&self, usage: Usage) -> Gauge {
+    /// Totals that cannot exceed any limit, however they are divided among the owners. While everyone
+    /// together stays within them, a back end need not read the owner's usage.
+    pub(super) fn safe_totals(&self) -> Amount {
+        let share = |limit: u64| limit.saturating_mul(self.share_percent.into()) / 100;
+        let records = share(self.records);
+        Amount { parcels: records, bytes: share(self.bytes).min(self.owner_bytes), records }
+    }
+
+    pub(super) fn byte_gauge(&self, usage: Usage) -> Gauge {
         self.gauge(self.bytes, usage, |amount| amount.bytes)
     }
 
     /// One owner's bytes in one queue, against `owner_bytes`. It puts no limit on the total.
-    fn queue_gauge(&self, usage: Usage) -> Gauge {
+    pub(super) fn queue_gauge(&self, usage: Usage) -> Gauge {
         Gauge { used: 0, limit: u64::MAX, own: usage.own_in_queue.bytes, share: self.owner_bytes }
     }
 
-    fn record_gauge(&self, usage: Usage) -> Gauge {
-        match self.role {
-            Role::Private => self.gauge(self.records, usage, |amount| amount.records),
-            Role::Internet => self.gauge(self.records, usage, |amount| amount.parcels),
+    pub(super) fn record_gauge(&self, usage: Usage) -> Gauge {
+        match self.sharing {
+            Sharing::AmongApps => self.gauge(self.records, usage, |amount| amount.records),
+            Sharing::AmongHomes => self.gauge(self.records, usage, |amount| amount.parcels),
         }
     }
 
     fn gauge(&self, limit: u64, usage: Usage, measure: fn(Amount) -> u64) -> Gauge {
         let used = measure(usage.everyone);
-        let (own, shared) = match self.role {
-            Role::Private => (measure(usage.own_in_queue), limit),
-            Role::Internet => {
+        let (own, shared) = match self.sharing {
+            Sharing::AmongApps => (measure(usage.own_in_queue), limit),
+            Sharing::AmongHomes => {
                 (measure(usage.own), (limit + measure(usage.own)).saturating_sub(used))
             }
         };
@@ -108,7 +129,7 @@ impl Quota {
 }
 
 impl Gauge {
-    fn nearly_full(self, owner: NodeId) -> Option<NearlyFull> {
+    pub fn nearly_full(self, owner: NodeId) -> Option<NearlyFull> {
         let is_near = |used: u64, limit: u64| used.saturating_mul(10) >= limit.saturating_mul(9);
         let share = is_near(self.own, self.share).then_some(NearlyFull::ShareOf(owner));
         is_near(self.used, self.limit).then_some(NearlyFull::Whole).or(share)
@@ -116,11 +137,7 @@ impl Gauge {
 }
 
 impl Amount {
-    fn from_row((parcels, bytes, records): (i64, i64, i64)) -> Self {
-        Self { parcels: count(parcels), bytes: count(bytes), records: count(records) }
-    }
-
-    fn plus(self, more: Self) -> Self {
+    pub fn plus(self, more: Self) -> Self {
         self.combine(more, u64::saturating_add)
     }
 
@@ -138,117 +155,51 @@ impl Amount {
 }
 
 impl Usage {
-    pub async fn read(
-        db: &mut SqliteConnection,
-        owner: NodeId,
-        queue: Queue,
-    ) -> sqlx::Result<Self> {
-        let select = "SELECT owner = x'', queue = ?, parcels, bytes, records FROM usage WHERE owner IN (x'', ?)";
-        let rows = sqlx::query_as(select).bind(queue as i64).bind(owner.0).fetch_all(db).await?;
-        let mut usage = Self::default();
-        for (is_everyones, is_in_queue, parcels, bytes, records) in rows {
-            let amount = Amount::from_row((parcels, bytes, records));
-            if is_everyones {
-                usage.everyone = usage.everyone.plus(amount);
-            } else {
-                usage.own = usage.own.plus(amount);
-                usage.own_in_queue = if is_in_queue { amount } else { usage.own_in_queue };
-            }
+    pub fn minus(self, part: Self) -> Self {
+        Self {
+            everyone: self.everyone.minus(part.everyone),
+            own: self.own.minus(part.own),
+            own_in_queue: self.own_in_queue.minus(part.own_in_queue),
         }
-        Ok(usage)
     }
 
-    /// What has expired is purged only once the clock can be trusted, but takes no room meanwhile.
-    pub async fn without_expired(
-        self,
-        db: &mut SqliteConnection,
-        (owner, queue): (NodeId, Queue),
-        now: Timestamp,
-    ) -> sqlx::Result<Self> {
-        // Grouping would sort them all in memory, so each amount has a query of its own.
-        Ok(Self {
-            everyone: self.everyone.minus(expired(db, None, None, now).await?),
-            own: self.own.minus(expired(db, Some(owner), None, now).await?),
-            own_in_queue: self
-                .own_in_queue
-                .minus(expired(db, Some(owner), Some(queue), now).await?),
-        })
-    }
-
-    /// Without one of the owner's parcels in the queue.
+    /// The usage once one of the owner's parcels has left the queue.
     pub fn without_parcel(self, size: u64) -> Self {
-        let [everyone, own, own_in_queue] = [self.everyone, self.own, self.own_in_queue]
-            .map(|amount| amount.minus(Amount { parcels: 1, bytes: size, records: 0 }));
-        Self { everyone, own, own_in_queue }
+        let parcel = Amount { parcels: 1, bytes: size, records: 0 };
+        self.minus(Self { everyone: parcel, own: parcel, own_in_queue: parcel })
     }
 }
 
-async fn expired(
-    db: &mut SqliteConnection,
-    owner: Option<NodeId>,
-    queue: Option<Queue>,
-    now: Timestamp,
-) -> sqlx::Result<Amount> {
-    let query = sqlx::query_as(
-        "SELECT ifnull(sum(parcel), 0), ifnull(sum(size), 0), ifnull(sum(1 - parcel), 0)
-         FROM (SELECT owner, queue, 1 AS parcel, size FROM parcels WHERE expires_at < ?1
-             UNION ALL SELECT owner, queue, 0, 0 FROM replay_records WHERE expires_at < ?1
-             UNION ALL SELECT owner, 0, 0, 0 FROM rate_records WHERE expires_at < ?1)
-         WHERE owner = ifnull(?2, owner) AND queue = ifnull(?3, queue)",
-    );
-    let query = query.bind((now - DRIFT).unix()).bind(owner.map(|owner| owner.0));
-    query.bind(queue.map(|queue| queue as i64)).fetch_one(db).await.map(Amount::from_row)
-}
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
 
-impl Store {
-    pub async fn fullness(&self, quota: Quota, now: Timestamp) -> Result<Fullness, StoreError> {
-        let db = &mut *self.reader().await?;
-        let bytes = match self.noted(nearly_full(db, quota, Quota::byte_gauge, now).await)? {
-            None if quota.owner_bytes < u64::MAX => {
-                self.noted(nearly_full(db, quota, Quota::queue_gauge, now).await)?
-            }
-            found => found,
-        };
-        Ok(Fullness {
-            bytes,
-            records: self.noted(nearly_full(db, quota, Quota::record_gauge, now).await)?,
-        })
+    use super::*;
+    use crate::testing::seeded;
+
+    fn amounts() -> impl Strategy<Value = Amount> {
+        (0..8_u64, 0..300_u64, 0..8_u64)
+            .prop_map(|(parcels, bytes, records)| Amount { parcels, bytes, records })
     }
-}
 
-/// Only the owner who has the most can be near its share.
-async fn nearly_full(
-    db: &mut SqliteConnection,
-    quota: Quota,
-    gauge: fn(&Quota, Usage) -> Gauge,
-    now: Timestamp,
-) -> sqlx::Result<Option<NearlyFull>> {
-    let largest = match quota.role {
-        Role::Private => {
-            "SELECT owner, queue FROM (SELECT owner, queue, max(bytes) FROM usage WHERE owner != x'')
-             UNION ALL SELECT owner, queue FROM (SELECT owner, queue, max(records) FROM usage WHERE owner != x'')"
-        }
-        Role::Internet => {
-            "WITH homes AS NOT MATERIALIZED (SELECT owner, sum(bytes) AS bytes, sum(parcels) AS parcels
-                 FROM usage WHERE owner != x'' GROUP BY owner)
-             SELECT owner, 0 FROM (SELECT owner, max(bytes) FROM homes)
-             UNION ALL SELECT owner, 0 FROM (SELECT owner, max(parcels) FROM homes)
-             UNION ALL SELECT owner, queue FROM (SELECT owner, queue, max(bytes) FROM usage WHERE owner != x'')"
-        }
-    };
-    let largest: Vec<(Option<Vec<u8>>, Option<i64>)> =
-        sqlx::query_as(largest).fetch_all(&mut *db).await?;
-    for (owner, queue) in largest {
-        let Some(owner) = owner.and_then(node_id) else { continue };
-        let queue =
-            if queue == Some(Queue::Outbound as i64) { Queue::Outbound } else { Queue::Local };
-        let usage = Usage::read(db, owner, queue).await?;
-        if gauge(&quota, usage).nearly_full(owner).is_some() {
-            let usage = usage.without_expired(db, (owner, queue), now).await?;
-            if let Some(found) = gauge(&quota, usage).nearly_full(owner) {
-                return Ok(Some(found));
-            }
+    proptest! {
+        #![proptest_config(seeded(20_000))]
+
+        #[test]
+        fn within_the_safe_totals_nothing_stands_in_the_way(
+            (own_in_queue, own_elsewhere, others) in (amounts(), amounts(), amounts()),
+            (bytes, records, owner_bytes, size) in (1..2000_u64, 1..60_u64, 1..2000_u64, 1..99_u64),
+            (share_percent, is_among_homes) in (1..=100_u8, any::<bool>()),
+        ) {
+            let sharing = if is_among_homes { Sharing::AmongHomes } else { Sharing::AmongApps };
+            let quota = Quota { sharing, bytes, records, share_percent, owner_bytes };
+            let own = own_in_queue.plus(own_elsewhere);
+            let (everyone, safe) = (own.plus(others), quota.safe_totals());
+            let is_safe = everyone.parcels < safe.parcels
+                && everyone.records < safe.records
+                && everyone.bytes + size <= safe.bytes;
+            let obstacle = quota.obstacle(Usage { everyone, own, own_in_queue }, size);
+            prop_assert!(!is_safe || obstacle.is_none(), "{obstacle:?}");
         }
     }
-    Ok(None)
 }

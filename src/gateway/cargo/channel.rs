@@ -1,45 +1,57 @@
-//! Sealing messages for a peer: each is encrypted under a new session key, and signed.
+//! The sending side of the channel to another gateway: whose key signs, and how messages are addressed.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
 use super::ROUND_TRIP;
 use crate::clock::{MINUTE, Timestamp};
-use crate::gateway::{Cause, Credentials, Denial, Gateway, compute};
-use crate::message::{Envelope, Header, MAX_TTL, Malformed, MessageKind, Ramf, Signer};
-use crate::pki::{Certificate, NodeId, SessionKeyPair, random_bytes};
-use crate::store::KeyFile;
+use crate::gateway::context::{Context, compute};
+use crate::gateway::denial::{Cause, Denial};
+use crate::gateway::keyring::Credentials;
+use crate::gateway::peer::{GatewayKind, Peer};
+use crate::message::{Header, MAX_TTL, Malformed, MessageKind, Ramf, Signer};
+use crate::pki::{Certificate, random_bytes};
+use crate::session::Session;
+use crate::store::{ChannelEnds, IdentityKey};
 
-/// It hides when the courier came, and suits peers that tolerate no drift of the clock.
-const BACKDATING: std::time::Duration = MINUTE.saturating_mul(90);
+/// Messages are dated this much earlier. That hides when the courier came, and suits peers that
+/// tolerate no drift of the clock.
+const BACKDATING: Duration = MINUTE.saturating_mul(90);
 
 #[derive(Clone)]
-pub(super) struct Channel {
-    pub own: Arc<KeyFile>,
-    /// The one that the peer has issued to our key.
+pub(super) struct GatewayChannel {
+    pub own: Arc<IdentityKey>,
+    /// The certificate that the peer has issued to our key, under which we sign.
     pub certificate: Certificate,
-    /// The courier app discards cargo for a home unless that home's certificate is in this.
+    /// Further certificates to enclose. The courier app discards cargo for a home unless that home's
+    /// certificate is among them.
     pub chain: Vec<Certificate>,
-    pub peer: NodeId,
-    /// The peer's, if it is an Internet gateway.
+    pub peer: Peer,
+    /// The peer's Internet address, if it has one.
     pub address: Option<String>,
-    /// Until when the peer may reply to a key of ours.
+    /// Until when the peer may reply to a message that we seal now.
     pub replies_until: Timestamp,
 }
 
-impl Channel {
-    pub fn upstream(Credentials { file, pairing, .. }: Credentials, now: Timestamp) -> Self {
+impl GatewayChannel {
+    pub fn to_upstream(Credentials { own, pairing, .. }: Credentials, now: Timestamp) -> Self {
         Self {
-            own: file,
+            own,
             certificate: pairing.certificate,
             chain: Vec::new(),
-            peer: pairing.authority.subject(),
+            peer: Peer { kind: GatewayKind::Upstream, id: pairing.authority.subject() },
             address: Some(pairing.address),
             replies_until: now + ROUND_TRIP,
         }
     }
 
+    pub fn ends(&self) -> ChannelEnds {
+        ChannelEnds { own: self.own.key.id(), peer: self.peer.id }
+    }
+
+    /// Makes a signed message for the peer, which expires at `until`.
     pub fn sign(
         &self,
         kind: MessageKind,
@@ -49,7 +61,7 @@ impl Channel {
     ) -> Result<Vec<u8>, Malformed> {
         let created_at = (now - BACKDATING).max(self.certificate.period().not_before.min(now));
         let header = Header {
-            recipient_id: self.peer.to_string(),
+            recipient_id: self.peer.id.to_string(),
             internet_address: self.address.clone(),
             message_id: hex::encode(random_bytes::<16>()),
             created_at,
@@ -59,27 +71,18 @@ impl Channel {
         Ramf::encode_around(kind, &header, payload, signer, &self.chain)
     }
 
-    /// The key for the reply is on disk before the message exists.
+    /// Encrypts `plaintext` for the peer, and then signs it as [`Self::sign`] does.
     pub async fn seal(
         &self,
-        gateway: &Gateway,
+        context: &Context,
         kind: MessageKind,
         plaintext: Vec<u8>,
         until: Timestamp,
     ) -> Result<Bytes, Denial> {
-        let (now, channel) = (gateway.time.now()?, self.clone());
-        let peer_key = gateway.store.peer_key(self.own.key.id(), self.peer).await?;
-        let (own_key, peer_key) = compute(move || {
-            let keys = peer_key.and_then(|peer| Some((SessionKeyPair::generate_for(&peer)?, peer)));
-            keys.ok_or_else(|| {
-                Cause::Unavailable.because("the other gateway has given no usable session key")
-            })
-        })
-        .await?;
-        gateway.store.add_session_key(&own_key, self.peer, self.replies_until).await?;
+        let (now, channel) = (context.time.now()?, self.clone());
+        let session = Session::new(context.store.clone(), self.ends());
+        let payload = session.encrypt(plaintext, self.replies_until).await?;
         compute(move || {
-            let payload = Envelope::seal(plaintext, &own_key, &peer_key);
-            let payload = payload.map_err(|fault| Cause::Failed.because(fault))?;
             let message = channel.sign(kind, payload, now, until);
             message.map(Bytes::from).map_err(|fault| Cause::Failed.because(fault))
         })

@@ -1,40 +1,77 @@
-//! The channel between two gateways (RS-000, RS-003), for which cargo and CCAs are the envelopes.
+//! Exchanging parcels with another gateway when there is no link: in sealed cargo (RS-000).
 //!
-//! A parcel stays queued at its sender until it is acknowledged, so a lost cargo costs only time.
+//! A parcel stays queued at its sender until the other gateway acknowledges it, in cargo that comes
+//! back. So a cargo that is lost costs only time.
+//!
+//! A home makes `requests`, which its Internet gateway is `answering`. Either side packs a `shipment`,
+//! whose cargoes the `channel` seals. On arrival, `opening` finds out which kind of peer a message is
+//! from and decrypts it, and `unpacking` takes what is inside. `key_revocation` is for the one message
+//! that a revoked key still sends.
 
+mod answering;
 mod channel;
-mod farewell;
+mod key_revocation;
 mod opening;
 mod requests;
 mod shipment;
 mod unpacking;
 
 use std::ops::AddAssign;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use requests::Cca;
+pub use answering::Cca;
+pub use requests::CargoRequest;
 pub use shipment::{Cargo, Manifest, Shipment};
 
+use super::admission::Admission;
+use super::context::Context;
+use super::keyring::Keyring;
+use super::nodes::{NodeRegistry, Registrar};
+use super::stuck_parcels::StuckParcels;
 use crate::clock::DAY;
+use crate::session::Session;
+use crate::store::ChannelEnds;
+use channel::GatewayChannel;
 
 /// How long a courier may take one way.
 const ONE_WAY: Duration = DAY.saturating_mul(30);
 const ROUND_TRIP: Duration = ONE_WAY.saturating_mul(2);
 
-/// What has gone one way. The fields' names are those of `courier sync --json`.
+/// It has no state of its own: all that an exchange must remember is in the store.
+pub struct CargoExchange {
+    pub(super) context: Arc<Context>,
+    pub(super) keyring: Arc<Keyring>,
+    pub(super) nodes: Arc<NodeRegistry>,
+    pub(super) registrar: Arc<Registrar>,
+    pub(super) admission: Arc<Admission>,
+    pub(super) stuck_parcels: Arc<StuckParcels>,
+}
+
+impl CargoExchange {
+    fn session(&self, ends: ChannelEnds) -> Session {
+        Session::new(self.context.store.clone(), ends)
+    }
+
+    fn shipment(&self, channel: GatewayChannel) -> Shipment {
+        Shipment::new(self.context.clone(), self.stuck_parcels.clone(), channel)
+    }
+}
+
+/// What has gone one way in an exchange. The fields' names are those of `courier sync --json`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CargoCounts {
     pub cargoes: u64,
     pub bytes: u64,
-    /// Those that came in count only if they are new.
+    /// A parcel that came in counts only if it is new.
     pub parcels: u64,
-    /// Those that came in count only if their parcels were still queued.
+    /// An acknowledgement that came in counts only if its parcel was still queued.
     pub acknowledgements: u64,
     pub certificates: u64,
     pub revocations: u64,
-    /// CCAs.
+    /// Requests for cargo (CCAs).
     pub requests: u64,
     /// Cargoes, CCAs and messages that were dropped.
     pub invalid: u64,

@@ -1,18 +1,28 @@
-//! Opening a cargo or a CCA. Nothing is decrypted until its sender is known to be our peer.
+//! Opening a cargo or a CCA, in three steps: its signature is verified, its sender is recognised as a
+//! peer of some kind, and only then is it decrypted.
 
 use std::fmt::Display;
-use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::ROUND_TRIP;
+use super::{CargoExchange, ROUND_TRIP};
 use crate::clock::{DAY, Timestamp};
-use crate::gateway::{Cause, Denial, Gateway, compute};
+use crate::gateway::context::compute;
+use crate::gateway::denial::{Cause, Denial};
+use crate::gateway::peer::{GatewayKind, Peer};
 use crate::memory;
-use crate::message::{Envelope, MessageKind, Ramf, VerifiedRamf};
+use crate::message::{MessageKind, Ramf, VerifiedRamf};
 use crate::pki::{MAX_VALIDITY, NodeId};
+use crate::session::Retention;
+use crate::store::ChannelEnds;
 
-/// A message whose signature is good, whoever made it.
+const RETENTION: Retention = Retention {
+    // Any certificate that the peer has now, or gets from this exchange, ends by then.
+    peer_key: MAX_VALIDITY.saturating_add(DAY),
+    earlier_keys: ROUND_TRIP,
+};
+
+/// An encrypted message whose signature is good. Its sender may still be anyone.
 pub(super) struct Sealed {
     pub message: VerifiedRamf,
     pub recipient: NodeId,
@@ -29,13 +39,13 @@ impl Sealed {
     }
 }
 
-impl Gateway {
+impl CargoExchange {
     pub(super) async fn verify_sealed(
-        self: &Arc<Self>,
+        &self,
         kind: MessageKind,
         bytes: Bytes,
     ) -> Result<Sealed, Denial> {
-        let (now, gateway) = (self.time.now()?, self.clone());
+        let (now, context) = (self.context.time.now()?, self.context.clone());
         compute(move || {
             // This copies nothing unless the bytes are shared.
             let mut bytes = Vec::from(bytes);
@@ -43,7 +53,7 @@ impl Gateway {
             if ramf.kind != kind {
                 return Err(Cause::Malformed.because("it is a message of another type"));
             }
-            let message = ramf.verify(now, &gateway.signatures).map_err(invalid)?;
+            let message = ramf.verify(now, &context.signatures).map_err(invalid)?;
             let recipient = message.header().recipient_id.parse().map_err(invalid)?;
             let places = ramf.payload_places(&message);
             memory::keep_only(&mut bytes, places);
@@ -52,43 +62,47 @@ impl Gateway {
         .await
     }
 
-    /// Checks that it is for a key of ours, from a private gateway of ours or our Internet gateway.
-    pub(super) fn check_peer(&self, sealed: &Sealed, now: Timestamp) -> Result<(), Denial> {
-        let identity = self.identities.get();
-        let issuers: Vec<_> = identity.self_issued(sealed.recipient).cloned().collect();
+    /// Finds out which kind of peer has sent the message. It must be for a key of ours, and be signed
+    /// under a certificate from that key.
+    pub(super) fn identify_sender(&self, sealed: &Sealed, now: Timestamp) -> Result<Peer, Denial> {
+        let issuers: Vec<_> = self.keyring.identity().self_issued(sealed.recipient).cloned().collect();
         if issuers.is_empty() {
             return Err(invalid("it is for another gateway"));
         }
-        sealed.message.authorize(self.search(&issuers, now)).map_err(invalid)?;
-        if self.is_internet_gateway() {
-            return self.check_node(sealed.message.sender(), now).map(drop);
+        sealed.message.authorize(self.context.search(&issuers, now)).map_err(invalid)?;
+        let mut identified = Err(invalid("this gateway takes no cargo"));
+        for &kind in self.context.policy().role.cargo_senders() {
+            identified = identified.or_else(|_| self.authenticate_as(kind, sealed, now));
         }
-        // Our apps have certificates from the same key.
-        if !identity.upstream_keys.values().any(|key| *key == sealed.sender()) {
-            return Err(invalid("it is not from our Internet gateway"));
-        }
-        self.check_not_revoked(sealed.sender())
+        identified
     }
 
-    /// Gives the plaintext, and keeps the sender's new session key for our next message.
+    fn authenticate_as(
+        &self,
+        kind: GatewayKind,
+        sealed: &Sealed,
+        now: Timestamp,
+    ) -> Result<Peer, Denial> {
+        let id = sealed.sender();
+        match kind {
+            GatewayKind::Home => _ = self.nodes.check_certificate(sealed.message.sender(), now)?,
+            GatewayKind::Upstream => {
+                // Our apps have certificates from the same key, so the certificate alone is not enough.
+                if !self.keyring.identity().upstream_keys.values().any(|key| *key == id) {
+                    return Err(invalid("it is not from our Internet gateway"));
+                }
+                self.context.check_not_revoked(id)?;
+            }
+        }
+        Ok(Peer { kind, id })
+    }
+
+    /// Gives the plaintext of a message whose sender has been recognised.
     pub(super) async fn decrypt(&self, sealed: Sealed, now: Timestamp) -> Result<Vec<u8>, Denial> {
-        let (ends, dated) =
-            ([sealed.recipient, sealed.sender()], sealed.message.header().created_at);
-        let envelope = Envelope::decode(&sealed.payload).map_err(invalid)?;
-        let (own_id, peer_key) = (envelope.recipient_key_id.to_vec(), envelope.originator);
-        let own_key = self.store.session_key(sealed.sender(), &own_id).await?;
-        let own_key = own_key.ok_or_else(|| invalid("its session key is not known here"))?;
-        let plaintext =
-            compute(move || Envelope::open_in_place(sealed.payload, &own_key).map_err(invalid))
-                .await?;
-        self.store.note_seen(ends[1], now);
-        // Any certificate that the peer has now, or gets from this exchange, ends by then.
-        let end = now + MAX_VALIDITY + DAY;
-        let (noted, retired) = tokio::join!(
-            self.store.note_peer_key(ends, &peer_key, dated, end),
-            self.store.retire_session_keys_before(&own_id, now + ROUND_TRIP),
-        );
-        noted.and(retired)?;
+        let ends = ChannelEnds { own: sealed.recipient, peer: sealed.sender() };
+        let dated = sealed.message.header().created_at;
+        let plaintext = self.session(ends).decrypt(sealed.payload, dated, RETENTION, now).await?;
+        self.context.store.note_seen(ends.peer, now);
         Ok(plaintext)
     }
 }

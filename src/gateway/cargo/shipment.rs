@@ -7,23 +7,29 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::channel::Channel;
+use super::channel::GatewayChannel;
 use super::{CargoCounts, ONE_WAY};
 use crate::clock::Timestamp;
-use crate::gateway::{Denial, Gateway, Warning};
+use crate::gateway::context::Context;
+use crate::gateway::denial::Denial;
+use crate::gateway::stuck_parcels::StuckParcels;
+use crate::gateway::warning::Warning;
 use crate::message::{MAX_CARGO_PLAINTEXT, MessageKind, MessageSet, SEALING_OVERHEAD};
-use crate::pki::{NodeId, random_bytes};
-use crate::store::{ParcelId, Queue, ShippingPlace, StoreError, Trip};
+use crate::pki::random_bytes;
+use crate::store::{ChannelEnds, ParcelId, Position, ShippingPlace, StoreError, Trip};
 
 /// What a cargo's list adds to a parcel that is alone in it.
 const LIST_OVERHEAD: usize = 16;
 
+/// All that waits for one peer.
 pub struct Shipment {
-    gateway: Arc<Gateway>,
-    channel: Channel,
+    context: Arc<Context>,
+    stuck_parcels: Arc<StuckParcels>,
+    channel: GatewayChannel,
     notes: VecDeque<Note>,
-    /// How far each list has been read, until it has ended.
-    acknowledged: Option<i64>,
+    /// How far the acknowledgements have been read. It is absent once there are no more.
+    acknowledged: Option<Position>,
+    /// The same for the parcels.
     listed: Option<ShippingPlace>,
     parcels: VecDeque<ShippingPlace>,
     trip: Trip,
@@ -43,16 +49,16 @@ pub struct Cargo {
 pub struct Manifest {
     pub counts: CargoCounts,
     parcels: Vec<ParcelId>,
-    /// The place of its last acknowledgement in their list, or 0 if it has none.
-    pub(super) acknowledged_to: i64,
+    /// The position of its last acknowledgement, or the start if it has none.
+    pub(super) acknowledged_to: Position,
 }
 
 /// A small message.
 struct Note {
     bytes: Vec<u8>,
     counts_as: CargoCounts,
-    /// Its place in the list of acknowledgements, or 0 if it is not one.
-    place: i64,
+    /// Its position among the acknowledgements, or the start if it is not one.
+    position: Position,
 }
 
 enum Packed {
@@ -63,12 +69,13 @@ enum Packed {
 }
 
 impl Shipment {
-    pub(super) fn new(gateway: Arc<Gateway>, channel: Channel) -> Self {
+    pub(super) fn new(context: Arc<Context>, stuck_parcels: Arc<StuckParcels>, channel: GatewayChannel) -> Self {
         Self {
-            gateway,
+            context,
+            stuck_parcels,
             channel,
             notes: VecDeque::new(),
-            acknowledged: Some(0),
+            acknowledged: Some(Position::START),
             listed: Some(ShippingPlace::START),
             parcels: VecDeque::new(),
             trip: Trip::new(random_bytes()),
@@ -77,18 +84,18 @@ impl Shipment {
         }
     }
 
-    /// For a courier who cannot take much at once.
+    /// Keeps each cargo to about `piece_size`, for a courier who cannot take much at once.
     pub fn in_pieces(self, piece_size: usize) -> Self {
         Self { piece_size, ..self }
     }
 
-    /// Leaves out the parcels that have gone on `trip`, and the acknowledgements up to a place.
-    pub(super) fn resuming(self, trip: Trip, acknowledged_to: i64) -> Self {
+    /// Leaves out the parcels that have gone on `trip`, and the acknowledgements up to a position.
+    pub(super) fn resuming(self, trip: Trip, acknowledged_to: Position) -> Self {
         Self { trip, acknowledged: self.acknowledged.map(|_| acknowledged_to), ..self }
     }
 
     pub(super) fn add_note(&mut self, bytes: Vec<u8>, counts_as: CargoCounts) {
-        self.notes.push_back(Note { bytes, counts_as, place: 0 });
+        self.notes.push_back(Note { bytes, counts_as, position: Position::START });
     }
 
     pub(super) fn without_parcels(self) -> Self {
@@ -100,14 +107,13 @@ impl Shipment {
         Self { acknowledged: None, listed: None, ..self }
     }
 
-    /// Our key's id, and the peer's.
-    pub fn ends(&self) -> [NodeId; 2] {
-        [self.channel.own.key.id(), self.channel.peer]
+    pub fn ends(&self) -> ChannelEnds {
+        self.channel.ends()
     }
 
     /// The next cargo, of at most `room` octets, unless nothing more fits in one.
     pub async fn next_cargo(&mut self, room: usize) -> Result<Option<Cargo>, Denial> {
-        let (now, room) = (self.gateway.time.now()?, room.saturating_sub(SEALING_OVERHEAD));
+        let (now, room) = (self.context.time.now()?, room.saturating_sub(SEALING_OVERHEAD));
         let mut set = MessageSet::new(room.min(self.piece_size + LIST_OVERHEAD));
         let (mut manifest, mut until) = (Manifest::default(), now + ONE_WAY);
         while let Some(note) = self.next_note(now).await? {
@@ -117,7 +123,7 @@ impl Shipment {
             }
             set.extend(&note.bytes);
             manifest.counts += note.counts_as;
-            manifest.acknowledged_to = note.place;
+            manifest.acknowledged_to = note.position;
         }
         while let Some(parcel) = self.next_parcel(now).await? {
             let goes_alone = parcel.size > self.piece_size;
@@ -142,7 +148,7 @@ impl Shipment {
             return Ok(None);
         }
         let bytes =
-            self.channel.seal(&self.gateway, MessageKind::CARGO, set.finish(), until).await?;
+            self.channel.seal(&self.context, MessageKind::CARGO, set.finish(), until).await?;
         let (parcels, size) = (manifest.parcels.len() as u64, bytes.len() as u64);
         manifest.counts +=
             CargoCounts { cargoes: 1, parcels, bytes: size, ..CargoCounts::default() };
@@ -152,17 +158,17 @@ impl Shipment {
     /// Call it once a courier or a stick has the cargo. Its parcels have then made one more trip.
     pub async fn note_handed_over(&self, manifest: &Manifest) -> Result<(), Denial> {
         if !manifest.parcels.is_empty() {
-            self.gateway.store.note_shipped(&manifest.parcels, self.trip).await?;
+            self.context.store.note_shipped(&manifest.parcels, self.trip).await?;
         }
         Ok(())
     }
 
     /// A courier has not taken a cargo of a size that the courier app cannot take.
     pub fn note_too_large(&self, manifest: &Manifest) {
-        let (home, size) = (self.channel.peer, manifest.counts.bytes);
+        let (home, size) = (self.channel.peer.id, manifest.counts.bytes);
         for parcel in &manifest.parcels {
             let warning = Warning::TooLargeForCourier { home, size };
-            self.gateway.note_stuck_parcel(&home.to_string(), *parcel, warning);
+            self.stuck_parcels.note(&home.to_string(), *parcel, warning);
         }
     }
 
@@ -173,7 +179,7 @@ impl Shipment {
         set: &mut MessageSet,
         now: Timestamp,
     ) -> Result<Packed, Denial> {
-        let (store, before) = (&self.gateway.store, set.len());
+        let (store, before) = (&self.context.store, set.len());
         // After a failure the store looks at the parcel again, and may put it right.
         for _attempt in 0..2 {
             let attempt = async {
@@ -189,7 +195,7 @@ impl Shipment {
                 Ok::<_, StoreError>(Packed::Yes)
             };
             match attempt.await {
-                Err(error) if error.concerns_one_row() => set.truncate(before),
+                Err(error) if error.concerns_one_parcel() => set.truncate(before),
                 packed => return Ok(packed?),
             }
         }
@@ -200,14 +206,14 @@ impl Shipment {
     async fn next_note(&mut self, now: Timestamp) -> Result<Option<Note>, Denial> {
         if let Some(after) = self.acknowledged.filter(|_| self.notes.is_empty()) {
             let page =
-                self.gateway.store.acknowledgements_for(self.channel.peer, after, now).await?;
-            self.acknowledged = page.last().map(|(place, _)| *place);
+                self.context.store.acknowledgements_for(self.channel.peer.id, after, now).await?;
+            self.acknowledged = page.last().map(|(position, _)| *position);
             let counts_as = CargoCounts { acknowledgements: 1, ..CargoCounts::default() };
             let notes = page.into_iter();
-            self.notes.extend(notes.map(|(place, name)| Note {
+            self.notes.extend(notes.map(|(position, name)| Note {
                 bytes: name.encode(),
                 counts_as,
-                place,
+                position,
             }));
         }
         Ok(self.notes.pop_front())
@@ -215,9 +221,8 @@ impl Shipment {
 
     async fn next_parcel(&mut self, now: Timestamp) -> Result<Option<ShippingPlace>, Denial> {
         if let Some(after) = self.listed.filter(|_| self.parcels.is_empty()) {
-            let queue = if self.channel.address.is_some() { Queue::Outbound } else { Queue::Local };
-            let page = self.gateway.store.parcels_to_ship(
-                (queue, self.channel.peer),
+            let page = self.context.store.parcels_to_ship(
+                self.channel.peer.queue(),
                 self.trip,
                 self.piece_size,
                 after,

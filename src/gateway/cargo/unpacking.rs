@@ -1,25 +1,25 @@
-//! Taking in a cargo. Each message in it stands or falls alone.
-
-use std::sync::Arc;
+//! Taking in a cargo. Each message in it is accepted or dropped by itself.
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
 use tokio::task::yield_now;
 
 use super::opening::invalid;
-use super::{CargoCounts, ONE_WAY};
+use super::{CargoCounts, CargoExchange, ONE_WAY};
 use crate::gateway::admission::{Accepted, Source};
-use crate::gateway::{Denial, Gateway};
+use crate::gateway::denial::Denial;
+use crate::gateway::peer::Peer;
 use crate::message::{Acknowledgement, MessageKind, MessageSet, Rotation};
 use crate::pki::NodeId;
-use crate::store::Queue;
+use crate::store::ChannelEnds;
 
-/// So many messages share their commits.
+/// This many messages are stored at once, so that they share their commits.
 const AT_ONCE: usize = 32;
 
-impl Gateway {
-    /// The cargo may be acknowledged unless the tally has it as postponed. Then the denial says why.
-    pub async fn take_cargo(self: &Arc<Self>, bytes: Bytes) -> (CargoCounts, Option<Denial>) {
+impl CargoExchange {
+    /// Says what the cargo held. With a denial, some of it could not be stored for now, so the cargo
+    /// must not be acknowledged. Invalid cargo gets no denial, since sending it again would not help.
+    pub async fn take_cargo(&self, bytes: Bytes) -> (CargoCounts, Option<Denial>) {
         let mut counts =
             CargoCounts { cargoes: 1, bytes: bytes.len() as u64, ..CargoCounts::default() };
         match self.unpack(bytes, &mut counts).await {
@@ -32,20 +32,16 @@ impl Gateway {
         }
     }
 
-    async fn unpack(
-        self: &Arc<Self>,
-        bytes: Bytes,
-        counts: &mut CargoCounts,
-    ) -> Result<(), Denial> {
+    async fn unpack(&self, bytes: Bytes, counts: &mut CargoCounts) -> Result<(), Denial> {
         let sealed = self.verify_sealed(MessageKind::CARGO, bytes).await?;
-        let (ends, now) = ([sealed.recipient, sealed.sender()], self.time.now()?);
-        self.check_peer(&sealed, now)?;
+        let (own, now) = (sealed.recipient, self.context.time.now()?);
+        let peer = self.identify_sender(&sealed, now)?;
         let plaintext = Bytes::from(self.decrypt(sealed, now).await?);
         let messages = MessageSet::read(&plaintext).map_err(invalid)?;
         let messages = messages.map(|message| plaintext.slice_ref(message));
-        // Each is verified in place, so pings get a turn between them.
+        // Small messages are verified on this thread, so other connections get a turn between them.
         let messages = stream::iter(messages).then(|message| yield_now().map(|()| message));
-        let taken = messages.map(|message| self.take_message(ends, message));
+        let taken = messages.map(|message| self.take_message(own, peer, message));
         let (mut taken, mut verdict) = (taken.buffered(AT_ONCE).boxed(), Ok(()));
         while let Some(outcome) = taken.next().await {
             match outcome {
@@ -53,7 +49,7 @@ impl Gateway {
                 Err(denial) if denial.cause.is_final() => {
                     counts.invalid += 1;
                     if counts.invalid == 1 {
-                        tracing::info!(peer = %ends[1], "dropped a message from a cargo: {denial}");
+                        tracing::info!(peer = %peer.id, "dropped a message from a cargo: {denial}");
                     }
                 }
                 Err(denial) => verdict = Err(denial),
@@ -62,46 +58,51 @@ impl Gateway {
         verdict
     }
 
+    /// Takes one message from a peer's cargo for our key `own`.
     async fn take_message(
-        self: &Arc<Self>,
-        ends: [NodeId; 2],
+        &self,
+        own: NodeId,
+        peer: Peer,
         bytes: Bytes,
     ) -> Result<CargoCounts, Denial> {
-        let ([_, peer], is_internet) = (ends, self.is_internet_gateway());
         let mut counts = CargoCounts::default();
         match MessageKind::split(&bytes).map_err(invalid)?.0 {
             MessageKind::PARCEL => {
-                let source = if is_internet { Source::Node(peer) } else { Source::Outside };
-                let admitted = self.admit(source, bytes).await;
-                if let Err(denial) = &admitted
-                    && denial.cause.is_final()
-                    && !is_internet
-                {
-                    self.note_dropped(denial).await?;
-                }
-                let (accepted, parcel) = admitted?;
-                // Sent in every cargo for a while, since any one of them may be lost.
-                let until = parcel.header().expires_at().min(self.time.now()? + ONE_WAY);
-                let name = Acknowledgement::of(parcel.sender().subject(), parcel.header());
-                self.store.add_acknowledgement(peer, &name, until).await?;
-                counts.parcels = (accepted == Accepted::Stored).into();
+                counts.parcels = (self.take_parcel(peer, bytes).await? == Accepted::Stored).into();
             }
             MessageKind::PCA => {
-                let name = Acknowledgement::decode(&bytes).map_err(invalid)?;
-                let queue = if is_internet { Queue::Local } else { Queue::Outbound };
+                let parcel = Acknowledgement::decode(&bytes).map_err(invalid)?;
                 counts.acknowledgements =
-                    self.store.delete_acknowledged((queue, peer), &name).await?;
+                    self.context.store.delete_acknowledged(peer.may_delete(), &parcel).await?;
             }
-            MessageKind::CERTIFICATE_ROTATION if !is_internet => {
+            MessageKind::CERTIFICATE_ROTATION if peer.may_renew_our_pairing() => {
                 let Rotation(path) = Rotation::decode(&bytes).map_err(invalid)?;
-                counts.certificates = self.rotate_pairing(ends, path).await?.into();
+                let ends = ChannelEnds { own, peer: peer.id };
+                counts.certificates = self.keyring.rotate_pairing(ends, path).await?.into();
             }
             MessageKind::GATEWAY_REVOCATION => {
-                self.take_farewell(ends, &bytes).await?;
+                self.take_revocation(own, peer, &bytes).await?;
                 counts.revocations = 1;
             }
             _ => return Err(invalid("its type does not belong in this cargo")),
         }
         Ok(counts)
+    }
+
+    /// Admits a parcel, and keeps the acknowledgement that our next cargo for the peer will hold.
+    async fn take_parcel(&self, peer: Peer, bytes: Bytes) -> Result<Accepted, Denial> {
+        let admitted = self.admission.admit(Source::Cargo(peer), bytes).await;
+        if let Err(denial) = &admitted
+            && denial.cause.is_final()
+            && peer.loses_what_we_refuse()
+        {
+            self.admission.note_dropped(denial).await?;
+        }
+        let (accepted, parcel) = admitted?;
+        // The acknowledgement goes in every cargo for a while, since any one of them may be lost.
+        let until = parcel.header().expires_at().min(self.context.time.now()? + ONE_WAY);
+        let acknowledgement = Acknowledgement::of(parcel.sender().subject(), parcel.header());
+        self.context.store.add_acknowledgement(peer.id, &acknowledgement, until).await?;
+        Ok(accepted)
     }
 }

@@ -1,0 +1,164 @@
+//! The one way in for parcels, whichever transport brings them.
+//!
+//! A parcel is verified here, and `routing` decides where it goes and whether its sender may send it
+//! there. The store then applies the rules that depend on what it holds (replays, rates and room) as
+//! it stores the parcel. It takes only a [`VerifiedParcel`], which nothing but verification can make.
+
+mod routing;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::context::{Context, compute};
+use super::denial::{Cause, Denial};
+use super::keyring::Keyring;
+use super::nodes::{Deliverer, NodeRegistry, bad_countersignature};
+use super::peer::Peer;
+use crate::clock::HOUR;
+use crate::message::{ParcelError, Purpose, VerifiedParcel, VerifiedRamf};
+use crate::pki::NodeId;
+use crate::rate_limiter::LogThrottle;
+use crate::store::{Admitted, Destination, Loss, LossCause, NewParcel};
+use routing::Routed;
+
+/// A parcel of up to this size is verified on the caller's thread, since hashing it takes less time
+/// than handing it to another thread and back.
+pub const VERIFIED_IN_PLACE: usize = 64 << 10;
+
+pub struct Admission {
+    context: Arc<Context>,
+    keyring: Arc<Keyring>,
+    nodes: Arc<NodeRegistry>,
+    /// Keeps a node that is at its quota from flooding the log.
+    quota_lines: LogThrottle<NodeId>,
+}
+
+/// In both cases the parcel has reached the disk, so its sender can be told that we have it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accepted {
+    Stored,
+    AlreadyHave,
+}
+
+/// Who has handed us a parcel.
+pub(super) enum Source {
+    /// One of our nodes, over PoWeb.
+    Countersigned(Deliverer),
+    /// Another gateway, in its cargo.
+    Cargo(Peer),
+    /// Anyone: a host on the Internet, or our Internet gateway passing on what it was given.
+    Outside,
+}
+
+impl Source {
+    /// The node of ours that is sending the parcel. Only such a node may send to the Internet.
+    fn own_node(&self) -> Option<NodeId> {
+        match self {
+            Self::Countersigned(deliverer) => Some(deliverer.id()),
+            Self::Cargo(peer) => peer.may_send_through_us().then_some(peer.id),
+            Self::Outside => None,
+        }
+    }
+}
+
+impl Admission {
+    pub(super) fn new(
+        context: &Arc<Context>,
+        keyring: &Arc<Keyring>,
+        nodes: &Arc<NodeRegistry>,
+    ) -> Arc<Self> {
+        let (context, keyring, nodes) = (context.clone(), keyring.clone(), nodes.clone());
+        Arc::new(Self { context, keyring, nodes, quota_lines: LogThrottle::new(HOUR) })
+    }
+
+    /// Takes a parcel from one of our nodes, for anywhere.
+    pub async fn deliver(
+        self: &Arc<Self>,
+        deliverer: Deliverer,
+        bytes: Bytes,
+    ) -> Result<Accepted, Denial> {
+        let (node, size) = (deliverer.id(), bytes.len());
+        let outcome =
+            self.admit(Source::Countersigned(deliverer), bytes).await.map(|(accepted, _)| accepted);
+        match &outcome {
+            Ok(accepted) => tracing::debug!(%node, size, ?accepted, "accepted a parcel"),
+            Err(denial) if denial.cause.is_final() => {
+                tracing::info!(%node, size, "did not accept a parcel: {denial}")
+            }
+            Err(denial) => tracing::debug!(%node, size, "cannot accept a parcel now: {denial}"),
+        }
+        outcome
+    }
+
+    /// Takes a parcel from outside, which must be for one of our nodes.
+    pub async fn receive(self: &Arc<Self>, bytes: Bytes) -> Result<Accepted, Denial> {
+        let size = bytes.len();
+        let (accepted, _) = self.admit(Source::Outside, bytes).await?;
+        tracing::debug!(size, ?accepted, "received a parcel");
+        Ok(accepted)
+    }
+
+    /// Verifies, routes and stores a parcel. It also gives back the verified header and certificates.
+    pub(super) async fn admit(
+        self: &Arc<Self>,
+        source: Source,
+        bytes: Bytes,
+    ) -> Result<(Accepted, VerifiedRamf), Denial> {
+        let Context { store, time, .. } = &*self.context;
+        let (now, size, sender, this) = (time.now()?, bytes.len(), source.own_node(), self.clone());
+        let verify = move || {
+            if let Source::Countersigned(Deliverer { certificate, claim }) = source {
+                // The node is checked again, since it may have been revoked during a long upload.
+                this.nodes.check_certificate(&certificate, now)?;
+                claim.verify(Purpose::ParcelDelivery, &bytes).map_err(bad_countersignature)?;
+            }
+            let verified = VerifiedParcel::verify(bytes, now, &this.context.signatures);
+            verified.map_err(|error| match error {
+                ParcelError::Malformed(_) => Cause::Malformed.because(error),
+                ParcelError::Invalid(_) => Cause::Invalid.because(error),
+            })
+        };
+        let parcel = if size <= VERIFIED_IN_PLACE { verify() } else { compute(verify).await }?;
+        let (policy, message) = (self.context.policy(), parcel.message().clone());
+        let Routed { destination, owner } = self.route(&message, sender, &policy.role, now).await?;
+        if let Some(node) = sender {
+            store.note_seen(node, now);
+        }
+        let new = NewParcel { parcel, destination, owner, quota: policy.quota(), now };
+        let admitted = store.admit(new).await?;
+        let accepted = answer_for(admitted, destination);
+        if let (Admitted::ShareFull | Admitted::ReplayShareFull, Err(denial)) =
+            (admitted, &accepted)
+            && self.quota_lines.allows(owner, time.monotonic())
+        {
+            tracing::warn!(node = %owner, "refusing a node's parcels, because {denial}");
+        }
+        Ok((accepted?, message))
+    }
+
+    /// Records the loss of a parcel from our Internet gateway that we have refused for good.
+    pub async fn note_dropped(&self, denial: &Denial) -> Result<(), Denial> {
+        let loss = Loss { cause: LossCause::Invalid, parcels: 1, detail: denial.reason.clone() };
+        Ok(self.context.store.note_loss(loss, self.context.time.now()?).await?)
+    }
+}
+
+/// What the sender is told of the store's decision.
+fn answer_for(admitted: Admitted, destination: Destination) -> Result<Accepted, Denial> {
+    // Counted by arrival, a parcel is within the limit later. Counted by its date, it never is.
+    let over_rate = if destination == Destination::App { Cause::Invalid } else { Cause::TooFast };
+    let (cause, reason) = match admitted {
+        Admitted::Stored => return Ok(Accepted::Stored),
+        Admitted::Duplicate => return Ok(Accepted::AlreadyHave),
+        Admitted::IdReused => (Cause::Invalid, "its sender has used its id for another parcel"),
+        Admitted::Outdated => (Cause::Invalid, "a newer parcel with its id is queued"),
+        Admitted::OverRate => (over_rate, "it is over the rate limit of its authorization"),
+        Admitted::QueueFull => (Cause::Full, "the queue is full"),
+        Admitted::ShareFull => (Cause::Full, "this node's share of the queue is full"),
+        Admitted::ReplayTableFull => (Cause::Full, "the replay table is full"),
+        Admitted::ReplayShareFull => (Cause::Full, "this node's share of the replay table is full"),
+        Admitted::DiskFull => (Cause::Full, "the disk is full"),
+    };
+    Err(cause.because(reason))
+}

@@ -1,0 +1,161 @@
+//! An Internet gateway's answer to a home's request for cargo (a CCA).
+//!
+//! A request is answered once. But a courier may need several calls to take the answer, so the request
+//! stays good until all of it has been acknowledged, or until a few calls in a row have taken nothing.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::timeout;
+
+use super::channel::GatewayChannel;
+use super::opening::invalid;
+use super::shipment::{Manifest, Shipment};
+use super::{CargoCounts, CargoExchange};
+use crate::clock::Timestamp;
+use crate::gateway::denial::{Cause, Denial};
+use crate::gateway::peer::{GatewayKind, Peer};
+use crate::message::{CollectionRequest, MessageKind, Rotation, VerifiedRamf};
+use crate::pki::{Certificate, CertificationPath, Hash, NodeId, PathForm};
+use crate::store::{CcaName, CcaProgress, Lease, LeaseSubject, Shipping, Trip};
+
+/// A courier may call again at once, while its last acknowledgements are still being recorded.
+const WAIT_FOR_EARLIER_CALL: Duration = Duration::from_secs(1);
+
+/// A valid request that is being answered. No other from the same home is answered while this exists.
+pub struct Cca {
+    records: Arc<dyn Shipping>,
+    name: CcaName,
+    expires_at: Timestamp,
+    _lease: Lease,
+}
+
+impl Cca {
+    /// Counts the start of a call, so that a courier whose link breaks can try again, but not for ever.
+    pub async fn count_try(&self) -> Result<(), Denial> {
+        self.spend(1).await
+    }
+
+    /// Leaves out of the answer what the courier has acknowledged in earlier calls with this request.
+    /// Each call that brought it nothing makes the pieces four times smaller, for a slow link.
+    pub async fn resume(&self, shipment: Shipment, piece_size: usize) -> Result<Shipment, Denial> {
+        let progress = self.records.cca_progress(&self.name).await?.unwrap_or(CcaProgress::UNTRIED);
+        let fruitless_calls = (CcaProgress::TRIES - 1).saturating_sub(progress.tries_left);
+        let shipment = shipment.in_pieces(piece_size >> (2 * fruitless_calls));
+        Ok(shipment.resuming(self.trip(), progress.acknowledged_to))
+    }
+
+    /// The courier has acknowledged a cargo. If that held anything new, the request has its tries back.
+    pub async fn note_progress(&self, manifest: &Manifest) -> Result<(), Denial> {
+        if manifest.counts.parcels + manifest.counts.acknowledgements > 0 {
+            self.records.advance_cca(&self.name, manifest.acknowledged_to).await?;
+        }
+        Ok(())
+    }
+
+    /// The whole answer has been handed over, so the request cannot be used again.
+    pub async fn mark_answered(self) -> Result<(), Denial> {
+        self.records.spend_cca_tries(&self.name, CcaProgress::TRIES, self.expires_at).await?;
+        Ok(())
+    }
+
+    async fn spend(&self, cost: u8) -> Result<(), Denial> {
+        let had_any = self.records.spend_cca_tries(&self.name, cost, self.expires_at).await?;
+        had_any.then_some(()).ok_or_else(|| Cause::Forbidden.because("the CCA has been used"))
+    }
+
+    /// Every call with one request is part of the same trip.
+    fn trip(&self) -> Trip {
+        let CcaName { sender, message_id } = &self.name;
+        let digest = Hash::sha256([&sender.0[..], message_id.as_bytes()]);
+        Trip::new(std::array::from_fn(|place| digest[place]))
+    }
+}
+
+impl CargoExchange {
+    /// Takes a request, and gives what waits for its sender. One that has been answered is forbidden.
+    /// If it is addressed to a key that we have revoked, the answer is the news of that.
+    pub async fn answer_request(&self, bytes: Bytes) -> Result<(Cca, Shipment), Denial> {
+        let sealed = self.verify_sealed(MessageKind::CCA, bytes).await?;
+        let (message, recipient) = (sealed.message.clone(), sealed.recipient);
+        let now = self.context.time.now()?;
+        let held = self.keyring.identity().keys().find(|own| own.key.id() == recipient).cloned();
+        let (own, peer) = match held.clone() {
+            Some(own) => match self.identify_sender(&sealed, now) {
+                Ok(peer) => (own, peer),
+                // "Forbidden" is kept for a request that has been used.
+                Err(denial) if denial.cause.is_final() => return Err(invalid(denial)),
+                Err(denial) => return Err(denial),
+            },
+            None => {
+                let home = Peer { kind: GatewayKind::Home, id: sealed.sender() };
+                (self.revoked_recipient(&sealed, now).await?, home)
+            }
+        };
+        let cca = self.begin_answer(&message).await?;
+        let plaintext = self.decrypt(sealed, now).await?;
+        let CollectionRequest(certificate) =
+            CollectionRequest::decode(&plaintext).map_err(invalid)?;
+        certificate.check_alone(now, &self.context.signatures).map_err(invalid)?;
+        if certificate.subject() != recipient {
+            return Err(invalid("its CDA is for another key"));
+        }
+        let (chain, replies_until) =
+            (vec![message.sender().clone()], message.sender().period().not_after);
+        let mut channel =
+            GatewayChannel { own, certificate, chain, peer, address: None, replies_until };
+        if held.is_none() {
+            return Ok((cca, self.revocation_over(channel, now)?));
+        }
+        let rotation = self.rotation_for(message.sender(), recipient, now).await?;
+        channel.replies_until =
+            rotation.as_ref().map_or(replies_until, |new| new.0.leaf.period().not_after);
+        let mut shipment = self.shipment(channel);
+        if let Some(rotation) = rotation {
+            // Each deployed library reads only its own form, so both are sent, and counted as one.
+            for (form, certificates) in [(PathForm::Wrapped, 1), (PathForm::Embedded, 0)] {
+                let counts_as = CargoCounts { certificates, ..CargoCounts::default() };
+                shipment.add_note(rotation.encode(form), counts_as);
+            }
+        }
+        Ok((cca, shipment))
+    }
+
+    /// How many parcels wait for homes other than those whose requests were `answered`.
+    pub async fn count_unrequested(&self, answered: &[NodeId]) -> Result<u64, Denial> {
+        Ok(self.context.store.local_parcels_except(answered, self.context.time.now()?).await?)
+    }
+
+    /// Takes the lease on the sender's cargo, and checks that the request has tries left.
+    async fn begin_answer(&self, request: &VerifiedRamf) -> Result<Cca, Denial> {
+        let (store, sender, header) =
+            (&self.context.store, request.sender().subject(), request.header());
+        let lease = timeout(WAIT_FOR_EARLIER_CALL, store.lease(LeaseSubject::CargoFor(sender)));
+        let busy = |_| Cause::Unavailable.because("cargo for that gateway is being collected now");
+        let cca = Cca {
+            _lease: lease.await.map_err(busy)??,
+            records: store.clone(),
+            name: CcaName { sender, message_id: header.message_id.clone() },
+            expires_at: header.expires_at(),
+        };
+        cca.spend(0).await.map(|()| cca)
+    }
+
+    /// A later certificate for a home whose own is past the middle of its life. There is none if the
+    /// home trusts a key of ours other than the current one, since it would not accept that one's.
+    async fn rotation_for(
+        &self,
+        home: &Certificate,
+        trusted: NodeId,
+        now: Timestamp,
+    ) -> Result<Option<Rotation>, Denial> {
+        if now < home.period().half_life() || self.keyring.current_key().key.id() != trusted {
+            return Ok(None);
+        }
+        let issued = self.registrar.issue_to(home.key().clone(), now).await?;
+        let (leaf, authorities) = (issued.node_certificate, vec![issued.gateway_certificate]);
+        let is_later = leaf.period().not_after > home.period().not_after;
+        Ok(is_later.then_some(Rotation(CertificationPath { leaf, authorities })))
+    }
+}

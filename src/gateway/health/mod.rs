@@ -1,0 +1,192 @@
+//! What the gateway says about itself: its status, with every warning, and its recent `activity`.
+
+mod activity;
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
+
+pub use activity::{Action, Activity};
+
+use super::collection::Collections;
+use super::context::Context;
+use super::denial::{Cause, Denial};
+use super::keyring::Keyring;
+use super::stuck_parcels::StuckParcels;
+use super::upstream_link::{UpstreamLink, UpstreamStatus};
+use super::warning::Warning;
+use crate::clock::Timestamp;
+use crate::config;
+use crate::pki::{Certificate, NodeId, Period};
+use crate::store::{Fullness, Loss, QueueSizes, StoreError};
+
+/// The status is most needed when the disk hangs, so it does not wait long for the store.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Health {
+    context: Arc<Context>,
+    keyring: Arc<Keyring>,
+    link: Arc<UpstreamLink>,
+    collections: Arc<Collections>,
+    stuck_parcels: Arc<StuckParcels>,
+    /// The last that the store gave, which are shown while it gives none.
+    last_figures: Mutex<Option<Figures>>,
+    activity: Mutex<Activity>,
+}
+
+/// The gateway's part of `status --json`. Scripts rely on the names of the fields.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub id: NodeId,
+    pub role: config::Role,
+    /// The gateway's own address, in the Internet role.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub internet_address: Option<String>,
+    /// The period of the certificate under which nodes register, or of the self-issued one until
+    /// pairing. It is absent only if the clock has been wrong ever since the key was made.
+    pub certificate: Option<Period>,
+    pub nodes: usize,
+    /// How many collections are open, and past their handshake.
+    pub collections: usize,
+    pub queues: QueueSizes,
+    pub upstream: UpstreamStatus,
+    /// The daemon adds its own warnings, and then turns them all into text.
+    #[serde(skip)]
+    pub warnings: Vec<Warning>,
+}
+
+/// The part of the status that is read from the store.
+#[derive(Clone)]
+struct Figures {
+    queues: QueueSizes,
+    fullness: Fullness,
+    is_disk_full: bool,
+    losses: Vec<Loss>,
+    revoked_peers: Vec<NodeId>,
+    damaged_files: Vec<PathBuf>,
+}
+
+impl Health {
+    pub(super) fn new(
+        context: &Arc<Context>,
+        keyring: &Arc<Keyring>,
+        link: &Arc<UpstreamLink>,
+        collections: &Arc<Collections>,
+        stuck_parcels: &Arc<StuckParcels>,
+    ) -> Self {
+        Self {
+            context: context.clone(),
+            keyring: keyring.clone(),
+            link: link.clone(),
+            collections: collections.clone(),
+            stuck_parcels: stuck_parcels.clone(),
+            last_figures: Mutex::default(),
+            activity: Mutex::default(),
+        }
+    }
+
+    /// It fails only if the store has never given its figures. The most urgent warnings come first.
+    pub async fn status(&self) -> Result<Status, Denial> {
+        let (store, policy) = (&self.context.store, self.context.policy());
+        let (reading, identity) = (self.context.time.read(), self.keyring.identity());
+        let (id, now) = (identity.key().id(), reading.now);
+        let certificate = (identity.issuing(&policy.role, now).map(|issuing| issuing.certificate))
+            .or(identity.signing_certificate(id, now))
+            .or(identity.self_issued(id).last());
+        let (figures, staleness) = self.latest_figures(now).await?;
+        let (upstream, link_warnings) = self.link.status();
+        let (nodes, faults) = (store.count_nodes(now), store.disk_faults());
+
+        let mut warnings = Vec::new();
+        if let Some(past) = reading.behind {
+            warnings.push(Warning::ClockBehind { now, past });
+        } else if identity.periods_against_the_clock(reading).next().is_some() {
+            warnings.push(Warning::ClockDoubted { now });
+        }
+        warnings.extend(faults.writing.map(Warning::DiskUnwritable));
+        warnings.extend(faults.is_hanging.then_some(Warning::DiskHangs));
+        warnings.extend(faults.room_for_repair.map(Warning::RepairNeedsRoom));
+        warnings.extend(faults.reading.map(Warning::DiskUnreadable));
+        warnings.extend(staleness);
+        warnings.extend(link_warnings);
+        let revoked = figures.revoked_peers.into_iter().filter(|peer| store.is_revoked(*peer));
+        warnings.extend(revoked.map(Warning::PeerKeyRevoked));
+        warnings.extend(figures.is_disk_full.then_some(Warning::DiskFull));
+        warnings.extend(figures.fullness.bytes.map(Warning::QueueNearlyFull));
+        warnings.extend(figures.fullness.records.map(Warning::ReplayTableNearlyFull));
+        warnings.extend((nodes >= policy.limits.nodes as usize).then_some(Warning::NodesExhausted));
+        let set_aside = figures.damaged_files.into_iter();
+        warnings.extend(set_aside.map(|set_aside| Warning::DatabaseDamaged { set_aside }));
+        warnings.extend(self.stuck_parcels.warnings());
+        warnings.extend(figures.losses.into_iter().map(Warning::ParcelsLost));
+
+        Ok(Status {
+            id,
+            role: policy.role.name(),
+            internet_address: policy.role.internet().map(|own| own.address.clone()),
+            certificate: certificate.map(Certificate::period),
+            nodes,
+            collections: self.collections.count(),
+            queues: figures.queues,
+            upstream,
+            warnings,
+        })
+    }
+
+    /// If the store does not answer, it gives the last figures with a warning that they are old.
+    async fn latest_figures(&self, now: Timestamp) -> Result<(Figures, Option<Warning>), Denial> {
+        let fault = match timeout(PATIENCE, self.read_figures(now)).await {
+            Ok(Ok(figures)) => {
+                *self.last_figures.lock() = Some(figures.clone());
+                return Ok((figures, None));
+            }
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => format!("a query has taken over {} s", PATIENCE.as_secs()),
+        };
+        match self.last_figures.lock().clone() {
+            Some(figures) => Ok((figures, Some(Warning::StoreUnresponsive(fault)))),
+            None => Err(Cause::Failed.because(fault)),
+        }
+    }
+
+    async fn read_figures(&self, now: Timestamp) -> Result<Figures, StoreError> {
+        let store = &*self.context.store;
+        self.stuck_parcels.review(store, now).await?;
+        Ok(Figures {
+            queues: store.queue_sizes(now).await?,
+            fullness: store.fullness(self.context.policy().quota(), now).await?,
+            is_disk_full: store.is_disk_full()?,
+            losses: store.losses(now).await?,
+            revoked_peers: store.revocation_notices(now).await?,
+            damaged_files: store.damaged_files()?,
+        })
+    }
+
+    /// Returns once the store has shown that it answers. It writes nothing.
+    pub async fn probe_store(&self) -> Result<(), StoreError> {
+        self.context.store.probe().await
+    }
+
+    /// Reports a failed write to the data folder that was not the store's own, such as an upload's.
+    pub fn note_write_fault(&self, error: &str) {
+        self.context.store.note_write_fault(error);
+    }
+
+    pub fn activity(&self) -> Activity {
+        let (parcels, open_collections) = (self.context.store.counts(), self.collections.count());
+        Activity { parcels, open_collections, ..self.activity.lock().clone() }
+    }
+
+    /// Records that a transport has refused a request. `code` is in the transport's own terms.
+    pub fn note_refusal(&self, action: Action, source: IpAddr, code: u16, reason: &str) {
+        let (at, source) = (self.context.time.read().now, source.to_canonical());
+        tracing::debug!(%source, code, "refused a {}: {reason}", action.name());
+        let refusal = activity::Refusal { at, action, source, code, reason: reason.into(), times: 1 };
+        self.activity.lock().add(refusal);
+    }
+}

@@ -1,0 +1,163 @@
+//! Registering a node (RS-016). It first asks for a short-lived authorization (a PNRA), and then
+//! presents that in a signed request (a PNRR), for which it gets a certificate.
+
+use std::net::IpAddr;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::NodeRegistry;
+use crate::clock::Timestamp;
+use crate::gateway::context::{Context, compute};
+use crate::gateway::denial::{Cause, Denial};
+use crate::gateway::keyring::{Issuing, Keyring};
+use crate::message::{Registration, RegistrationAuthorization, RegistrationRequest};
+use crate::pki::{Hash, Issuer, NodeId, PublicKey, random_bytes};
+use crate::rate_limiter::RateLimiter;
+use crate::store::{Grant, GrantRefusal, Moment};
+
+/// RS-016 wants an authorization to last less than 10 seconds.
+const AUTHORIZATION_LIFE: Duration = Duration::from_secs(9);
+/// It takes this many hosts on the Internet to use up all the registrations that are allowed.
+const HOSTS_TO_EXHAUST: u32 = 10;
+const HOSTS_REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+
+pub struct Registrar {
+    context: Arc<Context>,
+    keyring: Arc<Keyring>,
+    nodes: Arc<NodeRegistry>,
+    rates: Mutex<Rates>,
+}
+
+/// How fast authorizations are being asked for.
+struct Rates {
+    overall: RateLimiter,
+    by_host: LruCache<IpAddr, RateLimiter>,
+}
+
+impl Rates {
+    fn take(&mut self, per_minute: u32, host: Option<IpAddr>, now: Instant) -> Result<(), Denial> {
+        let too_many = || Cause::Unavailable.because("there are too many registrations just now");
+        let rest = self.overall.less_one(per_minute, now).ok_or_else(too_many)?;
+        if let Some(host) = host {
+            let own = self.by_host.get_or_insert_mut(host, || RateLimiter::whole(now));
+            *own = own.less_one(per_minute.div_ceil(HOSTS_TO_EXHAUST), now).ok_or_else(too_many)?;
+        }
+        self.overall = rest;
+        Ok(())
+    }
+}
+
+impl Registrar {
+    pub(in crate::gateway) fn new(
+        context: &Arc<Context>,
+        keyring: &Arc<Keyring>,
+        nodes: &Arc<NodeRegistry>,
+    ) -> Arc<Self> {
+        let overall = RateLimiter::whole(context.time.monotonic());
+        Arc::new(Self {
+            context: context.clone(),
+            keyring: keyring.clone(),
+            nodes: nodes.clone(),
+            rates: Mutex::new(Rates { overall, by_host: LruCache::sparse(HOSTS_REMEMBERED) }),
+        })
+    }
+
+    /// Returns an authorization that only `node` can use, once. `host` is where the request is from.
+    pub async fn pre_register(
+        &self,
+        node: NodeId,
+        host: Option<IpAddr>,
+    ) -> Result<Vec<u8>, Denial> {
+        let (now, policy) = (self.moment()?, self.context.policy());
+        self.check_paired(now.wall)?;
+        self.nodes.check_allowed(node)?;
+        let host = host.filter(|_| policy.role.node_kind().is_remote());
+        self.rates.lock().take(policy.limits.registrations_per_minute, host, now.monotonic)?;
+        let (expires_at, identity) = (now.wall + AUTHORIZATION_LIFE, self.keyring.identity());
+        let authorization = compute(move || {
+            Ok(RegistrationAuthorization::sign(expires_at, &random_bytes::<16>(), identity.key()))
+        })
+        .await?;
+        let grant = Grant { node, expires_at, deadline: Some(now.monotonic + AUTHORIZATION_LIFE) };
+        self.context.store.add_grant(Hash::sha256([&*authorization]), grant, now).await?;
+        Ok(authorization)
+    }
+
+    /// Takes a node's request, and issues it a certificate. Registering again renews that.
+    pub async fn register(&self, request: &[u8]) -> Result<Registration, Denial> {
+        let (now, store) = (self.moment()?, &self.context.store);
+        self.check_paired(now.wall)?;
+        let request = RegistrationRequest::decode(request).map_err(|fault| {
+            Cause::Malformed.because(format!("the request is malformed: {fault}"))
+        })?;
+        request.verify().map_err(|fault| {
+            Cause::Malformed.because(format!("the request is invalid: {fault}"))
+        })?;
+        let (node, digest) = (request.key.id(), Hash::sha256([request.authorization]));
+        self.nodes.check_allowed(node)?;
+        let grant = store.take_grant(digest, node, now).await?.map_err(|refusal| match refusal {
+            GrantRefusal::Unknown => Cause::Malformed
+                .because("the authorization has expired, has been used or is not ours"),
+            GrantRefusal::ForAnotherNode => {
+                Cause::Forbidden.because("the authorization is for another key")
+            }
+        })?;
+        let registration = self.issue_to(request.key, now.wall).await;
+        if registration.is_err() {
+            // The fault is ours, and a client retries that with the same request.
+            store.add_grant(digest, grant, now).await?;
+        }
+        registration
+    }
+
+    /// Issues a certificate to a node's key, and records the registration.
+    pub(in crate::gateway) async fn issue_to(
+        &self,
+        key: PublicKey,
+        now: Timestamp,
+    ) -> Result<Registration, Denial> {
+        self.keyring.renew_if_due(now).await?;
+        let (identity, policy, node) = (self.keyring.identity(), self.context.policy(), key.id());
+        let kind = policy.role.node_kind();
+        let mut registration = compute(move || {
+            let Issuing { certificate, internet_address } = (identity.issuing(&policy.role, now))
+                .ok_or_else(|| Cause::Unavailable.because("the gateway is changing its key"))?;
+            let issuer = Issuer { key: identity.key(), certificate: Some(certificate) };
+            let issued = issuer.issue(kind.certificate_kind(), &key, now);
+            Ok(Registration {
+                node_certificate: issued.map_err(|error| Cause::Failed.because(error))?,
+                gateway_certificate: certificate.clone(),
+                internet_address: internet_address.into(),
+                session_key: None,
+            })
+        })
+        .await?;
+        let issued = &registration.node_certificate;
+        self.nodes.record(issued, registration.gateway_certificate.subject(), now).await?;
+        if kind.exchanges_cargo() && !self.nodes.is_ephemeral(node) {
+            let end = issued.period().not_after;
+            registration.session_key = Some(self.context.store.initial_session_key(node, end).await?);
+        }
+        Ok(registration)
+    }
+
+    /// A gateway that has an upstream registers nobody until it has paired.
+    fn check_paired(&self, now: Timestamp) -> Result<(), Denial> {
+        let (identity, role) = (self.keyring.identity(), &self.context.policy().role);
+        match role.upstream() {
+            Some(address) if identity.issuing(role, now).is_none() => {
+                Err(Cause::Unavailable.because(identity.why_unpaired(address, now).text().problem))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn moment(&self) -> Result<Moment, Denial> {
+        let time = &self.context.time;
+        Ok(Moment { wall: time.now()?, monotonic: time.monotonic() })
+    }
+}

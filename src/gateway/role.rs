@@ -1,0 +1,137 @@
+//! The two roles that a gateway can have, and all that the rules take from the settings.
+//!
+//! What differs between the roles is said here, or follows from their kinds of [peer](super::peer).
+
+use std::time::Duration;
+
+use super::peer::{GatewayKind, NodeKind};
+use crate::clock::{DAY, Timestamp};
+use crate::config::{self, Config, Internet, Limits, Storage};
+use crate::pki::{NodeId, Period};
+use crate::store::{Quota, Sharing};
+
+/// Clients insist on a domain name, and this one can never exist (RFC 2606).
+const NO_INTERNET_ADDRESS: &str = "standalone.invalid";
+/// What an Internet gateway issues ends with its own certificate. Renewing this often gives every
+/// home at least 150 days, where a desktop gateway that gets under 90 registers again without pause.
+const INTERNET_RENEWAL: Duration = DAY.saturating_mul(30);
+
+/// The settings that the rules depend on. They can change while the gateway runs.
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    pub role: Role,
+    pub storage: Storage,
+    pub limits: Limits,
+}
+
+#[derive(Clone, Debug)]
+pub enum Role {
+    /// It serves the apps of one home. `upstream` is the address of its Internet gateway.
+    Private { upstream: Option<String> },
+    /// It serves private gateways, and exchanges their parcels with the rest of the Internet.
+    Internet(Internet),
+}
+
+impl Default for Role {
+    fn default() -> Self {
+        Self::Private { upstream: None }
+    }
+}
+
+impl From<&Config> for Policy {
+    fn from(config: &Config) -> Self {
+        let upstream = config.upstream.as_ref().map(|upstream| upstream.address.clone());
+        let role = config.internet.clone().map_or(Role::Private { upstream }, Role::Internet);
+        Self { role, storage: config.storage, limits: config.limits }
+    }
+}
+
+impl Role {
+    pub(super) fn name(&self) -> config::Role {
+        match self {
+            Self::Private { .. } => config::Role::Private,
+            Self::Internet(_) => config::Role::Internet,
+        }
+    }
+
+    /// The address of our Internet gateway, if we have one.
+    pub(super) fn upstream(&self) -> Option<&str> {
+        match self {
+            Self::Private { upstream } => upstream.as_deref(),
+            Self::Internet(_) => None,
+        }
+    }
+
+    /// The settings of the Internet role, if that is our role.
+    pub fn internet(&self) -> Option<&Internet> {
+        match self {
+            Self::Private { .. } => None,
+            Self::Internet(own) => Some(own),
+        }
+    }
+
+    /// What the nodes that register here are.
+    pub(super) fn node_kind(&self) -> NodeKind {
+        match self {
+            Self::Private { .. } => NodeKind::App,
+            Self::Internet(_) => NodeKind::Home,
+        }
+    }
+
+    /// The kinds of gateway that may send us cargo. There is at least one.
+    pub(super) fn cargo_senders(&self) -> &'static [GatewayKind] {
+        match self {
+            Self::Private { .. } => &[GatewayKind::Upstream],
+            Self::Internet(_) => &[GatewayKind::Home],
+        }
+    }
+
+    /// The Internet address that nodes are told when they register under our self-issued certificate.
+    pub(super) fn own_address(&self) -> &str {
+        self.internet().map_or(NO_INTERNET_ADDRESS, |own| &own.address)
+    }
+
+    /// Whether the operator's list, if there is one, lets this node register.
+    pub(super) fn allows(&self, node: NodeId) -> bool {
+        let listed = self.internet().and_then(|own| own.allowed_gateways.as_ref());
+        listed.is_none_or(|listed| listed.contains(&node))
+    }
+
+    /// When a self-issued certificate with this period is to be followed by another.
+    pub(super) fn renewal_time(&self, period: Period) -> Timestamp {
+        match self {
+            Self::Private { .. } => period.half_life(),
+            Self::Internet(_) => period.not_before + INTERNET_RENEWAL,
+        }
+    }
+}
+
+impl Policy {
+    pub(super) fn quota(&self) -> Quota {
+        let (sharing, owner_bytes) = match &self.role {
+            Role::Private { .. } => (Sharing::AmongApps, None),
+            Role::Internet(own) => (Sharing::AmongHomes, own.quota),
+        };
+        Quota {
+            sharing,
+            bytes: self.storage.max_size.0,
+            records: self.limits.replay_records.into(),
+            share_percent: self.storage.share_percent,
+            owner_bytes: owner_bytes.map_or(u64::MAX, |size| size.0),
+        }
+    }
+
+    /// How many connections the memory budget is to allow for.
+    pub(super) fn connections_to_budget_for(&self) -> usize {
+        match self.role {
+            Role::Private { .. } => self.limits.connections as usize,
+            // A server has memory to spare, and its connections are all encrypted.
+            Role::Internet(_) => self.limits.connections as usize * 4,
+        }
+    }
+
+    /// The part of the memory budget that is for large parcels and cargo, in bytes.
+    pub(super) fn message_memory(&self) -> usize {
+        self.limits.upload_memory.0.try_into().unwrap_or(usize::MAX)
+    }
+}

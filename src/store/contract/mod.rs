@@ -1,0 +1,50 @@
+//! The contract between the gateway and whatever stores its data.
+//!
+//! It is split into interfaces by subject, so that a part of the program can be given only the one
+//! that it needs. These rules hold for all of them:
+//!
+//! - **Each method is one whole, atomic operation.** There are no transactions to open. Any number
+//!   of callers may use the store at once, in this process or in others.
+//! - **A change is on disk when its method returns**, unless the method says otherwise. If the caller
+//!   stops waiting, the change is still made whole or not at all.
+//! - **Ids say nothing about order.** To follow a list as it grows, use a [`Position`].
+//! - **Other processes may change the data.** [`Changes`] tells of what anyone has changed, and a
+//!   [`Lease`] keeps two callers from doing the same work.
+//! - **Time is an argument.** What has expired by `now` is left out of every answer, but is deleted
+//!   only by [`Upkeep::purge`], since `now` may be wrong. Unless a method says otherwise, parcels,
+//!   replay records and registrations get the tolerance of [`crate::clock::DRIFT`].
+//! - **An error is never an empty answer.**
+
+mod changes;
+mod keys;
+mod nodes;
+mod parcel;
+mod queues;
+mod reports;
+mod sessions;
+mod shipping;
+mod tunnels;
+mod upkeep;
+
+pub use changes::{Changes, Subscription};
+pub use keys::{IdentityKey, Keys, RevokedKey, UpstreamName};
+pub use nodes::{Grant, GrantRefusal, Moment, Nodes};
+pub use parcel::{
+    CHUNK_SIZE, HEAD_SIZE, ParcelBody, ParcelId, ParcelPlace, Position, Queue, QueuedParcel,
+};
+pub use queues::{Departure, Loss, LossCause, Queues, Route};
+pub use reports::{
+    ListedNode, ListedParcel, ParcelCounts, ParcelFilter, QueueSize, QueueSizes, Reports,
+};
+pub use sessions::{ChannelEnds, Sessions};
+pub use shipping::{CcaName, CcaProgress, ParcelSet, Shipping, ShippingPlace, Trip};
+pub use tunnels::{NewTunnel, StoredTunnel, TunnelToken, Tunnels};
+pub use upkeep::{
+    ClockRecord, DiskFaults, Lease, LeaseSubject, OnProgress, Reopening, Upkeep, WRITE_HANG,
+};
+
+/// A back end implements every interface.
+pub trait Store: Queues + Shipping + Sessions + Nodes + Keys + Tunnels + Reports + Upkeep {
+    /// News of what has changed in this store, whoever changed it.
+    fn changes(&self) -> &Changes;
+}

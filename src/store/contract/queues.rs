@@ -1,0 +1,121 @@
+//! Putting parcels into the queues, reading them, and taking them out.
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::parcel::{ParcelBody, ParcelId, ParcelPlace, Position, QueuedParcel};
+use crate::clock::Timestamp;
+use crate::pki::NodeId;
+use crate::store::{Admitted, NewParcel, StoreError};
+
+#[async_trait]
+pub trait Queues: Send + Sync {
+    /// Stores a parcel if [`crate::store::admission::decide`] allows it. The facts for that decision
+    /// are read in the transaction that stores the parcel, so no race gets past a limit.
+    async fn admit(&self, new: NewParcel) -> Result<Admitted, StoreError>;
+
+    /// The next `limit` parcels that wait for any of `nodes`, oldest first.
+    async fn parcels_for(
+        &self,
+        nodes: &[NodeId],
+        after: Position,
+        limit: usize,
+        now: Timestamp,
+    ) -> Result<Vec<QueuedParcel>, StoreError>;
+
+    /// Finds the first parcel that [`Self::parcels_for`] would give, without reading it. A reader can
+    /// step over an unreadable parcel this way.
+    async fn next_place_for(
+        &self,
+        nodes: &[NodeId],
+        after: Position,
+        now: Timestamp,
+    ) -> Result<Option<ParcelPlace>, StoreError>;
+
+    /// The next page of the outbound parcels, oldest first: all of them, or those on one route.
+    async fn outbound(
+        &self,
+        route: Option<&Route>,
+        after: Position,
+        now: Timestamp,
+    ) -> Result<Vec<ParcelPlace>, StoreError>;
+
+    /// The route of each of these outbound parcels that is still queued.
+    async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<Route>, StoreError>;
+
+    /// Reads a parcel's first piece, unless the parcel has been deleted or has expired.
+    async fn parcel(&self, id: ParcelId, now: Timestamp)
+    -> Result<Option<QueuedParcel>, StoreError>;
+
+    /// Starts on a parcel's bytes. Gives nothing if the parcel has been deleted since it was listed,
+    /// or turns out to be damaged beyond repair, in which case it is deleted and counted as lost.
+    async fn body(
+        &self,
+        parcel: QueuedParcel,
+        now: Timestamp,
+    ) -> Result<Option<ParcelBody>, StoreError>;
+
+    /// [`Self::parcel`], and then [`Self::body`].
+    async fn open_parcel(
+        &self,
+        id: ParcelId,
+        now: Timestamp,
+    ) -> Result<Option<ParcelBody>, StoreError> {
+        let Some(parcel) = self.parcel(id, now).await? else { return Ok(None) };
+        self.body(parcel, now).await
+    }
+
+    /// The next piece of a parcel, or nothing after the last.
+    async fn next_piece(&self, body: &mut ParcelBody) -> Result<Option<Bytes>, StoreError>;
+
+    /// Deletes parcels, and returns how many of them were still queued. Their replay records stay.
+    async fn remove_parcels(
+        &self,
+        ids: &[ParcelId],
+        departure: Departure,
+    ) -> Result<u64, StoreError>;
+
+    /// Records the loss of a parcel that never got into a queue.
+    async fn note_loss(&self, loss: Loss, now: Timestamp) -> Result<(), StoreError>;
+}
+
+/// Whose share an outbound parcel takes, and where it is going.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Route {
+    pub owner: NodeId,
+    /// The recipient's Internet address, in lower case.
+    pub address: String,
+}
+
+/// Why a parcel leaves its queue.
+pub enum Departure {
+    /// Its recipient has acknowledged it.
+    Collected,
+    /// The next hop has taken it.
+    Sent,
+    /// The next hop will never take it. It is recorded as a loss, in the same transaction.
+    Refused { reason: String, at: Timestamp },
+    /// The operator has deleted it.
+    Deleted,
+}
+
+/// Why parcels did not arrive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LossCause {
+    /// The next hop refused them for good.
+    Refused,
+    /// They came from the Internet gateway, and could not be accepted here.
+    Invalid,
+    Expired,
+    /// Their stored bytes had changed.
+    Damaged,
+}
+
+/// A number of parcels that were lost in the same way.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Loss {
+    pub cause: LossCause,
+    pub parcels: u64,
+    /// The reason that was given for the last of them, which may be empty.
+    pub detail: String,
+}

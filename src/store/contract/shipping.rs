@@ -1,0 +1,127 @@
+//! The bookkeeping of cargo: which parcels to pack, acknowledgements both ways, and used CCAs.
+//!
+//! Nothing is packed past its expiry, so the parcels here get no tolerance for drift.
+
+use async_trait::async_trait;
+
+use super::parcel::{ParcelId, Position};
+use crate::clock::Timestamp;
+use crate::message::Acknowledgement;
+use crate::pki::NodeId;
+use crate::store::StoreError;
+
+#[async_trait]
+pub trait Shipping: Send + Sync {
+    /// The next page of the parcels in `set` that have not been handed over on this trip.
+    ///
+    /// Those that have travelled least come first, so that parcels which are never acknowledged
+    /// cannot fill every stick. Those over `piece_size` follow all the others, the smallest first, so
+    /// that one which a courier cannot take holds up none that it can.
+    async fn parcels_to_ship(
+        &self,
+        set: ParcelSet,
+        trip: Trip,
+        piece_size: usize,
+        after: ShippingPlace,
+        now: Timestamp,
+    ) -> Result<Vec<ShippingPlace>, StoreError>;
+
+    /// Records that these parcels have been handed over on `trip`. They stay queued.
+    async fn note_shipped(&self, ids: &[ParcelId], trip: Trip) -> Result<(), StoreError>;
+
+    /// Deletes the parcel that a peer has acknowledged, if it is in `reach`. Returns how many it deleted.
+    async fn delete_acknowledged(
+        &self,
+        reach: ParcelSet,
+        parcel: &Acknowledgement,
+    ) -> Result<u64, StoreError>;
+
+    /// Keeps an acknowledgement to be sent to `peer`. Adding it again only changes its expiry.
+    async fn add_acknowledgement(
+        &self,
+        peer: NodeId,
+        parcel: &Acknowledgement,
+        expires_at: Timestamp,
+    ) -> Result<(), StoreError>;
+
+    /// The next page of the acknowledgements for `peer`, each with its position.
+    async fn acknowledgements_for(
+        &self,
+        peer: NodeId,
+        after: Position,
+        now: Timestamp,
+    ) -> Result<Vec<(Position, Acknowledgement)>, StoreError>;
+
+    /// Takes `cost` from the tries of a CCA, which start at [`CcaProgress::TRIES`]. Returns false if
+    /// it had none left, or if its sender has too many other CCAs on record.
+    async fn spend_cca_tries(
+        &self,
+        cca: &CcaName,
+        cost: u8,
+        expires_at: Timestamp,
+    ) -> Result<bool, StoreError>;
+
+    /// Gives a CCA all of its tries back, and records how far its answer has got in the list of
+    /// acknowledgements. That position never moves back.
+    async fn advance_cca(&self, cca: &CcaName, acknowledged_to: Position)
+    -> Result<(), StoreError>;
+
+    /// Gives nothing for a CCA that has never been presented.
+    async fn cca_progress(&self, cca: &CcaName) -> Result<Option<CcaProgress>, StoreError>;
+}
+
+/// Some of the queued parcels: those that a peer is sent, or those that it may have deleted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ParcelSet {
+    /// Every parcel that waits to leave for the Internet.
+    Outbound,
+    /// The parcels that wait for this private gateway, which is one of our nodes.
+    WaitingFor(NodeId),
+}
+
+/// A parcel to be packed, and its place in the order of shipping.
+#[derive(Clone, Copy, Debug)]
+pub struct ShippingPlace {
+    pub(in crate::store) rank: i64,
+    pub id: ParcelId,
+    pub size: usize,
+    pub expires_at: Timestamp,
+}
+
+impl ShippingPlace {
+    /// Before every parcel.
+    pub const START: Self =
+        Self { rank: i64::MIN, id: ParcelId(0), size: 0, expires_at: Timestamp::from_unix(0) };
+}
+
+/// The mark that one shipment leaves on the parcels that it has handed over.
+#[derive(Clone, Copy)]
+pub struct Trip(pub(in crate::store) i64);
+
+impl Trip {
+    pub fn new(name: [u8; 8]) -> Self {
+        // Zero marks a parcel that has never travelled.
+        Self(i64::from_be_bytes(name) | 1)
+    }
+}
+
+/// What identifies a cargo collection authorization (CCA).
+#[derive(Clone, Debug)]
+pub struct CcaName {
+    pub sender: NodeId,
+    pub message_id: String,
+}
+
+/// How far the answer to a CCA has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CcaProgress {
+    pub tries_left: u8,
+    /// The last acknowledgement that has been handed over.
+    pub acknowledged_to: Position,
+}
+
+impl CcaProgress {
+    /// How many calls in a row a courier may start on one CCA without taking anything new.
+    pub const TRIES: u8 = 3;
+    pub const UNTRIED: Self = Self { tries_left: Self::TRIES, acknowledged_to: Position::START };
+}

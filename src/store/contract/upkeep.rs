@@ -1,0 +1,126 @@
+//! Keeping the store itself in order: purging, the record of the clock, faults, leases and closing.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use async_trait::async_trait;
+
+use crate::clock::Timestamp;
+use crate::pki::NodeId;
+use crate::store::StoreError;
+
+/// A write that takes longer than this hangs. It is longer than the slowest sync on a USB stick.
+pub const WRITE_HANG: Duration = Duration::from_secs(20);
+
+/// Called after each step of a long task, so that it can be told from one that hangs.
+pub type OnProgress<'a> = &'a (dyn Fn() + Sync);
+
+#[async_trait]
+pub trait Upkeep: Send + Sync {
+    /// Waits until nobody else holds the lease on `subject`, in any process, and takes it.
+    async fn lease(&self, subject: LeaseSubject) -> Result<Lease, StoreError>;
+
+    /// What the last run knew of the clock.
+    async fn clock_record(&self) -> Result<Option<ClockRecord>, StoreError>;
+
+    /// Unless it `is_urgent`, the record is written only with some later change, since an idle
+    /// gateway must spare its flash.
+    async fn note_clock(&self, record: ClockRecord, is_urgent: bool) -> Result<(), StoreError>;
+
+    /// Deletes everything that had expired by `settled`, a time that must be past beyond doubt.
+    /// The parcels are recorded as lost at `now`. Returns how many things it deleted.
+    async fn purge(
+        &self,
+        settled: Timestamp,
+        now: Timestamp,
+        on_progress: OnProgress<'_>,
+    ) -> Result<u64, StoreError>;
+
+    /// Gives the space of what has been deleted back to the system.
+    async fn reclaim(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError>;
+
+    /// Call it every few seconds. It notices a disk that fails while no request uses it, and one that
+    /// has stopped failing.
+    async fn watch_disk(&self) -> Result<(), StoreError>;
+
+    /// Reads everything, to find damage that no query has met, such as a flipped bit in an index
+    /// that hides a parcel from its recipient.
+    async fn check_health(&self) -> Result<(), StoreError>;
+
+    /// Whether opening the store included the work of [`Self::check_health`].
+    fn was_checked_at_start(&self) -> bool;
+
+    /// Returns once the store has shown that it answers. It writes nothing.
+    async fn probe(&self) -> Result<(), StoreError>;
+
+    fn disk_faults(&self) -> DiskFaults;
+
+    /// Reports a failed write to the data folder that was not the store's own, such as an upload's.
+    fn note_write_fault(&self, error: &str);
+
+    /// Whether there is too little room for even a small parcel.
+    fn is_disk_full(&self) -> Result<bool, StoreError>;
+
+    /// The damaged databases that repairs have set aside, and the operator has not deleted yet.
+    fn damaged_files(&self) -> Result<Vec<PathBuf>, StoreError>;
+
+    /// Looks into reads that have failed, and returns once the store must be closed and opened again.
+    async fn needs_reopening(&self) -> Reopening;
+
+    /// Finishes the changes that have been asked for, and repairs any damage that has been confirmed.
+    /// Later calls fail with [`StoreError::Closed`].
+    async fn close(&self) -> Result<(), StoreError>;
+
+    /// Closes a store that gave `error` before anything was served. If the error is due to damage,
+    /// that is repaired, so that the next opening works.
+    async fn close_after(&self, error: &StoreError) -> Result<(), StoreError>;
+}
+
+/// Work that only one caller may do at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LeaseSubject {
+    /// Changing the gateway's keys, certificates or pairings.
+    Keys,
+    /// Answering this private gateway's request for cargo.
+    CargoFor(NodeId),
+}
+
+/// It is given up when it is dropped, or soon after its process has died.
+pub struct Lease {
+    pub(in crate::store) _release_on_drop: Box<dyn Send + Sync>,
+}
+
+/// What one run knows of the clock, kept for the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClockRecord {
+    /// A time that is past beyond reasonable doubt.
+    pub settled: Timestamp,
+    /// A later time, which will be settled if the clock does not go back behind it for long enough.
+    pub candidate: Timestamp,
+    /// How long the gateway has run since the candidate was read.
+    pub candidate_age: Duration,
+    /// The time since 1970 as we have counted it ourselves: the settled time, or that of the first
+    /// start, plus the running time since.
+    pub counted: Duration,
+}
+
+/// The ways in which the disk is failing now.
+#[derive(Clone, Debug, Default)]
+pub struct DiskFaults {
+    /// What the system said of the last write that failed, until writes work again.
+    pub writing: Option<String>,
+    /// What it said of a read that failed lately.
+    pub reading: Option<String>,
+    /// Whether a write has taken longer than [`WRITE_HANG`] so far.
+    pub is_hanging: bool,
+    /// How many bytes must be free for a repair that is waiting for room.
+    pub room_for_repair: Option<u64>,
+}
+
+/// Why the store must be closed and opened again.
+pub enum Reopening {
+    /// Damage has been confirmed, and closing will repair it.
+    ForRepair,
+    /// The task that writes to the database has panicked.
+    WriterDied,
+}

@@ -1,0 +1,60 @@
+//! Changes to files and folders that are on disk once they return, and that a power cut cannot
+//! leave half done.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use crate::files;
+use crate::store::StoreError;
+use crate::store::error::About;
+
+pub const OWNER_ONLY: u32 = 0o700;
+
+/// Also makes the folders above it that are missing.
+pub fn create_private_folder(path: &Path) -> io::Result<()> {
+    match files::metadata(path)? {
+        Some(found) if found.is_dir() => return Ok(()),
+        Some(_) => return Err(io::ErrorKind::NotADirectory.into()),
+        None => create_private_folder(parent_of(path))?,
+    }
+    // It is recursive so that a folder which another process has just made is no error.
+    DirBuilder::new().recursive(true).mode(OWNER_ONLY).create(path)?;
+    sync_parent(path)
+}
+
+/// After a power cut the file is either as it was, or whole.
+pub fn write_atomically(path: &Path, content: &[u8]) -> Result<(), StoreError> {
+    let partial = with_suffix(path, ".partial");
+    files::optional(fs::remove_file(&partial)).about(path)?;
+    files::create(&partial).and_then(|mut file| file.write_all(content)).about(path)?;
+    rename_durably(&partial, path)
+}
+
+pub fn rename_durably(from: &Path, to: &Path) -> Result<(), StoreError> {
+    File::open(from).and_then(|file| file.sync_all()).about(from)?;
+    fs::rename(from, to).and_then(|()| sync_parent(to)).about(to)
+}
+
+/// It is fine if the file is not there.
+pub fn remove_durably(path: &Path) -> Result<(), StoreError> {
+    match files::optional(fs::remove_file(path)).about(path)? {
+        Some(()) => sync_parent(path).about(path),
+        None => Ok(()),
+    }
+}
+
+pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
+    let mut name = path.as_os_str().to_owned();
+    name.push(suffix);
+    name.into()
+}
+
+fn sync_parent(path: &Path) -> io::Result<()> {
+    File::open(parent_of(path))?.sync_all()
+}
+
+fn parent_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}

@@ -1,0 +1,115 @@
+//! The data folder: private to its owner, and held by one process at a time.
+//!
+//! `mounts` makes sure that its disk is there, `owner` that root leaves no files of its own in it, and
+//! `durable` that what is written to it outlasts a power cut. `key_files` holds the identity keys.
+
+pub(super) mod durable;
+pub(super) mod key_files;
+mod mounts;
+pub(super) mod numbered;
+mod owner;
+
+use std::fs::{self, File, Permissions, TryLockError};
+use std::io;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+
+pub use durable::write_atomically;
+use durable::{OWNER_ONLY, create_private_folder};
+use owner::act_as_owner;
+
+use super::StoreError;
+use super::error::About;
+use crate::files;
+
+pub const SELF_SIGNED_CERTIFICATE: &str = "tls-certificate.pem";
+pub const SELF_SIGNED_KEY: &str = "tls-key.pem";
+pub const TUNNEL_CLIENT_TOKEN: &str = "tunnel-client-token";
+
+const LOCK: &str = "lock";
+const STICKY: u32 = 0o1000;
+
+pub struct DataFolder {
+    path: PathBuf,
+    /// The kernel drops the lock however the process ends, so it is never stale.
+    lock: File,
+}
+
+impl DataFolder {
+    /// Creates the folder if need be, and locks it. Root may stop being root: see [`act_as_owner`].
+    pub fn claim(path: &Path, service_user: Option<&str>) -> Result<Self, StoreError> {
+        let advised = |error: io::Error| {
+            let advice = match error.raw_os_error().map(Errno::from_raw_os_error) {
+                Some(Errno::IO) => "check the disk that it is on",
+                Some(Errno::ROFS) => "check its disk, and mount it for writing",
+                Some(Errno::NOSPC) => "free some space",
+                _ => "set data_dir to a folder that this user owns, with all that is in it",
+            };
+            StoreError::file(path, format!("{error}; {advice}"))
+        };
+        if !files::exists(&database_in(path)).map_err(advised)? && key_files::paths(path)?.is_empty()
+        {
+            mounts::check_disk_is_there(path)?;
+        }
+        create_private_folder(path).map_err(advised)?;
+        let mode = fs::metadata(path).map_err(advised)?.mode();
+        if mode & STICKY != 0 {
+            return Err(advised(io::Error::other("it is shared with other users")));
+        }
+        act_as_owner(path, service_user).map_err(advised)?;
+        if mode & 0o077 != 0 {
+            if fs::read_dir(path).map_err(advised)?.next().is_some() {
+                tracing::warn!(
+                    "making {} private to its owner, with all that is in it",
+                    path.display()
+                );
+            }
+            fs::set_permissions(path, Permissions::from_mode(OWNER_ONLY)).map_err(advised)?;
+        }
+        let lock = files::open_or_create(&path.join(LOCK)).map_err(advised)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.into(), lock }),
+            Err(TryLockError::WouldBlock) => Err(StoreError::Locked(path.into())),
+            Err(TryLockError::Error(error)) => Err(advised(error)),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn database(&self) -> PathBuf {
+        database_in(&self.path)
+    }
+
+    /// When a disk is unmounted, its path leads to the empty folder beneath it. Files that seem to
+    /// be missing there must not be made again.
+    pub(super) fn check_same_disk(&self) -> Result<(), StoreError> {
+        let claimed = self.lock.metadata().about(&self.path)?.dev();
+        let present = files::metadata(&self.path.join(LOCK)).about(&self.path)?;
+        if present.is_none_or(|present| present.dev() != claimed) {
+            let problem = "it has gone, as when its disk is pulled out; put it back, and restart";
+            return Err(StoreError::file(&self.path, problem));
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn database_in(folder: &Path) -> PathBuf {
+    folder.join("awalad.db")
+}
+
+/// Whether the data folder's file system refuses every write.
+pub(super) fn is_read_only(folder: &Path) -> bool {
+    let opened =
+        rustix::fs::open(folder.join(LOCK), OFlags::WRONLY | OFlags::CLOEXEC, Mode::empty());
+    matches!(opened, Err(Errno::ROFS))
+}
+
+/// Whether any gateway keeps its data in `folder`.
+pub(super) fn is_data_folder(folder: &Path) -> io::Result<bool> {
+    Ok(files::exists(&database_in(folder))? && files::exists(&folder.join(LOCK))?)
+}

@@ -1,0 +1,36 @@
+//! Series of files whose names differ only by a number.
+
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use crate::files;
+use crate::store::StoreError;
+use crate::store::error::About;
+
+pub struct NumberedFiles {
+    pub prefix: &'static str,
+    pub suffix: &'static str,
+}
+
+impl NumberedFiles {
+    pub fn path(&self, folder: &Path, number: u32) -> PathBuf {
+        folder.join(format!("{}{number}{}", self.prefix, self.suffix))
+    }
+
+    /// The number and the path of each one that is in `folder`, in the order of their numbers.
+    pub fn list(&self, folder: &Path) -> Result<Vec<(u32, PathBuf)>, StoreError> {
+        let Self { prefix, suffix } = self;
+    let Some(entries) = files::optional(fs::read_dir(folder)).about(folder)? else {
+        return Ok(Vec::new());
+    };
+    let entries: Vec<_> = entries.collect::<io::Result<_>>().about(folder)?;
+    let numbered = |entry: &fs::DirEntry| {
+        let name = entry.file_name();
+        let number = name.to_str()?.strip_prefix(prefix)?.strip_suffix(suffix)?.parse().ok()?;
+        Some((number, entry.path()))
+    };
+    let mut files: Vec<_> = entries.iter().filter_map(numbered).collect();
+    files.sort();
+    Ok(files)
+}
+}

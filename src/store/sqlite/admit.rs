@@ -1,0 +1,201 @@
+//! Storing a new parcel: reading the facts that admission needs, and doing as it decides.
+
+use std::sync::Arc;
+
+use sqlx::SqliteConnection;
+
+use super::columns::{count, integer};
+use super::error::is_constraint;
+use super::forgetting::forget_oldest;
+use super::reserve::Reserve;
+use super::usage::{read_expired, read_usage};
+use super::writer::Change;
+use crate::clock::{DRIFT, Timestamp};
+use crate::store::admission::{Earlier, Facts, Predecessor, REPLAY_KEY_LEN, RateRecord, decide};
+use crate::store::{Admitted, CHUNK_SIZE, Destination, HEAD_SIZE, NewParcel, ParcelId};
+
+pub(super) struct Arrival {
+    pub new: NewParcel,
+    pub reserve: Arc<Reserve>,
+}
+
+/// On what terms a parcel's row is inserted.
+#[derive(PartialEq)]
+enum Terms {
+    /// Only if its replay key is unused, and the totals are too low for any limit to matter.
+    IfPlainlyAllowed,
+    /// Admission has decided for it.
+    Decided,
+}
+
+impl Change for Arrival {
+    type Outcome = Admitted;
+
+    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Admitted> {
+        let (key, rate) = (self.new.replay_key(), self.new.rate_record());
+        let is_disk_full = !self.reserve.has_room_for(self.new.size())?;
+        // Each statement costs a trip to SQLite's thread, and for most parcels this one is enough.
+        if rate.is_none() && !is_disk_full {
+            match self.insert_head(db, &key, Terms::IfPlainlyAllowed).await {
+                Ok(()) => return self.insert_chunks(db).await.map(|()| Admitted::Stored),
+                Err(error) if is_constraint(&error) => {}
+                Err(error) => return Err(error),
+            }
+        }
+
+        let NewParcel { owner, quota, now, .. } = self.new;
+        let queue = self.new.destination.queue();
+        let mut facts = Facts {
+            earlier: self.read_earlier(db, &key).await?,
+            usage: read_usage(db, owner, queue).await?,
+            is_disk_full,
+            ..Facts::default()
+        };
+        if let Some(rate) = &rate {
+            facts.rate_dates = self.read_rate_dates(db, rate).await?;
+        }
+        if decide(&self.new, &facts).is_err_and(Admitted::is_over_quota) {
+            facts.expired = read_expired(db, owner, queue, now).await?;
+        }
+        let plan = match decide(&self.new, &facts) {
+            Ok(plan) => plan,
+            Err(verdict) => return Ok(verdict),
+        };
+
+        if plan.records_to_forget > 0 {
+            forget_oldest(db, plan.records_to_forget, quota.records).await?;
+        }
+        if let Some(earlier) = plan.replaces {
+            retire(db, earlier, &key).await?;
+        }
+        if let Some(RateRecord { sender, dated, expires_at, .. }) = rate {
+            let insert = sqlx::query("INSERT INTO rate_records VALUES (?, ?, ?, ?)");
+            let insert = insert.bind(owner.0).bind(sender).bind(dated.unix());
+            insert.bind(expires_at.unix()).execute(&mut *db).await?;
+        }
+        // An expired record may still have the key.
+        sqlx::query("DELETE FROM replay_records WHERE key = ?").bind(&key).execute(&mut *db).await?;
+        self.insert_head(db, &key, Terms::Decided).await?;
+        self.insert_chunks(db).await.map(|()| Admitted::Stored)
+    }
+
+    fn weight(&self) -> usize {
+        self.new.parcel.bytes().len()
+    }
+}
+
+impl Arrival {
+    async fn read_earlier(
+        &self,
+        db: &mut SqliteConnection,
+        key: &[u8],
+    ) -> sqlx::Result<Option<Earlier>> {
+        let message = self.new.parcel.message();
+        let record = sqlx::query_as(
+            "SELECT fingerprint, EXISTS (SELECT 1 FROM replay_records WHERE key = ?3)
+             FROM replay_records WHERE key = ?1 AND expires_at >= ?2",
+        )
+        .bind(key)
+        .bind((self.new.now - DRIFT).unix())
+        .bind(&message.fingerprint()[..REPLAY_KEY_LEN]);
+        let Some((fingerprint, has_replaced_the_new)) = record.fetch_optional(&mut *db).await?
+        else {
+            return Ok(None);
+        };
+        let queued = sqlx::query_as(
+            "SELECT id, size, created_at FROM named_parcels AS name CROSS JOIN parcels ON id = parcel
+             WHERE name.sender = ? AND name.message_id = ? AND recipient_id = ? AND queue = 0
+             ORDER BY id DESC",
+        )
+        .bind(message.sender().subject().0)
+        .bind(&message.header().message_id)
+        .bind(&message.header().recipient_id);
+        let queued = queued.fetch_optional(db).await?.map(|(id, size, created_at)| Predecessor {
+            id: ParcelId(id),
+            size: count(size),
+            created_at: Timestamp::from_unix(created_at),
+        });
+        Ok(Some(Earlier { fingerprint, has_replaced_the_new, queued }))
+    }
+
+    /// A sender who is far from its limit costs only a count.
+    async fn read_rate_dates(
+        &self,
+        db: &mut SqliteConnection,
+        rate: &RateRecord,
+    ) -> sqlx::Result<Vec<Timestamp>> {
+        let dates = sqlx::query_scalar(
+            "WITH near AS NOT MATERIALIZED (SELECT dated FROM rate_records
+                 WHERE owner = ?1 AND sender = ?2 AND dated BETWEEN ?3 - ?4 AND ?3 + ?4)
+             SELECT dated FROM near WHERE (SELECT count(*) FROM near) >= ?5 ORDER BY dated",
+        )
+        .bind(self.new.owner.0)
+        .bind(rate.sender)
+        .bind(rate.dated.unix())
+        .bind(integer(rate.reach().as_secs()))
+        .bind(integer(rate.limit.limit));
+        Ok(dates.fetch_all(db).await?.into_iter().map(Timestamp::from_unix).collect())
+    }
+
+    /// Inserts the parcel's row and its replay record, through the trigger on the view `arrivals`.
+    /// If the terms are not met, it breaks a constraint and changes nothing.
+    async fn insert_head(
+        &self,
+        db: &mut SqliteConnection,
+        key: &[u8],
+        terms: Terms,
+    ) -> sqlx::Result<()> {
+        let NewParcel { parcel, destination, owner, quota, now } = &self.new;
+        let (message, bytes, safe) = (parcel.message(), parcel.bytes(), quota.safe_totals());
+        let header = message.header();
+        let insert = sqlx::query(
+            "INSERT INTO arrivals VALUES (
+                 ?1 OR (SELECT total(parcels) < ?2 AND total(records) < ?3 AND total(bytes) + ?16 <= ?4
+                     FROM usage WHERE owner = x''),
+                 ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18)",
+        );
+        insert
+            .bind(terms == Terms::Decided)
+            .bind(integer(safe.parcels))
+            .bind(integer(safe.records))
+            .bind(integer(safe.bytes))
+            .bind(key)
+            .bind(message.fingerprint())
+            .bind(destination.queue() as i64)
+            .bind(owner.0)
+            .bind(message.sender().subject().0)
+            .bind(&header.message_id)
+            .bind(&header.recipient_id)
+            .bind(&header.internet_address)
+            .bind((*destination != Destination::App).then(|| header.created_at.unix()))
+            .bind(now.unix())
+            .bind(header.expires_at().unix())
+            .bind(integer(bytes.len()))
+            .bind(&bytes[..bytes.len().min(HEAD_SIZE)])
+            .bind(crc32fast::hash(bytes))
+            .execute(db)
+            .await
+            .map(drop)
+    }
+
+    /// The chunks go to the parcel with the highest id, which is the one that was just inserted.
+    async fn insert_chunks(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {
+        let rest = self.new.parcel.bytes().get(HEAD_SIZE..).unwrap_or_default();
+        for (start, chunk) in (HEAD_SIZE..).step_by(CHUNK_SIZE).zip(rest.chunks(CHUNK_SIZE)) {
+            sqlx::query("INSERT INTO chunks VALUES ((SELECT max(id) FROM parcels), ?, ?)")
+                .bind(integer(start))
+                .bind(chunk)
+                .execute(&mut *db)
+                .await?;
+        }
+        Ok(())
+    }
+}
+
+/// Deletes a parcel that is being replaced, and moves its replay record from `key` to its fingerprint.
+async fn retire(db: &mut SqliteConnection, id: ParcelId, key: &[u8]) -> sqlx::Result<()> {
+    let retire = "DELETE FROM parcels WHERE id = ?1;
+        UPDATE OR IGNORE replay_records SET key = substr(fingerprint, 1, ?2) WHERE key = ?3";
+    let retire = sqlx::query(retire).bind(id.0).bind(integer(REPLAY_KEY_LEN)).bind(key);
+    retire.execute(db).await.map(drop)
+}

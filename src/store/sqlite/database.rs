@@ -1,0 +1,194 @@
+//! Opening the SQLite file: its settings and its version.
+
+use std::path::Path;
+
+use sqlx::migrate::Migrator;
+use sqlx::sqlite::{
+    SqliteAutoVacuum, SqliteConnectOptions, SqliteJournalMode, SqliteLockingMode, SqliteSynchronous,
+};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
+use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
+
+use crate::files;
+use crate::store::StoreError;
+use crate::store::error::About;
+use crate::store::folder::durable::{remove_durably, with_suffix};
+
+pub(super) static MIGRATIONS: Migrator = sqlx::migrate!();
+
+/// Set by the first migration.
+const APPLICATION_ID: i32 = i32::from_be_bytes(*b"AWLD");
+/// The files that SQLite keeps beside a database.
+const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
+
+pub(super) type Locked<'a> = MappedMutexGuard<'a, SqliteConnection>;
+
+pub(super) async fn lock(slot: &Mutex<Option<SqliteConnection>>) -> Result<Locked<'_>, StoreError> {
+    MutexGuard::try_map(slot.lock().await, Option::as_mut).map_err(|_| StoreError::Closed)
+}
+
+pub(super) fn options(path: &Path) -> SqliteConnectOptions {
+    SqliteConnectOptions::new()
+        .filename(path)
+        .disable_statement_logging()
+        // In KiB. The kernel caches the file too, and gives that memory back when it is needed.
+        .pragma("cache_size", "-512")
+        .pragma("temp_store", "MEMORY")
+}
+
+/// Opens the file for writing, and creates it if need be. Call [`migrate`] next.
+pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
+    let mut options = options(path)
+        .synchronous(SqliteSynchronous::Full)
+        // A deleted session key is wiped from its page, which costs no further write.
+        .pragma("secure_delete", "FAST")
+        // In pages. What waits for a checkpoint must fit in the reserve.
+        .pragma("wal_autocheckpoint", "400")
+        .pragma("journal_size_limit", "2097152");
+    if files::size(path).about(path)? == 0 {
+        files::open_or_create(path).about(path)?;
+        options = options.auto_vacuum(SqliteAutoVacuum::Incremental);
+    } else {
+        check_version(path).await?;
+    }
+    match connect(&options.clone().journal_mode(SqliteJournalMode::Wal)).await {
+        // JFFS2, which many routers have, cannot. A rollback journal is slower, but as safe.
+        Err(StoreError::Unmappable) => {
+            let options = options.journal_mode(SqliteJournalMode::Truncate);
+            // Only with the file to itself can SQLite leave the log behind without that index.
+            let alone = options.clone().locking_mode(SqliteLockingMode::Exclusive);
+            alone.connect().await?.close().await?;
+            connect(&options).await
+        }
+        opened => opened,
+    }
+}
+
+/// It makes a first read, since that is when SQLite maps the index of its log.
+async fn connect(options: &SqliteConnectOptions) -> Result<SqliteConnection, StoreError> {
+    let mut db = options.connect().await?;
+    match sqlx::raw_sql("PRAGMA schema_version").execute(&mut db).await {
+        Ok(_) => Ok(db),
+        Err(error) => Err(abandon(db, error.into()).await),
+    }
+}
+
+/// Brings the database at `path` up to date, and makes sure that all of it is on disk.
+pub(super) async fn migrate(db: &mut SqliteConnection, path: &Path) -> Result<(), StoreError> {
+    sort_on_disk(db, path).await?;
+    MIGRATIONS.run_direct(None, db, false).await?;
+    sqlx::raw_sql("PRAGMA temp_store = MEMORY").execute(&mut *db).await?;
+    // A killed process may have left a commit that was written but not synced, and we are about
+    // to vouch for it. A checkpoint syncs the log first, even if it then finds the disk full.
+    match sqlx::raw_sql("PRAGMA wal_checkpoint").execute(db).await.map_err(StoreError::from) {
+        Ok(_) | Err(StoreError::Full) => Ok(()),
+        Err(error) => Err(error),
+    }
+}
+
+/// Building an index sorts a whole table, which a router's memory may not hold. Its `/tmp` is
+/// memory too, so the sorting is done beside the database at `path`.
+pub(super) async fn sort_on_disk(db: &mut SqliteConnection, path: &Path) -> Result<(), StoreError> {
+    let path = std::path::absolute(path).about(path)?;
+    let folder = path.parent().unwrap_or(&path).to_string_lossy().replace('\'', "''");
+    let settings = format!("PRAGMA temp_store = FILE; PRAGMA temp_store_directory = '{folder}'");
+    Ok(sqlx::raw_sql(AssertSqlSafe(settings)).execute(db).await.map(drop)?)
+}
+
+/// The next query then reads the file again.
+pub(super) async fn forget_cached_pages(db: &mut SqliteConnection) -> sqlx::Result<()> {
+    sqlx::raw_sql("PRAGMA shrink_memory").execute(db).await.map(drop)
+}
+
+/// Closes a connection that has failed, so that its files can be moved.
+pub(super) async fn abandon(db: SqliteConnection, error: StoreError) -> StoreError {
+    db.close().await.ok();
+    error
+}
+
+pub(super) async fn open_for_reading(path: &Path) -> Result<SqliteConnection, StoreError> {
+    Ok(options(path).read_only(true).connect().await?)
+}
+
+/// Opens a file that nothing is writing to, and leaves no trace of it.
+pub(super) async fn open_untouched(path: &Path) -> Result<SqliteConnection, StoreError> {
+    let has = |suffix| files::size(&with_suffix(path, suffix)).map(|size| size > 0).about(path);
+    let (has_log, has_journal) = (has("-wal")?, has("-journal")?);
+    // Unless told that the file cannot change, even a reader would leave a log beside it. But a
+    // journal that a power cut has left must be played back before the file makes sense.
+    let options = options(path).read_only(!has_journal).immutable(!has_log && !has_journal);
+    Ok(options.connect().await?)
+}
+
+/// Refuses a file that this release cannot use, without changing a byte of it.
+pub(super) async fn check_version(path: &Path) -> Result<(), StoreError> {
+    let mut db = open_untouched(path).await?;
+    let read = async {
+        let marks =
+            "SELECT application_id, user_version FROM pragma_application_id, pragma_user_version";
+        let marks: (i32, i64) = sqlx::query_as(marks).fetch_one(&mut db).await?;
+        Ok::<_, sqlx::Error>((marks, applied_migrations(&mut db).await?))
+    };
+    let read = read.await;
+    db.close().await?;
+    let ((application, user_version), applied) = read?;
+    if ![0, APPLICATION_ID].contains(&application) {
+        return Err(StoreError::file(path, "it belongs to another program"));
+    }
+    let version = applied.last().map_or(0, |(version, _)| *version).max(user_version);
+    if MIGRATIONS.iter().all(|known| known.version < version) {
+        return Err(StoreError::TooNew(path.into()));
+    }
+    for (known, (version, checksum)) in MIGRATIONS.iter().zip(applied) {
+        if known.version != version || *known.checksum != *checksum {
+            return Err(StoreError::OtherSchema { path: path.into(), migration: known.version });
+        }
+    }
+    Ok(())
+}
+
+/// The number and the checksum of each, in order.
+pub(super) async fn applied_migrations(
+    db: &mut SqliteConnection,
+) -> sqlx::Result<Vec<(i64, Vec<u8>)>> {
+    if !has_table(db, "_sqlx_migrations").await? {
+        return Ok(Vec::new());
+    }
+    let select = "SELECT version, checksum FROM _sqlx_migrations ORDER BY version";
+    sqlx::query_as(select).fetch_all(db).await
+}
+
+pub(super) async fn has_table(db: &mut SqliteConnection, name: &str) -> sqlx::Result<bool> {
+    let select = "SELECT EXISTS (SELECT 1 FROM sqlite_schema WHERE name = ?)";
+    sqlx::query_scalar(select).bind(name).fetch_one(db).await
+}
+
+/// Removes a database that nothing has open. Its log goes first, lest a new file inherit it.
+pub(super) fn remove(path: &Path) -> Result<(), StoreError> {
+    COMPANIONS.iter().try_for_each(|suffix| remove_durably(&with_suffix(path, suffix)))?;
+    remove_durably(path)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// An edited migration would have every existing database refused. Add a new one instead.
+    #[test]
+    fn no_migration_has_been_edited() {
+        let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
+        assert_eq!(
+            checksums.collect::<Vec<_>>(),
+            [
+                "caf3b52176c0e19b",
+                "666baea5b422ac72",
+                "649592bc3d93cfdc",
+                "395ab41c672998ca",
+                "b19c772f68bb6148",
+                "59474bacb98a400b",
+                "6fbe6dd4fc6280e2",
+                "38223af9ac69c05e",
+            ]
+        );
+    }
+}

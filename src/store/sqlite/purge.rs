@@ -1,0 +1,155 @@
+//! Purging what has expired, and giving its space back. Each step is small, so that deliveries
+//! go on between them, and nothing is written unless there is something to do.
+
+use sqlx::SqliteConnection;
+
+use super::SqliteStore;
+use super::columns::json_list;
+use super::departure::DatedLoss;
+use super::writer::{Change, Sql};
+use crate::clock::{DRIFT, Timestamp};
+use crate::store::{Loss, LossCause, OnProgress, ParcelId, StoreError, Upkeep};
+
+/// Fewer free pages than this are kept for the next parcels.
+const SPARE_PAGES: i64 = 128;
+
+/// How to find out whether a table has expired rows, and how to delete a batch of them.
+macro_rules! purge {
+    ($table:literal, $end:literal) => {
+        (
+            concat!("SELECT 1 FROM ", $table, " WHERE ", $end, " < ? LIMIT 1"),
+            concat!(
+                "DELETE FROM ",
+                $table,
+                " WHERE rowid IN ",
+                "(SELECT rowid FROM ",
+                $table,
+                " WHERE ",
+                $end,
+                " < ? LIMIT 64)"
+            ),
+        )
+    };
+}
+
+const PARCELS: (&str, &str) = purge!("parcels", "expires_at");
+const OTHER_TABLES: [(&str, &str); 11] = [
+    purge!("losses", "expires_at"),
+    purge!("replay_records", "expires_at"),
+    purge!("rate_records", "expires_at"),
+    purge!("registrations", "not_after"),
+    purge!("session_keys", "expires_at"),
+    purge!("peer_keys", "expires_at"),
+    purge!("acknowledgements", "expires_at"),
+    purge!("ccas", "expires_at"),
+    purge!("tunnel_tokens", "expires_at"),
+    purge!("revoked_keys", "expires_at"),
+    purge!("revocation_notices", "expires_at"),
+];
+
+struct ExpiredParcels {
+    cutoff: i64,
+    now: Timestamp,
+}
+
+impl Change for ExpiredParcels {
+    type Outcome = u64;
+
+    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<u64> {
+        let deleted = sqlx::query(PARCELS.1).bind(self.cutoff).execute(&mut *db).await?;
+        let parcels = deleted.rows_affected();
+        let loss = Loss { cause: LossCause::Expired, parcels, detail: String::new() };
+        DatedLoss(loss, self.now).apply(db).await.map(|()| parcels)
+    }
+}
+
+impl SqliteStore {
+    pub(super) async fn delete_expired(
+        &self,
+        settled: Timestamp,
+        now: Timestamp,
+        on_progress: OnProgress<'_>,
+    ) -> Result<u64, StoreError> {
+        let cutoff = (settled - DRIFT).unix();
+        let mut purged = 0;
+        for (probe, delete) in [PARCELS].into_iter().chain(OTHER_TABLES) {
+            while self.finds_any(probe, cutoff).await? {
+                let deleted = if delete == PARCELS.1 {
+                    self.write(ExpiredParcels { cutoff, now }).await?
+                } else {
+                    self.write(Sql::new(delete, |query| query.bind(cutoff))).await?
+                };
+                // An index may name a row that is not there, and we must not spin on it.
+                if deleted == 0 && self.finds_any(probe, cutoff).await? {
+                    let fault = "an expired row cannot be deleted";
+                    return self.after_read(Err(StoreError::Unreadable(fault.into())));
+                }
+                purged += deleted;
+                on_progress();
+            }
+        }
+        Ok(purged)
+    }
+
+    async fn finds_any(&self, probe: &'static str, argument: i64) -> Result<bool, StoreError> {
+        let query = sqlx::query(probe).bind(argument);
+        Ok(self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?.is_some())
+    }
+
+    pub(super) async fn checkpoint(&self, pragma: &'static str) -> Result<(), StoreError> {
+        let done = sqlx::raw_sql(pragma).execute(&mut *self.writer.connection().await?).await;
+        self.after_write(done.map(drop).map_err(Into::into))
+    }
+
+    /// Returns the space of deleted parcels to the file system.
+    pub(super) async fn shrink_file(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
+        // On a full disk the log keeps its space, which deletions need and others would take.
+        let (spare, checkpoint) = if self.is_disk_full()? {
+            (0, "PRAGMA wal_checkpoint(PASSIVE)")
+        } else {
+            (
+                SPARE_PAGES,
+                "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 5000",
+            )
+        };
+        let mut free = self.free_pages().await?;
+        if free <= spare {
+            return Ok(());
+        }
+        while free > spare / 2 {
+            self.write(Sql::new("PRAGMA incremental_vacuum(64)", |query| query)).await?;
+            // If collections free pages faster than this, the rest is for the next round.
+            if std::mem::replace(&mut free, self.free_pages().await?) <= free {
+                break;
+            }
+            on_progress();
+        }
+        // The file shrinks only at a checkpoint. A backup may be in its way until next time.
+        self.checkpoint(checkpoint).await
+    }
+
+    async fn free_pages(&self) -> Result<i64, StoreError> {
+        let query = sqlx::query_scalar("PRAGMA freelist_count");
+        self.after_read(query.fetch_one(&mut *self.reader().await?).await)
+    }
+
+    pub(super) async fn sweep_chunks(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
+        let mut after = 0;
+        loop {
+            let query = sqlx::query_scalar("SELECT parcel FROM discarded WHERE parcel > ? LIMIT 4")
+                .bind(after);
+            let mut ids: Vec<i64> =
+                self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
+            let Some(last) = ids.last() else { return Ok(()) };
+            after = *last;
+            ids.retain(|id| !self.readers.is_pinned(ParcelId(*id)));
+            if ids.is_empty() {
+                continue;
+            }
+            let sweep = "DELETE FROM chunks WHERE parcel IN (SELECT value FROM json_each(?1));
+                DELETE FROM discarded WHERE parcel IN (SELECT value FROM json_each(?1))";
+            self.write(Sql::new(sweep, |query| query.bind(json_list(ids.into_iter())))).await?;
+            on_progress();
+        }
+    }
+}

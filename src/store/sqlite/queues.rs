@@ -1,0 +1,190 @@
+//! The queues: one row in `parcels` for each parcel, with its first piece, and the rest in `chunks`.
+//!
+//! There is one writer, which gives out ids in the order of its commits. So a parcel's id serves as
+//! its position.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+use super::SqliteStore;
+use super::admit::Arrival;
+use super::columns::{Text, integer, json_list, node_id, node_list};
+use super::departure::{DatedLoss, Removal};
+use crate::clock::{DRIFT, Timestamp};
+use crate::pki::NodeId;
+use crate::store::{
+    Admitted, Departure, Loss, NewParcel, ParcelBody, ParcelCounts, ParcelId, ParcelPlace, Position,
+    QueuedParcel, Queues, Route, StoreError,
+};
+
+const OUTBOUND_PAGE_LEN: i64 = 64;
+
+macro_rules! ids_for_nodes {
+    () => {
+        "SELECT id FROM parcels INDEXED BY parcels_by_owner
+         WHERE queue = 0 AND owner IN (SELECT unhex(value) FROM json_each(?))
+             AND id > ? AND expires_at >= ?
+         ORDER BY id LIMIT ?"
+    };
+}
+
+#[async_trait]
+impl Queues for SqliteStore {
+    async fn admit(&self, new: NewParcel) -> Result<Admitted, StoreError> {
+        let (changes, counts) = (self.changes.clone(), self.counts.clone());
+        let (queue, owner) = (new.destination.queue(), new.owner);
+        let wake = move |admitted: &Admitted| {
+            if *admitted == Admitted::Stored {
+                counts.lock().accepted += 1;
+                changes.announce_parcel(queue, owner);
+            }
+        };
+        self.write_then(Arrival { new, reserve: self.reserve.clone() }, wake).await
+    }
+
+    async fn parcels_for(
+        &self,
+        nodes: &[NodeId],
+        after: Position,
+        limit: usize,
+        now: Timestamp,
+    ) -> Result<Vec<QueuedParcel>, StoreError> {
+        let select = concat!(
+            "SELECT id, size, head, checksum FROM parcels WHERE id IN (",
+            ids_for_nodes!(),
+            ") ORDER BY id"
+        );
+        let query = sqlx::query_as(select).bind(node_list(nodes)).bind(after.0);
+        let query = query.bind((now - DRIFT).unix()).bind(integer(limit));
+        let rows = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
+        Ok(rows.into_iter().map(queued_parcel).collect())
+    }
+
+    async fn next_place_for(
+        &self,
+        nodes: &[NodeId],
+        after: Position,
+        now: Timestamp,
+    ) -> Result<Option<ParcelPlace>, StoreError> {
+        let query = sqlx::query_scalar(ids_for_nodes!()).bind(node_list(nodes)).bind(after.0);
+        let query = query.bind((now - DRIFT).unix()).bind(1);
+        Ok(self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?.map(place))
+    }
+
+    async fn outbound(
+        &self,
+        route: Option<&Route>,
+        after: Position,
+        now: Timestamp,
+    ) -> Result<Vec<ParcelPlace>, StoreError> {
+        let query = sqlx::query_scalar(match route {
+            None => {
+                "SELECT id FROM parcels INDEXED BY outbound_parcels
+                 WHERE queue = 1 AND id > ?3 AND expires_at >= ?4 ORDER BY id LIMIT ?5"
+            }
+            Some(_) => {
+                "SELECT id FROM parcels INDEXED BY outbound_parcels_by_route
+                 WHERE queue = 1 AND owner = ?1 AND internet_address = ?2 COLLATE NOCASE
+                     AND id > ?3 AND expires_at >= ?4
+                 ORDER BY id LIMIT ?5"
+            }
+        });
+        let query = query.bind(route.map(|route| route.owner.0));
+        let query = query.bind(route.map(|route| &route.address));
+        let query = query.bind(after.0).bind((now - DRIFT).unix()).bind(OUTBOUND_PAGE_LEN);
+        let ids = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
+        Ok(ids.into_iter().map(place).collect())
+    }
+
+    async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<Route>, StoreError> {
+        let query = sqlx::query_as(
+            "SELECT owner, lower(ifnull(internet_address, '')) FROM parcels
+             WHERE id IN (SELECT value FROM json_each(?)) ORDER BY id",
+        );
+        let query = query.bind(json_list(ids.iter().map(|id| id.0)));
+        let rows = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
+        let route = |(owner, Text(address))| Some(Route { owner: node_id(owner)?, address });
+        Ok(rows.into_iter().filter_map(route).collect())
+    }
+
+    async fn parcel(
+        &self,
+        id: ParcelId,
+        now: Timestamp,
+    ) -> Result<Option<QueuedParcel>, StoreError> {
+        let select =
+            "SELECT id, size, head, checksum FROM parcels WHERE id = ? AND expires_at >= ?";
+        let query = sqlx::query_as(select).bind(id.0).bind((now - DRIFT).unix());
+        let row = self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?;
+        Ok(row.map(queued_parcel))
+    }
+
+    async fn body(
+        &self,
+        mut parcel: QueuedParcel,
+        now: Timestamp,
+    ) -> Result<Option<ParcelBody>, StoreError> {
+        // Chunks are swept after the deletion has been committed, so that sweep will see the pin.
+        let (id, pin) = (parcel.id, Arc::new(self.readers.pin(parcel.id)));
+        if !parcel.looks_whole() || self.readers.is_doubted(id) {
+            let Some(checked) = self.look_again(id, now).await? else { return Ok(None) };
+            parcel = checked;
+        } else if parcel.size > parcel.head.len() {
+            let query = sqlx::query("SELECT 1 FROM parcels WHERE id = ?").bind(id.0);
+            if self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?.is_none() {
+                return Ok(None);
+            }
+        }
+        Ok(Some(ParcelBody::new(parcel, pin)))
+    }
+
+    async fn next_piece(&self, body: &mut ParcelBody) -> Result<Option<Bytes>, StoreError> {
+        let id = body.parcel.id;
+        let piece = match body.offset {
+            end if end >= body.size() => return Ok(None),
+            0 => Ok(Some(body.parcel.head.clone())),
+            start => self.chunk(id, start).await,
+        };
+        let checked = piece.and_then(|piece| {
+            let piece = piece.ok_or(StoreError::BadParcel)?;
+            body.advance(&piece).map(|()| Some(piece))
+        });
+        // After an error, the parcel is read through and checked before anyone starts on it again.
+        checked.inspect_err(|_| self.readers.doubt(id))
+    }
+
+    async fn remove_parcels(
+        &self,
+        ids: &[ParcelId],
+        departure: Departure,
+    ) -> Result<u64, StoreError> {
+        let counter: Option<fn(&mut ParcelCounts) -> &mut u64> = match departure {
+            Departure::Collected => Some(|counts| &mut counts.collected),
+            Departure::Sent => Some(|counts| &mut counts.sent),
+            Departure::Refused { .. } => Some(|counts| &mut counts.dropped),
+            Departure::Deleted => None,
+        };
+        let (counts, ids) = (self.counts.clone(), json_list(ids.iter().map(|id| id.0)));
+        let add = move |removed: &u64| {
+            if let Some(counter) = counter {
+                *counter(&mut counts.lock()) += removed;
+            }
+        };
+        self.write_then(Removal { ids, departure }, add).await
+    }
+
+    async fn note_loss(&self, loss: Loss, now: Timestamp) -> Result<(), StoreError> {
+        self.write(DatedLoss(loss, now)).await
+    }
+}
+
+fn queued_parcel((id, size, head, checksum): (i64, i64, Vec<u8>, Option<i64>)) -> QueuedParcel {
+    let (size, head) = (size.try_into().unwrap_or(0), head.into());
+    QueuedParcel { id: ParcelId(id), position: Position(id), size, head, checksum }
+}
+
+fn place(id: i64) -> ParcelPlace {
+    ParcelPlace { id: ParcelId(id), position: Position(id) }
+}

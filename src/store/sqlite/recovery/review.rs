@@ -1,0 +1,216 @@
+//! Checking stored parcels against their own signatures. The row of a parcel that is whole is put
+//! right from the parcel itself, and one that is not is deleted, so that it can be sent again.
+
+use sqlx::SqliteConnection;
+
+use crate::clock::{Clock, SystemClock, Timestamp};
+use crate::message::{Header, MAX_PARCEL_SIZE, Ramf};
+use crate::pki::NodeId;
+use crate::store::admission::ParcelName;
+use crate::store::sqlite::columns::integer;
+use crate::store::sqlite::database::forget_cached_pages;
+use crate::store::sqlite::departure::delete_damaged;
+use crate::store::sqlite::chunks::read_chunk;
+use crate::store::{Destination, ParcelId, Queue, StoreError};
+
+/// So many parcels share a commit. Each may write its head again, and all must fit in the reserve.
+const PAGE_LEN: i64 = 32;
+
+#[derive(Default)]
+pub struct Review {
+    pub whole: u64,
+    pub broken: u64,
+}
+
+pub async fn review_all_parcels(db: &mut SqliteConnection) -> Result<Review, StoreError> {
+    review(db, "SELECT id FROM parcels WHERE id > ? ORDER BY id LIMIT ?").await
+}
+
+/// Gives a checksum to each parcel that an earlier release stored without one.
+pub async fn review_unchecked_parcels(db: &mut SqliteConnection) -> Result<Review, StoreError> {
+    review(db, "SELECT id FROM parcels WHERE checksum IS NULL AND id > ? ORDER BY id LIMIT ?").await
+}
+
+/// How many parcels do not match their checksums. It changes nothing, so it suits a backup.
+pub async fn count_spoilt_parcels(db: &mut SqliteConnection) -> sqlx::Result<u64> {
+    let has_checksums = "SELECT 1 FROM pragma_table_info('parcels') WHERE name = 'checksum'";
+    if sqlx::query(has_checksums).fetch_optional(&mut *db).await?.is_none() {
+        return Ok(0);
+    }
+    let next = "SELECT id, head, checksum FROM parcels
+        WHERE checksum IS NOT NULL AND id > ? ORDER BY id LIMIT 1";
+    let (mut spoilt, mut after) = (0, 0);
+    while let Some::<(i64, Vec<u8>, i64)>((id, head, checksum)) =
+        sqlx::query_as(next).bind(after).fetch_optional(&mut *db).await?
+    {
+        let (mut hasher, mut size, mut piece) = (crc32fast::Hasher::new(), 0, Some(head));
+        while let Some(bytes) = piece.filter(|bytes| !bytes.is_empty()) {
+            hasher.update(&bytes);
+            size += bytes.len();
+            piece = read_chunk(db, ParcelId(id), size).await?;
+        }
+        spoilt += u64::from(i64::from(hasher.finalize()) != checksum);
+        after = id;
+    }
+    Ok(spoilt)
+}
+
+async fn review(db: &mut SqliteConnection, select: &'static str) -> Result<Review, StoreError> {
+    let (mut review, mut after) = (Review::default(), 0);
+    loop {
+        let page = sqlx::query_scalar(select).bind(after).bind(PAGE_LEN);
+        let page: Vec<i64> = page.fetch_all(&mut *db).await?;
+        let Some(last) = page.last() else { return Ok(review) };
+        after = *last;
+        sqlx::raw_sql("BEGIN").execute(&mut *db).await?;
+        let reviewed = async {
+            for id in page.into_iter().map(ParcelId) {
+                let is_whole = review_parcel(db, id, SystemClock.now()).await?;
+                *if is_whole { &mut review.whole } else { &mut review.broken } += 1;
+            }
+            sqlx::raw_sql("COMMIT").execute(&mut *db).await
+        };
+        if let Err(error) = reviewed.await {
+            // It fails if SQLite has rolled back by itself, which is just as good.
+            sqlx::raw_sql("ROLLBACK").execute(db).await.ok();
+            return Err(error.into());
+        }
+    }
+}
+
+/// Returns false if the parcel is no longer there.
+pub async fn review_parcel(
+    db: &mut SqliteConnection,
+    id: ParcelId,
+    now: Timestamp,
+) -> sqlx::Result<bool> {
+    for _look in 0..2 {
+        if let Some(parcel) = WholeParcel::read(db, id).await? {
+            return parcel.restore_row(db).await.map(|()| true);
+        }
+        forget_cached_pages(db).await?;
+    }
+    delete_damaged(db, id, now).await.map(|_| false)
+}
+
+struct WholeParcel {
+    id: ParcelId,
+    header: Header,
+    sender: NodeId,
+    size: usize,
+    checksum: u32,
+    fingerprint: [u8; 32],
+    owner: Vec<u8>,
+    destination: Destination,
+}
+
+impl WholeParcel {
+    /// It trusts neither the row's size nor its names, since those may be what is damaged.
+    async fn read(db: &mut SqliteConnection, id: ParcelId) -> sqlx::Result<Option<Self>> {
+        let row = sqlx::query_as::<_, (i64, Vec<u8>, Vec<u8>, Option<i64>)>(
+            "SELECT queue, owner, head, checksum FROM parcels WHERE id = ?",
+        );
+        let Some((queue, owner, mut bytes, stored_checksum)) =
+            row.bind(id.0).fetch_optional(&mut *db).await?
+        else {
+            return Ok(None);
+        };
+        while bytes.len() < MAX_PARCEL_SIZE
+            && let Some(chunk) = read_chunk(db, id, bytes.len()).await?
+        {
+            crate::memory::reserve(&mut bytes, chunk.len(), MAX_PARCEL_SIZE);
+            bytes.extend(chunk);
+        }
+        let Ok(ramf) = Ramf::decode(&bytes) else { return Ok(None) };
+        let Ok(fingerprint) = ramf.check_signature() else { return Ok(None) };
+        let mut parcel = Self {
+            id,
+            sender: ramf.sender().subject(),
+            header: ramf.header,
+            size: bytes.len(),
+            checksum: crc32fast::hash(&bytes),
+            fingerprint,
+            owner,
+            destination: Destination::Internet,
+        };
+        let recorded = parcel.consult_record(db).await?;
+        if queue != Queue::Outbound as i64 {
+            let is_for_owner = parcel.recipient().is_some_and(|id| id.0[..] == parcel.owner);
+            parcel.destination =
+                if is_for_owner { Destination::App } else { Destination::PrivateGateway };
+        }
+        // The signature does not cover the certificates that the parcel carries. The checksum and
+        // the replay record's fingerprint both do, and either may itself be what is damaged.
+        let witnesses =
+            [stored_checksum.map(|stored| stored == i64::from(parcel.checksum)), recorded];
+        let is_whole = witnesses.contains(&Some(true)) || witnesses == [None, None];
+        Ok(is_whole.then_some(parcel))
+    }
+
+    /// Whether the parcel's replay record, if it has one, is of these very bytes. If the row's
+    /// owner is nobody that we know, the record's is taken in its place.
+    async fn consult_record(&mut self, db: &mut SqliteConnection) -> sqlx::Result<Option<bool>> {
+        let record = sqlx::query_as(
+            "SELECT fingerprint = ?3, iif(
+                 fingerprint != ?3 OR ?4 IS ?5 OR ?4 IN (SELECT node FROM registrations), ?4, owner)
+             FROM replay_records WHERE key IN (?1, ?2) ORDER BY 1 DESC",
+        )
+        .bind(self.replay_key(Destination::App))
+        .bind(self.replay_key(Destination::PrivateGateway))
+        .bind(self.fingerprint)
+        .bind(&self.owner)
+        .bind(self.recipient().map(|id| id.0));
+        let Some((is_same, owner)) = record.fetch_optional(db).await? else { return Ok(None) };
+        self.owner = owner;
+        Ok(Some(is_same))
+    }
+
+    fn recipient(&self) -> Option<NodeId> {
+        self.header.recipient_id.parse().ok()
+    }
+
+    fn replay_key(&self, destination: Destination) -> Vec<u8> {
+        let Header { message_id, recipient_id, .. } = &self.header;
+        ParcelName { sender: &self.sender.0, message_id, recipient_id }.replay_key(destination)
+    }
+
+    /// It writes nothing if all is in order. The parcel's replay record and its name may be lost.
+    async fn restore_row(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {
+        let restore = sqlx::query(
+            "UPDATE parcels
+             SET (queue, owner, sender, message_id, recipient_id, internet_address, expires_at, size, checksum)
+                 = (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)
+             WHERE id = ?1
+                 AND (queue, owner, sender, message_id, recipient_id, internet_address, expires_at, size, checksum)
+                 IS NOT (?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)",
+        );
+        restore
+            .bind(self.id.0)
+            .bind(self.destination.queue() as i64)
+            .bind(&self.owner)
+            .bind(self.sender.0)
+            .bind(&self.header.message_id)
+            .bind(&self.header.recipient_id)
+            .bind(&self.header.internet_address)
+            .bind(self.header.expires_at().unix())
+            .bind(integer(self.size))
+            .bind(self.checksum)
+            .execute(&mut *db)
+            .await?;
+        let is_named = self.destination != Destination::App;
+        // Only an Internet gateway has given out initial session keys, and may forget records.
+        let record = sqlx::query(
+            "INSERT OR IGNORE INTO replay_records SELECT ?, ?, queue, owner, expires_at,
+                 iif(? AND EXISTS (SELECT 1 FROM session_keys WHERE is_initial), id, NULL)
+             FROM parcels WHERE id = ?",
+        );
+        let record = record.bind(self.replay_key(self.destination)).bind(self.fingerprint);
+        record.bind(is_named).bind(self.id.0).execute(&mut *db).await?;
+        let name = sqlx::query(
+            "INSERT OR IGNORE INTO named_parcels (parcel, sender, message_id, created_at)
+             SELECT id, sender, message_id, ? FROM parcels WHERE id = ? AND ?",
+        );
+        let name = name.bind(self.header.created_at.unix()).bind(self.id.0).bind(is_named);
+        name.execute(db).await.map(drop)
+    }
+}

@@ -1,0 +1,220 @@
+//! Copying all that can still be read from a damaged database into a new one. Any I/O error ends
+//! the salvage, since the rows behind it may be sound.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
+
+use super::btree::{Row, Rows};
+use super::pages::{PAGE_SIZE, Pages};
+use super::record::Value;
+use super::review::review_all_parcels;
+use super::tables::{Table, find_roots};
+use crate::clock::{Clock, SystemClock};
+use crate::files;
+use crate::message::MAX_PARCEL_SIZE;
+use crate::store::sqlite::columns::count;
+use crate::store::sqlite::departure::DatedLoss;
+use crate::store::error::About;
+use crate::store::sqlite::error::is_constraint;
+use crate::store::HEAD_SIZE;
+use crate::store::sqlite::reserve::Reserve;
+use crate::store::sqlite::writer::Change;
+use crate::store::sqlite::database;
+use crate::store::{Loss, LossCause, StoreError};
+
+/// The new database makes these by itself.
+const DERIVED: [&str; 3] = ["_sqlx_migrations", "usage", "discarded"];
+/// Their rows are copied only if the parcel in their `parcel` column has been.
+const PARTS_OF_PARCELS: [&str; 2] = ["chunks", "named_parcels"];
+/// These say that a parcel has been here. A parcel that is lost must be accepted when it is sent
+/// again, and nobody can tell which records were its own, so after any loss all are left out.
+const RECORDS_OF_PARCELS: [&str; 3] = ["replay_records", "rate_records", "acknowledgements"];
+/// What is left free, so that the new database can be used.
+const HEADROOM: u64 = 512 << 10;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum IfNoRoom {
+    /// For a database that can still be used, and so loses nothing by waiting for room.
+    GiveUp,
+    KeepOldest,
+}
+
+/// Makes the database `new`, which is not synced yet.
+pub async fn salvage(
+    old: &Path,
+    new: &Path,
+    reserve: &Reserve,
+    if_no_room: IfNoRoom,
+) -> Result<(), StoreError> {
+    // A file that is missing is set aside as an empty one, for the sake of the warning.
+    files::open_or_create(old).about(old)?;
+    let pages = Pages::open(old).about(old)?;
+    while reserve.release()? {}
+    let mut db = database::open(new).await?;
+    let migrated = database::migrate(&mut db, new).await;
+    db.close().await?;
+    migrated?;
+
+    let room = reserve.free_space()?.saturating_sub(HEADROOM);
+    let mut db = database::options(new)
+        .pragma("synchronous", "OFF")
+        .pragma("journal_mode", "MEMORY")
+        .pragma("locking_mode", "EXCLUSIVE")
+        .connect()
+        .await?;
+    let copied = async {
+        let tables = Table::all_in(&mut db).await?;
+        let roots = find_roots(&pages, &tables).about(old)?;
+        let source = Source { path: old, pages: &pages, tables: &tables, roots, if_no_room };
+        source.copy_all(&mut db, room).await
+    };
+    let copied = copied.await;
+    db.close().await?;
+    copied
+}
+
+struct Source<'a> {
+    path: &'a Path,
+    pages: &'a Pages,
+    tables: &'a [Table],
+    roots: HashMap<String, u32>,
+    if_no_room: IfNoRoom,
+}
+
+impl Source<'_> {
+    /// What is small and precious goes first, since room may run out.
+    async fn copy_all(&self, db: &mut SqliteConnection, room: u64) -> Result<(), StoreError> {
+        limit_size(db, room).await?;
+        let later = [&DERIVED[..], &["parcels"], &PARTS_OF_PARCELS, &RECORDS_OF_PARCELS].concat();
+        for table in self.tables.iter().filter(|table| !later.contains(&&*table.name)) {
+            self.copy(db, &table.name).await?;
+        }
+        self.copy_parcels(db, room).await?;
+        for name in PARTS_OF_PARCELS {
+            self.copy(db, name).await?;
+        }
+        // The review must not fail for want of the little that it adds.
+        limit_size(db, room + HEADROOM / 2).await?;
+        let review = review_all_parcels(db).await?;
+        let lost = self.parcels_counted()?.map(|counted| counted.saturating_sub(review.whole));
+        if lost == Some(0) && review.broken == 0 {
+            for name in RECORDS_OF_PARCELS {
+                self.copy(db, name).await?;
+            }
+        }
+        // The review has counted those whose rows it found.
+        let parcels = lost.unwrap_or(0).saturating_sub(review.broken);
+        let loss = Loss { cause: LossCause::Damaged, parcels, detail: String::new() };
+        DatedLoss(loss, SystemClock.now()).apply(db).await?;
+        tracing::warn!(kept = review.whole, lost, "salvaged the parcels that could be read");
+        Ok(())
+    }
+
+    async fn copy(&self, db: &mut SqliteConnection, name: &str) -> Result<(), StoreError> {
+        let Some((table, mut rows)) = self.rows(name) else { return Ok(()) };
+        while let Some(row) = rows.next().about(self.path)? {
+            if !insert(db, table, row).await? {
+                return self.run_out_of_room(table);
+            }
+        }
+        Ok(())
+    }
+
+    /// It stops where the chunks of the parcels so far would fill the room that is left.
+    async fn copy_parcels(&self, db: &mut SqliteConnection, room: u64) -> Result<(), StoreError> {
+        let Some((table, mut rows)) = self.rows("parcels") else { return Ok(()) };
+        let mut for_chunks = 0;
+        while let Some(row) = rows.next().about(self.path)? {
+            let size = table.position("size").and_then(|at| row.values.get(at)?.integer());
+            let size = size.map_or(0, count).min(MAX_PARCEL_SIZE as u64);
+            // The last chunk may leave most of a page unused, and the parcel's records need room too.
+            let in_chunks = size.saturating_sub(HEAD_SIZE as u64);
+            for_chunks += in_chunks * 33 / 32 + in_chunks.min(PAGE_SIZE as u64) + 512;
+            let pages: u64 = sqlx::query_scalar("PRAGMA page_count").fetch_one(&mut *db).await?;
+            if pages * PAGE_SIZE as u64 + for_chunks > room || !insert(db, table, row).await? {
+                return self.run_out_of_room(table);
+            }
+        }
+        Ok(())
+    }
+
+    fn run_out_of_room(&self, table: &Table) -> Result<(), StoreError> {
+        if self.if_no_room == IfNoRoom::GiveUp {
+            return Err(StoreError::Full);
+        }
+        tracing::error!("there is no room to salvage all of the {}", table.name);
+        Ok(())
+    }
+
+    /// How many parcels the old database had by its running totals, if those can be read. The
+    /// schema may be lost, so they are known by their look: no other tree starts with such rows.
+    fn parcels_counted(&self) -> Result<Option<u64>, StoreError> {
+        let mut total = None::<u64>;
+        for root in &self.pages.roots {
+            let mut rows = Rows::new(self.pages, *root);
+            while let Some(Row { rowid: None, values }) = rows.next().about(self.path)?
+                && let [Value::Blob(everyone), _, Value::Integer(parcels), _, _] = &values[..]
+                && everyone.is_empty()
+            {
+                total = Some(total.unwrap_or(0).saturating_add(count(*parcels)));
+            }
+        }
+        Ok(total)
+    }
+
+    fn rows(&self, name: &str) -> Option<(&Table, Rows<'_>)> {
+        let table = self.tables.iter().find(|table| table.name == name)?;
+        Some((table, Rows::new(self.pages, *self.roots.get(name)?)))
+    }
+}
+
+/// A cap makes running out of room an error that leaves the file sound.
+async fn limit_size(db: &mut SqliteConnection, bytes: u64) -> sqlx::Result<()> {
+    let pragma =
+        format!("PRAGMA max_page_count = {}", (bytes / PAGE_SIZE as u64).clamp(1, 1 << 31));
+    sqlx::raw_sql(AssertSqlSafe(pragma)).execute(db).await.map(drop)
+}
+
+/// Returns false if there is no room. A row that does not fit the table is left out. One that is
+/// short is from before a migration, and gets the defaults of the later columns.
+async fn insert(db: &mut SqliteConnection, table: &Table, row: Row) -> Result<bool, StoreError> {
+    let Row { rowid, mut values } = row;
+    let Some(columns) = table.columns.get(..values.len()) else { return Ok(true) };
+    let mut columns: Vec<_> = columns.iter().map(String::as_str).collect();
+    match (rowid, table.rowid_column.and_then(|at| values.get_mut(at))) {
+        (None, _) if !table.has_rowid && !columns.is_empty() => {}
+        // A rowid near the end of the range would leave none for new rows.
+        (Some(rowid @ 1..0x4000_0000_0000_0000), alias) if table.has_rowid => match alias {
+            Some(alias) => *alias = Value::Integer(rowid),
+            // The review has made some of these again, under rowids that the others may have had.
+            None if RECORDS_OF_PARCELS.contains(&&*table.name) => {}
+            None => {
+                columns.push("rowid");
+                values.push(Value::Integer(rowid));
+            }
+        },
+        _ => return Ok(true),
+    }
+    let places: Vec<_> = (1..=values.len()).map(|number| format!("?{number}")).collect();
+    let parcel = table.position("parcel").filter(|_| PARTS_OF_PARCELS.contains(&&*table.name));
+    let condition = parcel.map_or("true".into(), |at| {
+        format!("EXISTS (SELECT 1 FROM parcels WHERE id = ?{})", at + 1)
+    });
+    let (name, columns, places) = (&table.name, columns.join(", "), places.join(", "));
+    let sql = format!("INSERT INTO {name} ({columns}) SELECT {places} WHERE {condition}");
+    let query =
+        values.into_iter().fold(sqlx::query(AssertSqlSafe(sql)), |query, value| match value {
+            Value::Null => query.bind(None::<i64>),
+            Value::Integer(number) => query.bind(number),
+            Value::Real(number) => query.bind(number),
+            Value::Text(text) => query.bind(text),
+            Value::Blob(bytes) => query.bind(bytes),
+        });
+    match query.execute(db).await.err().filter(|error| !is_constraint(error)).map(Into::into) {
+        None => Ok(true),
+        Some(StoreError::Full) => Ok(false),
+        Some(error) => Err(error),
+    }
+}

@@ -1,0 +1,105 @@
+//! Disk space held back in a file, because deleting from a database needs room too.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rustix::fs::StatVfsMountFlags;
+use rustix::io::Errno;
+
+use crate::store::error::About;
+use crate::store::{DataFolder, StoreError};
+use crate::files;
+use crate::pki::random_bytes;
+
+/// Enough to checkpoint the longest log that the writer leaves.
+const SIZE: u64 = 2 << 20;
+/// For the indexes and the log's own headers.
+const MARGIN: u64 = 128 << 10;
+const SLICE: u64 = 256 << 10;
+const BLOCK: usize = 16 << 10;
+
+pub(super) struct Reserve {
+    folder: PathBuf,
+    file: PathBuf,
+    is_held: AtomicBool,
+}
+
+impl Reserve {
+    pub fn new(folder: &DataFolder) -> Self {
+        let folder = folder.path().to_owned();
+        Self { file: folder.join("reserve"), folder, is_held: false.into() }
+    }
+
+    /// Whether a parcel fits twice, in the log and in the database, with the reserve untouched.
+    pub fn has_room_for(&self, size: u64) -> io::Result<bool> {
+        Ok(self.is_held.load(Ordering::Relaxed) && self.space()?.free >= 2 * size + MARGIN)
+    }
+
+    /// Gives up a slice, and says whether there was one. Whatever filled the disk may take what
+    /// we do not use at once, so the rest is kept for later.
+    pub fn release(&self) -> Result<bool, StoreError> {
+        self.is_held.store(false, Ordering::Relaxed);
+        let held = files::size(&self.file).about(&self.file)?;
+        if held > 0 {
+            let file = files::open_or_create(&self.file);
+            file.and_then(|file| file.set_len(held.saturating_sub(SLICE))).about(&self.file)?;
+        }
+        Ok(held > 0)
+    }
+
+    /// Takes back as much as the disk has of what was given up.
+    pub fn refill(&self) -> Result<(), StoreError> {
+        let Space { total, free, is_read_only } = self.space().about(&self.folder)?;
+        if is_read_only {
+            return Err(StoreError::Io("its file system has become read-only".into()));
+        }
+        let missing =
+            SIZE.min(total / 8).saturating_sub(files::size(&self.file).about(&self.file)?);
+        let missing = missing.div_ceil(BLOCK as u64);
+        let blocks = missing.min(free.saturating_sub(MARGIN) / BLOCK as u64);
+        let filled = self.fill(blocks).about(&self.file);
+        self.is_held.store(filled.is_ok() && blocks == missing, Ordering::Relaxed);
+        filled.or_else(|error| if matches!(error, StoreError::Full) { Ok(()) } else { Err(error) })
+    }
+
+    pub fn free_space(&self) -> Result<u64, StoreError> {
+        Ok(self.space().about(&self.folder)?.free)
+    }
+
+    pub fn is_out_of_space(&self) -> Result<bool, StoreError> {
+        Ok(self.free_space()? < MARGIN)
+    }
+
+    fn fill(&self, blocks: u64) -> io::Result<()> {
+        // Opened even if nothing is missing, since that is how an ext4 that has given up shows.
+        let mut file = files::open_or_create(&self.file)?;
+        if blocks == 0 {
+            return Ok(());
+        }
+        // Random, because the file systems of routers compress.
+        (0..blocks).try_for_each(|_| file.write_all(&random_bytes::<BLOCK>()))?;
+        file.sync_all()
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let endless = Space { total: u64::MAX, free: u64::MAX, is_read_only: false };
+        let disk = match rustix::fs::statvfs(&self.folder) {
+            Err(Errno::NOSYS) => return Ok(endless),
+            Ok(disk) if disk.f_blocks == 0 => return Ok(endless),
+            known => known?,
+        };
+        Ok(Space {
+            total: disk.f_blocks.saturating_mul(disk.f_frsize),
+            free: disk.f_bavail.saturating_mul(disk.f_frsize),
+            is_read_only: disk.f_flag.contains(StatVfsMountFlags::RDONLY),
+        })
+    }
+}
+
+/// In bytes. A file system that has no such figures is taken to be endless.
+struct Space {
+    total: u64,
+    free: u64,
+    is_read_only: bool,
+}

@@ -1,0 +1,160 @@
+//! The contract's upkeep. `purge` and `faults` do the longer work.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use sqlx::Connection;
+
+use super::columns::integer;
+use super::deferred::{Subject, Urgency};
+use super::recovery::{self, IfNoRoom, Thoroughness};
+use super::writer::Sql;
+use super::{SqliteStore, database};
+use crate::clock::Timestamp;
+use crate::files;
+use crate::store::error::About;
+use crate::store::folder::durable::with_suffix;
+use crate::store::{
+    ClockRecord, DiskFaults, Lease, LeaseSubject, OnProgress, Reopening, StoreError, Upkeep, WRITE_HANG,
+};
+
+/// The writer empties a log of a tenth of this size, unless the database cannot be written.
+const OVERGROWN_LOG: u64 = 16 << 20;
+
+#[async_trait]
+impl Upkeep for SqliteStore {
+    async fn lease(&self, subject: LeaseSubject) -> Result<Lease, StoreError> {
+        Ok(self.leases.take(subject).await)
+    }
+
+    async fn clock_record(&self) -> Result<Option<ClockRecord>, StoreError> {
+        let query = sqlx::query_as(
+            "SELECT settled, candidate, max(candidate_age, 0), max(counted, 0) FROM clock",
+        );
+        let row = self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?;
+        Ok(row.map(|(settled, candidate, age, counted)| ClockRecord {
+            settled: Timestamp::from_unix(settled),
+            candidate: Timestamp::from_unix(candidate),
+            candidate_age: Duration::from_secs(age),
+            counted: Duration::from_secs(counted),
+        }))
+    }
+
+    async fn note_clock(&self, record: ClockRecord, is_urgent: bool) -> Result<(), StoreError> {
+        let change = || {
+            Sql::new("INSERT OR REPLACE INTO clock VALUES (1, ?, ?, ?, ?)", |query| {
+                let age = integer(record.candidate_age.as_secs());
+                query
+                    .bind(record.settled.unix())
+                    .bind(record.candidate.unix())
+                    .bind(age)
+                    .bind(integer(record.counted.as_secs()))
+            })
+        };
+        self.writer.deferred().put(Subject::Clock, change(), Urgency::NextCommit);
+        if is_urgent {
+            self.write(change()).await?;
+        }
+        Ok(())
+    }
+
+    async fn purge(
+        &self,
+        settled: Timestamp,
+        now: Timestamp,
+        on_progress: OnProgress<'_>,
+    ) -> Result<u64, StoreError> {
+        let purged = self.delete_expired(settled, now, on_progress).await?;
+        if purged > 0 {
+            self.nodes.forget_expired(settled);
+        }
+        Ok(purged)
+    }
+
+    async fn reclaim(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
+        self.sweep_chunks(on_progress).await?;
+        self.shrink_file(on_progress).await
+    }
+
+    async fn watch_disk(&self) -> Result<(), StoreError> {
+        let path = self.folder().database();
+        // As when its disk is pulled out. What we wrote from then on would be lost.
+        if !self.after_write(files::exists(&path).about(&path))? {
+            return self.after_write(Err(StoreError::Unreadable("its file has gone".into())));
+        }
+        let reserve = self.reserve.clone();
+        let refilled = tokio::task::spawn_blocking(move || reserve.refill()).await;
+        self.after_write(refilled.unwrap_or(Err(StoreError::Closed)))?;
+        // SQLite does not report the failure of a checkpoint that it makes by itself.
+        if self.after_write(files::size(&with_suffix(&path, "-wal")).about(&path))? > OVERGROWN_LOG
+        {
+            self.checkpoint("PRAGMA wal_checkpoint(PASSIVE)").await?;
+        }
+        self.look_for_room_to_repair()?;
+        self.try_writing_again().await
+    }
+
+    async fn check_health(&self) -> Result<(), StoreError> {
+        let mut db = self.after_read(database::open_for_reading(&self.folder().database()).await)?;
+        let health = recovery::check(&mut db, Thoroughness::Indexes).await;
+        db.close().await?;
+        self.after_read(health)
+    }
+
+    fn was_checked_at_start(&self) -> bool {
+        self.was_checked
+    }
+
+    async fn probe(&self) -> Result<(), StoreError> {
+        sqlx::query("SELECT 1").execute(&mut *self.writer.connection().await?).await?;
+        sqlx::query("SELECT 1").execute(&mut *self.reader().await?).await?;
+        Ok(())
+    }
+
+    fn disk_faults(&self) -> DiskFaults {
+        DiskFaults { is_hanging: self.writer.busy_for() > WRITE_HANG, ..self.faults.current() }
+    }
+
+    fn note_write_fault(&self, error: &str) {
+        self.faults.note_write_fault(&error);
+    }
+
+    fn is_disk_full(&self) -> Result<bool, StoreError> {
+        Ok(!self.reserve.has_room_for(16 << 10).about(self.folder().path())?)
+    }
+
+    fn damaged_files(&self) -> Result<Vec<PathBuf>, StoreError> {
+        let files = recovery::SET_ASIDE.list(self.folder().path())?;
+        Ok(files.into_iter().map(|(_, path)| path).collect())
+    }
+
+    async fn needs_reopening(&self) -> Reopening {
+        tokio::select! {
+            () = self.writer.ended() => Reopening::WriterDied,
+            () = self.confirm_damage() => Reopening::ForRepair,
+        }
+    }
+
+    async fn close(&self) -> Result<(), StoreError> {
+        let reader = self.reader.lock().await.take();
+        if let Some(reader) = reader {
+            reader.close().await?;
+        }
+        self.writer.close().await?;
+        self.file.close();
+        if self.faults.is_damage_confirmed() {
+            self.location.repair(&self.reserve, IfNoRoom::GiveUp).await;
+            recovery::finish(self.folder())?;
+        }
+        Ok(())
+    }
+
+    async fn close_after(&self, error: &StoreError) -> Result<(), StoreError> {
+        self.close().await?;
+        if let StoreError::Unreadable(_) = error {
+            self.location.repair(&self.reserve, IfNoRoom::KeepOldest).await;
+        }
+        Ok(())
+    }
+}

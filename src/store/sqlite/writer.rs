@@ -1,0 +1,260 @@
+//! The one writer. It commits changes in batches, and answers only when they are on disk.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use sqlx::sqlite::SqliteArguments;
+use sqlx::{Connection, Execute, Sqlite, SqliteConnection};
+use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::database::{self, Locked};
+use super::deferred::Deferred;
+use super::reserve::Reserve;
+use super::{SqliteStore, batch};
+use crate::store::StoreError;
+
+/// What even the smallest change writes.
+const PAGE: usize = 4096;
+const MAX_WAITING: usize = 256;
+
+/// Something to write. It is applied again if the batch that it was in fails.
+pub(super) trait Change: Send + Sync + 'static {
+    type Outcome: Send + Sync + 'static;
+
+    fn apply(
+        &self,
+        db: &mut SqliteConnection,
+    ) -> impl Future<Output = sqlx::Result<Self::Outcome>> + Send;
+
+    /// Roughly how many bytes it writes.
+    fn weight(&self) -> usize {
+        PAGE
+    }
+}
+
+/// A change that is only SQL. Its outcome is the number of rows that it touched.
+pub(super) struct Sql {
+    text: &'static str,
+    arguments: SqliteArguments,
+}
+
+impl Sql {
+    /// `bind` gives the query its arguments.
+    pub fn new(text: &'static str, bind: impl FnOnce(Query) -> Query) -> Self {
+        // Binding the types that SQLite has cannot fail, and if it did the query would say so.
+        let arguments = bind(sqlx::query(text)).take_arguments().ok().flatten();
+        Self { text, arguments: arguments.unwrap_or_default() }
+    }
+}
+
+type Query = sqlx::query::Query<'static, Sqlite, SqliteArguments>;
+
+impl Change for Sql {
+    type Outcome = u64;
+
+    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<u64> {
+        Ok(sqlx::query_with(self.text, self.arguments.clone()).execute(db).await?.rows_affected())
+    }
+}
+
+impl SqliteStore {
+    /// Returns once the change is on disk.
+    pub(super) async fn write<C: Change>(&self, change: C) -> Result<C::Outcome, StoreError> {
+        self.write_then(change, |_| {}).await
+    }
+
+    /// `committed` runs once the change is on disk, even if the caller has stopped waiting.
+    pub(super) async fn write_then<C: Change>(
+        &self,
+        change: C,
+        committed: impl FnOnce(&C::Outcome) + Send + 'static,
+    ) -> Result<C::Outcome, StoreError> {
+        let (reply, outcome) = oneshot::channel();
+        let job = Box::new(Pending { change, committed, outcome: None, reply });
+        self.writer.jobs.send(job).await.map_err(|_| StoreError::Closed)?;
+        self.after_write(outcome.await.map_err(|_| StoreError::Closed)?)
+    }
+}
+
+/// A change of any type, with the caller who waits for it.
+trait Job: Send {
+    fn weight(&self) -> usize;
+    fn apply<'a>(&'a mut self, db: &'a mut SqliteConnection) -> BoxFuture<'a, sqlx::Result<()>>;
+    fn finish(self: Box<Self>, commit: Result<(), StoreError>);
+}
+
+struct Pending<C: Change, F> {
+    change: C,
+    committed: F,
+    outcome: Option<C::Outcome>,
+    reply: oneshot::Sender<Result<C::Outcome, StoreError>>,
+}
+
+impl<C: Change, F: FnOnce(&C::Outcome) + Send> Job for Pending<C, F> {
+    fn weight(&self) -> usize {
+        self.change.weight()
+    }
+
+    fn apply<'a>(&'a mut self, db: &'a mut SqliteConnection) -> BoxFuture<'a, sqlx::Result<()>> {
+        Box::pin(async {
+            self.outcome = Some(self.change.apply(db).await?);
+            Ok(())
+        })
+    }
+
+    fn finish(self: Box<Self>, commit: Result<(), StoreError>) {
+        let outcome = commit.and(self.outcome.ok_or(StoreError::Closed));
+        self.reply.send(outcome.inspect(self.committed)).ok();
+    }
+}
+
+pub(super) struct Writer {
+    jobs: mpsc::Sender<Box<dyn Job>>,
+    shared: Arc<Shared>,
+    closing: CancellationToken,
+}
+
+struct Shared {
+    db: Mutex<Option<SqliteConnection>>,
+    reserve: Arc<Reserve>,
+    deferred: Deferred,
+    /// When the batch that is being committed was begun.
+    busy_since: parking_lot::Mutex<Option<Instant>>,
+}
+
+impl Writer {
+    pub fn start(db: SqliteConnection, reserve: Arc<Reserve>) -> Self {
+        let (jobs, waiting) = mpsc::channel(MAX_WAITING);
+        let shared = Arc::new(Shared {
+            db: Mutex::new(Some(db)),
+            reserve,
+            deferred: Deferred::default(),
+            busy_since: None.into(),
+        });
+        let closing = CancellationToken::new();
+        tokio::spawn(shared.clone().run(waiting, closing.clone()));
+        Self { jobs, shared, closing }
+    }
+
+    pub fn deferred(&self) -> &Deferred {
+        &self.shared.deferred
+    }
+
+    /// How long the commit that is under way has taken so far.
+    pub fn busy_for(&self) -> Duration {
+        self.shared.busy_since.lock().map_or(Duration::ZERO, |since| since.elapsed())
+    }
+
+    /// Waits until it takes no more changes, because it was closed or has died.
+    pub async fn ended(&self) {
+        self.jobs.closed().await;
+    }
+
+    /// The connection between two batches, for what cannot be done in a transaction.
+    pub async fn connection(&self) -> Result<Locked<'_>, StoreError> {
+        database::lock(&self.shared.db).await
+    }
+
+    pub async fn close(&self) -> Result<(), StoreError> {
+        self.closing.cancel();
+        self.jobs.closed().await;
+        let db = self.shared.db.lock().await.take();
+        if let Some(mut db) = db {
+            let last = self.shared.deferred.take_all();
+            if !last.is_empty()
+                && let Err(error) = transact(&mut db, &mut [], last).await
+            {
+                tracing::debug!("cannot note when nodes were last seen: {error}");
+            }
+            db.close().await?;
+        }
+        Ok(())
+    }
+}
+
+impl Shared {
+    async fn run(
+        self: Arc<Self>,
+        mut waiting: mpsc::Receiver<Box<dyn Job>>,
+        closing: CancellationToken,
+    ) {
+        let mut in_progress = 0;
+        loop {
+            let first = tokio::select! {
+                biased;
+                first = waiting.recv() => first,
+                () = closing.cancelled() => None,
+            };
+            let Some(first) = first else { return };
+            let mut batch =
+                batch::gather(first, &mut waiting, in_progress, |job| job.weight()).await;
+            let Ok(mut db) = database::lock(&self.db).await else { return };
+            let commit = self.commit(&mut db, &mut batch).await;
+            in_progress = batch.len() + waiting.len();
+            if commit.is_ok() {
+                batch.into_iter().for_each(|job| job.finish(Ok(())));
+                continue;
+            }
+            // One by one, so that a parcel that does not fit cannot fail a deletion.
+            for job in batch {
+                self.retry(&mut db, job).await;
+            }
+        }
+    }
+
+    async fn retry(&self, db: &mut SqliteConnection, mut job: Box<dyn Job>) {
+        let mut result = self.commit(db, std::slice::from_mut(&mut job)).await;
+        let mut has_reserve = true;
+        while has_reserve && matches!(result, Err(StoreError::Full)) {
+            // Once the log has been copied into the database, its space can be used again.
+            let restart = sqlx::raw_sql("PRAGMA wal_checkpoint(RESTART)").execute(&mut *db).await;
+            if restart.is_ok() {
+                result = self.commit(db, std::slice::from_mut(&mut job)).await;
+            }
+            if matches!(result, Err(StoreError::Full)) {
+                match self.reserve.release() {
+                    Ok(was_held) => has_reserve = was_held,
+                    Err(error) => return job.finish(Err(error)),
+                }
+            }
+        }
+        job.finish(result);
+    }
+
+    async fn commit(
+        &self,
+        db: &mut SqliteConnection,
+        batch: &mut [Box<dyn Job>],
+    ) -> Result<(), StoreError> {
+        *self.busy_since.lock() = Some(Instant::now());
+        let committed = transact(db, batch, self.deferred.take_due()).await;
+        *self.busy_since.lock() = None;
+        committed
+    }
+}
+
+async fn transact(
+    db: &mut SqliteConnection,
+    batch: &mut [Box<dyn Job>],
+    deferred: Vec<Sql>,
+) -> Result<(), StoreError> {
+    let attempt = async {
+        sqlx::query("BEGIN IMMEDIATE").execute(&mut *db).await?;
+        for change in deferred {
+            change.apply(db).await?;
+        }
+        for job in batch {
+            job.apply(db).await?;
+        }
+        sqlx::query("COMMIT").execute(&mut *db).await
+    };
+    if let Err(error) = attempt.await {
+        // It fails if SQLite has rolled back by itself, which is just as good.
+        sqlx::query("ROLLBACK").execute(db).await.ok();
+        return Err(error.into());
+    }
+    Ok(())
+}

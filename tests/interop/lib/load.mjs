@@ -1,8 +1,6 @@
-// Delivering and collecting as fast as one process can, for the benchmarks.
+// Delivers parcels as fast as one process can, for the tests under load and for the benchmarks.
 import assert from 'node:assert/strict';
 import http from 'node:http';
-
-import { Collection } from './collection.mjs';
 
 export async function deliver(gateway, delivery, agent, path = '/v1/parcels') {
   const { status, body } = await gateway.request('POST', path, { ...delivery, agent });
@@ -16,29 +14,4 @@ export async function deliverAll(gateway, deliveries, connections = 16) {
   };
   await Promise.all(Array.from({ length: connections }, connection));
   agent.destroy();
-}
-
-/** Acknowledges each parcel until `wanted` have come or none is left, and returns how many that was. */
-export async function collect(node, wanted = Infinity) {
-  const collection = await Collection.open(node, { mode: 'close-upon-completion' });
-  let collected = 0;
-  collection.socket.removeAllListeners('message').on('message', (message) => {
-    if (collected === wanted) return;
-    // The delivery id is the first field of ParcelDelivery; a full parse would cost more than the daemon does.
-    const start = 2 + (message[1] & 0x80 ? message[1] & 0x7f : 0) + 2;
-    collection.socket.send(message.toString('latin1', start, start + message[start - 1]));
-    if (++collected === wanted) collection.socket.close(1000);
-  });
-  assert.equal(await collection.closed(600), 1000);
-  return collected;
-}
-
-/** Milliseconds from the start of `send` until the parcel reaches `collection`, which acknowledges it. */
-export async function timePush(collection, send) {
-  const start = performance.now();
-  const arrived = new Promise((resolve) => collection.socket.once('message', () => resolve(performance.now())));
-  await send();
-  const time = (await arrived) - start;
-  collection.socket.send((await collection.delivery()).id);
-  return time;
 }

@@ -1,18 +1,19 @@
 // Memory, descriptors and data folders over an hour of mixed traffic between two homes and their Internet gateways.
 // Each figure is the median of a sixth of the run, in which it is sampled every ten seconds.
-// Usage: tests/interop/run [BINARY] bench-soak [--minutes N] [--json]
+// Usage: benchmarks/run [BINARY] soak [--minutes N] [--json]
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { parseArgs } from 'node:util';
 
-import { Collection } from './lib/collection.mjs';
-import { syncStick } from './lib/courier.mjs';
-import { collect, deliver } from './lib/load.mjs';
+import { Collection } from '../tests/interop/lib/collection.mjs';
+import { syncStick } from '../tests/interop/lib/courier.mjs';
+import { deliver } from '../tests/interop/lib/load.mjs';
+import { startSite } from '../tests/interop/lib/network.mjs';
+import { Press } from '../tests/interop/lib/press.mjs';
+import { Resolver } from '../tests/interop/lib/resolver.mjs';
+import { HOUR, fromNow, scratchDir, sleep } from '../tests/interop/lib/support.mjs';
+import { collect } from './lib/collecting.mjs';
 import { context, descriptors, folderMib, median, report, rssMib } from './lib/meter.mjs';
-import { startSite } from './lib/network.mjs';
-import { Press } from './lib/press.mjs';
-import { Resolver } from './lib/resolver.mjs';
-import { HOUR, fromNow, scratchDir, sleep } from './lib/support.mjs';
 
 const { values: options } = parseArgs({ options: { minutes: { type: 'string', default: '60' }, json: { type: 'boolean' } } });
 const PARTS = 6;

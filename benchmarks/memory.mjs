@@ -1,18 +1,18 @@
 // A private gateway's peak memory under the loads that cost it most, with the default limits and with a router's.
-// Usage: tests/interop/run [BINARY] bench-memory [--only NAME] [--json]
+// Usage: benchmarks/run [BINARY] memory [--only NAME] [--json]
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import http from 'node:http';
 import { parseArgs } from 'node:util';
 import tls from 'node:tls';
 
-import { Collection } from './lib/collection.mjs';
+import { Collection } from '../tests/interop/lib/collection.mjs';
+import { postOverPoHttp, startHome, startRelay } from '../tests/interop/lib/network.mjs';
+import { Node, PARCEL_TYPE, pair } from '../tests/interop/lib/nodes.mjs';
+import { Press } from '../tests/interop/lib/press.mjs';
+import { freePort, scratchDir, sleep } from '../tests/interop/lib/support.mjs';
+import { TLS } from '../tests/interop/lib/tls.mjs';
 import { context, peakMib, report } from './lib/meter.mjs';
-import { postOverPoHttp, startHome, startRelay } from './lib/network.mjs';
-import { Node, PARCEL_TYPE, pair } from './lib/nodes.mjs';
-import { Press } from './lib/press.mjs';
-import { freePort, scratchDir, sleep } from './lib/support.mjs';
-import { TLS } from './lib/tls.mjs';
 
 const { values: options } = parseArgs({ options: { only: { type: 'string', default: '' }, json: { type: 'boolean' } } });
 const LIMITS = {
@@ -63,7 +63,7 @@ async function stall(site, count, bytes) {
   }
 }
 
-/** Each gets whatever answer there is room for. */
+/** Uploads parcels and ignores the answers, since the gateway may refuse some when it is this busy. */
 async function upload(site, count, payload, atOnce) {
   const [pending, agent] = [(await (await Press.of(site.route, payload)).batch(count)).values(), new http.Agent()];
   const connection = async () => {

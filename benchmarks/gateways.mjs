@@ -1,17 +1,18 @@
 // An Internet gateway that holds many idle private gateways over TLS, and pushes parcels to one of them.
-// Usage: tests/interop/run [BINARY] bench-gateways [--count N] [--json]
+// Usage: benchmarks/run [BINARY] gateways [--count N] [--json]
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import http from 'node:http';
 import { parseArgs } from 'node:util';
 
-import { Collection } from './lib/collection.mjs';
-import { deliver, timePush } from './lib/load.mjs';
+import { Collection } from '../tests/interop/lib/collection.mjs';
+import { deliver } from '../tests/interop/lib/load.mjs';
+import { playHome, startRelay } from '../tests/interop/lib/network.mjs';
+import { Press, cheapNodes } from '../tests/interop/lib/press.mjs';
+import { sleep } from '../tests/interop/lib/support.mjs';
+import { TLS } from '../tests/interop/lib/tls.mjs';
+import { timePush } from './lib/collecting.mjs';
 import { context, cpuUs, descriptors, median, percentile, repeat, report, rssMib } from './lib/meter.mjs';
-import { playHome, startRelay } from './lib/network.mjs';
-import { Press, cheapNodes } from './lib/press.mjs';
-import { sleep } from './lib/support.mjs';
-import { TLS } from './lib/tls.mjs';
 
 const { values: options } = parseArgs({ options: { count: { type: 'string', default: '5000' }, json: { type: 'boolean' } } });
 const [count, IDLE_SECONDS] = [Number(options.count), 30];

@@ -1,15 +1,15 @@
 // The memory that a sync takes with a long queue of large parcels at each end, by stick and over CogRPC.
-// Usage: tests/interop/run [BINARY] bench-courier [--mib N] [--json]
+// Usage: benchmarks/run [BINARY] courier [--mib N] [--json]
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { parseArgs } from 'node:util';
 
-import { BINARY } from './lib/gateway.mjs';
+import { BINARY } from '../tests/interop/lib/gateway.mjs';
+import { postOverPoHttp, startHome, startRelay } from '../tests/interop/lib/network.mjs';
+import { Node } from '../tests/interop/lib/nodes.mjs';
+import { freePort, scratchDir } from '../tests/interop/lib/support.mjs';
 import { context, peakMib, report } from './lib/meter.mjs';
-import { postOverPoHttp, startHome, startRelay } from './lib/network.mjs';
-import { Node } from './lib/nodes.mjs';
-import { freePort, scratchDir } from './lib/support.mjs';
 
 const { values: options } = parseArgs({ options: { mib: { type: 'string', default: '1024' }, json: { type: 'boolean' } } });
 const payload = randomBytes(8_300_000);

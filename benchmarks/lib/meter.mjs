@@ -1,4 +1,4 @@
-// What the kernel says of a process, and the printing of figures, for the benchmarks.
+// Reads a process's use of memory, CPU and disk from /proc, and prints a benchmark's figures.
 import { readFileSync, readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 

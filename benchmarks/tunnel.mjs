@@ -1,15 +1,15 @@
 // Throughput and memory through two proxies and the relay, beside a plain TCP copy between the same two ends.
-// Usage: tests/interop/run [BINARY] bench-tunnel [--mib N] [--json]
+// Usage: benchmarks/run [BINARY] tunnel [--mib N] [--json]
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import net from 'node:net';
 import { parseArgs } from 'node:util';
 
-import { BINARY, Gateway } from './lib/gateway.mjs';
+import { BINARY, Gateway } from '../tests/interop/lib/gateway.mjs';
+import { freePort, sleep } from '../tests/interop/lib/support.mjs';
+import { TLS } from '../tests/interop/lib/tls.mjs';
 import { context, median, peakMib, report } from './lib/meter.mjs';
-import { freePort, sleep } from './lib/support.mjs';
-import { TLS } from './lib/tls.mjs';
 
 const { values: options } = parseArgs({ options: { mib: { type: 'string', default: '1024' }, json: { type: 'boolean' } } });
 const [mib, block] = [Number(options.mib), Buffer.alloc(2 ** 20)];

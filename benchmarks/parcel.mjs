@@ -3,22 +3,26 @@
 //   floor        the two RSA verifications and two SHA-256 passes that no gateway can skip
 //   large_floor  hashing 8 MB twice, and twice writing it to a new file and syncing that
 // CPU is the daemon's own user + system time, so a busy machine and a slow client matter little.
-// Usage: tests/interop/run [BINARY] bench [--count N] [--steps deliver,collect,latency,idle,large] [--json]
-import core from '@relaycorp/relaynet-core';
+// Usage: benchmarks/run [BINARY] parcel [--count N] [--steps deliver,collect,latency,idle,large] [--json]
 import assert from 'node:assert/strict';
 import crypto from 'node:crypto';
 import { statSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
+import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 
-import { Collection } from './lib/collection.mjs';
-import { BINARY, Gateway } from './lib/gateway.mjs';
-import { collect, deliver, deliverAll, timePush } from './lib/load.mjs';
+import { Collection } from '../tests/interop/lib/collection.mjs';
+import { BINARY, Gateway } from '../tests/interop/lib/gateway.mjs';
+import { deliver, deliverAll } from '../tests/interop/lib/load.mjs';
+import { pair } from '../tests/interop/lib/nodes.mjs';
+import { Press } from '../tests/interop/lib/press.mjs';
+import { scratchDir, sleep, toArrayBuffer, until } from '../tests/interop/lib/support.mjs';
+import { collect, timePush } from './lib/collecting.mjs';
 import { context, cpuUs, median, peakMib, percentile, repeat, report, rssMib, writtenKib } from './lib/meter.mjs';
-import { pair } from './lib/nodes.mjs';
-import { Press } from './lib/press.mjs';
-import { scratchDir, sleep, toArrayBuffer, until } from './lib/support.mjs';
+
+// The npm packages are installed in tests/interop, where an import from this folder would not find them.
+const core = createRequire(new URL('../tests/interop/', import.meta.url))('@relaycorp/relaynet-core');
 
 const { values: options } = parseArgs({
   options: {

@@ -1,15 +1,16 @@
 // What delivery, collection, `status` and the start cost with a long queue, beside a short one.
-// The two gateways take turns, so that the host's moods affect both alike.
-// Usage: tests/interop/run [BINARY] bench-queue [--short N] [--long N] [--json]
+// The two gateways take turns, so that changes in the host's load affect both alike.
+// Usage: benchmarks/run [BINARY] queue [--short N] [--long N] [--json]
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { parseArgs } from 'node:util';
 
-import { Gateway } from './lib/gateway.mjs';
-import { collect, deliverAll } from './lib/load.mjs';
+import { Gateway } from '../tests/interop/lib/gateway.mjs';
+import { deliverAll } from '../tests/interop/lib/load.mjs';
+import { pair } from '../tests/interop/lib/nodes.mjs';
+import { Press } from '../tests/interop/lib/press.mjs';
+import { collect } from './lib/collecting.mjs';
 import { context, cpuUs, median, peakMib, repeat, report } from './lib/meter.mjs';
-import { pair } from './lib/nodes.mjs';
-import { Press } from './lib/press.mjs';
 
 const { values: options } = parseArgs({
   options: { short: { type: 'string', default: '1000' }, long: { type: 'string', default: '100000' }, json: { type: 'boolean' } },

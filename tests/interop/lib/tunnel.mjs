@@ -8,6 +8,7 @@ import net from 'node:net';
 import { join } from 'node:path';
 import { WebSocketServer } from 'ws';
 
+import { cleanUpFakeClockOnExit } from './faketime.mjs';
 import { BINARY } from './gateway.mjs';
 import { Listener } from './listener.mjs';
 import { scratchDir, until } from './support.mjs';
@@ -218,6 +219,7 @@ export class TunnelProxy {
     const namesRegion = args.some((arg) => /^(-r|--region)/.test(arg)) || env.AWSIOT_TUNNEL_REGION;
     assert.ok(!namesRegion, 'give an endpoint, since a region leads to AWS');
     this.process = spawn(BINARY, ['tunnel', 'proxy', ...args], { env: { AWSIOT_TUNNEL_ACCESS_TOKEN: TOKEN, ...env } });
+    cleanUpFakeClockOnExit(this.process, env);
     for (const stream of [this.process.stdout, this.process.stderr]) stream.on('data', (text) => (this.log += text));
     this.process.on('close', (code, signal) => (this.exit = { code: code ?? signal }));
     t.after(() => {

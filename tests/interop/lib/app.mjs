@@ -35,7 +35,7 @@ export class App {
     return this.parcels.filter((received) => received.equals(parcel)).length;
   }
 
-  /** Fails with the client's own error, if it has one. */
+  /** Waits for `probe`, but fails with the client's own error if the client has one. */
   until(what, probe, seconds) {
     const checked = () => {
       if (this.#error) throw this.#error;

@@ -27,7 +27,10 @@ export class Collection {
     return collection;
   }
 
-  /** Nothing answers a handshake, so this has a parcel pushed to prove that it is over. */
+  /**
+   * Opens a collection and waits until its handshake is over. The gateway does not confirm one, so this waits for a
+   * pushed parcel.
+   */
   static async established(node) {
     const collection = await Collection.open(node);
     await node.deliver(await (await node.authorize(node)).parcel());
@@ -53,7 +56,7 @@ export class Collection {
     return { id: delivery.deliveryId, parcel: Buffer.from(delivery.parcelSerialized) };
   }
 
-  /** Whatever the gateway had already sent arrives before its pong. */
+  /** Pings the gateway and waits for the pong, by which time all that it had already sent has arrived. */
   async roundTrip() {
     this.socket.ping();
     await once(this.socket, 'pong', { signal: AbortSignal.timeout(10_000) });

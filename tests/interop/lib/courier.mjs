@@ -28,7 +28,7 @@ function dialect(name, scheme) {
 export const DEPLOYED = dialect('relaynet', 'Relaynet-CCA');
 export const SPECIFIED = dialect('awala', 'Awala-CCA');
 
-/** By their digests, since node takes for ever to show how large buffers differ. */
+/** Compares the messages by their digests, since node takes very long to show how large buffers differ. */
 export function assertSameMessages(actual, expected) {
   const digests = (all) => all.map((one) => createHash('sha256').update(one).digest('hex')).sort();
   assert.deepEqual(digests(actual), digests(expected));
@@ -37,13 +37,13 @@ export function assertSameMessages(actual, expected) {
 export const acknowledgedIds = (messages) =>
   ofKind('pca', messages).map((pca) => core.ParcelCollectionAck.deserialize(toArrayBuffer(pca)).parcelId).sort();
 
-/** Takes a folder, or a port on loopback, so that the default route is never called. */
+/** Returns the arguments for a sync. It needs a folder or a port on loopback, so that the default route is never called. */
 export const syncArguments = (gateway, { dir, port }) => [
   ...['courier', 'sync', '--config', gateway.configFile],
   ...(dir ? ['--dir', dir] : ['--address', `127.0.0.1:${port}`]),
 ];
 
-/** Returns the summary, if there is one, with `stderr`. The exit code must be the one that is given. */
+/** Runs `courier sync`, checks its exit code, and returns its JSON summary, if there is one, together with `stderr`. */
 export async function sync(gateway, target, expectedCode = 0) {
   const { code, stdout, stderr } = await awalad([...syncArguments(gateway, target), '--json'], gateway.env);
   assert.equal(code, expectedCode, `${stdout}${stderr}\n${gateway.log.slice(-2000)}`);
@@ -52,14 +52,14 @@ export async function sync(gateway, target, expectedCode = 0) {
 
 export const syncStick = (gateway, dir, expectedCode) => sync(gateway, { dir }, expectedCode);
 
-/** A courier as a server, with the app's habits. */
+/** A stand-in for the courier app's CogRPC server. */
 export class Courier {
   ccas = [];
   /** The cargo that it has been handed. */
   taken = [];
-  /** The places, in what it last brought, of the cargo that was acknowledged. */
+  /** The indexes, among the cargoes that the courier last brought, of those that were acknowledged. */
   acknowledged = [];
-  /** Tests replace these two. */
+  /** Tests replace these two to choose what the courier brings, and how it answers cargo that it is handed. */
   brings = async () => [];
   onCargo = (call, id) => call.write({ id });
   #faults = [];

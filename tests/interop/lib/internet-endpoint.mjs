@@ -4,7 +4,7 @@ import { HttpsListener } from './listener.mjs';
 export class InternetEndpoint extends HttpsListener {
   /** The parcels that were answered with a 2xx. */
   delivered = [];
-  /** Tests replace this. It gives a status, a whole answer, or nothing to hang up. */
+  /** Tests replace this function. It returns a status or a whole answer, or returns nothing to hang up. */
   answer = () => 202;
 
   async respond(request) {

@@ -24,25 +24,25 @@ export class InternetGateway extends HttpsListener {
   registrations = [];
   /** The parcels that were answered with 202. */
   delivered = [];
-  /** Tests replace this. For a parcel, it gives a status, a whole answer, or nothing to hang up. */
+  /** Tests replace this function. For each parcel it returns a status or a whole answer, or returns nothing to hang up. */
   answer = () => 202;
-  /** Those whose handshake was good, each with its `socket`, `headers`, `gatewayId` and `pongs`. */
+  /** The collections whose handshake was good, each with its `socket`, `headers`, `gatewayId` and `pongs`. */
   collections = [];
   /** If set, the code with which a collection is closed straight after its handshake. */
   closesWith;
   sendsPings = true;
   onAcknowledgement;
-  /** The hosted gateway cuts every collection after 5 s. */
+  /** If set, the time after which each collection is cut. The hosted gateway cuts them after 5 s. */
   cutsAfterMs;
   /** How long a deletion takes. Acknowledgements that come meanwhile are read as one, which ends the collection. */
   deletionMs = 0;
-  /** Whether its 1003 then gets out before the socket is torn down. */
+  /** Whether close code 1003 is sent in that case, before the socket is torn down. */
   givesReason = true;
   joinedAcknowledgements = 0;
   /** The parcels that are not acknowledged yet, by delivery id. */
   queue = new Map();
   #sessionKeys = new Map();
-  /** The one in the last cargo or CCA that was opened. */
+  /** The private gateway's session key, from the last cargo or CCA that was opened. */
   #peerSessionKey;
 
   static async start(t, { address = 'relay.example', tls } = {}) {
@@ -144,7 +144,7 @@ export class InternetGateway extends HttpsListener {
   #serveCollection(socket, { headers }) {
     const collection = { socket, headers, pongs: 0 };
     const nonce = toArrayBuffer(Buffer.from(randomUUID()));
-    // More often than the deployed one, so that a busy test process does not look like a dead link.
+    // It pings more often than the deployed gateway, so that a busy test process does not look like a dead link.
     const pinger = setInterval(() => this.sendsPings && this.ping(collection), 1000);
     socket.on('close', () => clearInterval(pinger)).on('error', () => {});
     socket.on('pong', () => collection.pongs++);

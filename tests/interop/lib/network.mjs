@@ -9,7 +9,10 @@ import { Resolver } from './resolver.mjs';
 import { DAY, HOUR, freePort, fromNow } from './support.mjs';
 import { TLS } from './tls.mjs';
 
-/** awalad as an Internet gateway: plain on `url` for the published clients, and with TLS on `tlsPort` for daemons. */
+/**
+ * Configures awalad as an Internet gateway, with plain HTTP on `url` for the published clients and TLS on `tlsPort` for
+ * daemons.
+ */
 export async function configureRelay(t, { address = 'relay.example', resolver, settings, ...options } = {}) {
   const relay = await Gateway.configure(t, options);
   Object.assign(relay, { address, resolver: resolver ?? (await Resolver.start(t)), tlsPort: await freePort() });
@@ -34,7 +37,7 @@ export async function startRelay(t, options) {
 /** Delivers a parcel over PoHTTP, and returns the HTTP status. */
 export const postOverPoHttp = async (relay, parcel, path = '/') => (await relay.post(path, PARCEL_TYPE, parcel)).status;
 
-/** awalad as a private gateway, paired with `relay` at the `port` of a link to it, or else directly. */
+/** Starts awalad as a private gateway paired with `relay`. It connects through the link on `port`, if that is given. */
 export async function startHome(t, relay, { port = relay.tlsPort, settings, ...options } = {}) {
   const upstream = { 'upstream.address': relay.address, 'upstream.url': `https://localhost:${port}/v1` };
   const home = await Gateway.start(t, { ...options, settings: { ...relay.resolver.settings, ...upstream, ...settings } });
@@ -42,7 +45,7 @@ export async function startHome(t, relay, { port = relay.tlsPort, settings, ...o
   return home;
 }
 
-/** An endpoint of `home`, a private gateway that the library plays. */
+/** Makes an endpoint of `home`, which is a private gateway played by the library. */
 export async function endpointOf(home) {
   const endpoint = await Node.create();
   endpoint.gatewayCertificate = home.certificate;
@@ -56,7 +59,10 @@ export async function endpointOf(home) {
   return endpoint;
 }
 
-/** A private gateway of `relay` that the library plays, an endpoint of it, and a stranger's route to that. */
+/**
+ * Has the library play a private gateway of `relay`. Returns it, one of its endpoints, and a stranger's route to that
+ * endpoint.
+ */
 export async function playHome(relay, authorizationOptions) {
   const [home, sender] = await Promise.all([Node.register(relay), Node.create()]);
   const endpoint = await endpointOf(home);

@@ -1,5 +1,5 @@
 // Sends a parcel through the https listener on the given port, and prints the payloads collected.
-// A process of its own, as the published client takes a CA only from NODE_EXTRA_CA_CERTS.
+// It runs as a separate process, because the published client takes a CA only from NODE_EXTRA_CA_CERTS.
 import core from '@relaycorp/relaynet-core';
 import poweb from '@relaycorp/relaynet-poweb';
 

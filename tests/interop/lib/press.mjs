@@ -1,4 +1,4 @@
-// Parcels and keys in bulk. The library takes a hundredth of a second for a parcel and ten times that for a key.
+// Makes parcels and keys in bulk. The library is too slow for that: it takes 10 ms for a parcel, and 100 ms for a key.
 import core from '@relaycorp/relaynet-core';
 import { fromBER } from 'asn1js';
 import { constants, createHash, createPrivateKey, createPublicKey, generatePrimeSync, randomUUID, sign } from 'node:crypto';
@@ -60,7 +60,7 @@ export class Press {
     return press;
   }
 
-  /** The parcels from now on are for this address, which must be as long as the first was. */
+  /** Addresses all later parcels to `address`, which must have the same length as the first address. */
   to(address) {
     this.address.write(address);
     return this;
@@ -94,7 +94,7 @@ function deliveryPrefix(length) {
 
 const inverse = (a, m) => (a === 1n ? 1n : m - (inverse(m % a, a) * m - 1n) / a);
 
-/** Nodes without end. Their keys share primes, so they are distinct but worthless. */
+/** Yields any number of nodes quickly. Their keys share primes, so they are distinct but not secure. */
 export async function* cheapNodes() {
   const [e, primes] = [65537n, []];
   const encode = (number) => Buffer.from(number.toString(16).replace(/^.(..)*$/, '0$&'), 'hex').toString('base64url');

@@ -10,7 +10,7 @@ import { isStandInHost } from './loopback.mjs';
 export const PROXY_ADDRESS = '127.0.0.2';
 
 class Proxy extends Listener {
-  /** Each as "host:port", just as it was asked for. */
+  /** The targets that clients have asked for, each as "host:port" and spelled as the client gave it. */
   targets = [];
 
   /** `credentials` is "user:password", if any are needed. */
@@ -59,7 +59,7 @@ const [NO_AUTHENTICATION, PASSWORD, NO_METHOD] = [0, 2, 0xff];
 const [IPV4, NAME] = [1, 3];
 const reply = (code) => Buffer.from([5, code, 0, IPV4, 0, 0, 0, 0, 0, 0]);
 
-/** RFC 1928 and RFC 1929. */
+/** A SOCKS5 proxy (RFC 1928), with optional authentication by password (RFC 1929). */
 export class SocksProxy extends Proxy {
   scheme = 'socks5';
 

@@ -30,7 +30,10 @@ export class Relay {
     return JSON.parse(await this.gateway.do('tunnel', ...args, '--json'));
   }
 
-  /** Resolves to a Channel, or to a refusal. Either has `status` and `id`. Failures count by address, so each has its own. */
+  /**
+   * Resolves to a Channel or to a refusal, either of which has `status` and `id`. The relay counts failed handshakes by
+   * source address, so each call comes from an address of its own.
+   */
   dial(path, headers, { protocol = subprotocol(), ...options } = {}) {
     const defaults = { headers, ca: readFileSync(TLS.caFile), localAddress: `127.0.1.${++this.#dials}`, handshakeTimeout: 60_000 };
     const socket = new WebSocket(`wss://127.0.0.1:${this.port}${path}`, protocol, { ...defaults, ...options });
@@ -57,7 +60,7 @@ export class Relay {
     return channel;
   }
 
-  /** Both ends, with stream 1 started. */
+  /** Connects both ends of a tunnel, and starts stream 1 between them. */
   async pair(tunnel) {
     const [source, destination] = [await this.join('source', tunnel), await this.join('destination', tunnel)];
     source.send(frame(START, 1));

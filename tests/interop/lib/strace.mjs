@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 
-/** `fault` is written as for strace's `inject`, such as `fsync:error=EIO`. Returns what takes it away. */
+/** Injects `fault`, written as for strace's `inject`, such as `fsync:error=EIO`. Returns a function that removes it. */
 export async function inject(t, gateway, fault) {
   const calls = ['-e', `trace=${fault.split(':')[0]}`, '-e', `inject=${fault}`];
   const tracer = spawn('strace', ['-f', '-o', '/dev/null', ...calls, '-p', gateway.process.pid]);

@@ -19,7 +19,7 @@ const pace = (link, bitsPerSecond) =>
     }
   };
 
-/** Leads to `port` at that rate in each direction, and counts the connections and octets that it carries. */
+/** Starts a proxy to `port` that carries `bitsPerSecond` in each direction, and counts its connections and octets. */
 export async function throttle(t, port, bitsPerSecond) {
   const link = { connections: 0, octets: 0 };
   const server = net.createServer((near) => {

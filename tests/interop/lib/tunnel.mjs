@@ -18,11 +18,11 @@ export const subprotocol = (version = 1) => `aws.iot.securetunneling-${version}.
 export const [DATA, START, RESET, SESSION_RESET, SERVICE_IDS, CONNECTION_START, CONNECTION_RESET] = [1, 2, 3, 4, 5, 6, 7];
 export const MAX_PAYLOAD = 64_512;
 export const IGNORABLE = [0x18, 1];
-/** One past the last of V3. */
+/** A protobuf field whose number is one higher than the last that V3 defines. */
 export const UNKNOWN_FIELD = [0x40, 1];
 export const TOKEN = 'secret-access-token';
 
-/** Long enough for a busy machine, and for a dead link to be noticed. */
+/** Waits for `probe`, with a time limit that allows for a busy machine and for a dead link to be noticed. */
 export const eventually = (what, probe) => until(what, probe, 60);
 
 export function scratchFile(text) {
@@ -43,7 +43,7 @@ export function addressOf(at) {
 
 export const serviceList = (names) => frame(SERVICE_IDS, 0, '', names.flatMap((name) => textField(0x32, name)));
 
-/** `fields` are further octets of protobuf. */
+/** Encodes one tunnel message. `fields` are further octets of protobuf to include in it. */
 export function frame(type, at = 0, payload = '', fields = []) {
   const [bytes, { service, stream, connection }] = [Buffer.from(payload), addressOf(at)];
   const head = [0x08, type, ...(stream ? [0x10, ...varint(stream)] : []), ...fields];
@@ -54,7 +54,7 @@ export function frame(type, at = 0, payload = '', fields = []) {
   return Buffer.concat([Buffer.from([length >> 8, length & 0xff, ...head]), bytes]);
 }
 
-/** Like the service, it refuses a field that the subprotocol of the link does not have. */
+/** Decodes a tunnel message. Like AWS's service, it refuses a field that the link's version does not have. */
 export function decode(bytes, version) {
   assert.equal(bytes.length, 2 + bytes.readUInt16BE(), "one frame in each message, as AWS's proxy needs");
   let at = 2;
@@ -98,7 +98,7 @@ export class Channel {
     for (let at = 0; at < bytes.length; at += MAX_PAYLOAD) this.send(frame(DATA, stream, bytes.subarray(at, at + MAX_PAYLOAD)));
   }
 
-  /** The echo shows that the far end has read all that was sent before. */
+  /** Pings the far end and waits for the pong, which shows that it has read all that was sent before. */
   async ping() {
     const [payload, echoes] = [`${performance.now()}`, []];
     this.socket.on('pong', (echo) => echoes.push(`${echo}`)).ping(payload);
@@ -109,7 +109,10 @@ export class Channel {
     return decode(await eventually('a tunnel message', () => this.messages.shift()), this.version);
   }
 
-  /** Returns the stream's id. An address that has none matches any. */
+  /**
+   * Expects a message of this type and address, and returns its stream's id. An address with no stream matches any
+   * stream.
+   */
   async expect(type, at = 0) {
     const [message, expected] = [await this.next(), addressOf(at)];
     assert.deepEqual([message.type, addressOf(message)], [type, { ...expected, stream: expected.stream || message.stream }]);
@@ -194,7 +197,7 @@ export class Peer {
   }
 }
 
-/** What a destination leads to. */
+/** The local server that a tunnel's destination connects to. */
 export class App extends Listener {
   peers = [];
 
@@ -214,7 +217,7 @@ export class App extends Listener {
 export class TunnelProxy {
   log = '';
 
-  /** It inherits no variables, so none can lead it off this machine. */
+  /** Starts the proxy. It inherits no environment variables, so that none can lead it off this machine. */
   constructor(t, args, env = {}) {
     const namesRegion = args.some((arg) => /^(-r|--region)/.test(arg)) || env.AWSIOT_TUNNEL_REGION;
     assert.ok(!namesRegion, 'give an endpoint, since a region leads to AWS');
@@ -232,7 +235,7 @@ export class TunnelProxy {
     return new TunnelProxy(t, ['-e', `localhost:${port}`, '-c', TLS.caFile, ...args], env);
   }
 
-  /** Returns the match. */
+  /** Waits until the proxy's log matches `pattern`, and returns the match. */
   logged(pattern) {
     return eventually(`a line like ${pattern}`, () => this.log.match(pattern)).catch((cause) => {
       throw new Error(`${cause.message}\n${this.log}`, { cause });

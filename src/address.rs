@@ -10,7 +10,7 @@ use crate::textual::serde_as_text;
 pub struct NodeId(pub [u8; 32]);
 
 impl NodeId {
-    /// Reads the bare digest, in hex of either case.
+    /// Reads an id's digest without the leading `0`, in hex of either case.
     pub fn from_hex_digest(digits: &[u8]) -> Option<Self> {
         let mut digest = [0; 32];
         hex::decode_to_slice(digits, &mut digest).ok().map(|()| Self(digest))

@@ -1,4 +1,4 @@
-//! Calendar time for validity, monotonic time for waits.
+//! Time, of two kinds: calendar time decides what is valid, and monotonic time measures waits.
 
 use std::fmt;
 use std::ops::{Add, Sub};
@@ -32,7 +32,7 @@ impl Timestamp {
         Duration::from_secs(self.0.saturating_sub(earlier.0).try_into().unwrap_or(0))
     }
 
-    /// Its day in UTC, such as 2027-01-31.
+    /// Returns the day in UTC, such as 2027-01-31.
     pub fn date(self) -> String {
         self.to_string().split('T').take(1).collect()
     }

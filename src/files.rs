@@ -1,5 +1,7 @@
-//! Looking for files without guessing. A failing disk must never pass for a missing file, since
-//! callers go on to make a new one in its place.
+//! Helpers that tell a missing file from one that cannot be read, and that create private files.
+//!
+//! A failing disk must never pass for a missing file, since callers go on to make a new one in its
+//! place.
 
 use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, ErrorKind};
@@ -22,7 +24,7 @@ pub fn exists(path: &Path) -> io::Result<bool> {
     Ok(metadata(path)?.is_some())
 }
 
-/// A file that is not there has a size of zero.
+/// Returns a file's size, which is zero if the file does not exist.
 pub fn size(path: &Path) -> io::Result<u64> {
     Ok(metadata(path)?.map_or(0, |found| found.len()))
 }
@@ -32,7 +34,7 @@ pub fn create(path: &Path) -> io::Result<File> {
     private().write(true).create_new(true).open(path)
 }
 
-/// Opens a file for appending, with all that it holds, or else makes one as [`create`] does.
+/// Opens a file for appending without emptying it, or else makes one as [`create`] does.
 pub fn open_or_create(path: &Path) -> io::Result<File> {
     private().append(true).create(true).open(path)
 }

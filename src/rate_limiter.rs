@@ -9,9 +9,10 @@ use parking_lot::Mutex;
 
 use crate::clock::MINUTE;
 
-/// It lets a minute's worth come at once.
+/// A token bucket that refills evenly, and holds at most one minute's worth of events.
 #[derive(Clone, Copy)]
 pub struct RateLimiter {
+    /// When the bucket will be full again, if nothing more is taken from it.
     whole_at: Instant,
 }
 
@@ -20,14 +21,17 @@ impl RateLimiter {
         Self { whole_at: now }
     }
 
-    /// What would be left after one more, or nothing if that would be too many.
+    /// Returns the bucket as it would be after one more event, or `None` if that event would be
+    /// over the limit. The caller stores the result, so it can check several limits before it
+    /// spends any.
     pub fn less_one(self, per_minute: u32, now: Instant) -> Option<Self> {
         let whole_at = self.whole_at.max(now) + MINUTE / per_minute;
         (whole_at <= now + MINUTE).then_some(Self { whole_at })
     }
 }
 
-/// Keeps a fault that every request meets from costing the log a line for each.
+/// Limits repeated log lines, so that a fault that every request meets does not write a line for
+/// each request.
 pub struct LogThrottle<K> {
     interval: Duration,
     last_lines: Mutex<LruCache<K, Instant>>,
@@ -39,7 +43,8 @@ impl<K: Eq + Hash> LogThrottle<K> {
         Self { interval, last_lines: LruCache::sparse(SUBJECTS).into() }
     }
 
-    /// Whether a line about `subject` is due. If so, the next one is not until the interval is over.
+    /// Whether a line about `subject` may be written now. If so, the next one may not be until the
+    /// interval has passed.
     pub fn allows(&self, subject: K, now: Instant) -> bool {
         let mut last_lines = self.last_lines.lock();
         let is_due = last_lines.get(&subject).is_none_or(|last| now >= *last + self.interval);

@@ -1,4 +1,4 @@
-//! What the unit tests share.
+//! Keys, certificates and ASN.1 helpers that the unit tests share.
 
 use std::sync::OnceLock;
 use std::time::Duration;

@@ -7,6 +7,7 @@ use std::path::Path;
 /// A system's whole bundle of certificates takes under half a MiB, or twice that in UTF-16.
 const MAX_SIZE: u64 = 2 << 20;
 
+/// Reads a whole file, unless it is too large to be one that a person wrote.
 pub fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
@@ -16,13 +17,14 @@ pub fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// With no byte-order mark, and with Unix line ends.
+/// Reads a file as text, without a byte-order mark and with Unix line ends.
 pub fn read(path: &Path) -> io::Result<String> {
     let text = decode(&read_bytes(path)?);
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// Editors save UTF-16 with or without a mark, and Latin-1 without saying so.
+/// Decodes text whose encoding is unknown. Besides UTF-8, editors save UTF-16 with or without a
+/// byte-order mark, and Latin-1 without saying so.
 pub fn decode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
@@ -38,8 +40,8 @@ pub fn decode(bytes: &[u8]) -> String {
     }
 }
 
-/// White space, and what comes along unseen with pasted text: byte-order marks, spaces of no
-/// width, and the marks that set the direction of writing.
+/// Whether `c` is white space, or an invisible character that comes along with pasted text: a
+/// byte-order mark, a zero-width space, or a mark that sets the direction of writing.
 pub fn is_blank(c: char) -> bool {
     c.is_whitespace()
         || matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}')

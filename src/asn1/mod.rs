@@ -1,7 +1,8 @@
 //! The little of ASN.1 that Awala needs, on top of the `der` crate.
 //!
-//! Deployed software emits BER, and signatures cover bytes as they were sent. So reading borrows
-//! from the input and never re-encodes it, while writing is always DER.
+//! Deployed software emits BER, and signatures cover bytes as they were sent. So `read` borrows
+//! from the input and never re-encodes it, while `write` always produces DER. `octets` handles an
+//! OCTET STRING that came in chunks, and `oid` lists the object identifiers.
 
 mod octets;
 pub mod oid;
@@ -25,18 +26,19 @@ pub mod tag {
     pub const SET: u8 = 0x31;
     pub const CONSTRUCTED: u8 = 0x20;
 
-    /// `[number]`, holding a plain value.
+    /// The tag `[number]`, for an element that holds a plain value.
     pub const fn primitive(number: u8) -> u8 {
         0x80 | number
     }
 
-    /// `[number]`, holding other elements.
+    /// The tag `[number]`, for an element that holds other elements.
     pub const fn constructed(number: u8) -> u8 {
         primitive(number) | CONSTRUCTED
     }
 }
 
-/// Why some bytes are not the structure that they should be. It never quotes them.
+/// Why some bytes are not the structure that they should be. The message never quotes the bytes, so
+/// it is safe to log.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Malformed {
     #[error("it is cut short")]
@@ -59,7 +61,7 @@ impl Malformed {
         if amount > limit { Err(Self::OverLimit { what, limit }) } else { Ok(()) }
     }
 
-    /// Blames the field `what` unless it `holds`.
+    /// Fails with an error that names the field `what`, unless `holds` is true.
     pub fn unless(holds: bool, what: &'static str) -> Result<(), Self> {
         if holds { Ok(()) } else { Err(Self::Field(what)) }
     }

@@ -2,11 +2,13 @@
 
 use super::{Element, Malformed, tag};
 
-/// The Kotlin library cuts the largest message into some 8,400 chunks.
+/// The limit on chunks. The Kotlin library cuts the largest message into some 8,400.
 const MAX_CHUNKS: usize = 16_384;
-/// BER lets chunks hold chunks. No deployed software goes beyond one level.
+/// The limit on nesting, since BER lets chunks hold chunks. No deployed software goes beyond one
+/// level.
 const MAX_DEPTH: usize = 4;
 
+/// The content of an OCTET STRING, as slices of the input.
 #[derive(Clone, Debug, Default)]
 pub struct Octets<'a>(Vec<&'a [u8]>);
 
@@ -57,7 +59,7 @@ impl<'a> Octets<'a> {
         prefix
     }
 
-    /// What comes after the first `count` octets.
+    /// Returns the chunks that follow the first `count` octets.
     pub fn after(&self, mut count: usize) -> impl Iterator<Item = &'a [u8]> + '_ {
         self.chunks().map(move |chunk| {
             let skipped = count.min(chunk.len());

@@ -11,8 +11,8 @@ use crate::clock::Timestamp;
 const INDEFINITE_LENGTH: u8 = 0x80;
 const END_OF_CONTENTS_LEN: usize = 2;
 
-/// Reads the header at the start of `bytes`, giving the content's length and what follows the
-/// header. A content of definite length need not be there.
+/// Reads the header at the start of `bytes`, and returns the content's length and the bytes after
+/// the header. If the length is definite, the content itself need not be present.
 pub fn read_header(bytes: &[u8]) -> Result<(usize, &[u8]), Malformed> {
     let mut reader = SliceReader::new_with_encoding_rules(bytes, EncodingRules::Ber)?;
     let length = der::Header::decode(&mut reader)?.length().try_into()?;
@@ -27,7 +27,7 @@ pub struct Element<'a> {
     pub content: &'a [u8],
     /// The whole encoding, header included.
     pub raw: &'a [u8],
-    /// What error messages call it.
+    /// The name by which error messages refer to this element.
     name: &'static str,
 }
 
@@ -44,12 +44,12 @@ impl<'a> Element<'a> {
         Fields(self.content)
     }
 
-    /// The one element inside this one.
+    /// Returns the single element inside this one, which must have this tag.
     pub fn only(self, tag: u8) -> Result<Self, Malformed> {
         Self::whole(self.content, tag, self.name)
     }
 
-    /// The members of a SET OF or SEQUENCE OF, of which there may be `limit`.
+    /// Returns the members of a SET OF or SEQUENCE OF, of which there may be at most `limit`.
     pub fn members(self, tag: u8, limit: usize) -> Result<Vec<Self>, Malformed> {
         let mut fields = self.fields();
         let mut members = Vec::new();
@@ -60,7 +60,7 @@ impl<'a> Element<'a> {
         Ok(members)
     }
 
-    /// Hands the element to a type of the `der` family.
+    /// Decodes the element as a type from `der`, or from a crate that is built on it.
     pub fn decode<T: Decode<'a, Error = der::Error>>(self) -> Result<T, Malformed> {
         T::from_ber(self.raw).map_err(|_| self.wrong())
     }
@@ -69,7 +69,7 @@ impl<'a> Element<'a> {
         self.content == oid.as_bytes()
     }
 
-    /// The content as an INTEGER that is not negative. Needless leading zeros are fine.
+    /// Reads the content as an INTEGER that is not negative. Needless leading zeros are accepted.
     pub fn unsigned<T: TryFrom<u64>>(self) -> Result<T, Malformed> {
         Malformed::unless(self.content.first().is_some_and(|octet| *octet < 0x80), self.name)?;
         self.content
@@ -79,14 +79,15 @@ impl<'a> Element<'a> {
             .ok_or(self.wrong())
     }
 
-    /// The content as a VisibleString: printable ASCII, so it is safe in logs and terminals.
+    /// Reads the content as a VisibleString, which is printable ASCII and so is safe in logs and
+    /// terminals.
     pub fn visible_string(self, limit: usize) -> Result<&'a str, Malformed> {
         Malformed::limit(self.name, self.content.len(), limit)?;
         Malformed::unless(self.content.iter().all(|c| (b' '..=b'~').contains(c)), self.name)?;
         str::from_utf8(self.content).map_err(|_| self.wrong())
     }
 
-    /// The content as an Awala date: `YYYYMMDDHHMMSS`, in UTC.
+    /// Reads the content as an Awala date: `YYYYMMDDHHMMSS`, in UTC.
     pub fn date(self) -> Result<Timestamp, Malformed> {
         let is_digits = self.content.len() == 14 && self.content.iter().all(u8::is_ascii_digit);
         // jiff would read a leap second as the second before, giving that moment two spellings.
@@ -97,12 +98,13 @@ impl<'a> Element<'a> {
             .map_err(|_| self.wrong())
     }
 
+    /// Returns the error that says that this element is wrong.
     pub fn wrong(self) -> Malformed {
         Malformed::Field(self.name)
     }
 }
 
-/// Elements in a row, such as the fields of a SEQUENCE.
+/// A cursor over consecutive elements, such as the fields of a SEQUENCE.
 #[derive(Clone, Debug)]
 pub struct Fields<'a>(pub &'a [u8]);
 
@@ -116,7 +118,7 @@ impl<'a> Fields<'a> {
         self.0.is_empty()
     }
 
-    /// The next element, whatever its tag.
+    /// Takes the next element, whatever its tag.
     pub fn any(&mut self, name: &'static str) -> Result<Element<'a>, Malformed> {
         let &[tag, first_length_octet, ..] = self.0 else {
             return Err(if self.is_empty() {
@@ -136,6 +138,7 @@ impl<'a> Fields<'a> {
         Ok(Element { tag, content, raw, name })
     }
 
+    /// Takes the next element if it has this tag.
     pub fn optional(
         &mut self,
         tag: u8,
@@ -148,11 +151,13 @@ impl<'a> Fields<'a> {
         self.optional(tag, name)?.ok_or(Malformed::Field(name))
     }
 
-    /// The plain value tagged `[number]`, as in Awala's own structures.
+    /// Takes the plain value tagged `[number]`, which is how Awala's own structures tag their
+    /// fields.
     pub fn implicit(&mut self, number: u8, name: &'static str) -> Result<Element<'a>, Malformed> {
         self.required(tag::primitive(number), name)
     }
 
+    /// Fails if any element is left.
     pub fn end(self) -> Result<(), Malformed> {
         if self.is_empty() { Ok(()) } else { Err(Malformed::TrailingData) }
     }

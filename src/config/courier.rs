@@ -5,12 +5,13 @@ use serde::Serialize;
 use super::reader::Reader;
 use super::{Authority, ListenUrl, Poweb, Role, values};
 
-/// "Too late", on a telephone's keys (RS-000).
+/// The port on which couriers listen (RS-000). It spells "too late" on a telephone's keys.
 pub const COURIER_PORT: u16 = 21473;
 
+/// The `[courier]` section.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Courier {
-    /// Without it, the courier is the default route.
+    /// The courier to connect to. If it is unset, the courier is looked for at the default route.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<Authority>,
     pub auto_sync: bool,

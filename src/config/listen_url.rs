@@ -1,4 +1,8 @@
 //! The URLs that listeners are configured with.
+//!
+//! These are parsed by hand for the reasons that the sibling module `url` gives. In particular, a
+//! listener's address may have a zone, and its port must be written out even if it is the scheme's
+//! default.
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -17,6 +21,7 @@ pub enum Service {
 }
 
 impl Service {
+    /// Returns the setting that lists this service's listeners.
     pub fn key(self) -> &'static str {
         match self {
             Self::Poweb => "poweb.listen",
@@ -27,13 +32,15 @@ impl Service {
     }
 }
 
+/// Where a listener accepts connections, such as `https://[::]:443/awala`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ListenUrl {
     pub tls: bool,
     pub address: SocketAddr,
     /// The zone of a link-local address, if it is given by name and not by number.
     pub interface: Option<String>,
-    /// What comes before `/v1`: empty, or a path with no slash at its end.
+    /// The path under which the listener serves, before any `/v1`. It is empty, or has no slash at
+    /// its end.
     pub prefix: String,
 }
 

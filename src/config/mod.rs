@@ -1,4 +1,9 @@
-//! Settings: what they are, their defaults, and how they are checked against each other.
+//! The settings: what they are, their defaults, and how they are checked against each other.
+//!
+//! [`Config::load`] has `source` merge the config file with the environment. Each section then
+//! takes its own keys from a `reader`, which records the first mistake and notices keys that nobody
+//! took. `values`, `url`, `listen_url` and `paths` parse single values, and `pasted` repairs text
+//! that was damaged by copying. The larger sections are in `network`, `courier` and `tunnel`.
 
 mod courier;
 mod listen_url;
@@ -38,13 +43,15 @@ pub struct ConfigError {
     problem: String,
 }
 
+/// All the settings, after checking. `docs/configuration.md` describes each one.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Config {
     /// The file that was read, if there was one.
     #[serde(skip)]
     pub file: Option<PathBuf>,
     pub data_dir: PathBuf,
-    /// Whether that path has a `$HOME`, quotes or the like in it, and exists under that very name.
+    /// Whether `data_dir` has `$HOME`, quotes or the like in it, and was taken literally because a
+    /// folder of that very name exists.
     #[serde(skip)]
     pub is_data_dir_literal: bool,
     pub role: Role,
@@ -65,6 +72,7 @@ pub struct Config {
     pub admin: Admin,
 }
 
+/// Which of Awala's two kinds of gateway this is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Role {
@@ -81,14 +89,16 @@ pub struct Log {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Admin {
     pub listen: Vec<ListenUrl>,
-    /// The names that the listener may be reached by, besides its address and `localhost`.
+    /// The host names by which the admin listener may be reached, besides its address and
+    /// `localhost`.
     pub hosts: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Poweb {
     pub listen: Vec<ListenUrl>,
-    /// Every port that the operator has chosen is needed, but not every default one.
+    /// Whether `listen` is the default list. Every port that the operator has chosen must be bound,
+    /// but not every default one.
     #[serde(skip)]
     pub has_default_listen: bool,
     pub allow_plain_http: bool,
@@ -182,7 +192,8 @@ impl Config {
         reader.finish().map(|()| config)
     }
 
-    /// Whom a new data folder is for, if these are the settings of the installed service.
+    /// Returns the user who should own a new data folder, if these are the settings of the
+    /// installed service.
     pub fn service_user(&self) -> Option<&'static str> {
         (self.file.as_deref() == Some(Path::new("/etc/awalad/awalad.toml"))).then_some("awalad")
     }
@@ -213,7 +224,8 @@ impl Config {
         }
     }
 
-    /// Takes from `new` what can change while the daemon runs. Returns the other keys that differ.
+    /// Applies the settings in `new` that can change while the daemon runs. Returns the keys of the
+    /// other settings that differ, which need a restart.
     pub fn adopt(&mut self, new: Self) -> Vec<&'static str> {
         let address = |config: &Self| config.internet.as_ref().map(|own| own.address.clone());
         let is_same_place = self.role == new.role && address(self) == address(&new);
@@ -231,7 +243,7 @@ impl Config {
         (self.log.level, self.tls, self.storage, self.limits, self.network) =
             (new.log.level, new.tls, new.storage, new.limits, new.network);
         self.tunnel.destination = new.tunnel.destination;
-        // Their meanings and defaults depend on the role.
+        // The meanings and defaults of these settings depend on the role.
         if is_same_place {
             (self.upstream, self.internet) = (new.upstream, new.internet);
             (self.courier.address, self.courier.auto_sync) =
@@ -246,7 +258,7 @@ impl Poweb {
     fn read(reader: &mut Reader, role: Role) -> Self {
         let chosen = reader.get("poweb.listen", values::list::<ListenUrl>);
         let default = || match role {
-            // The Awala Ping app knows only the second.
+            // The Awala Ping app knows only port 13276.
             Role::Private => [276, 13276].map(ListenUrl::loopback).into(),
             Role::Internet => {
                 let address = (Ipv6Addr::UNSPECIFIED, 443).into();
@@ -270,6 +282,8 @@ impl Poweb {
         poweb
     }
 
+    /// Refuses a listener that would take plain HTTP from the network, unless the operator has
+    /// allowed that.
     pub fn check_encryption(&self, url: &ListenUrl) -> Result<(), String> {
         if url.tls || url.address.ip().to_canonical().is_loopback() || self.allow_plain_http {
             return Ok(());
@@ -315,7 +329,7 @@ impl Limits {
     fn read(reader: &mut Reader, role: Role) -> Self {
         let mut limits = match role {
             Role::Private => Self::default(),
-            // Each of its nodes keeps a connection open.
+            // Each node of an Internet gateway keeps a connection open.
             Role::Internet => Self { connections: 16_384, nodes: 10_000, ..Self::default() },
         };
         // The largest parcel must fit.

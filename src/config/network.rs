@@ -9,9 +9,11 @@ use super::url::host_name;
 use super::{HttpsUrl, ProxyUrl, Role, Size, values};
 use crate::address::{NodeId, is_internet_address};
 
-/// By address, so that finding them needs no DNS. Both validate DNSSEC.
+/// The default resolvers, which both validate DNSSEC. They are given by IP address, so that finding
+/// them needs no DNS.
 const RESOLVERS: [&str; 2] = ["https://1.1.1.1/dns-query", "https://8.8.8.8/dns-query"];
 
+/// The `[upstream]` section: the Internet gateway that this private gateway pairs with.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Upstream {
     pub address: String,
@@ -19,13 +21,14 @@ pub struct Upstream {
     pub url: Option<HttpsUrl>,
 }
 
+/// The `[internet]` section: this gateway's own settings as an Internet gateway.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Internet {
     pub address: String,
     /// The server's own name, which its TLS certificate must have.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub host: Option<String>,
-    /// Without a list, any may register.
+    /// The private gateways that may register. If it is unset, any may.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub allowed_gateways: Option<Vec<NodeId>>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -33,6 +36,7 @@ pub struct Internet {
     pub allow_private_targets: bool,
 }
 
+/// The `[network]` section: how outgoing connections are made.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Network {
     pub resolvers: Vec<HttpsUrl>,

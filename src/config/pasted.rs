@@ -1,4 +1,4 @@
-//! Undoing what happens to settings on their way through a word processor, a chat or a shell.
+//! Repairs settings that were damaged on their way through a word processor, a chat or a shell.
 
 use crate::text_file::is_blank;
 
@@ -21,8 +21,8 @@ pub(super) fn straighten(text: &str) -> String {
     text.split_inclusive('\n').map(straighten_line).collect()
 }
 
-/// A value without the white space and the pair of quotes around it. An environment file keeps
-/// both, where a shell would have removed them.
+/// Returns a value without the white space and the pair of quotes around it. An environment file
+/// keeps both, where a shell would have removed them.
 pub(super) fn bare(value: &str) -> &str {
     let value = value.trim_matches(is_blank);
     let within = |quotes: &[char]| value.strip_prefix(quotes)?.strip_suffix(quotes);
@@ -30,7 +30,7 @@ pub(super) fn bare(value: &str) -> &str {
     inside.map_or(value, |inside| inside.trim_matches(is_blank))
 }
 
-/// A value as a message may show it: in quotes, printable, and without a URL's password.
+/// Formats a value for an error message: in quotes, printable, and without a URL's password.
 pub(super) fn quoted(value: &str) -> String {
     format!("\"{}\"", without_password(value))
 }

@@ -1,4 +1,4 @@
-//! From a path as it was typed to the one that was meant.
+//! Turns a path as it was typed into the path that was meant, allowing for quotes, `~` and `$HOME`.
 
 use std::path::{Path, PathBuf};
 
@@ -6,14 +6,15 @@ use super::pasted::bare;
 use super::source::Environment;
 use crate::files;
 
+/// The path that a setting resolves to.
 pub(super) struct Found {
     pub path: PathBuf,
-    /// Whether it was taken letter for letter, although it looks as if another was meant.
+    /// Whether the path was taken literally, although it looks as if another was meant.
     pub is_literal: bool,
 }
 
-/// A relative path starts at `base`, the config file's folder, so that the daemon and the commands
-/// agree on it wherever they are run.
+/// Resolves a typed path. A relative one starts at `base`, the config file's folder, so that the
+/// daemon and the commands agree on it wherever they are run.
 pub(super) fn find(typed: &str, base: &Path, environment: &Environment) -> Result<Found, String> {
     let resolve = |path: &Path| {
         let path = base.join(path);
@@ -32,6 +33,8 @@ pub(super) fn find(typed: &str, base: &Path, environment: &Environment) -> Resul
     }
 }
 
+/// Removes quotes and expands the home folder. Fails for anything else that only a shell could
+/// expand.
 fn meant(typed: &str, environment: &Environment) -> Result<PathBuf, String> {
     let path = bare(typed);
     if path.is_empty() {

@@ -1,4 +1,5 @@
-//! Taking settings one by one, so that each mistake names its key and leftovers are noticed.
+//! Hands out the settings one by one, so that each mistake names its key, and keys that nobody
+//! asked for are noticed.
 
 use std::fmt::Display;
 use std::path::{Path, PathBuf};
@@ -16,6 +17,7 @@ const NEAR_MISS: f64 = 0.6;
 pub(super) struct Reader {
     given: Given,
     environment: Environment,
+    /// The keys that have been asked for, which are all the valid ones by the end.
     known: Vec<&'static str>,
     first_mistake: Option<ConfigError>,
 }
@@ -29,7 +31,8 @@ impl Reader {
         self.given.file.as_deref()
     }
 
-    /// The setting, unless it is absent or wrong. [`Self::finish`] reports a wrong one.
+    /// Returns the parsed setting, or `None` if it is absent or wrong. [`Self::finish`] reports a
+    /// wrong one.
     pub fn get<T>(
         &mut self,
         key: &'static str,
@@ -55,6 +58,7 @@ impl Reader {
         }
     }
 
+    /// Records a mistake in the setting `key`. Only the first mistake is reported.
     pub fn refuse(&mut self, key: &str, problem: impl Display) {
         let origin = self.given.settings.get(key).map_or("the settings", |given| &given.origin);
         let mistake = ConfigError { origin: origin.into(), problem: format!("{key}: {problem}") };
@@ -73,6 +77,7 @@ impl Reader {
             .ok()
     }
 
+    /// Fails if a key was given that nobody asked for, or if any setting was wrong.
     pub fn finish(self) -> Result<(), ConfigError> {
         // A misspelt key comes first, since it is often the cause of the other mistakes.
         let mut settings = self.given.settings.iter();
@@ -87,7 +92,7 @@ impl Reader {
         self.first_mistake.map_or(Ok(()), Err)
     }
 
-    /// A heading with nothing under it is a table.
+    /// Whether `key` is a setting, or the heading of an empty section, which is read as a table.
     fn is_known(&self, key: &str, value: &Value) -> bool {
         let is_heading = |known: &str| {
             matches!(value.kind, ValueKind::Table(_))
@@ -96,7 +101,8 @@ impl Reader {
         self.known.iter().any(|known| *known == key || is_heading(known))
     }
 
-    /// Also compares the last parts alone, which finds a key put under the wrong heading.
+    /// Returns the known key that is most like `key`. The last parts of the keys are also compared
+    /// alone, which finds a key that was put under the wrong heading.
     fn nearest(&self, key: &str) -> Option<&'static str> {
         fn last(key: &str) -> &str {
             key.rsplit('.').next().unwrap_or(key)

@@ -18,7 +18,8 @@ const TOP_LEVEL_VARIABLES: [&str; 2] = ["AWALAD_DATA_DIR", "AWALAD_ROLE"];
 #[derive(Clone, Debug, Default)]
 pub struct Environment {
     pub variables: HashMap<String, String>,
-    /// Root, or the service's own user.
+    /// Whether the process runs as root or as the service's own user, and so uses the system's
+    /// folders.
     pub is_system: bool,
 }
 
@@ -67,7 +68,8 @@ impl Environment {
         self.variables.get(variable).map(PathBuf::from).filter(|path| path.is_absolute())
     }
 
-    /// The variable that has one underscore where this key's own has two, if only that one is set.
+    /// Returns the setting from the variable that has one underscore where the proper variable for
+    /// `key` has two, if only that misspelt one is set.
     pub(super) fn with_one_underscore(&self, key: &str) -> Option<Setting> {
         let value_of = |name: &str| self.variables.get(name).filter(|value| !value.is_empty());
         let right = variable_of(key);
@@ -75,7 +77,8 @@ impl Environment {
         Some(Setting { value: value_of(&name)?.as_str().into(), origin: name })
     }
 
-    /// Scripts name their own variables after us too (`AWALAD_BINARY`), and those are no mistake.
+    /// Returns the variables that are settings. Scripts also name variables of their own after us,
+    /// such as `AWALAD_BINARY`, and those are ignored.
     fn overrides(&self) -> config::Environment {
         let is_setting = |name: &str| {
             name.starts_with(VARIABLE_PREFIX) && name.contains("__")
@@ -98,10 +101,12 @@ pub(super) struct Given {
 
 pub(super) struct Setting {
     pub value: Value,
-    /// The file or the variable that gave it.
+    /// The file or the environment variable that the setting came from.
     pub origin: String,
 }
 
+/// Reads the `chosen` file, or else the default one if it exists, and then the environment's
+/// overrides.
 pub(super) fn read(chosen: Option<&Path>, environment: &Environment) -> Result<Given, ConfigError> {
     let mut given = Given { file: None, settings: BTreeMap::new() };
     if let Some(path) = chosen.map(Path::to_owned).or_else(|| environment.default_file()) {

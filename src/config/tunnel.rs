@@ -9,11 +9,12 @@ use serde::{Serialize, Serializer};
 use super::reader::Reader;
 use super::{Authority, ListenUrl, Poweb, values};
 
-/// As in AWS's proxy.
+/// The limit on a service's name, which is the same as in AWS's proxy.
 pub const MAX_SERVICE_NAME_LEN: usize = 128;
-/// AWS allows 3 unless asked for more.
+/// The limit on a tunnel's services. AWS allows 3, unless it is asked for more.
 pub const MAX_SERVICES: usize = 32;
 
+/// The `[tunnel]` section.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Tunnel {
     pub relay_listen: Vec<ListenUrl>,
@@ -21,6 +22,7 @@ pub struct Tunnel {
     pub destination: Option<TunnelDestination>,
 }
 
+/// The settings with which the daemon runs a tunnel's destination proxy.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct TunnelDestination {
     #[serde(rename = "destination")]
@@ -29,7 +31,7 @@ pub struct TunnelDestination {
     pub token_file: PathBuf,
 }
 
-/// What a tunnel leads to.
+/// A local server that a destination proxy connects to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum App {
     Tcp(Authority),
@@ -78,7 +80,7 @@ impl<T> Services<T> {
             let (name, at) = item.split_once('=').ok_or("each service needs a NAME= before it")?;
             services.push((name.trim().to_owned(), place(at.trim())?));
         }
-        // A lone name need not be the tunnel's, so it may be anything.
+        // A single service is matched whatever the tunnel calls it, so its name is not checked.
         if services.len() > 1 {
             check_service_names(services.iter().map(|(name, _)| name.as_str()))?;
         }

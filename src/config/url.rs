@@ -10,10 +10,11 @@ use percent_encoding::percent_decode_str;
 use crate::address::MAX_DOMAIN_LEN;
 use crate::textual::serde_as_text;
 
-/// A name or an IP address, and a port.
+/// A host, given by name or by IP address, and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Authority {
-    /// In ASCII and lower case, with no brackets. A link-local address may end in `%` and its zone.
+    /// The host, in lower-case ASCII and without brackets. A link-local address may end in `%` and
+    /// its zone.
     pub host: String,
     pub port: u16,
 }
@@ -33,12 +34,12 @@ impl Authority {
         Ok(Self { host: host.ok_or(WRONG)?, port: port.filter(|port| *port != 0).ok_or(WRONG)? })
     }
 
-    /// A zone means something only on this machine, so other hosts are not told of it.
+    /// Returns the host as other machines are told it. A zone means something only on this machine.
     pub fn host_without_zone(&self) -> &str {
         without_zone(&self.host)
     }
 
-    /// Without the port of HTTPS.
+    /// Returns the value for a `Host` header, which has no zone, and no port if that is 443.
     pub fn as_host_header(&self) -> String {
         Self { host: self.host_without_zone().into(), port: self.port }.without_https_port()
     }
@@ -56,11 +57,12 @@ fn is_plain(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c))
 }
 
-/// The name as DNS has it: in lower case, with no final dot, and with `xn--` for other scripts.
+/// Returns a host name as DNS has it: in lower case, with no final dot, and with `xn--` for other
+/// scripts. Returns `None` if `text` is not a valid name.
 pub fn host_name(text: &str) -> Option<String> {
     let name = match text.len() {
         _ if text.is_ascii() => text.to_lowercase(),
-        // Encoding takes more than linear time, and no longer name can fit.
+        // IDNA encoding takes more than linear time, and a longer name could not fit in DNS anyway.
         ..1024 => idna::domain_to_ascii(text).ok()?,
         _ => return None,
     };
@@ -98,12 +100,12 @@ impl fmt::Display for Authority {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HttpsUrl {
     pub authority: Authority,
-    /// Starts with a slash, and includes any query.
+    /// The path, which starts with a slash and includes any query.
     pub path: String,
 }
 
 impl HttpsUrl {
-    /// Where a `Location` header leads from here.
+    /// Resolves a redirect's `Location` header against this URL.
     pub fn join(&self, location: &str) -> Result<Self, &'static str> {
         let here = self.path.split('?').next().unwrap_or_default();
         let has_scheme = location.split(['/', '?']).next().is_some_and(|first| first.contains(':'));
@@ -117,7 +119,7 @@ impl HttpsUrl {
     }
 }
 
-/// The path of a relative `location`, as seen from the file `here`.
+/// Resolves a relative `location` against the path `here`.
 fn beside<'a>(mut here: &'a str, mut location: &'a str) -> String {
     let parent = |path: &'a str| path.rsplit_once('/').map_or("", |(parent, _)| parent);
     here = parent(here);
@@ -134,7 +136,7 @@ impl FromStr for HttpsUrl {
         const WRONG: &str = "expected a URL that starts with https://";
         let (scheme, rest) = text.split_once("://").ok_or(WRONG)?;
         let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        // The parser knows only ASCII hosts, so it is given the rest.
+        // hyper's parser knows only ASCII hosts, so it is given a placeholder for the host.
         let uri = format!("{scheme}://host{path}").parse::<Uri>().ok();
         let uri = uri.filter(|uri| uri.scheme_str() == Some("https") && path.is_ascii());
         let uri = uri.ok_or(WRONG)?;
@@ -161,12 +163,13 @@ pub enum ProxyKind {
     Socks5,
 }
 
-/// It is never shown with its password.
+/// The proxy that outgoing connections go through. Neither `Display` nor `Debug` shows its
+/// password.
 #[derive(Clone, PartialEq, Eq)]
 pub struct ProxyUrl {
     pub kind: ProxyKind,
     pub authority: Authority,
-    /// A user and a password.
+    /// The credentials for the proxy, if it needs any.
     pub login: Option<(String, String)>,
 }
 

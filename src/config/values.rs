@@ -1,4 +1,5 @@
-//! The kinds of value that a setting can have. A variable gives every one of them as text.
+//! Parsers for the kinds of value that a setting can have. Each accepts text as well as its own
+//! TOML type, since an environment variable can only give text.
 
 use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
@@ -18,7 +19,7 @@ use crate::text_file::is_blank;
 pub struct Size(pub u64);
 
 impl Display for Size {
-    /// Exact, so that what `config show` prints can be read back.
+    /// Shows the size exactly, so that what `config show` prints can be read back.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let units = [("TiB", 40), ("GiB", 30), ("MiB", 20), ("KiB", 10)];
         let exact = units.into_iter().find(|(_, bits)| self.0.trailing_zeros() >= *bits);
@@ -111,7 +112,7 @@ pub(super) fn boolean(value: Value) -> Result<bool, String> {
     Value::from(text(value)?).into_bool().map_err(|_| "expected true or false".into())
 }
 
-/// Exactly as it was typed.
+/// Reads a path exactly as it was typed. The module `paths` works out what was meant.
 pub(super) fn path(value: Value) -> Result<String, String> {
     match value.kind {
         ValueKind::String(path) if !path.is_empty() && !path.contains('\0') => Ok(path),
@@ -149,7 +150,7 @@ pub(super) fn size(range: RangeInclusive<u64>) -> impl FnOnce(Value) -> Result<S
     }
 }
 
-/// One string serves as a list too: its items are set apart by commas or spaces.
+/// Reads a list. A single string serves as one too, with its items separated by commas or spaces.
 pub(super) fn list<T: FromStr<Err: Display>>(value: Value) -> Result<Vec<T>, String> {
     let items: Vec<String> = match value.kind {
         ValueKind::Array(items) => items.into_iter().map(text).collect::<Result<_, _>>()?,

@@ -1,5 +1,5 @@
-//! How the memory is divided. Each use has a part of its own, so that a flood of one kind cannot
-//! starve the others.
+//! Divides the memory that grows with the load. Each use has a part of its own, so that a flood of
+//! one kind cannot starve the others.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::address::NodeId;
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
-/// Each part is in bytes.
+/// The parts of the memory budget, each counted in bytes.
 pub struct Budget {
     /// The buffers of the connections that nodes have opened. One host may have half.
     pub connections: Arc<Slots<IpAddr>>,
@@ -22,7 +22,7 @@ pub struct Budget {
     pub small_uploads: Arc<Slots<()>>,
     /// Parcels on their way to a collector. One node may have a third.
     pub sending: Arc<Slots<NodeId>>,
-    /// Large parcels and cargo, while they are held whole. It has its size, and its turns.
+    /// Large parcels and cargo, while they are held whole.
     messages: Mutex<(usize, Arc<Semaphore>)>,
 }
 
@@ -30,6 +30,7 @@ pub struct Budget {
 pub struct Lease(Option<OwnedSemaphorePermit>);
 
 impl Budget {
+    /// Makes a budget for this many connections, with `for_messages` bytes for large messages.
     pub fn new(connections: usize, for_messages: usize) -> Arc<Self> {
         let budget = Self {
             connections: Slots::new(0, 0),
@@ -41,7 +42,8 @@ impl Budget {
         budget.into()
     }
 
-    /// What is taken stays taken, and messages that are waiting finish under the earlier budget.
+    /// Changes the limits. Memory that is taken stays taken, and messages that are already waiting
+    /// finish under the earlier budget.
     pub fn resize(&self, connections: usize, for_messages: usize) {
         let part =
             |each: usize, besides: usize| connections.saturating_mul(each).saturating_add(besides);
@@ -55,8 +57,11 @@ impl Budget {
         }
     }
 
-    /// Waits for its turn. A message that is larger than the whole part waits until it is alone.
-    /// Nobody may wait for one lease while holding another that only they can end.
+    /// Waits in turn for `size` bytes to hold a large message in. A message that is larger than the
+    /// whole part waits until it is alone.
+    ///
+    /// To avoid a deadlock, a task must not wait for a lease while it holds another that only it
+    /// can release.
     pub fn for_message(&self, size: usize) -> impl Future<Output = Lease> + Send + use<> {
         let (limit, turns) = self.messages.lock().clone();
         let permits = size.min(limit).try_into().unwrap_or(u32::MAX);
@@ -65,7 +70,7 @@ impl Budget {
 }
 
 impl Lease {
-    /// For a message that has turned out to be smaller than it might have been.
+    /// Gives back the memory beyond `size`, for a message that is smaller than it might have been.
     pub fn shrink_to(&mut self, size: usize) {
         if let Some(permit) = &mut self.0 {
             permit.split(permit.num_permits().saturating_sub(size));
@@ -73,7 +78,8 @@ impl Lease {
     }
 }
 
-/// Bytes that count against the budget for as long as anything refers to them.
+/// Ties `lease` to `bytes`, so that they count against the budget for as long as anything refers to
+/// them.
 pub fn leased(bytes: Vec<u8>, lease: impl Send + 'static) -> Bytes {
     struct Leased<L>(Vec<u8>, L);
 

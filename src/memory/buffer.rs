@@ -1,11 +1,11 @@
-//! Working on a large message where it lies, since a router has no room for a second copy.
+//! Edits a large message in place, since a router has no room for a second copy of it.
 
 use std::ops::Range;
 
 const LARGE: usize = 256 << 10;
 
-/// Makes room for `more`. A buffer that turns large gets `most` at once, so it never moves again.
-/// That costs no memory until it is written.
+/// Makes room for `more` bytes. A buffer that becomes large is given its greatest size, `most`, at
+/// once, so that it is never moved again. That capacity costs no memory until it is written.
 pub fn reserve(buffer: &mut Vec<u8>, more: usize, most: usize) {
     let needed = buffer.len() + more;
     if needed < LARGE {
@@ -15,13 +15,14 @@ pub fn reserve(buffer: &mut Vec<u8>, more: usize, most: usize) {
     }
 }
 
+/// Puts `head` before the buffer's content, and `tail` after it.
 pub fn surround(buffer: &mut Vec<u8>, head: &[u8], tail: &[u8]) {
     buffer.reserve_exact(head.len() + tail.len());
     buffer.splice(..0, head.iter().copied());
     buffer.extend_from_slice(tail);
 }
 
-/// Where each of `parts` lies in `whole`, from which they must have been sliced.
+/// Returns the range that each of `parts` covers in `whole`, from which they must have been sliced.
 pub fn places_in<'a>(whole: &[u8], parts: impl Iterator<Item = &'a [u8]>) -> Vec<Range<usize>> {
     let place = |part: &[u8]| {
         let start = part.as_ptr().addr() - whole.as_ptr().addr();
@@ -30,7 +31,7 @@ pub fn places_in<'a>(whole: &[u8], parts: impl Iterator<Item = &'a [u8]>) -> Vec
     parts.map(place).collect()
 }
 
-/// Joins the parts at `places`, which are in order, and drops the rest.
+/// Keeps only the ranges in `places`, which must be in order, and moves them together.
 pub fn keep_only(buffer: &mut Vec<u8>, places: Vec<Range<usize>>) {
     let mut length = 0;
     for place in places {

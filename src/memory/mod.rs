@@ -1,8 +1,9 @@
-//! Keeping memory within one budget, whatever the load.
+//! Keeps memory within one budget, whatever the load.
 //!
-//! [`Budget`] divides the memory that grows with the load among its uses. Whoever is about to hold
-//! some takes it from there first, and waits or refuses if it is not to be had. [`allocator`] sees
-//! to it that memory which is freed is really given back.
+//! [`Budget`] divides the memory that grows with the load among its uses. Code that is about to
+//! hold some reserves it there first, and waits or refuses the work if there is none. Most parts of
+//! the budget are [`Slots`], which also cap each holder's share. `buffer` edits large messages
+//! without copying them, and `allocator` makes sure that freed memory goes back to the system.
 
 mod allocator;
 mod budget;

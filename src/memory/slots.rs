@@ -9,6 +9,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+/// A counting semaphore with two limits: one on the total, and one on each holder of type `K`.
 pub struct Slots<K> {
     state: Mutex<State<K>>,
     freed: Notify,
@@ -16,12 +17,14 @@ pub struct Slots<K> {
 
 struct State<K> {
     total: usize,
+    /// The limit for one holder.
     each: usize,
+    /// How much is in use in all.
     count: usize,
     by_holder: HashMap<K, usize>,
 }
 
-/// Given back when dropped.
+/// An amount that was taken from [`Slots`], and is given back when this is dropped.
 pub struct Slot<K: Copy + Eq + Hash> {
     slots: Arc<Slots<K>>,
     holder: Option<K>,
@@ -34,7 +37,7 @@ impl<K: Copy + Eq + Hash> Slots<K> {
         Arc::new(Self { state: Mutex::new(state), freed: Notify::new() })
     }
 
-    /// Slots that are taken stay taken, even beyond the new limits.
+    /// Changes the limits. Slots that are taken stay taken, even beyond the new limits.
     pub fn resize(&self, total: usize, each: usize) {
         let mut state = self.state.lock();
         (state.total, state.each) = (total, each);
@@ -46,7 +49,7 @@ impl<K: Copy + Eq + Hash> Slots<K> {
         state.count >= state.total
     }
 
-    /// Without a `holder`, only the total counts.
+    /// Takes one unit, if the limits allow it. Without a `holder`, only the total limit applies.
     pub fn try_take(self: &Arc<Self>, holder: Option<K>) -> Option<Slot<K>> {
         self.try_take_many(holder, 1)
     }
@@ -70,7 +73,8 @@ impl<K: Copy + Eq + Hash> Slots<K> {
 }
 
 impl<K: Copy + Eq + Hash> Slot<K> {
-    /// Returns false, and changes nothing, if it would have to grow beyond a limit.
+    /// Changes the amount that is held. Returns false, and changes nothing, if growing would pass a
+    /// limit.
     pub fn try_resize(&mut self, amount: usize) -> bool {
         if amount == self.amount {
             return true;

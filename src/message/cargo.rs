@@ -1,24 +1,26 @@
-//! What two gateways say to each other inside cargo and CCAs (RS-000).
+//! The messages that two gateways exchange inside cargo, and inside cargo collection authorizations
+//! (CCAs), as RS-000 defines them.
 
 use super::{Header, MessageKind};
 use crate::asn1::{self, Fields, Malformed, tag};
 use crate::pki::{Certificate, CertificationPath, NodeId, PathForm};
 
 pub const MAX_CARGO_PLAINTEXT: usize = 8_322_048;
-/// More than encrypting and signing add. It is reserved at once, since growing would copy a cargo.
+/// An upper bound on the bytes that encrypting and signing add. They are reserved from the start,
+/// since growing the buffer later would copy a whole cargo.
 pub const SEALING_OVERHEAD: usize = 16 << 10;
-/// Of the list, when it is long.
+/// The length of the ASN.1 header of a long list of messages.
 const HEADER_LEN: usize = 5;
 const MAX_NAME_LEN: usize = 127;
 
-/// A cargo's plaintext in the making.
+/// Builds a cargo's plaintext, which is a list of messages.
 pub struct MessageSet {
     bytes: Vec<u8>,
     limit: usize,
 }
 
 impl MessageSet {
-    /// It will take no more than `limit` octets, or than a cargo can hold.
+    /// Starts a list that will take no more than `limit` octets, and no more than a cargo can hold.
     pub fn new(limit: usize) -> Self {
         let limit = limit.min(MAX_CARGO_PLAINTEXT);
         Self { bytes: Vec::with_capacity(limit + SEALING_OVERHEAD), limit }
@@ -28,7 +30,8 @@ impl MessageSet {
         self.bytes.is_empty()
     }
 
-    /// Returns false if there is no room. Otherwise, [`Self::extend`] must bring `len` octets.
+    /// Starts a message of `len` octets, which the caller must then add with [`Self::extend`].
+    /// Returns false, and adds nothing, if there is no room.
     pub fn begin_message(&mut self, len: usize) -> bool {
         let header = asn1::header(tag::OCTET_STRING, len);
         let fits = HEADER_LEN + self.bytes.len() + header.len() + len <= self.limit;
@@ -56,7 +59,8 @@ impl MessageSet {
         self.bytes
     }
 
-    /// The messages in a plaintext. An entry of the wrong type is given as an empty message.
+    /// Iterates over the messages in a plaintext. An entry of the wrong type is returned as an
+    /// empty message.
     pub fn read(plaintext: &[u8]) -> Result<impl Iterator<Item = &[u8]>, Malformed> {
         Malformed::limit("the cargo's plaintext", plaintext.len(), MAX_CARGO_PLAINTEXT)?;
         let mut list = Some(Fields::of_sequence(plaintext, "the list of messages")?);
@@ -72,7 +76,8 @@ impl MessageSet {
     }
 }
 
-/// A PCA: the parcel that it names has been stored by the other gateway.
+/// A parcel collection acknowledgement (PCA), which says that the other gateway has stored the
+/// parcel that it names.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Acknowledgement {
     pub sender: NodeId,
@@ -108,7 +113,7 @@ impl Acknowledgement {
     }
 }
 
-/// A private gateway's new certificate, with its issuer's.
+/// A certificate rotation: a private gateway's new certificate, with its issuer's.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rotation(pub CertificationPath);
 
@@ -122,7 +127,8 @@ impl Rotation {
     }
 }
 
-/// A CCA's plaintext: the CDA under which cargo may be sent back.
+/// The plaintext of a CCA. It holds the cargo delivery authorization (CDA) under which cargo may be
+/// sent back.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CollectionRequest(pub Certificate);
 

@@ -11,11 +11,12 @@ use zeroize::Zeroizing;
 use crate::pki::Hash;
 
 pub(super) const BLOCK_LEN: usize = 16;
-/// What wrapping adds to a key.
+/// How many bytes AES key wrap adds to a key.
 const CHECK_LEN: usize = 8;
 
 pub(super) type Key = Zeroizing<Vec<u8>>;
 
+/// Evaluates the expression with `$aes` as the AES variant for the length of `$key`.
 macro_rules! with_aes {
     ($key:expr, $aes:ident, $expression:expr) => {
         match $key.len() {
@@ -35,6 +36,7 @@ macro_rules! with_aes {
     };
 }
 
+/// Derives a key of `len` bytes from an agreed secret, with the KDF of ANSI X9.63.
 pub(super) fn derive(hash: Hash, secret: &[u8], info: &[u8], len: usize) -> Option<Key> {
     let mut key = Zeroizing::new(vec![0; len]);
     let derived = match hash {
@@ -61,7 +63,7 @@ pub(super) fn unwrap(wrapper: &[u8], wrapped: &[u8]) -> Option<Key> {
     Some(key)
 }
 
-/// In place, with AES-128-CBC.
+/// Encrypts `bytes` in place, with AES-128-CBC.
 pub(super) fn encrypt(key: &[u8], iv: &[u8], bytes: &mut Vec<u8>) -> Option<()> {
     let len = bytes.len();
     bytes.resize((len + 1).next_multiple_of(BLOCK_LEN), 0);

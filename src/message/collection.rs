@@ -6,6 +6,7 @@ use crate::asn1::{self, Fields, Malformed, tag};
 const MAX_SIGNATURES: usize = 64;
 const MAX_DELIVERY_ID_LEN: usize = 127;
 
+/// The nonce that a gateway asks a collector to sign.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Challenge<'a> {
     pub nonce: &'a [u8],

@@ -26,7 +26,7 @@ impl Purpose {
     }
 }
 
-/// A signature in the making, of bytes that come in pieces.
+/// Makes a detached signature of bytes that arrive in pieces.
 pub struct Signing(Context);
 
 impl Signing {
@@ -46,6 +46,7 @@ impl Signing {
     }
 }
 
+/// A well-formed detached signature, which has not been verified yet.
 #[derive(Debug)]
 pub struct DetachedSignature(SignerInfo);
 
@@ -72,7 +73,8 @@ impl DetachedSignature {
     }
 }
 
-/// A signature that is good so far, and waits for the bytes that it claims to cover.
+/// A signature whose signed attributes have been verified, but not yet the bytes that it claims to
+/// cover.
 #[derive(Debug)]
 pub struct SignedClaim(SignerInfo);
 

@@ -21,9 +21,10 @@ const KDFS: [(Oid, Hash); 3] = [
     (oid::ECDH_SHA_384, Hash::Sha384),
     (oid::ECDH_SHA_512, Hash::Sha512),
 ];
-/// Each with the length of its key.
+/// The key-wrap algorithms, each with the length of its key in bytes.
 const WRAPS: [(Oid, u8); 3] =
     [(oid::AES_128_WRAP, 16), (oid::AES_192_WRAP, 24), (oid::AES_256_WRAP, 32)];
+/// The content ciphers, each with the length of its key in bytes.
 const CIPHERS: [(Oid, u8); 3] =
     [(oid::AES_128_CBC, 16), (oid::AES_192_CBC, 24), (oid::AES_256_CBC, 32)];
 
@@ -31,9 +32,10 @@ const CIPHERS: [(Oid, u8); 3] =
 #[error("the session key does not fit it")]
 pub struct WrongKey;
 
+/// A decoded EnvelopedData, whose content is still encrypted.
 pub struct Envelope<'a> {
     pub recipient_key_id: &'a [u8],
-    /// What a reply is to be encrypted to.
+    /// The sender's session key, to which a reply is to be encrypted.
     pub originator: SessionKey,
     derivation: Derivation<'a>,
     wrapped_key: &'a [u8],
@@ -42,10 +44,11 @@ pub struct Envelope<'a> {
     ciphertext: Octets<'a>,
 }
 
-/// How the key that wraps the content's key comes from the agreed secret.
+/// The parameters for deriving the key-wrapping key from the agreed secret.
 struct Derivation<'a> {
     hash: Hash,
     wrap: (Oid, u8),
+    /// The sender's random "user keying material".
     ukm: Option<&'a [u8]>,
 }
 
@@ -136,7 +139,8 @@ impl<'a> Envelope<'a> {
         key.filter(|key| key.len() == usize::from(self.key_len)).ok_or(WrongKey)
     }
 
-    /// In the form that the Kotlin library writes, which both deployed libraries read.
+    /// Encrypts `plaintext` to `peer` in place. It uses the form that the Kotlin library writes,
+    /// which both deployed libraries read.
     pub fn seal(
         mut plaintext: Vec<u8>,
         own: &SessionKeyPair,
@@ -185,7 +189,8 @@ fn algorithm(id: Oid, parameters: &[u8]) -> Vec<u8> {
     asn1::element(tag::SEQUENCE, &[&asn1::encoded(&id), parameters])
 }
 
-/// Reads an AlgorithmIdentifier that must be in `table`. Gives its entry, and its parameters.
+/// Reads an AlgorithmIdentifier that must be in `table`. Returns its entry in the table, and its
+/// parameters.
 fn known<'a, T>(
     fields: &mut Fields<'a>,
     table: [(Oid, T); 3],

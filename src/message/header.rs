@@ -5,22 +5,24 @@ use std::time::Duration;
 use crate::asn1::{self, Fields, Malformed, Octets, tag};
 use crate::clock::Timestamp;
 
+/// The longest lifetime of a message, in seconds: 180 days.
 pub const MAX_TTL: u32 = 15_552_000;
 const MAX_ADDRESS_LEN: usize = 127;
 /// RS-001 says 63 in one place and 256 in another. Deployed software allows 64.
 const MAX_MESSAGE_ID_LEN: usize = 64;
 const MAX_PAYLOAD_SIZE: usize = 8 * 1024 * 1024;
-/// Well above what the fields can take, so that one over its limit is reported as that.
+/// How much of the content is copied to read the fields from. It is well above what they can take,
+/// so that a field over its limit is reported as that, and not as cut short.
 const PREFIX_LEN: usize = 2048;
 
-/// Its strings are printable ASCII.
+/// A RAMF message's header. Its strings are printable ASCII, so they are safe to log.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Header {
     pub recipient_id: String,
     pub internet_address: Option<String>,
     pub message_id: String,
     pub created_at: Timestamp,
-    /// In seconds.
+    /// The message's lifetime from `created_at`, in seconds.
     pub ttl: u32,
 }
 
@@ -66,7 +68,7 @@ impl Header {
         Ok((header, payload_offset))
     }
 
-    /// The encoding of all the fields, up to the payload itself.
+    /// Encodes all the fields, up to the payload itself.
     pub(super) fn encode(&self, payload_len: usize) -> Result<Vec<u8>, Malformed> {
         let field = |number, value: &[u8]| asn1::element(tag::primitive(number), &[value]);
         let address = self.internet_address.as_ref().map(|address| field(1, address.as_bytes()));

@@ -26,7 +26,8 @@ impl MessageKind {
         }
     }
 
-    /// Seven octets. RS-001 says ten, but lists only these, and nobody sends more.
+    /// Returns the format signature, which has seven octets. RS-001 says ten, but lists only these
+    /// seven, and no software sends more.
     pub fn format_signature(self) -> Vec<u8> {
         [PREFIX, &[self.0, VERSION]].concat()
     }

@@ -1,7 +1,13 @@
 //! Awala's message formats: RAMF (RS-001), CMS, cargo, and what PoWeb exchanges. No I/O.
 //!
-//! Decoding and verifying are separate steps, with separate errors, because the protocols answer
-//! a malformed message differently from an invalid one.
+//! Parcels and cargo are RAMF messages (`ramf`): a format signature (`kind`), and then a CMS
+//! SignedData (`signed_data`, `signer_info`) around a `header` and a payload. `parcel` has the type
+//! that proves that a parcel was verified. A cargo's payload is a CMS EnvelopedData (`envelope`,
+//! `cipher`) around the messages in `cargo`. `registration`, `collection` and `detached` have the
+//! smaller messages of PoWeb.
+//!
+//! Decoding and verifying are separate steps, with separate errors, because the protocols answer a
+//! malformed message differently from an invalid one.
 
 mod cargo;
 mod cipher;

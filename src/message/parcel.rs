@@ -20,14 +20,16 @@ pub enum ParcelError {
     Invalid(#[from] InvalidMessage),
 }
 
-/// The only thing that the queues accept, and only [`Self::verify`] can make one.
+/// A parcel whose signature and dates have been checked. The queues accept nothing else, and only
+/// [`Self::verify`] can make one.
 pub struct VerifiedParcel {
     bytes: Bytes,
     message: VerifiedRamf,
 }
 
 impl VerifiedParcel {
-    /// The payload is the endpoints' business, so it is not required to be CMS.
+    /// Decodes and verifies a parcel. Its payload concerns only the endpoints, so it is not
+    /// required to be CMS.
     pub fn verify(
         bytes: Bytes,
         now: Timestamp,

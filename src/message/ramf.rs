@@ -1,4 +1,4 @@
-//! RAMF messages of any type (RS-001).
+//! RAMF (RS-001), the signed format that parcels, cargo and other channel messages share.
 
 use std::ops::Range;
 
@@ -72,7 +72,7 @@ impl<'a> Ramf<'a> {
         Ok(Self { kind, header, bytes, content, payload_offset, signer, certificates })
     }
 
-    /// Who the message says that it is from.
+    /// Returns the certificate that the message claims to be signed under.
     pub fn sender(&self) -> &Certificate {
         &self.signer.certificate
     }
@@ -112,18 +112,20 @@ impl<'a> Ramf<'a> {
         Ok(self.fingerprint(self.signer.verify_content(self.content.chunks())?.as_ref()))
     }
 
-    /// The payload, for the holder of proof that the message was verified.
+    /// Returns a copy of the payload. `_proof` ensures that the message has been verified first.
     pub fn payload(&self, _proof: &VerifiedRamf) -> Vec<u8> {
         self.content.after(self.payload_offset).collect::<Vec<_>>().concat()
     }
 
-    /// Where the parts of the payload are in the message, for one that is too large to copy.
+    /// Returns the ranges of the message that hold the payload, for a payload that is too large to
+    /// copy.
     pub fn payload_places(&self, _proof: &VerifiedRamf) -> Vec<Range<usize>> {
         memory::places_in(self.bytes, self.content.after(self.payload_offset))
     }
 
-    /// Covers every byte without hashing 8 MiB again: the content through its digest, and all
-    /// that lies around its chunks directly. Stored replay records depend on this definition.
+    /// Returns a digest that covers every byte of the message without hashing 8 MiB again. The
+    /// content is covered through its own digest, and the bytes around its chunks directly. Stored
+    /// replay records depend on this definition.
     fn fingerprint(&self, content_digest: &[u8]) -> [u8; 32] {
         let mut parts = vec![content_digest];
         let mut position = 0;
@@ -159,20 +161,20 @@ impl VerifiedRamf {
         &self.sender
     }
 
-    /// All that the message carries. Only the sender's has been checked.
+    /// Returns all the certificates that the message carries. Only the sender's has been checked.
     pub fn certificates(&self) -> &[Certificate] {
         &self.certificates
     }
 
-    /// Equal for two messages only if their bytes are.
+    /// Returns a digest that is equal for two messages only if their bytes are.
     pub fn fingerprint(&self) -> [u8; 32] {
         self.fingerprint
     }
 
-    /// The last rule of RS-001: the recipient issued the sender's certificate, and is trusted.
-    /// The message's own certificates are added to those of `search`.
+    /// Applies the last rule of RS-001: the recipient must have issued the sender's certificate,
+    /// and must be trusted. The message's own certificates are added to those of `search`.
     pub fn authorize(&self, search: PathSearch<'_>) -> Result<TrustedPath, Invalid> {
-        // Other nodes compare ids as text, so one in upper case is nobody's.
+        // Other nodes compare ids as text, so an id in upper case matches no node.
         let text = &self.header.recipient_id;
         let recipient = text.parse().ok().filter(|id: &NodeId| id.to_string() == *text);
         let recipient = recipient.ok_or(Invalid::NotIssuedByRecipient)?;

@@ -7,11 +7,12 @@ use crate::asn1::{self, Fields, Malformed, oid, tag};
 use crate::clock::Timestamp;
 use crate::pki::{Certificate, Invalid, PrivateKey, Pss, PublicKey, SessionKey};
 
-/// A PNRA: a gateway's short-lived permission to register.
+/// A private node registration authorization (PNRA): a gateway's short-lived permission to
+/// register.
 #[derive(Debug)]
 pub struct RegistrationAuthorization<'a> {
     pub expires_at: Timestamp,
-    /// Meaningful only to the gateway.
+    /// Opaque data, which means something only to the gateway that signed it.
     pub data: &'a [u8],
     signature: &'a [u8],
 }
@@ -40,7 +41,7 @@ impl<'a> RegistrationAuthorization<'a> {
     }
 }
 
-/// A PNRR: a PNRA, signed by the key that is to be registered.
+/// A private node registration request (PNRR): a PNRA, signed by the key that is to be registered.
 #[derive(Debug)]
 pub struct RegistrationRequest<'a> {
     pub key: PublicKey,
@@ -72,14 +73,14 @@ impl<'a> RegistrationRequest<'a> {
     }
 }
 
-/// A PNR: the result of registering.
+/// A private node registration (PNR): the gateway's answer to a successful request.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Registration {
     pub node_certificate: Certificate,
     /// The certificate that issued the node's.
     pub gateway_certificate: Certificate,
     pub internet_address: String,
-    /// Sent only by an Internet gateway.
+    /// The gateway's session key, which only an Internet gateway sends.
     pub session_key: Option<SessionKey>,
 }
 

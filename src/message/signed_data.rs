@@ -1,13 +1,15 @@
 //! CMS SignedData (RFC 5652), as narrowed by RS-001.
 //!
-//! The stock type refuses real messages as DER, and as BER it leaves chunk headers in the content.
+//! It is read by hand because the `cms` crate's type refuses real messages as DER, and as BER it
+//! leaves chunk headers in the content.
 
 use super::content_info;
 use super::signer_info::{self, SignerInfo};
 use crate::asn1::{self, Around, Fields, Malformed, Octets, oid, tag};
 use crate::pki::{Certificate, Hash, PrivateKey};
 
-/// A full path has four, and a sender may add renewed ones.
+/// The limit on the certificates in a message. A full path has four, and a sender may add renewed
+/// ones.
 pub(super) const MAX_CERTIFICATES: usize = 16;
 
 /// A key, and the certificate that it signs under.
@@ -52,13 +54,15 @@ fn decode_content(mut fields: Fields<'_>) -> Result<Option<Octets<'_>>, Malforme
     inside.end().map(|()| Some(content))
 }
 
+/// The content to sign.
 pub(super) enum Content<'a> {
+    /// Content that goes inside the SignedData, as parts to be concatenated.
     Attached(&'a [&'a [u8]]),
-    /// By its SHA-256.
+    /// The SHA-256 digest of content that travels separately.
     Detached(&'a [u8]),
 }
 
-/// Signs the content, whose parts are joined. `chain` travels with the signer's certificate.
+/// Signs `content`. The certificates in `chain` are included along with the signer's.
 pub(super) fn encode<'a>(
     content: Content<'a>,
     signer: Signer<'_>,

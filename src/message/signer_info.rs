@@ -24,7 +24,8 @@ pub(super) struct SignerInfo {
 
 #[derive(Clone, Debug)]
 struct SignedAttributes {
-    /// As received, since deployed software does not sort them as DER would.
+    /// The attributes as they were received, since deployed software does not sort them as DER
+    /// would.
     encoding: Vec<u8>,
     content_digest: Vec<u8>,
 }
@@ -56,7 +57,8 @@ impl SignerInfo {
         })
     }
 
-    /// The half of verification that needs no content: the signature over the attributes.
+    /// Verifies the signature over the signed attributes. This is the half of verification that
+    /// needs no content.
     pub fn verify_attributes(&self) -> Result<(), Invalid> {
         let scheme = self.hash.clone().and(self.scheme.clone())?;
         self.attributes.as_ref().map_or(Ok(()), |attributes| {
@@ -64,7 +66,8 @@ impl SignerInfo {
         })
     }
 
-    /// The other half: that `content` is what was signed. Returns its digest.
+    /// Verifies that `content` is what was signed, and returns its digest. This is the other half
+    /// of verification, after [`Self::verify_attributes`].
     pub fn verify_content<'a>(
         &self,
         content: impl IntoIterator<Item = &'a [u8]>,
@@ -139,14 +142,14 @@ pub(super) fn encode(signer: Signer<'_>, content_digest: &[u8]) -> Vec<u8> {
     let attribute = |id: Oid, value: &[u8]| {
         asn1::element(tag::SEQUENCE, &[&asn1::encoded(&id), &asn1::element(tag::SET, &[value])])
     };
-    // In DER order.
+    // The attributes are listed in the order that DER requires.
     let attributes: [&[u8]; 2] = [
         &attribute(oid::CONTENT_TYPE, &asn1::encoded(&oid::CMS_DATA)),
         &attribute(oid::MESSAGE_DIGEST, &asn1::element(tag::OCTET_STRING, &[content_digest])),
     ];
     let signature = signer.key.sign(&asn1::element(tag::SET, &attributes));
     // The JavaScript library finds the signer by comparing bytes, so a padded serial must stay
-    // padded, which the stock SignerInfo type does not allow.
+    // padded, which the `cms` crate's SignerInfo type does not allow.
     let (issuer, serial) = signer.certificate.issuer_and_serial();
     asn1::element(
         tag::SEQUENCE,

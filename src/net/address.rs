@@ -1,8 +1,8 @@
-//! What an IP address says about where its host is.
+//! Classifies IP addresses as private, shared or public, and finds this machine's default route.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-/// Loopback, link-local, and the ranges of RFC 1918 and RFC 4193.
+/// Whether the address is loopback, link-local, or in a private range of RFC 1918 or RFC 4193.
 pub fn is_private(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(v4) => v4.is_loopback() || v4.is_private() || v4.is_link_local(),
@@ -10,16 +10,19 @@ pub fn is_private(address: IpAddr) -> bool {
     }
 }
 
-/// 100.64.0.0/10 (RFC 6598), which providers use behind their NAT, and Tailscale for its hosts.
+/// Whether the address is in 100.64.0.0/10 (RFC 6598), which providers use behind their NAT, and
+/// Tailscale uses for its hosts.
 pub(super) fn is_shared(address: IpAddr) -> bool {
     matches!(address.to_canonical(), IpAddr::V4(v4) if matches!(v4.octets(), [100, 64..=127, ..]))
 }
 
-/// Whether a stranger may have us connect to it. Many addresses are neither this nor private.
+/// Whether the address is on the public Internet, so that it is safe to connect to it at an
+/// untrusted node's request. Many addresses are neither public nor private.
 pub(super) fn is_public(address: IpAddr) -> bool {
     match address.to_canonical() {
         IpAddr::V4(v4) => {
-            // "This network", protocol assignments, benchmarks, and multicast up.
+            // The reserved ranges: "this network", protocol assignments, benchmarking, and
+            // everything from multicast upwards.
             let is_special = matches!(
                 v4.octets(),
                 [0, ..] | [192, 0, 0, _] | [198, 18..=19, ..] | [224..=255, ..]
@@ -42,8 +45,10 @@ pub(super) fn is_public(address: IpAddr) -> bool {
     }
 }
 
-/// What stands for one host in a limit. Loopback is nobody's, since all local programs share it,
-/// and a host on the IPv6 Internet has a whole /64 to choose from.
+/// Returns the key under which per-host limits count a connection from `source`.
+///
+/// Loopback has no key, since all local programs share that address. A public IPv6 address counts
+/// as its /64, since one host can choose any address in it.
 pub fn host_of(source: IpAddr) -> Option<IpAddr> {
     match source.to_canonical() {
         source if source.is_loopback() => None,
@@ -54,9 +59,9 @@ pub fn host_of(source: IpAddr) -> Option<IpAddr> {
     }
 }
 
-/// The router that this machine reaches other networks through, over IPv4.
+/// Returns the router through which this machine reaches other networks over IPv4.
 pub fn default_route() -> Option<Ipv4Addr> {
-    // Not /proc/net, which the service's sandbox hides.
+    // This avoids /proc/net, which the systemd service's sandbox hides.
     default_route_in(&std::fs::read_to_string("/proc/self/net/route").ok()?)
 }
 

@@ -1,9 +1,11 @@
-//! The one back-off: waits that double, with jitter so that many gateways do not return together.
+//! Exponential back-off: waits that double, with jitter so that many gateways do not all retry at
+//! the same moment.
 
 use std::time::Duration;
 
 use crate::pki::random_bytes;
 
+/// The state of one series of retries.
 #[derive(Clone, Copy, Debug)]
 pub struct Backoff {
     shortest: Duration,
@@ -16,17 +18,17 @@ impl Backoff {
         Self { shortest, longest, failures: 0 }
     }
 
-    /// How long to wait after one more failure.
+    /// Counts one more failure, and returns how long to wait before the next attempt.
     pub fn next_wait(&mut self) -> Duration {
         self.next_wait_with(random_bytes::<1>()[0])
     }
 
-    /// With no jitter, for where a protocol names the waits.
+    /// Like [`Self::next_wait`] but without jitter, for a protocol that specifies the waits.
     pub fn next_exact_wait(&mut self) -> Duration {
         self.next_wait_with(0)
     }
 
-    /// Each wait lies between its step and half as much again.
+    /// Returns the current step, lengthened by up to a half according to `jitter`.
     fn next_wait_with(&mut self, jitter: u8) -> Duration {
         let step = self.shortest.saturating_mul(1 << self.failures.min(20));
         let step = step.min(self.longest * 2 / 3).max(self.shortest);

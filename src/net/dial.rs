@@ -1,4 +1,4 @@
-//! Opening a connection to another host: directly or through a proxy, and then TLS.
+//! Opens connections to other hosts, directly or through a proxy, and adds TLS to them.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -21,13 +21,15 @@ use super::exchange::{Body, Exchange};
 use super::{NetError, Stream, Trust, Use, tls, tune};
 use crate::config::{Authority, ProxyKind, ProxyUrl};
 
-/// For all the steps together. A proxy such as Tor needs several seconds.
+/// The time limit for all the steps of connecting together. A proxy such as Tor needs several
+/// seconds.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 /// The head start that each of a host's addresses has over the next (RFC 8305).
 const STAGGER: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
 const KEEPALIVE: Duration = Duration::from_secs(15);
 
+/// The way to make outgoing connections for one purpose: whom to trust, and which proxy to use.
 #[derive(Clone)]
 pub struct Dialer {
     tls: Option<TlsConnector>,
@@ -36,7 +38,7 @@ pub struct Dialer {
 }
 
 impl Dialer {
-    /// With no one to `trust`, connections are not encrypted.
+    /// If `trust` is `None`, the dialer's connections are not encrypted.
     pub fn new(
         trust: Option<Trust<'_>>,
         purpose: Use,
@@ -46,19 +48,20 @@ impl Dialer {
         Ok(Self { tls: tls.map_err(NetError::new)?, purpose, proxy })
     }
 
-    /// Leaves it to the proxy, or else to the system, to look up the host's name.
+    /// Connects to `to`, and leaves it to the proxy, or else to the system, to look up its name.
     pub async fn open(&self, to: &Authority) -> Result<Box<dyn Stream>, NetError> {
         self.open_at(to, &[]).await
     }
 
-    /// If there are `addresses`, no other is connected to.
+    /// Connects to `to` at one of `addresses`, and at no other address. If the list is empty, this
+    /// is the same as [`Self::open`].
     pub async fn open_at(
         &self,
         to: &Authority,
         addresses: &[IpAddr],
     ) -> Result<Box<dyn Stream>, NetError> {
         let open = async {
-            // An address alone would have lost the zone.
+            // An `IpAddr` cannot hold a zone, so a host that has one is dialled as it was given.
             let stream = if addresses.is_empty() || to.host != to.host_without_zone() {
                 self.connect(to).await?
             } else {
@@ -71,7 +74,8 @@ impl Dialer {
         in_time(to, open).await
     }
 
-    /// Opens a connection to a resolver, on HTTP/2 if it has that, and otherwise on HTTP/1.1.
+    /// Opens a connection to a DNS resolver, with HTTP/2 if the resolver supports it, and otherwise
+    /// with HTTP/1.1.
     pub(super) async fn open_for_dns(&self, to: &Authority) -> Result<Exchange, NetError> {
         let tls = self.tls.as_ref().ok_or(NetError::new("a resolver needs TLS"))?;
         let tls = tls::with_protocols_of(tls, Use::Dns);
@@ -137,7 +141,7 @@ async fn connect_directly(to: &Authority, purpose: Use) -> Result<TcpStream, Net
     let attempt = |address: SocketAddr| async move {
         let socket = TcpStream::connect(address).await.map_err(NetError::new)?;
         tune(&socket, purpose).map_err(NetError::new)?;
-        // So that a link that dies while we wait for an answer is noticed.
+        // Keepalive probes reveal a connection that dies while we wait for an answer.
         let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE);
         SockRef::from(&socket).set_tcp_keepalive(&keepalive).ok();
         Ok(socket)
@@ -145,7 +149,8 @@ async fn connect_directly(to: &Authority, purpose: Use) -> Result<TcpStream, Net
     first_to_connect(addresses.map(attempt).collect()).await
 }
 
-/// Starts the attempts one after another, without waiting for one that hangs.
+/// Starts the attempts one after another, without waiting for one that hangs, and returns the first
+/// that succeeds. If all fail, it returns the earliest error.
 async fn first_to_connect<T>(
     attempts: Vec<impl Future<Output = Result<T, NetError>>>,
 ) -> Result<T, NetError> {
@@ -164,6 +169,7 @@ async fn first_to_connect<T>(
     }
 }
 
+/// Asks the proxy at the other end of `socket` for a tunnel to `to`.
 async fn connect_through(
     socket: Box<dyn Stream>,
     proxy: &ProxyUrl,

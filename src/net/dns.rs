@@ -1,4 +1,5 @@
-//! DNS over HTTPS (RFC 8484). The resolver is trusted to validate DNSSEC, as RS-000 allows.
+//! DNS over HTTPS (RFC 8484), with a cache whose expired answers are still used when no resolver
+//! can be reached. The resolver is trusted to validate DNSSEC, as RS-000 allows.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -38,28 +39,32 @@ impl Record {
     }
 }
 
-/// What is known of one service. The fields' names are stored.
+/// The last good answers for one service: its SRV records, and the addresses of their hosts. This
+/// is saved between runs, so the fields' names must not change.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct LastGood {
     pub servers: Vec<SrvRecord>,
     addresses: BTreeMap<String, BTreeSet<IpAddr>>,
 }
 
-/// With no records, it says that there are none.
+/// A valid answer from a resolver. An empty list means that the name has no such records.
 #[derive(Clone, Debug, PartialEq)]
 struct GoodAnswer {
     records: Vec<Record>,
     ttl: Duration,
 }
 
-/// With the time until which it is fresh. After that it is only a fallback.
+/// An entry in the cache. After `fresh_until`, it is used only if a new look-up fails.
 type Kept = (Vec<Record>, Instant);
 
+/// Looks up SRV and address records, trying each of the configured resolvers in turn.
 pub struct Resolver {
     dialer: Dialer,
     urls: Vec<HttpsUrl>,
-    /// The one that answered last is asked first, so that one that is blocked costs one wait.
+    /// The index in `urls` of the resolver that answered last. It is asked first, so that a blocked
+    /// resolver costs one time-out, and not one for each look-up.
     favourite: AtomicUsize,
+    /// The cache, keyed by name and record type.
     answers: Mutex<LruCache<(String, u16), Kept>>,
 }
 
@@ -77,7 +82,7 @@ impl Resolver {
         &self.dialer
     }
 
-    /// Gives it an earlier run's answers to fall back on.
+    /// Puts answers that an earlier run saved into the cache, as fallbacks.
     pub fn remember(&self, name: &str, last_good: LastGood) {
         let (mut answers, now) = (self.answers.lock(), Instant::now());
         let servers = last_good.servers.into_iter().map(Record::Server).collect();
@@ -91,7 +96,7 @@ impl Resolver {
         }
     }
 
-    /// With no look-up.
+    /// Returns what the cache holds for the service `name`, without making a look-up.
     pub fn last_good(&self, name: &str) -> LastGood {
         let known = |name, kind| self.known(name, kind).map_or(Vec::new(), |(records, _)| records);
         let servers = servers_in(known(name, TYPE::SRV));
@@ -108,7 +113,8 @@ impl Resolver {
         servers.ok_or_else(|| NetError::new(format!("there is no SRV record for {name}")))
     }
 
-    /// These need no DNSSEC, since TLS checks the name. There is at least one.
+    /// Returns at least one address of `host`. Addresses need no DNSSEC, since TLS checks the
+    /// host's name.
     pub(super) async fn addresses(&self, host: &str) -> Result<Vec<IpAddr>, NetError> {
         if let Ok(address) = host.parse() {
             return Ok(vec![address]);
@@ -117,7 +123,7 @@ impl Resolver {
             return Ok(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]);
         }
         let (v4, v6) = tokio::join!(self.look_up(host, TYPE::A), self.look_up(host, TYPE::AAAA));
-        // A few of each kind, since either kind may be the only one that works here.
+        // Take a few of each IP version, since either may be the only one that works here.
         let found = v4.iter().chain(&v6).flat_map(|records| records.iter().take(4));
         let addresses: Vec<_> = found.filter_map(Record::address).collect();
         if addresses.is_empty() {
@@ -137,7 +143,8 @@ impl Resolver {
         }
         let asked_at = Instant::now();
         match (self.ask_in_turn(name, kind).await, known) {
-            // Nothing vouches for it, and an address that is out of date does no harm.
+            // DNSSEC does not vouch for an empty list of addresses, and an address that is out of
+            // date does no harm, so the cached ones stay in use.
             (Ok(answer), Some((records, _))) if kind != TYPE::SRV && answer.records.is_empty() => {
                 Ok(records)
             }
@@ -148,7 +155,8 @@ impl Resolver {
             }
             (Err(error), Some((records, _))) if kind != TYPE::SRV || !records.is_empty() => {
                 tracing::debug!("using the last good answer for {name}: {error}");
-                // Resolvers that hang must not hold up every connection.
+                // The slower the failure was, the longer the old answer stays fresh, so that
+                // resolvers that hang do not hold up every connection.
                 let answer = (records.clone(), Instant::now() + asked_at.elapsed() * 30);
                 self.answers.lock().put((name.into(), kind.into()), answer);
                 Ok(records)
@@ -199,13 +207,15 @@ fn servers_in(records: Vec<Record>) -> Vec<SrvRecord> {
 
 fn query(name: &str, kind: TYPE) -> Result<Bytes, NetError> {
     let mut query = Packet::new_query(0);
-    // Only a client that sets the second is told whether the answer is authentic (RFC 6840).
+    // Only a client that sets AUTHENTIC_DATA is told whether the answer is authentic (RFC 6840).
     query.set_flags(PacketFlag::RECURSION_DESIRED | PacketFlag::AUTHENTIC_DATA);
     let name = Name::new(name).map_err(NetError::new)?;
     query.questions.push(Question::new(name, kind.into(), CLASS::IN.into(), false));
     Ok(query.build_bytes_vec().map_err(NetError::new)?.into())
 }
 
+/// Extracts the records of type `kind` for `name` and its aliases. An answer about SRV records must
+/// have been authenticated by DNSSEC.
 fn read_reply(reply: &[u8], name: &str, kind: TYPE) -> Result<GoodAnswer, NetError> {
     let reply = Packet::parse(reply).map_err(|_| NetError::new("its answer is not DNS"))?;
     match reply.rcode() {
@@ -229,7 +239,7 @@ fn read_reply(reply: &[u8], name: &str, kind: TYPE) -> Result<GoodAnswer, NetErr
         }
     }
     records.truncate(MAX_RECORDS);
-    // An operator who has just added a record should not have to wait for it.
+    // An empty answer is not cached, so an operator who has just added a record need not wait.
     Ok(GoodAnswer { ttl: if records.is_empty() { Duration::ZERO } else { ttl }, records })
 }
 
@@ -237,7 +247,8 @@ fn record(data: &RData<'_>) -> Option<Record> {
     match data {
         RData::A(v4) => Some(Record::Address(Ipv4Addr::from(v4.address).into())),
         RData::AAAA(v6) => Some(Record::Address(Ipv6Addr::from(v6.address).into())),
-        // The target "." says that there is no such service, and is no host.
+        // The target "." means that there is no such service. It fails to parse as a host, and so
+        // is dropped.
         RData::SRV(srv) => {
             let target = format!("{}:{}", srv.target, srv.port);
             let Authority { host, port } = Authority::parse(&target, None).ok()?;

@@ -1,11 +1,11 @@
-//! Failures of the network, and what other hosts say, as text that is safe to show.
+//! Turns network failures, and text from other hosts, into text that is safe to show.
 
 use std::error::Error;
 use std::fmt::Display;
 
 use super::tls;
 
-/// Why another host could not be talked to, in words for the operator.
+/// The reason why communication with another host failed, worded for the operator.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct NetError(String);
@@ -16,7 +16,8 @@ impl NetError {
         Self(harmless(&text.to_string(), 600))
     }
 
-    /// With its causes, which is where libraries put the part that helps.
+    /// Describes `error` together with its chain of causes, which is where libraries put the useful
+    /// detail.
     pub fn caused_by(error: &(dyn Error + 'static)) -> Self {
         let causes = std::iter::successors(Some(error), |&error| error.source());
         let mut causes: Vec<_> = causes.map(in_words).collect();
@@ -24,6 +25,7 @@ impl NetError {
         Self::new(causes.join(": "))
     }
 
+    /// Prefixes the message with `subject`.
     pub fn about(self, subject: impl Display) -> Self {
         Self::new(format!("{subject}: {self}"))
     }
@@ -33,7 +35,8 @@ fn in_words(error: &(dyn Error + 'static)) -> String {
     error.downcast_ref().and_then(tls::in_words).unwrap_or_else(|| error.to_string())
 }
 
-/// Another host's text, fit for a log or a terminal.
+/// Makes another host's text safe for a log or a terminal: it is cut to `limit` characters, and
+/// anything but printable ASCII becomes `?`.
 pub fn harmless(text: &str, limit: usize) -> String {
     let safe = |c: char| if (' '..='~').contains(&c) { c } else { '?' };
     text.trim().chars().take(limit).map(safe).collect()

@@ -1,6 +1,6 @@
-//! The one HTTP client: requests on one connection, with answers bounded in size and time.
+//! Sends HTTP requests on one connection, and bounds the size of each response and the wait for it.
 //!
-//! It speaks HTTP/1.1, and to resolvers also HTTP/2.
+//! It speaks HTTP/1.1, and also HTTP/2 to DNS resolvers.
 
 use std::fmt;
 use std::io;
@@ -26,14 +26,16 @@ use crate::config::Authority;
 
 const MAX_HEAD_SIZE: usize = 64 << 10;
 const MAX_ANSWER_SIZE: usize = 64 << 10;
-/// What HTTP/2 starts with.
+/// The initial flow-control window of HTTP/2.
 const SMALLEST_WINDOW: u32 = 65_535;
-/// Besides the time that the body needs on a slow link.
+/// How long to wait for a response, in addition to the time that the request's body needs on a slow
+/// link.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
 
-/// What is posted. It can be read again, for a redirect or a second connection.
+/// The body of a POST request. It can be read more than once, since a redirect or a second
+/// connection needs it again.
 pub trait Content: Sync {
     fn size(&self) -> usize;
     fn pieces(&self) -> BoxStream<'static, io::Result<Bytes>>;
@@ -49,12 +51,14 @@ impl Content for Bytes {
     }
 }
 
+/// The headers and the body of a POST request.
 #[derive(Clone, Copy)]
 pub struct Post<'a> {
     pub headers: &'a [(header::HeaderName, &'a str)],
     pub content: &'a dyn Content,
 }
 
+/// An HTTP response, with as much of its body as arrived within the limits of size and time.
 #[derive(Debug)]
 pub struct Answer {
     pub status: StatusCode,
@@ -70,7 +74,7 @@ impl Answer {
 }
 
 impl fmt::Display for Answer {
-    /// The status, and the reason that came with it as JSON or as text.
+    /// Shows the status, and the reason that the body gave as JSON or as plain text.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let json: serde_json::Value = serde_json::from_slice(&self.body).unwrap_or_default();
         let text = json["message"].as_str().map_or(String::from_utf8_lossy(&self.body), Into::into);
@@ -81,7 +85,7 @@ impl fmt::Display for Answer {
     }
 }
 
-/// The connection closes when this is dropped.
+/// One HTTP connection to a server. The connection closes when this is dropped.
 pub(super) struct Exchange {
     sender: Sender,
     _driver: AbortOnDropHandle<hyper::Result<()>>,
@@ -153,7 +157,8 @@ impl Exchange {
     }
 }
 
-/// The connection lasts as long as the handle. `window` is how much the server may send ahead.
+/// Starts HTTP/2 on `stream`. The connection lasts as long as the returned task handle does.
+/// `window` is how many bytes the server may send ahead of our reading.
 pub async fn handshake_http2(
     stream: Box<dyn Stream>,
     window: u32,
@@ -165,7 +170,8 @@ pub async fn handshake_http2(
     Ok((sender, AbortOnDropHandle::new(tokio::spawn(driver))))
 }
 
-/// Makes a WebSocket's handshake. There is no stream if the answer is a refusal.
+/// Makes the handshake on `stream`. Returns the server's response and, unless that is a refusal,
+/// the upgraded stream.
 pub async fn open_websocket(
     stream: Box<dyn Stream>,
     (to, path): (&Authority, &str),
@@ -197,7 +203,8 @@ pub async fn open_websocket(
     Ok((Answer::read(response).await, stream))
 }
 
-/// The status stands whatever becomes of the body, so that is simply cut short.
+/// Reads as much of `body` as arrives within the limits. The response's status counts whatever
+/// happens to its body, so a failure here only cuts the body short.
 async fn read_start(mut body: Incoming) -> Bytes {
     let mut bytes = Vec::new();
     let read = async {

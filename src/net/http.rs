@@ -1,4 +1,8 @@
-//! The one HTTP/1.1 server: bounded heads, and connections that wind up when asked to.
+//! The accept loop, and the HTTP/1.1 server that most listeners run.
+//!
+//! A transport implements [`Handler`] to answer HTTP/1.1 requests, or [`Protocol`] to take over
+//! whole connections. Request heads are bounded in size and time, and connections shut down
+//! gracefully when the daemon stops.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -19,10 +23,12 @@ use tokio_util::sync::CancellationToken;
 use super::listener::{Admission, Connection};
 use super::{ConnectionLimiter, Listener, Meter, Stream, Tasks, Use};
 
-/// The request line and all headers. A countersignature takes under 4 KiB.
+/// The limit for the request line and all headers. The largest header that we expect, a parcel's
+/// countersignature, takes under 4 KiB.
 const MAX_HEAD_SIZE: usize = 32 << 10;
 const MAX_HEADERS: usize = 64;
-/// Also how long a connection may be idle between requests.
+/// How long a request's head may take to arrive, which is also how long a connection may be idle
+/// between requests.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub type Request = hyper::Request<Incoming>;
@@ -45,6 +51,7 @@ pub fn accepted() -> Response {
     response
 }
 
+/// Answers the HTTP/1.1 requests that arrive on a listener.
 pub trait Handler: Send + Sync + 'static {
     const USE: Use = Use::Http1;
 
@@ -57,12 +64,13 @@ pub trait Handler: Send + Sync + 'static {
     ) -> impl Future<Output = Response> + Send;
 }
 
-/// What is spoken on a listener's connections.
+/// Serves whole connections on a listener. Every [`Handler`] is a `Protocol` that speaks HTTP/1.1.
 pub trait Protocol: Send + Sync + 'static {
     const USE: Use;
 
     fn limiter(&self) -> &ConnectionLimiter;
 
+    /// Serves one connection until it ends. It should finish soon after `stopping` is cancelled.
     fn converse(
         self: Arc<Self>,
         stream: Box<dyn Stream>,
@@ -71,11 +79,13 @@ pub trait Protocol: Send + Sync + 'static {
     ) -> impl Future<Output = hyper::Result<()>> + Send;
 }
 
-/// What a request needs to know of its connection. It counts as open while this exists.
+/// What a request's handler needs to know about the connection. The connection counts against the
+/// limits for as long as this exists.
 pub struct ConnectionInfo {
     pub peer: SocketAddr,
     pub local: SocketAddr,
-    /// If so, it is only to be told to come back later.
+    /// Whether the connection is beyond the limits. If so, the handler must only tell the client to
+    /// come back later.
     pub is_over_limit: bool,
     prefix: String,
     admission: Admission,
@@ -86,14 +96,15 @@ impl ConnectionInfo {
         &self.admission.meter
     }
 
-    /// What follows the listener's prefix, or nothing if the request is for somewhere else.
+    /// Returns the request's path after the listener's prefix, or `None` if the path does not start
+    /// with that prefix.
     pub fn path<'a>(&self, request: &'a Request) -> Option<&'a str> {
         request.uri().path().strip_prefix(&self.prefix)
     }
 }
 
 impl Tasks {
-    /// Never returns. Each connection gets a task of its own.
+    /// Accepts connections on `listener` for ever, and serves each in a task of its own.
     pub async fn serve<P: Protocol>(self, listener: Arc<Listener>, protocol: Arc<P>) {
         loop {
             let socket = listener.port.listener().await;

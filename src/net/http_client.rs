@@ -1,4 +1,5 @@
-//! Another node's server: finding it, and keeping connections to it for the next request.
+//! An HTTP client for one remote node. It finds the node's servers, and keeps connections to them
+//! open for the next request.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,32 +13,35 @@ use super::{Dialer, NetError, Resolver, Stream, srv};
 use crate::config::Authority;
 use crate::pki::random_bytes;
 
-/// Less than the 5 s after which Node.js closes an idle connection.
+/// How long an idle connection may be reused. Node.js closes one after 5 s, so this is less.
 const MAX_IDLE: Duration = Duration::from_secs(4);
 
+/// Where a remote node is to be found.
 #[derive(Clone, Debug)]
 pub enum Location {
-    /// The name of its SRV records.
+    /// At the servers that the SRV records of this name list.
     Service(String),
     Host(Authority),
 }
 
-/// Whose word the location rests on.
+/// How to reach a remote node. This depends on who named it, since only the operator is trusted.
 #[derive(Clone)]
 pub enum Route {
-    /// The operator's, who named the host itself.
+    /// The operator named the host itself.
     Given(Dialer, Authority),
-    /// The operator's, who named the service.
+    /// The operator named the service, whose SRV records give its hosts.
     Service(Arc<Resolver>, String),
-    /// A stranger's, who must not get to probe the networks behind us.
+    /// An untrusted node named the location. It must not be able to probe the networks behind us,
+    /// so only public addresses are dialled unless `allow_private` is set.
     Foreign { resolver: Arc<Resolver>, location: Location, allow_private: bool },
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum PostError {
-    /// Nothing was sent, so the fault is not the request's.
+    /// No connection could be made. Nothing was sent, so the request is not at fault.
     #[error(transparent)]
     Unreachable(NetError),
+    /// The connection failed after the request had been started.
     #[error(transparent)]
     Broken(NetError),
 }
@@ -52,7 +56,8 @@ impl HttpClient {
         Self { route, idle: Mutex::default() }
     }
 
-    /// A new connection to the first of its servers that takes one.
+    /// Opens a new connection to the first of the node's servers that accepts one, and returns that
+    /// server too.
     pub async fn open(&self) -> Result<(Authority, Box<dyn Stream>), NetError> {
         let servers = match &self.route {
             Route::Given(_, host) | Route::Foreign { location: Location::Host(host), .. } => {
@@ -84,7 +89,8 @@ impl HttpClient {
                 resolver.dialer().open_at(server, &addresses).await
             }
             Route::Foreign { resolver, allow_private, .. } => {
-                // Even a proxy is given these addresses, so that the name cannot change its mind.
+                // Even a proxy is given these addresses and not the name, so that a second look-up
+                // cannot lead somewhere else (DNS rebinding).
                 let mut addresses = resolver.addresses(&server.host).await?;
                 addresses.retain(|address| *allow_private || is_public(*address));
                 if addresses.is_empty() {
@@ -98,9 +104,11 @@ impl HttpClient {
         }
     }
 
-    /// Also says which server it was that answered.
+    /// Posts to `path`, on an idle connection if there is one. Returns the server that answered,
+    /// and its response.
     pub async fn post(&self, path: &str, post: Post<'_>) -> Result<(Authority, Answer), PostError> {
-        // The server may have closed it just now. All our requests are safe to repeat.
+        // The server may have just closed the idle connection. All our requests are safe to repeat,
+        // so a failure on it is retried on a new one.
         if let Some((server, exchange)) = self.take_idle()
             && let Ok(answered) = self.post_on(server, exchange, path, post).await
         {
@@ -120,7 +128,8 @@ impl HttpClient {
     ) -> Result<(Authority, Answer), NetError> {
         let answer =
             exchange.post(&server, path, post).await.map_err(|error| error.about(&server))?;
-        // After any other answer, some of the request may be unsent.
+        // After any other status, part of the request may be unsent, so the connection cannot be
+        // reused.
         if answer.status.is_success() {
             self.idle.lock().push((Instant::now(), server.clone(), exchange));
         }

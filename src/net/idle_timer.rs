@@ -1,4 +1,5 @@
-//! Waiting for an answer for as long as a connection is busy, for when no size says how long.
+//! Time-outs that count from a connection's last activity, for waits whose length cannot be worked
+//! out from a size.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,21 +10,24 @@ use tokio_util::io::{InspectReader, InspectWriter};
 
 use super::Stream;
 
-/// A peer can keep a connection busy for ever. The largest cargo takes this long at 40 kbit/s.
+/// A limit on the whole wait, since a peer could keep a connection busy for ever. The largest cargo
+/// takes this long at 40 kbit/s.
 const LONGEST_WAIT: Duration = Duration::from_secs(30 * 60);
 
-/// When an octet last moved.
+/// Records when data last moved on a connection.
 #[derive(Clone)]
 pub struct IdleTimer(Arc<Mutex<Instant>>);
 
 impl IdleTimer {
+    /// Returns a timer, and `stream` wrapped so that each read or write restarts that timer.
     pub fn of(stream: Box<dyn Stream>) -> (Self, Box<dyn Stream>) {
         let (idle_timer, stream) = Self::of_reads(stream);
         let beat = idle_timer.beater();
         (idle_timer, Box::new(InspectWriter::new(stream, beat)))
     }
 
-    /// For when we write whether or not the peer is alive.
+    /// Like [`Self::watch`], but only reads restart the timer. This is for connections on which we
+    /// keep writing whether or not the peer is alive.
     pub fn of_reads(stream: Box<dyn Stream>) -> (Self, Box<dyn Stream>) {
         let idle_timer = Self(Arc::new(Mutex::new(Instant::now())));
         let beat = idle_timer.beater();
@@ -48,6 +52,8 @@ impl IdleTimer {
         }
     }
 
+    /// Waits for `answer`. Returns `None` if the connection is idle for `limit` first, or if the
+    /// wait reaches [`LONGEST_WAIT`].
     pub async fn wait<T>(&self, limit: Duration, answer: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             answer = tokio::time::timeout(LONGEST_WAIT, answer) => answer.ok(),

@@ -1,7 +1,8 @@
-//! Closing a socket without destroying the last thing that was said on it.
+//! Closes a socket without losing the last response that was written to it.
 //!
-//! Closed with unread data, a socket is reset, and a client that is still uploading sees a broken
-//! pipe instead of our early answer. So what it goes on sending is discarded, within limits.
+//! A socket that is closed with unread data is reset, and a client that is still uploading then
+//! sees a broken pipe instead of our early response. So whatever the client goes on sending is read
+//! and discarded first, within limits.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -12,12 +13,14 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep, sleep};
 
-/// Twice the largest legal body, so that one a little over the limit gets its answer too.
+/// How much is discarded at most. It is twice the largest legal body, so that a client that is a
+/// little over the limit gets its response too.
 const MAX_DISCARDED: usize = 16 << 20;
 const MAX_SILENCE: Duration = Duration::from_secs(2);
-/// The largest parcel takes 67 s at 1 Mbit/s.
+/// How long the discarding may last. The largest parcel takes 67 s at 1 Mbit/s.
 const MAX_DURATION: Duration = Duration::from_secs(120);
 
+/// A socket whose shutdown drains the peer's remaining data.
 pub(super) struct Lingering {
     socket: TcpStream,
     closing: Option<Closing>,

@@ -1,4 +1,4 @@
-//! Accepting connections: from whom, and how many.
+//! Accepts connections on a port, as far as a [`ConnectionLimiter`] allows, and starts TLS on them.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -19,36 +19,42 @@ use super::{Meter, Port, Stream, Use, tune};
 use crate::clock::HOUR;
 use crate::memory::{Slot, Slots};
 
-/// How many connections beyond the limit may be told so at once. Further ones are just closed.
+/// How many connections beyond the limit may be open at once, to be told to come back later.
+/// Further ones are just closed.
 const OVERFLOW: usize = 32;
-/// What rustls may hold for a peer that does not read. Tunnels and cargo need more, for speed.
+/// How much rustls may buffer for an HTTP/1.1 peer that does not read. Tunnels and cargo need more
+/// for speed, so they are not held to this.
 const MAX_UNSENT_TLS: usize = 12 << 10;
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The rules of entry, which several listeners may share.
+/// The limits on incoming connections, which several listeners may share.
 pub struct ConnectionLimiter {
+    /// The connections that are being served.
     served: Arc<Slots<IpAddr>>,
+    /// The connections that are beyond the limit, and are only being refused.
     overflow: Arc<Slots<IpAddr>>,
-    /// In bytes, for the connections' buffers.
+    /// The memory for the connections' buffers, in bytes.
     memory: Arc<Slots<IpAddr>>,
     allow_public_sources: AtomicBool,
 }
 
-/// A connection's place, which it holds for as long as this exists.
+/// A connection's share of the limits, which is given back when this is dropped.
 pub(super) struct Admission {
-    /// If so, it is only to be told to come back later.
+    /// Whether the connection is beyond the limits, and so is only to be told to come back later.
     pub is_over_limit: bool,
     pub meter: Meter,
     _slot: Slot<IpAddr>,
 }
 
 impl ConnectionLimiter {
-    /// With memory of its own, enough for all of its connections to make ordinary requests.
+    /// Makes a limiter with a memory allowance of its own, which is enough for all of its
+    /// connections to make ordinary requests.
     pub fn new(max_connections: usize, allow_public_sources: bool) -> Self {
         let memory = (512 << 10) + max_connections * (32 << 10);
         Self::with_memory(max_connections, allow_public_sources, Slots::new(memory, memory / 2))
     }
 
+    /// Makes a limiter whose connections charge their buffers to `memory`.
     pub fn with_memory(
         max_connections: usize,
         allow_public_sources: bool,
@@ -61,20 +67,25 @@ impl ConnectionLimiter {
         limiter
     }
 
-    /// One host on the network may have a quarter of the connections. Local apps share an address.
+    /// Changes the limits. One host on the network may have a quarter of the connections. Local
+    /// apps all share the loopback address, so only the total limits them.
     pub fn set_rules(&self, max_connections: usize, allow_public_sources: bool) {
         self.served.resize(max_connections, max_connections.div_ceil(4));
         self.allow_public_sources.store(allow_public_sources, Ordering::Relaxed);
     }
 
-    /// Tailscale shares its range with providers, whose other customers may reach a listener on
-    /// every address. So that range is welcome only where the operator `listens_on` an address in it.
+    /// Whether connections from `source` are allowed at all.
+    ///
+    /// Tailscale shares its range of addresses with providers, whose other customers may be able to
+    /// reach a listener that is bound to every address. So that range is allowed only if
+    /// `listens_on`, the listener's own address, is in it too.
     fn welcomes(&self, source: IpAddr, listens_on: IpAddr) -> bool {
         self.allow_public_sources.load(Ordering::Relaxed)
             || is_private(source)
             || is_shared(source) && is_shared(listens_on)
     }
 
+    /// Reserves room for a connection. Returns `None` if there is not even room to refuse it.
     fn let_in(&self, source: IpAddr, has_tls: bool) -> Option<Admission> {
         let holder = host_of(source);
         if let Some(_slot) = self.served.try_take(holder)
@@ -87,10 +98,11 @@ impl ConnectionLimiter {
     }
 }
 
+/// A port, with the TLS certificate that it serves, if any.
 pub struct Listener {
     pub port: Port,
     tls: Option<SharedTls>,
-    /// The last host that was turned away for where it is, and when.
+    /// The last host that was refused for not being on a private network, and when that happened.
     turned_away: Mutex<Option<(IpAddr, Instant)>>,
 }
 
@@ -100,12 +112,12 @@ impl Listener {
         Self { tls: tls.filter(|_| port.url.tls).cloned(), port, turned_away: Mutex::default() }
     }
 
-    /// A host that was refused in the last hour because it is not on a private network.
+    /// Returns a host that was refused in the last hour because it is not on a private network.
     pub fn lately_turned_away(&self) -> Option<IpAddr> {
         self.turned_away.lock().filter(|(_, at)| at.elapsed() < HOUR).map(|(source, _)| source)
     }
 
-    /// The next connection that `door` lets in.
+    /// Waits for the next connection that `limiter` admits.
     pub(super) async fn accept(
         &self,
         socket: &TcpListener,
@@ -135,6 +147,7 @@ impl Listener {
     }
 }
 
+/// A connection that has been admitted, and has not made its TLS handshake yet.
 pub(super) struct Connection {
     socket: TcpStream,
     purpose: Use,
@@ -145,7 +158,8 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    /// The admission must be kept for as long as the stream is.
+    /// Makes the TLS handshake, if the listener has TLS. The caller must keep the permit for as
+    /// long as it keeps the stream.
     pub async fn open(self) -> io::Result<(Box<dyn Stream>, Admission)> {
         tune(&self.socket, self.purpose)?;
         let (socket, meter) = (Lingering::new(self.socket), &self.admission.meter);

@@ -1,8 +1,9 @@
-//! Counting what a connection's buffers hold against the memory budget.
+//! Charges the memory in a connection's buffers to the memory budget.
 //!
 //! hyper, tungstenite and rustls each buffer what they have read until it makes a whole head,
-//! message or record, and keep that room afterwards. So a connection pays for the most that it has
-//! had unfinished at once, before it is read. If the budget has no more, the read fails.
+//! message or record, and they keep that capacity afterwards. So a connection is charged for the
+//! largest amount of unfinished input that it has had at once. The charge is made before reading,
+//! and the read fails if the budget cannot cover it.
 
 use std::io::{self, IoSlice};
 use std::net::IpAddr;
@@ -17,24 +18,26 @@ use super::Stream;
 use crate::memory::{Slot, Slots};
 
 const KIB: usize = 1 << 10;
-/// The first step is part of the cost of being open, and holds an ordinary request's head.
+/// Charges grow by this many bytes at a time. The first step is included in the base cost, and
+/// holds an ordinary request's head.
 const STEP: usize = 4 * KIB;
 
-/// What one layer of a connection costs, as measured.
+/// The memory that one layer of a connection uses, as measured.
 #[derive(Clone, Copy)]
 pub struct Tariff {
-    /// For being open.
+    /// The bytes that the layer uses just for being open.
     base: usize,
-    /// How many copies it may come to hold of what it has read.
+    /// How many copies of its input the layer may come to hold.
     copies: usize,
-    /// Its own limits keep it from holding more than this.
+    /// The layer's own limits keep it from buffering more input than this.
     most: usize,
 }
 
 impl Tariff {
     pub const HTTP: Self = Self { base: 24 * KIB, copies: 3, most: 40 * KIB };
+    /// The cost of a WebSocket on which a node collects parcels.
     pub const COLLECTION: Self = Self { base: 20 * KIB, copies: 4, most: 132 * KIB };
-    /// For a protocol whose peers are few, and held to limits of its own.
+    /// No charge, for a protocol whose peers are few and are held to limits of its own.
     pub const UNMETERED: Self = Self { base: 0, copies: 0, most: 0 };
     const TLS: Self = Self { base: 12 * KIB, copies: 2, most: 68 * KIB };
 }
@@ -45,20 +48,24 @@ pub(super) enum Layer {
     Ciphertext,
 }
 
+/// Counts the input that one connection has buffered, and charges the budget for it.
 #[derive(Clone)]
 pub struct Meter(Arc<Mutex<Account>>);
 
 struct Account {
-    /// A connection that is only to be turned away has none, and gets no more than its first step.
+    /// The connection's share of the budget. A connection that is only being refused has none, so
+    /// it can read no more than it started with.
     slot: Option<Slot<IpAddr>>,
-    /// By [`Layer`].
+    /// The state of each layer, indexed by [`Layer`].
     buffers: [Buffer; 2],
 }
 
 #[derive(Clone, Copy)]
 struct Buffer {
     tariff: Tariff,
+    /// How many bytes have been read, and are still in the layer's buffer.
     unfinished: usize,
+    /// How many unfinished bytes the current charge covers.
     paid_for: usize,
 }
 
@@ -73,7 +80,7 @@ fn cost(buffers: &[Buffer; 2]) -> usize {
 }
 
 impl Meter {
-    /// Gives nothing if there is no memory for another connection.
+    /// Charges the base cost of a new connection, or returns `None` if the budget cannot cover it.
     pub(super) fn open(
         memory: &Arc<Slots<IpAddr>>,
         host: Option<IpAddr>,
@@ -85,13 +92,14 @@ impl Meter {
         Some(Self(Arc::new(Mutex::new(Account { slot, buffers }))))
     }
 
+    /// Makes a meter that charges nothing, and lets just enough be read to refuse a request.
     pub(super) fn for_refusal() -> Self {
         let buffers = [Tariff::HTTP, Tariff::TLS]
             .map(|tariff| Buffer { paid_for: 2 * STEP, ..Buffer::new(tariff) });
         Self(Arc::new(Mutex::new(Account { slot: None, buffers })))
     }
 
-    /// For when the connection goes on in a cheaper protocol, with new buffers.
+    /// Changes the charge when the connection goes on in a cheaper protocol, with new buffers.
     pub fn switch_to(&self, tariff: Tariff) {
         let Account { slot, buffers } = &mut *self.0.lock();
         buffers[Layer::Plaintext as usize] = Buffer::new(tariff);
@@ -100,7 +108,7 @@ impl Meter {
         }
     }
 
-    /// So much of the plaintext has been dealt with, and has left the buffers.
+    /// Records that `length` bytes of plaintext have been handled, and have left the buffers.
     pub fn finish(&self, length: usize) {
         let plaintext = &mut self.0.lock().buffers[Layer::Plaintext as usize];
         plaintext.unfinished = plaintext.unfinished.saturating_sub(length);
@@ -114,7 +122,7 @@ impl Meter {
         Metered { stream, meter: self.clone(), layer }
     }
 
-    /// How much may be read now.
+    /// Returns how many bytes may be read now, after raising the charge if that is needed.
     fn allowance(&self, layer: Layer) -> io::Result<usize> {
         let Account { slot, buffers } = &mut *self.0.lock();
         let Buffer { tariff, unfinished, paid_for } = buffers[layer as usize];
@@ -134,7 +142,7 @@ impl Meter {
 
     fn count(&self, layer: Layer, length: usize) {
         let buffers = &mut self.0.lock().buffers;
-        // Plaintext is what a finished TLS record turns into.
+        // Plaintext appears only when a TLS record is complete, which empties that layer's buffer.
         if let Layer::Plaintext = layer {
             buffers[Layer::Ciphertext as usize].unfinished = 0;
         }
@@ -143,6 +151,7 @@ impl Meter {
     }
 }
 
+/// A stream whose reads are limited and counted by a [`Meter`].
 pub(super) struct Metered<S> {
     stream: S,
     meter: Meter,

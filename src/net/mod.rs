@@ -1,5 +1,11 @@
-//! What every transport needs from the network: listeners, TLS, HTTP both ways, WebSockets, DNS,
-//! proxies, back-off, and uploads in bounded memory.
+//! The networking that all transports share. It knows nothing of Awala's rules.
+//!
+//! - [`server`] listens on ports, limits connections and their memory, and serves HTTP.
+//! - [`client`] finds other hosts through DNS, connects to them, and sends them HTTP requests.
+//!
+//! The other modules are used by both: TLS, WebSocket limits, idle timers, back-off, the classes of
+//! IP address, and errors that are safe to show. A connection of any kind is a boxed [`Stream`], so
+//! the code above this module need not know whether it has TLS or runs through a proxy.
 
 mod address;
 mod backoff;
@@ -47,9 +53,10 @@ pub use tls::{Trust, Use};
 pub use upload::{UploadError, Uploader, Uploads, check_size, read_small};
 pub use websocket::WebSocketLimits;
 
-/// For a peer that takes nothing of what we have sent.
+/// How long a peer may acknowledge nothing of what we have sent, before the connection is dropped.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
-/// With more than this waiting in the socket, a ping would queue behind it on a slow link.
+/// How many unsent bytes a socket may hold. With more, a ping would queue behind them for too long
+/// on a slow link.
 const MAX_UNSENT: u32 = 32 << 10;
 
 /// A connection, with or without TLS.
@@ -57,8 +64,9 @@ pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
+/// Sets the TCP options that every connection needs, whichever end opened it.
 fn tune(socket: &TcpStream, purpose: Use) -> io::Result<()> {
-    // Old kernels and emulators lack these two, and the link works without them.
+    // Old kernels and emulators lack these two options, and the connection works without them.
     #[cfg(target_os = "linux")]
     {
         let write_timeout = (purpose != Use::Tunnel).then_some(WRITE_TIMEOUT);

@@ -1,8 +1,9 @@
-//! Large WebSocket messages within the memory budget.
+//! Receives large WebSocket messages within the memory budget.
 //!
 //! tungstenite keeps its read buffer at the size of the largest frame, and joins fragments in a
-//! growing buffer that the allocator then keeps. So it is shown each data frame without its payload:
-//! it checks the order of frames and says when a message is complete, and the content waits here.
+//! growing buffer that the allocator then keeps. So [`PayloadBuffer`] sits under it, and passes it
+//! each data frame without the payload. tungstenite still checks the order of the frames and says
+//! when a message is complete, and the caller then takes the message's content from here.
 
 use std::collections::VecDeque;
 use std::io::{self, Cursor};
@@ -22,13 +23,13 @@ use crate::asn1;
 use crate::memory::{self, Budget, Lease};
 
 const READ_SIZE: usize = 16 << 10;
-/// A larger message is not read on until the budget has room for it.
+/// Reading pauses in a message that is larger than this, until the budget has room for it.
 const SMALL: usize = 64 << 10;
-/// RFC 6455, section 5.5.
+/// The largest payload of a control frame (RFC 6455, section 5.5).
 const MAX_CONTROL_SIZE: usize = 125;
 
-/// The connection under a client's WebSocket, whose messages are ASN.1 values. A server's would
-/// have to unmask.
+/// Wraps the connection under a client's WebSocket, whose messages are ASN.1 values. It cannot be
+/// used by a server, since it does not unmask payloads.
 pub struct PayloadBuffer<S> {
     stream: BufReader<S>,
     frames: Frames,
@@ -42,7 +43,7 @@ impl<S: Stream> PayloadBuffer<S> {
         Self { stream: BufReader::with_capacity(READ_SIZE, stream), frames, budget, waiting: None }
     }
 
-    /// Whether it has stopped reading for want of memory.
+    /// Whether reading has paused until the budget has room for the current message.
     pub fn is_waiting(&self) -> bool {
         self.waiting.is_some()
     }
@@ -52,31 +53,35 @@ impl<S: Stream> PayloadBuffer<S> {
         !self.frames.message.is_empty()
     }
 
-    /// Call this once for each text or binary message that the WebSocket returns.
+    /// Returns the content of the next complete message. Call this once for each text or binary
+    /// message that the WebSocket returns, since those are empty.
     pub fn take_message(&mut self) -> Bytes {
         self.frames.messages.pop_front().unwrap_or_default()
     }
 }
 
+/// Splits the incoming bytes into frames for tungstenite, and the payloads that are kept here.
 #[derive(Default)]
 struct Frames {
     max_message_size: usize,
-    /// The frame so far, as tungstenite will see it.
+    /// The current frame so far, as tungstenite will see it.
     frame: Vec<u8>,
-    /// Once the header is whole, with how much of the payload is still to come.
+    /// The current frame's header once it is complete, and how much of its payload is still to
+    /// come.
     header: Option<(FrameHeader, usize)>,
     finished_frame: Bytes,
     message: Vec<u8>,
-    /// The most that the message may come to, once it is known to be large.
+    /// How much memory must be leased before reading goes on. It is set when a message turns out to
+    /// be large.
     wanted: Option<usize>,
     lease: Option<Lease>,
-    /// What the lease is for, which the message may not outgrow.
+    /// The size that the lease was taken for, which the message may not exceed.
     announced_size: Option<usize>,
     messages: VecDeque<Bytes>,
 }
 
 impl Frames {
-    /// Returns how much of `input` was used, which never passes the end of a frame.
+    /// Consumes bytes from `input`, up to the end of one frame at most, and returns their number.
     fn feed(&mut self, input: &[u8]) -> io::Result<usize> {
         let used = if let Some((header, missing)) = &mut self.header {
             let piece = &input[..input.len().min(*missing)];
@@ -129,7 +134,7 @@ impl Frames {
     }
 }
 
-/// By the header at the start of a value.
+/// Returns the size of an ASN.1 value, according to the header at its `start`.
 fn announced_size(start: &[u8]) -> Option<usize> {
     let (length, rest) = asn1::read_header(start).ok()?;
     length.checked_add(start.len() - rest.len())

@@ -1,8 +1,9 @@
-//! A port to listen on, whose address may not be up yet.
+//! Binds a port to listen on, even if its address is not up yet.
 //!
 //! A router starts its services before its interfaces. So a port is bound at once, while we may
-//! still be root, and the kernel is asked to allow an address that it does not have yet. Only an
-//! interface that is named as a zone must exist first, and such a port is bound when it comes.
+//! still be root, and the kernel is asked to allow an address that it does not have yet. The
+//! exception is an address whose zone names an interface: that interface must exist first, so such
+//! a port is bound when it appears.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -19,9 +20,10 @@ use crate::config::ListenUrl;
 const BACKLOG: i32 = 1024;
 const LOOK_AGAIN: Duration = Duration::from_secs(5);
 
-/// It refuses connections until we are ready for them.
+/// A port that is bound, or is waiting for its interface. It refuses connections until
+/// [`Self::open`] is called.
 pub struct Port {
-    /// With the real port, where 0 was asked for.
+    /// The configured URL. If that asked for port 0, this has the port that the kernel chose.
     pub url: ListenUrl,
     is_v6_only: bool,
     /// The socket, or why there is none yet.
@@ -29,7 +31,8 @@ pub struct Port {
 }
 
 impl Port {
-    /// `[::]` takes IPv4 as well, unless `siblings` has an IPv4 listener on the same port.
+    /// Binds the port of `url`. `[::]` accepts IPv4 as well, unless `siblings`, the other
+    /// configured listeners, include an IPv4 one on the same port.
     pub fn bind(url: &ListenUrl, siblings: &[ListenUrl]) -> io::Result<Self> {
         let is_v6_only = (siblings.iter())
             .any(|other| other.address.is_ipv4() && other.address.port() == url.address.port());
@@ -63,12 +66,12 @@ impl Port {
         Ok(Self { url, is_v6_only, socket: Mutex::new(Ok(socket)) })
     }
 
-    /// From now on, connections wait to be accepted.
+    /// Starts listening. From now on, connections wait to be accepted instead of being refused.
     pub fn open(&self) -> io::Result<()> {
         self.socket.lock().as_ref().map_or(Ok(()), |socket| socket.listen(BACKLOG))
     }
 
-    /// Why nobody can connect to it now, if that is so.
+    /// Returns the reason why nobody can connect to the port now, if there is one.
     pub fn fault(&self) -> Option<io::Error> {
         match &*self.socket.lock() {
             Ok(socket) => address_of(socket).and_then(check_present).err(),
@@ -77,7 +80,8 @@ impl Port {
         }
     }
 
-    /// With loopback in place of "every address".
+    /// Returns the URL at which a program on this machine reaches the port. A wildcard address is
+    /// replaced by loopback.
     pub fn reached_locally(&self) -> ListenUrl {
         let mut url = self.url.clone();
         let has_ipv6 = || check_present((Ipv6Addr::LOCALHOST, 0).into()).is_ok();
@@ -89,7 +93,7 @@ impl Port {
         url
     }
 
-    /// Waits until the port can be bound, if it is not.
+    /// Returns a listener for the port, waiting first until it can be bound if that is needed.
     pub(super) async fn listener(&self) -> TcpListener {
         loop {
             match self.try_listener() {
@@ -110,8 +114,8 @@ impl Port {
         TcpListener::from_std(socket.try_clone()?.into())
     }
 
-    /// Returns if the zone's interface has gone, and with it the use of the socket. One that is
-    /// made again has another number, so the port must be bound again.
+    /// Returns when the interface that the zone names has gone, which makes the socket useless. An
+    /// interface that is created again gets another index, so the port must be bound again.
     pub(super) async fn interface_gone(&self) {
         if self.url.interface.is_none() {
             return std::future::pending().await;
@@ -137,14 +141,15 @@ fn bind(url: &ListenUrl, is_v6_only: bool) -> io::Result<Socket> {
     }
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
-    // It serves IPv6 too. Where the kernel lacks it, the port is bound once its address has come.
+    // This option applies to IPv6 too. Where the kernel lacks it, the port is bound once its
+    // address has appeared.
     #[cfg(target_os = "linux")]
     socket.set_freebind_v4(true).ok();
     socket.bind(&address.into())?;
     Ok(socket)
 }
 
-/// With the present number of its interface, if it names one.
+/// Returns the address to bind, with the current index of the interface if the URL names one.
 fn address_now(url: &ListenUrl) -> io::Result<SocketAddr> {
     let mut address = url.address;
     if let (SocketAddr::V6(address), Some(name)) = (&mut address, &url.interface) {
@@ -167,7 +172,7 @@ fn check_present(mut address: SocketAddr) -> io::Result<()> {
     }
 }
 
-/// Whether it says that the address, its interface or all of IPv6 is not there.
+/// Whether `error` says that the address, its interface or IPv6 as a whole is missing.
 fn is_absence(error: &io::Error) -> bool {
     error.kind() == ErrorKind::AddrNotAvailable
         || Errno::from_io_error(error) == Some(Errno::NODEV)

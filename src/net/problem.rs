@@ -1,4 +1,4 @@
-//! Saying no to an HTTP request.
+//! HTTP error responses.
 
 use std::fmt::Display;
 use std::io::ErrorKind;
@@ -9,14 +9,14 @@ use hyper::header::{self, HeaderName, HeaderValue};
 use super::UploadError;
 use super::http::{Request, Response, response};
 
-/// An error response.
+/// A refusal of an HTTP request, which [`Self::into_response`] turns into a response.
 #[derive(Debug)]
 pub struct Problem {
     pub status: StatusCode,
     pub reason: String,
     /// Whether an upload could not be written to the data folder, although there is room.
     pub is_disk_fault: bool,
-    /// In seconds, if the same request may succeed later.
+    /// How many seconds the client should wait, if the same request may succeed later.
     pub retry_after: Option<u16>,
     headers: Vec<(HeaderName, &'static str)>,
 }
@@ -32,7 +32,7 @@ impl Problem {
         Self { status, reason, is_disk_fault: false, retry_after, headers: Vec::new() }
     }
 
-    /// Has this `status` unless the request's content type is the one that is `wanted`.
+    /// Fails with `status` unless the request's content type is `wanted`.
     pub fn check_type(request: &Request, wanted: &str, status: StatusCode) -> Result<(), Self> {
         let given =
             request.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
@@ -53,7 +53,8 @@ impl Problem {
         self
     }
 
-    /// The published clients show the `message` of a JSON body to their users.
+    /// Builds the response. Its body is JSON with a `message`, which the published Awala clients
+    /// show to their users.
     pub fn into_response(self) -> Response {
         let body = serde_json::json!({ "message": self.reason }).to_string();
         let mut response = response(self.status, "application/json", body);

@@ -4,7 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Authority;
 
-/// The fields' names are stored, with the last good answer.
+/// One SRV record. Records are saved with the last good answer, so the fields' names must not
+/// change.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SrvRecord {
     pub priority: u16,
@@ -13,7 +14,8 @@ pub struct SrvRecord {
     pub port: u16,
 }
 
-/// The lowest priority first, and within it by lot, with chances as the weights are.
+/// Orders the servers: the lowest priority first, and within one priority at random, with chances
+/// in proportion to the weights.
 pub(super) fn order(
     mut records: Vec<SrvRecord>,
     mut random: impl FnMut() -> u32,

@@ -1,7 +1,7 @@
-//! Reading request bodies under one memory budget.
+//! Reads request bodies within the memory budget.
 //!
-//! A body takes its turn at the budget only once all of it has arrived. Until then a large one
-//! waits in a nameless file, so a slow or stalled upload holds no memory that another needs.
+//! A large body is first spooled to an unnamed temporary file, and takes its turn at the budget
+//! only once all of it has arrived. So a slow or stalled upload holds no memory that another needs.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
@@ -19,19 +19,22 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::memory::{Budget, Slots, leased};
 use crate::pki::NodeId;
 
-/// A connection's own meter covers this much, so that an ordinary parcel never waits.
+/// A body of up to this size is covered by its connection's own meter, so that an ordinary parcel
+/// never waits for memory.
 const TINY: usize = 16 << 10;
 /// A body of up to this size goes straight to memory, while the budget has room for it.
 const SMALL: usize = 256 << 10;
+/// How many uploads may have a spool file at once, in all and from one uploader.
 const MAX_SPOOLED: usize = 64;
 const MAX_SPOOLED_BY_ONE: usize = 16;
-/// Without memory for this, each piece is written as it comes.
+/// How much is gathered for each write to a spool file. If the budget has no room for this, each
+/// piece is written as it comes.
 const SPOOL_BUFFER: usize = 64 << 10;
 /// How long an upload may pause, and how long it may wait for a spool file.
 const PATIENCE: Duration = Duration::from_secs(30);
-/// How long one may pause while every spool file is taken.
+/// How long an upload may pause while every spool file is taken.
 const CROWDED_PATIENCE: Duration = Duration::from_secs(2);
-/// In bytes a second, on average.
+/// The lowest average speed that an upload may have, in bytes a second.
 pub(super) const MIN_RATE: u32 = 4096;
 
 #[derive(Debug, thiserror::Error)]
@@ -50,13 +53,14 @@ pub enum UploadError {
     Spool(#[from] io::Error),
 }
 
-/// Whose share of the spool an upload takes.
+/// The node or the host whose share of the spool files an upload counts against.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Uploader {
     Node(NodeId),
     Host(IpAddr),
 }
 
+/// Receives the request bodies of all listeners, which share its spool files.
 pub struct Uploads {
     spool_folder: PathBuf,
     budget: Arc<Budget>,
@@ -68,6 +72,8 @@ impl Uploads {
         Self { spool_folder, budget, spooled: Slots::new(MAX_SPOOLED, MAX_SPOOLED_BY_ONE) }
     }
 
+    /// Reads a whole body of at most `limit` bytes. It counts against the budget until the returned
+    /// bytes are dropped.
     pub async fn receive(
         &self,
         body: Incoming,
@@ -78,7 +84,7 @@ impl Uploads {
         let mut pieces = Pieces::new(body, limit)?;
         // A body of unknown size starts as a tiny one, in case it is.
         let room = declared.unwrap_or(TINY);
-        // Once it is verified, the certificates in it are held a second time.
+        // The charge is doubled, because verifying a parcel copies the certificates in it.
         let charge = if room <= TINY { 0 } else { room.saturating_mul(2) };
         let slot = self.budget.small_uploads.try_take_many(None, charge).filter(|_| room <= SMALL);
         let mut buffer = Vec::new();
@@ -127,19 +133,21 @@ impl Uploads {
     }
 }
 
-/// For a body that is small enough to need no budget.
+/// Reads a body whose `limit` is so small that it need not count against the budget.
 pub async fn read_small(body: Incoming, limit: usize) -> Result<Vec<u8>, UploadError> {
     let mut buffer = Vec::new();
     Pieces::new(body, limit)?.fill(&mut buffer, usize::MAX).await?;
     Ok(buffer)
 }
 
-/// By its declared length, before any of it is read. Reading enforces the limit too.
+/// Refuses a body whose declared length is over `limit`, before any of it is read. Reading enforces
+/// the limit too.
 pub fn check_size(body: &Incoming, limit: usize) -> Result<(), UploadError> {
     (body.size_hint().lower() <= limit as u64).then_some(()).ok_or(UploadError::TooLarge(limit))
 }
 
-/// A link that breaks must not make the sender think that its parcel is at fault.
+/// Classifies a failure to read a body. A connection that breaks must not make the sender think
+/// that its parcel is at fault.
 fn blame(error: &hyper::Error) -> UploadError {
     let cause =
         std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<io::Error>());
@@ -156,7 +164,7 @@ async fn blocking<T: Send + 'static>(
     Ok(spawn_blocking(work).await.map_err(io::Error::other)??)
 }
 
-/// A body, within its limits of size and time.
+/// Reads a request's body, and enforces its limits of size and time.
 struct Pieces {
     body: Incoming,
     limit: usize,
@@ -177,12 +185,13 @@ impl Pieces {
         })
     }
 
-    /// Time spent waiting for us is not held against the client.
+    /// Restarts the time limits, so that time spent waiting for us is not held against the client.
     fn restart_clock(&mut self) {
         (self.started, self.last_piece_at) = (Instant::now(), Instant::now());
     }
 
-    /// Reads until `buffer` holds `enough`, or the body is complete. Returns whether it is.
+    /// Reads until `buffer` holds `enough` bytes or the body ends. Returns whether the body has
+    /// ended.
     async fn fill(&mut self, buffer: &mut Vec<u8>, enough: usize) -> Result<bool, UploadError> {
         while buffer.len() < enough {
             let earned = Duration::from_secs(self.received as u64) / MIN_RATE;

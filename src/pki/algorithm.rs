@@ -31,14 +31,14 @@ impl Hash {
         read().ok_or(Invalid::UnsupportedAlgorithm)
     }
 
-    /// The digest of `parts`, joined.
+    /// Returns the digest of the concatenation of `parts`.
     pub fn of<'a>(self, parts: impl IntoIterator<Item = &'a [u8]>) -> Digest {
         let mut context = digest::Context::new(self.algorithm());
         parts.into_iter().for_each(|part| context.update(part));
         context.finish()
     }
 
-    /// The SHA-256 of `parts`, joined.
+    /// Returns the SHA-256 digest of the concatenation of `parts`.
     pub fn sha256<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> [u8; 32] {
         let mut bytes = [0; 32];
         bytes.copy_from_slice(Self::Sha256.of(parts).as_ref());
@@ -66,7 +66,7 @@ pub struct Pss {
 }
 
 impl Pss {
-    /// What we sign with, and all that registration messages may be signed with.
+    /// The parameters that we sign with, and the only ones that registration messages may use.
     pub const STANDARD: Self = Self { hash: Hash::Sha256, salt_len: 32 };
 
     /// The AlgorithmIdentifier of [`Self::STANDARD`].
@@ -79,7 +79,8 @@ impl Pss {
         Self::read(identifier).map_err(|_| Invalid::UnsupportedAlgorithm)
     }
 
-    /// The stock RSASSA-PSS-params type would do, but it stops at a salt of 255 octets.
+    /// Reads the parameters by hand, since the `rsa` crate's type for them cannot hold a salt of
+    /// more than 255 octets.
     fn read(identifier: Element<'_>) -> Result<Self, Malformed> {
         const NAME: &str = "the signature algorithm";
         const DEFAULT_SALT_LEN: u16 = 20;

@@ -1,7 +1,7 @@
-//! Reading a certificate, and the checks that need no other.
+//! Reads a certificate, and makes the checks that need no other certificate.
 //!
-//! The stock X.509 type refuses the padded serial numbers that deployed software emits, and does
-//! not keep the signed bytes, so the outer layers are read here.
+//! `x509-cert`'s type refuses the padded serial numbers that deployed software emits, and does not
+//! keep the signed bytes, so the outer layers are read here.
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,9 +17,11 @@ use crate::clock::{DAY, Timestamp};
 
 const MAX_SIZE: usize = 8 * 1024;
 const VERSION_3: u8 = 2;
-/// RS-002 says 180 days, but the deployed Internet gateway issues for a little more.
+/// The longest validity that we accept from others. RS-002 says 180 days, but the deployed Internet
+/// gateway issues for a little more.
 const MAX_FOREIGN_VALIDITY: Duration = DAY.saturating_mul(185);
-/// Deployed gateways backdate some things by 3 hours and others not at all.
+/// How long before its certificate's start a signed item may be dated. Deployed gateways backdate
+/// some things by 3 hours, and others not at all.
 const BACKDATING_MISMATCH: Duration = Duration::from_secs(4 * 60 * 60);
 
 /// When a certificate is valid, both ends included.
@@ -47,12 +49,12 @@ impl Period {
         (self.not_before..=self.not_after).contains(&time)
     }
 
-    /// Whether the holder can have signed something that it dated `date`.
+    /// Whether the certificate's holder can have signed something that is dated `date`.
     pub fn covers_signing_at(self, date: Timestamp) -> bool {
         (self.not_before - BACKDATING_MISMATCH..=self.not_after).contains(&date)
     }
 
-    /// When RS-002 wants the certificate replaced.
+    /// Returns the middle of the period, which is when RS-002 wants the certificate replaced.
     pub fn half_life(self) -> Timestamp {
         self.not_before + self.length() / 2
     }
@@ -122,7 +124,7 @@ impl Certificate {
         })))
     }
 
-    /// The bytes that it was read from.
+    /// Returns the bytes that the certificate was read from.
     pub fn der(&self) -> &[u8] {
         &self.0.der
     }
@@ -162,12 +164,12 @@ impl Certificate {
         Some(self.0.extensions.subject_key_id.as_ref()?.as_bytes())
     }
 
-    /// Who it says that its issuer is. This is only a hint, and proves nothing.
+    /// Returns the issuer that the certificate names. This is only a hint, and proves nothing.
     pub fn claimed_issuer(&self) -> Option<NodeId> {
         self.0.extensions.authority_key_id.as_ref()?.as_bytes().try_into().ok().map(NodeId)
     }
 
-    /// Everything that can be checked without the issuer's certificate.
+    /// Makes every check that does not need the issuer's certificate.
     pub fn check_alone(&self, now: Timestamp, signatures: &SignatureCache) -> Result<(), Invalid> {
         self.check_as_trusted(now)?;
         if self.period().length() > MAX_FOREIGN_VALIDITY {
@@ -190,6 +192,7 @@ impl Certificate {
         self.profile_fault().map_or(Ok(()), |fault| Err(Invalid::Profile(fault)))
     }
 
+    /// Returns the first rule of RS-002's certificate profile that this one breaks.
     fn profile_fault(&self) -> Option<&'static str> {
         let Parts { version, period, extensions, .. } = &*self.0;
         let lacks_authority = extensions.authority_key_id.is_none() && !self.is_self_issued();
@@ -208,7 +211,8 @@ impl Certificate {
         self.0.issuer_name == self.0.subject_name && self.names_as_issuer(self)
     }
 
-    /// Whether `candidate` is worth a signature check. This is only a hint, and proves nothing.
+    /// Whether this certificate names `candidate` as its issuer, so that a signature check is worth
+    /// making. This is only a hint, and proves nothing.
     pub(super) fn names_as_issuer(&self, candidate: &Self) -> bool {
         match &self.0.extensions.authority_key_id {
             Some(id) => {
@@ -219,6 +223,7 @@ impl Certificate {
         }
     }
 
+    /// Checks that `issuer` signed this certificate, unless `signatures` already knows that it did.
     pub(super) fn verify_signature(&self, issuer: &PublicKey) -> Result<(), Invalid> {
         issuer.verify(self.0.scheme.clone()?, &self.0.signed, &self.0.signature)
     }

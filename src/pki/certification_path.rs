@@ -5,7 +5,7 @@ use crate::asn1::{self, Fields, Malformed, tag};
 
 const MAX_AUTHORITIES: usize = 16;
 
-/// The two deployed libraries disagree on the encoding, and each refuses the other's.
+/// The encoding of a path. The two deployed libraries disagree on it, and each refuses the other's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PathForm {
     /// Certificates inside OCTET STRINGs, as in the spec and the JavaScript library.
@@ -14,11 +14,11 @@ pub enum PathForm {
     Embedded,
 }
 
-/// A claim, not a proof: [`super::PathSearch`] judges it.
+/// A path as another node sent it. It proves nothing until [`super::PathSearch`] has checked it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct CertificationPath {
     pub leaf: Certificate,
-    /// Starting with the leaf's issuer.
+    /// The certificates of the authorities, starting with the leaf's issuer.
     pub authorities: Vec<Certificate>,
 }
 

@@ -7,6 +7,7 @@ use super::{
 };
 use crate::clock::Timestamp;
 
+/// The certificate that a gateway issues to itself.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SelfIssued(pub Certificate);
 
@@ -20,7 +21,7 @@ impl SelfIssued {
 /// A private gateway's certificate from an Internet gateway.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pairing {
-    /// The Internet gateway's.
+    /// The Internet gateway's address.
     pub address: String,
     pub certificate: Certificate,
     /// The Internet gateway's own certificate.
@@ -28,7 +29,7 @@ pub struct Pairing {
 }
 
 impl Pairing {
-    /// Checks that `node` can register endpoints under it now.
+    /// Checks that the gateway `node` can register endpoints under this certificate now.
     pub fn check(
         &self,
         node: NodeId,
@@ -47,7 +48,8 @@ impl Pairing {
         self.is_valid(now).then_some(()).ok_or(Invalid::Expired(self.end()))
     }
 
-    /// Its issuer's clock may be ahead of ours, but nothing can be issued under it after its end.
+    /// Whether the certificate can be used now. Its start allows for the issuer's clock being ahead
+    /// of ours. Its end has no such allowance, since nothing can be issued under it after that.
     pub fn is_valid(&self, now: Timestamp) -> bool {
         !self.certificate.period().not_before.is_to_come(now) && now <= self.end()
     }

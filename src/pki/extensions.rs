@@ -10,7 +10,7 @@ use crate::asn1::{self, Element, Fields, Malformed, tag};
 
 const MAX_EXTENSIONS: usize = 16;
 
-/// A PDA's permission for `limit` parcels in any `period` seconds.
+/// A parcel delivery authorization's limit: at most `limit` parcels in any `period` seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RateLimit {
     pub limit: u64,
@@ -18,7 +18,8 @@ pub struct RateLimit {
 }
 
 impl RateLimit {
-    /// Nobody emits this yet, so both universal and implicit tags are read.
+    /// No deployed software emits this extension yet, so both universal and implicit tags are
+    /// accepted.
     fn decode(value: &[u8]) -> Result<Self, Malformed> {
         const NAME: &str = "the rate limit";
         let mut fields = Fields::of_sequence(value, NAME)?;
@@ -61,7 +62,7 @@ impl Extensions {
         let mut extensions = Self::default();
         let mut seen = Vec::new();
         for member in list.members(tag::SEQUENCE, MAX_EXTENSIONS)? {
-            // The stock type refuses OIDs with large arcs, which an unknown extension may have.
+            // `x509-cert`'s type refuses OIDs with large arcs, which an unknown extension may have.
             let mut fields = member.fields();
             let id = fields.required(tag::OID, NAME)?;
             let critical =

@@ -11,16 +11,17 @@ use crate::asn1::{self, Malformed, oid, tag};
 use crate::clock::{DAY, HOUR, Timestamp};
 
 pub const MAX_VALIDITY: Duration = DAY.saturating_mul(180);
-/// The deployed libraries tolerate no clock drift at all.
+/// How long before the present a new certificate starts, since the deployed libraries tolerate no
+/// clock drift at all.
 const BACKDATING: Duration = HOUR.saturating_mul(3);
 
 #[derive(Clone, Copy, Debug)]
 pub enum CertificateKind {
     SelfIssuedGateway,
-    /// From an Internet gateway to a private one.
+    /// Issued by an Internet gateway to a private one.
     Gateway,
     Endpoint,
-    /// A PDA or a CDA.
+    /// A parcel delivery authorization (PDA) or a cargo delivery authorization (CDA).
     DeliveryAuthorization(Option<RateLimit>),
 }
 
@@ -45,7 +46,8 @@ pub enum IssueError {
     Unwritable(#[from] Malformed),
 }
 
-/// A key, and the certificate under which it issues. Without one, it issues to itself.
+/// A key, and the certificate under which it issues. Without a certificate, it makes self-issued
+/// ones.
 #[derive(Clone, Copy)]
 pub struct Issuer<'a> {
     pub key: &'a PrivateKey,
@@ -95,7 +97,8 @@ impl Issuer<'_> {
         extensions: &Extensions,
     ) -> Result<Certificate, Malformed> {
         let own_name = name(self.key.id());
-        // The Kotlin library compares names byte for byte.
+        // The issuer's name is copied as it is, since the Kotlin library compares names byte for
+        // byte.
         let issuer_name = self.certificate.map_or(&*own_name, |issuer| &issuer.0.subject_name);
         let validity: Validity = Validity::new(time(period.not_before)?, time(period.not_after)?);
         let serial = u64::from_be_bytes(super::random_bytes()) >> 1 | 1 << 62;
@@ -118,7 +121,8 @@ impl Issuer<'_> {
     }
 }
 
-/// The id as the only attribute, in a BMPString as deployed software writes it.
+/// Encodes a name whose only attribute is the node's id, in a BMPString as deployed software writes
+/// it.
 fn name(id: NodeId) -> Vec<u8> {
     let text: Vec<u8> = id.to_string().encode_utf16().flat_map(u16::to_be_bytes).collect();
     let value = asn1::element(tag::BMP_STRING, &[&text]);

@@ -1,4 +1,5 @@
-//! RSA keys. `ring` does what it can, being faster; `rsa` makes keys and checks unusual salts.
+//! RSA identity keys. `ring` signs and verifies where it can, since it is faster. The `rsa` crate
+//! generates keys, and verifies signatures with unusual salt lengths.
 
 use bytes::Bytes;
 use der::Decode;
@@ -14,7 +15,8 @@ use crate::asn1::{self, Malformed, oid, tag};
 
 const MIN_BITS: usize = 2048;
 const MAX_BITS: usize = 4096;
-/// The largest key takes 550 octets. Only its parameters could make it outgrow a certificate.
+/// The limit on an encoded public key. The largest key takes 550 octets, and only its parameters
+/// could make it too large for a certificate.
 const MAX_SPKI_SIZE: usize = 1024;
 const NO_ENTROPY: &str = "the kernel's random number generator does not fail once it has started";
 
@@ -36,7 +38,8 @@ pub struct PublicKey {
 
 impl PublicKey {
     pub fn from_spki(spki: Bytes) -> Result<Self, Malformed> {
-        // Not BER: the id is the digest of the DER, and these bytes go into what we issue.
+        // This must be DER and not BER: the id is the digest of the DER, and these bytes go into
+        // the certificates that we issue.
         let info = SubjectPublicKeyInfoRef::from_der(&spki);
         let info = info.or(Err(Malformed::Field("the public key")))?;
         let is_rsa = [oid::RSA_ENCRYPTION, oid::RSA_PSS].contains(&info.algorithm.oid);
@@ -54,6 +57,7 @@ impl PublicKey {
         &self.spki
     }
 
+    /// Returns the key in PKCS#1, or fails if it is of a kind that we refuse.
     pub(super) fn supported(&self) -> Result<&[u8], Invalid> {
         self.rsa.as_deref().ok_or(Invalid::UnsupportedKey)
     }
@@ -114,8 +118,8 @@ impl PrivateKey {
         Self::from_pkcs8(pkcs8.as_bytes()).unwrap_or_else(|KeyError| Self::generate())
     }
 
-    /// The key must prove itself with a signature. One flipped bit can leave a key that parses,
-    /// and that would fail only when it is needed.
+    /// Reads a key, and tests it by making and verifying a signature. One flipped bit can leave a
+    /// key that parses, and that would otherwise fail only when it is needed.
     pub fn from_pkcs8(der: &[u8]) -> Result<Self, KeyError> {
         let pair = RsaKeyPair::from_pkcs8(der).map_err(|_| KeyError)?;
         let algorithm = asn1::encoded(&rsa::pkcs1::ALGORITHM_ID);

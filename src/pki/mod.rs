@@ -1,4 +1,10 @@
 //! The Awala PKI (RS-002): keys, certificates, their issuance and their paths. No I/O.
+//!
+//! `key` has the RSA keys that identify nodes, and `session_key` has the elliptic-curve keys that
+//! encrypt. `certificate` reads a certificate and `issue` writes one, with the help of `extensions`
+//! and `algorithm`. `path` searches for a path from a certificate to a trusted one, and
+//! `signature_cache` saves it from repeating RSA checks. `certification_path` is the format in
+//! which paths are sent, and `credentials` has the types for a gateway's own certificates.
 
 mod algorithm;
 mod certificate;

@@ -3,9 +3,11 @@
 use super::{Certificate, Invalid, NodeId, SignatureCache};
 use crate::clock::Timestamp;
 
-/// A PDA's path, the longest in RS-002, runs through an endpoint and two gateways.
+/// The most certificates in a path. That of a parcel delivery authorization, the longest in RS-002,
+/// runs through an endpoint and two gateways.
 const MAX_LENGTH: usize = 4;
-/// An honest path takes three attempts, or a few more where certificates have been renewed.
+/// The most issuers that one search may try. An honest path takes three attempts, or a few more
+/// where certificates have been renewed.
 const MAX_ATTEMPTS: usize = 32;
 
 /// A valid path, from the leaf to a trusted certificate. Only [`PathSearch`] can make one.
@@ -18,6 +20,7 @@ impl TrustedPath {
     }
 }
 
+/// The inputs of a search for a certification path.
 #[derive(Clone, Copy)]
 pub struct PathSearch<'a> {
     pub trusted: &'a [Certificate],
@@ -28,6 +31,7 @@ pub struct PathSearch<'a> {
 }
 
 impl PathSearch<'_> {
+    /// Finds a valid path from `leaf` to a trusted certificate.
     pub fn find(self, leaf: &Certificate) -> Result<TrustedPath, Invalid> {
         if self.trusted.contains(leaf) {
             return leaf.check_as_trusted(self.now).map(|()| TrustedPath(vec![leaf.clone()]));
@@ -60,6 +64,7 @@ struct Walk<'a> {
 }
 
 impl Walk<'_> {
+    /// Extends the path, which ends in `child`, until it reaches a trusted certificate.
     fn extend(&mut self, child: &Certificate) -> Result<(), Invalid> {
         let recipient = self.recipient.filter(|_| self.path.len() == 1);
         let trusted = self.search.trusted.iter().map(|issuer| (issuer, true));
@@ -107,6 +112,7 @@ impl Walk<'_> {
         self.extend(issuer).inspect_err(|_| drop(self.path.pop()))
     }
 
+    /// Checks that `issuer` may come after `child` in the path, and that it signed `child`.
     fn check_link(
         &self,
         child: &Certificate,

@@ -6,14 +6,14 @@ use zeroize::Zeroizing;
 
 use super::random_bytes;
 
-/// The public half.
+/// The public half of a session key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SessionKey {
     pub id: Vec<u8>,
     pub spki: Vec<u8>,
 }
 
-/// It has no `Debug`, so that it cannot end up in a log.
+/// A session key with its private half. It has no `Debug`, so that it cannot end up in a log.
 pub struct SessionKeyPair {
     id: Vec<u8>,
     secret: Secret,
@@ -52,7 +52,8 @@ impl SessionKeyPair {
         Self::with_new_id(Secret::P256(Generate::generate()))
     }
 
-    /// One that can agree with `peer`, unless that is on no curve of RS-018.
+    /// Generates a key on the same curve as `peer`. Returns `None` if that is not a curve of
+    /// RS-018.
     pub fn generate_for(peer: &SessionKey) -> Option<Self> {
         let secret = if p256::PublicKey::from_public_key_der(&peer.spki).is_ok() {
             Secret::P256(Generate::generate())
@@ -88,7 +89,7 @@ impl SessionKeyPair {
         SessionKey { id: self.id.clone(), spki: spki.expect(ENCODABLE).into_vec() }
     }
 
-    /// The ECDH secret, unless `peer` is not a point on this key's curve.
+    /// Returns the ECDH shared secret, or `None` if `peer` is not a point on this key's curve.
     pub(crate) fn agree(&self, peer: &SessionKey) -> Option<Zeroizing<Vec<u8>>> {
         on_its_curve!(&self.secret, key, curve, {
             let peer = curve::PublicKey::from_public_key_der(&peer.spki).ok()?;

@@ -1,5 +1,5 @@
-//! A memory of which key signed which certificate, so that a regular sender's chain is paid for
-//! once and not with every parcel.
+//! Remembers which key signed which certificate, so that a regular sender's chain is verified once,
+//! and not with every parcel.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -12,7 +12,8 @@ use super::{Certificate, Hash, Invalid, PublicKey};
 /// Room for the private gateways of a busy Internet gateway. Only what is used takes memory.
 const CAPACITY: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 
-/// It holds only facts of arithmetic. Dates, constraints and trust are checked every time.
+/// A cache of certificate signatures that have been verified. It holds nothing that can go out of
+/// date: dates, constraints and trust are checked every time.
 pub struct SignatureCache {
     known: Arc<Mutex<LruCache<[u8; 32], ()>>>,
     may_learn: bool,
@@ -25,11 +26,14 @@ impl Default for SignatureCache {
 }
 
 impl SignatureCache {
-    /// With these, a search does no RSA: it gives [`Invalid::TooMuchWork`] at a link that is new.
+    /// Returns a view of the cache with which a search does no RSA. It fails with
+    /// [`Invalid::TooMuchWork`] at a signature that is not in the cache.
     pub fn known_only(&self) -> Self {
         Self { known: self.known.clone(), may_learn: false }
     }
 
+    /// Succeeds if `issuer` is known to have signed the certificate `der`. Otherwise it runs
+    /// `check`, and remembers a success.
     pub(super) fn verify(&self, child: &Certificate, issuer: &PublicKey) -> Result<(), Invalid> {
         let link = Hash::sha256([&issuer.id().0, child.der()]);
         if self.known.lock().get(&link).is_none() {

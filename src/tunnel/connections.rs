@@ -1,8 +1,9 @@
-//! A proxy's local connections. Each has a task that moves its data both ways.
+//! A proxy's local connections, each with a task that moves its data in both directions.
 //!
-//! The protocol cannot ask the peer to slow one connection down. When a local end takes no more, its
-//! data can only be dropped, be kept without limit, or be left in the link, which holds back all
-//! that is behind it. We leave it in the link, and give the connection up if that goes on too long.
+//! The protocol cannot ask the peer to slow down one connection. When a local socket accepts no
+//! more data, that data can only be dropped, be buffered without limit, or be left unread in the
+//! link, which holds back everything behind it. We leave it in the link, and reset the connection
+//! if it stays stalled for too long.
 
 use std::collections::{HashMap, VecDeque};
 use std::io;
@@ -23,51 +24,65 @@ use super::session::MAX_CONNECTIONS;
 use super::socket::Sender;
 use crate::net::Stream;
 
-/// Closed connections may still be writing. Beyond this many sockets in all, the oldest is cut off.
+/// The limit on local sockets, including closed connections that are still writing. Beyond it, the
+/// oldest closed connection is cut off.
 pub const MAX_LOCAL_SOCKETS: usize = MAX_CONNECTIONS + 16;
-/// How long a closed connection is safe from that.
+/// How long a closed connection is safe from being cut off to make room for a new one.
 const HURRY: Duration = Duration::from_secs(2);
-/// How long a connection that we have finished with has, to read the rest and close.
+/// How long the local end has to read the rest of its data and close, after we have written
+/// everything.
 const LINGER: Duration = Duration::from_secs(300);
+/// How long closed connections may go on writing when the proxy ends.
 const LAST_FLUSH: Duration = Duration::from_secs(10);
-/// The peer's reset waits behind its data, so an app that hangs would block the tunnel for ever.
+/// How long the only open connection may stall. There must be a limit because the peer's reset
+/// waits behind its data, so an app that hangs would block the tunnel for ever.
 pub(super) const MAX_STALL_ALONE: Duration = Duration::from_secs(300);
-/// Shorter, since others are waiting. A slow reader's socket takes nothing for many seconds, too.
+/// How long a connection may stall while it holds others back. It cannot be much shorter, since
+/// even a reader that is only slow accepts nothing for many seconds.
 pub(super) const MAX_STALL_WITH_OTHERS: Duration = Duration::from_secs(60);
 /// How many bytes may wait for one local end.
 const ROOM: u32 = 64 << 10;
-/// What a waiting payload takes up besides its bytes.
+/// The memory that a queued payload uses besides its bytes.
 const OVERHEAD: u32 = 96;
-/// All that a connection holds while it is idle, or waits for its turn on the link.
+/// The size of a connection's read buffer, which is all that it holds while it is idle or waits for
+/// a permit to send.
 const FIRST_READ: usize = 4096;
 
+/// Data for a local socket, with the room that it takes up in that connection's queue.
 type Payload = (Bytes, OwnedSemaphorePermit);
 
-/// A connection that has ended at this end. It stays open until it is closed.
+/// Reports that a connection has ended locally. It counts as open until [`Connections::close`] is
+/// called.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Ended {
     pub address: Address,
+    /// False if the connection to the app could not be made at all.
     pub was_made: bool,
 }
 
+/// All the local connections of one proxy.
 pub(super) struct Connections {
     open: HashMap<Address, Open>,
-    /// With the time of closing, oldest first.
+    /// The tasks of closed connections that may still be writing, each with the time when it was
+    /// closed, oldest first.
     closing: VecDeque<(Instant, AbortOnDropHandle<()>)>,
-    /// A payload for which its connection has had no room since that time.
+    /// The payload that is blocking the link, if any.
     held: Option<(Address, Bytes, Instant)>,
     last_serial: u64,
-    /// Each task reports once at most.
+    /// Where tasks report that their connections have ended. It needs no bound, since each task
+    /// reports at most once.
     reporter: mpsc::UnboundedSender<(u64, Ended)>,
     reports: mpsc::UnboundedReceiver<(u64, Ended)>,
 }
 
+/// The handle of an open connection's task.
 struct Open {
-    /// A peer may use an address again, while the report of its last connection is on its way.
+    /// Tells this connection from others with the same address. A peer may reuse an address while
+    /// the report about its previous connection is still on its way.
     serial: u64,
     payloads: mpsc::UnboundedSender<Payload>,
     room: Arc<Semaphore>,
-    /// Dropping it stops the reading.
+    /// Dropping this tells the task to stop forwarding what it reads.
     _wanted: oneshot::Receiver<()>,
     task: AbortOnDropHandle<()>,
 }
@@ -83,12 +98,14 @@ impl Connections {
         self.open.len()
     }
 
-    /// While it is, the link must not be read.
+    /// Whether a payload is waiting for room in its connection's queue. While one is, the caller
+    /// must not read the link.
     pub fn is_holding(&self) -> bool {
         self.held.is_some()
     }
 
-    /// What is written meanwhile waits for `connection`.
+    /// Starts the task for a new connection. Payloads that are written before `connection` has
+    /// resolved are queued.
     pub async fn open(
         &mut self,
         address: Address,
@@ -114,6 +131,7 @@ impl Connections {
         self.open.insert(address, Open { serial, payloads, room, _wanted, task });
     }
 
+    /// Queues a payload for a local socket, or holds it if that socket's queue is full.
     pub fn write(&mut self, address: Address, payload: &[u8]) {
         let Some(open) = self.open.get(&address) else { return };
         // A slice would keep the whole WebSocket message in memory, which may be far larger.
@@ -124,7 +142,7 @@ impl Connections {
         }
     }
 
-    /// The local end is still given all that it had room for.
+    /// Closes a connection. The payloads that are already in its queue are still written.
     pub fn close(&mut self, address: &Address) {
         self.held.take_if(|(held, ..)| held == address);
         if let Some(Open { task, .. }) = self.open.remove(address) {
@@ -140,13 +158,13 @@ impl Connections {
         }
     }
 
-    /// Gives the closed connections a last while to write.
+    /// Gives the closed connections a short time to finish writing.
     pub async fn flush(self) {
         timeout(LAST_FLUSH, join_all(self.closing.into_iter().map(|(_, task)| task))).await.ok();
     }
 
-    /// Waits until a connection ends, or until the held payload has found room, which gives nothing.
-    /// Nothing is lost if it is dropped.
+    /// Waits until a connection ends, or until the held payload has been queued, in which case it
+    /// returns `None`. It is safe to cancel.
     pub async fn next_change(&mut self) -> Option<Ended> {
         let Self { open, held, reports, .. } = self;
         let patience = if open.len() > 1 { MAX_STALL_WITH_OTHERS } else { MAX_STALL_ALONE };
@@ -180,11 +198,12 @@ impl Connections {
     }
 }
 
+/// Returns how much room a payload takes up in a connection's queue.
 fn cost(payload: &[u8]) -> u32 {
     u32::try_from(payload.len()).map_or(ROOM, |len| len.saturating_add(OVERHEAD).min(ROOM))
 }
 
-/// The task's side of one connection.
+/// The task that moves one connection's data.
 struct Carrier {
     address: Address,
     serial: u64,
@@ -217,7 +236,8 @@ impl Carrier {
                     self.report(true);
                 }
             }
-            // Closed with unread data, a socket is reset, and what we have written may be lost.
+            // Keep reading, since a socket that is closed with unread data is reset, and what we
+            // have written to it may then be lost.
             tokio::io::copy(&mut reader, &mut tokio::io::sink()).await.ok();
         };
         let (mut read, mut write) = (pin!(read), pin!(write(incoming, writer)));
@@ -231,7 +251,8 @@ impl Carrier {
         self.reporter.send((self.serial, Ended { address: self.address.clone(), was_made })).ok();
     }
 
-    /// There is no half-close, so the end of the input is the end of the connection.
+    /// Sends what the local socket gives over the link. The protocol has no half-close, so the end
+    /// of the input is the end of the connection.
     async fn forward(&self, reader: &mut ReadHalf<Box<dyn Stream>>) -> io::Result<()> {
         loop {
             let mut payload = Vec::with_capacity(FIRST_READ);

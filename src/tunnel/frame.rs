@@ -1,4 +1,5 @@
-//! Tunnel frames: a length in two octets, and a protobuf message. No I/O.
+//! Encodes and decodes tunnel frames, each a two-byte length followed by a protobuf message. No
+//! I/O.
 
 use bytes::{Buf, Bytes, BytesMut};
 use prost::Message as _;
@@ -15,10 +16,12 @@ const SESSION_RESET: i32 = 4;
 const SERVICE_IDS: i32 = 5;
 const CONNECTION_START: i32 = 6;
 const CONNECTION_RESET: i32 = 7;
-/// Our own, and far from AWS's numbers so that a later version of theirs does not meet it.
+/// A message type of our own. Its number is far from AWS's, so that a later version of their
+/// protocol does not collide with it.
 const DESTINATION_VERSION: i32 = 0x4157;
 
-/// V2 adds named services, and V3 adds parallel connections to each service.
+/// A version of the protocol. V2 adds named services, and V3 adds parallel connections to each
+/// service.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Version {
     V1,
@@ -50,14 +53,15 @@ impl Version {
     }
 }
 
-/// Which connection a message is about.
+/// Identifies the connection that a message is about.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Address {
-    /// Empty in V1, and in a tunnel without named services.
+    /// The service's name, which is empty in V1 and in a tunnel without named services.
     pub service: String,
-    /// Never zero.
+    /// The stream's id, which is never zero.
     pub stream: i32,
-    /// Zero before V3, where a stream has one connection.
+    /// The connection's number in its stream. It is zero before V3, where a stream has only one
+    /// connection.
     pub connection: u32,
 }
 
@@ -74,29 +78,31 @@ impl Address {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
-    /// Starts a stream, in place of the service's last one, and its first connection.
+    /// Starts a stream and its first connection, replacing the service's previous stream.
     StreamStart(Address),
     Data(Address, Bytes),
     StreamReset(Address),
     SessionReset,
-    /// The names of the tunnel's services, which open every link from V2 on.
+    /// The names of the tunnel's services. From V2 on, this is the first message on every link.
     Services(Vec<String>),
     ConnectionStart(Address),
     ConnectionReset(Address),
-    /// From our relay to a source that has asked for it. AWS's protocol has no such message.
+    /// Tells a source which version the destination speaks. Our relay sends it only to a source
+    /// that has asked for it, since AWS's protocol has no such message.
     DestinationVersion(Version),
-    /// Of a type that no version has.
+    /// A message of a type that no version defines.
     Unknown {
         is_ignorable: bool,
     },
 }
 
-/// A rule of the guide that a peer has broken.
+/// A rule of AWS's protocol guide that a peer has broken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Violation(pub &'static str);
 
-/// A field that has its default value is not written, so a message has only the fields that it uses.
+/// The protobuf message. Fields with default values are not written, so an encoded message has only
+/// the fields that it uses.
 #[derive(Clone, PartialEq, prost::Message)]
 struct Fields {
     #[prost(int32, tag = "1")]
@@ -115,14 +121,15 @@ struct Fields {
     connection: u32,
 }
 
+/// A decoded frame.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
     pub message: Message,
-    /// The earliest that has its type and its fields.
+    /// The earliest version that has this message's type and all of its fields.
     pub version: Version,
     /// Whether it holds a field that no version has.
     pub is_extended: bool,
-    /// As it came, with its length.
+    /// The frame as it was received, including its length.
     pub bytes: Bytes,
 }
 
@@ -138,7 +145,8 @@ impl Message {
         }
     }
 
-    /// The payload must be within [`MAX_PAYLOAD`], and a service's name within its own limit.
+    /// Encodes the message as a frame. The payload must be within [`MAX_PAYLOAD`], and a service's
+    /// name within its own limit.
     pub fn encode(self) -> Bytes {
         let of_kind = |kind| Fields { kind, ..Fields::default() };
         let addressed = |kind, Address { service, stream, connection }| Fields {
@@ -172,7 +180,7 @@ impl Message {
     }
 }
 
-/// Takes the bytes of a connection however they are cut, and gives its frames.
+/// Reassembles frames from the bytes of a link, however those are split into pieces.
 #[derive(Default)]
 pub struct Decoder {
     /// The start of a frame that did not end in the piece that it began in.
@@ -181,7 +189,7 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    /// Call it only when [`Self::next_frame`] has given nothing.
+    /// Supplies the next piece. Call this only after [`Self::next_frame`] has returned `None`.
     pub fn feed(&mut self, piece: Bytes) {
         self.piece = piece;
     }
@@ -196,7 +204,7 @@ impl Decoder {
         while self.partial.len() < wanted(&self.partial) {
             let missing = (wanted(&self.partial) - self.partial.len()).min(self.piece.len());
             if missing == 0 {
-                // It would keep the socket's buffer from being used again.
+                // Even an empty slice would keep the socket's buffer from being reused.
                 self.piece = Bytes::new();
                 return Ok(None);
             }
@@ -243,7 +251,8 @@ fn decode(bytes: Bytes) -> Result<Frame, Violation> {
     Ok(Frame { message, version, is_extended: last_field > 7, bytes })
 }
 
-/// Decoding skips unknown fields in silence, and does not say which of the others were there.
+/// Finds the highest field number in a message. prost skips unknown fields silently, and does not
+/// say which of the known ones were present.
 fn highest_field_number(mut message: &[u8]) -> u32 {
     let mut highest = 0;
     while !message.is_empty() {

@@ -1,4 +1,5 @@
-//! Serving a proxy's link: its messages and the local events go to the session, which says what to do.
+//! Runs a proxy's link. Frames and local events are passed to a [`ProxySession`], and the effects
+//! that it returns are carried out here.
 
 use std::collections::HashSet;
 use std::convert::Infallible;
@@ -20,13 +21,15 @@ use crate::pki::random_bytes;
 
 const MAX_SILENCE: Duration = Duration::from_secs(25);
 
+/// An open WebSocket to the relay.
 pub(super) struct Link {
     pub socket: Socket,
-    /// That of the socket's reads.
+    /// The timer that the socket's reads restart.
     pub idle_timer: IdleTimer,
     pub version: Version,
 }
 
+/// Why a proxy has stopped using a link.
 pub(super) enum Outcome {
     Ended(Ending),
     /// This proxy cannot serve this tunnel, so a new link would not help.
@@ -39,7 +42,7 @@ impl<T: Into<Ending>> From<T> for Outcome {
     }
 }
 
-/// The part of a running proxy that outlasts its links.
+/// Serves a proxy's links one after another, and holds the state that outlasts each of them.
 pub(super) struct Traffic<'a> {
     proxy: &'a Proxy,
     local: Local,
@@ -53,6 +56,7 @@ impl<'a> Traffic<'a> {
         Self { proxy, local, connections: Connections::new(), last_stream }
     }
 
+    /// Serves `link` until it ends, and then closes every local connection.
     pub async fn carry(&mut self, Link { socket, idle_timer, version }: Link) -> Outcome {
         let (mut inbox, sender, mut outbox) = socket::split(socket, idle_timer, MAX_SILENCE);
         let outcome = tokio::select! {
@@ -87,11 +91,13 @@ impl<'a> Traffic<'a> {
         let routes = self.prepare(&listed).await.map_err(Outcome::Unusable)?;
         self.proxy.status.set_connected(version, &listed);
         let (mode, names) = (self.local.mode(), routes.iter().map(|route| route.service.clone()));
-        // A destination speaks whatever each stream is started in.
+        // Only a source needs the peer's version. A destination answers each stream in the version
+        // that it was started in.
         let told = self.proxy.peer_version.filter(|_| matches!(self.local, Local::Clients(_)));
         let mut session = Session::new(mode, version, told, names.collect());
         loop {
-            // It is kept across local events, so that they do not restart its watch for silence.
+            // This future is kept across local events, so that they do not restart its idle
+            // time-out.
             let mut next_frame = pin!(inbox.next());
             let mut has_frame = false;
             while !has_frame {
@@ -119,7 +125,8 @@ impl<'a> Traffic<'a> {
         }
     }
 
-    /// Finds each service's place, and has a source listen for each.
+    /// Matches the tunnel's services with the local ports or apps. A source also opens a port for
+    /// each service.
     async fn prepare(&mut self, listed: &[String]) -> Result<Vec<Route>, NetError> {
         let (given, mode) = (self.local.names(), self.local.mode());
         let routes = match_up(listed, &given, mode, self.proxy.needs_every_service);
@@ -152,7 +159,7 @@ impl<'a> Traffic<'a> {
     }
 }
 
-/// From V2 on, the service opens each link with the names of the tunnel's services.
+/// Reads the names of the tunnel's services, with which the relay starts each link from V2 on.
 async fn read_services(inbox: &mut Inbox) -> Result<Vec<String>, Ending> {
     let list = async {
         loop {
@@ -171,7 +178,8 @@ async fn read_services(inbox: &mut Inbox) -> Result<Vec<String>, Ending> {
     Ok(names)
 }
 
-/// Gives the index of the client's service too. A destination has no clients.
+/// Waits for a source's next client, and returns it with the index of its service. A destination
+/// has no clients, so for one this never returns.
 async fn next_client(
     local: &mut Local,
     routes: &[Route],

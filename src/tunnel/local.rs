@@ -1,4 +1,5 @@
-//! A proxy's local side: the ports on which a source takes clients, or the apps behind a destination.
+//! A proxy's local side: the ports on which a source accepts clients, or the apps that a
+//! destination connects to.
 
 use std::future::poll_fn;
 use std::io;
@@ -17,7 +18,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const AFTER_ACCEPT_ERROR: Duration = Duration::from_secs(1);
 
 pub enum Local {
+    /// A source's ports.
     Clients(Listeners),
+    /// A destination's apps, and the local address to connect to them from.
     Apps { apps: Services<App>, from: Option<IpAddr> },
 }
 
@@ -34,7 +37,7 @@ impl Local {
     }
 }
 
-/// A source's ports. Once open, each stays open, also while there is no link.
+/// The ports on which a source listens. Once open, each stays open, even while there is no link.
 pub struct Listeners {
     address: IpAddr,
     ports: Services<u16>,
@@ -47,7 +50,8 @@ impl Listeners {
         Self { address, ports, open: Services(Vec::new()), paused_until: None }
     }
 
-    /// Opens the port of that name unless it is open. A name that was given no port gets a free one.
+    /// Opens the port for the service `name`, unless it is open already. A service that was given
+    /// no port gets a free one.
     pub async fn open(&mut self, name: &str) -> Result<SocketAddr, NetError> {
         let (address, port) = (self.address, self.ports.get(name).copied().unwrap_or(0));
         let failed =
@@ -62,8 +66,9 @@ impl Listeners {
         Ok(bound)
     }
 
-    /// Takes a client from one of the named ports, and gives that port's number in `wanted` too.
-    /// The clients of the other ports wait in their backlogs.
+    /// Accepts a client on one of the ports in `wanted`, which pairs each service's index with its
+    /// port's name. Returns that index and the client. The clients of the other ports wait in their
+    /// backlogs.
     pub(super) async fn accept(&mut self, wanted: &[(usize, &str)]) -> (usize, Box<dyn Stream>) {
         loop {
             if let Some(end) = self.paused_until {

@@ -1,11 +1,14 @@
-//! AWS IoT Secure Tunneling, V1 to V3: the local proxy, and a relay that plays the service's part.
+//! AWS IoT Secure Tunneling, V1 to V3: the local proxy, and a relay that can stand in for AWS.
 //!
-//! Each of a tunnel's two proxies has a *link*, a WebSocket to the service. A tunnel has one or more
-//! *services*, such as SSH, and each service has one *stream* at a time. A stream carries one TCP
-//! *connection*, or from V3 on any number of them.
+//! A tunnel joins two proxies. The *source* accepts TCP clients, and the *destination* connects
+//! them to apps. Each proxy has a *link*, which is a WebSocket to the *relay* (AWS's or ours). A
+//! tunnel has one or more *services*, such as SSH, and each service has one *stream* at a time. A
+//! stream carries one TCP *connection*, or from V3 on any number of them.
 //!
-//! In a proxy, `proxy` makes the link and `link` serves it. `session` decides what each message
-//! means, and `connections` moves the data. In the relay, `relay::switch` decides.
+//! In a proxy, `proxy` opens the link and `link` serves it. `services` matches the tunnel's
+//! services with the ports or apps in `local`, `session` decides what each message means,
+//! `connections` moves the data, and `status` reports on it all. `relay` is the other end of the
+//! link. Both ends use `frame` for the encoding and `socket` for the WebSocket.
 
 mod connections;
 pub mod frame;
@@ -35,6 +38,7 @@ const CHANNEL_ID: &str = "channel-id";
 /// The header by which a proxy asks our relay for [`frame::Message::DestinationVersion`].
 const TELL_DESTINATION_VERSION: &str = "awalad-tell-destination-version";
 
+/// Which end of a tunnel a proxy is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Source,
@@ -51,7 +55,8 @@ impl Mode {
     }
 }
 
-/// The id after `last`. No stream may have the id 0, and negative ones are long on the wire.
+/// Returns the stream id after `last`. No stream may have the id 0, and negative ids take more
+/// bytes on the wire.
 fn next_stream_id(last: i32) -> i32 {
     last.checked_add(1).unwrap_or(1).max(1)
 }

@@ -1,4 +1,4 @@
-//! The local proxy: it keeps a link to the service, and makes a new one whenever that is lost.
+//! The local proxy: it keeps a link to the relay, and opens a new one whenever that is lost.
 
 use std::time::Duration;
 
@@ -18,19 +18,22 @@ use crate::net::{Backoff, Dialer, IdleTimer, NetError, harmless, open_websocket}
 const RECONNECTION: Duration = Duration::from_millis(2500);
 const AFTER_SERVER_ERRORS: Backoff = Backoff::new(RECONNECTION, Duration::from_secs(240));
 
+/// The settings of one proxy, which [`Self::run`] runs.
 pub struct Proxy {
     pub dialer: Dialer,
     pub endpoint: Authority,
     pub access_token: Token,
     pub client_token: Token,
-    /// What the user says that the other end speaks.
+    /// The version that the user says the other proxy speaks.
     pub peer_version: Option<Version>,
-    /// Whether the local services were given for this tunnel alone, so that one which the tunnel
-    /// lacks is a mistake. Those in a file may be meant for many tunnels.
+    /// Whether it is an error for a local service to be missing from the tunnel. That is so for
+    /// services that were given for this tunnel alone, while those in a config file may be meant
+    /// for many tunnels.
     pub needs_every_service: bool,
     pub status: SharedStatus,
 }
 
+/// Why a link could not be opened, which decides whether and when to try again.
 enum Failure {
     Refused(NetError),
     ServerError(NetError),
@@ -38,8 +41,8 @@ enum Failure {
 }
 
 impl Proxy {
-    /// Returns when the service says that the tunnel is over. Fails if the service refuses us, or
-    /// if the tunnel's services are not ours.
+    /// Runs until the relay says that the tunnel is over. Fails if the relay refuses us, or if the
+    /// tunnel's services do not match the local ones.
     pub async fn run(&self, local: Local) -> Result<(), NetError> {
         let mode = local.mode();
         let mut traffic = Traffic::new(self, local);
@@ -80,7 +83,7 @@ impl Proxy {
     async fn connect(&self, mode: Mode) -> Result<Link, Failure> {
         let endpoint = &self.endpoint;
         let path = format!("{PATH}?{MODE_PARAMETER}={}", mode.name());
-        // For a V1 peer, a later link has nothing to add.
+        // If the peer speaks V1, a link of a later version has nothing to add.
         let offered: &[Version] = match self.peer_version {
             Some(Version::V1) => &[Version::V1],
             _ => &Version::NEWEST_FIRST,
@@ -120,12 +123,13 @@ impl Proxy {
         Ok(Link { socket: socket::LIMITS.apply(stream, Role::Client).await, idle_timer, version })
     }
 
+    /// Describes the id that the relay gave this link, for the log.
     fn channel(&self, headers: &HeaderMap) -> String {
         let id = headers.get(CHANNEL_ID).map_or("none".into(), |id| self.redact(id.as_bytes()));
         format!("{CHANNEL_ID}: {}", harmless(&id, 100))
     }
 
-    /// A server may quote what it was sent.
+    /// Hides our tokens in `text`, since a server may quote what it was sent.
     fn redact(&self, text: &[u8]) -> String {
         let text = String::from_utf8_lossy(text).replace(self.access_token.secret(), "TOKEN");
         text.replace(self.client_token.secret(), "TOKEN")

@@ -7,12 +7,15 @@ use crate::net::harmless;
 /// One of a tunnel's services. A tunnel without named ones has one, whose name is empty.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Route {
+    /// The name under which the user gave the service's port or app. A source may have been given
+    /// no port of this name.
     pub service: String,
     /// The name under which its port or app was given. A source may have been given no such port.
     pub local_name: String,
 }
 
-/// `listed` is what the service has sent, and `given` has at least one name.
+/// Pairs each service in `listed`, which the relay sent, with one of the names that the user has
+/// `given`. There must be at least one of those.
 pub(super) fn match_up(
     listed: &[String],
     given: &[&str],

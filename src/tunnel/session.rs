@@ -1,9 +1,10 @@
-//! What each message means to a proxy, for as long as one link lasts. No I/O.
+//! Decides what each message means to a proxy, for as long as one link lasts. No I/O.
 //!
-//! A destination answers each stream in the form in which it was started. A source has it harder,
-//! since AWS's protocol does not say what the destination speaks, and a message of a V3 type makes
-//! an older proxy reset the stream or exit. Older proxies do skip V3's *fields*. So a source that
-//! has not been told numbers its first connection, and sees whether the answer has the number too.
+//! A destination answers each stream in the version in which it was started. A source has a harder
+//! job, since AWS's protocol does not say what the destination speaks, and a message of a V3 type
+//! makes an older proxy reset the stream or exit. Older proxies do ignore V3's *fields*. So a
+//! source that has not been told the destination's version numbers its first connection, and sees
+//! whether the answer carries that number too.
 
 use bytes::Bytes;
 
@@ -11,10 +12,12 @@ use super::frame::{Address, Message, Version, Violation};
 use super::{Mode, next_stream_id};
 use crate::net::harmless;
 
-/// Over all services. It bounds the memory and the sockets that a peer can take up.
+/// The limit on open connections, over all services. It bounds the memory and the sockets that a
+/// peer can take up.
 pub(super) const MAX_CONNECTIONS: usize = 256;
 
-/// What a proxy must do, in this order.
+/// An action that the session asks the proxy to take. Effects must be carried out in the order in
+/// which they are returned.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Effect {
     Send(Message),
@@ -24,6 +27,7 @@ pub(super) enum Effect {
     Close(Address),
 }
 
+/// The state of a proxy's streams and connections on one link.
 pub(super) struct Session {
     mode: Mode,
     /// The latest version that this end may use.
@@ -40,11 +44,13 @@ struct Service {
 }
 
 struct Stream {
-    /// That of its first connection, which has the number 0 if the stream is not of V3.
+    /// The address of the stream's first connection, whose number is 0 unless the stream uses V3.
     first: Address,
+    /// The numbers of the open connections.
     open: Vec<u32>,
     last_connection: u32,
-    /// Whether the peer's messages on it have connection numbers, once one has come.
+    /// Whether the peer's messages on this stream carry connection numbers. It is `None` until one
+    /// has arrived.
     peer_numbers: Option<bool>,
 }
 
@@ -58,7 +64,8 @@ impl Stream {
         self.first.connection != 0
     }
 
-    /// The V3 guide has a missing number count as 1, and a number on an older stream ignored.
+    /// Returns the connection that a message's `address` means. AWS's V3 guide says that a missing
+    /// number counts as 1, and that a number on an older stream is ignored.
     fn connection_of(&self, address: &Address) -> Address {
         self.first.with_connection(if self.is_numbered() { address.connection.max(1) } else { 0 })
     }
@@ -70,9 +77,10 @@ impl Stream {
 }
 
 impl Session {
-    /// `told` is what the user says that the destination speaks.
+    /// `link` is the link's version, `told` is the version that the user says the destination
+    /// speaks, and `names` are the tunnel's services.
     pub fn new(mode: Mode, link: Version, told: Option<Version>, names: Vec<String>) -> Self {
-        // Several services rule V1 out, and AWS's proxy too takes V3 for granted.
+        // A tunnel with several services cannot use V1. We assume V3 then, as AWS's proxy does.
         let peer_version = told.or((names.len() > 1).then_some(Version::V3));
         let service = |name| Service { name, stream: None, has_had_stream: false };
         let services = names.into_iter().map(service).collect();
@@ -111,11 +119,11 @@ impl Session {
         (address.clone(), Message::StreamStart(address))
     }
 
-    /// A local connection has ended, or could not be made.
+    /// Handles a local connection that has ended, or that could not be made.
     pub fn end(&mut self, address: &Address, was_made: bool) -> Vec<Effect> {
         let Some(service) = self.find(address) else { return Vec::new() };
         let Some(stream) = self.stream_of(service, address) else { return Vec::new() };
-        // The guides answer a StreamStart that fails with a StreamReset.
+        // AWS's guides answer a StreamStart that fails with a StreamReset.
         let has_failed_start =
             !was_made && stream.first == *address && stream.open == [address.connection];
         if has_failed_start || !self.is_parallel(stream) {
@@ -124,6 +132,7 @@ impl Session {
         self.reset_connection(service, address.clone())
     }
 
+    /// Handles a message from the link.
     pub fn receive(&mut self, message: Message) -> Result<Vec<Effect>, Violation> {
         let all = 0..self.services.len();
         let service = message.address().and_then(|address| self.find(address));
@@ -169,8 +178,8 @@ impl Session {
         streams.map(|stream| stream.open.len()).sum::<usize>() >= MAX_CONNECTIONS
     }
 
-    /// Whether the peer takes ConnectionStart and ConnectionReset on this stream. Such a stream is
-    /// kept when its last connection ends, since AWS's source goes on using it.
+    /// Whether the peer accepts ConnectionStart and ConnectionReset on this stream. Such a stream
+    /// is kept when its last connection ends, since AWS's source goes on using it.
     fn is_parallel(&self, stream: &Stream) -> bool {
         stream.is_numbered()
             && match (self.mode, self.peer_version) {
@@ -181,7 +190,9 @@ impl Session {
             }
     }
 
-    /// A V1 peer names no service, and a V1 link has no list to check a name against.
+    /// Returns the index of the service that `address` is for. With only one service, an empty name
+    /// on either side matches: a V1 peer names no service, and a V1 link has no list to check a
+    /// name against.
     fn find(&self, address: &Address) -> Option<usize> {
         match &self.services[..] {
             [only] if address.service.is_empty() || only.name.is_empty() => Some(0),
@@ -189,7 +200,7 @@ impl Session {
         }
     }
 
-    /// Gives nothing if the address is that of an earlier stream.
+    /// Returns the service's current stream, or `None` if `address` belongs to an earlier one.
     fn stream_of(&self, service: usize, address: &Address) -> Option<&Stream> {
         self.services[service].stream.as_ref().filter(|it| it.first.stream == address.stream)
     }
@@ -199,7 +210,7 @@ impl Session {
     }
 
     fn start_stream(&mut self, service: usize, mut address: Address) -> Vec<Effect> {
-        // The service would cut us off for an answer with a field that our link's version lacks.
+        // The relay would cut us off for an answer with a field that our link's version lacks.
         if self.own_version < Version::V3 {
             address.connection = 0;
         }
@@ -258,7 +269,8 @@ impl Session {
         is_open.then(|| Effect::Write(address, payload)).into_iter().collect()
     }
 
-    /// AWS's proxy repeats each reset that it gets, so one for a closed connection means nothing.
+    /// Handles the peer's reset of a connection. AWS's proxy echoes each reset that it gets, so one
+    /// for a connection that is already closed is ignored.
     fn close_connection(&mut self, service: usize, address: &Address) -> Vec<Effect> {
         let Some(stream) = self.stream_of_mut(service, address) else { return Vec::new() };
         stream.peer_numbers = Some(true);

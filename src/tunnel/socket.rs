@@ -1,4 +1,5 @@
-//! A tunnel's WebSocket, at either end: frames in, frames and pings out, and a watch on the link.
+//! A tunnel's WebSocket, as both the proxy and the relay use it. It is split into a reader that
+//! decodes frames and notices a dead link, and a writer that sends frames and pings.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -18,12 +19,14 @@ use super::frame::{self, Decoder, Frame, Violation};
 use crate::net::{IdleTimer, NetError, Stream, WebSocketLimits, harmless};
 
 const PING_INTERVAL: Duration = Duration::from_secs(10);
-/// A peer that is holding us back cannot see our pings, so its silence says less.
+/// How long the peer may be silent while our writes are blocked. A peer that is not reading cannot
+/// see our pings, so its silence says less.
 const MAX_SILENCE_WHEN_BLOCKED: Duration = Duration::from_secs(300);
 const MAX_FRAME_SIZE: usize = 131_076;
-/// How many frames that may be large can wait to be written.
+/// How many data frames, which may be large, can wait to be written.
 const TURNS: usize = 2;
-/// Enough for a start and a reset of every connection, twice over.
+/// How many frames of any kind can wait to be written. It is enough for a start and a reset of
+/// every connection, twice over.
 const MAX_WAITING_FRAMES: usize = 1024;
 pub(super) const LIMITS: WebSocketLimits = WebSocketLimits {
     read_buffer: 16 << 10,
@@ -34,9 +37,10 @@ pub(super) const LIMITS: WebSocketLimits = WebSocketLimits {
 
 pub(super) type Socket = WebSocketStream<Box<dyn Stream>>;
 
+/// Why a link has ended.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Ending {
-    /// From the service, it says that the tunnel is over.
+    /// The peer sent a close frame. From the relay, that means that the tunnel is over.
     #[error("it sent a close frame: {0}")]
     Closed(String),
     #[error(transparent)]
@@ -55,7 +59,8 @@ impl From<Error> for Ending {
     }
 }
 
-/// `pulse` is that of the socket's reads. What is given to the sender is written by the outbox.
+/// Splits a socket into its reader, a sender that queues frames, and the writer that drains that
+/// queue. `idle_timer` must be watching the socket's reads.
 pub(super) fn split(
     socket: Socket,
     idle_timer: IdleTimer,
@@ -71,15 +76,15 @@ pub(super) fn split(
     )
 }
 
-/// The way to an outbox. Frames are written in the order in which they are given. Once the link
-/// has ended they are discarded, which is safe because its end resets every stream.
+/// Queues frames for a [`FrameWriter`], which writes them in order. Once the link has ended they
+/// are discarded, which is safe because the end of a link resets every stream.
 #[derive(Clone)]
 pub(super) struct Sender {
     frames: mpsc::Sender<(Bytes, Option<Turn>)>,
     turns: Arc<Semaphore>,
 }
 
-/// The right to queue one frame that may be large.
+/// The right to queue one data frame, which may be large.
 pub(super) struct Turn {
     _permit: Option<OwnedSemaphorePermit>,
 }
@@ -90,7 +95,8 @@ impl Sender {
         (Self { frames, turns: Arc::new(Semaphore::new(TURNS)) }, receiver)
     }
 
-    /// Turns are given in the order of asking, so a busy connection cannot starve another.
+    /// Waits for the right to queue a data frame. Permits are given in the order of asking, so a
+    /// busy connection cannot starve another.
     pub async fn turn(&self) -> Turn {
         Turn { _permit: self.turns.clone().acquire_owned().await.ok() }
     }
@@ -99,8 +105,8 @@ impl Sender {
         self.frames.send((frame, Some(turn))).await.ok();
     }
 
-    /// For a message without data, which needs no turn. Whoever reads the link sends these, and if
-    /// both ends stopped reading to wait for a full link, neither would ever go on.
+    /// Queues a message without data, which needs no permit. The task that reads the link sends
+    /// these, and if both ends stopped reading to wait for a full link, they would deadlock.
     pub async fn send_control(&self, message: frame::Message) {
         self.frames.send((message.encode(), None)).await.ok();
     }
@@ -110,6 +116,7 @@ impl Sender {
     }
 }
 
+/// The receiving half of a link.
 pub(super) struct Inbox {
     stream: SplitStream<Socket>,
     decoder: Decoder,
@@ -119,7 +126,8 @@ pub(super) struct Inbox {
 }
 
 impl Inbox {
-    /// Silence counts only while this is awaited. Nothing is lost if it is dropped.
+    /// Waits for the next frame. The peer's silence is timed only while this is awaited. It is safe
+    /// to cancel.
     pub async fn next(&mut self) -> Result<Frame, Ending> {
         loop {
             // Frames that are already buffered cost no I/O, and so would never yield by themselves.
@@ -154,6 +162,7 @@ impl Inbox {
     }
 }
 
+/// The sending half of a link.
 pub(super) struct Outbox {
     sink: SplitSink<Socket, Message>,
     frames: mpsc::Receiver<(Bytes, Option<Turn>)>,
@@ -161,7 +170,8 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    /// Each frame goes in a message of its own, as AWS's proxy needs.
+    /// Writes queued frames and regular pings until the link fails. Each frame goes in a WebSocket
+    /// message of its own, as AWS's proxy needs.
     pub async fn run(&mut self) -> Ending {
         let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
         pings.set_missed_tick_behavior(MissedTickBehavior::Delay);

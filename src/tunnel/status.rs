@@ -1,4 +1,4 @@
-//! How a proxy is doing, for `status`.
+//! The state of a proxy, as `awalad status` shows it.
 
 use std::sync::Arc;
 
@@ -9,12 +9,13 @@ use super::Version;
 use crate::config::Authority;
 use crate::net::harmless;
 
-/// The fields' names are those of `tunnel` in `status --json`.
+/// A proxy's state. The fields' names are those of `tunnel` in `status --json`, and must not
+/// change.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct TunnelStatus {
     pub state: TunnelState,
     pub endpoint: String,
-    /// That of the link, while there is one.
+    /// The link's version of the protocol, while there is a link.
     pub version: Option<String>,
     /// The tunnel's named services, while there is a link.
     pub services: Vec<String>,
@@ -29,13 +30,14 @@ pub enum TunnelState {
     NoToken,
     Connecting,
     Connected,
-    /// The service has said that the tunnel is over.
+    /// The relay has said that the tunnel is over.
     Closed,
-    /// The service refuses the token, or the tunnel's services are not ours.
+    /// The relay refuses the token, or the tunnel's services do not match the local ones.
     Refused,
 }
 
-/// A proxy writes it, and the daemon reads it. It keeps nothing until [`Self::begin`] is called.
+/// A status that a proxy writes and the daemon reads. Updates are ignored until [`Self::begin`] has
+/// been called.
 #[derive(Clone, Default)]
 pub struct SharedStatus(Arc<Mutex<Option<TunnelStatus>>>);
 
@@ -44,7 +46,8 @@ impl SharedStatus {
         self.0.lock().clone()
     }
 
-    /// Without an endpoint there is no tunnel, and so no status.
+    /// Starts a new status, in the state of connecting. Without an endpoint there is no tunnel, so
+    /// the status is cleared.
     pub fn begin(&self, endpoint: Option<&Authority>) {
         *self.0.lock() = endpoint.map(|endpoint| TunnelStatus {
             state: TunnelState::Connecting,

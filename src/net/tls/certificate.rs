@@ -35,13 +35,15 @@ impl<'a> Parts<'a> {
         })
     }
 
-    /// Whether it is for `name` by its alternative names, which are all that browsers look at.
+    /// Whether the certificate is valid for `name` according to its subject alternative names,
+    /// which are all that browsers look at.
     pub fn names(&self, name: &ServerName<'_>) -> bool {
         ParsedCertificate::try_from(&CertificateDer::from(self.der))
             .is_ok_and(|parsed| verify_server_name(&parsed, name).is_ok())
     }
 
-    /// A plain `openssl req -x509` puts the host's name nowhere else.
+    /// Whether the subject's common name is `name`. A plain `openssl req -x509` puts the host's
+    /// name nowhere else.
     pub fn has_common_name(&self, name: &ServerName<'_>) -> bool {
         let is_match = |set: &Element<'_>| {
             let mut attribute = set.only(tag::SEQUENCE).ok()?.fields();

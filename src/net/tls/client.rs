@@ -1,4 +1,4 @@
-//! Whose certificate a client accepts.
+//! The client's side of TLS: deciding which server certificates to accept.
 
 use std::sync::Arc;
 
@@ -16,13 +16,14 @@ use super::certificate::Parts;
 use super::{Use, provider};
 use crate::clock::Timestamp;
 
+/// Which server certificates a client accepts.
 pub enum Trust<'a> {
-    /// From the authorities that browsers trust, and from these. A server may also show one of
-    /// these as its own.
+    /// Those issued by an authority that browsers trust, or by one of the given certificates. A
+    /// server may also present one of the given certificates as its own.
     Public(&'a [CertificateDer<'static>]),
-    /// This one, whatever names it has and whoever issued it.
+    /// Only this certificate, whatever names it has and whoever issued it.
     Only(Vec<u8>),
-    /// It defends only against eavesdroppers.
+    /// Any certificate. This defends only against passive eavesdroppers.
     Any,
 }
 
@@ -47,7 +48,8 @@ pub(in crate::net) fn connector(trust: &Trust<'_>, purpose: Use) -> Result<TlsCo
     Ok(Arc::new(config).into())
 }
 
-/// The same connector, and so the same trust, for another purpose that has the same TLS versions.
+/// Returns a connector with the same trust, which offers the application protocols of `purpose`.
+/// Both purposes must have the same TLS versions.
 pub(in crate::net) fn with_protocols_of(connector: &TlsConnector, purpose: Use) -> TlsConnector {
     let mut config = ClientConfig::clone(connector.config());
     config.alpn_protocols = purpose.protocols();
@@ -114,8 +116,9 @@ impl ServerCertVerifier for Verifier {
     }
 }
 
-/// The operator has given us this very certificate, so it needs no issuer, and it may call itself
-/// an authority, as those from `openssl req -x509` do. Its dates and its name still count.
+/// Checks a server's certificate that the operator has told us to trust. It needs no issuer, and it
+/// may call itself an authority, as those from `openssl req -x509` do. Its dates and its name are
+/// still checked.
 fn check_given(der: &[u8], name: &ServerName<'_>, now: UnixTime) -> Result<(), CertificateError> {
     let parts = Parts::of(der).or(Err(CertificateError::BadEncoding))?;
     let now = Timestamp::from_unix(now.as_secs().try_into().unwrap_or(i64::MAX));

@@ -10,7 +10,7 @@ use super::certificate::Parts;
 use crate::asn1::{Fields, tag};
 use crate::text_file;
 
-/// Why a file cannot be used. Each follows the file's name in a message.
+/// Why a certificate or key file cannot be used. Each message is written to follow the file's name.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FileFault {
     #[error("it holds no certificate, in PEM or DER")]
@@ -46,12 +46,13 @@ enum Kind {
     Bundle,
 }
 
+/// One certificate, key or other object that was found in a file.
 struct Item {
     kind: Kind,
     der: Zeroizing<Vec<u8>>,
 }
 
-/// In the order of the file.
+/// Returns the certificates in `file`, in the order in which they appear.
 pub(super) fn read_certificates(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, FileFault> {
     let items = items_in(file)?;
     let certificates = items.iter().filter(|item| item.kind == Kind::Certificate);
@@ -77,7 +78,8 @@ pub(super) fn read_key(file: &[u8]) -> Result<PrivateKeyDer<'static>, FileFault>
     }
 }
 
-/// The authorities in a file. A system's bundle may hold some that cannot be used, so one is enough.
+/// Returns the certificates of the authorities in `file`. A system's bundle may hold some that
+/// cannot be used, so one usable certificate is enough.
 pub fn read_roots(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, FileFault> {
     let roots = read_certificates(file)?;
     let (usable, _) = RootCertStore::empty().add_parsable_certificates(roots.iter().cloned());
@@ -86,13 +88,15 @@ pub fn read_roots(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, FileFault
 
 fn items_in(file: &[u8]) -> Result<Vec<Item>, FileFault> {
     let text = Zeroizing::new(text_file::decode(file));
-    // The lines are found anywhere, since `cat` joins two files without a line break between them.
+    // A BEGIN marker is recognised anywhere in a line, since `cat` can join two files without a
+    // line break between them.
     let blocks = text.split("-----BEGIN ").skip(1).map(pem_item);
     let items = blocks.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()?;
     if items.is_empty() { der_items(file) } else { Ok(items) }
 }
 
-/// Takes what follows `BEGIN`. Gives nothing for a block of no interest, such as a curve's name.
+/// Reads one PEM block, starting after its `BEGIN`. Returns `None` for a block of no interest, such
+/// as a curve's name.
 fn pem_item(block: &str) -> Result<Option<Item>, FileFault> {
     let (label, rest) = block.split_once("-----").ok_or(FileFault::CutShort)?;
     let (body, _) = rest.split_once("-----END ").ok_or(FileFault::CutShort)?;
@@ -111,7 +115,8 @@ fn pem_item(block: &str) -> Result<Option<Item>, FileFault> {
     Ok(Some(Item { kind, der: der.into() }))
 }
 
-/// DER has no labels, so each item is known by its first fields.
+/// Reads a file of DER objects. DER has no labels, so each object is recognised by its first
+/// fields.
 fn der_items(file: &[u8]) -> Result<Vec<Item>, FileFault> {
     let (mut rest, mut items) = (Fields(file), Vec::new());
     while let Ok(element) = rest.required(tag::SEQUENCE, "an item") {

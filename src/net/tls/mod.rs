@@ -1,7 +1,8 @@
-//! The one TLS set-up, on ring.
+//! TLS for both listeners and clients, with rustls on ring.
 //!
-//! `files` reads certificates and keys in the forms that people have them in, `server` serves a pair
-//! of them, `client` decides whose certificate to accept, and `words` says why a handshake failed.
+//! `files` reads certificates and keys in the forms that people have them in, and `certificate`
+//! picks out the fields that are needed. `server` serves a certificate with its key, `client`
+//! decides whose certificate to accept, and `error_text` explains why a handshake failed.
 
 mod certificate;
 mod client;
@@ -21,15 +22,17 @@ pub use files::read_roots;
 pub use server::{PairFault, ServerCertificate, ServerTls, SharedTls, self_signed};
 pub(super) use words::in_words;
 
-/// What a connection is for.
+/// What a connection is for, which decides its TLS versions and its application protocols (ALPN).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Use {
+    /// HTTP/1.1, over TLS 1.3 only.
     Http1,
-    /// HTTP/2. It allows TLS 1.2, which is all that the courier app speaks.
+    /// CogRPC, the couriers' protocol, over HTTP/2. TLS 1.2 is allowed, since the courier app
+    /// speaks nothing later.
     Cogrpc,
-    /// It allows TLS 1.2, and a peer that takes nothing for minutes.
+    /// A tunnel's WebSocket. TLS 1.2 is allowed, and so is a peer that reads nothing for minutes.
     Tunnel,
-    /// Either version of HTTP, since some resolvers have only one of them.
+    /// DNS over HTTPS, with either version of HTTP, since some resolvers support only one.
     Dns,
 }
 

@@ -1,4 +1,4 @@
-//! The certificate and key that listeners serve.
+//! The server's side of TLS: the certificate and key that listeners serve.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use super::files::{FileFault, read_certificates, read_key};
 use super::{Use, provider};
 use crate::pki::Period;
 
-/// Which of the two files is at fault, and how.
+/// Why a certificate and a key cannot be served, and which of the two files is at fault.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum PairFault {
     #[error(transparent)]
@@ -24,23 +24,24 @@ pub enum PairFault {
     Key(FileFault),
 }
 
+/// A certificate chain and its key, ready to be served for any [`Use`].
 pub struct ServerTls {
-    /// In the order of [`Use::ALL`].
+    /// One acceptor for each purpose, in the order of [`Use::ALL`].
     acceptors: [TlsAcceptor; Use::ALL.len()],
     pub certificate: ServerCertificate,
 }
 
-/// The first of the chain.
+/// The server's own certificate, which is the first in its chain.
 #[derive(Clone, PartialEq)]
 pub struct ServerCertificate {
     pub der: Vec<u8>,
     pub period: Period,
-    /// Version 1 has no place for the names that clients look for.
+    /// Whether it is of X.509 version 1, which has no place for the names that clients look for.
     pub is_version_1: bool,
 }
 
 impl ServerCertificate {
-    /// By the rules that our own clients apply.
+    /// Whether the certificate is valid for `host`, by the rules that our own clients apply.
     pub fn names(&self, host: &str) -> bool {
         let (parts, name) = (Parts::of(&self.der).ok(), ServerName::try_from(host).ok());
         parts.zip(name).is_some_and(|(parts, name)| parts.names(&name))
@@ -72,7 +73,8 @@ impl SharedTls {
 }
 
 impl ServerTls {
-    /// Takes the contents of two files, or of one that holds both.
+    /// Reads the contents of a certificate file and a key file. They may be the same file, if it
+    /// holds both.
     pub fn read(chain: &[u8], key: &[u8]) -> Result<Self, PairFault> {
         let certificates = read_certificates(chain).map_err(PairFault::Certificate)?;
         let key = signing_key(key).map_err(PairFault::Key)?;
@@ -100,7 +102,8 @@ fn signing_key(file: &[u8]) -> Result<Arc<dyn SigningKey>, FileFault> {
     signature.map(|_| key).ok_or(FileFault::UnusableKey)
 }
 
-/// The key's own certificate comes first, then each issuer in turn, and then any that are left.
+/// Orders a chain: the key's own certificate comes first, then each issuer in turn, and then any
+/// that are left. Returns the key's own certificate as well.
 fn put_in_order(
     certificates: &[CertificateDer<'static>],
     key: &dyn SigningKey,
@@ -119,13 +122,14 @@ fn put_in_order(
         issuer = parts.issuer;
     }
     chain.extend(left.into_iter().map(|(der, _)| der.clone()));
-    // `cat cert.pem fullchain.pem` repeats one.
+    // Drop repeated certificates, such as `cat cert.pem fullchain.pem` makes.
     let first_places = chain.iter().enumerate().filter(|(at, der)| !chain[..*at].contains(der));
     let chain = first_places.map(|(_, der)| der.clone()).collect();
     Ok((ServerCertificate { der: der.to_vec(), period, is_version_1 }, chain))
 }
 
-/// A certificate and its key, in PEM. It is valid for centuries, so a wrong clock cannot spoil it.
+/// Makes a self-signed certificate and its key, and returns them in that order, in PEM. The
+/// certificate is valid for centuries, so a wrong clock cannot spoil it.
 pub fn self_signed(
     addresses: impl Iterator<Item = IpAddr>,
     domains: impl Iterator<Item = String>,

@@ -1,10 +1,11 @@
-//! Why TLS failed, in words for the operator. The library's own text names its types.
+//! Explains TLS failures in words for the operator, since rustls's own messages name its Rust
+//! types.
 
 use std::io;
 
 use rustls::{AlertDescription as Alert, CertificateError as Fault, Error, PeerIncompatible};
 
-/// Gives nothing for an error that is not about TLS.
+/// Describes what the peer did wrong, or returns `None` for an error that is not about TLS.
 pub(in crate::net) fn in_words(error: &io::Error) -> Option<String> {
     if error.kind() == io::ErrorKind::UnexpectedEof {
         return Some("it closed the connection without warning".into());

@@ -1,4 +1,4 @@
-//! Who may join a tunnel, and how often one may try.
+//! The relay's WebSocket handshake: who may join a tunnel, and how often a host may fail to.
 
 use std::net::IpAddr;
 use std::num::NonZeroUsize;
@@ -33,9 +33,11 @@ const COOKIE: &str = "awsiot-tunnel-token=";
 const FAILURES_PER_MINUTE: u32 = 10;
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
+/// Limits each host's failed handshakes, so that tokens cannot be guessed.
 pub(super) struct Attempts {
     failures: LruCache<IpAddr, RateLimiter>,
-    /// Tokens that have worked are not shut out with a neighbour who guesses.
+    /// The digests of tokens that have worked. Their holders are not locked out when someone at the
+    /// same address is guessing.
     proven: LruCache<[u8; 32], ()>,
 }
 
@@ -57,6 +59,8 @@ impl Attempts {
         }
     }
 
+    /// Returns the host's limiter as it would be after one more failure, or `None` if it has no
+    /// failures left.
     fn after_failure(&mut self, host: IpAddr) -> Option<RateLimiter> {
         let now = Instant::now();
         let allowance = self.failures.get(&host).copied().unwrap_or(RateLimiter::whole(now));
@@ -103,6 +107,8 @@ impl Handler for Relay {
 }
 
 impl Relay {
+    /// Checks a handshake. If it is good, this returns the response that accepts it, and spawns the
+    /// task that serves the link.
     async fn admit(
         self: &Arc<Self>,
         request: Request,
@@ -120,7 +126,8 @@ impl Relay {
         let TunnelToken { tunnel, expires_at, services, .. } =
             self.authorize(&token, (mode, version), client).await?;
         let junction = self.junction(&tunnel);
-        // Closing finds the junction from now on, but may have come just before.
+        // From now on, closing the tunnel will reach this pair. It may have been closed just
+        // before, so the token is looked up again.
         self.find(&token).await?;
         self.attempts.lock().proven.put(token.digest(), ());
         response.headers_mut().insert(
@@ -154,7 +161,8 @@ impl Relay {
         found.ok_or_else(|| forbidden("the token is unknown, or its tunnel is over"))
     }
 
-    /// A token is not spent by use, but is bound to the first client token that comes with it.
+    /// Checks that `token` may be used for this handshake. A token is not spent by use, but it is
+    /// bound to the first client token that comes with it.
     async fn authorize(
         &self,
         token: &Token,
@@ -181,7 +189,8 @@ impl Relay {
             .ok_or_else(|| forbidden("the token is bound to another client token"))
     }
 
-    /// In short waits, since the wall clock may jump.
+    /// Returns when the clock reaches `end`. It sleeps in short steps, since the wall clock may
+    /// jump.
     async fn expiry(&self, end: Timestamp) {
         loop {
             match self.gateway.now().map_or(Duration::MAX, |now| end.since(now)) {
@@ -192,6 +201,7 @@ impl Relay {
     }
 }
 
+/// Checks the request's size and path, and reads the mode and the version that it asks for.
 fn check_form(request: &Request, info: &ConnectionInfo) -> Result<(Mode, Version), Problem> {
     let headers = request
         .headers()
@@ -238,6 +248,7 @@ fn values<'a>(request: &'a Request, name: &'static str) -> impl Iterator<Item = 
     request.headers().get_all(name).iter().map(|value| value.to_str().unwrap_or_default())
 }
 
+/// Returns the one value, if there is any, and fails if there are several.
 fn only<'a>(mut values: impl Iterator<Item = &'a str>) -> Result<Option<&'a str>, Problem> {
     match (values.next(), values.next()) {
         (first, None) => Ok(first),

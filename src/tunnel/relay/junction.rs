@@ -1,4 +1,5 @@
-//! Where a tunnel's two peers meet. Each reads only as fast as the other is written to.
+//! Joins the links of a tunnel's two proxies. Each link is read only as fast as the other can be
+//! written to.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -15,26 +16,28 @@ use crate::tunnel::{Mode, Version};
 
 const MAX_SILENCE: Duration = Duration::from_secs(60);
 
+/// The source and the destination of one tunnel, as far as they are connected.
 #[derive(Default)]
 pub(super) struct Junction {
     state: Mutex<State>,
+    /// Cancelled when the operator closes the tunnel.
     pub over: CancellationToken,
 }
 
 #[derive(Default)]
 struct State {
-    /// By [`Mode`].
+    /// The connected peers, indexed by [`Mode`].
     peers: [Option<Peer>; 2],
     switch: Switch,
 }
 
-/// What a handshake has settled.
+/// What the handshake has established about a peer that is joining.
 pub(super) struct Joiner {
     pub mode: Mode,
     pub version: Version,
-    /// Those of the tunnel.
+    /// The names of the tunnel's services.
     pub services: Vec<String>,
-    /// Whether it has asked to be told the destination's version.
+    /// Whether the peer has asked to be told the destination's version.
     pub wants_version: bool,
 }
 
@@ -43,6 +46,7 @@ struct Peer {
     frames: Sender,
     version: Version,
     wants_version: bool,
+    /// Cancelled when a new link takes this peer's place.
     replaced: CancellationToken,
 }
 
@@ -51,8 +55,9 @@ impl Junction {
         self.state.lock().peers[mode as usize].is_some()
     }
 
-    /// Returns why the peer has left. A close frame would tell it that the tunnel is over, so in
-    /// any other case the connection is just dropped.
+    /// Serves one peer's link until it ends, and returns the reason for the log. A close frame
+    /// would tell the peer that the tunnel is over, so in any other case the connection is just
+    /// dropped.
     pub async fn serve(
         &self,
         Joiner { mode, version, services, wants_version }: Joiner,
@@ -84,6 +89,7 @@ impl Junction {
         ending.map_or("the tunnel is over".into(), |ending| ending.to_string())
     }
 
+    /// Registers the peer, and then passes on each of its frames as the [`Switch`] decides.
     async fn switch(
         &self,
         mode: Mode,
@@ -115,8 +121,8 @@ impl Junction {
         }
     }
 
-    /// Puts `new` in the place and ends the other peer's streams, unless the one that is `leaving`
-    /// does not have the place.
+    /// Makes `new` the peer for `mode`, and resets the other peer's streams. If `leaving` is given,
+    /// nothing happens unless that is still the current peer.
     async fn seat(&self, mode: Mode, new: Option<Peer>, leaving: Option<&Peer>) {
         let mut notices = Vec::new();
         {

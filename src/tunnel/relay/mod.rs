@@ -1,4 +1,8 @@
-//! The relay: it plays the service's part, for the tunnels that its operator opens.
+//! The relay, which does the job of AWS's service for the tunnels that its operator opens.
+//!
+//! [`Relay`] opens, lists and closes tunnels. `handshake` checks the token of a proxy that
+//! connects, and hands its link to the tunnel's `pair`, which passes frames between the two proxies
+//! as `switch` decides. `backend` is the relay's only way to the clock and to the stored tokens.
 
 mod handshake;
 mod junction;
@@ -28,11 +32,12 @@ pub struct Relay {
     tasks: Tasks,
     limiter: ConnectionLimiter,
     attempts: Mutex<Attempts>,
-    /// Those of the tunnels that have a peer.
+    /// The pairs of the tunnels that have a peer connected, by tunnel id.
     junctions: Mutex<HashMap<String, Weak<Junction>>>,
 }
 
-/// The fields' names are those of `tunnel open --json`.
+/// A new tunnel, with its tokens. The fields' names are those of `tunnel open --json`, and must not
+/// change.
 #[derive(Serialize, Deserialize)]
 pub struct OpenedTunnel {
     pub id: String,
@@ -43,7 +48,7 @@ pub struct OpenedTunnel {
     pub services: Vec<String>,
 }
 
-/// The fields' names are those of `tunnel list --json`.
+/// An open tunnel. The fields' names are those of `tunnel list --json`, and must not change.
 #[derive(Serialize, Deserialize)]
 pub struct ListedTunnel {
     pub id: String,
@@ -61,7 +66,8 @@ impl Relay {
         Arc::new(Self { gateway, tasks, limiter, attempts, junctions })
     }
 
-    /// The tokens cannot be had again.
+    /// Opens a tunnel. Only the digests of its tokens are stored, so the tokens cannot be shown
+    /// again.
     pub async fn open(
         &self,
         lifetime: Duration,
@@ -100,6 +106,7 @@ impl Relay {
         Ok(())
     }
 
+    /// Returns the tunnel's pair, which is made if no peer is connected.
     fn junction(&self, id: &str) -> Arc<Junction> {
         let mut junctions = self.junctions.lock();
         junctions.get(id).and_then(Weak::upgrade).unwrap_or_else(|| {

@@ -7,24 +7,27 @@
 use crate::tunnel::frame::{Address, Frame, Message, Version, Violation};
 use crate::tunnel::{Mode, next_stream_id};
 
+/// Tracks the streams of one tunnel, and routes its messages.
 #[derive(Default)]
 pub(in crate::tunnel) struct Switch {
-    /// At most one for each service.
+    /// The current streams, of which each service has at most one.
     streams: Vec<Stream>,
 }
 
 struct Stream {
-    /// The tunnel's name for its service, which a V1 peer leaves out.
+    /// The tunnel's name for the stream's service, which a V1 peer leaves out.
     service: String,
-    /// As the source started it.
+    /// The stream's address as the source started it.
     at_source: Address,
-    /// As the destination was last told to start it.
+    /// The stream's address as the destination was last told to start it.
     at_destination: Address,
-    /// If the destination cannot tell connections apart, the one that it is carrying.
+    /// If the destination cannot tell connections apart, the number of the source's connection that
+    /// it is carrying now.
     carried: Option<u32>,
 }
 
 impl Stream {
+    /// Whether the source numbers its connections and the destination does not.
     fn is_bridged(&self) -> bool {
         self.at_source.connection != 0 && self.at_destination.connection == 0
     }
@@ -34,19 +37,21 @@ impl Stream {
     }
 }
 
+/// What to do with a frame from one peer.
 #[derive(Debug, PartialEq, Eq)]
 pub(in crate::tunnel) enum Routing {
     /// Pass the frame on as it came.
     Forward,
-    /// Pass this on in its place.
+    /// Pass this message on instead of the frame.
     Rewrite(Message),
-    /// Send this back instead.
+    /// Pass nothing on, and send this message back to the sender.
     Bounce(Message),
     Discard,
 }
 
 impl Switch {
-    /// The versions are those of the sender's link and of the other peer's, if it is there.
+    /// Decides what to do with a frame from the peer `from`. Fails if the frame breaks the
+    /// protocol.
     pub fn route(
         &mut self,
         from: Mode,
@@ -81,7 +86,8 @@ impl Switch {
         })
     }
 
-    /// One peer has gone or been replaced. Gives what the `remaining` one must be told.
+    /// Ends every stream, because one peer has left or been replaced. Returns the resets to send to
+    /// the `remaining` peer.
     pub fn interrupt(&mut self, remaining: Mode) -> Vec<Message> {
         self.streams.drain(..).map(|stream| stream.at(remaining).stream_reset()).collect()
     }
@@ -143,7 +149,8 @@ impl Switch {
     }
 }
 
-/// Between a source that numbers its connections and a destination that has one at a time.
+/// Translates a message between a source that numbers its connections, and a destination that
+/// handles one at a time.
 fn bridge(stream: &mut Stream, from: Mode, message: &Message, address: &Address) -> Routing {
     let number = address.connection.max(1);
     let carried = stream.carried.filter(|carried| from == Mode::Destination || *carried == number);
@@ -179,6 +186,7 @@ fn bridge(stream: &mut Stream, from: Mode, message: &Message, address: &Address)
     Routing::Rewrite(rewritten)
 }
 
+/// Refuses a frame that a proxy in this mode may not send on a link of this version.
 fn check(from: Mode, frame: &Frame, link: Version) -> Result<(), Violation> {
     Err(Violation(match frame.message {
         _ if frame.is_extended => "a message has a field that no version has",
@@ -194,7 +202,8 @@ fn check(from: Mode, frame: &Frame, link: Version) -> Result<(), Violation> {
     }))
 }
 
-/// Gives nothing for a message without a name, where there are several that it could mean.
+/// Returns the tunnel's name for the service in `address`. It is `None` if the address names no
+/// service, and the tunnel has several.
 fn service_of<'a>(address: &Address, services: &'a [String]) -> Result<Option<&'a str>, Violation> {
     match (address.service.as_str(), services) {
         ("", []) => Ok(Some("")),

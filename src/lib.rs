@@ -16,6 +16,7 @@ mod gateway;
 mod memory;
 mod net;
 mod rate_limiter;
+mod secret;
 mod store;
 mod text_file;
 mod textual;

@@ -13,20 +13,20 @@ use crate::clock::MINUTE;
 #[derive(Clone, Copy)]
 pub struct RateLimiter {
     /// When the bucket will be full again, if nothing more is taken from it.
-    whole_at: Instant,
+    full_at: Instant,
 }
 
 impl RateLimiter {
-    pub fn whole(now: Instant) -> Self {
-        Self { whole_at: now }
+    pub fn full(now: Instant) -> Self {
+        Self { full_at: now }
     }
 
     /// Returns the bucket as it would be after one more event, or `None` if that event would be
     /// over the limit. The caller stores the result, so it can check several limits before it
     /// spends any.
-    pub fn less_one(self, per_minute: u32, now: Instant) -> Option<Self> {
-        let whole_at = self.whole_at.max(now) + MINUTE / per_minute;
-        (whole_at <= now + MINUTE).then_some(Self { whole_at })
+    pub fn take_one(self, per_minute: u32, now: Instant) -> Option<Self> {
+        let full_at = self.full_at.max(now) + MINUTE / per_minute;
+        (full_at <= now + MINUTE).then_some(Self { full_at })
     }
 }
 
@@ -72,10 +72,10 @@ mod tests {
     #[test]
     fn it_grows_back_evenly_and_only_to_a_minutes_worth() {
         let start = Instant::now();
-        let left = |allowance: RateLimiter, now| {
-            std::iter::successors(allowance.less_one(10, now), move |rest| rest.less_one(10, now))
+        let left = |limiter: RateLimiter, now| {
+            std::iter::successors(limiter.take_one(10, now), move |rest| rest.take_one(10, now))
         };
-        let spent = left(RateLimiter::whole(start), start).last().unwrap();
+        let spent = left(RateLimiter::full(start), start).last().unwrap();
         let waits = [MINUTE / 20, MINUTE / 10, MINUTE / 2, MINUTE * 5];
         assert_eq!(waits.map(|wait| left(spent, start + wait).count()), [0, 1, 5, 10]);
     }

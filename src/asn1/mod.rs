@@ -11,7 +11,9 @@ mod write;
 
 pub use octets::Octets;
 pub use read::{Element, Fields, read_header};
-pub use write::{Around, date, element, encoded, header, implicit_sequence, pair_prefix, unsigned};
+pub use write::{
+    Ends, NestedEncoder, date, element, encoded, header, implicit_sequence, pair_prefix, unsigned,
+};
 
 /// Identifier octets. Awala uses no tag that needs more than one.
 pub mod tag {

@@ -1,3 +1,5 @@
+//! Reading and writing ASN.1 elements.
+
 use proptest::prelude::*;
 
 use super::*;

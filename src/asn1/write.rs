@@ -26,13 +26,19 @@ pub fn element(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
 }
 
 /// Builds nested elements from the inside out, around a large value that it does not copy.
-pub struct Around<'a> {
+pub struct NestedEncoder<'a> {
     head: Vec<u8>,
     inside: &'a [&'a [u8]],
     tail: Vec<u8>,
 }
 
-impl<'a> Around<'a> {
+/// The bytes that go before a value, and those that go after it.
+pub struct Ends {
+    pub head: Vec<u8>,
+    pub tail: Vec<u8>,
+}
+
+impl<'a> NestedEncoder<'a> {
     /// Starts with the value that is the concatenation of `inside`.
     pub fn new(inside: &'a [&'a [u8]]) -> Self {
         Self { head: Vec::new(), inside, tail: Vec::new() }
@@ -52,8 +58,8 @@ impl<'a> Around<'a> {
     }
 
     /// Returns the encoding without the value, for a caller that puts it around the value in place.
-    pub fn into_ends(self) -> (Vec<u8>, Vec<u8>) {
-        (self.head, self.tail)
+    pub fn into_ends(self) -> Ends {
+        Ends { head: self.head, tail: self.tail }
     }
 
     fn parts(&self) -> impl Iterator<Item = &[u8]> {

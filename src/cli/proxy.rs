@@ -14,7 +14,8 @@ use crate::config::{Log, LogLevel, LogOutput, ProxyUrl, Services};
 use crate::daemon::Logs;
 use crate::files;
 use crate::net::{Dialer, Trust, Use, tls};
-use crate::tunnel::{Listeners, Local, Mode, Proxy, SharedStatus, Token, Version};
+use crate::secret::Token;
+use crate::tunnel::{Local, Mode, Proxy, SharedStatus, SourcePorts, Version, parse_client_token};
 
 pub(super) async fn run(flags: ProxyFlags, ini_file: Option<&Path>) -> Result<(), Failure> {
     let flags = flags.complete(ini_file)?;
@@ -44,7 +45,7 @@ fn proxy(flags: &ProxyFlags) -> Result<Proxy, Box<dyn std::error::Error>> {
         _ => Err("give a token, by --access-token-file, AWSIOT_TUNNEL_ACCESS_TOKEN or -t")?,
     };
     let client_token =
-        flags.client_token.as_deref().map_or(Ok(Token::random()), Token::for_client)?;
+        flags.client_token.as_deref().map_or(Ok(Token::random()), parse_client_token)?;
     let endpoint = flags.proxy_endpoint.clone().or(flags.region.clone());
     let endpoint = endpoint.ok_or("give a relay with -e, or an AWS region with -r")?;
     let roots = flags.capath.as_deref().map(read_roots).transpose()?.unwrap_or_default();
@@ -95,7 +96,7 @@ async fn local(flags: ProxyFlags) -> Result<Local, Failure> {
         // Only the ports of this tunnel's services are opened, once those are known.
         (Some(Mode::Source), (None, None, Some(folder))) => {
             let ports = read_services(&folder, port).map_err(Failure::usage)?;
-            return Ok(Local::Clients(Listeners::new(listen_on, ports)));
+            return Ok(Local::Clients(SourcePorts::new(listen_on, ports)));
         }
         (Some(Mode::Source), (None, None, None)) => Services(vec![(String::new(), 0)]),
         _ => {
@@ -104,7 +105,7 @@ async fn local(flags: ProxyFlags) -> Result<Local, Failure> {
             ));
         }
     };
-    let mut listeners = Listeners::new(listen_on, ports.clone());
+    let mut listeners = SourcePorts::new(listen_on, ports.clone());
     for name in ports.names() {
         listeners.open(name).await.map_err(Failure::new)?;
     }

@@ -30,7 +30,7 @@ pub use tunnel::{
     App, MAX_SERVICE_NAME_LEN, MAX_SERVICES, Services, Tunnel, TunnelDestination,
     check_service_names, endpoint_of_region, tunnel_endpoint,
 };
-pub use url::{Authority, HttpsUrl, ProxyKind, ProxyUrl, host_name, without_zone};
+pub use url::{Authority, HttpsUrl, ProxyKind, ProxyLogin, ProxyUrl, host_name, without_zone};
 pub use values::{LogLevel, LogOutput, Size};
 
 const MIB: u64 = 1 << 20;

@@ -1,3 +1,5 @@
+//! Loading the settings from files and from the environment.
+
 use std::fs;
 
 use super::*;

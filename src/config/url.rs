@@ -1,4 +1,15 @@
 //! The URLs that connections are made to: other hosts', and a proxy's.
+//!
+//! They are parsed by hand, with hyper's `Uri` for the path, because the `url` crate follows the
+//! rules of browsers, which do not fit here:
+//!
+//! - It refuses the zone of a link-local address, as in `[fe80::1%br-lan]`.
+//! - It refuses or misreads a proxy's password that has a `/`, `?` or `#` in it.
+//! - It forgets a port that is the scheme's default, which a listener's URL must be seen to have.
+//! - Its `join` repairs locations that we refuse, such as those with spaces, and it reads
+//!   `\\host/path` as leading to another host.
+//!
+//! It would also add 47 kB to an x86-64 binary. sqlx depends on it, but none of its code is linked.
 
 use std::fmt;
 use std::net::Ipv6Addr;
@@ -114,13 +125,13 @@ impl HttpsUrl {
             [b'/', b'/', ..] => format!("https:{location}").parse(),
             [b'/', ..] => format!("https://{}{location}", self.authority).parse(),
             [b'?', ..] => format!("https://{}{here}{location}", self.authority).parse(),
-            _ => format!("https://{}{}", self.authority, beside(here, location)).parse(),
+            _ => format!("https://{}{}", self.authority, resolve_relative(here, location)).parse(),
         }
     }
 }
 
 /// Resolves a relative `location` against the path `here`.
-fn beside<'a>(mut here: &'a str, mut location: &'a str) -> String {
+fn resolve_relative<'a>(mut here: &'a str, mut location: &'a str) -> String {
     let parent = |path: &'a str| path.rsplit_once('/').map_or("", |(parent, _)| parent);
     here = parent(here);
     while let Some((step @ ("." | ".."), rest)) = location.split_once('/') {
@@ -170,7 +181,15 @@ pub struct ProxyUrl {
     pub kind: ProxyKind,
     pub authority: Authority,
     /// The credentials for the proxy, if it needs any.
-    pub login: Option<(String, String)>,
+    pub login: Option<ProxyLogin>,
+}
+
+/// A user name and a password for a proxy. It has no `Debug`, so that the password cannot end
+/// up in a log.
+#[derive(Clone, PartialEq, Eq)]
+pub struct ProxyLogin {
+    pub user: String,
+    pub password: String,
 }
 
 impl FromStr for ProxyUrl {
@@ -190,7 +209,8 @@ impl FromStr for ProxyUrl {
         Ok(Self {
             kind,
             authority: Authority::parse(authority.trim_end_matches('/'), Some(default_port))?,
-            login: (!login.is_empty()).then(|| (decoded(user), decoded(password))),
+            login: (!login.is_empty())
+                .then(|| ProxyLogin { user: decoded(user), password: decoded(password) }),
         })
     }
 }
@@ -240,7 +260,8 @@ mod tests {
     #[test]
     fn a_proxys_password_is_decoded_and_never_shown() {
         let proxy: ProxyUrl = "socks5h://me:p%40ss@[::1]/".parse().unwrap();
-        assert_eq!(proxy.login, Some(("me".into(), "p@ss".into())));
+        let ProxyLogin { user, password } = proxy.login.clone().unwrap();
+        assert_eq!([user, password], ["me", "p@ss"]);
         assert_eq!(format!("{proxy:?}"), "socks5://USER:PASSWORD@[::1]:1080");
     }
 }

@@ -12,8 +12,9 @@ use crate::clock::{HOUR, MINUTE};
 use crate::config::{App, Services, TunnelDestination};
 use crate::files;
 use crate::net::{Backoff, NetError, Use};
+use crate::secret::Token;
 use crate::store::{TUNNEL_CLIENT_TOKEN, write_atomically};
-use crate::tunnel::{Local, Proxy, SharedStatus, Token, TunnelState};
+use crate::tunnel::{Local, Proxy, SharedStatus, TunnelState};
 
 const AFTER_REFUSALS: Backoff = Backoff::new(MINUTE, HOUR);
 const POLL_INTERVAL: Duration = Duration::from_secs(5);

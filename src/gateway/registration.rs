@@ -43,7 +43,7 @@ impl Registrar {
     pub fn new(now: Instant) -> Self {
         Self {
             unspent: HashMap::new(),
-            allowance: RateLimiter::whole(now),
+            allowance: RateLimiter::full(now),
             allowance_by_host: LruCache::sparse(HOSTS_REMEMBERED),
             ephemeral_nodes: Vec::new(),
         }
@@ -56,10 +56,10 @@ impl Registrar {
         now: Instant,
     ) -> Result<(), Denial> {
         let too_many = || Cause::Unavailable.because("there are too many registrations just now");
-        let rest = self.allowance.less_one(per_minute, now).ok_or_else(too_many)?;
+        let rest = self.allowance.take_one(per_minute, now).ok_or_else(too_many)?;
         if let Some(host) = host {
-            let own = self.allowance_by_host.get_or_insert_mut(host, || RateLimiter::whole(now));
-            *own = own.less_one(per_minute.div_ceil(HOSTS_TO_EXHAUST), now).ok_or_else(too_many)?;
+            let own = self.allowance_by_host.get_or_insert_mut(host, || RateLimiter::full(now));
+            *own = own.take_one(per_minute.div_ceil(HOSTS_TO_EXHAUST), now).ok_or_else(too_many)?;
         }
         self.allowance = rest;
         self.unspent.retain(|_, grant| grant.deadline > now);

@@ -23,7 +23,20 @@ pub struct Budget {
     /// Parcels on their way to a collector. One node may have a third.
     pub sending: Arc<Slots<NodeId>>,
     /// Large parcels and cargo, while they are held whole.
-    messages: Mutex<(usize, Arc<Semaphore>)>,
+    messages: Mutex<MessageMemory>,
+}
+
+/// A semaphore with one permit for each byte, which serves its waiters in order.
+#[derive(Clone)]
+struct MessageMemory {
+    size: usize,
+    permits: Arc<Semaphore>,
+}
+
+impl MessageMemory {
+    fn new(size: usize) -> Self {
+        Self { size, permits: Arc::new(Semaphore::new(size)) }
+    }
 }
 
 /// Memory for a large message, which is given back when this is dropped.
@@ -36,7 +49,7 @@ impl Budget {
             connections: Slots::new(0, 0),
             small_uploads: Slots::new(0, 0),
             sending: Slots::new(0, 0),
-            messages: Mutex::new((0, Arc::new(Semaphore::new(0)))),
+            messages: Mutex::new(MessageMemory::new(0)),
         };
         budget.resize(connections, for_messages);
         budget.into()
@@ -52,8 +65,8 @@ impl Budget {
         self.small_uploads.resize(for_parcels, usize::MAX);
         self.sending.resize(for_parcels, for_parcels / 3);
         let (size, mut messages) = (for_messages.min(Semaphore::MAX_PERMITS), self.messages.lock());
-        if messages.0 != size {
-            *messages = (size, Arc::new(Semaphore::new(size)));
+        if messages.size != size {
+            *messages = MessageMemory::new(size);
         }
     }
 
@@ -63,9 +76,9 @@ impl Budget {
     /// To avoid a deadlock, a task must not wait for a lease while it holds another that only it
     /// can release.
     pub fn for_message(&self, size: usize) -> impl Future<Output = Lease> + Send + use<> {
-        let (limit, turns) = self.messages.lock().clone();
-        let permits = size.min(limit).try_into().unwrap_or(u32::MAX);
-        async move { Lease(turns.acquire_many_owned(permits).await.ok()) }
+        let memory = self.messages.lock().clone();
+        let permits = size.min(memory.size).try_into().unwrap_or(u32::MAX);
+        async move { Lease(memory.permits.acquire_many_owned(permits).await.ok()) }
     }
 }
 

@@ -18,9 +18,9 @@ pub struct Slots<K> {
 struct State<K> {
     total: usize,
     /// The limit for one holder.
-    each: usize,
+    per_holder: usize,
     /// How much is in use in all.
-    count: usize,
+    in_use: usize,
     by_holder: HashMap<K, usize>,
 }
 
@@ -32,21 +32,21 @@ pub struct Slot<K: Copy + Eq + Hash> {
 }
 
 impl<K: Copy + Eq + Hash> Slots<K> {
-    pub fn new(total: usize, each: usize) -> Arc<Self> {
-        let state = State { total, each, count: 0, by_holder: HashMap::new() };
+    pub fn new(total: usize, per_holder: usize) -> Arc<Self> {
+        let state = State { total, per_holder, in_use: 0, by_holder: HashMap::new() };
         Arc::new(Self { state: Mutex::new(state), freed: Notify::new() })
     }
 
     /// Changes the limits. Slots that are taken stay taken, even beyond the new limits.
-    pub fn resize(&self, total: usize, each: usize) {
+    pub fn resize(&self, total: usize, per_holder: usize) {
         let mut state = self.state.lock();
-        (state.total, state.each) = (total, each);
+        (state.total, state.per_holder) = (total, per_holder);
         self.freed.notify_waiters();
     }
 
     pub fn is_exhausted(&self) -> bool {
         let state = self.state.lock();
-        state.count >= state.total
+        state.in_use >= state.total
     }
 
     /// Takes one unit, if the limits allow it. Without a `holder`, only the total limit applies.
@@ -79,13 +79,13 @@ impl<K: Copy + Eq + Hash> Slot<K> {
         if amount == self.amount {
             return true;
         }
-        let State { total, each, count, by_holder } = &mut *self.slots.state.lock();
+        let State { total, per_holder, in_use, by_holder } = &mut *self.slots.state.lock();
         let held = self.holder.map(|holder| by_holder.get(&holder).copied().unwrap_or(0));
         let [in_all, held] =
-            [*count, held.unwrap_or(self.amount)].map(|used| used - self.amount + amount);
+            [*in_use, held.unwrap_or(self.amount)].map(|used| used - self.amount + amount);
         if amount < self.amount {
             self.slots.freed.notify_waiters();
-        } else if in_all > *total || (self.holder.is_some() && held > *each) {
+        } else if in_all > *total || (self.holder.is_some() && held > *per_holder) {
             return false;
         }
         match self.holder {
@@ -93,7 +93,7 @@ impl<K: Copy + Eq + Hash> Slot<K> {
             Some(holder) => _ = by_holder.insert(holder, held),
             None => {}
         }
-        (*count, self.amount) = (in_all, amount);
+        (*in_use, self.amount) = (in_all, amount);
         true
     }
 }

@@ -1,7 +1,7 @@
 //! The outer layer of every CMS value (RFC 5652, section 3).
 
 use crate::asn1::oid::Oid;
-use crate::asn1::{self, Around, Fields, Malformed, tag};
+use crate::asn1::{self, Fields, Malformed, NestedEncoder, tag};
 
 /// The fields of the value inside, which must be of type `kind`.
 pub(super) fn open<'a>(
@@ -16,6 +16,6 @@ pub(super) fn open<'a>(
     Ok(inside.only(tag::SEQUENCE)?.fields())
 }
 
-pub(super) fn wrap(kind: Oid, value: Around<'_>) -> Around<'_> {
+pub(super) fn wrap(kind: Oid, value: NestedEncoder<'_>) -> NestedEncoder<'_> {
     value.wrap(tag::constructed(0), &[], &[]).wrap(tag::SEQUENCE, &asn1::encoded(&kind), &[])
 }

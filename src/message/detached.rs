@@ -3,7 +3,7 @@
 use ring::digest::{Context, SHA256};
 
 use super::Signer;
-use super::signed_data::{self, Content, SignedData};
+use super::signed_data::{self, SignedContent, SignedData};
 use super::signer_info::SignerInfo;
 use crate::asn1::{self, Malformed, oid};
 use crate::pki::{Certificate, Invalid};
@@ -42,7 +42,8 @@ impl Signing {
 
     pub fn finish(self, signer: Signer<'_>) -> Result<Vec<u8>, Malformed> {
         let digest = self.0.finish();
-        Ok(signed_data::encode(Content::Detached(digest.as_ref()), signer, &[])?.join_after(&[]))
+        Ok(signed_data::encode(SignedContent::Detached(digest.as_ref()), signer, &[])?
+            .join_after(&[]))
     }
 }
 

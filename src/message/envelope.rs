@@ -8,9 +8,10 @@ use zeroize::Zeroizing;
 use super::cipher::{self, BLOCK_LEN, Key};
 use super::content_info;
 use crate::asn1::oid::{self, Oid};
-use crate::asn1::{self, Around, Element, Fields, Malformed, Octets, tag};
+use crate::asn1::{self, Element, Ends, Fields, Malformed, NestedEncoder, Octets, tag};
 use crate::memory;
-use crate::pki::{Hash, SessionKey, SessionKeyPair, random_bytes};
+use crate::pki::{Hash, SessionKey, SessionKeyPair};
+use crate::secret::random_bytes;
 
 const MAX_KEY_ID_LEN: usize = 64;
 const MAX_AGREEMENT_SIZE: usize = 2048;
@@ -81,7 +82,7 @@ impl<'a> Envelope<'a> {
         fields.end()?;
 
         content.required(tag::OID, "the content type")?;
-        let ((_, key_len), mut iv) = known(&mut content, CIPHERS, "the cipher")?;
+        let ((_, key_len), mut iv) = read_algorithm(&mut content, CIPHERS, "the cipher")?;
         let mut ciphertext = content.any("the ciphertext")?;
         Malformed::unless(
             ciphertext.tag & !tag::CONSTRUCTED == tag::primitive(0),
@@ -96,7 +97,7 @@ impl<'a> Envelope<'a> {
         let spki = asn1::element(tag::SEQUENCE, &[originator.only(tag::constructed(1))?.content]);
         let ukm = fields.optional(tag::constructed(1), "the keying material")?;
         let ukm = ukm.map(|ukm| ukm.only(tag::OCTET_STRING)).transpose()?.map(|ukm| ukm.content);
-        let ((_, hash), mut wrap) = known(&mut fields, KDFS, "the key derivation")?;
+        let ((_, hash), mut wrap) = read_algorithm(&mut fields, KDFS, "the key derivation")?;
         let recipient = fields.required(tag::SEQUENCE, "the one encrypted key")?;
         let mut recipient = recipient.only(tag::SEQUENCE)?.fields();
         fields.end()?;
@@ -106,7 +107,11 @@ impl<'a> Envelope<'a> {
         Ok(Self {
             recipient_key_id: key_id.required(tag::OCTET_STRING, "the recipient's key id")?.content,
             originator: SessionKey { id, spki },
-            derivation: Derivation { hash, wrap: known(&mut wrap, WRAPS, "the key wrap")?.0, ukm },
+            derivation: Derivation {
+                hash,
+                wrap: read_algorithm(&mut wrap, WRAPS, "the key wrap")?.0,
+                ukm,
+            },
             wrapped_key: recipient.required(tag::OCTET_STRING, "the encrypted key")?.content,
             key_len,
             iv: iv.required(tag::OCTET_STRING, "the cipher's IV")?.content,
@@ -171,7 +176,7 @@ impl<'a> Envelope<'a> {
             algorithm(oid::ORIGINATOR_KEY_ID, &asn1::element(tag::SET, &[&octets(&id)]));
         let cipher = [asn1::encoded(&oid::CMS_DATA), algorithm(oid::AES_128_CBC, &octets(&iv))];
         let ciphertext = [&*plaintext];
-        let value = Around::new(&ciphertext)
+        let value = NestedEncoder::new(&ciphertext)
             .wrap(tag::primitive(0), &[], &[])
             .wrap(tag::SEQUENCE, &cipher.concat(), &[])
             .wrap(
@@ -179,7 +184,7 @@ impl<'a> Envelope<'a> {
                 &[asn1::encoded(&CmsVersion::V2), recipients].concat(),
                 &asn1::element(tag::constructed(1), &[&attribute]),
             );
-        let (head, tail) = content_info::wrap(oid::CMS_ENVELOPED_DATA, value).into_ends();
+        let Ends { head, tail } = content_info::wrap(oid::CMS_ENVELOPED_DATA, value).into_ends();
         memory::surround(&mut plaintext, &head, &tail);
         Ok(plaintext)
     }
@@ -191,7 +196,7 @@ fn algorithm(id: Oid, parameters: &[u8]) -> Vec<u8> {
 
 /// Reads an AlgorithmIdentifier that must be in `table`. Returns its entry in the table, and its
 /// parameters.
-fn known<'a, T>(
+fn read_algorithm<'a, T>(
     fields: &mut Fields<'a>,
     table: [(Oid, T); 3],
     name: &'static str,

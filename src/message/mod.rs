@@ -31,10 +31,10 @@ pub use detached::{DetachedSignature, Purpose, SignedClaim, Signing};
 pub use envelope::{Envelope, WrongKey};
 pub use header::{Header, MAX_TTL};
 pub use kind::MessageKind;
-pub use parcel::{MAX_PARCEL_SIZE, PARCEL_MEDIA_TYPE, ParcelError, VerifiedParcel};
-pub use ramf::{InvalidMessage, MAX_MESSAGE_SIZE, Ramf, VerifiedRamf};
+pub use parcel::{PARCEL_MEDIA_TYPE, ParcelError, VerifiedParcel};
+pub use ramf::{InvalidMessage, MAX_MESSAGE_SIZE, MAX_PARCEL_SIZE, Ramf, VerifiedRamf};
 pub use registration::{Registration, RegistrationAuthorization, RegistrationRequest};
-pub use signed_data::Signer;
+pub use signer_info::Signer;
 
 pub use crate::asn1::Malformed;
 

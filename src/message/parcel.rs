@@ -7,9 +7,6 @@ use crate::asn1::Malformed;
 use crate::clock::Timestamp;
 use crate::pki::SignatureCache;
 
-/// What fits in a cargo. RS-000 says one octet less, but the JavaScript library allows this.
-pub const MAX_PARCEL_SIZE: usize = 8_322_038;
-
 pub const PARCEL_MEDIA_TYPE: &str = "application/vnd.awala.parcel";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

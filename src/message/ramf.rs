@@ -2,15 +2,18 @@
 
 use std::ops::Range;
 
-use super::signed_data::{self, Content, SignedData};
+use super::signed_data::{self, SignedContent, SignedData};
 use super::signer_info::SignerInfo;
-use super::{Header, MAX_PARCEL_SIZE, MessageKind, Signer};
-use crate::asn1::{Malformed, Octets};
+use super::{Header, MessageKind, Signer};
+use crate::asn1::{Ends, Malformed, Octets};
 use crate::clock::Timestamp;
 use crate::memory;
 use crate::pki::{Certificate, Hash, Invalid, NodeId, PathSearch, SignatureCache, TrustedPath};
 
 pub const MAX_MESSAGE_SIZE: usize = 8_396_800;
+/// The largest parcel that fits in a cargo. RS-000 says one octet less, but the JavaScript library
+/// allows this.
+pub const MAX_PARCEL_SIZE: usize = 8_322_038;
 
 /// Which of RS-001's post-deserialisation rules a message breaks.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -57,8 +60,8 @@ impl<'a> Ramf<'a> {
     ) -> Result<Vec<u8>, Malformed> {
         let fields = header.encode(payload.len())?;
         let content = [&*fields, &payload];
-        let (head, tail) =
-            signed_data::encode(Content::Attached(&content), signer, chain)?.into_ends();
+        let Ends { head, tail } =
+            signed_data::encode(SignedContent::Attached(&content), signer, chain)?.into_ends();
         memory::surround(&mut payload, &[kind.format_signature(), head, fields].concat(), &tail);
         check_size(kind, &payload).map(|()| payload)
     }

@@ -4,20 +4,13 @@
 //! leaves chunk headers in the content.
 
 use super::content_info;
-use super::signer_info::{self, SignerInfo};
-use crate::asn1::{self, Around, Fields, Malformed, Octets, oid, tag};
-use crate::pki::{Certificate, Hash, PrivateKey};
+use super::signer_info::{self, Signer, SignerInfo};
+use crate::asn1::{self, Fields, Malformed, NestedEncoder, Octets, oid, tag};
+use crate::pki::{Certificate, Hash};
 
 /// The limit on the certificates in a message. A full path has four, and a sender may add renewed
 /// ones.
 pub(super) const MAX_CERTIFICATES: usize = 16;
-
-/// A key, and the certificate that it signs under.
-#[derive(Clone, Copy)]
-pub struct Signer<'a> {
-    pub key: &'a PrivateKey,
-    pub certificate: &'a Certificate,
-}
 
 pub(super) struct SignedData<'a> {
     pub content: Option<Octets<'a>>,
@@ -55,7 +48,7 @@ fn decode_content(mut fields: Fields<'_>) -> Result<Option<Octets<'_>>, Malforme
 }
 
 /// The content to sign.
-pub(super) enum Content<'a> {
+pub(super) enum SignedContent<'a> {
     /// Content that goes inside the SignedData, as parts to be concatenated.
     Attached(&'a [&'a [u8]]),
     /// The SHA-256 digest of content that travels separately.
@@ -64,15 +57,17 @@ pub(super) enum Content<'a> {
 
 /// Signs `content`. The certificates in `chain` are included along with the signer's.
 pub(super) fn encode<'a>(
-    content: Content<'a>,
+    content: SignedContent<'a>,
     signer: Signer<'_>,
     chain: &[Certificate],
-) -> Result<Around<'a>, Malformed> {
+) -> Result<NestedEncoder<'a>, Malformed> {
     let (signer_info, attached) = match content {
-        Content::Detached(digest) => (signer_info::encode(signer, digest), Around::new(&[])),
-        Content::Attached(parts) => (
+        SignedContent::Detached(digest) => {
+            (signer_info::encode(signer, digest), NestedEncoder::new(&[]))
+        }
+        SignedContent::Attached(parts) => (
             signer_info::encode(signer, &Hash::sha256(parts.iter().copied())),
-            Around::new(parts).wrap(tag::OCTET_STRING, &[], &[]).wrap(
+            NestedEncoder::new(parts).wrap(tag::OCTET_STRING, &[], &[]).wrap(
                 tag::constructed(0),
                 &[],
                 &[],

@@ -5,13 +5,19 @@ use der::Any;
 use ring::digest::Digest;
 use x509_cert::spki::AlgorithmIdentifierOwned;
 
-use super::Signer;
 use crate::asn1::oid::{self, Oid};
 use crate::asn1::{self, Element, Fields, Malformed, tag};
-use crate::pki::{Certificate, Hash, Invalid, Pss};
+use crate::pki::{Certificate, Hash, Invalid, PrivateKey, Pss};
 
 const MAX_SIZE: usize = 8 * 1024;
 const MAX_ATTRIBUTES: usize = 16;
+
+/// A key, and the certificate that it signs under.
+#[derive(Clone, Copy)]
+pub struct Signer<'a> {
+    pub key: &'a PrivateKey,
+    pub certificate: &'a Certificate,
+}
 
 #[derive(Clone, Debug)]
 pub(super) struct SignerInfo {

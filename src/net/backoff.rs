@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 
 /// The state of one series of retries.
 #[derive(Clone, Copy, Debug)]

@@ -20,7 +20,7 @@ impl NetError {
     /// detail.
     pub fn caused_by(error: &(dyn Error + 'static)) -> Self {
         let causes = std::iter::successors(Some(error), |&error| error.source());
-        let mut causes: Vec<_> = causes.map(in_words).collect();
+        let mut causes: Vec<_> = causes.map(describe_error).collect();
         causes.dedup_by(|cause, effect| effect.contains(&*cause));
         Self::new(causes.join(": "))
     }
@@ -31,8 +31,8 @@ impl NetError {
     }
 }
 
-fn in_words(error: &(dyn Error + 'static)) -> String {
-    error.downcast_ref().and_then(tls::in_words).unwrap_or_else(|| error.to_string())
+fn describe_error(error: &(dyn Error + 'static)) -> String {
+    error.downcast_ref().and_then(tls::describe_error).unwrap_or_else(|| error.to_string())
 }
 
 /// Makes another host's text safe for a log or a terminal: it is cut to `limit` characters, and

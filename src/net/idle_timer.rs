@@ -20,31 +20,31 @@ pub struct IdleTimer(Arc<Mutex<Instant>>);
 
 impl IdleTimer {
     /// Returns a timer, and `stream` wrapped so that each read or write restarts that timer.
-    pub fn of(stream: Box<dyn Stream>) -> (Self, Box<dyn Stream>) {
-        let (idle_timer, stream) = Self::of_reads(stream);
-        let beat = idle_timer.beater();
-        (idle_timer, Box::new(InspectWriter::new(stream, beat)))
+    pub fn watch(stream: Box<dyn Stream>) -> (Self, Box<dyn Stream>) {
+        let (idle_timer, stream) = Self::watch_reads(stream);
+        let record_activity = idle_timer.recorder();
+        (idle_timer, Box::new(InspectWriter::new(stream, record_activity)))
     }
 
     /// Like [`Self::watch`], but only reads restart the timer. This is for connections on which we
     /// keep writing whether or not the peer is alive.
-    pub fn of_reads(stream: Box<dyn Stream>) -> (Self, Box<dyn Stream>) {
+    pub fn watch_reads(stream: Box<dyn Stream>) -> (Self, Box<dyn Stream>) {
         let idle_timer = Self(Arc::new(Mutex::new(Instant::now())));
-        let beat = idle_timer.beater();
-        (idle_timer, Box::new(InspectReader::new(stream, beat)))
+        let record_activity = idle_timer.recorder();
+        (idle_timer, Box::new(InspectReader::new(stream, record_activity)))
     }
 
-    fn beater(&self) -> impl Fn(&[u8]) + use<> {
+    fn recorder(&self) -> impl Fn(&[u8]) + use<> {
         let last = self.0.clone();
         move |_| *last.lock() = Instant::now()
     }
 
-    pub fn last_beat(&self) -> Instant {
+    pub fn last_activity(&self) -> Instant {
         *self.0.lock()
     }
 
     /// Returns once nothing has moved for `limit`, counting from now at the earliest.
-    pub async fn silence(&self, limit: Duration) {
+    pub async fn until_idle(&self, limit: Duration) {
         let mut deadline = Instant::now() + limit;
         while deadline > Instant::now() {
             sleep_until(deadline).await;
@@ -57,7 +57,7 @@ impl IdleTimer {
     pub async fn wait<T>(&self, limit: Duration, answer: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             answer = tokio::time::timeout(LONGEST_WAIT, answer) => answer.ok(),
-            () = self.silence(limit) => None,
+            () = self.until_idle(limit) => None,
         }
     }
 }

@@ -4,14 +4,17 @@
 //! keep the signed bytes, so the outer layers are read here.
 
 use std::fmt;
-use std::sync::Arc;
+use std::num::NonZeroUsize;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
 use x509_cert::time::{Time, Validity};
 
 use super::extensions::Extensions;
-use super::{Invalid, NodeId, Pss, PublicKey, RateLimit, SignatureCache, recent};
+use super::{Invalid, NodeId, Pss, PublicKey, RateLimit, SignatureCache};
 use crate::asn1::{Fields, Malformed, tag};
 use crate::clock::{DAY, Timestamp};
 
@@ -23,6 +26,12 @@ const MAX_FOREIGN_VALIDITY: Duration = DAY.saturating_mul(185);
 /// How long before its certificate's start a signed item may be dated. Deployed gateways backdate
 /// some things by 3 hours, and others not at all.
 const BACKDATING_MISMATCH: Duration = Duration::from_secs(4 * 60 * 60);
+
+/// The certificates that were decoded last, by their bytes. A parcel carries several, and the next
+/// from its sender carries the same ones. Being here says nothing about whether one is valid.
+static RECENTLY_DECODED: LazyLock<Mutex<LruCache<Bytes, Certificate>>> =
+    LazyLock::new(|| Mutex::new(LruCache::new(RECENT_CAPACITY)));
+const RECENT_CAPACITY: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 
 /// When a certificate is valid, both ends included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -62,9 +71,9 @@ impl Period {
 
 /// A well-formed certificate, not necessarily a valid one. Cheap to clone.
 #[derive(Clone)]
-pub struct Certificate(pub(super) Arc<Parts>);
+pub struct Certificate(pub(super) Arc<Decoded>);
 
-pub(super) struct Parts {
+pub(super) struct Decoded {
     der: Bytes,
     signed: Bytes,
     signature: Bytes,
@@ -81,7 +90,13 @@ pub(super) struct Parts {
 impl Certificate {
     pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
         Malformed::limit("a certificate's size", bytes.len(), MAX_SIZE)?;
-        recent::recall_or(bytes, Self::read)
+        if let Some(certificate) = RECENTLY_DECODED.lock().get(bytes) {
+            return Ok(certificate.clone());
+        }
+        let der = Bytes::copy_from_slice(bytes);
+        let certificate = Self::read(der.clone())?;
+        RECENTLY_DECODED.lock().put(der, certificate.clone());
+        Ok(certificate)
     }
 
     fn read(der: Bytes) -> Result<Self, Malformed> {
@@ -109,7 +124,7 @@ impl Certificate {
 
         let scheme = Pss::identified_by(signed_algorithm);
         Malformed::unless(scheme == Pss::identified_by(algorithm), "a certificate's algorithm")?;
-        Ok(Self(Arc::new(Parts {
+        Ok(Self(Arc::new(Decoded {
             signed: der.slice_ref(signed.raw),
             signature: der.slice_ref(signature),
             scheme,
@@ -176,7 +191,7 @@ impl Certificate {
             return Err(Invalid::ValidForTooLong);
         }
         self.0.scheme.clone()?;
-        if self.is_self_issued() { signatures.verify(self, self.key()) } else { Ok(()) }
+        if self.is_self_issued() { self.verify_signature(self.key(), signatures) } else { Ok(()) }
     }
 
     /// The checks that even a certificate that we already trust must pass.
@@ -194,7 +209,7 @@ impl Certificate {
 
     /// Returns the first rule of RS-002's certificate profile that this one breaks.
     fn profile_fault(&self) -> Option<&'static str> {
-        let Parts { version, period, extensions, .. } = &*self.0;
+        let Decoded { version, period, extensions, .. } = &*self.0;
         let lacks_authority = extensions.authority_key_id.is_none() && !self.is_self_issued();
         let faults = [
             (*version != VERSION_3, "is not X.509 version 3"),
@@ -224,8 +239,13 @@ impl Certificate {
     }
 
     /// Checks that `issuer` signed this certificate, unless `signatures` already knows that it did.
-    pub(super) fn verify_signature(&self, issuer: &PublicKey) -> Result<(), Invalid> {
-        issuer.verify(self.0.scheme.clone()?, &self.0.signed, &self.0.signature)
+    pub(super) fn verify_signature(
+        &self,
+        issuer: &PublicKey,
+        signatures: &SignatureCache,
+    ) -> Result<(), Invalid> {
+        let check = || issuer.verify(self.0.scheme.clone()?, &self.0.signed, &self.0.signature);
+        signatures.verify(self.der(), issuer.id(), check)
     }
 }
 

@@ -9,6 +9,7 @@ use super::extensions::Extensions;
 use super::{Certificate, Invalid, NodeId, Period, PrivateKey, Pss, PublicKey, RateLimit};
 use crate::asn1::{self, Malformed, oid, tag};
 use crate::clock::{DAY, HOUR, Timestamp};
+use crate::secret::random_bytes;
 
 pub const MAX_VALIDITY: Duration = DAY.saturating_mul(180);
 /// How long before the present a new certificate starts, since the deployed libraries tolerate no
@@ -101,7 +102,7 @@ impl Issuer<'_> {
         // byte.
         let issuer_name = self.certificate.map_or(&*own_name, |issuer| &issuer.0.subject_name);
         let validity: Validity = Validity::new(time(period.not_before)?, time(period.not_after)?);
-        let serial = u64::from_be_bytes(super::random_bytes()) >> 1 | 1 << 62;
+        let serial = u64::from_be_bytes(random_bytes()) >> 1 | 1 << 62;
         let algorithm = Pss::standard_identifier();
         let signed = asn1::element(
             tag::SEQUENCE,

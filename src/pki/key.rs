@@ -12,20 +12,13 @@ use zeroize::Zeroizing;
 
 use super::{Hash, Invalid, NodeId, Pss};
 use crate::asn1::{self, Malformed, oid, tag};
+use crate::secret::NO_ENTROPY;
 
 const MIN_BITS: usize = 2048;
 const MAX_BITS: usize = 4096;
 /// The limit on an encoded public key. The largest key takes 550 octets, and only its parameters
 /// could make it too large for a certificate.
 const MAX_SPKI_SIZE: usize = 1024;
-const NO_ENTROPY: &str = "the kernel's random number generator does not fail once it has started";
-
-/// Bytes from the system's entropy, for nonces and serial numbers.
-pub fn random_bytes<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).expect(NO_ENTROPY);
-    bytes
-}
 
 /// A node's public key. It may be of a kind that we refuse, in which case it verifies nothing.
 #[derive(Clone, Debug)]

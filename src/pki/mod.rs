@@ -14,7 +14,6 @@ mod extensions;
 mod issue;
 mod key;
 mod path;
-mod recent;
 mod session_key;
 mod signature_cache;
 
@@ -24,13 +23,14 @@ pub use certification_path::{CertificationPath, PathForm};
 pub use credentials::{Pairing, SelfIssued};
 pub use extensions::RateLimit;
 pub use issue::{CertificateKind, IssueError, Issuer, MAX_VALIDITY};
-pub use key::{KeyError, PrivateKey, PublicKey, random_bytes};
+pub use key::{KeyError, PrivateKey, PublicKey};
 pub use path::{PathSearch, TrustedPath};
 pub use session_key::{SessionKey, SessionKeyPair};
 pub use signature_cache::SignatureCache;
 
 pub use crate::address::NodeId;
 use crate::clock::Timestamp;
+pub use crate::secret::random_bytes;
 
 /// Why a well-formed key, signature, certificate or path cannot be relied on.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

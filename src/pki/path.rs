@@ -140,6 +140,6 @@ impl Walk<'_> {
         if !starts_inside || child.period().not_after > issuer.period().not_after {
             return Err(Invalid::OutsideIssuerPeriod);
         }
-        signatures.verify(child, issuer.key())
+        child.verify_signature(issuer.key(), signatures)
     }
 }

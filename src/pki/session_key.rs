@@ -4,7 +4,7 @@ use p256::elliptic_curve::Generate;
 use p256::pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey};
 use zeroize::Zeroizing;
 
-use super::random_bytes;
+use crate::secret::random_bytes;
 
 /// The public half of a session key.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,10 +16,10 @@ pub struct SessionKey {
 /// A session key with its private half. It has no `Debug`, so that it cannot end up in a log.
 pub struct SessionKeyPair {
     id: Vec<u8>,
-    secret: Secret,
+    secret: CurveKey,
 }
 
-enum Secret {
+enum CurveKey {
     P256(p256::SecretKey),
     P384(p384::SecretKey),
     P521(p521::SecretKey),
@@ -29,15 +29,15 @@ enum Secret {
 macro_rules! on_its_curve {
     ($secret:expr, $key:ident, $curve:ident, $expression:expr) => {
         match $secret {
-            Secret::P256($key) => {
+            CurveKey::P256($key) => {
                 use p256 as $curve;
                 $expression
             }
-            Secret::P384($key) => {
+            CurveKey::P384($key) => {
                 use p384 as $curve;
                 $expression
             }
-            Secret::P521($key) => {
+            CurveKey::P521($key) => {
                 use p521 as $curve;
                 $expression
             }
@@ -49,31 +49,31 @@ const ENCODABLE: &str = "a key on a named curve can be encoded";
 
 impl SessionKeyPair {
     pub fn generate() -> Self {
-        Self::with_new_id(Secret::P256(Generate::generate()))
+        Self::with_new_id(CurveKey::P256(Generate::generate()))
     }
 
     /// Generates a key on the same curve as `peer`. Returns `None` if that is not a curve of
     /// RS-018.
     pub fn generate_for(peer: &SessionKey) -> Option<Self> {
         let secret = if p256::PublicKey::from_public_key_der(&peer.spki).is_ok() {
-            Secret::P256(Generate::generate())
+            CurveKey::P256(Generate::generate())
         } else if p384::PublicKey::from_public_key_der(&peer.spki).is_ok() {
-            Secret::P384(Generate::generate())
+            CurveKey::P384(Generate::generate())
         } else {
             p521::PublicKey::from_public_key_der(&peer.spki).ok()?;
-            Secret::P521(Generate::generate())
+            CurveKey::P521(Generate::generate())
         };
         Some(Self::with_new_id(secret))
     }
 
-    fn with_new_id(secret: Secret) -> Self {
+    fn with_new_id(secret: CurveKey) -> Self {
         Self { id: random_bytes::<8>().into(), secret }
     }
 
     pub fn from_pkcs8(id: Vec<u8>, der: &[u8]) -> Option<Self> {
-        let secret = (DecodePrivateKey::from_pkcs8_der(der).map(Secret::P256))
-            .or_else(|_| DecodePrivateKey::from_pkcs8_der(der).map(Secret::P384))
-            .or_else(|_| DecodePrivateKey::from_pkcs8_der(der).map(Secret::P521));
+        let secret = (DecodePrivateKey::from_pkcs8_der(der).map(CurveKey::P256))
+            .or_else(|_| DecodePrivateKey::from_pkcs8_der(der).map(CurveKey::P384))
+            .or_else(|_| DecodePrivateKey::from_pkcs8_der(der).map(CurveKey::P521));
         Some(Self { id, secret: secret.ok()? })
     }
 

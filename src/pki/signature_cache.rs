@@ -7,7 +7,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{Certificate, Hash, Invalid, PublicKey};
+use super::{Hash, Invalid, NodeId};
 
 /// Room for the private gateways of a busy Internet gateway. Only what is used takes memory.
 const CAPACITY: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
@@ -34,14 +34,19 @@ impl SignatureCache {
 
     /// Succeeds if `issuer` is known to have signed the certificate `der`. Otherwise it runs
     /// `check`, and remembers a success.
-    pub(super) fn verify(&self, child: &Certificate, issuer: &PublicKey) -> Result<(), Invalid> {
-        let link = Hash::sha256([&issuer.id().0, child.der()]);
-        if self.known.lock().get(&link).is_none() {
+    pub(super) fn verify(
+        &self,
+        der: &[u8],
+        issuer: NodeId,
+        check: impl FnOnce() -> Result<(), Invalid>,
+    ) -> Result<(), Invalid> {
+        let entry = Hash::sha256([&issuer.0, der]);
+        if self.known.lock().get(&entry).is_none() {
             if !self.may_learn {
                 return Err(Invalid::TooMuchWork);
             }
-            child.verify_signature(issuer)?;
-            self.known.lock().put(link, ());
+            check()?;
+            self.known.lock().put(entry, ());
         }
         Ok(())
     }

@@ -21,14 +21,14 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::frame::{Address, MAX_PAYLOAD, Message};
 use super::session::MAX_CONNECTIONS;
-use super::socket::Sender;
+use super::socket::FrameSender;
 use crate::net::Stream;
 
 /// The limit on local sockets, including closed connections that are still writing. Beyond it, the
 /// oldest closed connection is cut off.
 pub const MAX_LOCAL_SOCKETS: usize = MAX_CONNECTIONS + 16;
 /// How long a closed connection is safe from being cut off to make room for a new one.
-const HURRY: Duration = Duration::from_secs(2);
+const CLOSE_GRACE: Duration = Duration::from_secs(2);
 /// How long the local end has to read the rest of its data and close, after we have written
 /// everything.
 const LINGER: Duration = Duration::from_secs(300);
@@ -41,7 +41,7 @@ pub(super) const MAX_STALL_ALONE: Duration = Duration::from_secs(300);
 /// even a reader that is only slow accepts nothing for many seconds.
 pub(super) const MAX_STALL_WITH_OTHERS: Duration = Duration::from_secs(60);
 /// How many bytes may wait for one local end.
-const ROOM: u32 = 64 << 10;
+const MAX_QUEUED_BYTES: u32 = 64 << 10;
 /// The memory that a queued payload uses besides its bytes.
 const OVERHEAD: u32 = 96;
 /// The size of a connection's read buffer, which is all that it holds while it is idle or waits for
@@ -62,21 +62,35 @@ pub(super) struct Ended {
 
 /// All the local connections of one proxy.
 pub(super) struct Connections {
-    open: HashMap<Address, Open>,
+    open: HashMap<Address, OpenConnection>,
     /// The tasks of closed connections that may still be writing, each with the time when it was
     /// closed, oldest first.
     closing: VecDeque<(Instant, AbortOnDropHandle<()>)>,
     /// The payload that is blocking the link, if any.
-    held: Option<(Address, Bytes, Instant)>,
+    held: Option<HeldPayload>,
     last_serial: u64,
     /// Where tasks report that their connections have ended. It needs no bound, since each task
     /// reports at most once.
-    reporter: mpsc::UnboundedSender<(u64, Ended)>,
-    reports: mpsc::UnboundedReceiver<(u64, Ended)>,
+    reporter: mpsc::UnboundedSender<EndReport>,
+    reports: mpsc::UnboundedReceiver<EndReport>,
+}
+
+/// A payload for which its connection's queue has had no room.
+struct HeldPayload {
+    address: Address,
+    payload: Bytes,
+    since: Instant,
+}
+
+/// A task's report that its connection has ended.
+struct EndReport {
+    /// The connection's [`OpenConnection::serial`].
+    serial: u64,
+    ended: Ended,
 }
 
 /// The handle of an open connection's task.
-struct Open {
+struct OpenConnection {
     /// Tells this connection from others with the same address. A peer may reuse an address while
     /// the report about its previous connection is still on its way.
     serial: u64,
@@ -110,12 +124,12 @@ impl Connections {
         &mut self,
         address: Address,
         connection: impl Future<Output = io::Result<Box<dyn Stream>>> + Send + 'static,
-        link: Sender,
+        link: FrameSender,
     ) {
         self.closing.retain(|(_, task)| !task.is_finished());
         if self.open.len() + self.closing.len() >= MAX_LOCAL_SOCKETS
             && let Some((closed_at, oldest)) = self.closing.pop_front()
-            && timeout_at(closed_at + HURRY, oldest).await.is_err()
+            && timeout_at(closed_at + CLOSE_GRACE, oldest).await.is_err()
         {
             tracing::info!("an earlier local connection was cut off");
         }
@@ -125,10 +139,10 @@ impl Connections {
         let (serial, reporter) = (self.last_serial, self.reporter.clone());
         let ((payloads, incoming), (wanted, _wanted)) =
             (mpsc::unbounded_channel(), oneshot::channel());
-        let carrier = Carrier { address: address.clone(), serial, link, reporter };
-        let task = AbortOnDropHandle::new(tokio::spawn(carrier.run(connection, incoming, wanted)));
-        let room = Arc::new(Semaphore::new(ROOM as usize));
-        self.open.insert(address, Open { serial, payloads, room, _wanted, task });
+        let task = ConnectionTask { address: address.clone(), serial, link, reporter };
+        let task = AbortOnDropHandle::new(tokio::spawn(task.run(connection, incoming, wanted)));
+        let room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES as usize));
+        self.open.insert(address, OpenConnection { serial, payloads, room, _wanted, task });
     }
 
     /// Queues a payload for a local socket, or holds it if that socket's queue is full.
@@ -138,14 +152,14 @@ impl Connections {
         let payload = Bytes::copy_from_slice(payload);
         match open.room.clone().try_acquire_many_owned(cost(&payload)) {
             Ok(room) => _ = open.payloads.send((payload, room)),
-            Err(_) => self.held = Some((address, payload, Instant::now())),
+            Err(_) => self.held = Some(HeldPayload { address, payload, since: Instant::now() }),
         }
     }
 
     /// Closes a connection. The payloads that are already in its queue are still written.
     pub fn close(&mut self, address: &Address) {
-        self.held.take_if(|(held, ..)| held == address);
-        if let Some(Open { task, .. }) = self.open.remove(address) {
+        self.held.take_if(|held| held.address == *address);
+        if let Some(OpenConnection { task, .. }) = self.open.remove(address) {
             let Address { stream, connection, .. } = *address;
             tracing::info!(stream, connection, "a connection has ended");
             self.closing.push_back((Instant::now(), task));
@@ -167,9 +181,9 @@ impl Connections {
     /// returns `None`. It is safe to cancel.
     pub async fn next_change(&mut self) -> Option<Ended> {
         let Self { open, held, reports, .. } = self;
-        let patience = if open.len() > 1 { MAX_STALL_WITH_OTHERS } else { MAX_STALL_ALONE };
+        let max_stall = if open.len() > 1 { MAX_STALL_WITH_OTHERS } else { MAX_STALL_ALONE };
         let release = async {
-            let Some((address, payload, since)) = &*held else {
+            let Some(HeldPayload { address, payload, since }) = &*held else {
                 return std::future::pending().await;
             };
             let connection = open.get(address)?;
@@ -179,8 +193,8 @@ impl Connections {
                     connection.payloads.send((payload.clone(), room)).ok();
                     None
                 }
-                () = sleep_until(*since + patience) => {
-                    let seconds = patience.as_secs();
+                () = sleep_until(*since + max_stall) => {
+                    let seconds = max_stall.as_secs();
                     tracing::warn!("resetting a connection whose local end has taken nothing for {seconds} s");
                     Some(Ended { address: address.clone(), was_made: true })
                 }
@@ -191,7 +205,7 @@ impl Connections {
                 *held = None;
                 stalled
             }
-            Some((serial, ended)) = reports.recv() => {
+            Some(EndReport { serial, ended }) = reports.recv() => {
                 open.get(&ended.address).filter(|open| open.serial == serial).and(Some(ended))
             }
         }
@@ -200,18 +214,19 @@ impl Connections {
 
 /// Returns how much room a payload takes up in a connection's queue.
 fn cost(payload: &[u8]) -> u32 {
-    u32::try_from(payload.len()).map_or(ROOM, |len| len.saturating_add(OVERHEAD).min(ROOM))
+    u32::try_from(payload.len())
+        .map_or(MAX_QUEUED_BYTES, |len| len.saturating_add(OVERHEAD).min(MAX_QUEUED_BYTES))
 }
 
 /// The task that moves one connection's data.
-struct Carrier {
+struct ConnectionTask {
     address: Address,
     serial: u64,
-    link: Sender,
-    reporter: mpsc::UnboundedSender<(u64, Ended)>,
+    link: FrameSender,
+    reporter: mpsc::UnboundedSender<EndReport>,
 }
 
-impl Carrier {
+impl ConnectionTask {
     async fn run(
         self,
         connection: impl Future<Output = io::Result<Box<dyn Stream>>>,
@@ -248,7 +263,8 @@ impl Carrier {
     }
 
     fn report(&self, was_made: bool) {
-        self.reporter.send((self.serial, Ended { address: self.address.clone(), was_made })).ok();
+        let ended = Ended { address: self.address.clone(), was_made };
+        self.reporter.send(EndReport { serial: self.serial, ended }).ok();
     }
 
     /// Sends what the local socket gives over the link. The protocol has no half-close, so the end
@@ -259,7 +275,7 @@ impl Carrier {
             if reader.read_buf(&mut payload).await? == 0 {
                 return Ok(());
             }
-            let turn = self.link.turn().await;
+            let permit = self.link.permit().await;
             // If more is there already, it goes in the same frame.
             let mut more = None;
             if payload.len() >= FIRST_READ {
@@ -268,7 +284,7 @@ impl Carrier {
                 more = reader.read_buf(&mut (&mut payload).limit(rest)).now_or_never();
             }
             self.link
-                .send(Message::Data(self.address.clone(), payload.into()).encode(), turn)
+                .send(Message::Data(self.address.clone(), payload.into()).encode(), permit)
                 .await;
             more.transpose()?;
         }

@@ -104,7 +104,7 @@ pub struct Violation(pub &'static str);
 /// The protobuf message. Fields with default values are not written, so an encoded message has only
 /// the fields that it uses.
 #[derive(Clone, PartialEq, prost::Message)]
-struct Fields {
+struct WireMessage {
     #[prost(int32, tag = "1")]
     kind: i32,
     #[prost(int32, tag = "2")]
@@ -148,8 +148,8 @@ impl Message {
     /// Encodes the message as a frame. The payload must be within [`MAX_PAYLOAD`], and a service's
     /// name within its own limit.
     pub fn encode(self) -> Bytes {
-        let of_kind = |kind| Fields { kind, ..Fields::default() };
-        let addressed = |kind, Address { service, stream, connection }| Fields {
+        let of_kind = |kind| WireMessage { kind, ..WireMessage::default() };
+        let addressed = |kind, Address { service, stream, connection }| WireMessage {
             service,
             stream,
             connection,
@@ -157,19 +157,19 @@ impl Message {
         };
         let fields = match self {
             Self::StreamStart(address) => addressed(STREAM_START, address),
-            Self::Data(address, payload) => Fields { payload, ..addressed(DATA, address) },
+            Self::Data(address, payload) => WireMessage { payload, ..addressed(DATA, address) },
             Self::StreamReset(address) => addressed(STREAM_RESET, address),
             Self::SessionReset => of_kind(SESSION_RESET),
-            Self::Services(services) => Fields { services, ..of_kind(SERVICE_IDS) },
+            Self::Services(services) => WireMessage { services, ..of_kind(SERVICE_IDS) },
             Self::ConnectionStart(address) => addressed(CONNECTION_START, address),
             Self::ConnectionReset(address) => addressed(CONNECTION_RESET, address),
-            Self::DestinationVersion(version) => Fields {
+            Self::DestinationVersion(version) => WireMessage {
                 ignorable: true,
                 payload: version.subprotocol().into(),
                 ..of_kind(DESTINATION_VERSION)
             },
             Self::Unknown { is_ignorable } => {
-                Fields { ignorable: is_ignorable, ..of_kind(i32::MAX) }
+                WireMessage { ignorable: is_ignorable, ..of_kind(i32::MAX) }
             }
         };
         let len = fields.encoded_len();
@@ -216,8 +216,8 @@ impl Decoder {
 }
 
 fn decode(bytes: Bytes) -> Result<Frame, Violation> {
-    let Fields { kind, stream, ignorable, payload, service, services, connection } =
-        Fields::decode(bytes.slice(2..)).or(Err(Violation("a message is not protobuf")))?;
+    let WireMessage { kind, stream, ignorable, payload, service, services, connection } =
+        WireMessage::decode(bytes.slice(2..)).or(Err(Violation("a message is not protobuf")))?;
     if payload.len() > MAX_PAYLOAD {
         return Err(Violation("a payload is over 64,512 bytes"));
     }

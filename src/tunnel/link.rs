@@ -9,70 +9,88 @@ use std::time::Duration;
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
-use super::Proxy;
+use super::SharedStatus;
 use super::connections::{Connections, Ended};
 use super::frame::{Message, Version, Violation};
 use super::local::{self, Local};
-use super::services::{Route, match_up};
-use super::session::{Effect, Session};
-use super::socket::{self, Ending, Inbox, Sender, Socket};
+use super::services::{ServiceRoute, match_services};
+use super::session::{Effect, ProxySession};
+use super::socket::{self, FrameReader, FrameSender, LinkEnd, TunnelSocket};
 use crate::net::{IdleTimer, NetError, Stream, harmless};
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 
 const MAX_SILENCE: Duration = Duration::from_secs(25);
 
 /// An open WebSocket to the relay.
-pub(super) struct Link {
-    pub socket: Socket,
+pub(super) struct TunnelLink {
+    pub socket: TunnelSocket,
     /// The timer that the socket's reads restart.
     pub idle_timer: IdleTimer,
     pub version: Version,
 }
 
 /// Why a proxy has stopped using a link.
-pub(super) enum Outcome {
-    Ended(Ending),
+pub(super) enum LinkOutcome {
+    Ended(LinkEnd),
     /// This proxy cannot serve this tunnel, so a new link would not help.
     Unusable(NetError),
 }
 
-impl<T: Into<Ending>> From<T> for Outcome {
+impl<T: Into<LinkEnd>> From<T> for LinkOutcome {
     fn from(ending: T) -> Self {
         Self::Ended(ending.into())
     }
 }
 
 /// Serves a proxy's links one after another, and holds the state that outlasts each of them.
-pub(super) struct Traffic<'a> {
-    proxy: &'a Proxy,
+pub(super) struct LinkHandler {
+    status: SharedStatus,
+    peer_version: Option<Version>,
+    needs_every_service: bool,
     local: Local,
     connections: Connections,
     last_stream: i32,
 }
 
-impl<'a> Traffic<'a> {
-    pub fn new(proxy: &'a Proxy, local: Local) -> Self {
+impl LinkHandler {
+    /// The last three arguments are the proxy's settings of the same names.
+    pub fn new(
+        local: Local,
+        status: SharedStatus,
+        peer_version: Option<Version>,
+        needs_every_service: bool,
+    ) -> Self {
         let last_stream = u16::from_be_bytes(random_bytes()).into();
-        Self { proxy, local, connections: Connections::new(), last_stream }
+        Self {
+            status,
+            peer_version,
+            needs_every_service,
+            local,
+            connections: Connections::new(),
+            last_stream,
+        }
     }
 
     /// Serves `link` until it ends, and then closes every local connection.
-    pub async fn carry(&mut self, Link { socket, idle_timer, version }: Link) -> Outcome {
-        let (mut inbox, sender, mut outbox) = socket::split(socket, idle_timer, MAX_SILENCE);
+    pub async fn serve(
+        &mut self,
+        TunnelLink { socket, idle_timer, version }: TunnelLink,
+    ) -> LinkOutcome {
+        let (mut reader, sender, mut writer) = socket::split(socket, idle_timer, MAX_SILENCE);
         let outcome = tokio::select! {
             biased;
-            Err(outcome) = self.follow(version, &mut inbox, &sender) => outcome,
-            ending = outbox.run() => ending.into(),
+            Err(outcome) = self.handle_events(version, &mut reader, &sender) => outcome,
+            ending = writer.run() => ending.into(),
         };
         self.connections.close_all();
         match &outcome {
-            Outcome::Ended(Ending::Closed(_)) | Outcome::Unusable(_) => {
-                outbox.close(CloseCode::Normal, "").await
+            LinkOutcome::Ended(LinkEnd::Closed(_)) | LinkOutcome::Unusable(_) => {
+                writer.close(CloseCode::Normal, "").await
             }
-            Outcome::Ended(Ending::Violation(violation)) => {
-                outbox.close(CloseCode::Protocol, violation.0).await
+            LinkOutcome::Ended(LinkEnd::Violation(violation)) => {
+                writer.close(CloseCode::Protocol, violation.0).await
             }
-            Outcome::Ended(Ending::Lost(_)) => {}
+            LinkOutcome::Ended(LinkEnd::Lost(_)) => {}
         }
         outcome
     }
@@ -81,24 +99,24 @@ impl<'a> Traffic<'a> {
         self.connections.flush().await;
     }
 
-    async fn follow(
+    async fn handle_events(
         &mut self,
         version: Version,
-        inbox: &mut Inbox,
-        sender: &Sender,
-    ) -> Result<Infallible, Outcome> {
-        let listed = if version > Version::V1 { read_services(inbox).await? } else { Vec::new() };
-        let routes = self.prepare(&listed).await.map_err(Outcome::Unusable)?;
-        self.proxy.status.set_connected(version, &listed);
+        reader: &mut FrameReader,
+        sender: &FrameSender,
+    ) -> Result<Infallible, LinkOutcome> {
+        let listed = if version > Version::V1 { read_services(reader).await? } else { Vec::new() };
+        let routes = self.prepare(&listed).await.map_err(LinkOutcome::Unusable)?;
+        self.status.set_connected(version, &listed);
         let (mode, names) = (self.local.mode(), routes.iter().map(|route| route.service.clone()));
         // Only a source needs the peer's version. A destination answers each stream in the version
         // that it was started in.
-        let told = self.proxy.peer_version.filter(|_| matches!(self.local, Local::Clients(_)));
-        let mut session = Session::new(mode, version, told, names.collect());
+        let told = self.peer_version.filter(|_| matches!(self.local, Local::Clients(_)));
+        let mut session = ProxySession::new(mode, version, told, names.collect());
         loop {
             // This future is kept across local events, so that they do not restart its idle
             // time-out.
-            let mut next_frame = pin!(inbox.next());
+            let mut next_frame = pin!(reader.next());
             let mut has_frame = false;
             while !has_frame {
                 let effects = tokio::select! {
@@ -120,19 +138,19 @@ impl<'a> Traffic<'a> {
                 for effect in effects {
                     self.perform(effect, &routes, sender).await;
                 }
-                self.proxy.status.set_connections(self.connections.count());
+                self.status.set_connections(self.connections.count());
             }
         }
     }
 
     /// Matches the tunnel's services with the local ports or apps. A source also opens a port for
     /// each service.
-    async fn prepare(&mut self, listed: &[String]) -> Result<Vec<Route>, NetError> {
+    async fn prepare(&mut self, listed: &[String]) -> Result<Vec<ServiceRoute>, NetError> {
         let (given, mode) = (self.local.names(), self.local.mode());
-        let routes = match_up(listed, &given, mode, self.proxy.needs_every_service);
+        let routes = match_services(listed, &given, mode, self.needs_every_service);
         let routes = routes.map_err(NetError::new)?;
         if let Local::Clients(listeners) = &mut self.local {
-            for Route { service, local_name } in &routes {
+            for ServiceRoute { service, local_name } in &routes {
                 let address = listeners.open(local_name).await?;
                 if !service.is_empty() {
                     tracing::info!("the service {} is at {address}", harmless(service, usize::MAX));
@@ -142,7 +160,7 @@ impl<'a> Traffic<'a> {
         Ok(routes)
     }
 
-    async fn perform(&mut self, effect: Effect, routes: &[Route], sender: &Sender) {
+    async fn perform(&mut self, effect: Effect, routes: &[ServiceRoute], sender: &FrameSender) {
         match effect {
             Effect::Send(message) => sender.send_control(message).await,
             Effect::Connect(service, address) => {
@@ -160,11 +178,11 @@ impl<'a> Traffic<'a> {
 }
 
 /// Reads the names of the tunnel's services, with which the relay starts each link from V2 on.
-async fn read_services(inbox: &mut Inbox) -> Result<Vec<String>, Ending> {
+async fn read_services(reader: &mut FrameReader) -> Result<Vec<String>, LinkEnd> {
     let list = async {
         loop {
-            match inbox.next().await?.message {
-                Message::Services(names) => return Ok::<_, Ending>(names),
+            match reader.next().await?.message {
+                Message::Services(names) => return Ok::<_, LinkEnd>(names),
                 Message::StreamStart(_) | Message::ConnectionStart(_) => {
                     return Err(Violation("a stream started before the list of services").into());
                 }
@@ -182,8 +200,8 @@ async fn read_services(inbox: &mut Inbox) -> Result<Vec<String>, Ending> {
 /// has no clients, so for one this never returns.
 async fn next_client(
     local: &mut Local,
-    routes: &[Route],
-    session: &Session,
+    routes: &[ServiceRoute],
+    session: &ProxySession,
 ) -> (usize, Box<dyn Stream>) {
     let Local::Clients(listeners) = local else { return std::future::pending().await };
     let names = routes.iter().map(|route| route.local_name.as_str()).enumerate();

@@ -19,7 +19,7 @@ const AFTER_ACCEPT_ERROR: Duration = Duration::from_secs(1);
 
 pub enum Local {
     /// A source's ports.
-    Clients(Listeners),
+    Clients(SourcePorts),
     /// A destination's apps, and the local address to connect to them from.
     Apps { apps: Services<App>, from: Option<IpAddr> },
 }
@@ -38,14 +38,14 @@ impl Local {
 }
 
 /// The ports on which a source listens. Once open, each stays open, even while there is no link.
-pub struct Listeners {
+pub struct SourcePorts {
     address: IpAddr,
     ports: Services<u16>,
     open: Services<TcpListener>,
     paused_until: Option<Instant>,
 }
 
-impl Listeners {
+impl SourcePorts {
     pub fn new(address: IpAddr, ports: Services<u16>) -> Self {
         Self { address, ports, open: Services(Vec::new()), paused_until: None }
     }
@@ -88,7 +88,7 @@ impl Listeners {
             .await;
             // This port is asked last next time, so a busy one cannot keep the others waiting.
             self.open.0.rotate_left(position + 1);
-            match accepted.and_then(|(socket, _)| prompt(socket)) {
+            match accepted.and_then(|(socket, _)| with_nodelay(socket)) {
                 Ok(client) => return (number, client),
                 Err(error) => tracing::warn!("cannot accept a client: {error}"),
             }
@@ -106,7 +106,7 @@ pub(super) async fn connect(app: App, from: Option<IpAddr>) -> io::Result<Box<dy
         let mut first_error = None;
         for address in lookup_host(address).await? {
             match connect_from(from, address).await {
-                Ok(socket) => return prompt(socket),
+                Ok(socket) => return with_nodelay(socket),
                 Err(error) => _ = first_error.get_or_insert(error),
             }
         }
@@ -122,6 +122,6 @@ async fn connect_from(from: Option<IpAddr>, to: SocketAddr) -> io::Result<TcpStr
     socket.connect(to).await
 }
 
-fn prompt(socket: TcpStream) -> io::Result<Box<dyn Stream>> {
+fn with_nodelay(socket: TcpStream) -> io::Result<Box<dyn Stream>> {
     socket.set_nodelay(true).map(|()| Box::new(socket) as _)
 }

@@ -20,15 +20,15 @@ mod services;
 mod session;
 mod socket;
 mod status;
-mod token;
 
 pub use connections::MAX_LOCAL_SOCKETS;
 pub use frame::Version;
-pub use local::{Listeners, Local};
+pub use local::{Local, SourcePorts};
 pub use proxy::Proxy;
 pub use relay::{ListedTunnel, OpenedTunnel, Relay};
 pub use status::{SharedStatus, TunnelState, TunnelStatus};
-pub use token::Token;
+
+use crate::secret::Token;
 
 const PATH: &str = "/tunnel";
 const MODE_PARAMETER: &str = "local-proxy-mode";
@@ -53,6 +53,17 @@ impl Mode {
     fn other(self) -> Self {
         if self == Self::Source { Self::Destination } else { Self::Source }
     }
+}
+
+/// Accepts a client token, which a proxy makes up so that the relay can recognise it when it
+/// reconnects. AWS allows fewer forms for these than for access tokens.
+pub fn parse_client_token(text: &str) -> Result<Token, &'static str> {
+    let is_allowed = |text: &str| {
+        (32..=128).contains(&text.len())
+            && text.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-')
+    };
+    let token = Token::new(text).ok().filter(|token| is_allowed(token.secret()));
+    token.ok_or("a client token has 32 to 128 letters, digits and hyphens")
 }
 
 /// Returns the stream id after `last`. No stream may have the id 0, and negative ids take more

@@ -6,17 +6,18 @@ use hyper::HeaderMap;
 use tokio::time::sleep;
 use tokio_tungstenite::tungstenite::protocol::Role;
 
-use super::link::{Link, Outcome, Traffic};
-use super::socket::{self, Ending};
+use super::link::{LinkHandler, LinkOutcome, TunnelLink};
+use super::socket::{self, LinkEnd};
 use super::{
     ACCESS_TOKEN, CHANNEL_ID, CLIENT_TOKEN, Local, MODE_PARAMETER, Mode, PATH, SharedStatus,
-    TELL_DESTINATION_VERSION, Token, TunnelState, Version,
+    TELL_DESTINATION_VERSION, TunnelState, Version,
 };
 use crate::config::Authority;
 use crate::net::{Backoff, Dialer, IdleTimer, NetError, harmless, open_websocket};
+use crate::secret::Token;
 
-const RECONNECTION: Duration = Duration::from_millis(2500);
-const AFTER_SERVER_ERRORS: Backoff = Backoff::new(RECONNECTION, Duration::from_secs(240));
+const RECONNECT_DELAY: Duration = Duration::from_millis(2500);
+const AFTER_SERVER_ERRORS: Backoff = Backoff::new(RECONNECT_DELAY, Duration::from_secs(240));
 
 /// The settings of one proxy, which [`Self::run`] runs.
 pub struct Proxy {
@@ -34,7 +35,7 @@ pub struct Proxy {
 }
 
 /// Why a link could not be opened, which decides whether and when to try again.
-enum Failure {
+enum ConnectError {
     Refused(NetError),
     ServerError(NetError),
     Network(NetError),
@@ -45,42 +46,47 @@ impl Proxy {
     /// tunnel's services do not match the local ones.
     pub async fn run(&self, local: Local) -> Result<(), NetError> {
         let mode = local.mode();
-        let mut traffic = Traffic::new(self, local);
-        let (mut backoff, mut last_complaint) = (AFTER_SERVER_ERRORS, None);
-        let verdict = loop {
-            let (complaint, wait) = match self.connect(mode).await {
+        let mut handler = LinkHandler::new(
+            local,
+            self.status.clone(),
+            self.peer_version,
+            self.needs_every_service,
+        );
+        let (mut backoff, mut last_error) = (AFTER_SERVER_ERRORS, None);
+        let result = loop {
+            let (error, wait) = match self.connect(mode).await {
                 Ok(link) => {
-                    (backoff, last_complaint) = (AFTER_SERVER_ERRORS, None);
-                    match traffic.carry(link).await {
-                        Outcome::Unusable(problem) => break Err(problem),
-                        Outcome::Ended(Ending::Closed(reason)) => {
+                    (backoff, last_error) = (AFTER_SERVER_ERRORS, None);
+                    match handler.serve(link).await {
+                        LinkOutcome::Unusable(problem) => break Err(problem),
+                        LinkOutcome::Ended(LinkEnd::Closed(reason)) => {
                             tracing::info!("the tunnel has been closed: {reason}");
                             break Ok(());
                         }
-                        Outcome::Ended(ending) => {
-                            (NetError::new(ending).about("the link has ended"), RECONNECTION)
+                        LinkOutcome::Ended(ending) => {
+                            (NetError::new(ending).about("the link has ended"), RECONNECT_DELAY)
                         }
                     }
                 }
-                Err(Failure::Refused(refusal)) => break Err(refusal),
-                Err(Failure::ServerError(error)) => (error, backoff.next_exact_wait()),
-                Err(Failure::Network(error)) => (error, RECONNECTION),
+                Err(ConnectError::Refused(refusal)) => break Err(refusal),
+                Err(ConnectError::ServerError(error)) => (error, backoff.next_exact_wait()),
+                Err(ConnectError::Network(error)) => (error, RECONNECT_DELAY),
             };
-            self.status.set_down(TunnelState::Connecting, Some(complaint.to_string()));
-            if last_complaint.replace(complaint.clone()).as_ref() != Some(&complaint) {
-                tracing::warn!("{complaint}; the tunnel will be tried again");
+            self.status.set_down(TunnelState::Connecting, Some(error.to_string()));
+            if last_error.replace(error.clone()).as_ref() != Some(&error) {
+                tracing::warn!("{error}; the tunnel will be tried again");
             }
             sleep(wait).await;
         };
-        match &verdict {
+        match &result {
             Ok(()) => self.status.set_down(TunnelState::Closed, None),
             Err(problem) => self.status.set_down(TunnelState::Refused, Some(problem.to_string())),
         }
-        traffic.flush().await;
-        verdict
+        handler.flush().await;
+        result
     }
 
-    async fn connect(&self, mode: Mode) -> Result<Link, Failure> {
+    async fn connect(&self, mode: Mode) -> Result<TunnelLink, ConnectError> {
         let endpoint = &self.endpoint;
         let path = format!("{PATH}?{MODE_PARAMETER}={}", mode.name());
         // If the peer speaks V1, a link of a later version has nothing to add.
@@ -97,30 +103,35 @@ impl Proxy {
             (CLIENT_TOKEN, self.client_token.secret()),
             ("user-agent", concat!("awalad/", env!("CARGO_PKG_VERSION"))),
         ];
-        let (idle_timer, stream) =
-            IdleTimer::of_reads(self.dialer.open(endpoint).await.map_err(Failure::Network)?);
+        let (idle_timer, stream) = IdleTimer::watch_reads(
+            self.dialer.open(endpoint).await.map_err(ConnectError::Network)?,
+        );
         let opened = open_websocket(stream, (endpoint, &path), &headers).await;
         let (mut answer, stream) =
-            opened.map_err(|error| Failure::Network(error.about(endpoint)))?;
+            opened.map_err(|error| ConnectError::Network(error.about(endpoint)))?;
         let channel = self.channel(&answer.headers);
         let Some(stream) = stream else {
             answer.body = self.redact(&answer.body).into();
             let error = NetError::new(format!("{endpoint} answered {answer} ({channel})"));
             return Err(if answer.status.is_client_error() {
-                Failure::Refused(error)
+                ConnectError::Refused(error)
             } else {
-                Failure::ServerError(error)
+                ConnectError::ServerError(error)
             });
         };
         let chosen = answer.headers.get("sec-websocket-protocol");
         let version = chosen.and_then(|chosen| Version::of_subprotocol(chosen.as_bytes()));
         let Some(version) = version.filter(|version| offered.contains(version)) else {
             let error = NetError::new("it speaks none of the versions that were offered");
-            return Err(Failure::ServerError(error.about(endpoint)));
+            return Err(ConnectError::ServerError(error.about(endpoint)));
         };
         let (mode, name) = (mode.name(), version.name());
         tracing::info!("connected to {endpoint} as the {mode} ({channel}), in {name}");
-        Ok(Link { socket: socket::LIMITS.apply(stream, Role::Client).await, idle_timer, version })
+        Ok(TunnelLink {
+            socket: socket::LIMITS.apply(stream, Role::Client).await,
+            idle_timer,
+            version,
+        })
     }
 
     /// Describes the id that the relay gave this link, for the log.
@@ -131,7 +142,6 @@ impl Proxy {
 
     /// Hides our tokens in `text`, since a server may quote what it was sent.
     fn redact(&self, text: &[u8]) -> String {
-        let text = String::from_utf8_lossy(text).replace(self.access_token.secret(), "TOKEN");
-        text.replace(self.client_token.secret(), "TOKEN")
+        self.client_token.redact(&self.access_token.redact(&String::from_utf8_lossy(text)))
     }
 }

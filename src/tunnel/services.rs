@@ -6,7 +6,7 @@ use crate::net::harmless;
 
 /// One of a tunnel's services. A tunnel without named ones has one, whose name is empty.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Route {
+pub(super) struct ServiceRoute {
     /// The name under which the user gave the service's port or app. A source may have been given
     /// no port of this name.
     pub service: String,
@@ -16,13 +16,13 @@ pub(super) struct Route {
 
 /// Pairs each service in `listed`, which the relay sent, with one of the names that the user has
 /// `given`. There must be at least one of those.
-pub(super) fn match_up(
+pub(super) fn match_services(
     listed: &[String],
     given: &[&str],
     mode: Mode,
     needs_every_service: bool,
-) -> Result<Vec<Route>, String> {
-    let route = |service: &str, local_name: &str| Route {
+) -> Result<Vec<ServiceRoute>, String> {
+    let route = |service: &str, local_name: &str| ServiceRoute {
         service: service.into(),
         local_name: local_name.into(),
     };

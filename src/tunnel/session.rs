@@ -28,22 +28,22 @@ pub(super) enum Effect {
 }
 
 /// The state of a proxy's streams and connections on one link.
-pub(super) struct Session {
+pub(super) struct ProxySession {
     mode: Mode,
     /// The latest version that this end may use.
     own_version: Version,
     /// What the destination is known or assumed to speak. Only a source needs it.
     peer_version: Option<Version>,
-    services: Vec<Service>,
+    services: Vec<ServiceState>,
 }
 
-struct Service {
+struct ServiceState {
     name: String,
-    stream: Option<Stream>,
+    stream: Option<StreamState>,
     has_had_stream: bool,
 }
 
-struct Stream {
+struct StreamState {
     /// The address of the stream's first connection, whose number is 0 unless the stream uses V3.
     first: Address,
     /// The numbers of the open connections.
@@ -54,7 +54,7 @@ struct Stream {
     peer_numbers: Option<bool>,
 }
 
-impl Stream {
+impl StreamState {
     fn new(first: Address) -> Self {
         let number = first.connection;
         Self { first, open: vec![number], last_connection: number, peer_numbers: None }
@@ -76,13 +76,13 @@ impl Stream {
     }
 }
 
-impl Session {
+impl ProxySession {
     /// `link` is the link's version, `told` is the version that the user says the destination
     /// speaks, and `names` are the tunnel's services.
     pub fn new(mode: Mode, link: Version, told: Option<Version>, names: Vec<String>) -> Self {
         // A tunnel with several services cannot use V1. We assume V3 then, as AWS's proxy does.
         let peer_version = told.or((names.len() > 1).then_some(Version::V3));
-        let service = |name| Service { name, stream: None, has_had_stream: false };
+        let service = |name| ServiceState { name, stream: None, has_had_stream: false };
         let services = names.into_iter().map(service).collect();
         Self { mode, own_version: told.map_or(link, |told| told.min(link)), peer_version, services }
     }
@@ -96,7 +96,7 @@ impl Session {
     /// Starts a connection for a source's new client, and gives the message that tells the peer.
     /// `last_stream` outlasts the link, so that no stream id is used twice.
     pub fn start(&mut self, service: usize, last_stream: &mut i32) -> (Address, Message) {
-        let Service { name, stream, .. } = &mut self.services[service];
+        let ServiceState { name, stream, .. } = &mut self.services[service];
         if let Some(stream) = stream {
             loop {
                 stream.last_connection = stream.last_connection.checked_add(1).unwrap_or(1);
@@ -115,7 +115,7 @@ impl Session {
             stream: *last_stream,
             connection: (version == Version::V3).into(),
         };
-        *stream = Some(Stream::new(address.clone()));
+        *stream = Some(StreamState::new(address.clone()));
         (address.clone(), Message::StreamStart(address))
     }
 
@@ -180,7 +180,7 @@ impl Session {
 
     /// Whether the peer accepts ConnectionStart and ConnectionReset on this stream. Such a stream
     /// is kept when its last connection ends, since AWS's source goes on using it.
-    fn is_parallel(&self, stream: &Stream) -> bool {
+    fn is_parallel(&self, stream: &StreamState) -> bool {
         stream.is_numbered()
             && match (self.mode, self.peer_version) {
                 (Mode::Destination, _) => true,
@@ -201,11 +201,11 @@ impl Session {
     }
 
     /// Returns the service's current stream, or `None` if `address` belongs to an earlier one.
-    fn stream_of(&self, service: usize, address: &Address) -> Option<&Stream> {
+    fn stream_of(&self, service: usize, address: &Address) -> Option<&StreamState> {
         self.services[service].stream.as_ref().filter(|it| it.first.stream == address.stream)
     }
 
-    fn stream_of_mut(&mut self, service: usize, address: &Address) -> Option<&mut Stream> {
+    fn stream_of_mut(&mut self, service: usize, address: &Address) -> Option<&mut StreamState> {
         self.services[service].stream.as_mut().filter(|it| it.first.stream == address.stream)
     }
 
@@ -223,7 +223,7 @@ impl Session {
             tracing::warn!("refused a stream, since {MAX_CONNECTIONS} connections are open");
             effects.push(Effect::Send(address.stream_reset()));
         } else {
-            self.services[service].stream = Some(Stream::new(address.clone()));
+            self.services[service].stream = Some(StreamState::new(address.clone()));
             effects.push(Effect::Connect(service, address));
         }
         effects

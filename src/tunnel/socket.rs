@@ -24,7 +24,7 @@ const PING_INTERVAL: Duration = Duration::from_secs(10);
 const MAX_SILENCE_WHEN_BLOCKED: Duration = Duration::from_secs(300);
 const MAX_FRAME_SIZE: usize = 131_076;
 /// How many data frames, which may be large, can wait to be written.
-const TURNS: usize = 2;
+const MAX_WAITING_DATA_FRAMES: usize = 2;
 /// How many frames of any kind can wait to be written. It is enough for a start and a reset of
 /// every connection, twice over.
 const MAX_WAITING_FRAMES: usize = 1024;
@@ -35,11 +35,11 @@ pub(super) const LIMITS: WebSocketLimits = WebSocketLimits {
     message: 8 * MAX_FRAME_SIZE,
 };
 
-pub(super) type Socket = WebSocketStream<Box<dyn Stream>>;
+pub(super) type TunnelSocket = WebSocketStream<Box<dyn Stream>>;
 
 /// Why a link has ended.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Ending {
+pub(super) enum LinkEnd {
     /// The peer sent a close frame. From the relay, that means that the tunnel is over.
     #[error("it sent a close frame: {0}")]
     Closed(String),
@@ -49,7 +49,7 @@ pub(super) enum Ending {
     Lost(#[from] NetError),
 }
 
-impl From<Error> for Ending {
+impl From<Error> for LinkEnd {
     fn from(error: Error) -> Self {
         match error {
             Error::Capacity(_) => Violation("a WebSocket frame is too long").into(),
@@ -62,47 +62,47 @@ impl From<Error> for Ending {
 /// Splits a socket into its reader, a sender that queues frames, and the writer that drains that
 /// queue. `idle_timer` must be watching the socket's reads.
 pub(super) fn split(
-    socket: Socket,
+    socket: TunnelSocket,
     idle_timer: IdleTimer,
     max_silence: Duration,
-) -> (Inbox, Sender, Outbox) {
-    let ((sink, stream), (sender, frames)) = (socket.split(), Sender::new());
+) -> (FrameReader, FrameSender, FrameWriter) {
+    let ((sink, stream), (sender, frames)) = (socket.split(), FrameSender::new());
     let is_writing = Arc::new(AtomicBool::new(false));
-    let outbox = Outbox { sink, frames, is_writing: is_writing.clone() };
+    let writer = FrameWriter { sink, frames, is_writing: is_writing.clone() };
     (
-        Inbox { stream, decoder: Decoder::default(), idle_timer, max_silence, is_writing },
+        FrameReader { stream, decoder: Decoder::default(), idle_timer, max_silence, is_writing },
         sender,
-        outbox,
+        writer,
     )
 }
 
 /// Queues frames for a [`FrameWriter`], which writes them in order. Once the link has ended they
 /// are discarded, which is safe because the end of a link resets every stream.
 #[derive(Clone)]
-pub(super) struct Sender {
-    frames: mpsc::Sender<(Bytes, Option<Turn>)>,
-    turns: Arc<Semaphore>,
+pub(super) struct FrameSender {
+    frames: mpsc::Sender<(Bytes, Option<SendPermit>)>,
+    permits: Arc<Semaphore>,
 }
 
 /// The right to queue one data frame, which may be large.
-pub(super) struct Turn {
+pub(super) struct SendPermit {
     _permit: Option<OwnedSemaphorePermit>,
 }
 
-impl Sender {
-    pub fn new() -> (Self, mpsc::Receiver<(Bytes, Option<Turn>)>) {
+impl FrameSender {
+    pub fn new() -> (Self, mpsc::Receiver<(Bytes, Option<SendPermit>)>) {
         let (frames, receiver) = mpsc::channel(MAX_WAITING_FRAMES);
-        (Self { frames, turns: Arc::new(Semaphore::new(TURNS)) }, receiver)
+        (Self { frames, permits: Arc::new(Semaphore::new(MAX_WAITING_DATA_FRAMES)) }, receiver)
     }
 
     /// Waits for the right to queue a data frame. Permits are given in the order of asking, so a
     /// busy connection cannot starve another.
-    pub async fn turn(&self) -> Turn {
-        Turn { _permit: self.turns.clone().acquire_owned().await.ok() }
+    pub async fn permit(&self) -> SendPermit {
+        SendPermit { _permit: self.permits.clone().acquire_owned().await.ok() }
     }
 
-    pub async fn send(&self, frame: Bytes, turn: Turn) {
-        self.frames.send((frame, Some(turn))).await.ok();
+    pub async fn send(&self, frame: Bytes, permit: SendPermit) {
+        self.frames.send((frame, Some(permit))).await.ok();
     }
 
     /// Queues a message without data, which needs no permit. The task that reads the link sends
@@ -117,18 +117,18 @@ impl Sender {
 }
 
 /// The receiving half of a link.
-pub(super) struct Inbox {
-    stream: SplitStream<Socket>,
+pub(super) struct FrameReader {
+    stream: SplitStream<TunnelSocket>,
     decoder: Decoder,
     idle_timer: IdleTimer,
     max_silence: Duration,
     is_writing: Arc<AtomicBool>,
 }
 
-impl Inbox {
+impl FrameReader {
     /// Waits for the next frame. The peer's silence is timed only while this is awaited. It is safe
     /// to cancel.
-    pub async fn next(&mut self) -> Result<Frame, Ending> {
+    pub async fn next(&mut self) -> Result<Frame, LinkEnd> {
         loop {
             // Frames that are already buffered cost no I/O, and so would never yield by themselves.
             tokio::task::coop::consume_budget().await;
@@ -136,9 +136,9 @@ impl Inbox {
                 return Ok(frame);
             }
             let silence = async {
-                self.idle_timer.silence(self.max_silence).await;
+                self.idle_timer.until_idle(self.max_silence).await;
                 if self.is_writing.load(Ordering::Relaxed) {
-                    self.idle_timer.silence(MAX_SILENCE_WHEN_BLOCKED).await;
+                    self.idle_timer.until_idle(MAX_SILENCE_WHEN_BLOCKED).await;
                 }
             };
             let message = tokio::select! {
@@ -153,7 +153,7 @@ impl Inbox {
                     let reason = frame.map_or("no code".into(), |frame| {
                         format!("{} {}", frame.code, frame.reason)
                     });
-                    return Err(Ending::Closed(harmless(&reason, 130)));
+                    return Err(LinkEnd::Closed(harmless(&reason, 130)));
                 }
                 // The library answers a ping by itself.
                 Message::Ping(_) | Message::Pong(_) | Message::Frame(_) => {}
@@ -163,23 +163,23 @@ impl Inbox {
 }
 
 /// The sending half of a link.
-pub(super) struct Outbox {
-    sink: SplitSink<Socket, Message>,
-    frames: mpsc::Receiver<(Bytes, Option<Turn>)>,
+pub(super) struct FrameWriter {
+    sink: SplitSink<TunnelSocket, Message>,
+    frames: mpsc::Receiver<(Bytes, Option<SendPermit>)>,
     is_writing: Arc<AtomicBool>,
 }
 
-impl Outbox {
+impl FrameWriter {
     /// Writes queued frames and regular pings until the link fails. Each frame goes in a WebSocket
     /// message of its own, as AWS's proxy needs.
-    pub async fn run(&mut self) -> Ending {
+    pub async fn run(&mut self) -> LinkEnd {
         let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
         pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let message = tokio::select! {
                 biased;
                 _ = pings.tick() => Message::Ping(Bytes::new()),
-                Some((frame, _turn)) = self.frames.recv() => Message::Binary(frame),
+                Some((frame, _permit)) = self.frames.recv() => Message::Binary(frame),
             };
             self.is_writing.store(true, Ordering::Relaxed);
             if let Err(error) = self.sink.send(message).await {
@@ -191,13 +191,13 @@ impl Outbox {
 
     /// Sends a close frame, or the answer to one.
     pub async fn close(mut self, code: CloseCode, reason: &'static str) {
-        let farewell = async {
+        let closing = async {
             self.sink
                 .send(Message::Close(Some(CloseFrame { code, reason: reason.into() })))
                 .await
                 .ok();
             self.sink.close().await
         };
-        timeout(Duration::from_secs(2), farewell).await.ok();
+        timeout(Duration::from_secs(2), closing).await.ok();
     }
 }

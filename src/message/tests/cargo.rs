@@ -1,3 +1,5 @@
+//! The messages inside cargo, and the envelope around them.
+
 use p521::elliptic_curve::Generate;
 use p521::pkcs8::EncodePrivateKey;
 use proptest::prelude::*;

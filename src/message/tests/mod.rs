@@ -13,7 +13,7 @@ mod vectors;
 
 use std::sync::LazyLock;
 
-use super::signed_data::{self, Content};
+use super::signed_data::{self, SignedContent};
 use super::*;
 use crate::asn1::{self, oid, tag};
 use crate::clock::{DAY, HOUR, Timestamp};
@@ -63,7 +63,7 @@ fn parcel(header: &Header) -> Vec<u8> {
 /// A properly signed message with any `fields` at all.
 fn with_fields(kind: MessageKind, fields: &[u8]) -> Vec<u8> {
     let content = [fields];
-    let cms = signed_data::encode(Content::Attached(&content), signer(&CHAIN.pda), &[]);
+    let cms = signed_data::encode(SignedContent::Attached(&content), signer(&CHAIN.pda), &[]);
     cms.unwrap().join_after(&kind.format_signature())
 }
 

@@ -6,9 +6,9 @@
 
 mod certificate;
 mod client;
+mod error_text;
 mod files;
 mod server;
-mod words;
 
 use std::sync::Arc;
 
@@ -18,9 +18,9 @@ use rustls::version::TLS13;
 
 pub use client::Trust;
 pub(super) use client::{connector, with_protocols_of};
+pub(super) use error_text::describe_error;
 pub use files::read_roots;
 pub use server::{PairFault, ServerCertificate, ServerTls, SharedTls, self_signed};
-pub(super) use words::in_words;
 
 /// What a connection is for, which decides its TLS versions and its application protocols (ALPN).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -68,7 +68,7 @@ async fn handshake(certificate: &[u8], key: &[u8], ca_file: &[u8]) -> Result<(),
     let name = ServerName::try_from(HOST).unwrap();
     let (connected, _) =
         tokio::join!(client.connect(name, near), server.acceptor(Use::Http1).accept(far));
-    connected.map(drop).map_err(|error| in_words(&error).unwrap())
+    connected.map(drop).map_err(|error| describe_error(&error).unwrap())
 }
 
 #[tokio::test]
@@ -182,6 +182,6 @@ async fn a_server_that_shows_a_given_certificate_must_have_its_key() {
             client.connect(ServerName::try_from(HOST).unwrap(), near),
             tokio_rustls::TlsAcceptor::from(server).accept(far)
         );
-        assert!(in_words(&connected.err().unwrap()).unwrap().contains("certificate"));
+        assert!(describe_error(&connected.err().unwrap()).unwrap().contains("certificate"));
     }
 }

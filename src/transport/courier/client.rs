@@ -86,7 +86,7 @@ struct Call<Out> {
 
 impl Connection {
     async fn open(dialer: &Dialer, to: &Authority, ips: &[IpAddr]) -> Result<Self, NetError> {
-        let (idle_timer, stream) = IdleTimer::of(dialer.open_at(to, ips).await?);
+        let (idle_timer, stream) = IdleTimer::watch(dialer.open_at(to, ips).await?);
         let (sender, _driver) = handshake_http2(stream, WINDOW).await?;
         Ok(Self { sender, idle_timer, _driver })
     }

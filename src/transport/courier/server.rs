@@ -21,7 +21,7 @@ use super::grpc::{self, Messages, Status, code};
 use crate::gateway::{Action, Cause, Cca, Denial, Gateway, Shipment};
 use crate::memory::{Slot, Slots};
 use crate::net::http::{self, ConnectionInfo, Protocol};
-use crate::net::{ConnectionLimiter, IdleTimer, Stream, Tariff, Use, host_of};
+use crate::net::{BufferCost, ConnectionLimiter, IdleTimer, Stream, Use, host_of};
 
 const MAX_CONNECTIONS: usize = 64;
 /// Each may hold two cargoes.
@@ -77,7 +77,7 @@ impl Protocol for Server {
         &self.limiter
     }
 
-    async fn converse(
+    async fn serve_connection(
         self: Arc<Self>,
         stream: Box<dyn Stream>,
         info: Arc<ConnectionInfo>,
@@ -87,8 +87,8 @@ impl Protocol for Server {
             return Ok(());
         }
         // HTTP/2's own windows bound what a connection holds.
-        info.meter().switch_to(Tariff::UNMETERED);
-        let ((idle_timer, stream), source) = (IdleTimer::of(stream), info.peer.ip());
+        info.meter().switch_to(BufferCost::UNMETERED);
+        let ((idle_timer, stream), source) = (IdleTimer::watch(stream), info.peer.ip());
         let service = service_fn(|request| {
             let (server, idle_timer) = (self.clone(), idle_timer.clone());
             async move { Ok::<_, Infallible>(server.answer(request, source, idle_timer).await) }
@@ -97,7 +97,7 @@ impl Protocol for Server {
         http.max_concurrent_streams(8).max_header_list_size(32 << 10);
         tokio::select! {
             ended = http.serve_connection(TokioIo::new(stream), service) => ended,
-            () = idle_timer.silence(MAX_SILENCE) => Ok(()),
+            () = idle_timer.until_idle(MAX_SILENCE) => Ok(()),
             // What has not been acknowledged comes again.
             () = stopping.cancelled() => Ok(()),
         }

@@ -179,7 +179,7 @@ impl Collection {
         // With the messages diverted, the socket itself reads only control frames.
         let limits =
             WebSocketLimits { read_buffer: 256, unsent: 64 << 10, frame: 256, message: 256 };
-        let (idle_timer, stream) = IdleTimer::of_reads(stream);
+        let (idle_timer, stream) = IdleTimer::watch_reads(stream);
         let socket =
             limits.apply(PayloadBuffer::new(stream, MAX_MESSAGE_SIZE, memory), Role::Client).await;
         let date = answer.headers.get(header::DATE);
@@ -237,7 +237,7 @@ impl Collection {
             self.show_life().await?;
         }
         let (deadline, now) =
-            (self.paused_at.max(self.idle_timer.last_beat()) + MAX_SILENCE, Instant::now());
+            (self.paused_at.max(self.idle_timer.last_activity()) + MAX_SILENCE, Instant::now());
         self.next_check = deadline.min(now + PONG_INTERVAL);
         if deadline <= now {
             return Err(ClientError::Silent);

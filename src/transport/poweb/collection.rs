@@ -15,7 +15,7 @@ use super::{CLOSE_UPON_COMPLETION, STREAMING_MODE_HEADERS, Server};
 use crate::gateway::{Action, Collector};
 use crate::message::Challenge;
 use crate::net::http::{ConnectionInfo, Request, Response};
-use crate::net::{Meter, Problem, Tariff};
+use crate::net::{BufferCost, Meter, Problem};
 use crate::pki::random_bytes;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -45,7 +45,7 @@ impl Server {
         let upgrade = hyper::upgrade::on(request);
         self.tasks.tracker.clone().spawn(async move {
             let Ok(upgraded) = upgrade.await else { return };
-            info.meter().switch_to(Tariff::COLLECTION);
+            info.meter().switch_to(BufferCost::COLLECTION);
             let mut socket = link::accept(upgraded).await;
             let ending = match browser {
                 Ok(()) => self.collect(&mut socket, mode, info.meter()).await,

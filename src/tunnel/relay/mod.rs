@@ -4,8 +4,9 @@
 //! connects, and hands its link to the tunnel's `pair`, which passes frames between the two proxies
 //! as `switch` decides. `backend` is the relay's only way to the clock and to the stored tokens.
 
+mod backend;
 mod handshake;
-mod junction;
+mod pair;
 pub(super) mod switch;
 
 use std::collections::HashMap;
@@ -15,25 +16,26 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Mode, Token};
+use super::Mode;
 use crate::clock::Timestamp;
 use crate::config::check_service_names;
 use crate::gateway::{Cause, Denial, Gateway};
 use crate::net::{ConnectionLimiter, Tasks};
-use crate::pki::random_bytes;
+use crate::secret::{Token, random_bytes};
 use crate::store::StoredTunnel;
-use handshake::Attempts;
-use junction::Junction;
+use backend::Backend;
+use handshake::FailedAttempts;
+use pair::TunnelPair;
 
 const MAX_CONNECTIONS: usize = 256;
 
 pub struct Relay {
-    gateway: Arc<Gateway>,
+    backend: Backend,
     tasks: Tasks,
     limiter: ConnectionLimiter,
-    attempts: Mutex<Attempts>,
+    attempts: Mutex<FailedAttempts>,
     /// The pairs of the tunnels that have a peer connected, by tunnel id.
-    junctions: Mutex<HashMap<String, Weak<Junction>>>,
+    pairs: Mutex<HashMap<String, Weak<TunnelPair>>>,
 }
 
 /// A new tunnel, with its tokens. The fields' names are those of `tunnel open --json`, and must not
@@ -61,9 +63,9 @@ pub struct ListedTunnel {
 
 impl Relay {
     pub fn new(gateway: Arc<Gateway>, tasks: Tasks) -> Arc<Self> {
-        let (limiter, (attempts, junctions)) =
+        let (limiter, (attempts, pairs)) =
             (ConnectionLimiter::new(MAX_CONNECTIONS, true), Default::default());
-        Arc::new(Self { gateway, tasks, limiter, attempts, junctions })
+        Arc::new(Self { backend: Backend::new(gateway), tasks, limiter, attempts, pairs })
     }
 
     /// Opens a tunnel. Only the digests of its tokens are stored, so the tokens cannot be shown
@@ -75,45 +77,47 @@ impl Relay {
     ) -> Result<OpenedTunnel, Denial> {
         check_service_names(services.iter().map(String::as_str))
             .map_err(|problem| Cause::Invalid.because(problem))?;
-        let (id, now) = (hex::encode(random_bytes::<8>()), self.gateway.now()?);
-        let (tokens, expires_at) = ([Token::random(), Token::random()], now + lifetime);
-        let digests = tokens.each_ref().map(Token::digest);
-        if !self.gateway.store().add_tunnel(&id, digests, &services, (now, expires_at)).await? {
+        let (id, now) = (hex::encode(random_bytes::<8>()), self.backend.now()?);
+        let tunnel = StoredTunnel { id, expires_at: now + lifetime, services };
+        let (source, destination) = (Token::random(), Token::random());
+        if !self.backend.add_tunnel(&tunnel, &source, &destination, now).await? {
             return Err(Cause::Full.because("there are too many tunnels; close some"));
         }
+        let StoredTunnel { id, expires_at, services } = tunnel;
         tracing::info!(tunnel = %id, until = %expires_at, "opened a tunnel");
-        let [source_token, destination_token] = tokens.map(|token| token.secret().into());
+        let [source_token, destination_token] =
+            [source, destination].map(|token| token.secret().into());
         Ok(OpenedTunnel { id, source_token, destination_token, expires_at, services })
     }
 
     pub async fn list(&self) -> Result<Vec<ListedTunnel>, Denial> {
-        let tunnels = self.gateway.store().tunnels(self.gateway.now()?).await?;
+        let tunnels = self.backend.tunnels().await?;
         let listed = tunnels.into_iter().map(|StoredTunnel { id, expires_at, services }| {
-            let junction = self.junctions.lock().get(&id).and_then(Weak::upgrade);
+            let pair = self.pairs.lock().get(&id).and_then(Weak::upgrade);
             let [source_connected, destination_connected] = [Mode::Source, Mode::Destination]
-                .map(|mode| junction.as_ref().is_some_and(|at| at.has(mode)));
+                .map(|mode| pair.as_ref().is_some_and(|pair| pair.is_connected(mode)));
             ListedTunnel { id, expires_at, source_connected, destination_connected, services }
         });
         Ok(listed.collect())
     }
 
     pub async fn close(&self, id: &str) -> Result<(), Denial> {
-        if !self.gateway.store().remove_tunnel(id).await? {
+        if !self.backend.remove_tunnel(id).await? {
             return Err(Cause::Invalid.because("there is no such tunnel; see `awalad tunnel list`"));
         }
-        self.junction(id).over.cancel();
+        self.pair(id).closed.cancel();
         tracing::info!(tunnel = %id, "closed a tunnel");
         Ok(())
     }
 
     /// Returns the tunnel's pair, which is made if no peer is connected.
-    fn junction(&self, id: &str) -> Arc<Junction> {
-        let mut junctions = self.junctions.lock();
-        junctions.get(id).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let junction = Arc::default();
-            junctions.retain(|_, junction| junction.strong_count() > 0);
-            junctions.insert(id.into(), Arc::downgrade(&junction));
-            junction
+    fn pair(&self, id: &str) -> Arc<TunnelPair> {
+        let mut pairs = self.pairs.lock();
+        pairs.get(id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let pair = Arc::default();
+            pairs.retain(|_, pair| pair.strong_count() > 0);
+            pairs.insert(id.into(), Arc::downgrade(&pair));
+            pair
         })
     }
 }

@@ -11,10 +11,10 @@ use crate::tunnel::{Mode, next_stream_id};
 #[derive(Default)]
 pub(in crate::tunnel) struct Switch {
     /// The current streams, of which each service has at most one.
-    streams: Vec<Stream>,
+    streams: Vec<RelayedStream>,
 }
 
-struct Stream {
+struct RelayedStream {
     /// The tunnel's name for the stream's service, which a V1 peer leaves out.
     service: String,
     /// The stream's address as the source started it.
@@ -26,7 +26,7 @@ struct Stream {
     carried: Option<u32>,
 }
 
-impl Stream {
+impl RelayedStream {
     /// Whether the source numbers its connections and the destination does not.
     fn is_bridged(&self) -> bool {
         self.at_source.connection != 0 && self.at_destination.connection == 0
@@ -49,6 +49,15 @@ pub(in crate::tunnel) enum Routing {
     Discard,
 }
 
+/// The versions of the two links that a frame passes between.
+#[derive(Clone, Copy)]
+pub(in crate::tunnel) struct LinkVersions {
+    /// The version of the sender's link.
+    pub own: Version,
+    /// The version of the other peer's link, if that peer is connected.
+    pub other: Option<Version>,
+}
+
 impl Switch {
     /// Decides what to do with a frame from the peer `from`. Fails if the frame breaks the
     /// protocol.
@@ -56,7 +65,7 @@ impl Switch {
         &mut self,
         from: Mode,
         frame: &Frame,
-        (own, other): (Version, Option<Version>),
+        LinkVersions { own, other }: LinkVersions,
         services: &[String],
     ) -> Result<Routing, Violation> {
         check(from, frame, own)?;
@@ -105,7 +114,7 @@ impl Switch {
                 at_destination.stream = next_stream_id(address.stream);
             }
         }
-        self.streams.push(Stream {
+        self.streams.push(RelayedStream {
             service: service.into(),
             at_source: address.clone(),
             at_destination: at_destination.clone(),
@@ -115,8 +124,9 @@ impl Switch {
     }
 
     fn pass(&mut self, from: Mode, service: &str, message: &Message, address: &Address) -> Routing {
-        let is_meant =
-            |stream: &Stream| stream.service == service && stream.at(from).stream == address.stream;
+        let is_meant = |stream: &RelayedStream| {
+            stream.service == service && stream.at(from).stream == address.stream
+        };
         let Some(position) = self.streams.iter().position(is_meant) else {
             let is_start = matches!(message, Message::ConnectionStart(_));
             return if is_start {
@@ -151,7 +161,7 @@ impl Switch {
 
 /// Translates a message between a source that numbers its connections, and a destination that
 /// handles one at a time.
-fn bridge(stream: &mut Stream, from: Mode, message: &Message, address: &Address) -> Routing {
+fn bridge(stream: &mut RelayedStream, from: Mode, message: &Message, address: &Address) -> Routing {
     let number = address.connection.max(1);
     let carried = stream.carried.filter(|carried| from == Mode::Destination || *carried == number);
     let rewritten = match (message, carried) {

@@ -1,3 +1,5 @@
+//! Stalled, closed and reused local connections, on paused time.
+
 use std::time::Duration;
 
 use futures_util::FutureExt;
@@ -10,10 +12,10 @@ use crate::tunnel::connections::{
     Connections, Ended, MAX_LOCAL_SOCKETS, MAX_STALL_ALONE, MAX_STALL_WITH_OTHERS,
 };
 use crate::tunnel::frame::{MAX_PAYLOAD, Message};
-use crate::tunnel::socket::Sender;
+use crate::tunnel::socket::FrameSender;
 
 /// Gives the local end, which buffers one octet.
-async fn open(connections: &mut Connections, number: u32, link: &Sender) -> DuplexStream {
+async fn open(connections: &mut Connections, number: u32, link: &FrameSender) -> DuplexStream {
     let (ours, theirs) = duplex(1);
     connections.open(at("", 1, number), async { Ok(Box::new(ours) as _) }, link.clone()).await;
     theirs
@@ -34,7 +36,7 @@ fn fill(connections: &mut Connections, number: u32, payload_len: usize) -> usize
 async fn a_stalled_connection_is_given_up_sooner_if_it_holds_others_back() {
     for (others, patience) in [(0, MAX_STALL_ALONE), (1, MAX_STALL_WITH_OTHERS)] {
         let (mut connections, (link, _frames), mut ends) =
-            (Connections::new(), Sender::new(), vec![]);
+            (Connections::new(), FrameSender::new(), vec![]);
         for number in 1..=1 + others {
             ends.push(open(&mut connections, number, &link).await);
         }
@@ -48,7 +50,7 @@ async fn a_stalled_connection_is_given_up_sooner_if_it_holds_others_back() {
 
 #[tokio::test(start_paused = true)]
 async fn a_connection_that_reads_again_gets_everything_and_frees_the_link() {
-    let (mut connections, (link, _frames)) = (Connections::new(), Sender::new());
+    let (mut connections, (link, _frames)) = (Connections::new(), FrameSender::new());
     let mut end = open(&mut connections, 1, &link).await;
     let total = fill(&mut connections, 1, 1);
     assert!((100..1000).contains(&total), "small payloads are charged their overhead: {total}");
@@ -62,7 +64,7 @@ async fn a_connection_that_reads_again_gets_everything_and_frees_the_link() {
 
 #[tokio::test(start_paused = true)]
 async fn a_late_report_does_not_end_a_new_connection_with_the_same_address() {
-    let (mut connections, (link, _frames)) = (Connections::new(), Sender::new());
+    let (mut connections, (link, _frames)) = (Connections::new(), FrameSender::new());
     drop(open(&mut connections, 1, &link).await);
     tokio::task::yield_now().await;
     connections.close(&at("", 1, 1));
@@ -72,7 +74,8 @@ async fn a_late_report_does_not_end_a_new_connection_with_the_same_address() {
 
 #[tokio::test(start_paused = true)]
 async fn closed_connections_that_linger_are_cut_off_without_delaying_each_new_one() {
-    let (mut connections, (link, _frames), mut ends) = (Connections::new(), Sender::new(), vec![]);
+    let (mut connections, (link, _frames), mut ends) =
+        (Connections::new(), FrameSender::new(), vec![]);
     let start = Instant::now();
     for _ in 0..MAX_LOCAL_SOCKETS + 10 {
         ends.push(open(&mut connections, 1, &link).await);
@@ -89,12 +92,12 @@ async fn closed_connections_that_linger_are_cut_off_without_delaying_each_new_on
 
 #[tokio::test]
 async fn a_full_link_still_takes_a_reset_and_keeps_it_in_order() {
-    let ((link, mut frames), reset) = (Sender::new(), at("", 1, 1).stream_reset());
+    let ((link, mut frames), reset) = (FrameSender::new(), at("", 1, 1).stream_reset());
     let mut sent = Vec::new();
-    while let Some(turn) = link.turn().now_or_never() {
+    while let Some(permit) = link.permit().now_or_never() {
         assert!(sent.len() < 10, "data never has to wait");
         sent.push(Message::Data(at("", 1, 1), "hello".into()));
-        link.send(sent[sent.len() - 1].clone().encode(), turn).await;
+        link.send(sent[sent.len() - 1].clone().encode(), permit).await;
     }
     link.send_control(reset.clone()).now_or_never().expect("it has to wait");
     for message in sent.into_iter().chain([reset]) {

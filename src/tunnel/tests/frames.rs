@@ -1,3 +1,5 @@
+//! Encoding and decoding frames.
+
 use bytes::Bytes;
 use proptest::prelude::*;
 

@@ -1,3 +1,5 @@
+//! Tests of the tunnel's logic, and the helpers that they share.
+
 mod connections;
 mod frames;
 mod services;

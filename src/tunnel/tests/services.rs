@@ -1,10 +1,12 @@
+//! Matching a tunnel's services with the user's ports and apps.
+
 use super::names;
 use crate::tunnel::Mode::{self, Destination, Source};
-use crate::tunnel::services::match_up;
+use crate::tunnel::services::match_services;
 
 /// As `SERVICE:LOCAL_NAME` for each route.
 fn routes(listed: &[&str], given: &[&str], mode: Mode, is_exact: bool) -> Result<String, String> {
-    let routes = match_up(&names(listed), given, mode, is_exact)?.into_iter();
+    let routes = match_services(&names(listed), given, mode, is_exact)?.into_iter();
     let routes = routes.map(|route| format!("{}:{}", route.service, route.local_name));
     Ok(routes.collect::<Vec<_>>().join(" "))
 }

@@ -1,3 +1,5 @@
+//! What a proxy does with each message.
+
 use super::{at, data, names, v1};
 use crate::tunnel::Mode;
 use crate::tunnel::frame::Address;
@@ -6,21 +8,21 @@ use crate::tunnel::frame::Message::{
 };
 use crate::tunnel::frame::Version::{self, V1, V2, V3};
 use crate::tunnel::session::Effect::{self, Close, Connect, Send};
-use crate::tunnel::session::{MAX_CONNECTIONS, Session};
+use crate::tunnel::session::{MAX_CONNECTIONS, ProxySession};
 
-fn destination(link: Version, services: &[&str]) -> Session {
-    Session::new(Mode::Destination, link, None, names(services))
+fn destination(link: Version, services: &[&str]) -> ProxySession {
+    ProxySession::new(Mode::Destination, link, None, names(services))
 }
 
-fn source(link: Version, told: Option<Version>, services: &[&str]) -> Session {
-    Session::new(Mode::Source, link, told, names(services))
+fn source(link: Version, told: Option<Version>, services: &[&str]) -> ProxySession {
+    ProxySession::new(Mode::Source, link, told, names(services))
 }
 
 fn write(address: Address) -> Effect {
     Effect::Write(address, "hello".into())
 }
 
-fn play<const N: usize>(session: &mut Session, steps: [(Message, Vec<Effect>); N]) {
+fn play<const N: usize>(session: &mut ProxySession, steps: [(Message, Vec<Effect>); N]) {
     for (message, effects) in steps {
         assert_eq!(session.receive(message.clone()), Ok(effects), "{message:?}");
     }

@@ -1,3 +1,5 @@
+//! How the relay routes messages, within one version and between versions.
+
 use super::frames::{frame, from_hex};
 use super::{at, data, names, v1};
 use crate::tunnel::Mode::{self, Destination, Source};
@@ -6,7 +8,7 @@ use crate::tunnel::frame::Message::{
 };
 use crate::tunnel::frame::Version::{self, V1, V2, V3};
 use crate::tunnel::relay::switch::Routing::{self, Bounce, Discard, Forward, Rewrite};
-use crate::tunnel::relay::switch::Switch;
+use crate::tunnel::relay::switch::{LinkVersions, Switch};
 
 /// `links` are the source's version and the destination's.
 fn play<const N: usize>(
@@ -16,7 +18,8 @@ fn play<const N: usize>(
 ) -> Switch {
     let mut switch = Switch::default();
     for (from, message, routing) in steps {
-        let versions = (links[from as usize], Some(links[from.other() as usize]));
+        let versions =
+            LinkVersions { own: links[from as usize], other: Some(links[from.other() as usize]) };
         let routed = switch.route(from, &frame(message.clone()), versions, &names(services));
         assert_eq!(routed, Ok(routing), "{message:?}");
     }
@@ -37,10 +40,15 @@ fn the_service_forwards_what_is_allowed_and_remembers_the_stream() {
         (Source, V3, frame(StreamStart(at("B", 1, 1)))),
         (Source, V3, from_hex("0006 0802 1001 4001").unwrap()),
     ] {
-        assert!(switch.route(from, &wrong, (link, Some(V3)), &names(&["A"])).is_err(), "{wrong:?}");
+        assert!(
+            switch
+                .route(from, &wrong, LinkVersions { own: link, other: Some(V3) }, &names(&["A"]))
+                .is_err(),
+            "{wrong:?}"
+        );
     }
     for start in [StreamStart(at("", 1, 1)), ConnectionStart(at("", 1, 2))] {
-        let alone = switch.route(Source, &frame(start), (V3, None), &[]);
+        let alone = switch.route(Source, &frame(start), LinkVersions { own: V3, other: None }, &[]);
         assert_eq!((alone, switch.interrupt(Source)), (Ok(Bounce(StreamReset(v1(1)))), vec![]));
     }
     let steps = [

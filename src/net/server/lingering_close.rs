@@ -21,7 +21,7 @@ const MAX_SILENCE: Duration = Duration::from_secs(2);
 const MAX_DURATION: Duration = Duration::from_secs(120);
 
 /// A socket whose shutdown drains the peer's remaining data.
-pub(super) struct Lingering {
+pub(super) struct LingeringClose {
     socket: TcpStream,
     closing: Option<Closing>,
 }
@@ -32,13 +32,13 @@ struct Closing {
     timer: Pin<Box<Sleep>>,
 }
 
-impl Lingering {
+impl LingeringClose {
     pub fn new(socket: TcpStream) -> Self {
         Self { socket, closing: None }
     }
 }
 
-impl AsyncRead for Lingering {
+impl AsyncRead for LingeringClose {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -48,7 +48,7 @@ impl AsyncRead for Lingering {
     }
 }
 
-impl AsyncWrite for Lingering {
+impl AsyncWrite for LingeringClose {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -20,8 +20,10 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio_util::sync::CancellationToken;
 
-use super::listener::{Admission, Connection};
-use super::{ConnectionLimiter, Listener, Meter, Stream, Tasks, Use};
+use super::limiter::ConnectionPermit;
+use super::listener::AcceptedConnection;
+use super::{ConnectionLimiter, Listener, Meter};
+use crate::net::{Stream, Tasks, Use};
 
 /// The limit for the request line and all headers. The largest header that we expect, a parcel's
 /// countersignature, takes under 4 KiB.
@@ -71,7 +73,7 @@ pub trait Protocol: Send + Sync + 'static {
     fn limiter(&self) -> &ConnectionLimiter;
 
     /// Serves one connection until it ends. It should finish soon after `stopping` is cancelled.
-    fn converse(
+    fn serve_connection(
         self: Arc<Self>,
         stream: Box<dyn Stream>,
         info: Arc<ConnectionInfo>,
@@ -88,12 +90,12 @@ pub struct ConnectionInfo {
     /// come back later.
     pub is_over_limit: bool,
     prefix: String,
-    admission: Admission,
+    permit: ConnectionPermit,
 }
 
 impl ConnectionInfo {
     pub fn meter(&self) -> &Meter {
-        &self.admission.meter
+        &self.permit.meter
     }
 
     /// Returns the request's path after the listener's prefix, or `None` if the path does not start
@@ -113,7 +115,12 @@ impl Tasks {
                     let connection = listener.accept(&socket, protocol.limiter(), P::USE).await;
                     let (prefix, stopping) =
                         (listener.port.url.prefix.clone(), self.stopping.clone());
-                    self.tracker.spawn(receive(connection, prefix, protocol.clone(), stopping));
+                    self.tracker.spawn(open_and_serve(
+                        connection,
+                        prefix,
+                        protocol.clone(),
+                        stopping,
+                    ));
                 }
             };
             tokio::select! {
@@ -124,21 +131,21 @@ impl Tasks {
     }
 }
 
-async fn receive(
-    connection: Connection,
+async fn open_and_serve(
+    connection: AcceptedConnection,
     prefix: String,
     protocol: Arc<impl Protocol>,
     stopping: CancellationToken,
 ) {
-    let Connection { peer, local, .. } = connection;
-    let (stream, admission) = match stopping.run_until_cancelled(connection.open()).await {
+    let AcceptedConnection { peer, local, .. } = connection;
+    let (stream, permit) = match stopping.run_until_cancelled(connection.open()).await {
         Some(Ok(opened)) => opened,
         Some(Err(error)) => return tracing::debug!(%peer, "a connection did not open: {error}"),
         None => return,
     };
-    let is_over_limit = admission.is_over_limit;
-    let info = Arc::new(ConnectionInfo { peer, local, is_over_limit, prefix, admission });
-    if let Err(error) = protocol.converse(stream, info, stopping).await {
+    let is_over_limit = permit.is_over_limit;
+    let info = Arc::new(ConnectionInfo { peer, local, is_over_limit, prefix, permit });
+    if let Err(error) = protocol.serve_connection(stream, info, stopping).await {
         tracing::debug!(%peer, "a connection ended: {error}");
     }
 }
@@ -150,7 +157,7 @@ impl<H: Handler> Protocol for H {
         Handler::limiter(self)
     }
 
-    async fn converse(
+    async fn serve_connection(
         self: Arc<Self>,
         stream: Box<dyn Stream>,
         info: Arc<ConnectionInfo>,
@@ -167,13 +174,13 @@ impl<H: Handler> Protocol for H {
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
         http.max_buf_size(MAX_HEAD_SIZE).max_headers(MAX_HEADERS).half_close(true);
-        let mut exchange =
+        let mut connection =
             pin!(http.serve_connection(TokioIo::new(stream), service).with_upgrades());
         tokio::select! {
-            ended = &mut exchange => ended,
+            ended = &mut connection => ended,
             () = stopping.cancelled() => {
-                exchange.as_mut().graceful_shutdown();
-                exchange.await
+                connection.as_mut().graceful_shutdown();
+                connection.await
             }
         }
     }

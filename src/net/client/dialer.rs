@@ -17,9 +17,10 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use tokio_socks::tcp::Socks5Stream;
 
-use super::exchange::{Body, Exchange};
-use super::{NetError, Stream, Trust, Use, tls, tune};
-use crate::config::{Authority, ProxyKind, ProxyUrl};
+use super::connection::{Body, HttpConnection};
+use crate::config::{Authority, ProxyKind, ProxyLogin, ProxyUrl};
+use crate::net::stream::set_socket_options;
+use crate::net::{NetError, Stream, Trust, Use, tls};
 
 /// The time limit for all the steps of connecting together. A proxy such as Tor needs several
 /// seconds.
@@ -71,19 +72,20 @@ impl Dialer {
             };
             self.encrypt(to, stream).await
         };
-        in_time(to, open).await
+        with_connect_timeout(to, open).await
     }
 
     /// Opens a connection to a DNS resolver, with HTTP/2 if the resolver supports it, and otherwise
     /// with HTTP/1.1.
-    pub(super) async fn open_for_dns(&self, to: &Authority) -> Result<Exchange, NetError> {
+    pub(super) async fn open_for_dns(&self, to: &Authority) -> Result<HttpConnection, NetError> {
         let tls = self.tls.as_ref().ok_or(NetError::new("a resolver needs TLS"))?;
         let tls = tls::with_protocols_of(tls, Use::Dns);
-        let stream = in_time(to, async { handshake(&tls, to, self.connect(to).await?).await });
+        let stream =
+            with_connect_timeout(to, async { handshake(&tls, to, self.connect(to).await?).await });
         let stream = Box::new(stream.await?);
         match stream.get_ref().1.alpn_protocol() {
-            Some(tls::HTTP_2) => Exchange::start_http2(stream).await,
-            _ => Exchange::start(stream).await,
+            Some(tls::HTTP_2) => HttpConnection::start_http2(stream).await,
+            _ => HttpConnection::start(stream).await,
         }
     }
 
@@ -115,7 +117,7 @@ impl Dialer {
     }
 }
 
-async fn in_time<T>(
+async fn with_connect_timeout<T>(
     to: &Authority,
     opening: impl Future<Output = Result<T, NetError>>,
 ) -> Result<T, NetError> {
@@ -132,7 +134,7 @@ async fn handshake(
     let name = ServerName::try_from(to.host_without_zone().to_owned()).map_err(NetError::new)?;
     tls.connect(name, stream).await.map_err(|error| {
         let failed = || format!("the TLS handshake failed: {error}");
-        NetError::new(tls::in_words(&error).unwrap_or_else(failed))
+        NetError::new(tls::describe_error(&error).unwrap_or_else(failed))
     })
 }
 
@@ -140,7 +142,7 @@ async fn connect_directly(to: &Authority, purpose: Use) -> Result<TcpStream, Net
     let addresses = lookup_host((to.host.as_str(), to.port)).await.map_err(NetError::new)?;
     let attempt = |address: SocketAddr| async move {
         let socket = TcpStream::connect(address).await.map_err(NetError::new)?;
-        tune(&socket, purpose).map_err(NetError::new)?;
+        set_socket_options(&socket, purpose).map_err(NetError::new)?;
         // Keepalive probes reveal a connection that dies while we wait for an answer.
         let keepalive = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE);
         SockRef::from(&socket).set_tcp_keepalive(&keepalive).ok();
@@ -179,19 +181,19 @@ async fn connect_through(
         let target = (to.host.as_str(), to.port);
         let tunnel = match &proxy.login {
             None => Socks5Stream::connect_with_socket(socket, target).await,
-            Some((user, password)) => {
+            Some(ProxyLogin { user, password }) => {
                 Socks5Stream::connect_with_password_and_socket(socket, target, user, password).await
             }
         };
         return Ok(tunnel.map_err(NetError::new)?.into_inner());
     }
     let mut request = hyper::Request::connect(to.to_string()).header(header::HOST, to.to_string());
-    if let Some((user, password)) = &proxy.login {
+    if let Some(ProxyLogin { user, password }) = &proxy.login {
         let credentials = format!("Basic {}", BASE64.encode(format!("{user}:{password}")));
         request = request.header(header::PROXY_AUTHORIZATION, credentials);
     }
-    let mut exchange = Exchange::start(socket).await?;
-    let response = exchange.send(request.body(Body::default()).map_err(NetError::new)?).await?;
+    let mut connection = HttpConnection::start(socket).await?;
+    let response = connection.send(request.body(Body::default()).map_err(NetError::new)?).await?;
     if !response.status().is_success() {
         return Err(NetError::new(format!("it answered {}", response.status())));
     }

@@ -6,7 +6,7 @@ use std::io;
 use rustls::{AlertDescription as Alert, CertificateError as Fault, Error, PeerIncompatible};
 
 /// Describes what the peer did wrong, or returns `None` for an error that is not about TLS.
-pub(in crate::net) fn in_words(error: &io::Error) -> Option<String> {
+pub(in crate::net) fn describe_error(error: &io::Error) -> Option<String> {
     if error.kind() == io::ErrorKind::UnexpectedEof {
         return Some("it closed the connection without warning".into());
     }

@@ -7,11 +7,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::address::is_public;
-use super::exchange::{Answer, Exchange, Post};
-use super::{Dialer, NetError, Resolver, Stream, srv};
+use super::connection::{Answer, HttpConnection, Post};
+use super::{Dialer, Resolver, srv};
 use crate::config::Authority;
-use crate::pki::random_bytes;
+use crate::net::ip_address::is_public;
+use crate::net::{NetError, Stream};
+use crate::secret::random_bytes;
 
 /// How long an idle connection may be reused. Node.js closes one after 5 s, so this is less.
 const MAX_IDLE: Duration = Duration::from_secs(4);
@@ -48,7 +49,13 @@ pub enum PostError {
 
 pub struct HttpClient {
     route: Route,
-    idle: Mutex<Vec<(Instant, Authority, Exchange)>>,
+    idle: Mutex<Vec<IdleConnection>>,
+}
+
+struct IdleConnection {
+    since: Instant,
+    server: Authority,
+    connection: HttpConnection,
 }
 
 impl HttpClient {
@@ -109,37 +116,38 @@ impl HttpClient {
     pub async fn post(&self, path: &str, post: Post<'_>) -> Result<(Authority, Answer), PostError> {
         // The server may have just closed the idle connection. All our requests are safe to repeat,
         // so a failure on it is retried on a new one.
-        if let Some((server, exchange)) = self.take_idle()
-            && let Ok(answered) = self.post_on(server, exchange, path, post).await
+        if let Some(IdleConnection { server, connection, .. }) = self.take_idle()
+            && let Ok(answered) = self.post_on(server, connection, path, post).await
         {
             return Ok(answered);
         }
         let (server, stream) = Box::pin(self.open()).await.map_err(PostError::Unreachable)?;
-        let exchange = Exchange::start(stream).await.map_err(PostError::Unreachable)?;
-        self.post_on(server, exchange, path, post).await.map_err(PostError::Broken)
+        let connection = HttpConnection::start(stream).await.map_err(PostError::Unreachable)?;
+        self.post_on(server, connection, path, post).await.map_err(PostError::Broken)
     }
 
     async fn post_on(
         &self,
         server: Authority,
-        mut exchange: Exchange,
+        mut connection: HttpConnection,
         path: &str,
         post: Post<'_>,
     ) -> Result<(Authority, Answer), NetError> {
         let answer =
-            exchange.post(&server, path, post).await.map_err(|error| error.about(&server))?;
+            connection.post(&server, path, post).await.map_err(|error| error.about(&server))?;
         // After any other status, part of the request may be unsent, so the connection cannot be
         // reused.
         if answer.status.is_success() {
-            self.idle.lock().push((Instant::now(), server.clone(), exchange));
+            let idle = IdleConnection { since: Instant::now(), server: server.clone(), connection };
+            self.idle.lock().push(idle);
         }
         Ok((server, answer))
     }
 
-    fn take_idle(&self) -> Option<(Authority, Exchange)> {
+    fn take_idle(&self) -> Option<IdleConnection> {
         let mut idle = self.idle.lock();
-        idle.retain(|(since, _, exchange)| since.elapsed() < MAX_IDLE && !exchange.is_closed());
-        idle.pop().map(|(_, server, exchange)| (server, exchange))
+        idle.retain(|idle| idle.since.elapsed() < MAX_IDLE && !idle.connection.is_closed());
+        idle.pop()
     }
 
     pub fn close_idle(&self) {

@@ -14,8 +14,8 @@ use std::task::{Context, Poll, ready};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::Stream;
 use crate::memory::{Slot, Slots};
+use crate::net::Stream;
 
 const KIB: usize = 1 << 10;
 /// Charges grow by this many bytes at a time. The first step is included in the base cost, and
@@ -24,22 +24,22 @@ const STEP: usize = 4 * KIB;
 
 /// The memory that one layer of a connection uses, as measured.
 #[derive(Clone, Copy)]
-pub struct Tariff {
+pub struct BufferCost {
     /// The bytes that the layer uses just for being open.
     base: usize,
     /// How many copies of its input the layer may come to hold.
     copies: usize,
     /// The layer's own limits keep it from buffering more input than this.
-    most: usize,
+    max_buffered: usize,
 }
 
-impl Tariff {
-    pub const HTTP: Self = Self { base: 24 * KIB, copies: 3, most: 40 * KIB };
+impl BufferCost {
+    pub const HTTP: Self = Self { base: 24 * KIB, copies: 3, max_buffered: 40 * KIB };
     /// The cost of a WebSocket on which a node collects parcels.
-    pub const COLLECTION: Self = Self { base: 20 * KIB, copies: 4, most: 132 * KIB };
+    pub const COLLECTION: Self = Self { base: 20 * KIB, copies: 4, max_buffered: 132 * KIB };
     /// No charge, for a protocol whose peers are few and are held to limits of its own.
-    pub const UNMETERED: Self = Self { base: 0, copies: 0, most: 0 };
-    const TLS: Self = Self { base: 12 * KIB, copies: 2, most: 68 * KIB };
+    pub const UNMETERED: Self = Self { base: 0, copies: 0, max_buffered: 0 };
+    const TLS: Self = Self { base: 12 * KIB, copies: 2, max_buffered: 68 * KIB };
 }
 
 #[derive(Clone, Copy)]
@@ -50,9 +50,9 @@ pub(super) enum Layer {
 
 /// Counts the input that one connection has buffered, and charges the budget for it.
 #[derive(Clone)]
-pub struct Meter(Arc<Mutex<Account>>);
+pub struct Meter(Arc<Mutex<MeterState>>);
 
-struct Account {
+struct MeterState {
     /// The connection's share of the budget. A connection that is only being refused has none, so
     /// it can read no more than it started with.
     slot: Option<Slot<IpAddr>>,
@@ -62,7 +62,7 @@ struct Account {
 
 #[derive(Clone, Copy)]
 struct Buffer {
-    tariff: Tariff,
+    cost: BufferCost,
     /// How many bytes have been read, and are still in the layer's buffer.
     unfinished: usize,
     /// How many unfinished bytes the current charge covers.
@@ -70,13 +70,13 @@ struct Buffer {
 }
 
 impl Buffer {
-    fn new(tariff: Tariff) -> Self {
-        Self { tariff, unfinished: 0, paid_for: STEP }
+    fn new(cost: BufferCost) -> Self {
+        Self { cost, unfinished: 0, paid_for: STEP }
     }
 }
 
-fn cost(buffers: &[Buffer; 2]) -> usize {
-    buffers.iter().map(|one| one.tariff.base + one.tariff.copies * (one.paid_for - STEP)).sum()
+fn total_cost(buffers: &[Buffer; 2]) -> usize {
+    buffers.iter().map(|one| one.cost.base + one.cost.copies * (one.paid_for - STEP)).sum()
 }
 
 impl Meter {
@@ -87,24 +87,25 @@ impl Meter {
         has_tls: bool,
     ) -> Option<Self> {
         let buffers =
-            [Tariff::HTTP, if has_tls { Tariff::TLS } else { Tariff::UNMETERED }].map(Buffer::new);
-        let slot = Some(memory.try_take_many(host, cost(&buffers))?);
-        Some(Self(Arc::new(Mutex::new(Account { slot, buffers }))))
+            [BufferCost::HTTP, if has_tls { BufferCost::TLS } else { BufferCost::UNMETERED }]
+                .map(Buffer::new);
+        let slot = Some(memory.try_take_many(host, total_cost(&buffers))?);
+        Some(Self(Arc::new(Mutex::new(MeterState { slot, buffers }))))
     }
 
     /// Makes a meter that charges nothing, and lets just enough be read to refuse a request.
     pub(super) fn for_refusal() -> Self {
-        let buffers = [Tariff::HTTP, Tariff::TLS]
-            .map(|tariff| Buffer { paid_for: 2 * STEP, ..Buffer::new(tariff) });
-        Self(Arc::new(Mutex::new(Account { slot: None, buffers })))
+        let buffers = [BufferCost::HTTP, BufferCost::TLS]
+            .map(|cost| Buffer { paid_for: 2 * STEP, ..Buffer::new(cost) });
+        Self(Arc::new(Mutex::new(MeterState { slot: None, buffers })))
     }
 
     /// Changes the charge when the connection goes on in a cheaper protocol, with new buffers.
-    pub fn switch_to(&self, tariff: Tariff) {
-        let Account { slot, buffers } = &mut *self.0.lock();
-        buffers[Layer::Plaintext as usize] = Buffer::new(tariff);
+    pub fn switch_to(&self, cost: BufferCost) {
+        let MeterState { slot, buffers } = &mut *self.0.lock();
+        buffers[Layer::Plaintext as usize] = Buffer::new(cost);
         if let Some(slot) = slot {
-            slot.try_resize(cost(buffers));
+            slot.try_resize(total_cost(buffers));
         }
     }
 
@@ -123,16 +124,16 @@ impl Meter {
     }
 
     /// Returns how many bytes may be read now, after raising the charge if that is needed.
-    fn allowance(&self, layer: Layer) -> io::Result<usize> {
-        let Account { slot, buffers } = &mut *self.0.lock();
-        let Buffer { tariff, unfinished, paid_for } = buffers[layer as usize];
-        if paid_for >= tariff.most {
+    fn read_limit(&self, layer: Layer) -> io::Result<usize> {
+        let MeterState { slot, buffers } = &mut *self.0.lock();
+        let Buffer { cost, unfinished, paid_for } = buffers[layer as usize];
+        if paid_for >= cost.max_buffered {
             return Ok(usize::MAX);
         }
         if unfinished >= paid_for {
             let mut larger = *buffers;
             larger[layer as usize].paid_for += STEP;
-            if !slot.as_mut().is_some_and(|slot| slot.try_resize(cost(&larger))) {
+            if !slot.as_mut().is_some_and(|slot| slot.try_resize(total_cost(&larger))) {
                 return Err(io::Error::new(io::ErrorKind::OutOfMemory, "memory is short just now"));
             }
             *buffers = larger;
@@ -164,11 +165,11 @@ impl<S: Stream> AsyncRead for Metered<S> {
         context: &mut Context<'_>,
         output: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (allowance, before) = (self.meter.allowance(self.layer)?, output.filled().len());
-        if allowance >= output.remaining() {
+        let (read_limit, before) = (self.meter.read_limit(self.layer)?, output.filled().len());
+        if read_limit >= output.remaining() {
             ready!(Pin::new(&mut self.stream).poll_read(context, output))?;
         } else {
-            let mut part = ReadBuf::new(output.initialize_unfilled_to(allowance));
+            let mut part = ReadBuf::new(output.initialize_unfilled_to(read_limit));
             ready!(Pin::new(&mut self.stream).poll_read(context, &mut part))?;
             let length = part.filled().len();
             output.advance(length);
@@ -216,7 +217,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_connection_pays_for_what_it_leaves_unfinished_until_it_closes() {
-        let Tariff { base, copies, .. } = Tariff::HTTP;
+        let BufferCost { base, copies, .. } = BufferCost::HTTP;
         let memory = Slots::new(base + copies * 2 * STEP, usize::MAX);
         let meter = Meter::open(&memory, None, false).unwrap();
         let endless = tokio::io::join(tokio::io::repeat(0), tokio::io::sink());

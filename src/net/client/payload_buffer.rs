@@ -18,9 +18,9 @@ use tokio::io::{AsyncBufRead, AsyncRead, AsyncWrite, BufReader, ReadBuf};
 use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::OpCode;
 
-use super::Stream;
 use crate::asn1;
 use crate::memory::{self, Budget, Lease};
+use crate::net::Stream;
 
 const READ_SIZE: usize = 16 << 10;
 /// Reading pauses in a message that is larger than this, until the budget has room for it.

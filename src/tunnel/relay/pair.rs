@@ -8,20 +8,20 @@ use parking_lot::Mutex;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_util::sync::CancellationToken;
 
-use super::switch::{Routing, Switch};
+use super::switch::{LinkVersions, Routing, Switch};
 use crate::net::IdleTimer;
 use crate::tunnel::frame::Message;
-use crate::tunnel::socket::{self, Ending, Inbox, Sender, Socket};
+use crate::tunnel::socket::{self, FrameReader, FrameSender, LinkEnd, TunnelSocket};
 use crate::tunnel::{Mode, Version};
 
 const MAX_SILENCE: Duration = Duration::from_secs(60);
 
 /// The source and the destination of one tunnel, as far as they are connected.
 #[derive(Default)]
-pub(super) struct Junction {
+pub(super) struct TunnelPair {
     state: Mutex<State>,
     /// Cancelled when the operator closes the tunnel.
-    pub over: CancellationToken,
+    pub closed: CancellationToken,
 }
 
 #[derive(Default)]
@@ -32,7 +32,7 @@ struct State {
 }
 
 /// What the handshake has established about a peer that is joining.
-pub(super) struct Joiner {
+pub(super) struct JoiningPeer {
     pub mode: Mode,
     pub version: Version,
     /// The names of the tunnel's services.
@@ -43,15 +43,15 @@ pub(super) struct Joiner {
 
 #[derive(Clone)]
 struct Peer {
-    frames: Sender,
+    frames: FrameSender,
     version: Version,
     wants_version: bool,
     /// Cancelled when a new link takes this peer's place.
     replaced: CancellationToken,
 }
 
-impl Junction {
-    pub fn has(&self, mode: Mode) -> bool {
+impl TunnelPair {
+    pub fn is_connected(&self, mode: Mode) -> bool {
         self.state.lock().peers[mode as usize].is_some()
     }
 
@@ -60,60 +60,62 @@ impl Junction {
     /// dropped.
     pub async fn serve(
         &self,
-        Joiner { mode, version, services, wants_version }: Joiner,
-        (socket, idle_timer): (Socket, IdleTimer),
+        JoiningPeer { mode, version, services, wants_version }: JoiningPeer,
+        socket: TunnelSocket,
+        idle_timer: IdleTimer,
         expiry: impl Future<Output = ()>,
     ) -> String {
-        let (mut inbox, frames, mut outbox) = socket::split(socket, idle_timer, MAX_SILENCE);
+        let (mut reader, frames, mut writer) = socket::split(socket, idle_timer, MAX_SILENCE);
         if version > Version::V1 {
             frames.send_control(Message::Services(services.clone())).await;
         }
         let peer = Peer { frames, version, wants_version, replaced: CancellationToken::new() };
         let ending = tokio::select! {
             biased;
-            () = self.over.cancelled() => None,
+            () = self.closed.cancelled() => None,
             () = expiry => None,
             () = peer.replaced.cancelled() => return "it has connected again".into(),
-            Err(ending) = self.switch(mode, &peer, &services, &mut inbox) => Some(ending),
-            ending = outbox.run() => Some(ending),
+            Err(ending) = self.forward_frames(mode, &peer, &services, &mut reader) => Some(ending),
+            ending = writer.run() => Some(ending),
         };
-        let farewell = async {
+        let closing = async {
             match ending {
-                None => outbox.close(CloseCode::Normal, "the tunnel is over").await,
-                Some(Ending::Closed(_)) => outbox.close(CloseCode::Normal, "").await,
-                Some(_) => drop(outbox),
+                None => writer.close(CloseCode::Normal, "the tunnel is over").await,
+                Some(LinkEnd::Closed(_)) => writer.close(CloseCode::Normal, "").await,
+                Some(_) => drop(writer),
             }
-            drop(inbox);
+            drop(reader);
         };
-        tokio::join!(self.seat(mode, None, Some(&peer)), farewell);
+        tokio::join!(self.set_peer(mode, None, Some(&peer)), closing);
         ending.map_or("the tunnel is over".into(), |ending| ending.to_string())
     }
 
     /// Registers the peer, and then passes on each of its frames as the [`Switch`] decides.
-    async fn switch(
+    async fn forward_frames(
         &self,
         mode: Mode,
         own: &Peer,
         services: &[String],
-        inbox: &mut Inbox,
-    ) -> Result<Infallible, Ending> {
-        self.seat(mode, Some(own.clone()), None).await;
+        reader: &mut FrameReader,
+    ) -> Result<Infallible, LinkEnd> {
+        self.set_peer(mode, Some(own.clone()), None).await;
         loop {
-            let frame = inbox.next().await?;
+            let frame = reader.next().await?;
             let (routing, other) = {
                 let State { peers, switch } = &mut *self.state.lock();
                 let other = peers[mode.other() as usize].as_ref();
-                let versions = (own.version, other.map(|other| other.version));
+                let versions =
+                    LinkVersions { own: own.version, other: other.map(|other| other.version) };
                 let routing = switch.route(mode, &frame, versions, services)?;
                 (routing, other.map(|other| other.frames.clone()))
             };
             match (routing, other) {
                 (Routing::Forward, Some(other)) => {
-                    other.send(frame.bytes, other.turn().await).await
+                    other.send(frame.bytes, other.permit().await).await
                 }
                 (Routing::Rewrite(message), Some(other)) => {
-                    let turn = other.turn().await;
-                    other.send(message.encode(), turn).await
+                    let permit = other.permit().await;
+                    other.send(message.encode(), permit).await
                 }
                 (Routing::Bounce(answer), _) => own.frames.send_control(answer).await,
                 _ => {}
@@ -123,16 +125,16 @@ impl Junction {
 
     /// Makes `new` the peer for `mode`, and resets the other peer's streams. If `leaving` is given,
     /// nothing happens unless that is still the current peer.
-    async fn seat(&self, mode: Mode, new: Option<Peer>, leaving: Option<&Peer>) {
+    async fn set_peer(&self, mode: Mode, new: Option<Peer>, leaving: Option<&Peer>) {
         let mut notices = Vec::new();
         {
             let State { peers, switch } = &mut *self.state.lock();
-            let is_seated = |peer: &Peer| {
+            let is_current = |peer: &Peer| {
                 peers[mode as usize]
                     .as_ref()
-                    .is_some_and(|seated| seated.frames.is_same(&peer.frames))
+                    .is_some_and(|current| current.frames.is_same(&peer.frames))
             };
-            if !leaving.is_none_or(is_seated) {
+            if !leaving.is_none_or(is_current) {
                 return;
             }
             if let Some(old) = std::mem::replace(&mut peers[mode as usize], new) {

@@ -16,15 +16,15 @@ use simple_dns::rdata::RData;
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, TYPE};
 use tokio::time::{Instant, timeout};
 
-use super::exchange::Post;
-use super::{Dialer, NetError, SrvRecord};
+use super::{Dialer, Post, SrvRecord};
 use crate::clock::HOUR;
 use crate::config::{Authority, HttpsUrl};
+use crate::net::NetError;
 
 const MEDIA_TYPE: &str = "application/dns-message";
 const TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_TTL: Duration = HOUR;
-const NAMES_KEPT: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+const CACHE_CAPACITY: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 const MAX_RECORDS: usize = 16;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -55,7 +55,11 @@ struct GoodAnswer {
 }
 
 /// An entry in the cache. After `fresh_until`, it is used only if a new look-up fails.
-type Kept = (Vec<Record>, Instant);
+#[derive(Clone)]
+struct CachedAnswer {
+    records: Vec<Record>,
+    fresh_until: Instant,
+}
 
 /// Looks up SRV and address records, trying each of the configured resolvers in turn.
 pub struct Resolver {
@@ -63,9 +67,9 @@ pub struct Resolver {
     urls: Vec<HttpsUrl>,
     /// The index in `urls` of the resolver that answered last. It is asked first, so that a blocked
     /// resolver costs one time-out, and not one for each look-up.
-    favourite: AtomicUsize,
+    preferred: AtomicUsize,
     /// The cache, keyed by name and record type.
-    answers: Mutex<LruCache<(String, u16), Kept>>,
+    answers: Mutex<LruCache<(String, u16), CachedAnswer>>,
 }
 
 impl Resolver {
@@ -73,8 +77,8 @@ impl Resolver {
         Self {
             dialer,
             urls,
-            favourite: 0.into(),
-            answers: Mutex::new(LruCache::sparse(NAMES_KEPT)),
+            preferred: 0.into(),
+            answers: Mutex::new(LruCache::sparse(CACHE_CAPACITY)),
         }
     }
 
@@ -86,22 +90,27 @@ impl Resolver {
     pub fn remember(&self, name: &str, last_good: LastGood) {
         let (mut answers, now) = (self.answers.lock(), Instant::now());
         let servers = last_good.servers.into_iter().map(Record::Server).collect();
-        answers.put((name.into(), TYPE::SRV.into()), (servers, now));
+        answers.put(
+            (name.into(), TYPE::SRV.into()),
+            CachedAnswer { records: servers, fresh_until: now },
+        );
         for (host, addresses) in last_good.addresses {
             let (v4, v6): (Vec<_>, _) = addresses.into_iter().partition(IpAddr::is_ipv4);
             for (kind, addresses) in [(TYPE::A, v4), (TYPE::AAAA, v6)] {
                 let records = addresses.into_iter().map(Record::Address).collect();
-                answers.put((host.clone(), kind.into()), (records, now));
+                answers
+                    .put((host.clone(), kind.into()), CachedAnswer { records, fresh_until: now });
             }
         }
     }
 
     /// Returns what the cache holds for the service `name`, without making a look-up.
     pub fn last_good(&self, name: &str) -> LastGood {
-        let known = |name, kind| self.known(name, kind).map_or(Vec::new(), |(records, _)| records);
-        let servers = servers_in(known(name, TYPE::SRV));
+        let cached =
+            |name, kind| self.cached(name, kind).map_or(Vec::new(), |cached| cached.records);
+        let servers = servers_in(cached(name, TYPE::SRV));
         let addresses = servers.iter().map(|SrvRecord { host, .. }| {
-            let records = [known(host, TYPE::A), known(host, TYPE::AAAA)].concat();
+            let records = [cached(host, TYPE::A), cached(host, TYPE::AAAA)].concat();
             (host.clone(), records.iter().filter_map(Record::address).collect())
         });
         LastGood { addresses: addresses.collect(), servers }
@@ -132,33 +141,36 @@ impl Resolver {
         Ok(addresses)
     }
 
-    fn known(&self, name: &str, kind: TYPE) -> Option<Kept> {
+    fn cached(&self, name: &str, kind: TYPE) -> Option<CachedAnswer> {
         self.answers.lock().get(&(name.into(), kind.into())).cloned()
     }
 
+    fn cache(&self, name: &str, kind: TYPE, records: Vec<Record>, ttl: Duration) {
+        let answer = CachedAnswer { records, fresh_until: Instant::now() + ttl };
+        self.answers.lock().put((name.into(), kind.into()), answer);
+    }
+
     async fn look_up(&self, name: &str, kind: TYPE) -> Result<Vec<Record>, NetError> {
-        let known = self.known(name, kind);
-        if let Some((records, _)) = known.as_ref().filter(|(_, until)| *until > Instant::now()) {
-            return Ok(records.clone());
+        let cached = self.cached(name, kind);
+        if let Some(fresh) = cached.as_ref().filter(|cached| cached.fresh_until > Instant::now()) {
+            return Ok(fresh.records.clone());
         }
         let asked_at = Instant::now();
-        match (self.ask_in_turn(name, kind).await, known) {
+        match (self.ask_in_turn(name, kind).await, cached.map(|cached| cached.records)) {
             // DNSSEC does not vouch for an empty list of addresses, and an address that is out of
             // date does no harm, so the cached ones stay in use.
-            (Ok(answer), Some((records, _))) if kind != TYPE::SRV && answer.records.is_empty() => {
+            (Ok(answer), Some(records)) if kind != TYPE::SRV && answer.records.is_empty() => {
                 Ok(records)
             }
             (Ok(GoodAnswer { records, ttl }), _) => {
-                let answer = (records.clone(), Instant::now() + ttl);
-                self.answers.lock().put((name.into(), kind.into()), answer);
+                self.cache(name, kind, records.clone(), ttl);
                 Ok(records)
             }
-            (Err(error), Some((records, _))) if kind != TYPE::SRV || !records.is_empty() => {
+            (Err(error), Some(records)) if kind != TYPE::SRV || !records.is_empty() => {
                 tracing::debug!("using the last good answer for {name}: {error}");
                 // The slower the failure was, the longer the old answer stays fresh, so that
                 // resolvers that hang do not hold up every connection.
-                let answer = (records.clone(), Instant::now() + asked_at.elapsed() * 30);
-                self.answers.lock().put((name.into(), kind.into()), answer);
+                self.cache(name, kind, records.clone(), asked_at.elapsed() * 30);
                 Ok(records)
             }
             (Err(error), _) => Err(error.about(format!("cannot look up {name}"))),
@@ -168,13 +180,13 @@ impl Resolver {
     async fn ask_in_turn(&self, name: &str, kind: TYPE) -> Result<GoodAnswer, NetError> {
         let (query, mut faults) = (query(name, kind)?, Vec::new());
         let turns = self.urls.iter().enumerate().cycle();
-        for (index, url) in turns.skip(self.favourite.load(Ordering::Relaxed)).take(self.urls.len())
+        for (index, url) in turns.skip(self.preferred.load(Ordering::Relaxed)).take(self.urls.len())
         {
             let reply = timeout(TIMEOUT, Box::pin(self.ask(url, &query))).await;
             let reply = reply.unwrap_or_else(|_| Err(NetError::new("there was no answer in 10 s")));
             match reply.and_then(|reply| read_reply(&reply, name, kind)) {
                 Ok(answer) => {
-                    self.favourite.store(index, Ordering::Relaxed);
+                    self.preferred.store(index, Ordering::Relaxed);
                     return Ok(answer);
                 }
                 Err(fault) => faults.push(format!("{url}: {fault}")),
@@ -185,9 +197,9 @@ impl Resolver {
 
     async fn ask(&self, url: &HttpsUrl, query: &Bytes) -> Result<Bytes, NetError> {
         let headers = &[(header::CONTENT_TYPE, MEDIA_TYPE), (header::ACCEPT, MEDIA_TYPE)];
-        let mut exchange = self.dialer.open_for_dns(&url.authority).await?;
+        let mut connection = self.dialer.open_for_dns(&url.authority).await?;
         let answer =
-            exchange.post(&url.authority, &url.path, Post { headers, content: query }).await?;
+            connection.post(&url.authority, &url.path, Post { headers, content: query }).await?;
         if !answer.status.is_success() {
             return Err(NetError::new(format!("it answered {}", answer.status)));
         }

@@ -16,14 +16,15 @@ use hyper::body::{Body, Incoming};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout, timeout_at};
 
+use crate::address::NodeId;
 use crate::memory::{Budget, Slots, leased};
-use crate::pki::NodeId;
+use crate::net::stream::MIN_RATE;
 
 /// A body of up to this size is covered by its connection's own meter, so that an ordinary parcel
 /// never waits for memory.
-const TINY: usize = 16 << 10;
+const MAX_TINY_BODY: usize = 16 << 10;
 /// A body of up to this size goes straight to memory, while the budget has room for it.
-const SMALL: usize = 256 << 10;
+const MAX_SMALL_BODY: usize = 256 << 10;
 /// How many uploads may have a spool file at once, in all and from one uploader.
 const MAX_SPOOLED: usize = 64;
 const MAX_SPOOLED_BY_ONE: usize = 16;
@@ -31,11 +32,9 @@ const MAX_SPOOLED_BY_ONE: usize = 16;
 /// piece is written as it comes.
 const SPOOL_BUFFER: usize = 64 << 10;
 /// How long an upload may pause, and how long it may wait for a spool file.
-const PATIENCE: Duration = Duration::from_secs(30);
+const MAX_PAUSE: Duration = Duration::from_secs(30);
 /// How long an upload may pause while every spool file is taken.
-const CROWDED_PATIENCE: Duration = Duration::from_secs(2);
-/// The lowest average speed that an upload may have, in bytes a second.
-pub(super) const MIN_RATE: u32 = 4096;
+const MAX_PAUSE_WHEN_FULL: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 pub enum UploadError {
@@ -81,43 +80,51 @@ impl Uploads {
         uploader: Uploader,
     ) -> Result<Bytes, UploadError> {
         let declared = body.size_hint().exact().and_then(|size| usize::try_from(size).ok());
-        let mut pieces = Pieces::new(body, limit)?;
+        let mut reader = BodyReader::new(body, limit)?;
         // A body of unknown size starts as a tiny one, in case it is.
-        let room = declared.unwrap_or(TINY);
+        let room = declared.unwrap_or(MAX_TINY_BODY);
         // The charge is doubled, because verifying a parcel copies the certificates in it.
-        let charge = if room <= TINY { 0 } else { room.saturating_mul(2) };
-        let slot = self.budget.small_uploads.try_take_many(None, charge).filter(|_| room <= SMALL);
+        let charge = if room <= MAX_TINY_BODY { 0 } else { room.saturating_mul(2) };
+        let slot = self
+            .budget
+            .small_uploads
+            .try_take_many(None, charge)
+            .filter(|_| room <= MAX_SMALL_BODY);
         let mut buffer = Vec::new();
         if let Some(slot) = slot {
             buffer.reserve_exact(room);
-            if pieces.fill(&mut buffer, room + 1).await? {
+            if reader.fill(&mut buffer, room + 1).await? {
                 return Ok(leased(buffer, slot));
             }
         }
         let _slot =
-            timeout(PATIENCE, self.spooled.take(uploader, 1)).await.or(Err(UploadError::Busy))?;
-        pieces.restart_clock();
-        let mut file = self.spool(&mut pieces, buffer).await?;
-        let lease = self.budget.for_message(pieces.received).await;
+            timeout(MAX_PAUSE, self.spooled.take(uploader, 1)).await.or(Err(UploadError::Busy))?;
+        reader.restart_clock();
+        let mut file = self.spool(&mut reader, buffer).await?;
+        let lease = self.budget.for_message(reader.received).await;
         blocking(move || {
-            let mut memory = Vec::with_capacity(pieces.received);
+            let mut memory = Vec::with_capacity(reader.received);
             file.rewind().and_then(|()| file.read_to_end(&mut memory))?;
             Ok(leased(memory, lease))
         })
         .await
     }
 
-    async fn spool(&self, pieces: &mut Pieces, mut buffer: Vec<u8>) -> Result<File, UploadError> {
+    async fn spool(
+        &self,
+        reader: &mut BodyReader,
+        mut buffer: Vec<u8>,
+    ) -> Result<File, UploadError> {
         let folder = self.spool_folder.clone();
         let mut file = blocking(|| tempfile::tempfile_in(folder)).await?;
         let slot = self.budget.small_uploads.try_take_many(None, 2 * SPOOL_BUFFER);
         let enough = if slot.is_some() { SPOOL_BUFFER } else { 1 };
         loop {
             let is_complete = loop {
-                let before = pieces.received;
-                match timeout(CROWDED_PATIENCE, pieces.fill(&mut buffer, enough)).await {
+                let before = reader.received;
+                match timeout(MAX_PAUSE_WHEN_FULL, reader.fill(&mut buffer, enough)).await {
                     Ok(filled) => break filled?,
-                    Err(_) if pieces.received == before && self.spooled.is_exhausted() => {
+                    Err(_) if reader.received == before && self.spooled.is_exhausted() => {
                         return Err(UploadError::Busy);
                     }
                     Err(_) => {}
@@ -136,7 +143,7 @@ impl Uploads {
 /// Reads a body whose `limit` is so small that it need not count against the budget.
 pub async fn read_small(body: Incoming, limit: usize) -> Result<Vec<u8>, UploadError> {
     let mut buffer = Vec::new();
-    Pieces::new(body, limit)?.fill(&mut buffer, usize::MAX).await?;
+    BodyReader::new(body, limit)?.fill(&mut buffer, usize::MAX).await?;
     Ok(buffer)
 }
 
@@ -148,7 +155,7 @@ pub fn check_size(body: &Incoming, limit: usize) -> Result<(), UploadError> {
 
 /// Classifies a failure to read a body. A connection that breaks must not make the sender think
 /// that its parcel is at fault.
-fn blame(error: &hyper::Error) -> UploadError {
+fn classify(error: &hyper::Error) -> UploadError {
     let cause =
         std::error::Error::source(error).and_then(|cause| cause.downcast_ref::<io::Error>());
     match cause.map(io::Error::kind) {
@@ -165,7 +172,7 @@ async fn blocking<T: Send + 'static>(
 }
 
 /// Reads a request's body, and enforces its limits of size and time.
-struct Pieces {
+struct BodyReader {
     body: Incoming,
     limit: usize,
     received: usize,
@@ -173,7 +180,7 @@ struct Pieces {
     last_piece_at: Instant,
 }
 
-impl Pieces {
+impl BodyReader {
     fn new(body: Incoming, limit: usize) -> Result<Self, UploadError> {
         check_size(&body, limit)?;
         Ok(Self {
@@ -195,11 +202,11 @@ impl Pieces {
     async fn fill(&mut self, buffer: &mut Vec<u8>, enough: usize) -> Result<bool, UploadError> {
         while buffer.len() < enough {
             let earned = Duration::from_secs(self.received as u64) / MIN_RATE;
-            let deadline = (self.started + earned).min(self.last_piece_at) + PATIENCE;
+            let deadline = (self.started + earned).min(self.last_piece_at) + MAX_PAUSE;
             let frame =
                 timeout_at(deadline, self.body.frame()).await.or(Err(UploadError::TooSlow))?;
             let Some(frame) = frame else { return Ok(true) };
-            let piece = frame.map_err(|error| blame(&error))?.into_data().unwrap_or_default();
+            let piece = frame.map_err(|error| classify(&error))?.into_data().unwrap_or_default();
             (self.received, self.last_piece_at) = (self.received + piece.len(), Instant::now());
             if self.received > self.limit {
                 return Err(UploadError::TooLarge(self.limit));

@@ -16,21 +16,19 @@ use hyper::client::conn::{http1, http2};
 use hyper::{HeaderMap, StatusCode, header};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::time::timeout;
-use tokio_tungstenite::tungstenite::handshake::client::generate_key;
-use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::upload::MIN_RATE;
-use super::{NetError, Stream, harmless};
 use crate::config::Authority;
+use crate::net::stream::MIN_RATE;
+use crate::net::{NetError, Stream, harmless};
 
 const MAX_HEAD_SIZE: usize = 64 << 10;
 const MAX_ANSWER_SIZE: usize = 64 << 10;
 /// The initial flow-control window of HTTP/2.
-const SMALLEST_WINDOW: u32 = 65_535;
+const INITIAL_WINDOW: u32 = 65_535;
 /// How long to wait for a response, in addition to the time that the request's body needs on a slow
 /// link.
-const PATIENCE: Duration = Duration::from_secs(30);
+pub(super) const RESPONSE_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub type Body = UnsyncBoxBody<Bytes, io::Error>;
 
@@ -67,9 +65,9 @@ pub struct Answer {
 }
 
 impl Answer {
-    async fn read(response: hyper::Response<Incoming>) -> Self {
+    pub(super) async fn read(response: hyper::Response<Incoming>) -> Self {
         let (head, body) = response.into_parts();
-        Self { status: head.status, headers: head.headers, body: read_start(body).await }
+        Self { status: head.status, headers: head.headers, body: read_bounded(body).await }
     }
 }
 
@@ -86,34 +84,34 @@ impl fmt::Display for Answer {
 }
 
 /// One HTTP connection to a server. The connection closes when this is dropped.
-pub(super) struct Exchange {
-    sender: Sender,
+pub(super) struct HttpConnection {
+    sender: RequestSender,
     _driver: AbortOnDropHandle<hyper::Result<()>>,
 }
 
-enum Sender {
+enum RequestSender {
     Http1(http1::SendRequest<Body>),
     Http2(http2::SendRequest<Body>),
 }
 
-impl Exchange {
+impl HttpConnection {
     pub async fn start(stream: Box<dyn Stream>) -> Result<Self, NetError> {
         let mut http = http1::Builder::new();
         let handshake = http.max_buf_size(MAX_HEAD_SIZE).handshake(TokioIo::new(stream));
         let (sender, driver) = handshake.await.map_err(NetError::new)?;
         let driver = tokio::spawn(driver.with_upgrades());
-        Ok(Self { sender: Sender::Http1(sender), _driver: AbortOnDropHandle::new(driver) })
+        Ok(Self { sender: RequestSender::Http1(sender), _driver: AbortOnDropHandle::new(driver) })
     }
 
     pub async fn start_http2(stream: Box<dyn Stream>) -> Result<Self, NetError> {
-        let (sender, driver) = handshake_http2(stream, SMALLEST_WINDOW).await?;
-        Ok(Self { sender: Sender::Http2(sender), _driver: driver })
+        let (sender, driver) = handshake_http2(stream, INITIAL_WINDOW).await?;
+        Ok(Self { sender: RequestSender::Http2(sender), _driver: driver })
     }
 
     pub fn is_closed(&self) -> bool {
         match &self.sender {
-            Sender::Http1(sender) => sender.is_closed(),
-            Sender::Http2(sender) => sender.is_closed(),
+            RequestSender::Http1(sender) => sender.is_closed(),
+            RequestSender::Http2(sender) => sender.is_closed(),
         }
     }
 
@@ -122,11 +120,11 @@ impl Exchange {
         request: hyper::Request<Body>,
     ) -> Result<hyper::Response<Incoming>, NetError> {
         let response = match &mut self.sender {
-            Sender::Http1(sender) => {
+            RequestSender::Http1(sender) => {
                 sender.ready().await.map_err(|error| NetError::caused_by(&error))?;
                 sender.send_request(request).await
             }
-            Sender::Http2(sender) => sender.send_request(request).await,
+            RequestSender::Http2(sender) => sender.send_request(request).await,
         };
         response.map_err(|error| NetError::caused_by(&error))
     }
@@ -138,10 +136,10 @@ impl Exchange {
         Post { headers, content }: Post<'_>,
     ) -> Result<Answer, NetError> {
         let request = match self.sender {
-            Sender::Http1(_) => {
+            RequestSender::Http1(_) => {
                 hyper::Request::post(path).header(header::HOST, to.as_host_header())
             }
-            Sender::Http2(_) => {
+            RequestSender::Http2(_) => {
                 hyper::Request::post(format!("https://{}{path}", to.as_host_header()))
             }
         };
@@ -151,9 +149,9 @@ impl Exchange {
         let body = StreamBody::new(content.pieces().map_ok(Frame::data)).boxed_unsync();
         let request = request.body(body).map_err(NetError::new)?;
 
-        let allowance = PATIENCE + Duration::from_secs(content.size() as u64) / MIN_RATE;
-        let late = |_| NetError::new(format!("there was no answer in {} s", allowance.as_secs()));
-        Ok(Answer::read(timeout(allowance, self.send(request)).await.map_err(late)??).await)
+        let time_limit = RESPONSE_TIMEOUT + Duration::from_secs(content.size() as u64) / MIN_RATE;
+        let late = |_| NetError::new(format!("there was no answer in {} s", time_limit.as_secs()));
+        Ok(Answer::read(timeout(time_limit, self.send(request)).await.map_err(late)??).await)
     }
 }
 
@@ -170,42 +168,9 @@ pub async fn handshake_http2(
     Ok((sender, AbortOnDropHandle::new(tokio::spawn(driver))))
 }
 
-/// Makes the handshake on `stream`. Returns the server's response and, unless that is a refusal,
-/// the upgraded stream.
-pub async fn open_websocket(
-    stream: Box<dyn Stream>,
-    (to, path): (&Authority, &str),
-    headers: &[(&str, &str)],
-) -> Result<(Answer, Option<Box<dyn Stream>>), NetError> {
-    let key = generate_key();
-    let request = hyper::Request::get(path)
-        .header(header::HOST, to.as_host_header())
-        .header(header::CONNECTION, "Upgrade")
-        .header(header::UPGRADE, "websocket")
-        .header(header::SEC_WEBSOCKET_VERSION, "13")
-        .header(header::SEC_WEBSOCKET_KEY, &key);
-    let request =
-        headers.iter().fold(request, |request, (name, text)| request.header(*name, *text));
-    let mut exchange = Exchange::start(stream).await?;
-    let response =
-        timeout(PATIENCE, exchange.send(request.body(Body::default()).map_err(NetError::new)?));
-    let mut response =
-        response.await.map_err(|_| NetError::new("the handshake was not answered"))??;
-    let mut stream = None;
-    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
-        let proof = response.headers().get(header::SEC_WEBSOCKET_ACCEPT);
-        if proof.is_none_or(|proof| *proof != derive_accept_key(key.as_bytes())) {
-            return Err(NetError::new("its answer is not that of a WebSocket"));
-        }
-        let upgraded = hyper::upgrade::on(&mut response).await.map_err(NetError::new)?;
-        stream = Some(Box::new(TokioIo::new(upgraded)) as _);
-    }
-    Ok((Answer::read(response).await, stream))
-}
-
 /// Reads as much of `body` as arrives within the limits. The response's status counts whatever
 /// happens to its body, so a failure here only cuts the body short.
-async fn read_start(mut body: Incoming) -> Bytes {
+async fn read_bounded(mut body: Incoming) -> Bytes {
     let mut bytes = Vec::new();
     let read = async {
         while bytes.len() < MAX_ANSWER_SIZE
@@ -214,6 +179,6 @@ async fn read_start(mut body: Incoming) -> Bytes {
             bytes.extend(frame.into_data().unwrap_or_default());
         }
     };
-    timeout(PATIENCE, read).await.ok();
+    timeout(RESPONSE_TIMEOUT, read).await.ok();
     bytes.into()
 }

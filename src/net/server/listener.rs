@@ -1,0 +1,102 @@
+//! Accepts connections on a port, as far as a [`ConnectionLimiter`] allows, and starts TLS on them.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+use super::limiter::ConnectionPermit;
+use super::lingering_close::LingeringClose;
+use super::meter::Layer;
+use super::{ConnectionLimiter, Port};
+use crate::clock::HOUR;
+use crate::net::stream::set_socket_options;
+use crate::net::tls::SharedTls;
+use crate::net::{Stream, Use};
+
+/// How much rustls may buffer for an HTTP/1.1 peer that does not read. Tunnels and cargo need more
+/// for speed, so they are not held to this.
+const MAX_UNSENT_TLS: usize = 12 << 10;
+const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A port, with the TLS certificate that it serves, if any.
+pub struct Listener {
+    pub port: Port,
+    tls: Option<SharedTls>,
+    /// The last host that was refused for not being on a private network, and when that happened.
+    last_refused: Mutex<Option<(IpAddr, Instant)>>,
+}
+
+impl Listener {
+    /// `tls` is used if the port's URL asks for it.
+    pub fn new(port: Port, tls: Option<&SharedTls>) -> Self {
+        Self { tls: tls.filter(|_| port.url.tls).cloned(), port, last_refused: Mutex::default() }
+    }
+
+    /// Returns a host that was refused in the last hour because it is not on a private network.
+    pub fn lately_turned_away(&self) -> Option<IpAddr> {
+        self.last_refused.lock().filter(|(_, at)| at.elapsed() < HOUR).map(|(source, _)| source)
+    }
+
+    /// Waits for the next connection that `limiter` admits.
+    pub(super) async fn accept(
+        &self,
+        socket: &TcpListener,
+        limiter: &ConnectionLimiter,
+        purpose: Use,
+    ) -> AcceptedConnection {
+        loop {
+            let (socket, peer) = match socket.accept().await {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    // Descriptors have run out, most likely, and trying again at once would spin.
+                    tracing::warn!("cannot accept a connection: {error}");
+                    sleep(Duration::from_secs(1)).await;
+                    continue;
+                }
+            };
+            let (source, own) = (peer.ip().to_canonical(), self.port.url.address);
+            if !limiter.allows_source(source, own.ip()) {
+                *self.last_refused.lock() = Some((source, Instant::now()));
+            } else if let Some(permit) = limiter.try_admit(source, self.tls.is_some()) {
+                let local = socket.local_addr().unwrap_or(own);
+                let tls = self.tls.as_ref().map(|tls| tls.acceptor(purpose));
+                return AcceptedConnection { socket, purpose, tls, permit, peer, local };
+            }
+            tracing::debug!(%peer, "turned a connection away");
+        }
+    }
+}
+
+/// A connection that has been admitted, and has not made its TLS handshake yet.
+pub(super) struct AcceptedConnection {
+    socket: TcpStream,
+    purpose: Use,
+    tls: Option<TlsAcceptor>,
+    permit: ConnectionPermit,
+    pub peer: SocketAddr,
+    pub local: SocketAddr,
+}
+
+impl AcceptedConnection {
+    /// Makes the TLS handshake, if the listener has TLS. The caller must keep the permit for as
+    /// long as it keeps the stream.
+    pub async fn open(self) -> io::Result<(Box<dyn Stream>, ConnectionPermit)> {
+        set_socket_options(&self.socket, self.purpose)?;
+        let (socket, meter) = (LingeringClose::new(self.socket), &self.permit.meter);
+        let Some(tls) = self.tls else {
+            return Ok((Box::new(meter.attach(Layer::Plaintext, socket)), self.permit));
+        };
+        let accept = tls.accept_with(meter.attach(Layer::Ciphertext, socket), |session| {
+            if self.purpose == Use::Http1 {
+                session.set_buffer_limit(Some(MAX_UNSENT_TLS));
+            }
+        });
+        let stream = timeout(TLS_HANDSHAKE_TIMEOUT, Box::pin(accept)).await??;
+        Ok((Box::new(meter.attach(Layer::Plaintext, stream)), self.permit))
+    }
+}

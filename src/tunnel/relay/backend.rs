@@ -1,0 +1,66 @@
+//! All that the relay needs from the rest of the daemon: the time, the stored tunnels and their
+//! tokens, and a record of the handshakes that it has refused.
+//!
+//! Tokens become digests here, so the store never sees one.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use crate::clock::Timestamp;
+use crate::gateway::{Action, Denial, Gateway};
+use crate::net::Problem;
+use crate::secret::Token;
+use crate::store::{StoredTunnel, TunnelToken};
+
+pub(super) struct Backend {
+    gateway: Arc<Gateway>,
+}
+
+impl Backend {
+    pub fn new(gateway: Arc<Gateway>) -> Self {
+        Self { gateway }
+    }
+
+    /// Returns the time, or fails while the clock cannot be trusted.
+    pub fn now(&self) -> Result<Timestamp, Denial> {
+        self.gateway.now()
+    }
+
+    /// Records a refused handshake, for the operator's status and metrics.
+    pub fn note_refusal(&self, source: IpAddr, problem: &Problem) {
+        self.gateway.note_refusal(Action::Tunnel, source, problem.status.as_u16(), &problem.reason);
+    }
+
+    /// Stores a tunnel with the tokens for its two ends. Returns false if too many are open.
+    pub async fn add_tunnel(
+        &self,
+        tunnel: &StoredTunnel,
+        source: &Token,
+        destination: &Token,
+        now: Timestamp,
+    ) -> Result<bool, Denial> {
+        let StoredTunnel { id, expires_at, services } = tunnel;
+        let digests = [source.digest(), destination.digest()];
+        Ok(self.gateway.store().add_tunnel(id, digests, services, (now, *expires_at)).await?)
+    }
+
+    /// Returns the tunnels that are open, oldest first.
+    pub async fn tunnels(&self) -> Result<Vec<StoredTunnel>, Denial> {
+        Ok(self.gateway.store().tunnels(self.now()?).await?)
+    }
+
+    /// Removes a tunnel and its tokens. Returns false if there is no such tunnel.
+    pub async fn remove_tunnel(&self, id: &str) -> Result<bool, Denial> {
+        Ok(self.gateway.store().remove_tunnel(id).await?)
+    }
+
+    /// Returns what an access token is for, unless it is unknown or its tunnel is over.
+    pub async fn find_token(&self, token: &Token) -> Result<Option<TunnelToken>, Denial> {
+        Ok(self.gateway.store().tunnel_token(token.digest(), self.now()?).await?)
+    }
+
+    /// Binds an access token to a client token. Returns false if another client was first.
+    pub async fn bind_token(&self, token: &Token, client: &Token) -> Result<bool, Denial> {
+        Ok(self.gateway.store().bind_tunnel_token(token.digest(), client.digest()).await?)
+    }
+}

@@ -1,20 +1,28 @@
+//! Links release builds with `packaging/layout.ld`, and makes a new migration cause a rebuild.
+
 use std::{env, fs, io};
+
+const LAYOUT: &str = "packaging/layout.ld";
 
 fn main() -> io::Result<()> {
     // The migrations are embedded, so a new one must cause a rebuild.
     println!("cargo:rerun-if-changed=migrations");
-    println!("cargo:rerun-if-changed=layout.ld");
+    println!("cargo:rerun-if-changed={LAYOUT}");
 
     // GNU ld and lld read the script. A linker that someone has chosen, such as mold, may not.
     let setting = |name| env::var(name).unwrap_or_default();
     let flags = setting("CARGO_ENCODED_RUSTFLAGS");
     let is_usual_linker = setting("RUSTC_LINKER").is_empty() && !flags.contains("link");
-    let is_for_use = setting("PROFILE") == "release";
-    if is_for_use && is_usual_linker && setting("CARGO_CFG_TARGET_OS") == "linux" {
-        // Cargo keeps a path in its own folder right when the checkout moves.
-        let script = format!("{}/layout.ld", setting("OUT_DIR"));
-        fs::copy("layout.ld", &script)?;
-        println!("cargo:rustc-link-arg-bins=-T{script}");
+    let is_release = setting("PROFILE") == "release";
+    if is_release && is_usual_linker && setting("CARGO_CFG_TARGET_OS") == "linux" {
+        // The linker is given a copy, since cargo corrects a path in its own folder when the
+        // checkout moves.
+        let folder = setting("OUT_DIR");
+        fs::copy(LAYOUT, format!("{folder}/layout.ld"))?;
+        println!("cargo:rustc-link-arg-bins=-T{folder}/layout.ld");
+        // The binary is stripped, so `tests/packages/layout` reads this map of where its code went.
+        println!("cargo:rustc-link-arg-bins=-Xlinker");
+        println!("cargo:rustc-link-arg-bins=-Map={folder}/layout.map");
     }
     Ok(())
 }

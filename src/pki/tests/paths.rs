@@ -175,7 +175,7 @@ fn a_remembered_link_excuses_no_other_check() {
     let later = PathSearch { now: end + DAY, ..search };
     assert_eq!(later.find(&gateway).unwrap_err(), Invalid::Expired(end));
     assert_eq!(PathSearch { trusted: &[], ..search }.find(&gateway).unwrap_err(), Invalid::NoPath);
-    assert_eq!(gateway.verify_signature(key(1).public(), &signatures), Err(Invalid::BadSignature));
+    assert_eq!(gateway.verify_signature(key(1).public(), signatures), Err(Invalid::BadSignature));
     let forgery = forged(&gateway);
     for _ in 0..2 {
         assert_eq!(search.find(&forgery).unwrap_err(), Invalid::BadSignature);

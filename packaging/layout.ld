@@ -1,0 +1,46 @@
+/* Keeps the code that an idle gateway does not run out of its memory. build.rs links release builds
+   with this script.
+
+   The kernel maps code 64 KiB at a time, so code that never runs still costs memory if it lies beside
+   code that does. This script gathers such code in one section, which an idle gateway never touches.
+
+   The patterns match rustc's legacy mangling, which puts each name's length before it: the functions
+   of awalad::net::tls start with _ZN6awalad3net3tls. A pattern with $LT$ matches the trait methods of
+   a crate's types.
+
+   The linker says nothing when a pattern matches nothing, so two checks do. tests/layout.rs looks for
+   the modules and crates that are named here, and tests/packages/layout inspects a real link. The
+   latter needs each rule on a line of its own. A pattern whose code is all inlined can be removed. */
+SECTIONS {
+  .text.optional : {
+    *(.text._ZN6rustls* .text._ZN*_$LT$rustls..*)
+    *(.text._ZN6webpki* .text._ZN*_$LT$webpki..*)
+    *(.text._ZN5rcgen* .text._ZN*_$LT$rcgen..*)
+    *(.text._ZN2h2* .text._ZN*_$LT$h2..*)
+    *(.text._ZN5prost* .text._ZN*_$LT$prost..*)
+    *(.text._ZN10simple_dns* .text._ZN*_$LT$simple_dns..*)
+    *(.text._ZN13crypto_bigint* .text._ZN*_$LT$crypto_bigint..*)
+    *(.text._ZN13crypto_primes*)
+    *(.text._ZN10primeorder* .text._ZN*_$LT$primeorder..*)
+    *(.text._ZN*_$LT$primefield..*)
+    *(.text._ZN14elliptic_curve*)
+    *(.text._ZN4p256*)
+    *(.text._ZN*_$LT$p384..*)
+    *(.text._ZN4p521* .text._ZN*_$LT$p521..*)
+    *(.text._ZN3aes* .text._ZN*_$LT$aes..*)
+    *(.text._ZN13clap_complete*)
+    *(.text._ZN11clap_mangen*)
+    *(.text._ZN5hyper5proto2h2* .text._ZN5hyper6client* .text._ZN6awalad3cli6manage*)
+    *(.text._ZN6awalad6tunnel* .text._ZN6awalad9transport7courier* .text._ZN6awalad7gateway5cargo*)
+    *(.text._ZN6awalad5store8recovery* .text._ZN6awalad5store6backup*)
+    *(.text._ZN6awalad9transport6pohttp* .text._ZN6awalad9transport5poweb6uplink*)
+    *(.text._ZN6awalad3net6client3dns* .text._ZN6awalad3net3tls* .text._ZN6awalad3net6client6dialer*)
+    *(.text._ZN3rsa* .text._ZN4ring2ec* .text._ZN4ring4aead*)
+    *libring-*:*25519*(.text .text.*)
+    *libring-*:*p256*(.text .text.*)
+    *libring-*:*p384*(.text .text.*)
+    *libring-*:*aes*(.text .text.*)
+    *libring-*:*chacha*(.text .text.*)
+    *(.text.*core..fmt..Debug* .text._ZN4core5slice4sort* .text.unlikely.*)
+  }
+} INSERT AFTER .text;

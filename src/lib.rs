@@ -17,6 +17,7 @@ mod memory;
 mod net;
 mod rate_limiter;
 mod session;
+mod secret;
 mod store;
 mod text_file;
 mod textual;

@@ -9,25 +9,29 @@ use parking_lot::Mutex;
 
 use crate::clock::MINUTE;
 
-/// It lets a minute's worth come at once.
+/// A token bucket that refills evenly, and holds at most one minute's worth of events.
 #[derive(Clone, Copy)]
 pub struct RateLimiter {
-    whole_at: Instant,
+    /// When the bucket will be full again, if nothing more is taken from it.
+    full_at: Instant,
 }
 
 impl RateLimiter {
-    pub fn whole(now: Instant) -> Self {
-        Self { whole_at: now }
+    pub fn full(now: Instant) -> Self {
+        Self { full_at: now }
     }
 
-    /// What would be left after one more, or nothing if that would be too many.
-    pub fn less_one(self, per_minute: u32, now: Instant) -> Option<Self> {
-        let whole_at = self.whole_at.max(now) + MINUTE / per_minute;
-        (whole_at <= now + MINUTE).then_some(Self { whole_at })
+    /// Returns the bucket as it would be after one more event, or `None` if that event would be
+    /// over the limit. The caller stores the result, so it can check several limits before it
+    /// spends any.
+    pub fn take_one(self, per_minute: u32, now: Instant) -> Option<Self> {
+        let full_at = self.full_at.max(now) + MINUTE / per_minute;
+        (full_at <= now + MINUTE).then_some(Self { full_at })
     }
 }
 
-/// Keeps a fault that every request meets from costing the log a line for each.
+/// Limits repeated log lines, so that a fault that every request meets does not write a line for
+/// each request.
 pub struct LogThrottle<K> {
     interval: Duration,
     last_lines: Mutex<LruCache<K, Instant>>,
@@ -39,7 +43,8 @@ impl<K: Eq + Hash> LogThrottle<K> {
         Self { interval, last_lines: LruCache::sparse(SUBJECTS).into() }
     }
 
-    /// Whether a line about `subject` is due. If so, the next one is not until the interval is over.
+    /// Whether a line about `subject` may be written now. If so, the next one may not be until the
+    /// interval has passed.
     pub fn allows(&self, subject: K, now: Instant) -> bool {
         let mut last_lines = self.last_lines.lock();
         let is_due = last_lines.get(&subject).is_none_or(|last| now >= *last + self.interval);
@@ -67,10 +72,10 @@ mod tests {
     #[test]
     fn it_grows_back_evenly_and_only_to_a_minutes_worth() {
         let start = Instant::now();
-        let left = |allowance: RateLimiter, now| {
-            std::iter::successors(allowance.less_one(10, now), move |rest| rest.less_one(10, now))
+        let left = |limiter: RateLimiter, now| {
+            std::iter::successors(limiter.take_one(10, now), move |rest| rest.take_one(10, now))
         };
-        let spent = left(RateLimiter::whole(start), start).last().unwrap();
+        let spent = left(RateLimiter::full(start), start).last().unwrap();
         let waits = [MINUTE / 20, MINUTE / 10, MINUTE / 2, MINUTE * 5];
         assert_eq!(waits.map(|wait| left(spent, start + wait).count()), [0, 1, 5, 10]);
     }

@@ -1,4 +1,15 @@
 //! The URLs that connections are made to: other hosts', and a proxy's.
+//!
+//! They are parsed by hand, with hyper's `Uri` for the path, because the `url` crate follows the
+//! rules of browsers, which do not fit here:
+//!
+//! - It refuses the zone of a link-local address, as in `[fe80::1%br-lan]`.
+//! - It refuses or misreads a proxy's password that has a `/`, `?` or `#` in it.
+//! - It forgets a port that is the scheme's default, which a listener's URL must be seen to have.
+//! - Its `join` repairs locations that we refuse, such as those with spaces, and it reads
+//!   `\\host/path` as leading to another host.
+//!
+//! It would also add 47 kB to an x86-64 binary. sqlx depends on it, but none of its code is linked.
 
 use std::fmt;
 use std::net::Ipv6Addr;
@@ -10,10 +21,11 @@ use percent_encoding::percent_decode_str;
 use crate::address::MAX_DOMAIN_LEN;
 use crate::textual::serde_as_text;
 
-/// A name or an IP address, and a port.
+/// A host, given by name or by IP address, and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Authority {
-    /// In ASCII and lower case, with no brackets. A link-local address may end in `%` and its zone.
+    /// The host, in lower-case ASCII and without brackets. A link-local address may end in `%` and
+    /// its zone.
     pub host: String,
     pub port: u16,
 }
@@ -33,12 +45,12 @@ impl Authority {
         Ok(Self { host: host.ok_or(WRONG)?, port: port.filter(|port| *port != 0).ok_or(WRONG)? })
     }
 
-    /// A zone means something only on this machine, so other hosts are not told of it.
+    /// Returns the host as other machines are told it. A zone means something only on this machine.
     pub fn host_without_zone(&self) -> &str {
         without_zone(&self.host)
     }
 
-    /// Without the port of HTTPS.
+    /// Returns the value for a `Host` header, which has no zone, and no port if that is 443.
     pub fn as_host_header(&self) -> String {
         Self { host: self.host_without_zone().into(), port: self.port }.without_https_port()
     }
@@ -56,11 +68,12 @@ fn is_plain(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c))
 }
 
-/// The name as DNS has it: in lower case, with no final dot, and with `xn--` for other scripts.
+/// Returns a host name as DNS has it: in lower case, with no final dot, and with `xn--` for other
+/// scripts. Returns `None` if `text` is not a valid name.
 pub fn host_name(text: &str) -> Option<String> {
     let name = match text.len() {
         _ if text.is_ascii() => text.to_lowercase(),
-        // Encoding takes more than linear time, and no longer name can fit.
+        // IDNA encoding takes more than linear time, and a longer name could not fit in DNS anyway.
         ..1024 => idna::domain_to_ascii(text).ok()?,
         _ => return None,
     };
@@ -98,12 +111,12 @@ impl fmt::Display for Authority {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HttpsUrl {
     pub authority: Authority,
-    /// Starts with a slash, and includes any query.
+    /// The path, which starts with a slash and includes any query.
     pub path: String,
 }
 
 impl HttpsUrl {
-    /// Where a `Location` header leads from here.
+    /// Resolves a redirect's `Location` header against this URL.
     pub fn join(&self, location: &str) -> Result<Self, &'static str> {
         let here = self.path.split('?').next().unwrap_or_default();
         let has_scheme = location.split(['/', '?']).next().is_some_and(|first| first.contains(':'));
@@ -112,13 +125,13 @@ impl HttpsUrl {
             [b'/', b'/', ..] => format!("https:{location}").parse(),
             [b'/', ..] => format!("https://{}{location}", self.authority).parse(),
             [b'?', ..] => format!("https://{}{here}{location}", self.authority).parse(),
-            _ => format!("https://{}{}", self.authority, beside(here, location)).parse(),
+            _ => format!("https://{}{}", self.authority, resolve_relative(here, location)).parse(),
         }
     }
 }
 
-/// The path of a relative `location`, as seen from the file `here`.
-fn beside<'a>(mut here: &'a str, mut location: &'a str) -> String {
+/// Resolves a relative `location` against the path `here`.
+fn resolve_relative<'a>(mut here: &'a str, mut location: &'a str) -> String {
     let parent = |path: &'a str| path.rsplit_once('/').map_or("", |(parent, _)| parent);
     here = parent(here);
     while let Some((step @ ("." | ".."), rest)) = location.split_once('/') {
@@ -134,7 +147,7 @@ impl FromStr for HttpsUrl {
         const WRONG: &str = "expected a URL that starts with https://";
         let (scheme, rest) = text.split_once("://").ok_or(WRONG)?;
         let (authority, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-        // The parser knows only ASCII hosts, so it is given the rest.
+        // hyper's parser knows only ASCII hosts, so it is given a placeholder for the host.
         let uri = format!("{scheme}://host{path}").parse::<Uri>().ok();
         let uri = uri.filter(|uri| uri.scheme_str() == Some("https") && path.is_ascii());
         let uri = uri.ok_or(WRONG)?;
@@ -161,13 +174,22 @@ pub enum ProxyKind {
     Socks5,
 }
 
-/// It is never shown with its password.
+/// The proxy that outgoing connections go through. Neither `Display` nor `Debug` shows its
+/// password.
 #[derive(Clone, PartialEq, Eq)]
 pub struct ProxyUrl {
     pub kind: ProxyKind,
     pub authority: Authority,
-    /// A user and a password.
-    pub login: Option<(String, String)>,
+    /// The credentials for the proxy, if it needs any.
+    pub login: Option<ProxyLogin>,
+}
+
+/// A user name and a password for a proxy. It has no `Debug`, so that the password cannot end
+/// up in a log.
+#[derive(Clone, PartialEq, Eq)]
+pub struct ProxyLogin {
+    pub user: String,
+    pub password: String,
 }
 
 impl FromStr for ProxyUrl {
@@ -187,7 +209,8 @@ impl FromStr for ProxyUrl {
         Ok(Self {
             kind,
             authority: Authority::parse(authority.trim_end_matches('/'), Some(default_port))?,
-            login: (!login.is_empty()).then(|| (decoded(user), decoded(password))),
+            login: (!login.is_empty())
+                .then(|| ProxyLogin { user: decoded(user), password: decoded(password) }),
         })
     }
 }
@@ -237,7 +260,8 @@ mod tests {
     #[test]
     fn a_proxys_password_is_decoded_and_never_shown() {
         let proxy: ProxyUrl = "socks5h://me:p%40ss@[::1]/".parse().unwrap();
-        assert_eq!(proxy.login, Some(("me".into(), "p@ss".into())));
+        let ProxyLogin { user, password } = proxy.login.clone().unwrap();
+        assert_eq!([user, password], ["me", "p@ss"]);
         assert_eq!(format!("{proxy:?}"), "socks5://USER:PASSWORD@[::1]:1080");
     }
 }

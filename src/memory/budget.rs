@@ -1,5 +1,5 @@
-//! How the memory is divided. Each use has a part of its own, so that a flood of one kind cannot
-//! starve the others.
+//! Divides the memory that grows with the load. Each use has a part of its own, so that a flood of
+//! one kind cannot starve the others.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::address::NodeId;
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
-/// Each part is in bytes.
+/// The parts of the memory budget, each counted in bytes.
 pub struct Budget {
     /// The buffers of the connections that nodes have opened. One host may have half.
     pub connections: Arc<Slots<IpAddr>>,
@@ -22,26 +22,41 @@ pub struct Budget {
     pub small_uploads: Arc<Slots<()>>,
     /// Parcels on their way to a collector. One node may have a third.
     pub sending: Arc<Slots<NodeId>>,
-    /// Large parcels and cargo, while they are held whole. It has its size, and its turns.
-    messages: Mutex<(usize, Arc<Semaphore>)>,
+    /// Large parcels and cargo, while they are held whole.
+    messages: Mutex<MessageMemory>,
+}
+
+/// A semaphore with one permit for each byte, which serves its waiters in order.
+#[derive(Clone)]
+struct MessageMemory {
+    size: usize,
+    permits: Arc<Semaphore>,
+}
+
+impl MessageMemory {
+    fn new(size: usize) -> Self {
+        Self { size, permits: Arc::new(Semaphore::new(size)) }
+    }
 }
 
 /// Memory for a large message, which is given back when this is dropped.
 pub struct Lease(Option<OwnedSemaphorePermit>);
 
 impl Budget {
+    /// Makes a budget for this many connections, with `for_messages` bytes for large messages.
     pub fn new(connections: usize, for_messages: usize) -> Arc<Self> {
         let budget = Self {
             connections: Slots::new(0, 0),
             small_uploads: Slots::new(0, 0),
             sending: Slots::new(0, 0),
-            messages: Mutex::new((0, Arc::new(Semaphore::new(0)))),
+            messages: Mutex::new(MessageMemory::new(0)),
         };
         budget.resize(connections, for_messages);
         budget.into()
     }
 
-    /// What is taken stays taken, and messages that are waiting finish under the earlier budget.
+    /// Changes the limits. Memory that is taken stays taken, and messages that are already waiting
+    /// finish under the earlier budget.
     pub fn resize(&self, connections: usize, for_messages: usize) {
         let part =
             |each: usize, besides: usize| connections.saturating_mul(each).saturating_add(besides);
@@ -50,22 +65,25 @@ impl Budget {
         self.small_uploads.resize(for_parcels, usize::MAX);
         self.sending.resize(for_parcels, for_parcels / 3);
         let (size, mut messages) = (for_messages.min(Semaphore::MAX_PERMITS), self.messages.lock());
-        if messages.0 != size {
-            *messages = (size, Arc::new(Semaphore::new(size)));
+        if messages.size != size {
+            *messages = MessageMemory::new(size);
         }
     }
 
-    /// Waits for its turn. A message that is larger than the whole part waits until it is alone.
-    /// Nobody may wait for one lease while holding another that only they can end.
+    /// Waits in turn for `size` bytes to hold a large message in. A message that is larger than the
+    /// whole part waits until it is alone.
+    ///
+    /// To avoid a deadlock, a task must not wait for a lease while it holds another that only it
+    /// can release.
     pub fn for_message(&self, size: usize) -> impl Future<Output = Lease> + Send + use<> {
-        let (limit, turns) = self.messages.lock().clone();
-        let permits = size.min(limit).try_into().unwrap_or(u32::MAX);
-        async move { Lease(turns.acquire_many_owned(permits).await.ok()) }
+        let memory = self.messages.lock().clone();
+        let permits = size.min(memory.size).try_into().unwrap_or(u32::MAX);
+        async move { Lease(memory.permits.acquire_many_owned(permits).await.ok()) }
     }
 }
 
 impl Lease {
-    /// For a message that has turned out to be smaller than it might have been.
+    /// Gives back the memory beyond `size`, for a message that is smaller than it might have been.
     pub fn shrink_to(&mut self, size: usize) {
         if let Some(permit) = &mut self.0 {
             permit.split(permit.num_permits().saturating_sub(size));
@@ -73,7 +91,8 @@ impl Lease {
     }
 }
 
-/// Bytes that count against the budget for as long as anything refers to them.
+/// Ties `lease` to `bytes`, so that they count against the budget for as long as anything refers to
+/// them.
 pub fn leased(bytes: Vec<u8>, lease: impl Send + 'static) -> Bytes {
     struct Leased<L>(Vec<u8>, L);
 

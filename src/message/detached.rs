@@ -3,7 +3,7 @@
 use ring::digest::{Context, SHA256};
 
 use super::Signer;
-use super::signed_data::{self, Content, SignedData};
+use super::signed_data::{self, SignedContent, SignedData};
 use super::signer_info::SignerInfo;
 use crate::asn1::{self, Malformed, oid};
 use crate::pki::{Certificate, Invalid};
@@ -26,7 +26,7 @@ impl Purpose {
     }
 }
 
-/// A signature in the making, of bytes that come in pieces.
+/// Makes a detached signature of bytes that arrive in pieces.
 pub struct Signing(Context);
 
 impl Signing {
@@ -42,10 +42,12 @@ impl Signing {
 
     pub fn finish(self, signer: Signer<'_>) -> Result<Vec<u8>, Malformed> {
         let digest = self.0.finish();
-        Ok(signed_data::encode(Content::Detached(digest.as_ref()), signer, &[])?.join_after(&[]))
+        Ok(signed_data::encode(SignedContent::Detached(digest.as_ref()), signer, &[])?
+            .join_after(&[]))
     }
 }
 
+/// A well-formed detached signature, which has not been verified yet.
 #[derive(Debug)]
 pub struct DetachedSignature(SignerInfo);
 
@@ -72,7 +74,8 @@ impl DetachedSignature {
     }
 }
 
-/// A signature that is good so far, and waits for the bytes that it claims to cover.
+/// A signature whose signed attributes have been verified, but not yet the bytes that it claims to
+/// cover.
 #[derive(Debug)]
 pub struct SignedClaim(SignerInfo);
 

@@ -8,9 +8,10 @@ use zeroize::Zeroizing;
 use super::cipher::{self, BLOCK_LEN, Key};
 use super::content_info;
 use crate::asn1::oid::{self, Oid};
-use crate::asn1::{self, Around, Element, Fields, Malformed, Octets, tag};
+use crate::asn1::{self, Element, Ends, Fields, Malformed, NestedEncoder, Octets, tag};
 use crate::memory;
-use crate::pki::{Hash, SessionKey, SessionKeyPair, random_bytes};
+use crate::pki::{Hash, SessionKey, SessionKeyPair};
+use crate::secret::random_bytes;
 
 const MAX_KEY_ID_LEN: usize = 64;
 const MAX_AGREEMENT_SIZE: usize = 2048;
@@ -21,9 +22,10 @@ const KDFS: [(Oid, Hash); 3] = [
     (oid::ECDH_SHA_384, Hash::Sha384),
     (oid::ECDH_SHA_512, Hash::Sha512),
 ];
-/// Each with the length of its key.
+/// The key-wrap algorithms, each with the length of its key in bytes.
 const WRAPS: [(Oid, u8); 3] =
     [(oid::AES_128_WRAP, 16), (oid::AES_192_WRAP, 24), (oid::AES_256_WRAP, 32)];
+/// The content ciphers, each with the length of its key in bytes.
 const CIPHERS: [(Oid, u8); 3] =
     [(oid::AES_128_CBC, 16), (oid::AES_192_CBC, 24), (oid::AES_256_CBC, 32)];
 
@@ -31,9 +33,10 @@ const CIPHERS: [(Oid, u8); 3] =
 #[error("the session key does not fit it")]
 pub struct WrongKey;
 
+/// A decoded EnvelopedData, whose content is still encrypted.
 pub struct Envelope<'a> {
     pub recipient_key_id: &'a [u8],
-    /// What a reply is to be encrypted to.
+    /// The sender's session key, to which a reply is to be encrypted.
     pub originator: SessionKey,
     derivation: Derivation<'a>,
     wrapped_key: &'a [u8],
@@ -42,10 +45,11 @@ pub struct Envelope<'a> {
     ciphertext: Octets<'a>,
 }
 
-/// How the key that wraps the content's key comes from the agreed secret.
+/// The parameters for deriving the key-wrapping key from the agreed secret.
 struct Derivation<'a> {
     hash: Hash,
     wrap: (Oid, u8),
+    /// The sender's random "user keying material".
     ukm: Option<&'a [u8]>,
 }
 
@@ -78,7 +82,7 @@ impl<'a> Envelope<'a> {
         fields.end()?;
 
         content.required(tag::OID, "the content type")?;
-        let ((_, key_len), mut iv) = known(&mut content, CIPHERS, "the cipher")?;
+        let ((_, key_len), mut iv) = read_algorithm(&mut content, CIPHERS, "the cipher")?;
         let mut ciphertext = content.any("the ciphertext")?;
         Malformed::unless(
             ciphertext.tag & !tag::CONSTRUCTED == tag::primitive(0),
@@ -93,7 +97,7 @@ impl<'a> Envelope<'a> {
         let spki = asn1::element(tag::SEQUENCE, &[originator.only(tag::constructed(1))?.content]);
         let ukm = fields.optional(tag::constructed(1), "the keying material")?;
         let ukm = ukm.map(|ukm| ukm.only(tag::OCTET_STRING)).transpose()?.map(|ukm| ukm.content);
-        let ((_, hash), mut wrap) = known(&mut fields, KDFS, "the key derivation")?;
+        let ((_, hash), mut wrap) = read_algorithm(&mut fields, KDFS, "the key derivation")?;
         let recipient = fields.required(tag::SEQUENCE, "the one encrypted key")?;
         let mut recipient = recipient.only(tag::SEQUENCE)?.fields();
         fields.end()?;
@@ -103,7 +107,11 @@ impl<'a> Envelope<'a> {
         Ok(Self {
             recipient_key_id: key_id.required(tag::OCTET_STRING, "the recipient's key id")?.content,
             originator: SessionKey { id, spki },
-            derivation: Derivation { hash, wrap: known(&mut wrap, WRAPS, "the key wrap")?.0, ukm },
+            derivation: Derivation {
+                hash,
+                wrap: read_algorithm(&mut wrap, WRAPS, "the key wrap")?.0,
+                ukm,
+            },
             wrapped_key: recipient.required(tag::OCTET_STRING, "the encrypted key")?.content,
             key_len,
             iv: iv.required(tag::OCTET_STRING, "the cipher's IV")?.content,
@@ -136,7 +144,8 @@ impl<'a> Envelope<'a> {
         key.filter(|key| key.len() == usize::from(self.key_len)).ok_or(WrongKey)
     }
 
-    /// In the form that the Kotlin library writes, which both deployed libraries read.
+    /// Encrypts `plaintext` to `peer` in place. It uses the form that the Kotlin library writes,
+    /// which both deployed libraries read.
     pub fn seal(
         mut plaintext: Vec<u8>,
         own: &SessionKeyPair,
@@ -167,7 +176,7 @@ impl<'a> Envelope<'a> {
             algorithm(oid::ORIGINATOR_KEY_ID, &asn1::element(tag::SET, &[&octets(&id)]));
         let cipher = [asn1::encoded(&oid::CMS_DATA), algorithm(oid::AES_128_CBC, &octets(&iv))];
         let ciphertext = [&*plaintext];
-        let value = Around::new(&ciphertext)
+        let value = NestedEncoder::new(&ciphertext)
             .wrap(tag::primitive(0), &[], &[])
             .wrap(tag::SEQUENCE, &cipher.concat(), &[])
             .wrap(
@@ -175,7 +184,7 @@ impl<'a> Envelope<'a> {
                 &[asn1::encoded(&CmsVersion::V2), recipients].concat(),
                 &asn1::element(tag::constructed(1), &[&attribute]),
             );
-        let (head, tail) = content_info::wrap(oid::CMS_ENVELOPED_DATA, value).into_ends();
+        let Ends { head, tail } = content_info::wrap(oid::CMS_ENVELOPED_DATA, value).into_ends();
         memory::surround(&mut plaintext, &head, &tail);
         Ok(plaintext)
     }
@@ -185,8 +194,9 @@ fn algorithm(id: Oid, parameters: &[u8]) -> Vec<u8> {
     asn1::element(tag::SEQUENCE, &[&asn1::encoded(&id), parameters])
 }
 
-/// Reads an AlgorithmIdentifier that must be in `table`. Gives its entry, and its parameters.
-fn known<'a, T>(
+/// Reads an AlgorithmIdentifier that must be in `table`. Returns its entry in the table, and its
+/// parameters.
+fn read_algorithm<'a, T>(
     fields: &mut Fields<'a>,
     table: [(Oid, T); 3],
     name: &'static str,

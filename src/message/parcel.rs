@@ -7,9 +7,6 @@ use crate::asn1::Malformed;
 use crate::clock::Timestamp;
 use crate::pki::SignatureCache;
 
-/// What fits in a cargo. RS-000 says one octet less, but the JavaScript library allows this.
-pub const MAX_PARCEL_SIZE: usize = 8_322_038;
-
 pub const PARCEL_MEDIA_TYPE: &str = "application/vnd.awala.parcel";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -20,14 +17,16 @@ pub enum ParcelError {
     Invalid(#[from] InvalidMessage),
 }
 
-/// The only thing that the queues accept, and only [`Self::verify`] can make one.
+/// A parcel whose signature and dates have been checked. The queues accept nothing else, and only
+/// [`Self::verify`] can make one.
 pub struct VerifiedParcel {
     bytes: Bytes,
     message: VerifiedRamf,
 }
 
 impl VerifiedParcel {
-    /// The payload is the endpoints' business, so it is not required to be CMS.
+    /// Decodes and verifies a parcel. Its payload concerns only the endpoints, so it is not
+    /// required to be CMS.
     pub fn verify(
         bytes: Bytes,
         now: Timestamp,

@@ -1,21 +1,16 @@
 //! CMS SignedData (RFC 5652), as narrowed by RS-001.
 //!
-//! The stock type refuses real messages as DER, and as BER it leaves chunk headers in the content.
+//! It is read by hand because the `cms` crate's type refuses real messages as DER, and as BER it
+//! leaves chunk headers in the content.
 
 use super::content_info;
-use super::signer_info::{self, SignerInfo};
-use crate::asn1::{self, Around, Fields, Malformed, Octets, oid, tag};
-use crate::pki::{Certificate, Hash, PrivateKey};
+use super::signer_info::{self, Signer, SignerInfo};
+use crate::asn1::{self, Fields, Malformed, NestedEncoder, Octets, oid, tag};
+use crate::pki::{Certificate, Hash};
 
-/// A full path has four, and a sender may add renewed ones.
+/// The limit on the certificates in a message. A full path has four, and a sender may add renewed
+/// ones.
 pub(super) const MAX_CERTIFICATES: usize = 16;
-
-/// A key, and the certificate that it signs under.
-#[derive(Clone, Copy)]
-pub struct Signer<'a> {
-    pub key: &'a PrivateKey,
-    pub certificate: &'a Certificate,
-}
 
 pub(super) struct SignedData<'a> {
     pub content: Option<Octets<'a>>,
@@ -52,23 +47,27 @@ fn decode_content(mut fields: Fields<'_>) -> Result<Option<Octets<'_>>, Malforme
     inside.end().map(|()| Some(content))
 }
 
-pub(super) enum Content<'a> {
+/// The content to sign.
+pub(super) enum SignedContent<'a> {
+    /// Content that goes inside the SignedData, as parts to be concatenated.
     Attached(&'a [&'a [u8]]),
-    /// By its SHA-256.
+    /// The SHA-256 digest of content that travels separately.
     Detached(&'a [u8]),
 }
 
-/// Signs the content, whose parts are joined. `chain` travels with the signer's certificate.
+/// Signs `content`. The certificates in `chain` are included along with the signer's.
 pub(super) fn encode<'a>(
-    content: Content<'a>,
+    content: SignedContent<'a>,
     signer: Signer<'_>,
     chain: &[Certificate],
-) -> Result<Around<'a>, Malformed> {
+) -> Result<NestedEncoder<'a>, Malformed> {
     let (signer_info, attached) = match content {
-        Content::Detached(digest) => (signer_info::encode(signer, digest), Around::new(&[])),
-        Content::Attached(parts) => (
+        SignedContent::Detached(digest) => {
+            (signer_info::encode(signer, digest), NestedEncoder::new(&[]))
+        }
+        SignedContent::Attached(parts) => (
             signer_info::encode(signer, &Hash::sha256(parts.iter().copied())),
-            Around::new(parts).wrap(tag::OCTET_STRING, &[], &[]).wrap(
+            NestedEncoder::new(parts).wrap(tag::OCTET_STRING, &[], &[]).wrap(
                 tag::constructed(0),
                 &[],
                 &[],

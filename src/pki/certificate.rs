@@ -1,26 +1,37 @@
-//! Reading a certificate, and the checks that need no other.
+//! Reads a certificate, and makes the checks that need no other certificate.
 //!
-//! The stock X.509 type refuses the padded serial numbers that deployed software emits, and does
-//! not keep the signed bytes, so the outer layers are read here.
+//! `x509-cert`'s type refuses the padded serial numbers that deployed software emits, and does not
+//! keep the signed bytes, so the outer layers are read here.
 
 use std::fmt;
-use std::sync::Arc;
+use std::num::NonZeroUsize;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
 use x509_cert::time::{Time, Validity};
 
 use super::extensions::Extensions;
-use super::{Invalid, NodeId, Pss, PublicKey, RateLimit, SignatureCache, recent};
+use super::{Invalid, NodeId, Pss, PublicKey, RateLimit, SignatureCache};
 use crate::asn1::{Fields, Malformed, tag};
 use crate::clock::{DAY, Timestamp};
 
 const MAX_SIZE: usize = 8 * 1024;
 const VERSION_3: u8 = 2;
-/// RS-002 says 180 days, but the deployed Internet gateway issues for a little more.
+/// The longest validity that we accept from others. RS-002 says 180 days, but the deployed Internet
+/// gateway issues for a little more.
 const MAX_FOREIGN_VALIDITY: Duration = DAY.saturating_mul(185);
-/// Deployed gateways backdate some things by 3 hours and others not at all.
+/// How long before its certificate's start a signed item may be dated. Deployed gateways backdate
+/// some things by 3 hours, and others not at all.
 const BACKDATING_MISMATCH: Duration = Duration::from_secs(4 * 60 * 60);
+
+/// The certificates that were decoded last, by their bytes. A parcel carries several, and the next
+/// from its sender carries the same ones. Being here says nothing about whether one is valid.
+static RECENTLY_DECODED: LazyLock<Mutex<LruCache<Bytes, Certificate>>> =
+    LazyLock::new(|| Mutex::new(LruCache::new(RECENT_CAPACITY)));
+const RECENT_CAPACITY: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 
 /// When a certificate is valid, both ends included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -47,12 +58,12 @@ impl Period {
         (self.not_before..=self.not_after).contains(&time)
     }
 
-    /// Whether the holder can have signed something that it dated `date`.
+    /// Whether the certificate's holder can have signed something that is dated `date`.
     pub fn covers_signing_at(self, date: Timestamp) -> bool {
         (self.not_before - BACKDATING_MISMATCH..=self.not_after).contains(&date)
     }
 
-    /// When RS-002 wants the certificate replaced.
+    /// Returns the middle of the period, which is when RS-002 wants the certificate replaced.
     pub fn half_life(self) -> Timestamp {
         self.not_before + self.length() / 2
     }
@@ -60,9 +71,9 @@ impl Period {
 
 /// A well-formed certificate, not necessarily a valid one. Cheap to clone.
 #[derive(Clone)]
-pub struct Certificate(pub(super) Arc<Parts>);
+pub struct Certificate(pub(super) Arc<Decoded>);
 
-pub(super) struct Parts {
+pub(super) struct Decoded {
     der: Bytes,
     signed: Bytes,
     signature: Bytes,
@@ -79,7 +90,13 @@ pub(super) struct Parts {
 impl Certificate {
     pub fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
         Malformed::limit("a certificate's size", bytes.len(), MAX_SIZE)?;
-        recent::recall_or(bytes, Self::read)
+        if let Some(certificate) = RECENTLY_DECODED.lock().get(bytes) {
+            return Ok(certificate.clone());
+        }
+        let der = Bytes::copy_from_slice(bytes);
+        let certificate = Self::read(der.clone())?;
+        RECENTLY_DECODED.lock().put(der, certificate.clone());
+        Ok(certificate)
     }
 
     fn read(der: Bytes) -> Result<Self, Malformed> {
@@ -107,7 +124,7 @@ impl Certificate {
 
         let scheme = Pss::identified_by(signed_algorithm);
         Malformed::unless(scheme == Pss::identified_by(algorithm), "a certificate's algorithm")?;
-        Ok(Self(Arc::new(Parts {
+        Ok(Self(Arc::new(Decoded {
             signed: der.slice_ref(signed.raw),
             signature: der.slice_ref(signature),
             scheme,
@@ -122,7 +139,7 @@ impl Certificate {
         })))
     }
 
-    /// The bytes that it was read from.
+    /// Returns the bytes that the certificate was read from.
     pub fn der(&self) -> &[u8] {
         &self.0.der
     }
@@ -162,19 +179,19 @@ impl Certificate {
         Some(self.0.extensions.subject_key_id.as_ref()?.as_bytes())
     }
 
-    /// Who it says that its issuer is. This is only a hint, and proves nothing.
+    /// Returns the issuer that the certificate names. This is only a hint, and proves nothing.
     pub fn claimed_issuer(&self) -> Option<NodeId> {
         self.0.extensions.authority_key_id.as_ref()?.as_bytes().try_into().ok().map(NodeId)
     }
 
-    /// Everything that can be checked without the issuer's certificate.
+    /// Makes every check that does not need the issuer's certificate.
     pub fn check_alone(&self, now: Timestamp, signatures: &SignatureCache) -> Result<(), Invalid> {
         self.check_as_trusted(now)?;
         if self.period().length() > MAX_FOREIGN_VALIDITY {
             return Err(Invalid::ValidForTooLong);
         }
         self.0.scheme.clone()?;
-        if self.is_self_issued() { signatures.verify(self, self.key()) } else { Ok(()) }
+        if self.is_self_issued() { self.verify_signature(self.key(), signatures) } else { Ok(()) }
     }
 
     /// The checks that even a certificate that we already trust must pass.
@@ -190,8 +207,9 @@ impl Certificate {
         self.profile_fault().map_or(Ok(()), |fault| Err(Invalid::Profile(fault)))
     }
 
+    /// Returns the first rule of RS-002's certificate profile that this one breaks.
     fn profile_fault(&self) -> Option<&'static str> {
-        let Parts { version, period, extensions, .. } = &*self.0;
+        let Decoded { version, period, extensions, .. } = &*self.0;
         let lacks_authority = extensions.authority_key_id.is_none() && !self.is_self_issued();
         let faults = [
             (*version != VERSION_3, "is not X.509 version 3"),
@@ -208,7 +226,8 @@ impl Certificate {
         self.0.issuer_name == self.0.subject_name && self.names_as_issuer(self)
     }
 
-    /// Whether `candidate` is worth a signature check. This is only a hint, and proves nothing.
+    /// Whether this certificate names `candidate` as its issuer, so that a signature check is worth
+    /// making. This is only a hint, and proves nothing.
     pub(super) fn names_as_issuer(&self, candidate: &Self) -> bool {
         match &self.0.extensions.authority_key_id {
             Some(id) => {
@@ -219,8 +238,14 @@ impl Certificate {
         }
     }
 
-    pub(super) fn verify_signature(&self, issuer: &PublicKey) -> Result<(), Invalid> {
-        issuer.verify(self.0.scheme.clone()?, &self.0.signed, &self.0.signature)
+    /// Checks that `issuer` signed this certificate, unless `signatures` already knows that it did.
+    pub(super) fn verify_signature(
+        &self,
+        issuer: &PublicKey,
+        signatures: &SignatureCache,
+    ) -> Result<(), Invalid> {
+        let check = || issuer.verify(self.0.scheme.clone()?, &self.0.signed, &self.0.signature);
+        signatures.verify(self.der(), issuer.id(), check)
     }
 }
 

@@ -1,4 +1,10 @@
 //! The Awala PKI (RS-002): keys, certificates, their issuance and their paths. No I/O.
+//!
+//! `key` has the RSA keys that identify nodes, and `session_key` has the elliptic-curve keys that
+//! encrypt. `certificate` reads a certificate and `issue` writes one, with the help of `extensions`
+//! and `algorithm`. `path` searches for a path from a certificate to a trusted one, and
+//! `signature_cache` saves it from repeating RSA checks. `certification_path` is the format in
+//! which paths are sent, and `credentials` has the types for a gateway's own certificates.
 
 mod algorithm;
 mod certificate;
@@ -8,7 +14,6 @@ mod extensions;
 mod issue;
 mod key;
 mod path;
-mod recent;
 mod session_key;
 mod signature_cache;
 
@@ -18,13 +23,15 @@ pub use certification_path::{CertificationPath, PathForm};
 pub use credentials::{Pairing, SelfIssued};
 pub use extensions::RateLimit;
 pub use issue::{CertificateKind, IssueError, Issuer, MAX_VALIDITY};
-pub use key::{KeyError, PrivateKey, PublicKey, random_bytes};
+pub use key::{KeyError, PrivateKey, PublicKey};
 pub use path::{PathSearch, TrustedPath};
 pub use session_key::{SessionKey, SessionKeyPair};
 pub use signature_cache::SignatureCache;
 
 pub use crate::address::NodeId;
 use crate::clock::Timestamp;
+// `secret` is private, so the integration tests reach this through here.
+pub use crate::secret::random_bytes;
 
 /// Why a well-formed key, signature, certificate or path cannot be relied on.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

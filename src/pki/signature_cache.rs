@@ -1,5 +1,5 @@
-//! A memory of which key signed which certificate, so that a regular sender's chain is paid for
-//! once and not with every parcel.
+//! Remembers which key signed which certificate, so that a regular sender's chain is verified once,
+//! and not with every parcel.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -7,12 +7,13 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{Certificate, Hash, Invalid, PublicKey};
+use super::{Hash, Invalid, NodeId};
 
 /// Room for the private gateways of a busy Internet gateway. Only what is used takes memory.
 const CAPACITY: NonZeroUsize = NonZeroUsize::new(16_384).unwrap();
 
-/// It holds only facts of arithmetic. Dates, constraints and trust are checked every time.
+/// A cache of certificate signatures that have been verified. It holds nothing that can go out of
+/// date: dates, constraints and trust are checked every time.
 pub struct SignatureCache {
     known: Arc<Mutex<LruCache<[u8; 32], ()>>>,
     may_learn: bool,
@@ -25,19 +26,27 @@ impl Default for SignatureCache {
 }
 
 impl SignatureCache {
-    /// With these, a search does no RSA: it gives [`Invalid::TooMuchWork`] at a link that is new.
+    /// Returns a view of the cache with which a search does no RSA. It fails with
+    /// [`Invalid::TooMuchWork`] at a signature that is not in the cache.
     pub fn known_only(&self) -> Self {
         Self { known: self.known.clone(), may_learn: false }
     }
 
-    pub(super) fn verify(&self, child: &Certificate, issuer: &PublicKey) -> Result<(), Invalid> {
-        let link = Hash::sha256([&issuer.id().0, child.der()]);
-        if self.known.lock().get(&link).is_none() {
+    /// Succeeds if `issuer` is known to have signed the certificate `der`. Otherwise it runs
+    /// `check`, and remembers a success.
+    pub(super) fn verify(
+        &self,
+        der: &[u8],
+        issuer: NodeId,
+        check: impl FnOnce() -> Result<(), Invalid>,
+    ) -> Result<(), Invalid> {
+        let entry = Hash::sha256([&issuer.0, der]);
+        if self.known.lock().get(&entry).is_none() {
             if !self.may_learn {
                 return Err(Invalid::TooMuchWork);
             }
-            child.verify_signature(issuer)?;
-            self.known.lock().put(link, ());
+            check()?;
+            self.known.lock().put(entry, ());
         }
         Ok(())
     }

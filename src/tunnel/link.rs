@@ -1,4 +1,5 @@
-//! Serving a proxy's link: its messages and the local events go to the session, which says what to do.
+//! Runs a proxy's link. Frames and local events are passed to a [`ProxySession`], and the effects
+//! that it returns are carried out here.
 
 use std::collections::HashSet;
 use std::convert::Infallible;
@@ -8,67 +9,88 @@ use std::time::Duration;
 use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
-use super::Proxy;
+use super::SharedStatus;
 use super::connections::{Connections, Ended};
 use super::frame::{Message, Version, Violation};
 use super::local::{self, Local};
-use super::services::{Route, match_up};
-use super::session::{Effect, Session};
-use super::socket::{self, Ending, Inbox, Sender, Socket};
+use super::services::{ServiceRoute, match_services};
+use super::session::{Effect, ProxySession};
+use super::socket::{self, FrameReader, FrameSender, LinkEnd, TunnelSocket};
 use crate::net::{IdleTimer, NetError, Stream, harmless};
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 
 const MAX_SILENCE: Duration = Duration::from_secs(25);
 
-pub(super) struct Link {
-    pub socket: Socket,
-    /// That of the socket's reads.
+/// An open WebSocket to the relay.
+pub(super) struct TunnelLink {
+    pub socket: TunnelSocket,
+    /// The timer that the socket's reads restart.
     pub idle_timer: IdleTimer,
     pub version: Version,
 }
 
-pub(super) enum Outcome {
-    Ended(Ending),
+/// Why a proxy has stopped using a link.
+pub(super) enum LinkOutcome {
+    Ended(LinkEnd),
     /// This proxy cannot serve this tunnel, so a new link would not help.
     Unusable(NetError),
 }
 
-impl<T: Into<Ending>> From<T> for Outcome {
+impl<T: Into<LinkEnd>> From<T> for LinkOutcome {
     fn from(ending: T) -> Self {
         Self::Ended(ending.into())
     }
 }
 
-/// The part of a running proxy that outlasts its links.
-pub(super) struct Traffic<'a> {
-    proxy: &'a Proxy,
+/// Serves a proxy's links one after another, and holds the state that outlasts each of them.
+pub(super) struct LinkHandler {
+    status: SharedStatus,
+    peer_version: Option<Version>,
+    needs_every_service: bool,
     local: Local,
     connections: Connections,
     last_stream: i32,
 }
 
-impl<'a> Traffic<'a> {
-    pub fn new(proxy: &'a Proxy, local: Local) -> Self {
+impl LinkHandler {
+    /// The last three arguments are the proxy's settings of the same names.
+    pub fn new(
+        local: Local,
+        status: SharedStatus,
+        peer_version: Option<Version>,
+        needs_every_service: bool,
+    ) -> Self {
         let last_stream = u16::from_be_bytes(random_bytes()).into();
-        Self { proxy, local, connections: Connections::new(), last_stream }
+        Self {
+            status,
+            peer_version,
+            needs_every_service,
+            local,
+            connections: Connections::new(),
+            last_stream,
+        }
     }
 
-    pub async fn carry(&mut self, Link { socket, idle_timer, version }: Link) -> Outcome {
-        let (mut inbox, sender, mut outbox) = socket::split(socket, idle_timer, MAX_SILENCE);
+    /// Serves `link` until it ends, and then closes every local connection.
+    pub async fn serve(
+        &mut self,
+        TunnelLink { socket, idle_timer, version }: TunnelLink,
+    ) -> LinkOutcome {
+        let (mut reader, sender, mut writer) = socket::split(socket, idle_timer, MAX_SILENCE);
         let outcome = tokio::select! {
             biased;
-            Err(outcome) = self.follow(version, &mut inbox, &sender) => outcome,
-            ending = outbox.run() => ending.into(),
+            Err(outcome) = self.handle_events(version, &mut reader, &sender) => outcome,
+            ending = writer.run() => ending.into(),
         };
         self.connections.close_all();
         match &outcome {
-            Outcome::Ended(Ending::Closed(_)) | Outcome::Unusable(_) => {
-                outbox.close(CloseCode::Normal, "").await
+            LinkOutcome::Ended(LinkEnd::Closed(_)) | LinkOutcome::Unusable(_) => {
+                writer.close(CloseCode::Normal, "").await
             }
-            Outcome::Ended(Ending::Violation(violation)) => {
-                outbox.close(CloseCode::Protocol, violation.0).await
+            LinkOutcome::Ended(LinkEnd::Violation(violation)) => {
+                writer.close(CloseCode::Protocol, violation.0).await
             }
-            Outcome::Ended(Ending::Lost(_)) => {}
+            LinkOutcome::Ended(LinkEnd::Lost(_)) => {}
         }
         outcome
     }
@@ -77,22 +99,24 @@ impl<'a> Traffic<'a> {
         self.connections.flush().await;
     }
 
-    async fn follow(
+    async fn handle_events(
         &mut self,
         version: Version,
-        inbox: &mut Inbox,
-        sender: &Sender,
-    ) -> Result<Infallible, Outcome> {
-        let listed = if version > Version::V1 { read_services(inbox).await? } else { Vec::new() };
-        let routes = self.prepare(&listed).await.map_err(Outcome::Unusable)?;
-        self.proxy.status.set_connected(version, &listed);
+        reader: &mut FrameReader,
+        sender: &FrameSender,
+    ) -> Result<Infallible, LinkOutcome> {
+        let listed = if version > Version::V1 { read_services(reader).await? } else { Vec::new() };
+        let routes = self.prepare(&listed).await.map_err(LinkOutcome::Unusable)?;
+        self.status.set_connected(version, &listed);
         let (mode, names) = (self.local.mode(), routes.iter().map(|route| route.service.clone()));
-        // A destination speaks whatever each stream is started in.
-        let told = self.proxy.peer_version.filter(|_| matches!(self.local, Local::Clients(_)));
-        let mut session = Session::new(mode, version, told, names.collect());
+        // Only a source needs the peer's version. A destination answers each stream in the version
+        // that it was started in.
+        let told = self.peer_version.filter(|_| matches!(self.local, Local::Clients(_)));
+        let mut session = ProxySession::new(mode, version, told, names.collect());
         loop {
-            // It is kept across local events, so that they do not restart its watch for silence.
-            let mut next_frame = pin!(inbox.next());
+            // This future is kept across local events, so that they do not restart its idle
+            // time-out.
+            let mut next_frame = pin!(reader.next());
             let mut has_frame = false;
             while !has_frame {
                 let effects = tokio::select! {
@@ -114,18 +138,19 @@ impl<'a> Traffic<'a> {
                 for effect in effects {
                     self.perform(effect, &routes, sender).await;
                 }
-                self.proxy.status.set_connections(self.connections.count());
+                self.status.set_connections(self.connections.count());
             }
         }
     }
 
-    /// Finds each service's place, and has a source listen for each.
-    async fn prepare(&mut self, listed: &[String]) -> Result<Vec<Route>, NetError> {
+    /// Matches the tunnel's services with the local ports or apps. A source also opens a port for
+    /// each service.
+    async fn prepare(&mut self, listed: &[String]) -> Result<Vec<ServiceRoute>, NetError> {
         let (given, mode) = (self.local.names(), self.local.mode());
-        let routes = match_up(listed, &given, mode, self.proxy.needs_every_service);
+        let routes = match_services(listed, &given, mode, self.needs_every_service);
         let routes = routes.map_err(NetError::new)?;
         if let Local::Clients(listeners) = &mut self.local {
-            for Route { service, local_name } in &routes {
+            for ServiceRoute { service, local_name } in &routes {
                 let address = listeners.open(local_name).await?;
                 if !service.is_empty() {
                     tracing::info!("the service {} is at {address}", harmless(service, usize::MAX));
@@ -135,7 +160,7 @@ impl<'a> Traffic<'a> {
         Ok(routes)
     }
 
-    async fn perform(&mut self, effect: Effect, routes: &[Route], sender: &Sender) {
+    async fn perform(&mut self, effect: Effect, routes: &[ServiceRoute], sender: &FrameSender) {
         match effect {
             Effect::Send(message) => sender.send_control(message).await,
             Effect::Connect(service, address) => {
@@ -152,12 +177,12 @@ impl<'a> Traffic<'a> {
     }
 }
 
-/// From V2 on, the service opens each link with the names of the tunnel's services.
-async fn read_services(inbox: &mut Inbox) -> Result<Vec<String>, Ending> {
+/// Reads the names of the tunnel's services, with which the relay starts each link from V2 on.
+async fn read_services(reader: &mut FrameReader) -> Result<Vec<String>, LinkEnd> {
     let list = async {
         loop {
-            match inbox.next().await?.message {
-                Message::Services(names) => return Ok::<_, Ending>(names),
+            match reader.next().await?.message {
+                Message::Services(names) => return Ok::<_, LinkEnd>(names),
                 Message::StreamStart(_) | Message::ConnectionStart(_) => {
                     return Err(Violation("a stream started before the list of services").into());
                 }
@@ -171,11 +196,12 @@ async fn read_services(inbox: &mut Inbox) -> Result<Vec<String>, Ending> {
     Ok(names)
 }
 
-/// Gives the index of the client's service too. A destination has no clients.
+/// Waits for a source's next client, and returns it with the index of its service. A destination
+/// has no clients, so for one this never returns.
 async fn next_client(
     local: &mut Local,
-    routes: &[Route],
-    session: &Session,
+    routes: &[ServiceRoute],
+    session: &ProxySession,
 ) -> (usize, Box<dyn Stream>) {
     let Local::Clients(listeners) = local else { return std::future::pending().await };
     let names = routes.iter().map(|route| route.local_name.as_str()).enumerate();

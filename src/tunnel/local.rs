@@ -1,4 +1,5 @@
-//! A proxy's local side: the ports on which a source takes clients, or the apps behind a destination.
+//! A proxy's local side: the ports on which a source accepts clients, or the apps that a
+//! destination connects to.
 
 use std::future::poll_fn;
 use std::io;
@@ -17,7 +18,9 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const AFTER_ACCEPT_ERROR: Duration = Duration::from_secs(1);
 
 pub enum Local {
-    Clients(Listeners),
+    /// A source's ports.
+    Clients(SourcePorts),
+    /// A destination's apps, and the local address to connect to them from.
     Apps { apps: Services<App>, from: Option<IpAddr> },
 }
 
@@ -34,20 +37,21 @@ impl Local {
     }
 }
 
-/// A source's ports. Once open, each stays open, also while there is no link.
-pub struct Listeners {
+/// The ports on which a source listens. Once open, each stays open, even while there is no link.
+pub struct SourcePorts {
     address: IpAddr,
     ports: Services<u16>,
     open: Services<TcpListener>,
     paused_until: Option<Instant>,
 }
 
-impl Listeners {
+impl SourcePorts {
     pub fn new(address: IpAddr, ports: Services<u16>) -> Self {
         Self { address, ports, open: Services(Vec::new()), paused_until: None }
     }
 
-    /// Opens the port of that name unless it is open. A name that was given no port gets a free one.
+    /// Opens the port for the service `name`, unless it is open already. A service that was given
+    /// no port gets a free one.
     pub async fn open(&mut self, name: &str) -> Result<SocketAddr, NetError> {
         let (address, port) = (self.address, self.ports.get(name).copied().unwrap_or(0));
         let failed =
@@ -62,8 +66,9 @@ impl Listeners {
         Ok(bound)
     }
 
-    /// Takes a client from one of the named ports, and gives that port's number in `wanted` too.
-    /// The clients of the other ports wait in their backlogs.
+    /// Accepts a client on one of the ports in `wanted`, which pairs each service's index with its
+    /// port's name. Returns that index and the client. The clients of the other ports wait in their
+    /// backlogs.
     pub(super) async fn accept(&mut self, wanted: &[(usize, &str)]) -> (usize, Box<dyn Stream>) {
         loop {
             if let Some(end) = self.paused_until {
@@ -83,7 +88,7 @@ impl Listeners {
             .await;
             // This port is asked last next time, so a busy one cannot keep the others waiting.
             self.open.0.rotate_left(position + 1);
-            match accepted.and_then(|(socket, _)| prompt(socket)) {
+            match accepted.and_then(|(socket, _)| with_nodelay(socket)) {
                 Ok(client) => return (number, client),
                 Err(error) => tracing::warn!("cannot accept a client: {error}"),
             }
@@ -101,7 +106,7 @@ pub(super) async fn connect(app: App, from: Option<IpAddr>) -> io::Result<Box<dy
         let mut first_error = None;
         for address in lookup_host(address).await? {
             match connect_from(from, address).await {
-                Ok(socket) => return prompt(socket),
+                Ok(socket) => return with_nodelay(socket),
                 Err(error) => _ = first_error.get_or_insert(error),
             }
         }
@@ -117,6 +122,6 @@ async fn connect_from(from: Option<IpAddr>, to: SocketAddr) -> io::Result<TcpStr
     socket.connect(to).await
 }
 
-fn prompt(socket: TcpStream) -> io::Result<Box<dyn Stream>> {
+fn with_nodelay(socket: TcpStream) -> io::Result<Box<dyn Stream>> {
     socket.set_nodelay(true).map(|()| Box::new(socket) as _)
 }

@@ -41,10 +41,10 @@ struct Rates {
 impl Rates {
     fn take(&mut self, per_minute: u32, host: Option<IpAddr>, now: Instant) -> Result<(), Denial> {
         let too_many = || Cause::Unavailable.because("there are too many registrations just now");
-        let rest = self.overall.less_one(per_minute, now).ok_or_else(too_many)?;
+        let rest = self.overall.take_one(per_minute, now).ok_or_else(too_many)?;
         if let Some(host) = host {
-            let own = self.by_host.get_or_insert_mut(host, || RateLimiter::whole(now));
-            *own = own.less_one(per_minute.div_ceil(HOSTS_TO_EXHAUST), now).ok_or_else(too_many)?;
+            let own = self.by_host.get_or_insert_mut(host, || RateLimiter::full(now));
+            *own = own.take_one(per_minute.div_ceil(HOSTS_TO_EXHAUST), now).ok_or_else(too_many)?;
         }
         self.overall = rest;
         Ok(())
@@ -57,7 +57,7 @@ impl Registrar {
         keyring: &Arc<Keyring>,
         nodes: &Arc<NodeRegistry>,
     ) -> Arc<Self> {
-        let overall = RateLimiter::whole(context.time.monotonic());
+        let overall = RateLimiter::full(context.time.monotonic());
         Arc::new(Self {
             context: context.clone(),
             keyring: keyring.clone(),

@@ -1,4 +1,8 @@
-//! The one HTTP/1.1 server: bounded heads, and connections that wind up when asked to.
+//! The accept loop, and the HTTP/1.1 server that most listeners run.
+//!
+//! A transport implements [`Handler`] to answer HTTP/1.1 requests, or [`Protocol`] to take over
+//! whole connections. Request heads are bounded in size and time, and connections shut down
+//! gracefully when the daemon stops.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -16,13 +20,17 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio_util::sync::CancellationToken;
 
-use super::listener::{Admission, Connection};
-use super::{ConnectionLimiter, Listener, Meter, Stream, Tasks, Use};
+use super::limiter::ConnectionPermit;
+use super::listener::AcceptedConnection;
+use super::{ConnectionLimiter, Listener, Meter};
+use crate::net::{Stream, Tasks, Use};
 
-/// The request line and all headers. A countersignature takes under 4 KiB.
+/// The limit for the request line and all headers. The largest header that we expect, a parcel's
+/// countersignature, takes under 4 KiB.
 const MAX_HEAD_SIZE: usize = 32 << 10;
 const MAX_HEADERS: usize = 64;
-/// Also how long a connection may be idle between requests.
+/// How long a request's head may take to arrive, which is also how long a connection may be idle
+/// between requests.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub type Request = hyper::Request<Incoming>;
@@ -45,6 +53,7 @@ pub fn accepted() -> Response {
     response
 }
 
+/// Answers the HTTP/1.1 requests that arrive on a listener.
 pub trait Handler: Send + Sync + 'static {
     const USE: Use = Use::Http1;
 
@@ -57,13 +66,14 @@ pub trait Handler: Send + Sync + 'static {
     ) -> impl Future<Output = Response> + Send;
 }
 
-/// What is spoken on a listener's connections.
+/// Serves whole connections on a listener. Every [`Handler`] is a `Protocol` that speaks HTTP/1.1.
 pub trait Protocol: Send + Sync + 'static {
     const USE: Use;
 
     fn limiter(&self) -> &ConnectionLimiter;
 
-    fn converse(
+    /// Serves one connection until it ends. It should finish soon after `stopping` is cancelled.
+    fn serve_connection(
         self: Arc<Self>,
         stream: Box<dyn Stream>,
         info: Arc<ConnectionInfo>,
@@ -71,29 +81,32 @@ pub trait Protocol: Send + Sync + 'static {
     ) -> impl Future<Output = hyper::Result<()>> + Send;
 }
 
-/// What a request needs to know of its connection. It counts as open while this exists.
+/// What a request's handler needs to know about the connection. The connection counts against the
+/// limits for as long as this exists.
 pub struct ConnectionInfo {
     pub peer: SocketAddr,
     pub local: SocketAddr,
-    /// If so, it is only to be told to come back later.
+    /// Whether the connection is beyond the limits. If so, the handler must only tell the client to
+    /// come back later.
     pub is_over_limit: bool,
     prefix: String,
-    admission: Admission,
+    permit: ConnectionPermit,
 }
 
 impl ConnectionInfo {
     pub fn meter(&self) -> &Meter {
-        &self.admission.meter
+        &self.permit.meter
     }
 
-    /// What follows the listener's prefix, or nothing if the request is for somewhere else.
+    /// Returns the request's path after the listener's prefix, or `None` if the path does not start
+    /// with that prefix.
     pub fn path<'a>(&self, request: &'a Request) -> Option<&'a str> {
         request.uri().path().strip_prefix(&self.prefix)
     }
 }
 
 impl Tasks {
-    /// Never returns. Each connection gets a task of its own.
+    /// Accepts connections on `listener` for ever, and serves each in a task of its own.
     pub async fn serve<P: Protocol>(self, listener: Arc<Listener>, protocol: Arc<P>) {
         loop {
             let socket = listener.port.listener().await;
@@ -102,7 +115,12 @@ impl Tasks {
                     let connection = listener.accept(&socket, protocol.limiter(), P::USE).await;
                     let (prefix, stopping) =
                         (listener.port.url.prefix.clone(), self.stopping.clone());
-                    self.tracker.spawn(receive(connection, prefix, protocol.clone(), stopping));
+                    self.tracker.spawn(open_and_serve(
+                        connection,
+                        prefix,
+                        protocol.clone(),
+                        stopping,
+                    ));
                 }
             };
             tokio::select! {
@@ -113,21 +131,21 @@ impl Tasks {
     }
 }
 
-async fn receive(
-    connection: Connection,
+async fn open_and_serve(
+    connection: AcceptedConnection,
     prefix: String,
     protocol: Arc<impl Protocol>,
     stopping: CancellationToken,
 ) {
-    let Connection { peer, local, .. } = connection;
-    let (stream, admission) = match stopping.run_until_cancelled(connection.open()).await {
+    let AcceptedConnection { peer, local, .. } = connection;
+    let (stream, permit) = match stopping.run_until_cancelled(connection.open()).await {
         Some(Ok(opened)) => opened,
         Some(Err(error)) => return tracing::debug!(%peer, "a connection did not open: {error}"),
         None => return,
     };
-    let is_over_limit = admission.is_over_limit;
-    let info = Arc::new(ConnectionInfo { peer, local, is_over_limit, prefix, admission });
-    if let Err(error) = protocol.converse(stream, info, stopping).await {
+    let is_over_limit = permit.is_over_limit;
+    let info = Arc::new(ConnectionInfo { peer, local, is_over_limit, prefix, permit });
+    if let Err(error) = protocol.serve_connection(stream, info, stopping).await {
         tracing::debug!(%peer, "a connection ended: {error}");
     }
 }
@@ -139,7 +157,7 @@ impl<H: Handler> Protocol for H {
         Handler::limiter(self)
     }
 
-    async fn converse(
+    async fn serve_connection(
         self: Arc<Self>,
         stream: Box<dyn Stream>,
         info: Arc<ConnectionInfo>,
@@ -156,13 +174,13 @@ impl<H: Handler> Protocol for H {
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
         http.max_buf_size(MAX_HEAD_SIZE).max_headers(MAX_HEADERS).half_close(true);
-        let mut exchange =
+        let mut connection =
             pin!(http.serve_connection(TokioIo::new(stream), service).with_upgrades());
         tokio::select! {
-            ended = &mut exchange => ended,
+            ended = &mut connection => ended,
             () = stopping.cancelled() => {
-                exchange.as_mut().graceful_shutdown();
-                exchange.await
+                connection.as_mut().graceful_shutdown();
+                connection.await
             }
         }
     }

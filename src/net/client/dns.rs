@@ -1,4 +1,5 @@
-//! DNS over HTTPS (RFC 8484). The resolver is trusted to validate DNSSEC, as RS-000 allows.
+//! DNS over HTTPS (RFC 8484), with a cache whose expired answers are still used when no resolver
+//! can be reached. The resolver is trusted to validate DNSSEC, as RS-000 allows.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -15,15 +16,15 @@ use simple_dns::rdata::RData;
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, RCODE, TYPE};
 use tokio::time::{Instant, timeout};
 
-use super::exchange::Post;
-use super::{Dialer, NetError, SrvRecord};
+use super::{Dialer, Post, SrvRecord};
 use crate::clock::HOUR;
 use crate::config::{Authority, HttpsUrl};
+use crate::net::NetError;
 
 const MEDIA_TYPE: &str = "application/dns-message";
 const TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_TTL: Duration = HOUR;
-const NAMES_KEPT: NonZeroUsize = NonZeroUsize::new(512).unwrap();
+const CACHE_CAPACITY: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 const MAX_RECORDS: usize = 16;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -38,29 +39,37 @@ impl Record {
     }
 }
 
-/// What is known of one service. The fields' names are stored.
+/// The last good answers for one service: its SRV records, and the addresses of their hosts. This
+/// is saved between runs, so the fields' names must not change.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct LastGood {
     pub servers: Vec<SrvRecord>,
     addresses: BTreeMap<String, BTreeSet<IpAddr>>,
 }
 
-/// With no records, it says that there are none.
+/// A valid answer from a resolver. An empty list means that the name has no such records.
 #[derive(Clone, Debug, PartialEq)]
 struct GoodAnswer {
     records: Vec<Record>,
     ttl: Duration,
 }
 
-/// With the time until which it is fresh. After that it is only a fallback.
-type Kept = (Vec<Record>, Instant);
+/// An entry in the cache. After `fresh_until`, it is used only if a new look-up fails.
+#[derive(Clone)]
+struct CachedAnswer {
+    records: Vec<Record>,
+    fresh_until: Instant,
+}
 
+/// Looks up SRV and address records, trying each of the configured resolvers in turn.
 pub struct Resolver {
     dialer: Dialer,
     urls: Vec<HttpsUrl>,
-    /// The one that answered last is asked first, so that one that is blocked costs one wait.
-    favourite: AtomicUsize,
-    answers: Mutex<LruCache<(String, u16), Kept>>,
+    /// The index in `urls` of the resolver that answered last. It is asked first, so that a blocked
+    /// resolver costs one time-out, and not one for each look-up.
+    preferred: AtomicUsize,
+    /// The cache, keyed by name and record type.
+    answers: Mutex<LruCache<(String, u16), CachedAnswer>>,
 }
 
 impl Resolver {
@@ -68,8 +77,8 @@ impl Resolver {
         Self {
             dialer,
             urls,
-            favourite: 0.into(),
-            answers: Mutex::new(LruCache::sparse(NAMES_KEPT)),
+            preferred: 0.into(),
+            answers: Mutex::new(LruCache::sparse(CACHE_CAPACITY)),
         }
     }
 
@@ -77,26 +86,31 @@ impl Resolver {
         &self.dialer
     }
 
-    /// Gives it an earlier run's answers to fall back on.
+    /// Puts answers that an earlier run saved into the cache, as fallbacks.
     pub fn remember(&self, name: &str, last_good: LastGood) {
         let (mut answers, now) = (self.answers.lock(), Instant::now());
         let servers = last_good.servers.into_iter().map(Record::Server).collect();
-        answers.put((name.into(), TYPE::SRV.into()), (servers, now));
+        answers.put(
+            (name.into(), TYPE::SRV.into()),
+            CachedAnswer { records: servers, fresh_until: now },
+        );
         for (host, addresses) in last_good.addresses {
             let (v4, v6): (Vec<_>, _) = addresses.into_iter().partition(IpAddr::is_ipv4);
             for (kind, addresses) in [(TYPE::A, v4), (TYPE::AAAA, v6)] {
                 let records = addresses.into_iter().map(Record::Address).collect();
-                answers.put((host.clone(), kind.into()), (records, now));
+                answers
+                    .put((host.clone(), kind.into()), CachedAnswer { records, fresh_until: now });
             }
         }
     }
 
-    /// With no look-up.
+    /// Returns what the cache holds for the service `name`, without making a look-up.
     pub fn last_good(&self, name: &str) -> LastGood {
-        let known = |name, kind| self.known(name, kind).map_or(Vec::new(), |(records, _)| records);
-        let servers = servers_in(known(name, TYPE::SRV));
+        let cached =
+            |name, kind| self.cached(name, kind).map_or(Vec::new(), |cached| cached.records);
+        let servers = servers_in(cached(name, TYPE::SRV));
         let addresses = servers.iter().map(|SrvRecord { host, .. }| {
-            let records = [known(host, TYPE::A), known(host, TYPE::AAAA)].concat();
+            let records = [cached(host, TYPE::A), cached(host, TYPE::AAAA)].concat();
             (host.clone(), records.iter().filter_map(Record::address).collect())
         });
         LastGood { addresses: addresses.collect(), servers }
@@ -108,7 +122,8 @@ impl Resolver {
         servers.ok_or_else(|| NetError::new(format!("there is no SRV record for {name}")))
     }
 
-    /// These need no DNSSEC, since TLS checks the name. There is at least one.
+    /// Returns at least one address of `host`. Addresses need no DNSSEC, since TLS checks the
+    /// host's name.
     pub(super) async fn addresses(&self, host: &str) -> Result<Vec<IpAddr>, NetError> {
         if let Ok(address) = host.parse() {
             return Ok(vec![address]);
@@ -117,7 +132,7 @@ impl Resolver {
             return Ok(vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]);
         }
         let (v4, v6) = tokio::join!(self.look_up(host, TYPE::A), self.look_up(host, TYPE::AAAA));
-        // A few of each kind, since either kind may be the only one that works here.
+        // Take a few of each IP version, since either may be the only one that works here.
         let found = v4.iter().chain(&v6).flat_map(|records| records.iter().take(4));
         let addresses: Vec<_> = found.filter_map(Record::address).collect();
         if addresses.is_empty() {
@@ -126,31 +141,36 @@ impl Resolver {
         Ok(addresses)
     }
 
-    fn known(&self, name: &str, kind: TYPE) -> Option<Kept> {
+    fn cached(&self, name: &str, kind: TYPE) -> Option<CachedAnswer> {
         self.answers.lock().get(&(name.into(), kind.into())).cloned()
     }
 
+    fn cache(&self, name: &str, kind: TYPE, records: Vec<Record>, ttl: Duration) {
+        let answer = CachedAnswer { records, fresh_until: Instant::now() + ttl };
+        self.answers.lock().put((name.into(), kind.into()), answer);
+    }
+
     async fn look_up(&self, name: &str, kind: TYPE) -> Result<Vec<Record>, NetError> {
-        let known = self.known(name, kind);
-        if let Some((records, _)) = known.as_ref().filter(|(_, until)| *until > Instant::now()) {
-            return Ok(records.clone());
+        let cached = self.cached(name, kind);
+        if let Some(fresh) = cached.as_ref().filter(|cached| cached.fresh_until > Instant::now()) {
+            return Ok(fresh.records.clone());
         }
         let asked_at = Instant::now();
-        match (self.ask_in_turn(name, kind).await, known) {
-            // Nothing vouches for it, and an address that is out of date does no harm.
-            (Ok(answer), Some((records, _))) if kind != TYPE::SRV && answer.records.is_empty() => {
+        match (self.ask_in_turn(name, kind).await, cached.map(|cached| cached.records)) {
+            // DNSSEC does not vouch for an empty list of addresses, and an address that is out of
+            // date does no harm, so the cached ones stay in use.
+            (Ok(answer), Some(records)) if kind != TYPE::SRV && answer.records.is_empty() => {
                 Ok(records)
             }
             (Ok(GoodAnswer { records, ttl }), _) => {
-                let answer = (records.clone(), Instant::now() + ttl);
-                self.answers.lock().put((name.into(), kind.into()), answer);
+                self.cache(name, kind, records.clone(), ttl);
                 Ok(records)
             }
-            (Err(error), Some((records, _))) if kind != TYPE::SRV || !records.is_empty() => {
+            (Err(error), Some(records)) if kind != TYPE::SRV || !records.is_empty() => {
                 tracing::debug!("using the last good answer for {name}: {error}");
-                // Resolvers that hang must not hold up every connection.
-                let answer = (records.clone(), Instant::now() + asked_at.elapsed() * 30);
-                self.answers.lock().put((name.into(), kind.into()), answer);
+                // The slower the failure was, the longer the old answer stays fresh, so that
+                // resolvers that hang do not hold up every connection.
+                self.cache(name, kind, records.clone(), asked_at.elapsed() * 30);
                 Ok(records)
             }
             (Err(error), _) => Err(error.about(format!("cannot look up {name}"))),
@@ -160,13 +180,13 @@ impl Resolver {
     async fn ask_in_turn(&self, name: &str, kind: TYPE) -> Result<GoodAnswer, NetError> {
         let (query, mut faults) = (query(name, kind)?, Vec::new());
         let turns = self.urls.iter().enumerate().cycle();
-        for (index, url) in turns.skip(self.favourite.load(Ordering::Relaxed)).take(self.urls.len())
+        for (index, url) in turns.skip(self.preferred.load(Ordering::Relaxed)).take(self.urls.len())
         {
             let reply = timeout(TIMEOUT, Box::pin(self.ask(url, &query))).await;
             let reply = reply.unwrap_or_else(|_| Err(NetError::new("there was no answer in 10 s")));
             match reply.and_then(|reply| read_reply(&reply, name, kind)) {
                 Ok(answer) => {
-                    self.favourite.store(index, Ordering::Relaxed);
+                    self.preferred.store(index, Ordering::Relaxed);
                     return Ok(answer);
                 }
                 Err(fault) => faults.push(format!("{url}: {fault}")),
@@ -177,9 +197,9 @@ impl Resolver {
 
     async fn ask(&self, url: &HttpsUrl, query: &Bytes) -> Result<Bytes, NetError> {
         let headers = &[(header::CONTENT_TYPE, MEDIA_TYPE), (header::ACCEPT, MEDIA_TYPE)];
-        let mut exchange = self.dialer.open_for_dns(&url.authority).await?;
+        let mut connection = self.dialer.open_for_dns(&url.authority).await?;
         let answer =
-            exchange.post(&url.authority, &url.path, Post { headers, content: query }).await?;
+            connection.post(&url.authority, &url.path, Post { headers, content: query }).await?;
         if !answer.status.is_success() {
             return Err(NetError::new(format!("it answered {}", answer.status)));
         }
@@ -199,13 +219,15 @@ fn servers_in(records: Vec<Record>) -> Vec<SrvRecord> {
 
 fn query(name: &str, kind: TYPE) -> Result<Bytes, NetError> {
     let mut query = Packet::new_query(0);
-    // Only a client that sets the second is told whether the answer is authentic (RFC 6840).
+    // Only a client that sets AUTHENTIC_DATA is told whether the answer is authentic (RFC 6840).
     query.set_flags(PacketFlag::RECURSION_DESIRED | PacketFlag::AUTHENTIC_DATA);
     let name = Name::new(name).map_err(NetError::new)?;
     query.questions.push(Question::new(name, kind.into(), CLASS::IN.into(), false));
     Ok(query.build_bytes_vec().map_err(NetError::new)?.into())
 }
 
+/// Extracts the records of type `kind` for `name` and its aliases. An answer about SRV records must
+/// have been authenticated by DNSSEC.
 fn read_reply(reply: &[u8], name: &str, kind: TYPE) -> Result<GoodAnswer, NetError> {
     let reply = Packet::parse(reply).map_err(|_| NetError::new("its answer is not DNS"))?;
     match reply.rcode() {
@@ -229,7 +251,7 @@ fn read_reply(reply: &[u8], name: &str, kind: TYPE) -> Result<GoodAnswer, NetErr
         }
     }
     records.truncate(MAX_RECORDS);
-    // An operator who has just added a record should not have to wait for it.
+    // An empty answer is not cached, so an operator who has just added a record need not wait.
     Ok(GoodAnswer { ttl: if records.is_empty() { Duration::ZERO } else { ttl }, records })
 }
 
@@ -237,7 +259,8 @@ fn record(data: &RData<'_>) -> Option<Record> {
     match data {
         RData::A(v4) => Some(Record::Address(Ipv4Addr::from(v4.address).into())),
         RData::AAAA(v6) => Some(Record::Address(Ipv6Addr::from(v6.address).into())),
-        // The target "." says that there is no such service, and is no host.
+        // The target "." means that there is no such service. It fails to parse as a host, and so
+        // is dropped.
         RData::SRV(srv) => {
             let target = format!("{}:{}", srv.target, srv.port);
             let Authority { host, port } = Authority::parse(&target, None).ok()?;

@@ -127,7 +127,7 @@ impl Daemon<'_> {
         let supervisor = Supervisor::new(tasks.clone());
         let monitor = Monitor::new(gateway.clone(), supervisor, self.listeners.clone(), lasting);
         let front = Front::new(gateway.clone(), &self.config, tasks.clone());
-        let cogrpc = courier::Server::new(gateway.clone());
+        let cogrpc = courier::CogrpcServer::new(gateway.clone());
         let relay = Relay::new(gateway.clone(), tasks.clone());
         let admin = Admin::new(monitor.clone(), &self.config.admin);
         let couriers = Couriers::new(monitor.clone(), self.outgoing.subscribe());

@@ -1,4 +1,5 @@
-//! A private gateway's exchange with a courier: collect, pause, deliver.
+//! A private gateway's sync with a courier over CogRPC: it collects cargo, pauses so that apps can
+//! answer, and then delivers its own.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,9 +13,11 @@ use hyper::header;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::cogrpc::{Ack, CARGO_SIZE, DIALECTS, Delivery, Dialect, MAX_DELIVERY_SIZE};
-use super::grpc::{self, Messages, Outgoing, Status, code};
-use super::{Progress, SyncError, let_apps_answer};
+use super::cogrpc::{
+    CARGO_SIZE, CargoDelivery, CargoDeliveryAck, DIALECTS, Dialect, MAX_DELIVERY_SIZE,
+};
+use super::grpc::{self, GrpcStatus, IncomingMessages, OutgoingMessage, code};
+use super::sync::{Progress, SyncError, let_apps_answer};
 use crate::config::{Authority, COURIER_PORT};
 use crate::gateway::{Cargo, Gateway, Shipment};
 use crate::memory::leased;
@@ -22,14 +25,17 @@ use crate::net::{
     Dialer, IdleTimer, NetError, Trust, Use, default_route, handshake_http2, harmless, is_private,
 };
 
-const PATIENCE: Duration = Duration::from_secs(30);
-/// A courier may wait for ever for an acknowledgement that we have withheld.
-const PATIENCE_WHEN_OWING: Duration = Duration::from_secs(5);
+/// How long we wait for a courier on whose connection nothing moves.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+/// The same, when the courier may never send more. It may wait for ever for an acknowledgement that
+/// we have withheld, and need not answer the end of our deliveries.
+const SHORT_IDLE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// How much a courier may send ahead of what we have read. It is enough to fill a Wi-Fi link.
 const WINDOW: u32 = 256 << 10;
 
-/// A phone that is a courier is also the router of its own Wi-Fi network.
+/// Returns the configured address, or else the default router's, since a phone that is a courier is
+/// also the router of its own Wi-Fi network.
 pub fn find_courier(configured: Option<Authority>) -> Result<Authority, SyncError> {
     let router =
         || default_route().map(|ip| Authority { host: ip.to_string(), port: COURIER_PORT });
@@ -40,51 +46,60 @@ pub fn find_courier(configured: Option<Authority>) -> Result<Authority, SyncErro
     })
 }
 
-/// A courier that is not on a private network is held to `public`.
+/// Exchanges cargo with the courier at `address`. Its TLS certificate is checked against `public`,
+/// unless it is on a private network.
 pub async fn sync_with_courier(
     gateway: &Arc<Gateway>,
     address: &Authority,
     public: Trust<'_>,
     progress: &Progress,
 ) -> Result<(), SyncError> {
+    // This fails before any dialling if the gateway cannot make cargo at all.
     gateway.shipments().await?;
-    let mut courier = Courier::connect(address, public).await?;
+    let mut courier = CourierClient::connect(address, public).await?;
     // Whatever becomes of the collection, what is waiting should still leave.
     let mut collected = Ok(());
     for (_, cca) in gateway.request_cargo().await? {
         collected = collected.and(courier.collect(gateway, &cca, progress).await);
     }
     let_apps_answer(progress).await;
-    // Only now, since what came in may have brought a new certificate.
+    // The shipments are made only now, since what came in may have brought a new certificate.
     for shipment in gateway.shipments().await? {
         courier.deliver(gateway, shipment.in_pieces(CARGO_SIZE), progress).await?;
     }
     collected
 }
 
-/// The app closes a connection that has been idle for 10 seconds, or is 15 minutes old, so one
-/// sync may take several.
-struct Courier {
+/// The client for one sync. The courier app closes a connection that has been idle for 10 seconds,
+/// or is 15 minutes old, so a sync may take several connections.
+struct CourierClient {
     dialer: Dialer,
     address: Authority,
     ips: Vec<IpAddr>,
-    connection: Connection,
+    connection: CourierConnection,
 }
 
-struct Connection {
+struct CourierConnection {
     sender: SendRequest<grpc::Body>,
     idle_timer: IdleTimer,
     _driver: AbortOnDropHandle<hyper::Result<()>>,
 }
 
+/// What a call asks for, in one dialect.
+struct CallHead {
+    path: &'static str,
+    /// The value of the `Authorization` header.
+    token: Option<String>,
+}
+
 /// Both directions of a call that is in progress.
-struct Call<Out> {
+struct ClientCall<Out> {
     outgoing: mpsc::Sender<Out>,
-    incoming: Messages,
+    incoming: IncomingMessages,
     idle_timer: IdleTimer,
 }
 
-impl Connection {
+impl CourierConnection {
     async fn open(dialer: &Dialer, to: &Authority, ips: &[IpAddr]) -> Result<Self, NetError> {
         let (idle_timer, stream) = IdleTimer::of(dialer.open_at(to, ips).await?);
         let (sender, _driver) = handshake_http2(stream, WINDOW).await?;
@@ -92,21 +107,22 @@ impl Connection {
     }
 }
 
-impl<Out> Call<Out> {
-    /// If the courier takes nothing more, the next read says why.
+impl<Out> ClientCall<Out> {
+    /// Sends a message. It reports no failure: if the courier takes nothing more, the next read
+    /// says why.
     async fn send(&self, message: Out) {
-        self.idle_timer.wait(PATIENCE, self.outgoing.send(message)).await;
+        self.idle_timer.wait(IDLE_TIMEOUT, self.outgoing.send(message)).await;
     }
 
     async fn next<In: prost::Message + Default>(
         &mut self,
-        patience: Duration,
-    ) -> Result<Option<In>, Status> {
-        self.idle_timer.wait(patience, self.incoming.next()).await.ok_or_else(silent)?
+        idle_timeout: Duration,
+    ) -> Result<Option<In>, GrpcStatus> {
+        self.idle_timer.wait(idle_timeout, self.incoming.next()).await.ok_or_else(silent)?
     }
 }
 
-impl Courier {
+impl CourierClient {
     async fn connect(address: &Authority, public: Trust<'_>) -> Result<Self, SyncError> {
         let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
         let found = found.map_err(|error| NetError::new(error).about(address))?;
@@ -114,10 +130,12 @@ impl Courier {
         // No authority vouches for a phone (RS-000), and cargo does not rely on TLS.
         let trust = if ips.iter().copied().all(is_private) { Trust::Any } else { public };
         let dialer = Dialer::new(Some(trust), Use::Cogrpc, None)?;
-        let connection = Connection::open(&dialer, address, &ips).await?;
+        let connection = CourierConnection::open(&dialer, address, &ips).await?;
         Ok(Self { dialer, address: address.clone(), ips, connection })
     }
 
+    /// Takes the cargo that the courier has for a CCA. If the connection breaks after some
+    /// progress, it calls again.
     async fn collect(
         &mut self,
         gateway: &Arc<Gateway>,
@@ -125,14 +143,15 @@ impl Courier {
         progress: &Progress,
     ) -> Result<(), SyncError> {
         let token = |dialect: Dialect| format!("{} {}", dialect.scheme, BASE64.encode(cca));
-        let method = |dialect: Dialect| (dialect.collect, Some(token(dialect)));
+        let method =
+            |dialect: Dialect| CallHead { path: dialect.collect, token: Some(token(dialect)) };
         let mut call = self.open(method, None).await?;
         progress.send_modify(|summary| summary.sent.requests += 1);
         let (mut verdict, mut has_advanced) = (Ok(()), false);
         loop {
-            let patience = if verdict.is_ok() { PATIENCE } else { PATIENCE_WHEN_OWING };
+            let idle_timeout = if verdict.is_ok() { IDLE_TIMEOUT } else { SHORT_IDLE_TIMEOUT };
             let _memory = gateway.memory().for_message(MAX_DELIVERY_SIZE).await;
-            let Delivery { id, cargo } = match call.next(patience).await {
+            let CargoDelivery { id, cargo } = match call.next(idle_timeout).await {
                 Ok(Some(delivery)) => delivery,
                 Ok(None) => return verdict,
                 Err(status) if status.code == code::UNAVAILABLE && has_advanced => {
@@ -147,12 +166,13 @@ impl Courier {
             has_advanced |= counts.parcels + counts.acknowledgements > 0;
             match denial {
                 Some(denial) => verdict = Err(SyncError::postponed(&denial)),
-                None => call.send(Ack { id }).await,
+                None => call.send(CargoDeliveryAck { id }).await,
             }
         }
     }
 
-    /// Each cargo is packed only when the one before it has been acknowledged.
+    /// Hands a shipment over. Each cargo is packed only when the one before it has been
+    /// acknowledged.
     async fn deliver(
         &mut self,
         gateway: &Gateway,
@@ -166,8 +186,8 @@ impl Courier {
                 break;
             };
             memory.shrink_to(bytes.len());
-            let delivery = Delivery::new(leased(bytes.into(), memory));
-            let sent_ack = Some(Ack { id: delivery.id.clone() });
+            let delivery = CargoDelivery::new(leased(bytes.into(), memory));
+            let sent_ack = Some(CargoDeliveryAck { id: delivery.id.clone() });
             match self.hand_over(&mut call, delivery).await {
                 Ok(ack) if ack == sent_ack => shipment.note_handed_over(&manifest).await?,
                 Err(status) if status != silent() => return Err(status.into()),
@@ -178,62 +198,68 @@ impl Courier {
             }
             progress.send_modify(|summary| summary.sent += manifest.counts);
         }
-        if let Some(Call { outgoing, mut incoming, idle_timer }) = call {
+        if let Some(ClientCall { outgoing, mut incoming, idle_timer }) = call {
             drop(outgoing);
-            idle_timer.wait(PATIENCE_WHEN_OWING, incoming.next::<Ack>()).await;
+            idle_timer.wait(SHORT_IDLE_TIMEOUT, incoming.next::<CargoDeliveryAck>()).await;
         }
         Ok(())
     }
 
-    /// Sends on the call that is open or, if there is none or it breaks, on a new one.
+    /// Sends one cargo and returns the answer. It uses the call that is open or, if there is none
+    /// or it breaks, a new one.
     async fn hand_over(
         &mut self,
-        call: &mut Option<Call<Delivery>>,
-        delivery: Delivery,
-    ) -> Result<Option<Ack>, Status> {
+        call: &mut Option<ClientCall<CargoDelivery>>,
+        delivery: CargoDelivery,
+    ) -> Result<Option<CargoDeliveryAck>, GrpcStatus> {
         if let Some(open) = call {
             open.send(delivery.clone()).await;
-            match open.next(PATIENCE).await {
+            match open.next(IDLE_TIMEOUT).await {
                 Err(status) if status.code == code::UNAVAILABLE => {}
                 answer => return answer,
             }
         }
         // A server need not open its side before it has something to acknowledge.
-        let opened = self.open(|dialect| (dialect.deliver, None), Some(delivery)).await?;
-        call.insert(opened).next(PATIENCE).await
+        let opened = self
+            .open(|dialect| CallHead { path: dialect.deliver, token: None }, Some(delivery))
+            .await?;
+        call.insert(opened).next(IDLE_TIMEOUT).await
     }
 
     /// Starts a call, and dials again if the connection turns out to be closed.
-    async fn open<Out: Outgoing + Clone>(
+    async fn open<Out: OutgoingMessage + Clone>(
         &mut self,
-        method: impl Fn(Dialect) -> (&'static str, Option<String>),
+        method: impl Fn(Dialect) -> CallHead,
         first: Option<Out>,
-    ) -> Result<Call<Out>, Status> {
+    ) -> Result<ClientCall<Out>, GrpcStatus> {
         match self.open_in_any_dialect(&method, first.clone()).await {
             Err(status) if status.code == code::UNAVAILABLE => {
-                let connection = Connection::open(&self.dialer, &self.address, &self.ips).await;
-                self.connection = connection.map_err(|error| Status::new(status.code, error))?;
+                let connection =
+                    CourierConnection::open(&self.dialer, &self.address, &self.ips).await;
+                self.connection =
+                    connection.map_err(|error| GrpcStatus::new(status.code, error))?;
                 self.open_in_any_dialect(&method, first).await
             }
             opened => opened,
         }
     }
 
-    /// `method` gives the call's path and its token.
-    async fn open_in_any_dialect<Out: Outgoing + Clone>(
+    /// Starts a call in the first dialect that the courier implements, with `first` as its first
+    /// message.
+    async fn open_in_any_dialect<Out: OutgoingMessage + Clone>(
         &mut self,
-        method: impl Fn(Dialect) -> (&'static str, Option<String>),
+        method: impl Fn(Dialect) -> CallHead,
         first: Option<Out>,
-    ) -> Result<Call<Out>, Status> {
+    ) -> Result<ClientCall<Out>, GrpcStatus> {
         let mut opened = Err(silent());
         for dialect in DIALECTS {
-            let ((path, token), (sender, outgoing)) = (method(dialect), mpsc::channel(1));
+            let (sender, outgoing) = mpsc::channel(1);
             if let Some(first) = first.clone() {
                 sender.try_send(first).ok();
             }
             let idle_timer = self.connection.idle_timer.clone();
-            let incoming = self.call(path, token, outgoing).await;
-            opened = incoming.map(|incoming| Call { outgoing: sender, incoming, idle_timer });
+            let incoming = self.call(method(dialect), outgoing).await;
+            opened = incoming.map(|incoming| ClientCall { outgoing: sender, incoming, idle_timer });
             if !opened.as_ref().is_err_and(|status| status.code == code::UNIMPLEMENTED) {
                 break;
             }
@@ -243,10 +269,9 @@ impl Courier {
 
     async fn call(
         &mut self,
-        path: &str,
-        token: Option<String>,
-        mut outgoing: mpsc::Receiver<impl Outgoing>,
-    ) -> Result<Messages, Status> {
+        CallHead { path, token }: CallHead,
+        mut outgoing: mpsc::Receiver<impl OutgoingMessage>,
+    ) -> Result<IncomingMessages, GrpcStatus> {
         let request =
             hyper::Request::post(format!("https://{}{path}", self.address.as_host_header()))
                 .header(header::CONTENT_TYPE, grpc::MEDIA_TYPE)
@@ -255,22 +280,22 @@ impl Courier {
             .into_iter()
             .fold(request, |request, token| request.header(header::AUTHORIZATION, token));
         let body = grpc::request_body(stream::poll_fn(move |context| outgoing.poll_recv(context)));
-        let request = request.body(body).map_err(|fault| Status::new(code::INTERNAL, fault))?;
-        let Connection { sender, idle_timer, .. } = &mut self.connection;
+        let request = request.body(body).map_err(|fault| GrpcStatus::new(code::INTERNAL, fault))?;
+        let CourierConnection { sender, idle_timer, .. } = &mut self.connection;
         let response =
-            idle_timer.wait(PATIENCE, sender.send_request(request)).await.ok_or_else(silent)?;
+            idle_timer.wait(IDLE_TIMEOUT, sender.send_request(request)).await.ok_or_else(silent)?;
         let response = response
-            .map_err(|error| Status::new(code::UNAVAILABLE, NetError::caused_by(&error)))?;
-        Messages::of_response(response, MAX_DELIVERY_SIZE)
+            .map_err(|error| GrpcStatus::new(code::UNAVAILABLE, NetError::caused_by(&error)))?;
+        IncomingMessages::of_response(response, MAX_DELIVERY_SIZE)
     }
 }
 
-fn silent() -> Status {
-    Status::new(code::DEADLINE_EXCEEDED, "it stopped answering")
+fn silent() -> GrpcStatus {
+    GrpcStatus::new(code::DEADLINE_EXCEEDED, "it stopped answering")
 }
 
-impl From<Status> for SyncError {
-    fn from(status: Status) -> Self {
+impl From<GrpcStatus> for SyncError {
+    fn from(status: GrpcStatus) -> Self {
         let (code, reason) = (status.name(), harmless(&status.message, 200));
         Self(format!("the exchange with the courier failed: {reason} ({code})"))
     }

@@ -1,12 +1,12 @@
-//! The names and messages of CogRPC.
+//! The method names, messages and size limits of CogRPC (RS-008).
 
 use bytes::Bytes;
 use prost::Message;
 
-use super::grpc::Outgoing;
+use super::grpc::OutgoingMessage;
 use crate::pki::random_bytes;
 
-/// Deployed software has the first, and RS-008 the second.
+/// Deployed software speaks the first dialect, and RS-008 specifies the second.
 pub(super) const DIALECTS: [Dialect; 2] = [
     Dialect {
         deliver: "/relaynet.cogrpc.CargoRelay/DeliverCargo",
@@ -20,14 +20,17 @@ pub(super) const DIALECTS: [Dialect; 2] = [
     },
 ];
 
+/// The largest [`CargoDelivery`] that is read, which has room for the largest cargo.
 pub(super) const MAX_DELIVERY_SIZE: usize = 9 << 20;
 /// The largest cargo that the courier app's client can receive: gRPC's default limit of 4 MiB,
-/// less the rest of a [`Delivery`].
+/// less the rest of a [`CargoDelivery`].
 pub(super) const COURIER_APP_MAX_SIZE: usize = (4 << 20) - 64;
-/// The courier app's client gives a whole call 5 seconds, so it needs cargo in small pieces.
+/// The size that cargo is packed to. The courier app's client gives a whole call 5 seconds, so it
+/// needs cargo in small pieces.
 pub(super) const CARGO_SIZE: usize = 1 << 20;
 pub(super) const MAX_ACK_SIZE: usize = 1024;
 
+/// One spelling of the two methods' paths, and of the `Authorization` scheme that carries a CCA.
 #[derive(Clone, Copy)]
 pub(super) struct Dialect {
     pub deliver: &'static str,
@@ -35,22 +38,24 @@ pub(super) struct Dialect {
     pub scheme: &'static str,
 }
 
+/// A cargo, with the id by which its receiver acknowledges it.
 #[derive(Clone, PartialEq, Message)]
-pub(super) struct Delivery {
+pub(super) struct CargoDelivery {
     #[prost(string, tag = "1")]
     pub id: String,
     #[prost(bytes = "bytes", tag = "2")]
     pub cargo: Bytes,
 }
 
+/// Says that the cargo of a delivery has been taken.
 #[derive(Clone, PartialEq, Message)]
-pub(super) struct Ack {
+pub(super) struct CargoDeliveryAck {
     #[prost(string, tag = "1")]
     pub id: String,
 }
 
-impl Delivery {
-    /// Under a UUID of version 4.
+impl CargoDelivery {
+    /// Wraps a cargo in a delivery whose id is a random UUID (version 4).
     pub fn new(cargo: Bytes) -> Self {
         let mut id = random_bytes::<16>();
         (id[6], id[8]) = (id[6] & 0x0f | 0x40, id[8] & 0x3f | 0x80);
@@ -59,9 +64,9 @@ impl Delivery {
     }
 }
 
-impl Outgoing for Delivery {
+impl OutgoingMessage for CargoDelivery {
     fn into_parts(self) -> (Vec<u8>, Bytes) {
-        /// Field 2, with a length.
+        /// The protobuf key of the cargo: field 2, with a length.
         const CARGO_KEY: u8 = 2 << 3 | 2;
         let mut start = Self { id: self.id, cargo: Bytes::new() }.encode_to_vec();
         start.push(CARGO_KEY);
@@ -71,7 +76,7 @@ impl Outgoing for Delivery {
     }
 }
 
-impl Outgoing for Ack {
+impl OutgoingMessage for CargoDeliveryAck {
     fn into_parts(self) -> (Vec<u8>, Bytes) {
         (self.encode_to_vec(), Bytes::new())
     }
@@ -83,7 +88,7 @@ mod tests {
 
     #[test]
     fn the_parts_of_a_delivery_are_its_encoding() {
-        let delivery = Delivery::new(vec![7; 70_000].into());
+        let delivery = CargoDelivery::new(vec![7; 70_000].into());
         let (start, cargo) = delivery.clone().into_parts();
         assert_eq!([&start[..], &cargo].concat(), delivery.encode_to_vec());
     }

@@ -1,4 +1,4 @@
-//! Answering one `CollectCargo` call.
+//! Answering one `CollectCargo` call, in which a courier fetches one home's cargo.
 //!
 //! The courier app gives a call 5 seconds, and then starts another with the same CCA. So each
 //! acknowledgement is recorded as it comes, and the next call sends only what is left.
@@ -6,33 +6,77 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
+use futures_util::stream;
+use hyper::header;
 use tokio::sync::mpsc;
 
-use super::cogrpc::{Ack, COURIER_APP_MAX_SIZE, Delivery};
-use super::grpc::{Messages, Status, code};
-use super::server::{Call, PATIENCE, SHORT_PATIENCE};
-use crate::gateway::{Cargo, Cca, Manifest, Shipment};
+use super::cogrpc::{
+    CARGO_SIZE, COURIER_APP_MAX_SIZE, CargoDelivery, CargoDeliveryAck, DIALECTS, MAX_ACK_SIZE,
+};
+use super::grpc::{self, GrpcStatus, IncomingMessages, code};
+use super::server_call::{IDLE_TIMEOUT, SHORT_IDLE_TIMEOUT, ServerCall};
+use crate::gateway::{Cargo, Cause, Cca, Denial, Gateway, Manifest, Shipment};
+use crate::net::http;
 
-pub(super) type Deliveries = mpsc::Sender<Result<Delivery, Status>>;
+/// The way into the call's response. An error ends the call.
+type Deliveries = mpsc::Sender<Result<CargoDelivery, GrpcStatus>>;
 
-pub(super) struct Collection {
-    call: Arc<Call>,
+/// Checks the call's CCA, and returns a response that streams the cargo for its home.
+pub(super) async fn answer(
+    call: Arc<ServerCall>,
+    request: http::Request,
+) -> Result<hyper::Response<grpc::Body>, GrpcStatus> {
+    let (head, body) = request.into_parts();
+    let token = head.headers.get(header::AUTHORIZATION).and_then(|token| token.to_str().ok());
+    let (cca, shipment) =
+        authenticate(&call.gateway, token).await.map_err(|denial| call.refuse(denial))?;
+    let acks = Some(IncomingMessages::new(body, MAX_ACK_SIZE));
+    let sender =
+        CargoSender { call: call.clone(), cca, shipment, acks, unacknowledged: HashMap::new() };
+    let (deliveries, mut response) = mpsc::channel(1);
+    tokio::spawn(sender.run(deliveries));
+    Ok(grpc::respond(stream::poll_fn(move |context| {
+        // The call keeps its slot for as long as the response may hold a cargo.
+        let _call = &call;
+        response.poll_recv(context)
+    })))
+}
+
+/// Takes the CCA from an `Authorization` header, and returns it with what is left to send for it.
+async fn authenticate(
+    gateway: &Arc<Gateway>,
+    token: Option<&str>,
+) -> Result<(Cca, Shipment), Denial> {
+    let is_ours =
+        |scheme: &str| DIALECTS.iter().any(|known| known.scheme.eq_ignore_ascii_case(scheme));
+    let cca = (token.and_then(|token| token.split_once(' ')))
+        .filter(|(scheme, _)| is_ours(scheme))
+        .and_then(|(_, cca)| BASE64.decode(cca.trim()).ok())
+        .ok_or_else(|| Cause::Malformed.because("the authorization holds no CCA"))?;
+    let (cca, shipment) = gateway.answer_request(cca.into()).await?;
+    cca.count_try().await?;
+    let shipment = cca.resume(shipment, CARGO_SIZE).await?;
+    Ok((cca, shipment))
+}
+
+/// Sends the cargo that answers one CCA, and records the courier's acknowledgements.
+struct CargoSender {
+    call: Arc<ServerCall>,
     cca: Cca,
     shipment: Shipment,
-    /// Absent once the courier has ended its side of the call.
-    acks: Option<Messages>,
-    /// By the id of the delivery.
+    /// The courier's acknowledgements. Absent once it has ended its side of the call.
+    acks: Option<IncomingMessages>,
+    /// What is in each cargo that has been sent and not acknowledged, by the id of its delivery.
     unacknowledged: HashMap<String, Manifest>,
 }
 
-impl Collection {
-    pub fn new(call: Arc<Call>, cca: Cca, shipment: Shipment, acks: Messages) -> Self {
-        Self { call, cca, shipment, acks: Some(acks), unacknowledged: HashMap::new() }
-    }
-
-    /// Run it as a task of its own. The response is dropped the moment that a call is cancelled,
-    /// and the acknowledgements that came just before that must still be recorded.
-    pub async fn run(mut self, deliveries: Deliveries) {
+impl CargoSender {
+    /// Sends all the cargo, and marks the CCA as used if all is acknowledged. This needs a task of
+    /// its own, because the response is dropped the moment that a call is cancelled, and the
+    /// acknowledgements that came just before that must still be recorded.
+    async fn run(mut self, deliveries: Deliveries) {
         let outcome = match self.send_all(&deliveries).await {
             Ok(true) => self.cca.mark_answered().await.map_err(|denial| self.call.refuse(denial)),
             unfinished => {
@@ -48,7 +92,7 @@ impl Collection {
 
     /// Returns whether the courier has acknowledged all that there was. A call that is cancelled
     /// looks just like one that has ended, so nothing less counts as a whole answer.
-    async fn send_all(&mut self, deliveries: &Deliveries) -> Result<bool, Status> {
+    async fn send_all(&mut self, deliveries: &Deliveries) -> Result<bool, GrpcStatus> {
         // Each cargo is packed only when the connection has room for it.
         while let Some(permit) = self.wait_for_room(deliveries).await? {
             let next = self.shipment.next_cargo(usize::MAX).await;
@@ -61,44 +105,47 @@ impl Collection {
             if bytes.len() > COURIER_APP_MAX_SIZE {
                 self.wait_for_acks().await?;
             }
-            let delivery = Delivery::new(bytes);
+            let delivery = CargoDelivery::new(bytes);
             self.unacknowledged.insert(delivery.id.clone(), manifest);
             permit.send(Ok(delivery));
         }
         self.wait_for_acks().await.map(|_| false)
     }
 
-    /// Takes acknowledgements meanwhile. Gives nothing if the courier has gone.
+    /// Waits until the response has room for a cargo, and takes acknowledgements meanwhile. Returns
+    /// `None` if the courier has gone.
     async fn wait_for_room<'a>(
         &mut self,
         deliveries: &'a Deliveries,
-    ) -> Result<Option<mpsc::Permit<'a, Result<Delivery, Status>>>, Status> {
+    ) -> Result<Option<mpsc::Permit<'a, Result<CargoDelivery, GrpcStatus>>>, GrpcStatus> {
         loop {
-            let room = self.call.idle_timer.wait(PATIENCE, deliveries.reserve());
+            let room = self.call.idle_timer.wait(IDLE_TIMEOUT, deliveries.reserve());
             let ack = tokio::select! {
                 biased;
                 Some(ack) = async { Some(self.acks.as_mut()?.next().await) } => ack?,
                 room = room => {
-                    let stalled = || Status::new(code::DEADLINE_EXCEEDED, "nothing was taken");
+                    let stalled = || GrpcStatus::new(code::DEADLINE_EXCEEDED, "nothing was taken");
                     return room.map(Result::ok).ok_or_else(stalled);
                 }
             };
-            self.take(ack).await?;
+            self.take_ack(ack).await?;
         }
     }
 
-    /// Returns whether every cargo so far has been acknowledged.
-    async fn wait_for_acks(&mut self) -> Result<bool, Status> {
+    /// Waits a short while for the missing acknowledgements. Returns whether every cargo so far has
+    /// been acknowledged.
+    async fn wait_for_acks(&mut self) -> Result<bool, GrpcStatus> {
         while let Some(acks) = self.acks.as_mut().filter(|_| !self.unacknowledged.is_empty())
-            && let Some(ack) = self.call.idle_timer.wait(SHORT_PATIENCE, acks.next()).await
+            && let Some(ack) = self.call.idle_timer.wait(SHORT_IDLE_TIMEOUT, acks.next()).await
         {
-            self.take(ack?).await?;
+            self.take_ack(ack?).await?;
         }
         Ok(self.unacknowledged.is_empty())
     }
 
-    async fn take(&mut self, ack: Option<Ack>) -> Result<(), Status> {
-        let Some(Ack { id }) = ack else {
+    /// Records an acknowledgement. `None` is the end of the courier's side of the call.
+    async fn take_ack(&mut self, ack: Option<CargoDeliveryAck>) -> Result<(), GrpcStatus> {
+        let Some(CargoDeliveryAck { id }) = ack else {
             self.acks = None;
             return Ok(());
         };
@@ -110,6 +157,8 @@ impl Collection {
         shipped.and(progress).map_err(|denial| self.call.refuse(denial))
     }
 
+    /// Tells the gateway of unacknowledged cargoes that are too large for the courier app, so that
+    /// the status can warn of them.
     fn note_refused_cargo(&self) {
         let is_too_large =
             |manifest: &&Manifest| manifest.counts.bytes > COURIER_APP_MAX_SIZE as u64;

@@ -17,10 +17,10 @@ pub use crate::net::Body;
 use crate::net::NetError;
 
 pub const MEDIA_TYPE: &str = "application/grpc";
-/// Before each message: a flag for compression, and its length.
+/// The size of the prefix of each message: a flag for compression, and the length.
 const PREFIX_LEN: usize = 5;
 
-/// The codes that we give, or act on.
+/// The gRPC status codes that we give or act on.
 pub mod code {
     pub const OK: u16 = 0;
     pub const UNKNOWN: u16 = 2;
@@ -33,14 +33,14 @@ pub mod code {
     pub const UNAUTHENTICATED: u16 = 16;
 }
 
-/// The message may be the other end's text.
+/// How a call ended. The message may be the other end's text, so it is not safe to log as it is.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Status {
+pub struct GrpcStatus {
     pub code: u16,
     pub message: String,
 }
 
-impl Status {
+impl GrpcStatus {
     pub fn new(code: u16, message: impl Display) -> Self {
         Self { code, message: message.to_string() }
     }
@@ -73,7 +73,7 @@ impl Status {
         headers
     }
 
-    /// The answer to a call that ends before it has begun.
+    /// Makes the response to a call that is refused before any message has been sent.
     pub fn into_response(self) -> Response<Body> {
         let mut response = response(Body::default());
         response.headers_mut().extend(self.headers());
@@ -82,12 +82,12 @@ impl Status {
 }
 
 /// A message that can be sent without copying what is large in it.
-pub trait Outgoing: Send + 'static {
-    /// Its encoding is the two parts, joined.
+pub trait OutgoingMessage: Send + 'static {
+    /// Returns the message's encoding in two parts: a short start, and the large rest.
     fn into_parts(self) -> (Vec<u8>, Bytes);
 }
 
-fn frames(message: impl Outgoing) -> Vec<Frame<Bytes>> {
+fn frames(message: impl OutgoingMessage) -> Vec<Frame<Bytes>> {
     let (start, rest) = message.into_parts();
     let length = u32::try_from(start.len() + rest.len()).unwrap_or(u32::MAX);
     let start = Bytes::from([&[0][..], &length.to_be_bytes(), &start].concat());
@@ -104,15 +104,16 @@ fn response(body: Body) -> Response<Body> {
     response
 }
 
-pub fn request_body(messages: impl Stream<Item = impl Outgoing> + Send + 'static) -> Body {
+pub fn request_body(messages: impl Stream<Item = impl OutgoingMessage> + Send + 'static) -> Body {
     body(messages.map(frames))
 }
 
-/// Each message is asked for only when the connection has room. The first error ends the call.
-pub fn respond<M: Outgoing>(
-    messages: impl Stream<Item = Result<M, Status>> + Send + 'static,
+/// Makes a response of a stream of messages. Each is asked for only when the connection has room
+/// for it. The first error ends the call, with that status.
+pub fn respond<M: OutgoingMessage>(
+    messages: impl Stream<Item = Result<M, GrpcStatus>> + Send + 'static,
 ) -> Response<Body> {
-    let messages = messages.chain(stream::iter([Err(Status::new(code::OK, ""))])).boxed();
+    let messages = messages.chain(stream::iter([Err(GrpcStatus::new(code::OK, ""))])).boxed();
     response(body(stream::unfold(Some(messages), |messages| async {
         let mut messages = messages?;
         Some(match messages.next().await? {
@@ -123,57 +124,62 @@ pub fn respond<M: Outgoing>(
 }
 
 /// The messages that the other end sends.
-pub struct Messages {
+pub struct IncomingMessages {
     body: Incoming,
     max_size: usize,
+    /// What is left of the last HTTP/2 frame.
     unread: Bytes,
-    /// The prefix so far, and then the message so far.
+    /// The part of the prefix that has come, and once that is whole, the part of the message.
     partial: Vec<u8>,
-    /// Known once the prefix is whole.
+    /// The message's size, which is known once its prefix is whole.
     size: Option<usize>,
 }
 
-impl Messages {
+impl IncomingMessages {
     pub fn new(body: Incoming, max_size: usize) -> Self {
         Self { body, max_size, unread: Bytes::new(), partial: Vec::new(), size: None }
     }
 
-    pub fn of_response(response: Response<Incoming>, max_size: usize) -> Result<Self, Status> {
-        Status::check(response.headers())?;
+    /// Starts to read a response's messages, unless its head says that the call has failed.
+    pub fn of_response(response: Response<Incoming>, max_size: usize) -> Result<Self, GrpcStatus> {
+        GrpcStatus::check(response.headers())?;
         match response.status() {
             StatusCode::OK => Ok(Self::new(response.into_body(), max_size)),
-            StatusCode::NOT_FOUND => Err(Status::new(code::UNIMPLEMENTED, "it has no such method")),
-            other => Err(Status::new(code::UNKNOWN, format!("it answered {other}"))),
+            StatusCode::NOT_FOUND => {
+                Err(GrpcStatus::new(code::UNIMPLEMENTED, "it has no such method"))
+            }
+            other => Err(GrpcStatus::new(code::UNKNOWN, format!("it answered {other}"))),
         }
     }
 
-    /// Gives nothing once the stream has ended well. Nothing is lost if it is dropped.
-    pub async fn next<M: prost::Message + Default>(&mut self) -> Result<Option<M>, Status> {
+    /// Returns the next message, or `None` once the stream has ended without an error. The future
+    /// may be dropped without losing anything.
+    pub async fn next<M: prost::Message + Default>(&mut self) -> Result<Option<M>, GrpcStatus> {
         loop {
             let missing = self.size.unwrap_or(PREFIX_LEN) - self.partial.len();
             self.partial.extend_from_slice(&self.unread.split_to(missing.min(self.unread.len())));
             if self.partial.len() < self.size.unwrap_or(PREFIX_LEN) {
                 if !self.read().await? {
                     let is_between = self.size.is_none() && self.partial.is_empty();
-                    let cut_short = || Status::new(code::INTERNAL, "a message is cut short");
+                    let cut_short = || GrpcStatus::new(code::INTERNAL, "a message is cut short");
                     return is_between.then_some(None).ok_or_else(cut_short);
                 }
             } else if self.size.take().is_some() {
                 let message = M::decode(Bytes::from(std::mem::take(&mut self.partial)));
-                return message.map(Some).map_err(|fault| Status::new(code::INTERNAL, fault));
+                return message.map(Some).map_err(|fault| GrpcStatus::new(code::INTERNAL, fault));
             } else {
                 self.begin_message()?;
             }
         }
     }
 
-    fn begin_message(&mut self) -> Result<(), Status> {
+    fn begin_message(&mut self) -> Result<(), GrpcStatus> {
         let [0, a, b, c, d] = self.partial[..] else {
-            return Err(Status::new(code::INTERNAL, "a message is compressed"));
+            return Err(GrpcStatus::new(code::INTERNAL, "a message is compressed"));
         };
         let (size, limit) = (u32::from_be_bytes([a, b, c, d]) as usize, self.max_size);
         if size > limit {
-            return Err(Status::new(
+            return Err(GrpcStatus::new(
                 code::OUT_OF_RANGE,
                 format!("a message is over {limit} bytes"),
             ));
@@ -182,14 +188,14 @@ impl Messages {
         Ok(())
     }
 
-    /// Returns false at the end of the stream.
-    async fn read(&mut self) -> Result<bool, Status> {
+    /// Reads one more HTTP/2 frame. Returns false at the end of the stream.
+    async fn read(&mut self) -> Result<bool, GrpcStatus> {
         let broken =
-            |error: hyper::Error| Status::new(code::UNAVAILABLE, NetError::caused_by(&error));
+            |error: hyper::Error| GrpcStatus::new(code::UNAVAILABLE, NetError::caused_by(&error));
         let Some(frame) = self.body.frame().await.transpose().map_err(broken)? else {
             return Ok(false);
         };
-        frame.trailers_ref().map(Status::check).transpose()?;
+        frame.trailers_ref().map(GrpcStatus::check).transpose()?;
         self.unread = frame.into_data().unwrap_or_default();
         Ok(true)
     }

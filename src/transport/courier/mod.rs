@@ -1,66 +1,36 @@
-//! Moving cargo: over CogRPC (RS-008) as client and server, and through a folder on a stick.
+//! Moving cargo when there is no Internet: over CogRPC (RS-008), or through a folder on a stick.
+//!
+//! Cargo is a sealed batch of parcels and acknowledgements between two gateways. A cargo collection
+//! authorization (CCA) is the signed request with which a courier may collect a home's cargo.
+//!
+//! Over the network:
+//! - `client` is a private gateway's side. It calls a courier that has come to the home.
+//! - `server` is an Internet gateway's side, which couriers call. It accepts each call as a
+//!   `server_call`, and has `delivery` take cargo or `collection` give it.
+//! - `cogrpc` holds the protocol's names and messages, and `grpc` frames those over HTTP/2.
+//!
+//! On a stick:
+//! - `stick_sync` runs in the daemon, and decides what to read, write and remove.
+//! - `stick` defines the orders that it gives for that.
+//! - `folder` runs in the command, and carries the orders out on the stick's files.
+//!
+//! `sync` holds what a sync with a courier and a sync with a stick have in common.
 
 mod client;
 mod cogrpc;
 mod collection;
+mod delivery;
 mod folder;
 mod grpc;
 mod server;
+mod server_call;
 mod stick;
-
-use std::time::Duration;
-
-use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
+mod stick_sync;
+mod sync;
 
 pub use client::{find_courier, sync_with_courier};
 pub use folder::Folder;
-pub use server::Server;
-pub use stick::{Order, Reply, Stick, sync_with_stick};
-
-use crate::gateway::{CargoCounts, Denial};
-use crate::net::NetError;
-
-/// For apps to answer what has just come, so that their answers leave with the same courier.
-const PAUSE: Duration = Duration::from_secs(5);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Summary {
-    pub received: CargoCounts,
-    pub sent: CargoCounts,
-    /// At an Internet gateway, the parcels for homes that had no request on the stick.
-    #[serde(default)]
-    pub unrequested: u64,
-}
-
-/// A sync adds to it as it goes, so that one that fails still says what it did.
-pub type Progress = watch::Sender<Summary>;
-
-/// It is safe to log.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct SyncError(pub String);
-
-impl From<Denial> for SyncError {
-    fn from(denial: Denial) -> Self {
-        Self(denial.reason)
-    }
-}
-
-impl From<NetError> for SyncError {
-    fn from(error: NetError) -> Self {
-        Self(error.to_string())
-    }
-}
-
-impl SyncError {
-    fn postponed(denial: &Denial) -> Self {
-        Self(format!("some cargo could not be stored, and is left for the next sync: {denial}"))
-    }
-}
-
-async fn let_apps_answer(progress: &Progress) {
-    if progress.borrow().received.cargoes > 0 {
-        tokio::time::sleep(PAUSE).await;
-    }
-}
+pub use server::CogrpcServer;
+pub use stick::{Order, Reply, Stick};
+pub use stick_sync::sync_with_stick;
+pub use sync::{Progress, Summary, SyncError};

@@ -1,44 +1,74 @@
-//! A sync with a USB stick. The daemon's sandbox may hide the stick, so the daemon only gives
-//! orders, which name no path, and the command that asked for the sync carries them out.
-
-use std::sync::Arc;
+//! The orders with which the daemon uses a USB stick.
+//!
+//! The daemon's sandbox may hide the stick. So the daemon only gives orders, which name no path,
+//! and the command that asked for the sync carries them out. Orders and replies cross the control
+//! socket, so their serialized form must stay as it is.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Progress, SyncError, let_apps_answer};
-use crate::gateway::{Cargo, CargoCounts, Denial, Gateway, Shipment};
-use crate::message::{MAX_MESSAGE_SIZE, Ramf};
+use super::sync::SyncError;
 use crate::pki::NodeId;
 
+/// What a file on a stick holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Item {
+pub enum FileKind {
     Cargo,
     Cca,
 }
 
-/// A pair of ids is a sender and a recipient. A number is a place in the last listing.
+/// The two gateways between which a cargo or a CCA travels. It is serialized as a pair of ids.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(from = "[NodeId; 2]", into = "[NodeId; 2]")]
+pub struct Addressing {
+    pub sender: NodeId,
+    pub recipient: NodeId,
+}
+
+impl From<[NodeId; 2]> for Addressing {
+    fn from([sender, recipient]: [NodeId; 2]) -> Self {
+        Self { sender, recipient }
+    }
+}
+
+impl From<Addressing> for [NodeId; 2] {
+    fn from(Addressing { sender, recipient }: Addressing) -> Self {
+        [sender, recipient]
+    }
+}
+
+/// One thing to do to a stick.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Order {
+    /// Lists the files for these recipients.
     List(Vec<NodeId>),
+    /// Returns the content of the file at this index in the last listing.
     Read(usize),
+    /// Removes the file at this index in the last listing.
     Remove(usize),
-    /// Removes what an earlier sync wrote.
-    Clear([NodeId; 2]),
+    /// Removes what earlier syncs wrote from this sender to this recipient.
+    Clear(Addressing),
+    /// Asks how much room is left.
     Measure,
-    Write([NodeId; 2], Item),
+    /// Writes the content as a new file.
+    Write(Addressing, FileKind),
+    /// Makes all changes durable, so that the stick can be pulled out.
     Flush,
 }
 
-/// Each order fills in what it is about.
+/// The answer to an [`Order`]. Most orders leave it empty.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Reply {
-    pub items: Vec<Item>,
+    /// For [`Order::List`], the kind of each file.
+    pub items: Vec<FileKind>,
+    /// For [`Order::Measure`], how many bytes may still be written.
     pub room: u64,
 }
 
+/// Something that carries out orders on a stick.
 pub trait Stick: Send {
-    /// The bytes are a file's content, for the orders that have one.
+    /// Carries out one order. `content` is the file for [`Order::Write`], and the bytes that are
+    /// returned are the file for [`Order::Read`]. Otherwise both are empty.
     fn obey(
         &mut self,
         order: Order,
@@ -46,133 +76,19 @@ pub trait Stick: Send {
     ) -> impl Future<Output = Result<(Reply, Bytes), SyncError>> + Send;
 }
 
-pub async fn sync_with_stick(
-    gateway: &Arc<Gateway>,
-    stick: &mut impl Stick,
-    progress: &Progress,
-) -> Result<(), SyncError> {
-    let mut sync = Exchange { gateway, stick, progress, answered: Vec::new(), verdict: Ok(()) };
-    let ids = gateway.own_ids().await?;
-    let items = sync.order(Order::List(ids.clone())).await?.items;
-    let places = |kind| (0..items.len()).filter(|place| items[*place] == kind).collect::<Vec<_>>();
-    for place in places(Item::Cargo) {
-        let taken = sync.take_cargo(place, &ids).await;
-        sync.note(taken);
-    }
-    if !gateway.is_internet_gateway() {
-        let_apps_answer(progress).await;
-        let written = sync.write_for_upstream().await;
-        sync.note(written);
-    } else {
-        // After all the cargo, so that what one home has sent another leaves on this trip.
-        for place in places(Item::Cca) {
-            let answered = sync.answer(place, &ids).await;
-            sync.note(answered);
-        }
-        let unrequested = gateway.count_unrequested(&sync.answered).await;
-        sync.note(
-            unrequested
-                .map(|count| progress.send_modify(|summary| summary.unrequested = count))
-                .map_err(Into::into),
-        );
-    }
-    let flushed = sync.order(Order::Flush).await;
-    sync.verdict.and(flushed.map(drop))
-}
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
 
-struct Exchange<'a, S> {
-    gateway: &'a Arc<Gateway>,
-    stick: &'a mut S,
-    progress: &'a Progress,
-    /// The homes whose requests were on the stick.
-    answered: Vec<NodeId>,
-    /// The first fault. One file's does not stop the others.
-    verdict: Result<(), SyncError>,
-}
+    use super::*;
 
-impl<S: Stick> Exchange<'_, S> {
-    fn note(&mut self, outcome: Result<(), SyncError>) {
-        if self.verdict.is_ok() {
-            self.verdict = outcome;
-        }
-    }
-
-    async fn order(&mut self, order: Order) -> Result<Reply, SyncError> {
-        Ok(self.stick.obey(order, Bytes::new()).await?.0)
-    }
-
-    /// Nothing, if it is well-formed but for another gateway.
-    async fn read(&mut self, place: usize, ids: &[NodeId]) -> Result<Option<Bytes>, SyncError> {
-        let (_, bytes) = self.stick.obey(Order::Read(place), Bytes::new()).await?;
-        let recipient =
-            Ramf::decode(&bytes).ok().and_then(|ramf| ramf.header.recipient_id.parse().ok());
-        Ok(recipient.is_none_or(|id| ids.contains(&id)).then_some(bytes))
-    }
-
-    async fn take_cargo(&mut self, place: usize, ids: &[NodeId]) -> Result<(), SyncError> {
-        let _memory = self.gateway.memory().for_message(MAX_MESSAGE_SIZE).await;
-        let Some(cargo) = self.read(place, ids).await? else { return Ok(()) };
-        let (counts, denial) = self.gateway.take_cargo(cargo).await;
-        self.progress.send_modify(|summary| summary.received += counts);
-        match denial {
-            Some(denial) => Err(SyncError::postponed(&denial)),
-            None => self.order(Order::Remove(place)).await.map(drop),
-        }
-    }
-
-    async fn write_for_upstream(&mut self) -> Result<(), SyncError> {
-        let (requests, shipments) =
-            (self.gateway.request_cargo().await?, self.gateway.shipments().await?);
-        // All that they held is still queued, and is about to be written again.
-        let pairs =
-            requests.iter().map(|(ends, _)| *ends).chain(shipments.iter().map(Shipment::ends));
-        for ends in pairs.collect::<Vec<_>>() {
-            self.order(Order::Clear(ends)).await?;
-        }
-        for (ends, cca) in requests {
-            self.stick.obey(Order::Write(ends, Item::Cca), cca).await?;
-            self.progress.send_modify(|summary| summary.sent.requests += 1);
-        }
-        for shipment in shipments {
-            self.write(shipment).await?;
-        }
-        Ok(())
-    }
-
-    /// The CCA stays on the stick, and stays good, until all of its answer is there.
-    async fn answer(&mut self, place: usize, ids: &[NodeId]) -> Result<(), SyncError> {
-        let Some(bytes) = self.read(place, ids).await? else { return Ok(()) };
-        let counts = match self.gateway.answer_request(bytes).await {
-            Ok((cca, shipment)) => {
-                self.answered.push(shipment.ends()[1]);
-                self.order(Order::Clear(shipment.ends())).await?;
-                self.write(shipment).await?;
-                cca.mark_answered().await?;
-                CargoCounts { requests: 1, ..CargoCounts::default() }
-            }
-            Err(Denial { cause, reason }) if cause.is_final() => {
-                tracing::info!("dropped a CCA: {reason}");
-                CargoCounts { invalid: 1, ..CargoCounts::default() }
-            }
-            Err(denial) => return Err(denial.into()),
-        };
-        self.progress.send_modify(|summary| summary.received += counts);
-        self.order(Order::Remove(place)).await.map(drop)
-    }
-
-    async fn write(&mut self, mut shipment: Shipment) -> Result<(), SyncError> {
-        loop {
-            let room = self.order(Order::Measure).await?.room.try_into().unwrap_or(usize::MAX);
-            let _memory = self.gateway.memory().for_message(MAX_MESSAGE_SIZE).await;
-            let Some(Cargo { bytes, manifest }) = shipment.next_cargo(room).await? else { break };
-            self.stick.obey(Order::Write(shipment.ends(), Item::Cargo), bytes).await?;
-            shipment.note_handed_over(&manifest).await?;
-            self.progress.send_modify(|summary| summary.sent += manifest.counts);
-        }
-        if shipment.left_behind == 0 {
-            return Ok(());
-        }
-        self.progress.send_modify(|summary| summary.sent.postponed += shipment.left_behind);
-        Err(SyncError("the stick is full, so some parcels wait; it holds all that fitted".into()))
+    #[test]
+    fn an_order_names_its_sender_and_then_its_recipient_in_an_array() {
+        let (sender, recipient) = (NodeId([1; 32]), NodeId([2; 32]));
+        let order = Order::Write(Addressing { sender, recipient }, FileKind::Cca);
+        let released = json!({ "Write": [[sender, recipient], "Cca"] });
+        assert_eq!(json!(order), released);
+        let read: Order = serde_json::from_str(&released.to_string()).unwrap();
+        assert_eq!(json!(read), released);
     }
 }

@@ -1,8 +1,8 @@
 //! The files on a stick: `awala/RECIPIENT/SENDER/NAME.cgo` and `.cca`.
 //!
-//! Each name is eight hex digits in any case, which even the oldest FAT can hold. Nothing else is
-//! touched. Each step is taken from an open folder and follows no link, since the stick is a
-//! stranger's and we may be root.
+//! Each name is eight hex digits in either case, which even the oldest FAT can hold. No other file
+//! is touched. The stick is a stranger's and we may be root, so each path is walked one open folder
+//! at a time, and no symbolic link is followed.
 
 use std::ffi::{CStr, CString};
 use std::fs::File;
@@ -14,42 +14,61 @@ use bytes::Bytes;
 use rustix::fs::{self, AtFlags, Dir, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::stick::Item;
-use super::{Order, Reply, Stick, SyncError};
+use super::stick::{Addressing, FileKind, Order, Reply, Stick};
+use super::sync::SyncError;
 use crate::files;
 use crate::message::MAX_MESSAGE_SIZE;
 use crate::pki::{NodeId, random_bytes};
 
+/// The folder on a stick that holds all of ours.
 const TOP: &str = "awala";
 /// A folder on the same file system as one of these is not on a stick.
 const SYSTEM_FOLDERS: [&str; 5] = ["/", "/home", "/var", "/tmp", "/run"];
-const PARTIAL: &str = "tmp";
-/// Any more are for the next sync.
+/// The extension of a file that is still being written.
+const PARTIAL_EXTENSION: &str = "tmp";
+/// How many files one sync takes. Any more are left for the next.
 const MAX_LISTED: usize = 65_536;
-/// For the folders' own growth, and the rounding up to a cluster.
+/// Free space that is left unused, for the folders' own growth and for rounding up to a cluster.
 const MARGIN: u64 = 128 << 10;
-const FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
+const FOLDER_FLAGS: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 
+/// The folder that the operator has named as the stick.
 pub struct Folder {
     path: PathBuf,
     root: OwnedFd,
-    /// The way from there to the recipients' folders. It is empty if the root is `awala` itself.
+    /// The path from the root to the recipients' folders. It is empty if the root is `awala`
+    /// itself.
     top: &'static [&'static str],
-    /// If so, the stick is most likely not mounted.
+    /// Whether the folder is on the system's own disk, which most likely means that the stick is
+    /// not mounted.
     pub is_on_system_disk: bool,
     /// The root's permissions, so that whoever may use the stick may use what we put on it.
     mode: Mode,
-    /// Each file's recipient, sender and name.
-    listing: Vec<(String, String, CString)>,
+    /// The files of the last listing, which later orders name by their index.
+    listing: Vec<ListedFile>,
+}
+
+/// A file's name, and the names of the two folders that it is in.
+struct ListedFile {
+    recipient: String,
+    sender: String,
+    name: CString,
+}
+
+/// A regular file that is named as ours are.
+struct OurFile {
+    name: CString,
+    /// Absent for a file that was never finished.
+    kind: Option<FileKind>,
 }
 
 impl Folder {
     pub fn open(path: &Path) -> Result<Self, SyncError> {
-        Self::try_open(path).map_err(|error| fault(path, &error))
+        Self::try_open(path).map_err(|error| sync_error(path, &error))
     }
 
     fn try_open(path: &Path) -> io::Result<Self> {
-        let root = fs::open(path, FOLDER, Mode::empty())?;
+        let root = fs::open(path, FOLDER_FLAGS, Mode::empty())?;
         let stat = fs::fstat(&root)?;
         let is_here =
             |folder: &&str| fs::stat(*folder).is_ok_and(|other| other.st_dev == stat.st_dev);
@@ -67,94 +86,100 @@ impl Folder {
         let (mut reply, mut bytes) = (Reply::default(), Vec::new());
         match order {
             Order::List(recipients) => reply.items = self.list(&recipients)?,
-            Order::Read(place) => bytes = self.read(place)?,
-            Order::Remove(place) => {
-                let (folder, name) = self.listed(place)?;
+            Order::Read(index) => bytes = self.read(index)?,
+            Order::Remove(index) => {
+                let (folder, name) = self.listed(index)?;
                 fs::unlinkat(&folder, name, AtFlags::empty())?;
                 sync_folder(&folder)?;
             }
-            Order::Clear(ends) => self.clear(ends)?,
+            Order::Clear(addressing) => self.clear(addressing)?,
             Order::Measure => {
                 let disk = fs::fstatvfs(&self.root)?;
                 let free = disk.f_bavail.saturating_mul(disk.f_frsize);
                 reply.room =
                     if disk.f_blocks == 0 { u64::MAX } else { free.saturating_sub(MARGIN) };
             }
-            Order::Write(ends, item) => self.write(ends, item, content)?,
-            // FAT's tables belong to no file.
+            Order::Write(addressing, kind) => self.write(addressing, kind, content)?,
+            // Syncing files is not enough, because FAT's tables belong to no file.
             Order::Flush => fs::syncfs(&self.root)?,
         }
         Ok((reply, bytes))
     }
 
-    fn list(&mut self, recipients: &[NodeId]) -> io::Result<Vec<Item>> {
-        let mut items = Vec::new();
+    fn list(&mut self, recipients: &[NodeId]) -> io::Result<Vec<FileKind>> {
+        let mut kinds = Vec::new();
         self.listing.clear();
-        for recipient in recipients.iter().map(short) {
+        for recipient in recipients.iter().map(folder_name) {
             let Some(inbox) = self.find(&[&recipient])? else { continue };
             for entry in Dir::read_from(&inbox)? {
                 let entry = entry?;
                 let sender = entry.file_name().to_str().unwrap_or_default();
-                let folder = if is_name(sender) { child(&inbox, sender)? } else { None };
+                let folder = if is_our_name(sender) { child(&inbox, sender)? } else { None };
                 let Some(folder) = folder else { continue };
-                for (name, item) in our_files(&folder)? {
-                    if let Some(item) = item.filter(|_| items.len() < MAX_LISTED) {
-                        self.listing.push((recipient.clone(), sender.into(), name));
-                        items.push(item);
+                for OurFile { name, kind } in our_files(&folder)? {
+                    if let Some(kind) = kind.filter(|_| kinds.len() < MAX_LISTED) {
+                        let (recipient, sender) = (recipient.clone(), sender.into());
+                        self.listing.push(ListedFile { recipient, sender, name });
+                        kinds.push(kind);
                     }
                 }
             }
         }
-        Ok(items)
+        Ok(kinds)
     }
 
-    fn listed(&self, place: usize) -> io::Result<(OwnedFd, &CStr)> {
-        let (recipient, sender, name) = self.listing.get(place).ok_or(Errno::NOENT)?;
+    /// Opens the folder of a listed file, and returns it with the name of the file.
+    fn listed(&self, index: usize) -> io::Result<(OwnedFd, &CStr)> {
+        let ListedFile { recipient, sender, name } = self.listing.get(index).ok_or(Errno::NOENT)?;
         Ok((self.find(&[recipient, sender])?.ok_or(Errno::NOENT)?, name))
     }
 
-    /// Stops one octet beyond the limit, which is enough for the decoder to refuse it.
-    fn read(&self, place: usize) -> io::Result<Vec<u8>> {
-        let (folder, name) = self.listed(place)?;
+    /// Reads a listed file. It stops one octet beyond the size limit, which is enough for the
+    /// decoder to refuse the file.
+    fn read(&self, index: usize) -> io::Result<Vec<u8>> {
+        let (folder, name) = self.listed(index)?;
         let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let file = File::from(fs::openat(folder, name, flags, Mode::empty())?);
         let mut bytes = Vec::with_capacity(MAX_MESSAGE_SIZE + 1);
         file.take(MAX_MESSAGE_SIZE as u64 + 1).read_to_end(&mut bytes).map(|_| bytes)
     }
 
-    fn clear(&self, [sender, recipient]: [NodeId; 2]) -> io::Result<()> {
-        let Some(folder) = self.find(&[&short(&recipient), &short(&sender)])? else {
+    fn clear(&self, Addressing { sender, recipient }: Addressing) -> io::Result<()> {
+        let Some(folder) = self.find(&[&folder_name(&recipient), &folder_name(&sender)])? else {
             return Ok(());
         };
-        for (name, _) in our_files(&folder)? {
+        for OurFile { name, .. } in our_files(&folder)? {
             fs::unlinkat(&folder, name, AtFlags::empty())?;
         }
         sync_folder(&folder)
     }
 
-    /// A file gets its real name only once it is whole.
+    /// Writes a new file, which gets its real name only once it is whole.
     fn write(
         &self,
-        [sender, recipient]: [NodeId; 2],
-        item: Item,
+        Addressing { sender, recipient }: Addressing,
+        kind: FileKind,
         content: &[u8],
     ) -> io::Result<()> {
         let mut folder = self.root.try_clone()?;
-        for name in self.top.iter().copied().chain([&*short(&recipient), &short(&sender)]) {
+        for name in
+            self.top.iter().copied().chain([&*folder_name(&recipient), &folder_name(&sender)])
+        {
             folder = self.child_or_new(&folder, name)?;
         }
         let stem = hex::encode(random_bytes::<4>());
-        let partial = format!("{stem}.{PARTIAL}");
+        let partial = format!("{stem}.{PARTIAL_EXTENSION}");
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let mut file = File::from(fs::openat(&folder, &partial, flags, Mode::RUSR | Mode::WUSR)?);
         // FAT has no permissions to set.
         fs::fchmod(&file, self.mode & Mode::from_raw_mode(0o666)).ok();
         let written = file.write_all(content).and_then(|()| file.sync_all());
         written.inspect_err(|_| _ = fs::unlinkat(&folder, &partial, AtFlags::empty()))?;
-        fs::renameat(&folder, partial, &folder, format!("{stem}.{}", extension(item)))?;
+        fs::renameat(&folder, partial, &folder, format!("{stem}.{}", extension(kind)))?;
         sync_folder(&folder)
     }
 
+    /// Opens the folder at this path under `awala`, if it is there.
     fn find(&self, names: &[&str]) -> io::Result<Option<OwnedFd>> {
         let step = |folder: Option<OwnedFd>, name: &&str| {
             folder.map_or(Ok(None), |folder| child(&folder, name))
@@ -181,12 +206,12 @@ impl Folder {
 impl Stick for Folder {
     async fn obey(&mut self, order: Order, content: Bytes) -> Result<(Reply, Bytes), SyncError> {
         let (reply, bytes) =
-            self.carry_out(order, &content).map_err(|error| fault(&self.path, &error))?;
+            self.carry_out(order, &content).map_err(|error| sync_error(&self.path, &error))?;
         Ok((reply, bytes.into()))
     }
 }
 
-fn fault(path: &Path, error: &io::Error) -> SyncError {
+fn sync_error(path: &Path, error: &io::Error) -> SyncError {
     let problem = match error.kind() {
         io::ErrorKind::StorageFull => "the stick is full".into(),
         _ => error.to_string(),
@@ -201,7 +226,7 @@ fn is_top(path: &Path, folder: &OwnedFd) -> io::Result<bool> {
         return Ok(false);
     }
     for entry in Dir::read_from(folder)? {
-        if entry?.file_name().to_str().is_ok_and(is_name) {
+        if entry?.file_name().to_str().is_ok_and(is_our_name) {
             // A stick that has an `awala` of its own may hold a stranger's folder with such a name.
             return Ok(child(folder, TOP)?.is_none() || !is_mount_point(folder)?);
         }
@@ -213,10 +238,11 @@ fn is_mount_point(folder: &OwnedFd) -> io::Result<bool> {
     Ok(fs::fstat(folder)?.st_dev != fs::statat(folder, "..", AtFlags::empty())?.st_dev)
 }
 
-/// A copy of a FAT stick may have its names in capitals.
+/// Opens a subfolder, if there is one and it is not a link. A copy of a FAT stick may have its
+/// names in capitals, so that spelling is tried too.
 fn child(parent: &OwnedFd, name: &str) -> io::Result<Option<OwnedFd>> {
     for name in [name.to_owned(), name.to_uppercase()] {
-        match fs::openat(parent, name, FOLDER | OFlags::NOFOLLOW, Mode::empty()) {
+        match fs::openat(parent, name, FOLDER_FLAGS | OFlags::NOFOLLOW, Mode::empty()) {
             Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => {}
             opened => return Ok(Some(opened?)),
         }
@@ -224,22 +250,23 @@ fn child(parent: &OwnedFd, name: &str) -> io::Result<Option<OwnedFd>> {
     Ok(None)
 }
 
-/// The regular files that are named as ours are. A partial one is no item.
-fn our_files(folder: &OwnedFd) -> io::Result<Vec<(CString, Option<Item>)>> {
+/// Lists the files in a sender's folder that are ours, whole or partial.
+fn our_files(folder: &OwnedFd) -> io::Result<Vec<OurFile>> {
     let mut files = Vec::new();
     for entry in Dir::read_from(folder)? {
         let name = entry?.file_name().to_owned();
         let text = name.to_string_lossy().to_lowercase();
-        let Some((_, ending)) = text.split_once('.').filter(|(stem, _)| is_name(stem)) else {
+        let Some((_, ending)) = text.split_once('.').filter(|(stem, _)| is_our_name(stem)) else {
             continue;
         };
-        let item = [Item::Cargo, Item::Cca].into_iter().find(|item| extension(*item) == ending);
+        let kind =
+            [FileKind::Cargo, FileKind::Cca].into_iter().find(|kind| extension(*kind) == ending);
         let stat = files::optional(
             fs::statat(folder, &name, AtFlags::SYMLINK_NOFOLLOW).map_err(Into::into),
         )?;
         let is_file = stat.is_some_and(|stat| FileType::from_raw_mode(stat.st_mode).is_file());
-        if is_file && (item.is_some() || ending == PARTIAL) && files.len() < MAX_LISTED {
-            files.push((name, item));
+        if is_file && (kind.is_some() || ending == PARTIAL_EXTENSION) && files.len() < MAX_LISTED {
+            files.push(OurFile { name, kind });
         }
     }
     Ok(files)
@@ -247,21 +274,22 @@ fn our_files(folder: &OwnedFd) -> io::Result<Vec<(CString, Option<Item>)>> {
 
 fn sync_folder(folder: &OwnedFd) -> io::Result<()> {
     match fs::fsync(folder) {
-        // Some file systems cannot. The flush at the end covers them.
+        // Some file systems cannot sync a folder. The flush at the end covers them.
         Err(Errno::INVAL) => Ok(()),
         synced => Ok(synced?),
     }
 }
 
-fn extension(item: Item) -> &'static str {
-    if item == Item::Cargo { "cgo" } else { "cca" }
+fn extension(kind: FileKind) -> &'static str {
+    if kind == FileKind::Cargo { "cgo" } else { "cca" }
 }
 
-fn short(id: &NodeId) -> String {
+/// The name of a gateway's folder: the first eight hex digits of its key's digest.
+fn folder_name(id: &NodeId) -> String {
     hex::encode(&id.0[..4])
 }
 
-fn is_name(text: &str) -> bool {
+fn is_our_name(text: &str) -> bool {
     text.len() == 8 && text.bytes().all(|c| c.is_ascii_hexdigit())
 }
 

@@ -1,12 +1,15 @@
+//! Reading and writing a stick, for which a temporary folder stands in.
+
 use std::fs;
 use std::os::unix::fs::symlink;
 
 use tempfile::TempDir;
 
-use super::{Folder, Item, NodeId, Order};
+use super::{Addressing, FileKind, Folder, NodeId, Order};
 
 const HOME: NodeId = NodeId([0xaa; 32]);
 const RELAY: NodeId = NodeId([0xbb; 32]);
+const UP: Addressing = Addressing { sender: HOME, recipient: RELAY };
 const INBOX: &str = "awala/bbbbbbbb/aaaaaaaa";
 
 fn stick() -> (TempDir, Folder) {
@@ -17,13 +20,13 @@ fn stick() -> (TempDir, Folder) {
 
 fn contents(folder: &mut Folder) -> Vec<Vec<u8>> {
     let count = folder.list(&[RELAY]).unwrap().len();
-    (0..count).map(|place| folder.read(place).unwrap()).collect()
+    (0..count).map(|index| folder.read(index).unwrap()).collect()
 }
 
 #[test]
 fn only_whole_files_of_ours_are_listed_and_only_ours_are_cleared() {
     let (directory, mut folder) = stick();
-    folder.write([HOME, RELAY], Item::Cargo, b"cargo").unwrap();
+    folder.write(UP, FileKind::Cargo, b"cargo").unwrap();
     let (inbox, outside) = (directory.path().join(INBOX), directory.path().join("secret"));
     fs::write(&outside, "secret").unwrap();
     fs::write(inbox.join("01234567.tmp"), "pulled out").unwrap();
@@ -33,7 +36,7 @@ fn only_whole_files_of_ours_are_listed_and_only_ours_are_cleared() {
     assert_eq!(contents(&mut folder), [b"cargo"]);
     assert!(folder.list(&[HOME]).unwrap().is_empty());
 
-    folder.carry_out(Order::Clear([HOME, RELAY]), &[]).unwrap();
+    folder.carry_out(Order::Clear(UP), &[]).unwrap();
     let mut left: Vec<_> =
         fs::read_dir(inbox).unwrap().map(|entry| entry.unwrap().file_name()).collect();
     left.sort();
@@ -46,9 +49,9 @@ fn names_may_come_back_in_capitals() {
     let inbox = directory.path().join(INBOX.to_uppercase());
     fs::create_dir_all(&inbox).unwrap();
     fs::write(inbox.join("ABCDEF01.CCA"), "old").unwrap();
-    assert_eq!(folder.list(&[RELAY]).unwrap(), [Item::Cca]);
+    assert_eq!(folder.list(&[RELAY]).unwrap(), [FileKind::Cca]);
     folder.carry_out(Order::Remove(0), &[]).unwrap();
-    folder.write([HOME, RELAY], Item::Cca, b"new").unwrap();
+    folder.write(UP, FileKind::Cca, b"new").unwrap();
     assert_eq!(contents(&mut folder), [b"new"]);
     assert_eq!(fs::read_dir(directory.path()).unwrap().count(), 1);
 }
@@ -57,15 +60,15 @@ fn names_may_come_back_in_capitals() {
 fn a_link_in_place_of_any_folder_is_not_followed() {
     for depth in 0..3 {
         let (directory, mut folder) = stick();
-        folder.write([HOME, RELAY], Item::Cargo, b"cargo").unwrap();
+        folder.write(UP, FileKind::Cargo, b"cargo").unwrap();
         let inbox = directory.path().join(INBOX);
         let (linked, outside) =
             (inbox.ancestors().nth(depth).unwrap(), directory.path().join("out"));
         fs::rename(linked, &outside).unwrap();
         symlink(&outside, linked).unwrap();
         assert!(contents(&mut folder).is_empty());
-        folder.clear([HOME, RELAY]).unwrap();
-        assert!(folder.write([HOME, RELAY], Item::Cargo, b"more").is_err());
+        folder.clear(UP).unwrap();
+        assert!(folder.write(UP, FileKind::Cargo, b"more").is_err());
         assert_eq!(fs::read_dir(inbox).unwrap().count(), 1);
     }
 }
@@ -73,9 +76,9 @@ fn a_link_in_place_of_any_folder_is_not_followed() {
 #[test]
 fn the_awala_folder_itself_serves_as_the_stick() {
     let (directory, folder) = stick();
-    folder.write([HOME, RELAY], Item::Cargo, b"cargo").unwrap();
+    folder.write(UP, FileKind::Cargo, b"cargo").unwrap();
     let mut inner = Folder::open(&directory.path().join("awala/")).unwrap();
-    inner.write([HOME, RELAY], Item::Cargo, b"cargo").unwrap();
+    inner.write(UP, FileKind::Cargo, b"cargo").unwrap();
     assert_eq!(contents(&mut inner), [b"cargo"; 2]);
     assert!(!directory.path().join("awala/awala").exists());
 
@@ -94,7 +97,7 @@ fn a_stick_that_a_release_wrote_is_read() {
     let mut folder = Folder::open(format!("{released}/stick").as_ref()).unwrap();
     for role in ["private", "internet"] {
         let id = manifest[role]["id"].as_str().unwrap();
-        assert!(folder.list(&[id.parse().unwrap()]).unwrap().contains(&Item::Cargo));
+        assert!(folder.list(&[id.parse().unwrap()]).unwrap().contains(&FileKind::Cargo));
         let file = folder.read(0).unwrap();
         assert_eq!(crate::message::Ramf::decode(&file).unwrap().header.recipient_id, id);
     }

@@ -16,7 +16,7 @@ use crate::message::{
 };
 use crate::net::{Dialer, Route, Trust, Use};
 use crate::pki::{CertificateKind, Issuer, PrivateKey, random_bytes};
-use crate::transport::poweb::{Client, Event, Mode};
+use crate::transport::poweb::{CollectionEvent, PowebClient, StreamingMode};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const TTL: u32 = 60;
@@ -28,7 +28,7 @@ pub(super) async fn run(mut daemon: Channel, output: Output) -> Result<(), Failu
     let dialer =
         Dialer::new(tls_certificate.map(Trust::Only), Use::Http1, None).map_err(Failure::new)?;
     let route = Route::Given(dialer, url.authority());
-    let client = Client::new(route, format!("{}/v1", url.prefix));
+    let client = PowebClient::new(route, format!("{}/v1", url.prefix));
     let round_trip = timeout(TIMEOUT, round_trip(&client, &sender, &recipient)).await;
     let round_trip = round_trip.unwrap_or_else(|_| Err("there was no answer in 30 seconds".into()));
     let round_trip = round_trip
@@ -42,7 +42,7 @@ pub(super) async fn run(mut daemon: Channel, output: Output) -> Result<(), Failu
 
 /// The time from the start of the delivery to the end of the collection.
 async fn round_trip(
-    client: &Client,
+    client: &PowebClient,
     sender: &PrivateKey,
     recipient: &PrivateKey,
 ) -> Result<Duration, Box<dyn Error>> {
@@ -74,14 +74,15 @@ async fn round_trip(
     let countersignature = DetachedSignature::sign(Purpose::ParcelDelivery, &parcel, signer)?;
     client.deliver(&parcel, &countersignature).await?;
     let signer = Signer { key: recipient, certificate: &recipient_certificate };
-    let mut collection =
-        client.collect(signer, Mode::CloseUponCompletion, Budget::new(1, MAX_MESSAGE_SIZE)).await?;
+    let mut collection = client
+        .collect(signer, StreamingMode::CloseUponCompletion, Budget::new(1, MAX_MESSAGE_SIZE))
+        .await?;
     let mut collected = Vec::new();
     loop {
         match collection.next().await? {
-            Event::Ping => {}
-            Event::Complete => break,
-            Event::Delivery { id, parcel } => {
+            CollectionEvent::Ping => {}
+            CollectionEvent::Complete => break,
+            CollectionEvent::Delivery { id, parcel } => {
                 collected.push(parcel);
                 collection.acknowledge(id).await?;
             }

@@ -13,16 +13,16 @@ use crate::transport::{pohttp, poweb};
 pub(super) struct Front {
     gateway: Arc<Gateway>,
     limiter: ConnectionLimiter,
-    poweb: Arc<poweb::Server>,
-    pohttp: Option<pohttp::Server>,
+    poweb: Arc<poweb::PowebServer>,
+    pohttp: Option<pohttp::PohttpServer>,
 }
 
 impl Front {
     pub fn new(gateway: Arc<Gateway>, config: &Config, tasks: Tasks) -> Arc<Self> {
         let uploads = Arc::new(Uploads::new(config.data_dir.clone(), gateway.memory().clone()));
-        let pohttp = pohttp::Server { gateway: gateway.clone(), uploads: uploads.clone() };
+        let pohttp = pohttp::PohttpServer { gateway: gateway.clone(), uploads: uploads.clone() };
         let front = Self {
-            poweb: poweb::Server::new(gateway.clone(), uploads, tasks),
+            poweb: poweb::PowebServer::new(gateway.clone(), uploads, tasks),
             pohttp: config.internet.is_some().then_some(pohttp),
             limiter: ConnectionLimiter::with_memory(0, false, gateway.memory().connections.clone()),
             gateway,
@@ -48,7 +48,7 @@ impl Handler for Front {
     async fn handle(self: Arc<Self>, request: Request, info: Arc<ConnectionInfo>) -> Response {
         let action = match info.path(&request) {
             Some("" | "/") if self.pohttp.is_some() => Some(Action::InternetDelivery),
-            path => path.and_then(poweb::Server::action_at),
+            path => path.and_then(poweb::PowebServer::action_at),
         };
         let answer = match (action, &self.pohttp) {
             _ if info.is_over_limit => {

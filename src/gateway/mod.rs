@@ -8,10 +8,9 @@ mod cargo;
 mod collection;
 mod denial;
 mod identity;
-mod lane;
 mod link_state;
 mod listing;
-mod outgoing;
+mod outbound;
 mod pairing;
 mod registration;
 mod revocation;
@@ -33,9 +32,10 @@ pub use authentication::Deliverer;
 pub use cargo::{Cargo, CargoCounts, Cca, Manifest, Shipment};
 pub use collection::Collector;
 pub use denial::{BEING_CHECKED, Cause, Denial};
-pub use lane::{Carrier, Lane};
 pub use link_state::{Connected, Leg, Upstream, UpstreamState};
-pub use outgoing::{Outcome, Outgoing};
+pub use outbound::{
+    OutboundParcel, OutboundSender, Outcome, ParcelTransport, Position, list_outbound,
+};
 pub use pairing::Credentials;
 pub use registration::EphemeralNodes;
 pub use status::Status;

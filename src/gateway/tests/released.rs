@@ -245,8 +245,8 @@ async fn assert_rows_kept(pristine: &mut SqliteConnection, rig: &Rig) {
 #[derive(Default)]
 struct NextHop(Mutex<Vec<Vec<u8>>>);
 
-impl Carrier for NextHop {
-    async fn carry(&self, parcel: Outgoing) -> Outcome {
+impl ParcelTransport for NextHop {
+    async fn send(&self, parcel: OutboundParcel) -> Outcome {
         let pieces: Vec<_> = parcel.pieces().try_collect().await.unwrap();
         self.0.lock().push(pieces.concat());
         Outcome::Delivered
@@ -255,10 +255,10 @@ impl Carrier for NextHop {
 
 /// Empties the outbound queue.
 async fn send_all(rig: &Rig) -> Vec<Vec<u8>> {
-    let lane = Lane::new(rig.gateway.clone(), None, Backoff::new(DAY, DAY));
+    let sender = OutboundSender::new(rig.gateway.clone(), None, Backoff::new(DAY, DAY));
     let next_hop = Arc::new(NextHop::default());
-    // A lane goes on for ever with a parcel that it cannot read.
-    let drained = tokio::time::timeout(MINUTE, lane.drain(&next_hop)).await;
+    // A sender goes on for ever with a parcel that it cannot read.
+    let drained = tokio::time::timeout(MINUTE, sender.drain(&next_hop)).await;
     drained.expect("an outbound parcel cannot be sent");
     std::mem::take(&mut next_hop.0.lock())
 }

@@ -1,4 +1,4 @@
-//! Taking parcels from any host.
+//! The PoHTTP server, which takes parcels from any host on the Internet.
 
 use std::sync::Arc;
 
@@ -9,12 +9,13 @@ use crate::message::{MAX_PARCEL_SIZE, PARCEL_MEDIA_TYPE};
 use crate::net::http::{ConnectionInfo, Request, Response, accepted};
 use crate::net::{Problem, Uploader, Uploads, check_size, host_of};
 
-pub struct Server {
+pub struct PohttpServer {
     pub gateway: Arc<Gateway>,
     pub uploads: Arc<Uploads>,
 }
 
-impl Server {
+impl PohttpServer {
+    /// Answers one request. A 202 means that the parcel is stored.
     pub async fn answer(
         &self,
         request: Request,
@@ -47,6 +48,7 @@ impl Server {
     }
 }
 
+/// Gives the gateway's refusal the status that PoHTTP has for it.
 fn problem(denial: Denial) -> Problem {
     let status = match denial.cause {
         Cause::Malformed => StatusCode::BAD_REQUEST,

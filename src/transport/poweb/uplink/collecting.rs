@@ -1,4 +1,7 @@
-//! Collecting from the Internet gateway, on one connection for each paired key.
+//! Collecting parcels from the Internet gateway, on one connection for each paired key.
+//!
+//! This file does the I/O and keeps the gateway's status up to date. When to end a collection, and
+//! what to do once one has ended, is decided by [`SecondChance`] and [`ReconnectionPolicy`].
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,35 +13,27 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::time::{Instant, interval, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::acks::Acks;
-use super::{BACKOFF, TICK, Uplink};
-use crate::clock::{HOUR, Timestamp};
+use super::acks::AckQueue;
+use super::reconnection::{
+    ConnectionReport, Decision, NORMAL_CLOSURE, ReconnectionPolicy, StoringHealth,
+};
+use super::second_chance::SecondChance;
+use super::{TICK, Uplink};
+use crate::clock::Timestamp;
 use crate::gateway::{Cause, Connected, Credentials, Leg, VERIFIED_IN_PLACE};
-use crate::net::Backoff;
-use crate::transport::poweb::client::{ClientError, Collection, PONG_INTERVAL};
-use crate::transport::poweb::link::TRY_AGAIN;
-use crate::transport::poweb::{Event, Mode};
+use crate::transport::poweb::client::{
+    ClientError, CollectionEvent, CollectionStream, PONG_INTERVAL,
+};
+use crate::transport::poweb::protocol::StreamingMode;
 
-/// Before any delivery it refuses our handshake, and after one it refuses an acknowledgement.
-const NOT_UNDERSTOOD: u16 = 1003;
-const NORMAL: u16 = 1000;
-const GOING_AWAY: u16 = 1001;
-/// A hosted Internet gateway cuts every collection after 5 s, before its first ping. One that has
-/// lasted this long has been accepted, and its end is no fault.
-const ESTABLISHED: Duration = Duration::from_secs(3);
 /// How long the link still counts as connected while the next collection is being opened.
-const RECONNECTION: Duration = Duration::from_secs(5);
-/// Some servers offer a parcel only once on a connection, so one that was left needs another.
-/// It gets one after this long without a delivery, or else after ever longer on a busy link, so
-/// that the parcels behind it are reached too.
-const QUIET: Duration = Duration::from_secs(30);
-const SECOND_CHANCES: Backoff = Backoff::new(QUIET, HOUR);
-/// Collections that a server may end at once, in a row, before we back off.
-const MAX_HASTY_RETURNS: u32 = 3;
-/// So many parcels may wait for the disk together, and share its syncs.
+const RECONNECTION_GRACE: Duration = Duration::from_secs(5);
+/// How many parcels may wait for the disk together, and so share its syncs.
 const MAX_STORING: usize = 8;
 
 impl Uplink {
+    /// Keeps one [`KeyCollector`] running for each of our pairings. One is replaced when its
+    /// certificate changes, or when its key stops being the current one.
     pub(super) async fn keep_collecting(self: &Arc<Self>) {
         let mut changes = self.gateway.trust_changes();
         let mut tasks = HashMap::new();
@@ -47,22 +42,14 @@ impl Uplink {
             for credentials in self.gateway.credentials() {
                 let name = (credentials.pairing.certificate.der().to_vec(), credentials.is_current);
                 let task = earlier.remove(&name).unwrap_or_else(|| {
-                    let uplink = self.clone();
-                    let collector = Collector {
-                        uplink,
-                        credentials,
-                        backoff: BACKOFF,
-                        second_chances: SECOND_CHANCES,
-                        acks: Acks::default(),
-                        connected: None,
-                        was_cut_off: true,
-                    };
+                    let collector = KeyCollector::new(self.clone(), credentials);
                     AbortOnDropHandle::new(tokio::spawn(collector.run()))
                 });
                 tasks.insert(name, task);
             }
             drop(earlier);
-            // A collector never returns, so one that has ended has panicked, and so must we.
+            // These tasks never return, so one that has ended has panicked. The panic is passed on,
+            // so that the whole uplink is started again.
             if let Some(Err(died)) = tasks.values_mut().find_map(|task| task.now_or_never()) {
                 std::panic::resume_unwind(Box::new(died.to_string()));
             }
@@ -71,152 +58,93 @@ impl Uplink {
     }
 }
 
-struct Collector {
+/// Opens one collection after another for one paired key.
+struct KeyCollector {
     uplink: Arc<Uplink>,
     credentials: Credentials,
-    backoff: Backoff,
-    second_chances: Backoff,
-    acks: Acks,
-    /// Kept from one collection to the next, unless there is a fault between them.
+    policy: ReconnectionPolicy,
+    second_chance: SecondChance,
+    acks: AckQueue,
+    /// While this is held, the status shows the key as connected. It is kept from one collection
+    /// to the next, unless there is a fault between them.
     connected: Option<Connected>,
-    was_cut_off: bool,
 }
 
-/// What happened on one connection.
-#[derive(Default)]
-struct Round {
-    /// Counted from the handshake.
-    lasted: Duration,
-    deliveries: u64,
-    /// Whether a parcel could not be stored, and so stays at the server.
-    has_left_one: bool,
-    ended_within_parcel: bool,
-}
+impl KeyCollector {
+    fn new(uplink: Arc<Uplink>, credentials: Credentials) -> Self {
+        Self {
+            uplink,
+            credentials,
+            policy: ReconnectionPolicy::new(),
+            second_chance: SecondChance::new(),
+            acks: AckQueue::default(),
+            connected: None,
+        }
+    }
 
-/// What to do when a collection has ended.
-enum Next {
-    Reconnect,
-    /// The link is sound, but there is no point in hurrying.
-    Pause(Duration),
-    BackOff,
-}
-
-impl Collector {
     async fn run(mut self) {
-        let mut hasty_returns = 0;
         loop {
-            let mut round = Round::default();
-            let Err(error) = self.collect(&mut round).await else { continue };
-            hasty_returns = if round.lasted < ESTABLISHED { hasty_returns + 1 } else { 0 };
-            match self.judge(&error, &round, hasty_returns > MAX_HASTY_RETURNS) {
-                Next::Reconnect => tracing::debug!("{error}"),
-                Next::Pause(pause) => sleep(pause).await,
-                Next::BackOff => {
-                    self.note_failure(&error, &round);
-                    sleep(self.backoff.next_wait()).await;
+            let mut report = ConnectionReport::default();
+            let Err(error) = self.collect(&mut report).await else { continue };
+            let pause = match self.policy.decide(&error, &report, &mut self.acks) {
+                Decision::Reconnect { pause } => pause,
+                Decision::RoutineCut { pause, storing } => {
+                    self.report_link_works();
+                    self.report_storing(storing);
+                    pause
                 }
-            }
-        }
-    }
-
-    fn judge(&mut self, error: &ClientError, round: &Round, is_too_hasty: bool) -> Next {
-        let is_cut = matches!(
-            error,
-            ClientError::Connection(_) | ClientError::Closed(NORMAL | GOING_AWAY, _)
-        );
-        match error {
-            ClientError::Closed(code, _) if *code == u16::from(TRY_AGAIN) && !is_too_hasty => {
-                Next::Reconnect
-            }
-            ClientError::Closed(NOT_UNDERSTOOD, _) if round.deliveries > 0 => {
-                match self.acks.slow_down() {
-                    true if is_too_hasty => Next::Pause(self.backoff.next_wait()),
-                    true => Next::Reconnect,
-                    false => Next::BackOff,
+                Decision::BackOff { wait, is_disowned } => {
+                    self.report_failure(&error, is_disowned);
+                    Some(wait)
                 }
+            };
+            match pause {
+                Some(pause) => sleep(pause).await,
+                None => tracing::debug!("{error}"),
             }
-            _ if is_cut && round.lasted >= ESTABLISHED => {
-                self.note_routine_cut(round);
-                // The server would at once send again what there is no room for.
-                let pause = QUIET.saturating_sub(round.lasted);
-                if round.has_left_one { Next::Pause(pause) } else { Next::Reconnect }
-            }
-            // The server tears the socket down as it closes, so its reason may never reach us.
-            ClientError::Connection(_) if round.deliveries > 1 => {
-                self.acks.space_out();
-                Next::BackOff
-            }
-            _ => Next::BackOff,
         }
     }
 
-    fn note_routine_cut(&mut self, round: &Round) {
-        self.note_life();
-        let gateway = &self.uplink.gateway;
-        if round.ended_within_parcel && round.deliveries == 0 {
-            let error = "the connection is cut before all of it has come";
-            gateway.note_link_error(Leg::Storing, &error, false);
-        } else if !round.has_left_one {
-            gateway.clear_link_error(Leg::Storing);
-        }
-    }
-
-    fn note_failure(&mut self, error: &ClientError, round: &Round) {
-        self.connected = None;
-        self.was_cut_off = matches!(error, ClientError::Connection(_) | ClientError::Silent);
-        if !self.credentials.is_current {
-            return tracing::debug!("cannot collect for an earlier key: {error}");
-        }
-        let is_disowned = error.is_refusal()
-            || matches!(error, ClientError::Closed(NOT_UNDERSTOOD, _)) && round.deliveries == 0;
-        self.uplink.gateway.note_link_error(Leg::Collecting, error, is_disowned);
-        if is_disowned {
-            self.uplink.disowned.notify_one();
-        }
-    }
-
-    /// Ends without an error only for the sake of a parcel that was left.
-    async fn collect(&mut self, round: &mut Round) -> Result<(), ClientError> {
+    /// Runs one collection, and fills in `report`. It returns `Ok` only when we have ended the
+    /// collection ourselves, so that a parcel which was left is offered again.
+    async fn collect(&mut self, report: &mut ConnectionReport) -> Result<(), ClientError> {
         let mut collection = self.open().await?;
-        self.uplink.reached.notify_one();
-        if std::mem::take(&mut self.was_cut_off) {
-            self.uplink.lane.revive();
+        self.uplink.collection_opened.notify_one();
+        if self.policy.note_opened() {
+            self.uplink.sender.retry_now();
         }
         self.connected = Some(self.uplink.gateway.note_connected(self.credentials.pairing.node()));
         let opened_at = Instant::now();
-        let ending = self.take_parcels(&mut collection, round).await;
-        (round.lasted, round.ended_within_parcel) =
+        let ending = self.take_parcels(&mut collection, report).await;
+        (report.lasted, report.ended_within_parcel) =
             (opened_at.elapsed(), collection.is_within_parcel());
         self.acks.forget_waiting();
         collection.close().await;
         ending
     }
 
-    async fn open(&mut self) -> Result<Collection, ClientError> {
+    async fn open(&mut self) -> Result<CollectionStream, ClientError> {
         let (client, memory) = (&self.uplink.client, self.uplink.gateway.memory().clone());
-        let mut opening =
-            Box::pin(client.collect(self.credentials.signer(), Mode::KeepAlive, memory));
-        if let Ok(opened) = timeout(RECONNECTION, &mut opening).await {
-            return opened;
-        }
-        self.connected = None;
-        opening.await
+        let opening =
+            Box::pin(client.collect(self.credentials.signer(), StreamingMode::KeepAlive, memory));
+        open_within_grace(opening, || self.connected = None).await
     }
 
-    /// It goes at the disk's pace. The socket is read while parcels are being stored, and when too
-    /// many are, the server is shown life in another way, so that a slow disk does not cost the link.
+    /// Stores and acknowledges parcels, at the disk's pace, until the collection ends. The socket
+    /// is read while parcels are being stored. When too many are, it is not read, and unsolicited
+    /// pongs keep the server from dropping us, so that a slow disk does not cost the link.
     async fn take_parcels(
         &mut self,
-        collection: &mut Collection,
-        round: &mut Round,
+        collection: &mut CollectionStream,
+        report: &mut ConnectionReport,
     ) -> Result<(), ClientError> {
         let uplink = self.uplink.clone();
         let is_clock_disputed = is_disputed(uplink.gateway.now().ok(), collection.server_time);
         let (mut storing, mut pongs) = (FuturesOrdered::new(), interval(PONG_INTERVAL));
-        let (mut leave_by, mut delivered_at) = (None::<Instant>, Instant::now());
-        let (mut ending, mut has_large) = (None, false);
+        self.second_chance.note_opened();
+        let (mut ending, mut is_storing_large) = (None, false);
         loop {
-            if leave_by.is_some_and(|limit| limit.min(delivered_at + QUIET) <= Instant::now()) {
+            if self.second_chance.is_due(Instant::now()) {
                 ending.get_or_insert(Ok(()));
             }
             // Acknowledgements are worth waiting for only while the server can still take them.
@@ -227,65 +155,100 @@ impl Collector {
                 return ending;
             }
             // A large parcel is verified on another thread, where a later one could overtake it.
-            has_large &= !storing.is_empty();
+            is_storing_large &= !storing.is_empty();
             let may_read = ending.is_none()
                 && storing.len() < MAX_STORING
-                && !has_large
+                && !is_storing_large
                 && !self.acks.is_full();
             tokio::select! {
                 biased;
                 // If the link has ended, the next read says how.
                 Some(id) = self.acks.next() => drop(collection.acknowledge(id).await),
                 Some((id, is_settled)) = storing.next() => {
-                    delivered_at = Instant::now();
                     if is_settled {
                         self.acks.push(id);
+                        self.second_chance.note_settled(Instant::now());
                     } else {
-                        round.has_left_one = true;
-                        leave_by.get_or_insert_with(|| delivered_at + self.second_chances.next_wait());
+                        report.has_left_parcel = true;
+                        self.second_chance.note_left(Instant::now());
                     }
                 }
                 event = collection.next(), if may_read => match event {
-                    Ok(Event::Delivery { id, parcel }) => {
-                        self.note_life();
-                        round.deliveries += 1;
-                        has_large = parcel.len() > VERIFIED_IN_PLACE;
-                        storing.push_back(uplink.store(parcel, is_clock_disputed).map(|is_settled| (id, is_settled)));
+                    Ok(CollectionEvent::Delivery { id, parcel }) => {
+                        self.note_sign_of_life();
+                        report.deliveries += 1;
+                        is_storing_large = parcel.len() > VERIFIED_IN_PLACE;
+                        let stored = uplink.store_parcel(parcel, is_clock_disputed);
+                        storing.push_back(stored.map(|is_settled| (id, is_settled)));
                     }
-                    Ok(Event::Ping) => {
-                        self.note_life();
-                        if leave_by.is_none() && storing.is_empty() {
+                    Ok(CollectionEvent::Ping) => {
+                        self.note_sign_of_life();
+                        if !report.has_left_parcel && storing.is_empty() {
                             uplink.gateway.clear_link_error(Leg::Storing);
-                            self.second_chances.reset();
+                            self.second_chance.note_caught_up();
                         }
                     }
-                    Ok(Event::Complete) => ending = Some(Err(ClientError::Closed(NORMAL, "it is complete".into()))),
+                    Ok(CollectionEvent::Complete) => {
+                        let error = ClientError::Closed(NORMAL_CLOSURE, "it is complete".into());
+                        ending = Some(Err(error));
+                    }
                     Err(error) => ending = Some(Err(error)),
                 },
                 _ = pongs.tick(), if !may_read => {
                     pongs.reset();
-                    collection.show_life().await.ok();
+                    collection.send_unsolicited_pong().await.ok();
                 }
             }
         }
     }
 
-    fn note_life(&mut self) {
-        self.backoff.reset();
+    fn note_sign_of_life(&mut self) {
+        self.policy.note_sign_of_life();
+        self.report_link_works();
+    }
+
+    /// Tells the status that collecting works. Only the current key's collection counts there.
+    fn report_link_works(&self) {
         if self.credentials.is_current {
             self.uplink.gateway.note_link_success();
             self.uplink.gateway.clear_link_error(Leg::Collecting);
         }
     }
+
+    fn report_storing(&self, storing: StoringHealth) {
+        let gateway = &self.uplink.gateway;
+        match storing {
+            StoringHealth::Sound => gateway.clear_link_error(Leg::Storing),
+            StoringHealth::ParcelLeft => {}
+            StoringHealth::ParcelCutShort => {
+                let error = "the connection is cut before all of it has come";
+                gateway.note_link_error(Leg::Storing, &error, false);
+            }
+        }
+    }
+
+    /// Marks the key as disconnected. For the current key, it also tells the status why, and asks
+    /// for a new pairing if we have been disowned.
+    fn report_failure(&mut self, error: &ClientError, is_disowned: bool) {
+        self.connected = None;
+        if !self.credentials.is_current {
+            return tracing::debug!("cannot collect for an earlier key: {error}");
+        }
+        self.uplink.gateway.note_link_error(Leg::Collecting, error, is_disowned);
+        if is_disowned {
+            self.uplink.disowned.notify_one();
+        }
+    }
 }
 
 impl Uplink {
-    /// Returns whether the server may delete the parcel.
-    async fn store(&self, parcel: Bytes, is_clock_disputed: bool) -> bool {
+    /// Gives a parcel to the gateway. Returns whether the server may delete it, which is so once it
+    /// is stored, or dropped as one that can never be accepted.
+    async fn store_parcel(&self, parcel: Bytes, is_clock_disputed: bool) -> bool {
         let gateway = &self.gateway;
         match gateway.receive(parcel).await {
             Ok(_) => gateway.note_link_progress(Leg::Storing),
-            // It may look expired only to us.
+            // The parcel may look expired only because our clock is wrong, so it is left.
             Err(denial) if denial.cause == Cause::Invalid && is_clock_disputed => {
                 let error = format!("{denial}, but our clock is hours from the Internet gateway's");
                 gateway.note_link_error(Leg::Storing, &error, false);
@@ -304,7 +267,36 @@ impl Uplink {
     }
 }
 
+/// Awaits `opening`, and calls `on_late` if that takes longer than [`RECONNECTION_GRACE`].
+async fn open_within_grace<T>(
+    mut opening: impl Future<Output = T> + Unpin,
+    on_late: impl FnOnce(),
+) -> T {
+    if let Ok(opened) = timeout(RECONNECTION_GRACE, &mut opening).await {
+        return opened;
+    }
+    on_late();
+    opening.await
+}
+
+/// Whether our clock and the server's are further apart than Awala allows for drift.
 fn is_disputed(ours: Option<Timestamp>, theirs: Option<Timestamp>) -> bool {
     ours.zip(theirs)
         .is_some_and(|(ours, theirs)| theirs.has_passed(ours) || theirs.is_to_come(ours))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::SECOND;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_link_counts_as_connected_for_five_seconds_of_a_reconnection() {
+        for (takes, expected) in [(4, None), (60, Some(5 * SECOND))] {
+            let (start, mut disconnected_after) = (Instant::now(), None);
+            let opening = Box::pin(sleep(takes * SECOND));
+            open_within_grace(opening, || disconnected_after = Some(start.elapsed())).await;
+            assert_eq!((disconnected_after, start.elapsed()), (expected, takes * SECOND));
+        }
+    }
 }

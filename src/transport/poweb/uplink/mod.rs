@@ -1,8 +1,22 @@
-//! A private gateway's link to its Internet gateway: pairing, collecting and sending side by side.
+//! A private gateway's link to its Internet gateway. Three loops run side by side on one
+//! [`Uplink`]:
+//!
+//! - `pairing` registers our key there, at the times that `pairing_schedule` decides.
+//! - `collecting` keeps a collection open for each paired key, and stores what arrives.
+//!   `reconnection` decides what follows the end of a collection, `second_chance` when to end one
+//!   for a parcel that could not be stored, and `acks` when to acknowledge.
+//! - `sending` delivers the outbound queue, as the transport of an [`OutboundSender`].
+//!
+//! The loops do the I/O, and the files that decide do none. The loops help each other in two ways.
+//! When the Internet gateway refuses our certificate, collecting or sending asks for a new pairing.
+//! When a collection opens after an outage, sending stops waiting for its back-off.
 
 mod acks;
 mod collecting;
 mod pairing;
+mod pairing_schedule;
+mod reconnection;
+mod second_chance;
 mod sending;
 
 use std::sync::Arc;
@@ -10,57 +24,65 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
-use super::Client;
+use super::PowebClient;
 use crate::config::Upstream;
-use crate::gateway::{Gateway, Lane};
+use crate::gateway::{Gateway, OutboundSender};
 use crate::net::{Backoff, LastGood, Resolver, Route};
 
+/// The waits after failures. Pairing, sending and each collection count theirs separately.
 const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(30));
-/// How often dates are looked at, since the wall clock may jump.
+/// How often certificates' dates are checked. No timer can wait for a date, since the wall clock
+/// may jump.
 const TICK: Duration = Duration::from_secs(5);
 
+/// What the loops share.
 struct Uplink {
     gateway: Arc<Gateway>,
+    /// The Internet gateway's Internet address.
     address: String,
-    client: Client,
-    lane: Lane,
-    /// The Internet gateway has refused our certificate.
+    client: PowebClient,
+    sender: OutboundSender,
+    /// Notified when the Internet gateway has refused our certificate.
     disowned: Notify,
-    /// A collection has been opened.
-    reached: Notify,
+    /// Notified whenever a collection has been opened.
+    collection_opened: Notify,
 }
 
-/// Never returns. Dropping it ends all of its connections.
+/// Keeps the link to the Internet gateway up. It never returns, and dropping it ends all of its
+/// connections.
 pub async fn keep_linked(gateway: Arc<Gateway>, upstream: Upstream, resolver: Arc<Resolver>) {
     let Upstream { address, url } = upstream;
     let service = format!("_awala-gsc._tcp.{address}");
     let client = match url {
-        Some(url) => Client::new(Route::Given(resolver.dialer().clone(), url.authority), url.path),
-        None => Client::new(Route::Service(resolver.clone(), service.clone()), "/v1".into()),
+        Some(url) => {
+            PowebClient::new(Route::Given(resolver.dialer().clone(), url.authority), url.path)
+        }
+        None => PowebClient::new(Route::Service(resolver.clone(), service.clone()), "/v1".into()),
     };
     gateway.start_link(&address).await;
-    // These only save a look-up, and the status tells of a disk that cannot give them.
+    // The stored servers only save a look-up, so an error is ignored. The status reports the disk.
     let stored = gateway.store().upstream_servers(&address).await.ok().flatten();
     let stored: LastGood =
         stored.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
     resolver.remember(&service, stored.clone());
 
-    let lane = Lane::new(gateway.clone(), None, BACKOFF);
-    let (disowned, reached) = Default::default();
-    let uplink = Arc::new(Uplink { gateway, address, client, lane, disowned, reached });
+    let sender = OutboundSender::new(gateway.clone(), None, BACKOFF);
+    let (disowned, collection_opened) = Default::default();
+    let uplink = Arc::new(Uplink { gateway, address, client, sender, disowned, collection_opened });
     tokio::join!(
         uplink.keep_paired(),
         uplink.keep_collecting(),
         uplink.keep_sending(),
-        uplink.keep_servers(stored, || resolver.last_good(&service)),
+        uplink.keep_servers_stored(stored, || resolver.last_good(&service)),
     );
 }
 
 impl Uplink {
-    /// So that the Internet gateway can be found after a restart, with the resolvers blocked.
-    async fn keep_servers(&self, mut stored: LastGood, last_good: impl Fn() -> LastGood) {
+    /// Stores the servers that DNS last gave for the Internet gateway, so that it can be found
+    /// after a restart even if the resolvers are blocked.
+    async fn keep_servers_stored(&self, mut stored: LastGood, last_good: impl Fn() -> LastGood) {
         loop {
-            self.reached.notified().await;
+            self.collection_opened.notified().await;
             let known = last_good();
             if !known.servers.is_empty() && known != stored {
                 let json = serde_json::json!(known).to_string();

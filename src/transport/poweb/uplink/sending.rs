@@ -1,57 +1,48 @@
-//! Handing outbound parcels to the Internet gateway.
+//! Delivering outbound parcels to the Internet gateway, and deciding what its answers mean.
 
 use std::sync::Arc;
 
 use tokio::sync::Notify;
 
 use super::Uplink;
-use crate::gateway::{Carrier, Leg, Outcome, Outgoing};
+use crate::gateway::{Leg, OutboundParcel, Outcome, ParcelTransport};
 use crate::net::PostError;
 use crate::transport::poweb::client::ClientError;
 
 impl Uplink {
+    /// Drains the outbound queue whenever it has parcels. A change of keys or pairings ends any
+    /// back-off, since the parcels may have been refused under the old certificate.
     pub(super) async fn keep_sending(self: &Arc<Self>) {
         let work = Notify::new();
         let watch = async {
             let mut parcels = self.gateway.store().subscribe_outbound();
-            let (mut trust, mut round) = (self.gateway.trust_changes(), *parcels.borrow());
+            // The store changes this number when parcels that were passed over need another look.
+            let mut generation = *parcels.borrow();
+            let mut trust = self.gateway.trust_changes();
             loop {
                 tokio::select! {
-                    _ = parcels.changed() => self.lane.note_arrival(),
-                    _ = trust.changed() => self.lane.revive(),
+                    _ = parcels.changed() => self.sender.note_arrival(),
+                    _ = trust.changed() => self.sender.retry_now(),
                 }
-                if std::mem::replace(&mut round, *parcels.borrow()) != round {
-                    self.lane.revive();
+                if std::mem::replace(&mut generation, *parcels.borrow()) != generation {
+                    self.sender.retry_now();
                 }
                 work.notify_one();
             }
         };
         let send = async {
             loop {
-                self.lane.drain(self).await;
+                self.sender.drain(self).await;
                 self.gateway.clear_link_error(Leg::Sending);
                 work.notified().await;
             }
         };
         tokio::join!(watch, send);
     }
-
-    fn judge(&self, error: &ClientError) -> Outcome {
-        match (error, error.status()) {
-            (_, Some(413)) => Outcome::TooLarge(self.address.clone()),
-            (ClientError::Refused(answer), Some(400 | 422)) => {
-                Outcome::Refused(format!("{} answered {answer}", self.address))
-            }
-            (ClientError::Connection(PostError::Unreachable(_)), _) => {
-                Outcome::Unreachable(error.to_string())
-            }
-            _ => Outcome::Failed(error.to_string()),
-        }
-    }
 }
 
-impl Carrier for Uplink {
-    async fn carry(&self, parcel: Outgoing) -> Outcome {
+impl ParcelTransport for Uplink {
+    async fn send(&self, parcel: OutboundParcel) -> Outcome {
         let Some(credentials) = self.gateway.credentials().into_iter().next() else {
             return Outcome::Unreachable("the gateway is not paired".into());
         };
@@ -61,7 +52,7 @@ impl Carrier for Uplink {
                 Ok(()) => Outcome::Delivered,
                 Err(error) => {
                     is_refusal = error.is_refusal();
-                    self.judge(&error)
+                    outcome_of(&error, &self.address)
                 }
             },
             Err(denial) => Outcome::Failed(denial.reason),
@@ -73,7 +64,7 @@ impl Carrier for Uplink {
             Outcome::Delivered | Outcome::Refused(_) | Outcome::TooLarge(_) => {
                 self.gateway.note_link_progress(Leg::Sending);
                 self.gateway.note_link_success();
-                if !self.lane.is_failing() {
+                if !self.sender.is_failing() {
                     self.gateway.clear_link_error(Leg::Sending);
                 }
             }
@@ -82,5 +73,48 @@ impl Carrier for Uplink {
             }
         }
         outcome
+    }
+}
+
+/// What a failed delivery to `address` means for its parcel. Only 400 and 422 are about the parcel
+/// itself, so no other answer may cost it its place in the queue.
+fn outcome_of(error: &ClientError, address: &str) -> Outcome {
+    match (error, error.status()) {
+        (_, Some(413)) => Outcome::TooLarge(address.into()),
+        (ClientError::Refused(answer), Some(400 | 422)) => {
+            Outcome::Refused(format!("{address} answered {answer}"))
+        }
+        (ClientError::Connection(PostError::Unreachable(_)), _) => {
+            Outcome::Unreachable(error.to_string())
+        }
+        _ => Outcome::Failed(error.to_string()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn outcome(error: ClientError) -> Outcome {
+        outcome_of(&error, "relay.example")
+    }
+
+    #[test]
+    fn only_400_and_422_drop_a_parcel_and_only_401_and_403_disown_us() {
+        for status in 200..600 {
+            let error = ClientError::answered(status);
+            assert_eq!(error.is_refusal(), [401, 403].contains(&status));
+            match (status, outcome(error)) {
+                (400 | 422, outcome) => assert!(matches!(outcome, Outcome::Refused(_))),
+                (413, outcome) => assert_eq!(outcome, Outcome::TooLarge("relay.example".into())),
+                (_, outcome) => assert!(matches!(outcome, Outcome::Failed(_)), "{status}"),
+            }
+        }
+    }
+
+    #[test]
+    fn only_a_connection_that_was_never_made_holds_up_other_parcels() {
+        assert!(matches!(outcome(ClientError::unreachable()), Outcome::Unreachable(_)));
+        assert!(matches!(outcome(ClientError::broken()), Outcome::Failed(_)));
     }
 }

@@ -1,4 +1,5 @@
-//! A parcel on its way out, and what becomes of it.
+//! The outbound queue as a sender uses it: listing parcels, reading one, and acting on the outcome
+//! of an attempt to send it.
 
 use std::io;
 use std::sync::Arc;
@@ -7,33 +8,44 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 
-use super::{Cause, Credentials, Denial, Gateway, Warning, compute};
+use super::position::{ListedParcel, Position};
+use crate::gateway::{Cause, Credentials, Denial, Gateway, Warning, compute};
 use crate::message::{Purpose, Signing};
 use crate::net::Content;
-use crate::store::{Departure, ParcelBody, ParcelId};
+use crate::store::{Departure, ParcelBody, ParcelId, Route};
 
-/// Each reason is safe to log.
+/// What came of one attempt to send a parcel. The text in each variant is safe to log.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Outcome {
+    /// The next hop has taken the parcel, so it is deleted here.
     Delivered,
-    /// The next hop will never take this parcel.
+    /// The next hop will never take this parcel, so it is dropped.
     Refused(String),
-    /// This address has answered 413. Every queued parcel has a size that Awala allows, so that is
-    /// a proxy's limit, which its operator can lift. Smaller parcels may get through.
+    /// The named address has answered 413. Every queued parcel has a size that Awala allows, so
+    /// that is a proxy's limit, which its operator can lift. The parcel is kept, and smaller ones
+    /// may get through.
     TooLarge(String),
-    /// Others may get through.
+    /// This parcel did not get through and is kept. Other parcels may get through.
     Failed(String),
-    /// No other would get through either.
+    /// The next hop cannot be reached, so no other parcel would get through either.
     Unreachable(String),
 }
 
-/// It is read from the store piece by piece, each time that it is needed.
-pub struct Outgoing {
+/// A parcel that is being sent. It is never held in memory whole: its bytes are read from the store
+/// piece by piece, each time that they are needed.
+pub struct OutboundParcel {
     gateway: Arc<Gateway>,
     body: ParcelBody,
 }
 
-impl Outgoing {
+impl OutboundParcel {
+    /// Opens a parcel for reading, unless it has expired or been deleted since it was listed.
+    pub(super) async fn open(gateway: &Arc<Gateway>, id: ParcelId) -> Result<Option<Self>, Denial> {
+        let body = gateway.store.open_parcel(id, gateway.time.now()?).await?;
+        Ok(body.map(|body| Self { gateway: gateway.clone(), body }))
+    }
+
+    /// Makes the signature with which PoWeb shows who is delivering the parcel.
     pub async fn countersign(&self, credentials: Credentials) -> Result<Vec<u8>, Denial> {
         let mut signing = Signing::new(Purpose::ParcelDelivery, self.size());
         let mut body = self.body.clone();
@@ -45,7 +57,7 @@ impl Outgoing {
     }
 }
 
-impl Content for Outgoing {
+impl Content for OutboundParcel {
     fn size(&self) -> usize {
         self.body.size()
     }
@@ -59,18 +71,20 @@ impl Content for Outgoing {
     }
 }
 
-impl Gateway {
-    /// The parcel, unless it has expired or been deleted meanwhile.
-    pub(super) async fn outgoing(
-        self: &Arc<Self>,
-        id: ParcelId,
-    ) -> Result<Option<Outgoing>, Denial> {
-        let body = self.store.open_parcel(id, self.time.now()?).await?;
-        Ok(body.map(|body| Outgoing { gateway: self.clone(), body }))
-    }
+/// Lists one page of the unexpired outbound parcels after a position: all of them, or one route's.
+pub async fn list_outbound(
+    gateway: &Gateway,
+    route: Option<&Route>,
+    after: Position,
+) -> Result<Vec<ListedParcel>, Denial> {
+    let page = gateway.store.outbound(route, after, gateway.time.now()?).await?;
+    Ok(page.into_iter().map(ListedParcel::from_listing).collect())
+}
 
-    /// Deletes the parcel if that is what its outcome calls for.
-    pub(super) async fn settle(
+impl Gateway {
+    /// Acts on the outcome of an attempt: deletes the parcel, warns of a size limit, or does
+    /// nothing.
+    pub(in crate::gateway) async fn settle(
         &self,
         id: ParcelId,
         size: usize,
@@ -89,7 +103,8 @@ impl Gateway {
             Outcome::Refused(reason) => {
                 let departure = Departure::Refused(reason.clone(), self.time.read().now);
                 self.store.remove_parcels(&[id], departure).await?;
-                // The status has the count, so one node cannot flood the log this way.
+                // The line is throttled, so that one node cannot flood the log. The status counts
+                // all.
                 if self.refusal_lines.allows(reason.clone(), self.time.monotonic()) {
                     tracing::warn!(parcel = id.0, "dropped a parcel, because {reason}");
                 }

@@ -1,5 +1,8 @@
-//! A supervised WebSocket: it pings, answers pings, and notices a dead peer, whatever the
-//! conversation on it is waiting for.
+//! The server's WebSocket for one collection.
+//!
+//! A [`SocketDriver`] reads and writes the socket. It pings, answers pings and notices a dead
+//! client, whatever the conversation is waiting for. The conversation (the handshake and then the
+//! session) exchanges messages with it through a [`SocketHandle`].
 
 use std::convert::Infallible;
 use std::io::ErrorKind;
@@ -22,38 +25,42 @@ use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use crate::net::{Meter, WebSocketLimits};
+use crate::transport::poweb::protocol::{MAX_REASON_LEN, TRY_AGAIN};
 
 const PING_INTERVAL: Duration = Duration::from_secs(5);
+/// How long a client may give no sign of life before it is dropped (RS-016).
 const MAX_SILENCE: Duration = Duration::from_secs(9);
-/// A peer that sends pongs and never reads would otherwise keep its part of the memory for ever.
+/// How long a client may take nothing of what we send. One that sends pongs and never reads would
+/// otherwise keep its part of the memory for ever.
 const MAX_STALL: Duration = Duration::from_secs(60);
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
-/// A handshake response for 64 nodes.
+/// The largest message that a client may send. It has room for a handshake response for 64 nodes.
 const MAX_MESSAGE_SIZE: usize = 128 << 10;
-/// A socket keeps room for the largest frame that it has ever sent.
+/// Parcels are sent in frames of this size, because a socket keeps room for the largest frame that
+/// it has ever sent.
 pub(super) const FRAGMENT_SIZE: usize = 8 << 10;
-/// A quarter of a second at 1 Mbit/s.
+/// Within a long message, a ping follows this many fragments. They take a quarter of a second at 1
+/// Mbit/s.
 const FRAGMENTS_PER_PING: u32 = 4;
-/// What a client's control frame takes beside its payload.
+/// The octets that a client's control frame takes besides its payload.
 const CONTROL_OVERHEAD: usize = 6;
 /// The payload of the ping that follows those fragments. Its pong proves that they arrived.
 const AFTER_FRAGMENT: Bytes = Bytes::from_static(b"fragment");
-pub(super) const MAX_REASON_LEN: usize = 123;
-
-/// RS-016: the client may come back at once.
-pub(super) const TRY_AGAIN: CloseCode = CloseCode::Library(4000);
 
 pub(super) type Socket = WebSocketStream<TokioIo<Upgraded>>;
 
+/// Why a collection ends, which decides how its socket is closed.
 #[derive(Debug)]
-pub(super) enum Ending {
-    /// The reason is ASCII.
+pub(super) enum SocketEnding {
+    /// We close it, with this code and this ASCII reason.
     Close(CloseCode, String),
+    /// The client has sent a close frame, which we have not answered yet.
     ClosedByPeer,
+    /// The connection is gone, so nothing more can be sent.
     Broken,
 }
 
-impl Ending {
+impl SocketEnding {
     pub fn close(code: CloseCode, reason: impl ToString) -> Self {
         Self::Close(code, reason.to_string())
     }
@@ -69,91 +76,110 @@ pub(super) async fn accept(upgraded: Upgraded) -> Socket {
     limits.apply(TokioIo::new(upgraded), Role::Server).await
 }
 
-/// The answer to a peer's close frame is not sent before this, so that the caller can commit first.
-pub(super) async fn finish(mut socket: Socket, ending: Ending) {
-    let farewell = async {
+/// Closes the socket. A client's close frame is not answered before this, so that the caller can
+/// commit its acknowledgements first.
+pub(super) async fn finish(mut socket: Socket, ending: SocketEnding) {
+    let closing = async {
         match ending {
-            Ending::Close(code, mut reason) => {
+            SocketEnding::Close(code, mut reason) => {
                 reason.truncate(reason.floor_char_boundary(MAX_REASON_LEN));
                 socket.close(Some(CloseFrame { code, reason: reason.into() })).await.ok();
             }
-            Ending::ClosedByPeer => {}
-            Ending::Broken => return,
+            SocketEnding::ClosedByPeer => {}
+            SocketEnding::Broken => return,
         }
         while let Some(Ok(_)) = socket.next().await {}
         socket.get_mut().shutdown().await.ok();
     };
-    timeout(CLOSE_TIMEOUT, farewell).await.ok();
+    timeout(CLOSE_TIMEOUT, closing).await.ok();
 }
 
+/// When the client last showed that it is there.
 #[derive(Clone, Copy)]
-struct Vitals {
+struct Liveness {
     alive_at: Instant,
     fragment_received_at: Instant,
 }
 
-/// The conversation's end of the socket.
-pub(super) struct Link {
-    outgoing: mpsc::Sender<Frame>,
-    pub incoming: mpsc::Receiver<Bytes>,
-    vitals: Arc<Mutex<Vitals>>,
-}
-
-/// The socket's end of the conversation.
-pub(super) struct Supervisor {
-    outgoing: mpsc::Receiver<Frame>,
-    incoming: mpsc::Sender<Bytes>,
-    vitals: Arc<Mutex<Vitals>>,
-}
-
-impl Link {
-    pub fn new() -> (Self, Supervisor) {
-        let (outgoing, to_write) = mpsc::channel(1);
-        let (read, incoming) = mpsc::channel(1);
-        let now = Instant::now();
-        let vitals = Arc::new(Mutex::new(Vitals { alive_at: now, fragment_received_at: now }));
-        let supervisor = Supervisor { outgoing: to_write, incoming: read, vitals: vitals.clone() };
-        (Self { outgoing, incoming, vitals }, supervisor)
-    }
-
-    /// Sends part of a binary message, or all of it.
-    pub async fn send(&self, fragment: Bytes, is_first: bool, is_last: bool) -> Result<(), Ending> {
-        let kind = if is_first { Data::Binary } else { Data::Continue };
-        let frame = Frame::message(fragment, OpCode::Data(kind), is_last);
-        let sent = timeout(MAX_STALL, self.outgoing.send(frame)).await;
-        sent.map_err(|_| Ending::close(TRY_AGAIN, "nothing was taken for 60 seconds"))?
-            .or(Err(Ending::Broken))
-    }
-
-    /// For a peer that shows progress in some other way than by pongs.
-    pub fn note_life(&self) {
-        self.vitals.lock().alive_at = Instant::now();
-    }
-
-    /// When the peer was last known to be taking in a long message.
-    pub fn fragment_received_at(&self) -> Instant {
-        self.vitals.lock().fragment_received_at
-    }
-}
-
-impl Supervisor {
-    pub async fn run(self, socket: &mut Socket, meter: &Meter) -> Ending {
-        let (sink, stream) = socket.split();
-        tokio::select! {
-            biased;
-            ending = read(stream, self.incoming, &self.vitals, meter) => ending,
-            Err(_) = write(sink, self.outgoing, &self.vitals) => Ending::Broken,
-            () = silence(&self.vitals) => Ending::close(TRY_AGAIN, "no pong for 9 seconds"),
+impl Liveness {
+    fn note_pong(&mut self, payload: &[u8]) {
+        self.alive_at = Instant::now();
+        if AFTER_FRAGMENT == payload {
+            self.fragment_received_at = self.alive_at;
         }
     }
 }
 
+/// The conversation's way to send and receive messages.
+pub(super) struct SocketHandle {
+    outgoing: mpsc::Sender<Frame>,
+    pub incoming: mpsc::Receiver<Bytes>,
+    liveness: Arc<Mutex<Liveness>>,
+}
+
+/// The other end of a [`SocketHandle`], which moves its messages to and from the socket.
+pub(super) struct SocketDriver {
+    outgoing: mpsc::Receiver<Frame>,
+    incoming: mpsc::Sender<Bytes>,
+    liveness: Arc<Mutex<Liveness>>,
+}
+
+impl SocketHandle {
+    pub fn new() -> (Self, SocketDriver) {
+        let (outgoing, to_write) = mpsc::channel(1);
+        let (read, incoming) = mpsc::channel(1);
+        let now = Instant::now();
+        let liveness = Arc::new(Mutex::new(Liveness { alive_at: now, fragment_received_at: now }));
+        let driver =
+            SocketDriver { outgoing: to_write, incoming: read, liveness: liveness.clone() };
+        (Self { outgoing, incoming, liveness }, driver)
+    }
+
+    /// Sends part of a binary message, or all of it.
+    pub async fn send(
+        &self,
+        fragment: Bytes,
+        is_first: bool,
+        is_last: bool,
+    ) -> Result<(), SocketEnding> {
+        let kind = if is_first { Data::Binary } else { Data::Continue };
+        let frame = Frame::message(fragment, OpCode::Data(kind), is_last);
+        let sent = timeout(MAX_STALL, self.outgoing.send(frame)).await;
+        sent.map_err(|_| SocketEnding::close(TRY_AGAIN, "nothing was taken for 60 seconds"))?
+            .or(Err(SocketEnding::Broken))
+    }
+
+    /// Notes that the client has shown progress in some other way than by a pong.
+    pub fn note_sign_of_life(&self) {
+        self.liveness.lock().alive_at = Instant::now();
+    }
+
+    /// When the peer was last known to be taking in a long message.
+    pub fn fragment_received_at(&self) -> Instant {
+        self.liveness.lock().fragment_received_at
+    }
+}
+
+impl SocketDriver {
+    /// Drives the socket until it closes, breaks or falls silent.
+    pub async fn run(self, socket: &mut Socket, meter: &Meter) -> SocketEnding {
+        let (sink, stream) = socket.split();
+        tokio::select! {
+            biased;
+            ending = read(stream, self.incoming, &self.liveness, meter) => ending,
+            Err(_) = write(sink, self.outgoing, &self.liveness) => SocketEnding::Broken,
+            () = silence(&self.liveness) => SocketEnding::close(TRY_AGAIN, "no pong for 9 seconds"),
+        }
+    }
+}
+
+/// Passes messages on to the conversation and notes pongs, until the socket ends.
 async fn read(
     mut stream: impl Stream<Item = Result<Message, Error>> + Unpin,
     incoming: mpsc::Sender<Bytes>,
-    vitals: &Mutex<Vitals>,
+    liveness: &Mutex<Liveness>,
     meter: &Meter,
-) -> Ending {
+) -> SocketEnding {
     loop {
         // Frames that are already buffered cost no I/O, and so would never yield by themselves.
         tokio::task::coop::consume_budget().await;
@@ -165,19 +191,13 @@ async fn read(
             _ => meter.finish_all(),
         }
         match next {
-            Some(Ok(Message::Pong(payload))) => {
-                let mut vitals = vitals.lock();
-                vitals.alive_at = Instant::now();
-                if payload == AFTER_FRAGMENT {
-                    vitals.fragment_received_at = vitals.alive_at;
-                }
-            }
+            Some(Ok(Message::Pong(payload))) => liveness.lock().note_pong(&payload),
             // The library answers a ping by itself.
             Some(Ok(Message::Ping(_) | Message::Frame(_))) => {}
-            Some(Ok(Message::Close(_))) => return Ending::ClosedByPeer,
+            Some(Ok(Message::Close(_))) => return SocketEnding::ClosedByPeer,
             Some(Ok(message)) => _ = incoming.send(message.into_data()).await,
             Some(Err(Error::Capacity(_) | Error::Utf8(_))) => {
-                return Ending::close(
+                return SocketEnding::close(
                     CloseCode::Unsupported,
                     "the message is too long, or bad text",
                 );
@@ -185,20 +205,24 @@ async fn read(
             Some(Err(Error::Protocol(fault)))
                 if fault != ProtocolError::ResetWithoutClosingHandshake =>
             {
-                return Ending::close(CloseCode::Protocol, "that is not a valid WebSocket frame");
+                return SocketEnding::close(
+                    CloseCode::Protocol,
+                    "that is not a valid WebSocket frame",
+                );
             }
             Some(Err(Error::Io(error))) if error.kind() == ErrorKind::OutOfMemory => {
-                return Ending::close(CloseCode::Again, error);
+                return SocketEnding::close(CloseCode::Again, error);
             }
-            Some(Err(_)) | None => return Ending::Broken,
+            Some(Err(_)) | None => return SocketEnding::Broken,
         }
     }
 }
 
+/// Writes the conversation's frames, with pings between them.
 async fn write(
     mut sink: impl Sink<Message, Error = Error> + Unpin,
     mut outgoing: mpsc::Receiver<Frame>,
-    vitals: &Mutex<Vitals>,
+    liveness: &Mutex<Liveness>,
 ) -> Result<Infallible, Error> {
     let mut pings = interval_at(Instant::now() + PING_INTERVAL, PING_INTERVAL);
     pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -218,17 +242,21 @@ async fn write(
             // Buffers on the way may hold many seconds of a parcel, and would delay a timed ping
             // as much. These travel with the parcel, so they arrive as steadily as it does.
             sink.send(Message::Ping(AFTER_FRAGMENT)).await?;
-            vitals.lock().alive_at = Instant::now();
+            liveness.lock().alive_at = Instant::now();
         }
     }
 }
 
-async fn silence(vitals: &Mutex<Vitals>) {
+/// Returns once the client has given no sign of life for [`MAX_SILENCE`].
+async fn silence(liveness: &Mutex<Liveness>) {
     loop {
-        let deadline = vitals.lock().alive_at + MAX_SILENCE;
+        let deadline = liveness.lock().alive_at + MAX_SILENCE;
         if deadline <= Instant::now() {
             return;
         }
         sleep_until(deadline).await;
     }
 }
+
+#[cfg(test)]
+mod tests;

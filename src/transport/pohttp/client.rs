@@ -1,4 +1,7 @@
-//! Posting parcels to one Internet address, which a stranger has chosen.
+//! Posting parcels to one Internet address, and deciding what each answer means.
+//!
+//! The address comes from a parcel, so a stranger has chosen it. Neither it nor a redirect may lead
+//! into a private network, unless the operator allows that.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,63 +10,71 @@ use hyper::header;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::config::HttpsUrl;
-use crate::gateway::{Carrier, Outcome, Outgoing};
+use crate::gateway::{OutboundParcel, Outcome, ParcelTransport};
 use crate::message::PARCEL_MEDIA_TYPE;
 use crate::net::{HttpClient, Location, Post, PostError, Resolver, Route};
 
 const MAX_REDIRECTS: usize = 5;
-/// Each running lane has one connection of its own, so that it never waits for another. These are shared.
-const FURTHER_CONNECTIONS: usize = 256;
+/// Each running route has one connection of its own, so that it never waits for another route. For
+/// more than that, all routes share this many.
+const SHARED_CONNECTIONS: usize = 256;
 
-/// What all destinations share.
-pub(super) struct Network {
+/// What the clients of all routes share: the way to find hosts, and the limit on connections.
+pub(super) struct Connector {
     resolver: Arc<Resolver>,
     allow_private: bool,
-    further: Arc<Semaphore>,
+    shared_connections: Arc<Semaphore>,
 }
 
-impl Network {
+impl Connector {
     pub fn new(resolver: Arc<Resolver>, allow_private: bool) -> Self {
-        Self { resolver, allow_private, further: Arc::new(Semaphore::new(FURTHER_CONNECTIONS)) }
+        Self {
+            resolver,
+            allow_private,
+            shared_connections: Arc::new(Semaphore::new(SHARED_CONNECTIONS)),
+        }
     }
 
-    fn http(&self, location: Location) -> HttpClient {
+    fn client_for(&self, location: Location) -> HttpClient {
         let (resolver, allow_private) = (self.resolver.clone(), self.allow_private);
         HttpClient::new(Route::Foreign { resolver, location, allow_private })
     }
 }
 
-pub(super) struct Destination {
-    network: Arc<Network>,
+/// The transport for one route's parcels.
+pub(super) struct PohttpClient {
+    connector: Arc<Connector>,
     address: String,
     http: HttpClient,
-    own: Arc<Semaphore>,
-    has_complained: AtomicBool,
+    own_connection: Arc<Semaphore>,
+    /// Only the first failure is logged at the level `info`.
+    has_logged_failure: AtomicBool,
 }
 
-impl Destination {
-    pub fn new(network: Arc<Network>, address: String) -> Self {
-        let http = network.http(Location::Service(format!("_awala-pdc._tcp.{address}")));
+impl PohttpClient {
+    pub fn new(connector: Arc<Connector>, address: String) -> Self {
+        let http = connector.client_for(Location::Service(format!("_awala-pdc._tcp.{address}")));
         Self {
-            network,
+            connector,
             address,
             http,
-            own: Arc::new(Semaphore::new(1)),
-            has_complained: false.into(),
+            own_connection: Arc::new(Semaphore::new(1)),
+            has_logged_failure: false.into(),
         }
     }
 
-    /// A lane that is not running must hold no connection.
-    pub fn hang_up(&self) {
+    /// Closes the connections that were kept for reuse. A route that is not running must hold none.
+    pub fn close_connections(&self) {
         self.http.close_idle();
     }
 
-    async fn post(&self, parcel: &Outgoing) -> Result<Outcome, PostError> {
+    /// Posts the parcel, and follows up to [`MAX_REDIRECTS`] redirects.
+    async fn post(&self, parcel: &OutboundParcel) -> Result<Outcome, PostError> {
         let post = Post { headers: &[(header::CONTENT_TYPE, PARCEL_MEDIA_TYPE)], content: parcel };
         let (authority, mut answer) = self.http.post("/", post).await?;
         let mut url = HttpsUrl { authority, path: "/".into() };
         for _ in 0..MAX_REDIRECTS {
-            // Any other kind would turn the request into a GET.
+            // Any other kind of redirect would turn the request into a GET.
             if ![307, 308].contains(&answer.status.as_u16()) {
                 break;
             }
@@ -72,10 +83,11 @@ impl Destination {
                 return Ok(Outcome::Failed("it redirects to no https URL".into()));
             };
             url = next;
-            let http = self.network.http(Location::Host(url.authority.clone()));
+            let http = self.connector.client_for(Location::Host(url.authority.clone()));
             answer = match http.post(&url.path, post).await {
                 Ok((_, answer)) => answer,
-                // The address itself answers, and may send the next parcel elsewhere.
+                // This is not `Unreachable`: the address itself answers, and may redirect the next
+                // parcel elsewhere.
                 Err(error) => return Ok(Outcome::Failed(error.to_string())),
             };
         }
@@ -88,16 +100,16 @@ impl Destination {
     }
 }
 
-impl Carrier for Destination {
-    async fn turn(&self) -> Option<OwnedSemaphorePermit> {
+impl ParcelTransport for PohttpClient {
+    async fn reserve_connection(&self) -> Option<OwnedSemaphorePermit> {
         tokio::select! {
             biased;
-            own = self.own.clone().acquire_owned() => own.ok(),
-            further = self.network.further.clone().acquire_owned() => further.ok(),
+            permit = self.own_connection.clone().acquire_owned() => permit.ok(),
+            permit = self.connector.shared_connections.clone().acquire_owned() => permit.ok(),
         }
     }
 
-    async fn carry(&self, parcel: Outgoing) -> Outcome {
+    async fn send(&self, parcel: OutboundParcel) -> Outcome {
         let outcome = self.post(&parcel).await.unwrap_or_else(|error| match error {
             PostError::Unreachable(error) => Outcome::Unreachable(error.to_string()),
             PostError::Broken(error) => Outcome::Failed(error.to_string()),
@@ -105,7 +117,7 @@ impl Carrier for Destination {
         if let Outcome::Failed(error) | Outcome::Unreachable(error) = &outcome {
             self.http.close_idle();
             let address = &self.address;
-            if self.has_complained.swap(true, Ordering::Relaxed) {
+            if self.has_logged_failure.swap(true, Ordering::Relaxed) {
                 tracing::debug!("cannot deliver to {address}: {error}");
             } else {
                 tracing::info!("cannot deliver to {address}, and will try again: {error}");

@@ -1,4 +1,16 @@
-//! Sending each request to its endpoint.
+//! The PoWeb server. This file sends each request to its endpoint, and `endpoints` answers the
+//! three that are a `POST`.
+//!
+//! A collection is one task with two halves. `collection` upgrades the connection, makes the
+//! handshake and runs both halves. `socket` owns the WebSocket: it pings, answers pings and notices
+//! silence, whatever the other half is waiting for. `session` sends parcels and takes
+//! acknowledgements, at the times that `offers` decides without any I/O.
+
+mod collection;
+mod endpoints;
+mod offers;
+mod session;
+mod socket;
 
 use std::sync::Arc;
 
@@ -9,15 +21,17 @@ use crate::memory::Slots;
 use crate::net::http::{ConnectionInfo, Request, Response};
 use crate::net::{Problem, Tasks, Uploads};
 
-pub struct Server {
-    pub(super) gateway: Arc<Gateway>,
-    pub(super) uploads: Arc<Uploads>,
-    pub(super) collections: Arc<Slots<()>>,
-    pub(super) tasks: Tasks,
+pub struct PowebServer {
+    gateway: Arc<Gateway>,
+    uploads: Arc<Uploads>,
+    /// Limits how many collections are open at once.
+    collections: Arc<Slots<()>>,
+    tasks: Tasks,
 }
 
-impl Server {
-    /// Collections are spawned on `tasks`. There is no room for any until some is given.
+impl PowebServer {
+    /// Makes a server whose collections are spawned on `tasks`. It refuses all collections until
+    /// [`Self::set_max_collections`] is called.
     pub fn new(gateway: Arc<Gateway>, uploads: Arc<Uploads>, tasks: Tasks) -> Arc<Self> {
         Arc::new(Self { gateway, uploads, collections: Slots::new(0, 0), tasks })
     }
@@ -26,6 +40,7 @@ impl Server {
         self.collections.resize(collections, usize::MAX);
     }
 
+    /// What a request for this path is trying to do, if the path is a PoWeb endpoint.
     pub fn action_at(path: &str) -> Option<Action> {
         match path {
             "/v1/pre-registration" | "/v1/pre-registrations" => Some(Action::PreRegistration),
@@ -36,6 +51,7 @@ impl Server {
         }
     }
 
+    /// Answers a request, given what [`Self::action_at`] said of its path.
     pub async fn answer(
         self: &Arc<Self>,
         action: Option<Action>,
@@ -57,8 +73,9 @@ impl Server {
     }
 }
 
-/// A web page can reach loopback and the LAN, but cannot leave this header out (RS-016).
-pub(super) fn refuse_browsers(request: &Request) -> Result<(), Problem> {
+/// Refuses a request that has an `Origin` header. A web page can reach loopback and the LAN, but a
+/// browser does not let it leave that header out (RS-016).
+fn refuse_browsers(request: &Request) -> Result<(), Problem> {
     if request.headers().contains_key(header::ORIGIN) {
         return Err(Problem::new(StatusCode::FORBIDDEN, "web browsers may not use this gateway"));
     }

@@ -8,34 +8,36 @@ use tokio::time::timeout;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
-use super::link::{self, Ending, Link, Socket, TRY_AGAIN};
-use super::server::refuse_browsers;
-use super::session::{Mode, Session};
-use super::{CLOSE_UPON_COMPLETION, STREAMING_MODE_HEADERS, Server};
+use super::session::CollectionSession;
+use super::socket::{self, Socket, SocketEnding, SocketHandle};
+use super::{PowebServer, refuse_browsers};
 use crate::gateway::{Action, Collector};
 use crate::message::Challenge;
 use crate::net::http::{ConnectionInfo, Request, Response};
 use crate::net::{Meter, Problem, Tariff};
 use crate::pki::random_bytes;
+use crate::transport::poweb::protocol::{STREAMING_MODE_HEADERS, StreamingMode, TRY_AGAIN};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-impl Server {
+impl PowebServer {
+    /// Accepts the upgrade to a WebSocket, and spawns the task that serves the collection. A
+    /// browser is upgraded too, and then refused with a close code.
     pub(super) fn open_collection(
         self: Arc<Self>,
         request: Request,
         info: Arc<ConnectionInfo>,
     ) -> Result<Response, Problem> {
-        let browser = refuse_browsers(&request);
+        let origin_check = refuse_browsers(&request);
         let Ok(response) = create_response_with_body(&request, Default::default) else {
-            browser?;
+            origin_check?;
             let problem =
                 Problem::new(StatusCode::UPGRADE_REQUIRED, "this endpoint is a WebSocket");
             return Err(problem
                 .with(header::UPGRADE, "websocket")
                 .with(header::SEC_WEBSOCKET_VERSION, "13"));
         };
-        if browser.is_ok() {
+        if origin_check.is_ok() {
             self.gateway.check_ready()?;
         }
         let permit = self.collections.try_take(None).ok_or_else(|| {
@@ -46,13 +48,15 @@ impl Server {
         self.tasks.tracker.clone().spawn(async move {
             let Ok(upgraded) = upgrade.await else { return };
             info.meter().switch_to(Tariff::COLLECTION);
-            let mut socket = link::accept(upgraded).await;
-            let ending = match browser {
+            let mut socket = socket::accept(upgraded).await;
+            let ending = match origin_check {
                 Ok(()) => self.collect(&mut socket, mode, info.meter()).await,
-                Err(problem) => Ending::close(CloseCode::Policy, problem.reason),
+                Err(problem) => SocketEnding::close(CloseCode::Policy, problem.reason),
             };
             match &ending {
-                Ending::Close(code, reason) if ![CloseCode::Normal, TRY_AGAIN].contains(code) => {
+                SocketEnding::Close(code, reason)
+                    if ![CloseCode::Normal, TRY_AGAIN].contains(code) =>
+                {
                     self.gateway.note_refusal(
                         Action::Collection,
                         info.peer.ip(),
@@ -62,41 +66,52 @@ impl Server {
                 }
                 _ => tracing::debug!(?ending, "a collection ended"),
             }
-            Box::pin(link::finish(socket, ending)).await;
+            Box::pin(socket::finish(socket, ending)).await;
             drop((permit, info));
         });
         Ok(response)
     }
 
-    /// Whatever ends it, the acknowledgements that have been read are committed first.
-    async fn collect(&self, socket: &mut Socket, mode: Mode, meter: &Meter) -> Ending {
-        let (mut link, supervisor) = Link::new();
+    /// Serves a collection until it ends. Whatever ends it, the acknowledgements that have been
+    /// read are committed before this returns.
+    async fn collect(
+        &self,
+        socket: &mut Socket,
+        mode: StreamingMode,
+        meter: &Meter,
+    ) -> SocketEnding {
+        let (mut handle, driver) = SocketHandle::new();
         let mut session = None;
         let conversation = async {
-            let collector = Box::pin(self.handshake(&mut link)).await?;
-            session.insert(Session::new(collector, mode)).run(&mut link).await
+            let collector = Box::pin(self.handshake(&mut handle)).await?;
+            session.insert(CollectionSession::new(collector, mode)).run(&mut handle).await
         };
         let ending = tokio::select! {
             biased;
-            () = self.tasks.stopping.cancelled() => Ending::close(TRY_AGAIN, "the gateway is stopping"),
+            () = self.tasks.stopping.cancelled() => {
+                SocketEnding::close(TRY_AGAIN, "the gateway is stopping")
+            }
             Err(ending) = conversation => ending,
-            ending = supervisor.run(socket, meter) => ending,
+            ending = driver.run(socket, meter) => ending,
         };
         match session {
-            Some(session) => Box::pin(session.finish(&mut link)).await.err().unwrap_or(ending),
+            Some(session) => Box::pin(session.finish(&mut handle)).await.err().unwrap_or(ending),
             None => ending,
         }
     }
 
-    async fn handshake(&self, link: &mut Link) -> Result<Collector, Ending> {
+    /// Challenges the client to sign a nonce, and returns the queue of the nodes that it proves to
+    /// be.
+    async fn handshake(&self, handle: &mut SocketHandle) -> Result<Collector, SocketEnding> {
         let nonce = random_bytes();
-        link.send(Challenge { nonce: &nonce }.encode().into(), true, true).await?;
-        let response = timeout(HANDSHAKE_TIMEOUT, link.incoming.recv()).await;
-        let late = |_| Ending::close(CloseCode::Unsupported, "no handshake response in 10 seconds");
-        let response = response.map_err(late)?.ok_or(Ending::Broken)?;
+        handle.send(Challenge { nonce: &nonce }.encode().into(), true, true).await?;
+        let response = timeout(HANDSHAKE_TIMEOUT, handle.incoming.recv()).await;
+        let late =
+            |_| SocketEnding::close(CloseCode::Unsupported, "no handshake response in 10 seconds");
+        let response = response.map_err(late)?.ok_or(SocketEnding::Broken)?;
         self.gateway.start_collection(nonce, response).await.map_err(|denial| {
             if denial.cause.is_final() {
-                Ending::close(CloseCode::Unsupported, denial)
+                SocketEnding::close(CloseCode::Unsupported, denial)
             } else {
                 denial.into()
             }
@@ -104,11 +119,12 @@ impl Server {
     }
 }
 
-fn streaming_mode(request: &Request) -> Mode {
+fn streaming_mode(request: &Request) -> StreamingMode {
     let mut values = STREAMING_MODE_HEADERS.iter().filter_map(|name| request.headers().get(*name));
-    if values.any(|value| value.as_bytes().eq_ignore_ascii_case(CLOSE_UPON_COMPLETION.as_bytes())) {
-        Mode::CloseUponCompletion
+    let closing = StreamingMode::CloseUponCompletion.header_value();
+    if values.any(|value| value.as_bytes().eq_ignore_ascii_case(closing.as_bytes())) {
+        StreamingMode::CloseUponCompletion
     } else {
-        Mode::KeepAlive
+        StreamingMode::KeepAlive
     }
 }

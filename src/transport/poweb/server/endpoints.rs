@@ -1,23 +1,25 @@
-//! The three POST endpoints.
+//! The three endpoints that take a `POST`: pre-registration, registration and delivery.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
 use hyper::body::Body;
 use hyper::{StatusCode, header};
 
-use super::{COUNTERSIGNATURE_SCHEMES, Server, media_type};
+use super::PowebServer;
 use crate::message::{DetachedSignature, MAX_PARCEL_SIZE};
 use crate::net::http::{ConnectionInfo, Request, Response, accepted, response};
 use crate::net::{Problem, UploadError, Uploader, check_size, host_of, read_small};
 use crate::pki::NodeId;
+use crate::transport::poweb::protocol::{DEPLOYED_SCHEME, SPECIFIED_SCHEME, media_type};
 
+/// The length of a pre-registration's body, which is a SHA-256 digest in hex.
 const KEY_DIGEST_LEN: usize = 64;
-/// What RS-016 allows.
+/// The largest registration request that RS-016 allows.
 const MAX_REQUEST_SIZE: usize = 1 << 20;
-/// A real request takes under 2 KiB, so one above this is not read into memory.
+/// A real registration request takes under 2 KiB, so one above this size is not read into memory.
 const MAX_PLAUSIBLE_REQUEST_SIZE: usize = 16 << 10;
 
-impl Server {
+impl PowebServer {
     pub(super) async fn pre_register(
         &self,
         request: Request,
@@ -65,7 +67,7 @@ impl Server {
         self.gateway.check_ready()?;
         let countersignature = countersignature(&request).map_err(|reason| {
             let problem = Problem::new(StatusCode::UNAUTHORIZED, reason);
-            problem.with(header::WWW_AUTHENTICATE, COUNTERSIGNATURE_SCHEMES[1])
+            problem.with(header::WWW_AUTHENTICATE, SPECIFIED_SCHEME)
         })?;
         let deliverer = self.gateway.authenticate(countersignature).await?;
         let uploader = Uploader::Node(deliverer.id());
@@ -75,11 +77,14 @@ impl Server {
     }
 }
 
+/// Reads the countersignature from the `Authorization` header, or says what is wrong with it.
 fn countersignature(request: &Request) -> Result<DetachedSignature, String> {
     let value = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
     let (_, token) = (value.and_then(|value| value.split_once(' ')))
         .filter(|(scheme, _)| {
-            COUNTERSIGNATURE_SCHEMES.iter().any(|known| known.eq_ignore_ascii_case(scheme))
+            [DEPLOYED_SCHEME, SPECIFIED_SCHEME]
+                .iter()
+                .any(|known| known.eq_ignore_ascii_case(scheme))
         })
         .ok_or("the Authorization header holds no countersignature")?;
     let bytes = BASE64.decode(token.trim()).or(Err("the countersignature is not base64"))?;

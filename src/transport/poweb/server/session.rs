@@ -1,4 +1,5 @@
-//! A collection after its handshake: deliveries out, acknowledgements in.
+//! The server's side of a collection after its handshake: sending the parcels that the gateway's
+//! [`Collector`] gives, when [`Offers`] says so, and passing acknowledgements back to both.
 
 use std::convert::Infallible;
 use std::time::Duration;
@@ -7,81 +8,83 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep_until};
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
-use super::link::{Ending, FRAGMENT_SIZE, Link, TRY_AGAIN};
-use super::offers::{Acknowledgement, Offers};
+use super::offers::{Acknowledgement, Offers, Repeat};
+use super::socket::{FRAGMENT_SIZE, SocketEnding, SocketHandle};
 use crate::gateway::{Cause, Collector, Denial};
 use crate::message::ParcelDelivery;
 use crate::pki::random_bytes;
 use crate::store::QueuedParcel;
+use crate::transport::poweb::protocol::{StreamingMode, TRY_AGAIN};
 
 /// How long an acknowledgement may wait for others to share its commit, and how long parcels that
 /// were read ahead may wait for an acknowledgement.
 const COMMIT_DELAY: Duration = Duration::from_millis(50);
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Mode {
-    KeepAlive,
-    CloseUponCompletion,
-}
-
-pub(super) struct Session {
+pub(super) struct CollectionSession {
     collector: Collector,
     offers: Offers,
-    mode: Mode,
+    mode: StreamingMode,
 }
 
-impl From<Denial> for Ending {
+impl From<Denial> for SocketEnding {
     fn from(denial: Denial) -> Self {
         let is_our_fault = matches!(denial.cause, Cause::Full | Cause::Failed);
         Self::close(if is_our_fault { CloseCode::Error } else { TRY_AGAIN }, denial)
     }
 }
 
-impl Session {
-    pub fn new(collector: Collector, mode: Mode) -> Self {
+impl CollectionSession {
+    pub fn new(collector: Collector, mode: StreamingMode) -> Self {
         Self { collector, offers: Offers::new(random_bytes()), mode }
     }
 
-    pub async fn run(&mut self, link: &mut Link) -> Result<Infallible, Ending> {
+    /// Serves parcels until the collection must end, and says why it must.
+    pub async fn run(&mut self, socket: &mut SocketHandle) -> Result<Infallible, SocketEnding> {
         let shut_out = self.collector.shut_out();
         tokio::select! {
             biased;
             denial = shut_out => Err(denial.into()),
-            ending = self.offer_parcels(link) => ending,
+            ending = self.offer_parcels(socket) => ending,
         }
     }
 
-    pub async fn finish(mut self, link: &mut Link) -> Result<(), Ending> {
-        let last_read = self.take_waiting(link);
+    /// Commits the acknowledgements that have been read, including any that `run` had not yet seen.
+    pub async fn finish(mut self, socket: &mut SocketHandle) -> Result<(), SocketEnding> {
+        let last_read = self.take_waiting_acknowledgements(socket);
         self.collector.commit().await?;
         last_read
     }
 
-    async fn offer_parcels(&mut self, link: &mut Link) -> Result<Infallible, Ending> {
+    async fn offer_parcels(
+        &mut self,
+        socket: &mut SocketHandle,
+    ) -> Result<Infallible, SocketEnding> {
         loop {
-            self.take_waiting(link)?;
-            self.offers.still_travelling_at(link.fragment_received_at());
+            self.take_waiting_acknowledgements(socket)?;
+            self.offers.note_in_transit(socket.fragment_received_at());
             if let Some(deadline) = self.offers.busy_until(Instant::now()) {
-                self.await_acknowledgement(link, deadline).await?;
+                self.await_acknowledgement(socket, deadline).await?;
                 continue;
             }
             // Boxed, so that an idle collection does not hold the memory for sending.
-            if !Box::pin(self.send_next(link)).await? {
-                self.idle(link).await?;
+            if !Box::pin(self.send_next(socket)).await? {
+                self.idle(socket).await?;
             }
         }
     }
 
+    /// Waits for an acknowledgement until `deadline`. If none comes soon, it commits the earlier
+    /// ones and frees the parcels that were read ahead.
     async fn await_acknowledgement(
         &mut self,
-        link: &mut Link,
+        socket: &mut SocketHandle,
         mut deadline: Instant,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), SocketEnding> {
         if self.collector.has_uncommitted() || self.collector.holds_memory() {
             deadline = deadline.min(Instant::now() + COMMIT_DELAY);
         }
         tokio::select! {
-            Some(id) = link.incoming.recv() => self.take(&id, link),
+            Some(id) = socket.incoming.recv() => self.take_acknowledgement(&id, socket),
             () = sleep_until(deadline) => {
                 self.collector.free_memory();
                 Ok(Box::pin(self.collector.commit()).await?)
@@ -89,21 +92,22 @@ impl Session {
         }
     }
 
-    async fn idle(&mut self, link: &mut Link) -> Result<(), Ending> {
+    /// With nothing to send now, either ends the collection or waits for something to do.
+    async fn idle(&mut self, socket: &mut SocketHandle) -> Result<(), SocketEnding> {
         self.collector.free_memory();
-        let due = self.offers.next_due().map(|(_, due)| due);
+        let due = self.offers.next_due().map(|repeat| repeat.due);
         if self.is_finishing() {
             return Err(match due {
-                _ if self.collector.has_skipped() => Ending::close(
+                _ if self.collector.has_skipped() => SocketEnding::close(
                     CloseCode::Error,
                     "some parcels cannot be read from the gateway's disk",
                 ),
-                None => Ending::close(CloseCode::Normal, ""),
-                Some(_) => Ending::close(TRY_AGAIN, "some parcels were not acknowledged"),
+                None => SocketEnding::close(CloseCode::Normal, ""),
+                Some(_) => SocketEnding::close(TRY_AGAIN, "some parcels were not acknowledged"),
             });
         }
         tokio::select! {
-            Some(id) = link.incoming.recv() => self.take(&id, link),
+            Some(id) = socket.incoming.recv() => self.take_acknowledgement(&id, socket),
             () = self.collector.arrival() => Ok(()),
             () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => Ok(()),
         }
@@ -111,31 +115,37 @@ impl Session {
 
     /// Whether the collection is to end as soon as there is no new parcel.
     fn is_finishing(&self) -> bool {
-        self.mode == Mode::CloseUponCompletion && self.offers.is_hopeless()
+        self.mode == StreamingMode::CloseUponCompletion && self.offers.has_offered_all_enough()
     }
 
-    /// Returns false if there was nothing to do.
-    async fn send_next(&mut self, link: &mut Link) -> Result<bool, Ending> {
+    /// Sends a new parcel, or one that is due to be offered again. Returns false if there is
+    /// neither.
+    async fn send_next(&mut self, socket: &mut SocketHandle) -> Result<bool, SocketEnding> {
         let now = Instant::now();
         let is_finishing = self.is_finishing();
         if (is_finishing || !self.offers.is_overdue(now))
             && let Some(parcel) = self.collector.next().await?
         {
             if !self.offers.is_put_aside(parcel.id) {
-                self.send(parcel, link).await?;
+                self.send(parcel, socket).await?;
             }
             return Ok(true);
         }
-        let due = self.offers.next_due().filter(|(_, due)| *due <= now && !is_finishing);
-        let Some((id, _)) = due else { return Ok(false) };
+        let due = self.offers.next_due().filter(|repeat| repeat.due <= now && !is_finishing);
+        let Some(Repeat { parcel: id, .. }) = due else { return Ok(false) };
         match self.collector.again(id).await? {
-            Some(parcel) => self.send(parcel, link).await?,
-            None => _ = self.offers.withdraw(id),
+            Some(parcel) => self.send(parcel, socket).await?,
+            None => self.offers.withdraw(id),
         }
         Ok(true)
     }
 
-    async fn send(&mut self, parcel: QueuedParcel, link: &mut Link) -> Result<(), Ending> {
+    /// Sends one parcel in fragments, unless it has gone from the queue meanwhile.
+    async fn send(
+        &mut self,
+        parcel: QueuedParcel,
+        socket: &mut SocketHandle,
+    ) -> Result<(), SocketEnding> {
         let id = parcel.id;
         let Some(mut body) = self.collector.read(parcel).await? else {
             self.offers.withdraw(id);
@@ -148,37 +158,45 @@ impl Session {
                 let part = piece.split_to(piece.len().min(FRAGMENT_SIZE));
                 unsent -= part.len();
                 let is_first = prefix.is_some();
-                // A copy, so that a fragment which is stuck does not keep its whole piece in memory.
+                // A copy, so that a fragment which is stuck does not keep its whole piece in
+                // memory.
                 let fragment = [&*prefix.take().unwrap_or_default(), &*part].concat().into();
-                link.send(fragment, is_first, unsent == 0).await?;
+                socket.send(fragment, is_first, unsent == 0).await?;
                 // A large parcel can take minutes, and earlier ones should not wait for it.
                 if unsent > 0 {
-                    self.take_waiting(link)?;
+                    self.take_waiting_acknowledgements(socket)?;
                     self.collector.commit().await?;
                 }
             }
         }
-        self.offers.still_travelling_at(Instant::now());
+        self.offers.note_in_transit(Instant::now());
         Ok(())
     }
 
-    fn take_waiting(&mut self, link: &mut Link) -> Result<(), Ending> {
-        while let Ok(id) = link.incoming.try_recv() {
-            self.take(&id, link)?;
+    fn take_waiting_acknowledgements(
+        &mut self,
+        socket: &mut SocketHandle,
+    ) -> Result<(), SocketEnding> {
+        while let Ok(id) = socket.incoming.try_recv() {
+            self.take_acknowledgement(&id, socket)?;
         }
         Ok(())
     }
 
-    fn take(&mut self, id: &Bytes, link: &Link) -> Result<(), Ending> {
+    fn take_acknowledgement(
+        &mut self,
+        id: &Bytes,
+        socket: &SocketHandle,
+    ) -> Result<(), SocketEnding> {
         match self.offers.acknowledge(id) {
             Acknowledgement::Of(parcel) => {
-                link.note_life();
+                socket.note_sign_of_life();
                 self.collector.acknowledge(parcel);
                 Ok(())
             }
             Acknowledgement::Repeated => Ok(()),
             Acknowledgement::Unknown => {
-                Err(Ending::close(CloseCode::Unsupported, "that acknowledges no delivery"))
+                Err(SocketEnding::close(CloseCode::Unsupported, "that acknowledges no delivery"))
             }
         }
     }

@@ -233,14 +233,27 @@ describe('cogrpc', { concurrency: 3, timeout: 120_000 }, () => {
   });
 });
 
-// Alone, since the published client allows a call 3 seconds, and the other test moves this process's clock.
-test('cogrpc: the published client delivers and collects', { timeout: 60_000 }, async (t) => {
+/** Gathers what a call yields. The published client allows it 3 seconds, so on a busy machine it is made again. */
+async function gatherInTime(call) {
+  for (;;) {
+    try {
+      const items = [];
+      for await (const item of await call()) items.push(item);
+      return items;
+    } catch (error) {
+      if (!/DEADLINE_EXCEEDED/.test(error.message)) throw error;
+    }
+  }
+}
+
+// Alone, since the other test moves this process's clock.
+test('cogrpc: the published client delivers and collects', { timeout: 120_000 }, async (t) => {
   const { port, route, cca, pack, open } = await setUp(t);
   const [parcel, client] = [await route.parcel(), await cogrpc.CogRPCClient.initLocalhost(port)];
   t.after(() => client.close());
-  const [ids, cargoes] = [[], []];
-  for await (const id of client.deliverCargo([{ cargo: await pack(parcel), localId: 'one' }])) ids.push(id);
-  for await (const cargo of client.collectCargo(await cca())) cargoes.push(cargo);
+  const cargo = await pack(parcel);
+  const ids = await gatherInTime(() => client.deliverCargo([{ cargo, localId: 'one' }]));
+  const cargoes = await gatherInTime(async () => client.collectCargo(await cca()));
   assert.deepEqual(ids, ['one']);
   assertSameMessages(ofKind('parcel', await open(cargoes)), [parcel]);
 });

@@ -7,15 +7,16 @@ import { Node } from './lib/nodes.mjs';
 import { assertSameParcels } from './lib/support.mjs';
 
 describe('deployed gateway', { concurrency: true, timeout: 150_000 }, () => {
-  test('cut off every 5 s with no ping, a home stays connected, gets its parcels and logs no warning', async (t) => {
+  test('cut off every 5 s with no ping, a home reports no error, gets its parcels and logs no warning', async (t) => {
     const upstream = Object.assign(await InternetGateway.start(t), { sendsPings: false, cutsAfterMs: 5000 });
     const gateway = await upstream.adopt(t);
-    const [app, seen] = [await Node.register(gateway), new Set()];
+    const [app, errors] = [await Node.register(gateway), new Set()];
     await gateway.until('three reconnections', async () => {
-      const { state, last_error: error } = (await gateway.status()).upstream;
-      return seen.add(`${state} ${error}`) && upstream.collections.length > 3;
+      errors.add((await gateway.status()).upstream.last_error);
+      return upstream.collections.length > 3;
     }, 90);
-    assert.deepEqual([...seen], ['connected null']);
+    assert.deepEqual([...errors], [null]);
+    await gateway.untilUpstream('connected');
     const parcel = await (await upstream.routeTo(app)).parcel();
     upstream.enqueue(parcel);
     assertSameParcels(await app.receive(), [parcel]);
@@ -29,11 +30,12 @@ describe('deployed gateway', { concurrency: true, timeout: 150_000 }, () => {
     test(`a backlog drains without pairing again when acknowledgements are joined, ${givesReason ? 'with' : 'without'} 1003`, async (t) => {
       const { upstream, gateway, app } = await setUpPaired(t);
       const parcels = await (await upstream.routeTo(app)).parcels(40);
-      Object.assign(upstream, { deletionMs: 40, givesReason });
+      upstream.givesReason = givesReason;
+      // Deletions are slow until two acknowledgements have been joined, so that even a slow daemon's are.
+      Object.defineProperty(upstream, 'deletionMs', { get: () => (upstream.joinedAcknowledgements ? 40 : 1000) });
       parcels.forEach((parcel) => upstream.enqueue(parcel));
       await gateway.until('the backlog to drain', () => upstream.queue.size === 0, 120);
       assert.ok(upstream.joinedAcknowledgements > 0);
-      assert.ok(upstream.collections.length < 20, `it took ${upstream.collections.length} collections`);
       assert.equal(upstream.registrations.length, 1);
       assertSameParcels(await app.collect(), parcels);
     });

@@ -98,8 +98,10 @@ describe('hardship', { concurrency: 2 }, () => {
     await deliverAll(relay, await Promise.all(addresses.map((address) => press.to(address).next())));
 
     const parcel = await quiet.sendToInternet();
+    const callsBefore = silent.calls.length;
     await relay.until('the parcel for the live address', () => service.delivered.length, 120);
     assertSameParcels(service.delivered, [parcel]);
-    assert.ok(silent.calls.length < addresses.length / 2, `it waited for ${silent.calls.length} of them`);
+    const wentFirst = silent.calls.length - callsBefore;
+    assert.ok(wentFirst < addresses.length / 2, `it waited for ${wentFirst} of them`);
   });
 });

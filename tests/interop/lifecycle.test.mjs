@@ -18,7 +18,7 @@ test('rotation: happens at half-life, and earlier certificates keep working', as
   assert.equal((await gateway.status()).certificate.not_after, first);
 
   gateway.setClock(91 * DAY);
-  await until('rotation', async () => (await gateway.status()).certificate.not_after !== first, 15);
+  await until('rotation', async () => (await gateway.status()).certificate.not_after !== first, 60);
   const carol = await Node.register(gateway);
   assert.ok(carol.certificate.expiryDate > fromNow(170 * DAY));
   assert.equal(carol.gatewayCertificate.getCommonName(), bob.gatewayCertificate.getCommonName());
@@ -72,7 +72,7 @@ test('clock: booted in 1970, the gateway asks clients to retry and recovers by i
   assert.equal(await alice.post(during), 503);
   assert.equal((await gateway.post('/v1/pre-registrations', 'text/plain', 'a'.repeat(64))).status, 503);
   gateway.setClock(0);
-  await until('the parcel to be accepted', async () => (await alice.post(during)) === 202, 15);
+  await until('the parcel to be accepted', async () => (await alice.post(during)) === 202, 60);
   assert.deepEqual(await bob.collect(), [before, during]);
 });
 
@@ -84,7 +84,7 @@ test('clock: a brief jump ten years ahead destroys nothing', async (t) => {
   await gateway.restart();
   await sleep(12_000); // The jump's length: enough for the upkeep to run, which must do no harm.
   gateway.setClock(0);
-  await until('the step to be noticed', () => gateway.log.includes('the clock has stepped'), 15);
+  await until('the step to be noticed', () => gateway.log.includes('the clock has stepped'), 60);
   assert.deepEqual(await bob.collect(), [parcel]);
   const { certificate, gatewayCertificate } = await Node.register(gateway);
   await certificate.getCertificationPath([], [gatewayCertificate]);

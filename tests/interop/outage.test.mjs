@@ -35,7 +35,7 @@ describe('outage', { concurrency: true }, () => {
     const start = fromNow(-1);
     const { upstream, gateway, app } = await setUpPaired(t);
     upstream.cut();
-    const cutAt = new Date();
+    const atFirst = await gateway.untilUpstream('offline');
     const calls = upstream.calls.length;
     for (let i = 0; i < 3; i++) await app.sendToInternet();
     const timeOfRetries = () => upstream.calls.at(-1).at - upstream.calls[calls]?.at;
@@ -46,7 +46,8 @@ describe('outage', { concurrency: true }, () => {
     assert.ok(during.upstream.last_error);
     assert.match(during.upstream.last_success, /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ$/);
     const lastSuccess = new Date(during.upstream.last_success);
-    assert.ok(start <= lastSuccess && lastSuccess - cutAt <= 2000, `${lastSuccess}, for a cut at ${cutAt}`);
+    assert.ok(start <= lastSuccess, `${lastSuccess}, for a start at ${start}`);
+    assert.equal(during.upstream.last_success, atFirst.upstream.last_success, 'a retry that fails is no success');
     assert.ok((await gateway.do('status')).includes('offline'));
     assert.equal(gateway.logged(/ WARN | ERROR /).length, 1, gateway.log);
 

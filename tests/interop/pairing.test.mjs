@@ -118,6 +118,7 @@ describe('pairing', { concurrency: 6 }, () => {
   test('a collection that is closed with 1003 leads to pairing again', async (t) => {
     const { upstream, gateway } = await setUpPaired(t);
     upstream.collections[0].socket.close(1003);
+    await gateway.until('another pairing', () => upstream.registrations.length > 1);
     await gateway.until('another collection', () => upstream.collections.length > 1);
     assert.equal(upstream.registrations.length, 2);
   });

@@ -1,4 +1,5 @@
 // How a private gateway collects from its Internet gateway, and keeps that link up.
+// How long it waits in each case is tested on paused time, in src/transport/poweb.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { describe, test } from 'node:test';
@@ -20,7 +21,7 @@ describe('upstream collection', () => {
     const collector = new App(app);
     const parcel = await (await upstream.routeTo(app)).parcel(randomBytes(2_000_000));
     upstream.enqueue(parcel);
-    await collector.untilReceived([parcel], 30);
+    await collector.untilReceived([parcel], 60);
     await collector.deliveries[0].deserializeAndValidateParcel();
     assert.equal(upstream.collections.length, 1);
   });
@@ -82,56 +83,40 @@ describe('upstream link', { concurrency: true }, () => {
     assert.ok(upstream.queue.has(secondId));
 
     // The stand-in, like the deployed gateway, offers a parcel only once on a connection.
-    assertSameParcels(await app.receive(3, 75), [first, second, small]);
+    assertSameParcels(await app.receive(3, 150), [first, second, small]);
     await gateway.until('the last acknowledgement', () => upstream.queue.size === 0);
   });
 
-  test('pings keep the link up and are answered, and 7 s without one drop it', async (t) => {
+  test('pings are answered, and a link that falls silent is closed and opened again', async (t) => {
     const { upstream, gateway } = await setUpPaired(t);
     const [collection] = upstream.collections;
-    await gateway.until('nine seconds of pongs', () => collection.pongs >= 9);
+    await gateway.until('pongs', () => collection.pongs >= 2);
     upstream.sendsPings = false;
-    await gateway.until('another collection', () => upstream.collections.length === 2, 20);
-    const silence = upstream.calls.at(-1).at - collection.lastPingAt;
-    assert.ok(silence >= 7000, `reconnected after ${silence} ms`);
+    await gateway.until('another collection', () => upstream.collections.length > 1);
     await gateway.until('the silent link to close', () => !upstream.openCollections.includes(collection));
   });
 
-  test('4000 is followed by a reconnection with no back-off, and no warning', async (t) => {
+  test('4000 is followed by a reconnection, and no warning', async (t) => {
     const { upstream, gateway } = await setUpPaired(t);
-    // No back-off is under a second. A busy machine may be as slow, so it gets more tries.
-    await gateway.until('a reconnection that was not put off', async () => {
-      const collection = upstream.collections.at(-1);
-      await gateway.until('a settled link', () => collection.pongs >= 2);
-      const closedAt = performance.now();
-      collection.socket.close(4000);
-      await gateway.until('a reconnection', () => upstream.collections.at(-1) !== collection);
-      return upstream.calls.at(-1).at - closedAt < 500;
-    });
+    // Two failures in a row would be a warning, so the second 4000 comes before any sign of life.
+    upstream.sendsPings = false;
+    for (const count of [1, 2]) {
+      upstream.collections.at(-1).socket.close(4000);
+      await gateway.until('a reconnection', () => upstream.collections.length > count);
+    }
+    upstream.sendsPings = true;
+    await gateway.until('a settled link', () => upstream.collections.at(-1).pongs >= 1);
     assert.deepEqual(gateway.logged(/ WARN /), []);
   });
 
   for (const code of [1000, 1011]) {
-    test(`${code} is followed by a back-off of a second or more, which grows`, async (t) => {
+    test(`${code} straight after the handshake is a failure, which is retried without pairing again`, async (t) => {
       const { upstream, gateway } = await setUpPaired(t);
       upstream.closesWith = code;
-      const times = [performance.now()];
-      const calls = upstream.calls.length;
       upstream.collections[0].socket.close(code);
-      await gateway.until('four reconnections', () => upstream.collections.length >= 5, 75);
-      times.push(...upstream.calls.slice(calls).map(({ at }) => at));
-      const waits = times.slice(1).map((time, i) => time - times[i]);
-      assert.ok(Math.min(...waits) >= 1000 && waits[3] >= 2000, `waited ${waits} ms`);
+      await gateway.untilUpstreamError(new RegExp(`code ${code}`));
+      await gateway.until('two reconnections', () => upstream.collections.length >= 3);
       assert.equal(upstream.registrations.length, 1);
     });
   }
-
-  test('a server that closes with 4000 straight away is not hammered', async (t) => {
-    const { upstream, gateway } = await setUpPaired(t);
-    upstream.closesWith = 4000;
-    const start = performance.now();
-    upstream.collections[0].socket.close(4000);
-    await gateway.until('three seconds', () => performance.now() - start > 3000 && upstream.collections.length > 2);
-    assert.ok(upstream.collections.length <= 10, `${upstream.collections.length} connections`);
-  });
 });

@@ -1,4 +1,5 @@
 // How a private gateway sends its outbound parcels to its Internet gateway.
+// How long it waits before a retry is tested on paused time, in src/gateway/outbound.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { describe, test } from 'node:test';
@@ -70,14 +71,12 @@ describe('upstream delivery', { concurrency: true }, () => {
     assert.equal(upstream.registrations.length, 1);
   });
 
-  test('retries back off, and status has the error until one works', async (t) => {
+  test('a parcel is retried, and status has the error until a retry works', async (t) => {
     const { upstream, gateway, app } = await setUpPaired(t);
     upstream.answer = () => 503;
     const parcel = await app.sendToInternet();
     await gateway.untilUpstreamError(/503/);
-    await gateway.until('three retries', () => upstream.attemptsAt(parcel).length >= 4);
-    const times = upstream.attemptsAt(parcel).map(({ at }) => at);
-    assert.ok(times[3] - times[0] > 3000, `tried at ${times}`);
+    await gateway.until('a retry', () => upstream.attemptsAt(parcel).length >= 2);
     upstream.answer = () => 202;
     await gateway.untilStatus('no error', ({ upstream, queues }) => !upstream.last_error && !queues.outbound.parcels);
     assert.deepEqual(upstream.delivered, [parcel]);

@@ -7,9 +7,11 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods))]
 
 mod address;
+mod admin;
 mod asn1;
 mod cli;
 mod config;
+mod control;
 mod daemon;
 mod files;
 mod gateway;

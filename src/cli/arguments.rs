@@ -1,4 +1,4 @@
-//! The commands and their flags. The comments here are the help text.
+//! The commands and their flags. The doc comments in this file are the help text.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -36,7 +36,7 @@ pub(super) enum Command {
     #[command(subcommand)]
     Tunnel(TunnelCommand),
     /// Decode a message or a certificate, and judge it as the gateway would
-    Inspect(Inspect),
+    Inspect(InspectArguments),
     /// Write man pages and shell completions, laid out as under /usr/share
     #[cfg(feature = "manuals")]
     Manuals {
@@ -91,7 +91,7 @@ pub(super) enum Management {
 }
 
 #[derive(Args)]
-pub(super) struct Inspect {
+pub(super) struct InspectArguments {
     /// A RAMF message, a certificate in DER or PEM, or a certification path
     pub file: PathBuf,
     /// Judge it at this time, such as 2027-01-31T09:00:00Z [default: now]
@@ -132,12 +132,12 @@ pub(super) enum NodesCommand {
 #[derive(Subcommand)]
 pub(super) enum ParcelsCommand {
     /// List queued parcels, oldest first
-    List(Selection),
+    List(ParcelSelection),
     /// Delete the parcels that `list` shows for the same arguments
     #[command(group = ArgGroup::new("which").args(["ids", "queue", "sender", "recipient", "node", "all"]).required(true).multiple(true))]
     Delete {
         #[command(flatten)]
-        selection: Selection,
+        selection: ParcelSelection,
         /// Every parcel, if nothing else narrows them down
         #[arg(long)]
         all: bool,
@@ -212,7 +212,7 @@ fn lifetime(text: &str) -> Result<Duration, &'static str> {
 }
 
 #[derive(Args)]
-pub(super) struct Selection {
+pub(super) struct ParcelSelection {
     /// Only the parcels with these ids, as `list` shows them
     #[arg(value_name = "ID")]
     ids: Vec<i64>,
@@ -236,8 +236,8 @@ enum QueueName {
     Outbound,
 }
 
-impl From<Selection> for ParcelFilter {
-    fn from(Selection { ids, queue, sender, recipient, node }: Selection) -> Self {
+impl From<ParcelSelection> for ParcelFilter {
+    fn from(ParcelSelection { ids, queue, sender, recipient, node }: ParcelSelection) -> Self {
         let queue = queue.map(|name| match name {
             QueueName::Local => Queue::Local,
             QueueName::Outbound => Queue::Outbound,

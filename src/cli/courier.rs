@@ -1,47 +1,57 @@
-//! `courier sync`: it shows the daemon's progress, and is its hands on a stick.
+//! The `courier sync` command. The daemon runs the sync, and this shows its progress and its result.
+//! With a stick, this process also reads and writes the files, which the daemon may be unable to see.
 
 use std::io::Write;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use serde_json::json;
+use serde::Serialize;
 
 use super::output::labelled;
-use super::{Failure, Output};
+use super::{CommandError, Output};
 use crate::config::Authority;
-use crate::daemon::control::{Channel, ControlError, Request, SyncStep, SyncTarget};
-use crate::daemon::words::{counted, tally_in_words};
-use crate::transport::courier::{Folder, Order, Stick, Summary};
+use crate::control::format::{self, Labelled};
+use crate::control::operations::SyncWithCourier;
+use crate::control::{ControlClient, SyncEvent, SyncOutcome};
+use crate::gateway::CargoCounts;
+use crate::transport::courier::{Folder, Summary};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
+#[derive(Serialize)]
+struct SyncReport<'a> {
+    error: Option<&'a str>,
+    received: CargoCounts,
+    sent: CargoCounts,
+    unrequested_parcels: u64,
+    warnings: Vec<String>,
+}
+
 pub(super) async fn sync(
-    mut daemon: Channel,
+    daemon: ControlClient,
     address: Option<Authority>,
     dir: Option<&Path>,
     output: Output,
-) -> Result<(), Failure> {
-    let mut folder = dir.map(Folder::open).transpose().map_err(Failure::new)?;
-    let target = if folder.is_some() { SyncTarget::Stick } else { SyncTarget::Courier(address) };
-    daemon.send(&Request::Sync(target)).await.map_err(ControlError::from)?;
-    let (mut shown, mut shown_at) = (Summary::default(), Instant::now());
-    let (summary, error) = loop {
-        match (daemon.next_answer().await?, &mut folder) {
-            (SyncStep::Done { summary, error }, _) => break (summary, error),
-            (SyncStep::Order(order), Some(folder)) => obey(&mut daemon, folder, order).await?,
-            (SyncStep::Progress(summary), _)
-                if summary != shown && shown_at.elapsed() > PROGRESS_INTERVAL =>
-            {
-                let [came, went] = [summary.received, summary.sent].map(tally_in_words);
-                writeln!(std::io::stderr(), "So far, in: {came}. Out: {went}.").ok();
-                (shown, shown_at) = (summary, Instant::now());
+) -> Result<(), CommandError> {
+    let mut folder = dir.map(Folder::open).transpose().map_err(CommandError::new)?;
+    let mut progress = ProgressPrinter { shown: Summary::default(), shown_at: Instant::now() };
+    let SyncOutcome { summary, error } = if let Some(folder) = &mut folder {
+        daemon.sync_with_stick(folder, |summary| progress.update(summary)).await?
+    } else {
+        let mut events = daemon.stream(SyncWithCourier { address }).await?;
+        loop {
+            match events.next().await? {
+                SyncEvent::Progress(summary) => progress.update(summary),
+                SyncEvent::Done(outcome) => break outcome,
             }
-            _ => {}
         }
     };
+    // For people, a sync that failed before it moved anything needs only its error.
     if output.json || error.is_none() || summary != Summary::default() {
         let rows = [("Came in", summary.received), ("Went out", summary.sent)];
-        let mut text = labelled(&rows.map(|(label, counts)| (label, tally_in_words(counts))));
+        let mut text = labelled(
+            &rows.map(|(label, counts)| Labelled::new(label, format::cargo_counts(counts))),
+        );
         let is_on_system_disk = folder.is_some_and(|folder| folder.is_on_system_disk);
         let warnings = warnings(summary, is_on_system_disk);
         text.extend(warnings.iter().map(|warning| format!("\n{warning}")));
@@ -49,13 +59,16 @@ pub(super) async fn sync(
             text += "\nAll is written, and the stick can be unmounted.";
         }
         let Summary { received, sent, unrequested } = summary;
-        let report = json!({
-            "received": received, "sent": sent, "unrequested_parcels": unrequested,
-            "warnings": warnings, "error": error,
-        });
+        let report = SyncReport {
+            error: error.as_deref(),
+            received,
+            sent,
+            unrequested_parcels: unrequested,
+            warnings,
+        };
         output.report(&report, &text)?;
     }
-    error.map_or(Ok(()), |error| Err(Failure::new(error)))
+    error.map_or(Ok(()), |error| Err(CommandError::new(error)))
 }
 
 fn warnings(summary: Summary, is_on_system_disk: bool) -> Vec<String> {
@@ -64,18 +77,24 @@ fn warnings(summary: Summary, is_on_system_disk: bool) -> Vec<String> {
     let unrequested = format!(
         "Left behind: {} for homes that had no request on this stick. \
          Parcels go only to a home that has asked, so sync there first, and bring the stick back.",
-        counted(summary.unrequested, "parcel")
+        format::count(summary.unrequested, "parcel")
     );
     let warnings = [(summary.unrequested > 0, unrequested), (is_on_system_disk, no_stick.into())];
     warnings.into_iter().filter_map(|(is_true, warning)| is_true.then_some(warning)).collect()
 }
 
-async fn obey(daemon: &mut Channel, folder: &mut Folder, order: Order) -> Result<(), ControlError> {
-    let content = daemon.receive_content().await?;
-    let (reply, content) = match folder.obey(order, content).await {
-        Ok((reply, content)) => (Ok(reply), content),
-        Err(error) => (Err(error.0), Default::default()),
-    };
-    daemon.send(&reply).await?;
-    Ok(daemon.send_content(&content).await?)
+/// Prints the totals so far to standard error, when they have changed but not too often.
+struct ProgressPrinter {
+    shown: Summary,
+    shown_at: Instant,
+}
+
+impl ProgressPrinter {
+    fn update(&mut self, summary: Summary) {
+        if summary != self.shown && self.shown_at.elapsed() > PROGRESS_INTERVAL {
+            let [came, went] = [summary.received, summary.sent].map(format::cargo_counts);
+            writeln!(std::io::stderr(), "So far, in: {came}. Out: {went}.").ok();
+            *self = Self { shown: summary, shown_at: Instant::now() };
+        }
+    }
 }

@@ -1,4 +1,5 @@
-//! Man pages and shell completions, from the same definitions as `--help`.
+//! The `manuals` command, which makes man pages and shell completions from the same definitions as
+//! `--help`.
 
 use std::path::Path;
 use std::{fs, io};
@@ -8,7 +9,7 @@ use clap_complete::Shell;
 
 use super::arguments::Arguments;
 
-/// Lays them out as under `/usr/share`.
+/// Writes the files into `folder`, laid out as under `/usr/share`.
 pub(super) fn write(folder: &Path) -> io::Result<()> {
     rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o022));
     let made = |name| fs::create_dir_all(folder.join(name)).map(|()| folder.join(name));

@@ -1,15 +1,24 @@
-//! The command line: arguments in, results on standard output, errors on standard error.
+//! The command line. Results go to standard output, and errors to standard error.
+//!
+//! `arguments` defines the commands, and this file hands each to the module that is named after it.
+//! Most commands connect a [`ControlClient`] to the running daemon and have it perform an operation.
+//! `run` starts that daemon, and `config`, `dns-records`, `inspect`, `backup`, `restore` and
+//! `tunnel proxy` work without one. Each command gives `output` its result twice, as a struct for
+//! `--json` and as text, or returns a [`CommandError`], which holds the exit code.
 
 mod arguments;
+mod config;
 mod courier;
 mod dns_records;
-mod failure;
+mod error;
+mod identity;
 mod inspect;
-mod listing;
+mod list_printer;
 #[cfg(feature = "manuals")]
 mod manuals;
+mod nodes;
 mod output;
-mod payload;
+mod parcels;
 mod ping;
 mod proxy;
 mod proxy_flags;
@@ -21,30 +30,27 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use clap::Parser;
-use serde_json::json;
 
 use crate::config::{Config, Environment};
-use crate::daemon::control::{Channel, Request};
-use crate::gateway::Warning;
-use crate::pki::NodeId;
-use crate::{daemon, store};
+use crate::control::ControlClient;
+use crate::daemon;
 use arguments::{
     Arguments, Command, ConfigCommand, CourierCommand, KeyCommand, Management, NodesCommand,
     ParcelsCommand, TunnelCommand, UpstreamCommand,
 };
-use failure::Failure;
+use error::CommandError;
 use output::Output;
 
 /// Runs the command that this process was started with, and returns its exit code: 0 for success,
 /// 1 for failure, and 2 for wrong usage or bad settings.
 pub fn main() -> ExitCode {
     let Arguments { config, json, command } = Arguments::parse();
-    // Whatever is created may hold keys or parcels.
+    // Any file that we create may hold keys or parcels, so no other user may read it.
     rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
     match start(command, config.as_deref(), Output { json }) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(failure) => {
-            if let Some(message) = &failure.message {
+        Err(error) => {
+            if let Some(message) = &error.message {
                 writeln!(
                     std::io::stderr(),
                     "{}awalad: {}",
@@ -53,12 +59,12 @@ pub fn main() -> ExitCode {
                 )
                 .ok();
             }
-            failure.code.into()
+            error.code.into()
         }
     }
 }
 
-fn start(command: Command, file: Option<&Path>, output: Output) -> Result<(), Failure> {
+fn start(command: Command, file: Option<&Path>, output: Output) -> Result<(), CommandError> {
     let config = || Config::load(file, &Environment::of_this_process()?);
     match command {
         Command::Run => Ok(daemon::run(file)?),
@@ -67,103 +73,53 @@ fn start(command: Command, file: Option<&Path>, output: Output) -> Result<(), Fa
         Command::Inspect(arguments) => inspect::run(&arguments, output),
         Command::Tunnel(TunnelCommand::Proxy(flags)) => block_on(proxy::run(*flags, file)),
         Command::Tunnel(TunnelCommand::Relay(command)) => block_on(async {
-            tunnels::run(command, Channel::connect(&config()?.data_dir).await?, output).await
+            tunnels::run(command, ControlClient::connect(&config()?.data_dir).await?, output).await
         }),
         Command::Manage(command) => block_on(manage(command, &config()?, output)),
     }
 }
 
-fn block_on(command: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+fn block_on(command: impl Future<Output = Result<(), CommandError>>) -> Result<(), CommandError> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(command);
-    // A look-up that hangs must not hold up the exit.
+    // A DNS look-up that hangs must not hold up the exit.
     runtime.shutdown_background();
     result
 }
 
-async fn manage(command: Management, config: &Config, output: Output) -> Result<(), Failure> {
-    let daemon = || Channel::connect(&config.data_dir);
+/// Runs a command that needs the gateway's settings, if only to find its data folder.
+async fn manage(command: Management, config: &Config, output: Output) -> Result<(), CommandError> {
+    let daemon = || ControlClient::connect(&config.data_dir);
     match command {
-        Management::Status => status::show(&daemon().await?.ask(&Request::Status).await?, output),
+        Management::Status => status::show(daemon().await?, output).await,
         Management::Ping => ping::run(daemon().await?, output).await,
-        Management::Config(ConfigCommand::Check) => check_config(config, output),
-        Management::Config(ConfigCommand::Show) => show_config(config, output),
-        Management::Nodes(NodesCommand::List) => listing::nodes(daemon().await?, output).await,
+        Management::Config(ConfigCommand::Check) => config::check(config, output),
+        Management::Config(ConfigCommand::Show) => config::show(config, output),
+        Management::Nodes(NodesCommand::List) => nodes::list(daemon().await?, output).await,
         Management::Nodes(NodesCommand::Revoke { id }) => {
-            let is_new: bool = daemon().await?.ask(&Request::RevokeNode(id)).await?;
-            let text = if is_new {
-                format!("Revoked {id}.")
-            } else {
-                format!("{id} was revoked already.")
-            };
-            output.report(&json!({ "id": id, "revoked": true }), &text)
+            nodes::revoke(daemon().await?, id, output).await
         }
         Management::Nodes(NodesCommand::Restore { id }) => {
-            if !daemon().await?.ask(&Request::RestoreNode(id)).await? {
-                return Err(Failure::new(format!(
-                    "{id} is not revoked; `awalad nodes list` shows who is"
-                )));
-            }
-            output.report(&json!({ "id": id, "revoked": false }), &format!("Restored {id}."))
+            nodes::restore(daemon().await?, id, output).await
         }
         Management::Parcels(ParcelsCommand::List(selection)) => {
-            listing::parcels(daemon().await?, selection.into(), output).await
+            parcels::list(daemon().await?, selection.into(), output).await
         }
         Management::Parcels(ParcelsCommand::Delete { selection, all }) => {
-            listing::delete_parcels(&config.data_dir, selection.into(), all, output).await
+            parcels::delete(&config.data_dir, selection.into(), all, output).await
         }
-        Management::Key(KeyCommand::Rotate) => {
-            let id = daemon().await?.ask(&Request::RotateKey).await?;
-            report_id(id, "Apps under the earlier key work until their certificates end.", output)
-        }
-        Management::Key(KeyCommand::Revoke) => {
-            let id = daemon().await?.ask(&Request::RevokeKeys).await?;
-            report_id(
-                id,
-                "No earlier key is trusted now, so every app must register again.",
-                output,
-            )
-        }
+        Management::Key(KeyCommand::Rotate) => identity::rotate_key(daemon().await?, output).await,
+        Management::Key(KeyCommand::Revoke) => identity::revoke_keys(daemon().await?, output).await,
         Management::Upstream(UpstreamCommand::Trust { id }) => {
-            let address: String = daemon().await?.ask(&Request::TrustUpstream(id)).await?;
-            let text = format!(
-                "{id} is now trusted at {address}.\nOnce paired, apps must register again."
-            );
-            output.report(&json!({ "id": id, "address": address }), &text)
+            identity::trust_upstream(daemon().await?, id, output).await
         }
         Management::Courier(CourierCommand::Sync { address, dir }) => {
             courier::sync(daemon().await?, address, dir.as_deref(), output).await
         }
         Management::DnsRecords { host } => dns_records::show(config, host.as_deref(), output),
-        Management::Backup { file } => {
-            daemon::check_self_signed(config)?;
-            let id = store::back_up(&config.data_dir, &file).await?;
-            report_id(id, "The backup holds its private key, so keep it safe.", output)
-        }
+        Management::Backup { file } => identity::back_up(config, &file, output).await,
         Management::Restore { file, force } => {
-            let id = store::restore(config, &file, force).await?;
-            report_id(id, "It is restored, and ready for `awalad run`.", output)
+            identity::restore(config, &file, force, output).await
         }
     }
-}
-
-fn report_id(id: NodeId, remark: &str, output: Output) -> Result<(), Failure> {
-    output.report(&json!({ "id": id }), &format!("The gateway's id is {id}.\n{remark}"))
-}
-
-fn check_config(config: &Config, output: Output) -> Result<(), Failure> {
-    let mut warnings = daemon::check_tls_files(config)?;
-    warnings.extend(Warning::of_data_dir(config));
-    let warnings: Vec<_> = warnings.iter().map(|warning| warning.text().to_string()).collect();
-    let file = config.file.as_ref().map(|file| file.display().to_string());
-    let mut text = match &file {
-        Some(file) => format!("{} is valid.", output::printable(file)),
-        None => "There is no config file, and the defaults are valid.".into(),
-    };
-    text.extend(warnings.iter().map(|warning| format!("\nWarning: {warning}.")));
-    output.report(&json!({ "valid": true, "file": file, "warnings": warnings }), &text)
-}
-
-fn show_config(config: &Config, output: Output) -> Result<(), Failure> {
-    output.report(config, toml::to_string(config).map_err(Failure::new)?.trim_end())
 }

@@ -1,15 +1,18 @@
-//! `ping`: two throwaway apps use the gateway just as real ones do.
+//! The `ping` command. It plays two throwaway apps, which register, deliver a parcel and collect it
+//! over PoWeb just as real apps do.
 
 use std::error::Error;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use serde_json::json;
+use serde::Serialize;
 use tokio::time::timeout;
 
-use super::{Failure, Output};
+use super::{CommandError, Output};
 use crate::clock::{Clock, SystemClock};
-use crate::daemon::control::{Channel, LocalRoute, Request};
+use crate::config::ListenUrl;
+use crate::control::ControlClient;
+use crate::control::operations::{PingTarget, PreparePing};
 use crate::memory::Budget;
 use crate::message::{
     DetachedSignature, Header, MAX_MESSAGE_SIZE, MessageKind, Purpose, Ramf, Signer,
@@ -19,28 +22,36 @@ use crate::pki::{CertificateKind, Issuer, PrivateKey, random_bytes};
 use crate::transport::poweb::{Client, Event, Mode};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
+/// The lifetime of the parcel, in seconds.
 const TTL: u32 = 60;
 
-pub(super) async fn run(mut daemon: Channel, output: Output) -> Result<(), Failure> {
+#[derive(Serialize)]
+struct PingReport<'a> {
+    round_trip_ms: f64,
+    url: &'a ListenUrl,
+}
+
+pub(super) async fn run(mut daemon: ControlClient, output: Output) -> Result<(), CommandError> {
     let (sender, recipient) = (PrivateKey::generate(), PrivateKey::generate());
-    let LocalRoute { url, tls_certificate } =
-        daemon.ask(&Request::Ping([sender.id(), recipient.id()])).await?;
-    let dialer =
-        Dialer::new(tls_certificate.map(Trust::Only), Use::Http1, None).map_err(Failure::new)?;
+    // The apps may register only while `daemon` stays connected.
+    let PingTarget { url, tls_certificate, .. } =
+        daemon.perform(PreparePing { sender: sender.id(), recipient: recipient.id() }).await?;
+    let dialer = Dialer::new(tls_certificate.map(Trust::Only), Use::Http1, None)
+        .map_err(CommandError::new)?;
     let route = Route::Given(dialer, url.authority());
     let client = Client::new(route, format!("{}/v1", url.prefix));
     let round_trip = timeout(TIMEOUT, round_trip(&client, &sender, &recipient)).await;
     let round_trip = round_trip.unwrap_or_else(|_| Err("there was no answer in 30 seconds".into()));
     let round_trip = round_trip
-        .map_err(|error| Failure::new(format!("no parcel got through {url}: {error}")))?;
+        .map_err(|error| CommandError::new(format!("no parcel got through {url}: {error}")))?;
     let milliseconds = (round_trip.as_secs_f64() * 10_000.0).round() / 10.0;
     output.report(
-        &json!({ "url": url, "round_trip_ms": milliseconds }),
+        &PingReport { round_trip_ms: milliseconds, url: &url },
         &format!("A parcel was delivered and collected through {url} in {milliseconds} ms."),
     )
 }
 
-/// The time from the start of the delivery to the end of the collection.
+/// Sends one parcel, and returns the time from the start of the delivery to the end of the collection.
 async fn round_trip(
     client: &Client,
     sender: &PrivateKey,

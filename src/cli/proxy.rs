@@ -1,4 +1,5 @@
-//! `tunnel proxy`: one end of a tunnel, with no daemon and no settings of ours.
+//! The `tunnel proxy` command, which runs one end of a tunnel as AWS's `localproxy` does. It needs
+//! no daemon, and reads none of the gateway's settings.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
@@ -8,7 +9,7 @@ use rustls::pki_types::CertificateDer;
 use tokio::net::lookup_host;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::Failure;
+use super::CommandError;
 use super::proxy_flags::{ProxyFlags, port, read_services};
 use crate::config::{Log, LogLevel, LogOutput, ProxyUrl, Services};
 use crate::daemon::Logs;
@@ -16,7 +17,7 @@ use crate::files;
 use crate::net::{Dialer, Trust, Use, tls};
 use crate::tunnel::{Listeners, Local, Mode, Proxy, SharedStatus, Token, Version};
 
-pub(super) async fn run(flags: ProxyFlags, ini_file: Option<&Path>) -> Result<(), Failure> {
+pub(super) async fn run(flags: ProxyFlags, ini_file: Option<&Path>) -> Result<(), CommandError> {
     let flags = flags.complete(ini_file)?;
     let level = match flags.verbose.unwrap_or(4) {
         0 => None,
@@ -26,18 +27,19 @@ pub(super) async fn run(flags: ProxyFlags, ini_file: Option<&Path>) -> Result<()
         _ => Some(LogLevel::Debug),
     };
     let _logs = level.map(|level| Logs::start(&Log { level, output: LogOutput::Auto }));
-    let proxy = proxy(&flags).map_err(Failure::usage)?;
+    let proxy = build_proxy(&flags).map_err(CommandError::usage)?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let local = local(flags).await?;
+    let local = local_side(flags).await?;
     tokio::select! {
-        ended = proxy.run(local) => ended.map_err(Failure::new),
+        ended = proxy.run(local) => ended.map_err(CommandError::new),
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     }
 }
 
-fn proxy(flags: &ProxyFlags) -> Result<Proxy, Box<dyn std::error::Error>> {
+/// Builds the side of the proxy that connects to the relay.
+fn build_proxy(flags: &ProxyFlags) -> Result<Proxy, Box<dyn std::error::Error>> {
     let access_token = match (&flags.access_token, &flags.access_token_file) {
         (Some(token), _) => Token::new(token)?,
         (_, Some(file)) => Token::read(file)?,
@@ -72,12 +74,13 @@ fn proxy(flags: &ProxyFlags) -> Result<Proxy, Box<dyn std::error::Error>> {
     })
 }
 
-async fn local(flags: ProxyFlags) -> Result<Local, Failure> {
+/// Builds the local side: the apps that a destination leads to, or the ports that a source opens.
+async fn local_side(flags: ProxyFlags) -> Result<Local, CommandError> {
     let address = match &flags.local_bind_address {
         Some(name) => Some(
             look_up(name)
                 .await
-                .ok_or_else(|| Failure::usage("-b takes an address of this machine"))?,
+                .ok_or_else(|| CommandError::usage("-b takes an address of this machine"))?,
         ),
         None => None,
     };
@@ -88,25 +91,25 @@ async fn local(flags: ProxyFlags) -> Result<Local, Failure> {
             return Ok(Local::Apps { apps, from: address });
         }
         (Some(Mode::Destination), (None, None, Some(folder))) => {
-            let apps = read_services(&folder, str::parse).map_err(Failure::usage)?;
+            let apps = read_services(&folder, str::parse).map_err(CommandError::usage)?;
             return Ok(Local::Apps { apps, from: address });
         }
         (None | Some(Mode::Source), (Some(ports), ..)) => ports,
         // Only the ports of this tunnel's services are opened, once those are known.
         (Some(Mode::Source), (None, None, Some(folder))) => {
-            let ports = read_services(&folder, port).map_err(Failure::usage)?;
+            let ports = read_services(&folder, port).map_err(CommandError::usage)?;
             return Ok(Local::Clients(Listeners::new(listen_on, ports)));
         }
         (Some(Mode::Source), (None, None, None)) => Services(vec![(String::new(), 0)]),
         _ => {
-            return Err(Failure::usage(
+            return Err(CommandError::usage(
                 "give -s PORT for a source, or -d APP for a destination, and no other mode",
             ));
         }
     };
     let mut listeners = Listeners::new(listen_on, ports.clone());
     for name in ports.names() {
-        listeners.open(name).await.map_err(Failure::new)?;
+        listeners.open(name).await.map_err(CommandError::new)?;
     }
     Ok(Local::Clients(listeners))
 }
@@ -116,6 +119,7 @@ async fn look_up(name: &str) -> Option<IpAddr> {
     found.map(|found| found.ip()).min()
 }
 
+/// Reads the certificates of `--capath`, which is one PEM file or a folder of them.
 fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     let unreadable =
         |file: &Path, error: io::Error| format!("cannot read {}: {error}", file.display());
@@ -149,6 +153,7 @@ fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     Ok(roots)
 }
 
+/// Returns the HTTP proxy that the `https_proxy` variable names, if it is set.
 fn web_proxy() -> Result<Option<ProxyUrl>, String> {
     let set = ["https_proxy", "HTTPS_PROXY"].into_iter().find_map(|name| std::env::var(name).ok());
     let Some(url) = set.filter(|url| !url.is_empty()) else { return Ok(None) };

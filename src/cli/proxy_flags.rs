@@ -1,17 +1,19 @@
-//! The flags, INI file and variables of AWS's `localproxy`. The comments are the help text.
+//! The settings of `tunnel proxy`, which are the flags, the INI file and the environment variables
+//! of AWS's `localproxy`. The doc comments on the flags are the help text.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use clap::Parser;
 
-use super::Failure;
+use super::CommandError;
 use crate::config::{
     App, Authority, Services, check_service_names, endpoint_of_region, tunnel_endpoint,
 };
 use crate::tunnel::{Mode, Version};
 use crate::{files, text_file};
 
+/// Each environment variable, and the flag that it stands for.
 const VARIABLES: [(&str, &str); 4] = [
     ("AWSIOT_TUNNEL_ACCESS_TOKEN", "access-token"),
     ("AWSIOT_TUNNEL_CLIENT_TOKEN", "client-token"),
@@ -19,7 +21,8 @@ const VARIABLES: [(&str, &str); 4] = [
     ("AWSIOT_TUNNEL_REGION", "region"),
 ];
 
-// Tokens are plain text here, since the parser would quote a value that it refused.
+// Tokens are taken as plain strings and checked later, because clap would print a value that it
+// refused.
 #[derive(Parser)]
 #[command(version)]
 pub(super) struct ProxyFlags {
@@ -65,23 +68,24 @@ pub(super) struct ProxyFlags {
     /// With -m, and without -s or -d: a folder of files whose lines are NAME=PORT or NAME=APP
     #[arg(long, value_name = "FOLDER")]
     pub config_dir: Option<PathBuf>,
-    #[arg(long, hide = true, alias = "export-default-settings", value_parser = has_no_tuning)]
+    #[arg(long, hide = true, alias = "export-default-settings", value_parser = refuse_fine_grained_settings)]
     settings_json: Option<()>,
+    // Values with no flag are caught here for the same reason: one may be a token.
     #[arg(hide = true)]
     strays: Vec<String>,
 }
 
 impl ProxyFlags {
-    /// Flags beat the file, which beats the variables.
-    pub fn complete(self, file: Option<&Path>) -> Result<Self, Failure> {
+    /// Fills in what the flags leave out from the INI file, and then from the environment.
+    pub fn complete(self, file: Option<&Path>) -> Result<Self, CommandError> {
         if !self.strays.is_empty() {
-            return Err(Failure::usage(
+            return Err(CommandError::usage(
                 "a value has no flag before it; if it is the token, add -t",
             ));
         }
         let mut flags = self;
         if let Some(file) = file {
-            let origin = |problem| Failure::usage(format!("{}: {problem}", file.display()));
+            let origin = |problem| CommandError::usage(format!("{}: {problem}", file.display()));
             flags = flags.or(read_ini(file).and_then(Self::from_pairs).map_err(origin)?);
         }
         let has_endpoint = flags.proxy_endpoint.is_some() || flags.region.is_some();
@@ -90,9 +94,10 @@ impl ProxyFlags {
         let set = wanted.filter_map(|(name, key)| Some((key.into(), std::env::var(name).ok()?)));
         let variables = Self::from_pairs(set.filter(|(_, value)| !value.is_empty()).collect());
         Ok(flags.or(variables
-            .map_err(|problem| Failure::usage(format!("a variable is wrong: {problem}")))?))
+            .map_err(|problem| CommandError::usage(format!("a variable is wrong: {problem}")))?))
     }
 
+    /// Parses pairs of a flag's name and its value as if they had been on the command line.
     fn from_pairs(pairs: Vec<(String, String)>) -> Result<Self, String> {
         let flags =
             pairs.into_iter().filter_map(|(key, value)| match (&*key, &*value.to_lowercase()) {
@@ -113,8 +118,9 @@ impl ProxyFlags {
         })
     }
 
+    /// Takes each setting from `self`, or else from `lower`.
     fn or(self, lower: Self) -> Self {
-        /// Two ways of saying one thing are taken from the same place.
+        /// Takes two flags that exclude each other from the same source, so they cannot conflict.
         fn either<A, B>(
             upper: (Option<A>, Option<B>),
             lower: (Option<A>, Option<B>),
@@ -151,7 +157,8 @@ impl ProxyFlags {
     }
 }
 
-/// A line is never quoted, since it may be a token.
+/// Reads the `name = value` lines of an INI file. An error never quotes a line, since the line may
+/// hold a token.
 fn read_ini(path: &Path) -> Result<Vec<(String, String)>, String> {
     let text = text_file::read(path).map_err(|error| error.to_string())?;
     let lines = text.lines().map(|line| line.split('#').next().unwrap_or_default().trim());
@@ -166,7 +173,8 @@ fn read_ini(path: &Path) -> Result<Vec<(String, String)>, String> {
     settings.map(pair).collect()
 }
 
-/// Reads the files of `--config-dir`. A line is never quoted, since a token may lie there too.
+/// Reads the files of `--config-dir`. An error never quotes a line, since a file with a token may
+/// lie in that folder too.
 pub(super) fn read_services<T>(
     folder: &Path,
     place: fn(&str) -> Result<T, &'static str>,
@@ -229,6 +237,6 @@ fn version(text: &str) -> Result<Version, &'static str> {
     Version::NEWEST_FIRST.into_iter().find(is_named).ok_or("expected V1, V2 or V3")
 }
 
-fn has_no_tuning(_: &str) -> Result<(), &'static str> {
+fn refuse_fine_grained_settings(_: &str) -> Result<(), &'static str> {
     Err("this proxy has no fine-grained settings")
 }

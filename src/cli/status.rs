@@ -1,23 +1,25 @@
-//! `status`, as a person reads it: first what is wrong and what to do, then the facts.
+//! The `status` command. For people, it prints first what is wrong and what to do, then the facts.
 
-use super::Failure;
+use super::CommandError;
 use super::output::{Output, labelled, printable};
-use crate::clock::{Clock, SystemClock};
-use crate::daemon::Report;
-use crate::daemon::words::{
-    Headline, counted, in_words, link_in_words, local_queue_label, queue_in_words,
-};
+use crate::clock::{Clock, SystemClock, Timestamp};
+use crate::control::format::{self, Headline, Labelled, WarningSentences};
+use crate::control::operations::GetStatus;
+use crate::control::{ControlClient, StatusReport};
 
-pub(super) fn show(report: &Report, output: Output) -> Result<(), Failure> {
+pub(super) async fn show(mut daemon: ControlClient, output: Output) -> Result<(), CommandError> {
+    let report = &daemon.perform(GetStatus).await?;
     output.report(report, &format!("{}\n\n{}", printable(&verdict(report)), facts(report)))
 }
 
-fn verdict(report: &Report) -> String {
+fn verdict(report: &StatusReport) -> String {
     match Headline::of(report, SystemClock.now()) {
         Headline::AllIsWell => "The gateway is running, and all is well.".into(),
         Headline::Offline(since) => format!("The gateway is running, but offline.\n{since}"),
         Headline::NeedsAttention(warnings) => {
-            let item = |(problem, advice)| format!("\n\n  Wrong:  {problem}\n  To do:  {advice}");
+            let item = |WarningSentences { problem, advice }| {
+                format!("\n\n  Wrong:  {problem}\n  To do:  {advice}")
+            };
             format!(
                 "The gateway is running, but needs attention.{}",
                 warnings.into_iter().map(item).collect::<String>()
@@ -26,9 +28,9 @@ fn verdict(report: &Report) -> String {
     }
 }
 
-fn facts(report: &Report) -> String {
-    let Report { status, listen, .. } = report;
-    let from_now = |time: crate::clock::Timestamp| in_words(time.since(SystemClock.now()));
+fn facts(report: &StatusReport) -> String {
+    let StatusReport { status, listen, .. } = report;
+    let from_now = |time: Timestamp| format::duration(time.since(SystemClock.now()));
     let certificate = status.certificate.map_or("none yet".into(), |period| {
         format!(
             "{} left, and replaced in {}",
@@ -36,15 +38,18 @@ fn facts(report: &Report) -> String {
             from_now(period.half_life())
         )
     });
-    let collections = counted(status.collections as u64, "collection");
+    let collections = format::count(status.collections as u64, "collection");
     let mut rows = vec![
-        ("Id", status.id.to_string()),
-        ("Certificate", certificate),
-        ("Listening on", listen.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")),
-        ("Nodes", format!("{} registered, {collections} open", status.nodes)),
-        (local_queue_label(status), queue_in_words(status.queues.local)),
-        ("For the Internet", queue_in_words(status.queues.outbound)),
+        Labelled::new("Id", status.id.to_string()),
+        Labelled::new("Certificate", certificate),
+        Labelled::new(
+            "Listening on",
+            listen.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "),
+        ),
+        Labelled::new("Nodes", format!("{} registered, {collections} open", status.nodes)),
+        Labelled::new(format::local_queue_label(status), format::queue_size(status.queues.local)),
+        Labelled::new("For the Internet", format::queue_size(status.queues.outbound)),
     ];
-    rows.extend(link_in_words(report, SystemClock.now()));
+    rows.extend(format::connectivity(report, SystemClock.now()));
     labelled(&rows)
 }

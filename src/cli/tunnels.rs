@@ -1,42 +1,46 @@
-//! `tunnel open`, `tunnel list` and `tunnel close`.
+//! The `tunnel open`, `tunnel list` and `tunnel close` commands, which manage the tunnels on this
+//! gateway's relay.
 
-use serde_json::json;
+use serde::Serialize;
 
 use super::arguments::RelayCommand;
 use super::output::{labelled, printable};
-use super::{Failure, Output};
+use super::{CommandError, Output};
 use crate::config::check_service_names;
-use crate::daemon::control::{Channel, Request};
-use crate::tunnel::{ListedTunnel, OpenedTunnel};
+use crate::control::ControlClient;
+use crate::control::format::Labelled;
+use crate::control::operations::{CloseTunnel, ListTunnels, OpenTunnel};
+
+#[derive(Serialize)]
+struct ClosedTunnel<'a> {
+    closed: bool,
+    id: &'a str,
+}
 
 pub(super) async fn run(
     command: RelayCommand,
-    mut daemon: Channel,
+    mut daemon: ControlClient,
     output: Output,
-) -> Result<(), Failure> {
+) -> Result<(), CommandError> {
     match command {
         RelayCommand::Open { lifetime, services } => {
-            check_service_names(services.iter().map(String::as_str)).map_err(Failure::usage)?;
-            let request = if services.is_empty() {
-                Request::OpenTunnel(lifetime)
-            } else {
-                Request::OpenTunnelWithServices(lifetime, services)
-            };
-            let tunnel: OpenedTunnel = daemon.ask(&request).await?;
+            check_service_names(services.iter().map(String::as_str))
+                .map_err(CommandError::usage)?;
+            let tunnel = daemon.perform(OpenTunnel { lifetime, services }).await?;
             let mut rows = vec![
-                ("Id", tunnel.id.clone()),
-                ("Open until", tunnel.expires_at.to_string()),
-                ("Source token", tunnel.source_token.clone()),
-                ("Destination token", tunnel.destination_token.clone()),
+                Labelled::new("Id", tunnel.id.clone()),
+                Labelled::new("Open until", tunnel.expires_at.to_string()),
+                Labelled::new("Source token", tunnel.source_token.clone()),
+                Labelled::new("Destination token", tunnel.destination_token.clone()),
             ];
             if !tunnel.services.is_empty() {
-                rows.push(("Services", tunnel.services.join(", ")));
+                rows.push(Labelled::new("Services", tunnel.services.join(", ")));
             }
             let text = labelled(&rows);
             output.report(&tunnel, &format!("{text}\nThe tokens cannot be shown again."))
         }
         RelayCommand::List => {
-            let tunnels: Vec<ListedTunnel> = daemon.ask(&Request::ListTunnels).await?;
+            let tunnels = daemon.perform(ListTunnels).await?;
             let rows = tunnels.iter().map(|tunnel| {
                 let [source, destination] = [tunnel.source_connected, tunnel.destination_connected]
                     .map(|is_connected| if is_connected { "connected" } else { "absent" });
@@ -56,8 +60,8 @@ pub(super) async fn run(
             output.report(&tunnels, if tunnels.is_empty() { "No tunnel is open." } else { &table })
         }
         RelayCommand::Close { id } => {
-            let () = daemon.ask(&Request::CloseTunnel(id.clone())).await?;
-            output.report(&json!({ "id": id, "closed": true }), &format!("Closed {id}."))
+            daemon.perform(CloseTunnel(id.clone())).await?;
+            output.report(&ClosedTunnel { closed: true, id: &id }, &format!("Closed {id}."))
         }
     }
 }

@@ -1,4 +1,9 @@
-//! The ports, be they bound by us or inherited, and the TLS certificate that they share.
+//! The daemon's TCP ports, whether it bound them or inherited them from systemd, and the TLS
+//! certificate that they share.
+//!
+//! They are set up in three steps. [`BoundPorts::bind`] runs while the process may still be root.
+//! [`BoundPorts::complete_tls`] runs once the data folder is ours, since a self-signed certificate
+//! is kept there. [`ServiceListeners::open`] runs when the gateway is ready to serve.
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener};
@@ -10,30 +15,47 @@ use crate::gateway::Warning;
 use crate::net::tls::SharedTls;
 use crate::net::{Listener, Port};
 
-/// Ports that refuse connections so far. They are bound before the data folder is ours.
-pub(super) struct Ports {
-    ports: Vec<(Service, Port)>,
+/// Ports that are bound, but still refuse connections.
+pub(super) struct BoundPorts {
+    ports: Vec<ServicePort>,
     /// The second of the default ports, if another program has it.
-    taken: Option<ListenUrl>,
+    taken_default: Option<ListenUrl>,
     tls: Option<SharedTls>,
 }
 
-pub(super) struct Listeners {
-    pub all: Vec<(Service, Arc<Listener>)>,
-    taken: Option<ListenUrl>,
+pub(super) struct ServiceListeners {
+    pub all: Vec<ServiceListener>,
+    /// The second of the default ports, if another program has it.
+    taken_default: Option<ListenUrl>,
     pub tls: Option<SharedTls>,
 }
 
-type Inherited = Vec<(SocketAddr, TcpListener)>;
+struct ServicePort {
+    service: Service,
+    port: Port,
+}
 
-impl Ports {
-    /// An inherited socket stands in for the URL with its address. One that no URL names serves
-    /// plain PoWeb, in place of the default listeners.
+#[derive(Clone)]
+pub(super) struct ServiceListener {
+    pub service: Service,
+    pub listener: Arc<Listener>,
+}
+
+/// A listening socket that the service manager passed in.
+struct InheritedSocket {
+    address: SocketAddr,
+    socket: TcpListener,
+}
+
+impl BoundPorts {
+    /// Binds every URL in the settings, unless an inherited socket has its address. An inherited
+    /// socket that no URL names serves PoWeb without TLS, in place of the default ports.
     pub fn bind(config: &Config, inherited: Vec<TcpListener>) -> Result<Self, DaemonError> {
-        let with_address = |socket: TcpListener| Ok((socket.local_addr()?, socket));
+        let with_address =
+            |socket: TcpListener| Ok(InheritedSocket { address: socket.local_addr()?, socket });
         let mut inherited =
-            inherited.into_iter().map(with_address).collect::<io::Result<Inherited>>()?;
-        let mut ports = Self { ports: Vec::new(), taken: None, tls: None };
+            inherited.into_iter().map(with_address).collect::<io::Result<Vec<_>>>()?;
+        let mut ports = Self { ports: Vec::new(), taken_default: None, tls: None };
         // PoWeb comes last, since it gets the sockets that are left.
         for (service, urls) in config.listeners().into_iter().rev() {
             if service == Service::Poweb && config.poweb.has_default_listen {
@@ -41,19 +63,20 @@ impl Ports {
                 continue;
             }
             for url in urls {
-                let port = take_or_bind(url, urls, &mut inherited);
-                ports
-                    .ports
-                    .push((service, port.map_err(|error| cannot_listen(url, service, &error))?));
+                let port = take_or_bind(url, urls, &mut inherited)
+                    .map_err(|error| cannot_listen(url, service, &error))?;
+                ports.ports.push(ServicePort { service, port });
             }
         }
-        for (address, socket) in inherited {
+        for InheritedSocket { address, socket } in inherited {
             let url = ListenUrl { address, ..ListenUrl::loopback(0) };
             config.poweb.check_encryption(&url).map_err(|problem| {
                 let mistake = "a socket was passed in that poweb.listen does not name";
                 DaemonError::BadSetting(format!("{mistake}: {problem}"))
             })?;
-            ports.ports.push((Service::Poweb, Port::adopt(socket, &url)?));
+            ports
+                .ports
+                .push(ServicePort { service: Service::Poweb, port: Port::adopt(socket, &url)? });
         }
         let tls = config.needs_tls().then(|| tls_files::read_configured(config)).transpose()?;
         Ok(Self { tls: tls.flatten().map(Into::into), ..ports })
@@ -65,21 +88,21 @@ impl Ports {
     fn bind_defaults(
         &mut self,
         urls: &[ListenUrl],
-        inherited: &mut Inherited,
+        inherited: &mut Vec<InheritedSocket>,
     ) -> Result<(), DaemonError> {
         let is_default = |address| urls.iter().any(|url| url.address == address && !url.tls);
-        if inherited.iter().any(|(address, _)| !is_default(*address)) {
+        if inherited.iter().any(|socket| !is_default(socket.address)) {
             return Ok(());
         }
         let mut has_one = false;
         for (place, url) in urls.iter().enumerate() {
             match take_or_bind(url, urls, inherited) {
                 Ok(port) => {
-                    self.ports.push((Service::Poweb, port));
+                    self.ports.push(ServicePort { service: Service::Poweb, port });
                     has_one = true;
                 }
                 Err(error) if error.kind() == ErrorKind::AddrInUse && has_one => {
-                    self.taken = Some(url.clone());
+                    self.taken_default = Some(url.clone());
                 }
                 Err(error) if error.kind() != ErrorKind::AddrInUse && place + 1 < urls.len() => {}
                 Err(error) => return Err(cannot_listen(url, Service::Poweb, &error)),
@@ -88,44 +111,50 @@ impl Ports {
         Ok(())
     }
 
-    /// Falls back on the self-signed pair, once the data folder is ours.
-    pub fn complete_tls(self, config: &Config) -> Result<Listeners, DaemonError> {
-        let Self { ports, taken, mut tls } = self;
-        if tls.is_none() && ports.iter().any(|(_, port)| port.url.tls) {
+    /// Turns the ports into listeners. If one needs TLS and the settings name no certificate, the
+    /// self-signed one in the data folder is used.
+    pub fn complete_tls(self, config: &Config) -> Result<ServiceListeners, DaemonError> {
+        let Self { ports, taken_default, mut tls } = self;
+        if tls.is_none() && ports.iter().any(|bound| bound.port.url.tls) {
             tls = Some(tls_files::self_signed(config)?.into());
         }
-        let listener = |(service, port)| (service, Arc::new(Listener::new(port, tls.as_ref())));
-        Ok(Listeners { all: ports.into_iter().map(listener).collect(), taken, tls })
+        let listener = |ServicePort { service, port }| ServiceListener {
+            service,
+            listener: Arc::new(Listener::new(port, tls.as_ref())),
+        };
+        Ok(ServiceListeners { all: ports.into_iter().map(listener).collect(), taken_default, tls })
     }
 }
 
-impl Listeners {
-    /// From now on, connections wait until they are served.
+impl ServiceListeners {
+    /// Starts listening. From now on, a connection waits until it is served and is not refused.
     pub fn open(&self) -> Result<(), DaemonError> {
-        self.all.iter().try_for_each(|(service, listener)| {
+        self.all.iter().try_for_each(|ServiceListener { service, listener }| {
             let port = &listener.port;
             port.open().map_err(|error| cannot_listen(&port.url, *service, &error))
         })
     }
 
-    /// New connections get the new certificate, and open ones go on. Returns whether it is another.
+    /// Reads the TLS certificate again, and returns whether it has changed. New connections get
+    /// the new certificate, and open ones are not disturbed.
     pub fn reload_tls(&self, config: &Config) -> Result<bool, DaemonError> {
         let Some(tls) = &self.tls else { return Ok(false) };
         let configured = tls_files::read_configured(config)?;
         let new = configured.map_or_else(|| tls_files::self_signed(config), Ok)?;
-        let is_another = new.certificate != tls.certificate();
+        let has_changed = new.certificate != tls.certificate();
         tls.replace(new);
-        Ok(is_another)
+        Ok(has_changed)
     }
 
-    pub fn for_poweb(&self) -> impl Iterator<Item = &Port> {
-        let for_poweb = self.all.iter().filter(|(service, _)| *service == Service::Poweb);
-        for_poweb.map(|(_, listener)| &listener.port)
+    pub fn poweb_ports(&self) -> impl Iterator<Item = &Port> {
+        let for_poweb = self.all.iter().filter(|each| each.service == Service::Poweb);
+        for_poweb.map(|each| &each.listener.port)
     }
 
     pub fn warnings(&self) -> Vec<Warning> {
-        let mut warnings = Vec::from_iter(self.taken.clone().map(Warning::DefaultPortTaken));
-        for (service, listener) in &self.all {
+        let mut warnings =
+            Vec::from_iter(self.taken_default.clone().map(Warning::DefaultPortTaken));
+        for ServiceListener { service, listener } in &self.all {
             let (service, url) = (*service, listener.port.url.clone());
             warnings.extend(listener.port.fault().map(|error| match error.kind() {
                 ErrorKind::AddrNotAvailable => Warning::AddressAbsent { service, url },
@@ -138,13 +167,14 @@ impl Listeners {
     }
 }
 
+/// Takes the inherited socket that has the address of `url`, or else binds a new one.
 fn take_or_bind(
     url: &ListenUrl,
     siblings: &[ListenUrl],
-    inherited: &mut Inherited,
+    inherited: &mut Vec<InheritedSocket>,
 ) -> io::Result<Port> {
-    match inherited.iter().position(|(address, _)| *address == url.address) {
-        Some(position) => Port::adopt(inherited.remove(position).1, url),
+    match inherited.iter().position(|socket| socket.address == url.address) {
+        Some(position) => Port::adopt(inherited.remove(position).socket, url),
         None => Port::bind(url, siblings),
     }
 }

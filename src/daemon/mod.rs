@@ -1,23 +1,30 @@
-//! The running daemon: it wires the other modules together, and stops them in order.
+//! The running daemon. It holds no rules of its own: it wires the other modules together, keeps
+//! their tasks running, and stops them in order.
+//!
+//! [`run`] does what must happen before any thread exists. It starts the log (`logging`, which may
+//! write to a `system_log`), binds the ports (`listeners`, with certificates from `tls_files`) and
+//! claims the data folder. `lifecycle` then makes room for the connections (`file_limit`), opens
+//! the store, builds the services and handles signals.
+//!
+//! Every long-lived task runs under the `supervisor`: one for each listener (`public_http` shares
+//! a port between PoWeb and PoHTTP), the connections that we open ourselves (`dialing` and
+//! `tunnel_destination`), and the periodic upkeep (`scheduler`). `state` tells the health report in
+//! `control` how these parts are doing, and `systemd` passes that report on to the service manager.
 
-mod admin;
-pub mod control;
-mod couriers;
-mod descriptors;
-mod destination;
-mod front;
+mod dialing;
+mod file_limit;
+mod lifecycle;
 mod listeners;
 mod logging;
-mod monitor;
-mod operator;
-mod outgoing;
+mod public_http;
 mod scheduler;
-mod serving;
+mod state;
 mod supervisor;
+mod system_log;
 #[cfg_attr(not(feature = "systemd"), path = "without_systemd.rs")]
 mod systemd;
 mod tls_files;
-pub mod words;
+mod tunnel_destination;
 
 use std::io;
 use std::path::Path;
@@ -25,19 +32,20 @@ use std::sync::Arc;
 use std::thread::available_parallelism;
 
 pub use logging::Logs;
-pub use monitor::Report;
 pub use systemd::error_prefix;
 pub use tls_files::{check_self_signed, check_tls_files};
 
 use crate::config::{Config, ConfigError, Environment};
+use crate::control::BindError;
 use crate::store::{DataFolder, StoreError, finish_restoring};
-use listeners::Ports;
-use outgoing::Outgoing;
-use serving::Daemon;
+use dialing::DialSettings;
+use lifecycle::Daemon;
+use listeners::BoundPorts;
 
+/// The most worker threads that a private gateway starts, however many cores there are.
 const MAX_HOME_WORKERS: usize = 4;
 
-/// Each is one line that says what to do.
+/// Why the daemon cannot start or reload. Each message is one line that says what to do.
 #[derive(Debug, thiserror::Error)]
 pub enum DaemonError {
     #[error(transparent)]
@@ -48,6 +56,8 @@ pub enum DaemonError {
     BadSetting(String),
     #[error("{0}")]
     CannotListen(String),
+    #[error(transparent)]
+    ControlSocket(#[from] BindError),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -57,13 +67,14 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     crate::memory::tune_allocator();
     let config = Config::load(file, &Environment::of_this_process()?)?;
     let logs = Logs::start(&config.log);
-    // While we may still be root. A locked folder is reported first, since it explains the other.
-    let ports = Ports::bind(&config, systemd::inherited_sockets()?);
-    let outgoing = tokio::sync::watch::Sender::new(Outgoing::read(&config)?);
+    // The ports are bound now, because claiming the folder may give up root. A failure is reported
+    // only after that claim, since another daemon holding the folder would explain a taken port.
+    let ports = BoundPorts::bind(&config, systemd::inherited_sockets()?);
+    let dial_settings = tokio::sync::watch::Sender::new(DialSettings::read(&config)?);
     let folder = Arc::new(DataFolder::claim(&config.data_dir, config.service_user())?);
     let ports = ports?;
 
-    // Each thread costs memory, and the work that they are for is bound by the processor.
+    // Each thread costs memory. Their work is bound by the processor, and a home has little of it.
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if config.internet.is_none()
         && available_parallelism().is_ok_and(|cores| cores.get() > MAX_HOME_WORKERS)
@@ -72,10 +83,11 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     }
     let runtime = runtime.max_blocking_threads(8).enable_all().build()?;
     let result = runtime.block_on(async {
-        // First, since a restore that was cut short may have replaced only half of the TLS pair.
+        // This comes first, since a restore that was cut short may have replaced the TLS
+        // certificate without its key, or the reverse.
         finish_restoring(&folder).await?;
         let listeners = Arc::new(ports.complete_tls(&config)?);
-        Daemon { file, config, logs, listeners, outgoing, folder }.serve().await
+        Daemon { file, config, logs, listeners, dial_settings, folder }.serve().await
     });
     runtime.shutdown_background();
     result

@@ -1,32 +1,39 @@
-//! Runs the gateway's upkeep. Every wait is monotonic, so a step of the wall clock skips nothing.
+//! Runs the gateway's periodic upkeep. Every wait is on the monotonic clock, so nothing is skipped
+//! when the wall clock jumps.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::monitor::Monitor;
-use super::supervisor::Heartbeat;
+use super::supervisor::{Heartbeat, TaskSupervisor};
 use crate::clock::DAY;
+use crate::control::HealthMonitor;
 use crate::gateway::{Gateway, Rounds};
 
-/// A round that finds nothing to do only reads, from memory.
+/// The time between rounds. It can be short, because a round with nothing to do only reads memory.
 const TICK: Duration = Duration::from_secs(5);
-/// A database that is too large to check at the start is checked once the rush of that is over.
+/// A database that was too large to check at the start is checked this much later, when the rush
+/// of starting is over.
 const FIRST_CHECK: Duration = Duration::from_secs(60);
 const CHECK_INTERVAL: Duration = DAY.saturating_mul(7);
 
-/// Each chore is a task of its own, so that a long one delays no other.
-pub(super) fn start(monitor: &Arc<Monitor>) {
-    let (supervisor, gateway) = (&monitor.supervisor, monitor.gateway.clone());
+/// Starts each job as a task of its own, so that a long one delays no other.
+pub(super) fn start(
+    supervisor: &TaskSupervisor,
+    gateway: &Arc<Gateway>,
+    health: &Arc<HealthMonitor>,
+) {
+    let own = gateway.clone();
     supervisor
-        .spawn_beating("following the clock", move |beat| follow_clock(gateway.clone(), beat));
-    let gateway = monitor.gateway.clone();
-    supervisor.spawn_beating("tidying the store", move |beat| tidy(gateway.clone(), beat));
-    let gateway = monitor.gateway.clone();
-    supervisor.spawn("checking the database", move || check_database(gateway.clone()));
-    let watched = monitor.clone();
-    supervisor.spawn_beating("logging warnings", move |beat| log_warnings(watched.clone(), beat));
+        .spawn_with_heartbeat("following the clock", move |beat| follow_clock(own.clone(), beat));
+    let own = gateway.clone();
+    supervisor.spawn_with_heartbeat("tidying the store", move |beat| tidy(own.clone(), beat));
+    let own = gateway.clone();
+    supervisor.spawn("checking the database", move || check_database(own.clone()));
+    let own = health.clone();
+    supervisor
+        .spawn_with_heartbeat("logging warnings", move |beat| log_warnings(own.clone(), beat));
 }
 
 async fn follow_clock(gateway: Arc<Gateway>, heartbeat: Heartbeat) {
@@ -54,10 +61,10 @@ async fn check_database(gateway: Arc<Gateway>) {
     }
 }
 
-/// Making a report is what logs them, so this sees to it that one is made when nobody asks.
-async fn log_warnings(monitor: Arc<Monitor>, heartbeat: Heartbeat) {
+/// Warnings are logged whenever a report is made, so this makes reports even if nobody asks for one.
+async fn log_warnings(health: Arc<HealthMonitor>, heartbeat: Heartbeat) {
     loop {
-        monitor.report().await.ok();
+        health.report().await.ok();
         heartbeat.beat();
         sleep(TICK).await;
     }

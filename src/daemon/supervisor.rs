@@ -1,5 +1,6 @@
-//! Watching over the daemon's long-lived tasks. One that dies is started again, and one that stops
-//! showing signs of life is reported, so that neither can pass for a gateway that is well.
+//! Supervises the daemon's long-lived tasks. A task that dies is started again, and a task whose
+//! heartbeat stops is reported as hanging. Both raise a warning, so the gateway never looks healthy
+//! while a part of it is not running.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,37 +13,45 @@ use crate::clock::MINUTE;
 use crate::gateway::{Denial, Warning};
 use crate::net::{Backoff, Tasks};
 
-/// Longer than a few syncs in a row take on the slowest USB stick.
-const HANG: Duration = Duration::from_secs(45);
+/// A task hangs if it has not beaten for this long, which is longer than a few `fsync` calls in a
+/// row take on the slowest USB stick.
+const HANG_AFTER: Duration = Duration::from_secs(45);
 const BEAT_INTERVAL: Duration = Duration::from_secs(5);
 const RESTARTS: Backoff = Backoff::new(Duration::from_secs(1), MINUTE);
-/// A chore that fails once is simply tried again.
+/// How many rounds in a row must fail to raise a warning. A single failure is simply retried.
 const FAILURES_TO_WARN: u32 = 3;
 
-pub(super) struct Supervisor {
+pub(super) struct TaskSupervisor {
     tasks: Tasks,
     watched: Mutex<Vec<Heartbeat>>,
 }
 
-/// How a task says that it is getting on.
+/// The handle through which a task tells the supervisor that it is making progress.
 #[derive(Clone)]
 pub(super) struct Heartbeat {
     /// What the task does, such as "tidying the store". Messages put "the task for" before it.
     name: &'static str,
-    state: Arc<Mutex<State>>,
+    state: Arc<Mutex<TaskState>>,
 }
 
-struct State {
+struct TaskState {
     last_beat: Instant,
     is_running: bool,
     has_died: bool,
-    /// How many rounds in a row have failed, and how the last did.
-    failures: Option<(u32, String)>,
+    /// `None` unless the latest round failed.
+    failures: Option<FailedRounds>,
 }
 
-impl State {
+/// A run of rounds that have all failed.
+#[derive(Clone)]
+struct FailedRounds {
+    count: u32,
+    last_error: String,
+}
+
+impl TaskState {
     fn hangs(&self) -> bool {
-        self.is_running && self.last_beat.elapsed() > HANG
+        self.is_running && self.last_beat.elapsed() > HANG_AFTER
     }
 }
 
@@ -51,27 +60,34 @@ impl Heartbeat {
         self.state.lock().last_beat = Instant::now();
     }
 
+    /// Beats, and records whether the round of work that has just ended succeeded.
     pub fn end_round(&self, result: Result<(), Denial>) {
         let mut state = self.state.lock();
-        let count = state.failures.as_ref().map_or(0, |(count, _)| *count).saturating_add(1);
-        state.failures = result.err().map(|denial| (count, denial.reason));
+        let count = state.failures.as_ref().map_or(0, |failed| failed.count).saturating_add(1);
+        state.failures =
+            result.err().map(|denial| FailedRounds { count, last_error: denial.reason });
         state.last_beat = Instant::now();
     }
 }
 
-impl Supervisor {
+impl TaskSupervisor {
     pub fn new(tasks: Tasks) -> Self {
         Self { tasks, watched: Mutex::default() }
     }
 
-    /// For a task that works in rounds, and must beat in each. It is never meant to end.
-    pub fn spawn_beating<F: Future<Output = ()> + Send + 'static>(
+    /// Starts a task that works in rounds, and must beat in each. The task is never meant to end:
+    /// if it returns or panics, `start` is called again.
+    pub fn spawn_with_heartbeat<F: Future<Output = ()> + Send + 'static>(
         &self,
         name: &'static str,
         start: impl Fn(Heartbeat) -> F + Send + 'static,
     ) {
-        let state =
-            State { last_beat: Instant::now(), is_running: true, has_died: false, failures: None };
+        let state = TaskState {
+            last_beat: Instant::now(),
+            is_running: true,
+            has_died: false,
+            failures: None,
+        };
         let heartbeat = Heartbeat { name, state: Arc::new(state.into()) };
         self.watched.lock().push(heartbeat.clone());
         let tasks = self.tasks.clone();
@@ -92,13 +108,14 @@ impl Supervisor {
         });
     }
 
-    /// For a task that may rightly wait for ever. It hangs only if it blocks or spins.
+    /// Starts a task that may rightly wait for ever, such as a listener. A timer within the task
+    /// beats for it, so it counts as hanging only if it blocks its thread or spins.
     pub fn spawn<F: Future<Output = ()> + Send + 'static>(
         &self,
         name: &'static str,
         start: impl Fn() -> F + Send + 'static,
     ) {
-        self.spawn_beating(name, move |heartbeat| {
+        self.spawn_with_heartbeat(name, move |heartbeat| {
             let work = start();
             let beating = async move {
                 loop {
@@ -125,18 +142,20 @@ impl Supervisor {
             if state.hangs() {
                 warnings.push(Warning::TaskHangs(name));
             }
-            if let Some((FAILURES_TO_WARN.., error)) = state.failures.clone() {
-                warnings.push(Warning::UpkeepFails { task: name, error });
+            if let Some(FailedRounds { count: FAILURES_TO_WARN.., last_error }) =
+                state.failures.clone()
+            {
+                warnings.push(Warning::UpkeepFails { task: name, error: last_error });
             }
         }
         warnings
     }
 
-    /// Says which task is not working just now, if any.
+    /// Fails, naming the task, if one hangs or is waiting to be started again.
     pub fn check(&self) -> Result<(), String> {
         for Heartbeat { name, state } in &*self.watched.lock() {
             match &*state.lock() {
-                State { is_running: false, .. } => {
+                TaskState { is_running: false, .. } => {
                     return Err(format!("the task for {name} has died"));
                 }
                 state if state.hangs() => return Err(Warning::TaskHangs(name).text().problem),
@@ -157,7 +176,8 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_task_that_dies_is_started_again_and_the_warning_stays() {
-        let (supervisor, starts) = (Supervisor::new(Tasks::default()), Arc::new(AtomicU32::new(0)));
+        let (supervisor, starts) =
+            (TaskSupervisor::new(Tasks::default()), Arc::new(AtomicU32::new(0)));
         let counter = starts.clone();
         supervisor.spawn("testing", move || {
             let start = counter.fetch_add(1, Ordering::Relaxed);
@@ -168,27 +188,27 @@ mod tests {
         });
         sleep(Duration::from_millis(500)).await;
         assert_eq!(supervisor.check(), Err("the task for testing has died".into()));
-        sleep(10 * HANG).await;
+        sleep(10 * HANG_AFTER).await;
         assert_eq!((supervisor.check(), starts.load(Ordering::Relaxed)), (Ok(()), 2));
         assert_eq!(supervisor.warnings(), [Warning::TaskDied("testing")]);
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_task_that_stops_beating_hangs_until_it_goes_on() {
-        let supervisor = Supervisor::new(Tasks::default());
-        supervisor.spawn_beating("tidying", |heartbeat| async move {
-            sleep(2 * HANG).await;
+        let supervisor = TaskSupervisor::new(Tasks::default());
+        supervisor.spawn_with_heartbeat("tidying", |heartbeat| async move {
+            sleep(2 * HANG_AFTER).await;
             loop {
                 heartbeat.end_round(Err(Cause::Failed.because("no")));
                 sleep(BEAT_INTERVAL).await;
             }
         });
-        sleep(HANG - BEAT_INTERVAL).await;
+        sleep(HANG_AFTER - BEAT_INTERVAL).await;
         assert_eq!(supervisor.warnings(), []);
         sleep(2 * BEAT_INTERVAL).await;
         assert_eq!(supervisor.warnings(), [Warning::TaskHangs("tidying")]);
         assert!(supervisor.check().is_err());
-        sleep(2 * HANG).await;
+        sleep(2 * HANG_AFTER).await;
         assert_eq!(
             supervisor.warnings(),
             [Warning::UpkeepFails { task: "tidying", error: "no".into() }]

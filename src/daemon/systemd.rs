@@ -1,4 +1,5 @@
-//! Talking to systemd. Each of these does nothing unless systemd has asked for it.
+//! Works with systemd: socket activation, readiness, the watchdog and the journal. Each function
+//! does nothing unless systemd started this process and asked for that feature.
 
 use std::io;
 use std::net::TcpListener;
@@ -11,18 +12,19 @@ use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Level;
 
-use super::logging::{Entry, Sink};
-use super::monitor::{Monitor, Report};
-use super::words::local_queue_label;
+use super::supervisor::TaskSupervisor;
+use super::system_log::{LogEntry, SystemLog};
 use crate::clock::HOUR;
+use crate::control::{HealthMonitor, StatusReport, format};
 use crate::gateway::UpstreamState;
 
+/// The most time that passes between two notifications.
 const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
-/// Beyond this, a start or a repair is taken to hang.
+/// A start or a repair that takes longer than this is taken to hang, and gets no more time.
 const LONGEST_TASK: Duration = HOUR;
 const EXTENSION_MICROSECONDS: u32 = 30_000_000;
 
-/// The sockets of socket activation.
+/// Returns the listening sockets that systemd passed in, by socket activation.
 pub(super) fn inherited_sockets() -> io::Result<Vec<TcpListener>> {
     let mut inherited = listenfd::ListenFd::from_env();
     (0..inherited.len())
@@ -40,12 +42,13 @@ fn interval() -> Duration {
     sd_notify::watchdog_enabled().map_or(LONGEST_INTERVAL, |limit| LONGEST_INTERVAL.min(limit / 3))
 }
 
-/// Asks for more time until it is dropped.
-pub(super) struct Busy {
+/// Feeds the watchdog and asks systemd for more time, until it is dropped.
+pub(super) struct TimeoutExtender {
     _task: AbortOnDropHandle<()>,
 }
 
-pub(super) fn busy(doing: &str) -> Busy {
+/// Tells systemd that a slow step, such as a repair, is under way. `doing` is shown as the status.
+pub(super) fn busy(doing: &str) -> TimeoutExtender {
     notify(&[NotifyState::Status(doing)]);
     let deadline = Instant::now() + LONGEST_TASK;
     let task = tokio::spawn(async move {
@@ -57,29 +60,28 @@ pub(super) fn busy(doing: &str) -> Busy {
             ]);
         }
     });
-    Busy { _task: AbortOnDropHandle::new(task) }
+    TimeoutExtender { _task: AbortOnDropHandle::new(task) }
 }
 
-pub(super) fn stopping() -> Busy {
+pub(super) fn stopping() -> TimeoutExtender {
     notify(&[NotifyState::Stopping]);
     busy("Stopping")
 }
 
 /// Announces readiness, and then feeds the watchdog for as long as nothing hangs.
-pub(super) fn keep_informed(monitor: &Arc<Monitor>) {
+pub(super) fn keep_informed(supervisor: &TaskSupervisor, health: &Arc<HealthMonitor>) {
     if std::env::var_os("NOTIFY_SOCKET").is_some() {
         notify(&[NotifyState::Ready]);
-        let watched = monitor.clone();
-        monitor.supervisor.spawn("feeding the watchdog", move || feed_watchdog(watched.clone()));
+        let health = health.clone();
+        supervisor.spawn("feeding the watchdog", move || feed_watchdog(health.clone()));
     }
 }
 
-async fn feed_watchdog(monitor: Arc<Monitor>) {
+async fn feed_watchdog(health: Arc<HealthMonitor>) {
     loop {
-        match monitor.check_alive().await {
+        match health.check_alive().await {
             Ok(()) => {
-                let status =
-                    monitor.report().await.map_or_else(|denial| denial.reason, status_line);
+                let status = health.report().await.map_or_else(|denial| denial.reason, status_line);
                 notify(&[NotifyState::Watchdog, NotifyState::Status(&status)]);
             }
             Err(fault) => {
@@ -91,7 +93,7 @@ async fn feed_watchdog(monitor: Arc<Monitor>) {
     }
 }
 
-fn status_line(Report { status, warnings, .. }: Report) -> String {
+fn status_line(StatusReport { status, warnings, .. }: StatusReport) -> String {
     match warnings.first() {
         // A line break would start another notification.
         Some(warning) => format!("Warning: {}", warning.replace('\n', " ")),
@@ -103,27 +105,28 @@ fn status_line(Report { status, warnings, .. }: Report) -> String {
                 "Serving"
             },
             status.nodes,
-            local_queue_label(&status).to_lowercase(),
+            format::local_queue_label(&status).to_lowercase(),
             status.queues.local.parcels,
             status.queues.outbound.parcels
         ),
     }
 }
 
-/// What gives a line on standard error the priority of an error, if that leads to the journal.
+/// Returns the prefix that marks a line on standard error as an error for the journal. It is empty
+/// if standard error does not lead to the journal.
 pub fn error_prefix() -> &'static str {
     if connected_to_journal() { "<3>" } else { "" }
 }
 
-/// The journal, if that is where standard error would end up anyway.
-pub(super) fn journal() -> Option<Box<dyn Sink>> {
+/// Returns the journal, if that is where standard error would end up anyway.
+pub(super) fn journal() -> Option<Box<dyn SystemLog>> {
     let journal = connected_to_journal().then(JournalLog::new)?.ok()?;
     Some(Box::new(journal))
 }
 
-impl Sink for JournalLog {
-    fn send(&self, entry: &Entry) {
-        // The logger takes its Info for the priority "notice", and its Debug for "info".
+impl SystemLog for JournalLog {
+    fn send(&self, entry: &LogEntry) {
+        // This library maps `Info` to the priority "notice" and `Debug` to "info", so we shift down.
         let level = match entry.level {
             Level::ERROR => log::Level::Error,
             Level::WARN => log::Level::Warn,

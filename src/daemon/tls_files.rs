@@ -1,4 +1,5 @@
-//! Reading the TLS files that the settings name, and making the self-signed pair.
+//! Reads the TLS files that the settings name. If a listener needs TLS and none are named, it makes
+//! a self-signed certificate and its key (the "self-signed pair"), and keeps them in the data folder.
 
 use std::fmt::Display;
 use std::path::Path;
@@ -15,7 +16,8 @@ use crate::net::tls::{self, PairFault, ServerCertificate, ServerTls};
 use crate::store::{SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, write_atomically};
 use crate::{files, text_file};
 
-/// Fails as the daemon would at its start, and gives the warnings that it would have.
+/// Checks the TLS files for `config check`. It fails as the daemon would at its start, and returns
+/// the warnings that the daemon would have about its certificate.
 pub fn check_tls_files(config: &Config) -> Result<Vec<Warning>, DaemonError> {
     read_roots(config)?;
     let served = match config.needs_tls().then(|| read_configured(config)).transpose()? {
@@ -29,12 +31,14 @@ pub fn check_tls_files(config: &Config) -> Result<Vec<Warning>, DaemonError> {
     Ok(warnings.unwrap_or_default())
 }
 
-/// Fails if the gateway serves a self-signed pair, and that cannot be used.
+/// Fails if the gateway serves a self-signed pair, and that pair cannot be read or used.
 pub fn check_self_signed(config: &Config) -> Result<(), DaemonError> {
     let is_served = config.needs_tls() && config.tls.files.is_none();
     is_served.then(|| read_self_signed(config)).transpose().map(drop)
 }
 
+/// Warns if the certificate is out of date or in the last sixth of its life, or if clients would
+/// refuse it for `host`.
 pub(super) fn certificate_warnings(
     certificate: &ServerCertificate,
     host: Option<&str>,
@@ -57,17 +61,20 @@ pub(super) fn certificate_warnings(
     of_dates.into_iter().chain(of_names).collect()
 }
 
+/// Reads `tls.certificate` and `tls.key`, if they are set.
 pub(super) fn read_configured(config: &Config) -> Result<Option<ServerTls>, DaemonError> {
     config.tls.files.as_ref().map(|files| read_pair(files, config.file.as_deref())).transpose()
 }
 
+/// Reads the certificates in `tls.ca_file`. There are none if it is not set.
 pub(super) fn read_roots(config: &Config) -> Result<Vec<CertificateDer<'static>>, DaemonError> {
     let Some(path) = &config.tls.ca_file else { return Ok(Vec::new()) };
     let file = NamedFile { key: "tls.ca_file", path, named_in: config.file.as_deref() };
-    tls::read_roots(&file.read()?).map_err(|error| file.wrong(error))
+    tls::read_roots(&file.read()?).map_err(|error| file.error(error))
 }
 
-/// It is in the data folder, and so needs its lock.
+/// Returns the self-signed pair, and makes it first if there is none. The caller must hold the data
+/// folder's lock, since the pair is written there.
 pub(super) fn self_signed(config: &Config) -> Result<ServerTls, DaemonError> {
     if let Some(stored) = read_self_signed(config)? {
         return Ok(stored);
@@ -84,7 +91,8 @@ pub(super) fn self_signed(config: &Config) -> Result<ServerTls, DaemonError> {
     Ok(ServerTls::read(certificate.as_bytes(), key.as_bytes()).map_err(io::Error::other)?)
 }
 
-/// A fault here is the data folder's and not the settings', so a service manager tries again.
+/// Reads the self-signed pair, if there is one. A failure is reported as a fault of the data folder
+/// and not of the settings, so that the exit code lets a service manager try again.
 fn read_self_signed(config: &Config) -> Result<Option<ServerTls>, DaemonError> {
     let [certificate, key] =
         [SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY].map(|name| config.data_dir.join(name));
@@ -106,23 +114,26 @@ fn read_pair(files: &TlsFiles, named_in: Option<&Path>) -> Result<ServerTls, Dae
     let chain = NamedFile { key: "tls.certificate", path: &files.certificate, named_in };
     let key = NamedFile { key: "tls.key", path: &files.key, named_in };
     ServerTls::read(&chain.read()?, &key.read()?).map_err(|error| match error {
-        PairFault::Certificate(_) => chain.wrong(error),
-        PairFault::Key(_) => key.wrong(error),
+        PairFault::Certificate(_) => chain.error(error),
+        PairFault::Key(_) => key.error(error),
     })
 }
 
+/// A file that a setting names, with what an error message needs to point at that setting.
 struct NamedFile<'a> {
+    /// The name of the setting.
     key: &'static str,
     path: &'a Path,
+    /// The config file, if there is one.
     named_in: Option<&'a Path>,
 }
 
 impl NamedFile<'_> {
     fn read(&self) -> Result<Zeroizing<Vec<u8>>, DaemonError> {
-        text_file::read_bytes(self.path).map(Zeroizing::new).map_err(|error| self.wrong(error))
+        text_file::read_bytes(self.path).map(Zeroizing::new).map_err(|error| self.error(error))
     }
 
-    fn wrong(&self, problem: impl Display) -> DaemonError {
+    fn error(&self, problem: impl Display) -> DaemonError {
         let origin = self.named_in.map(|file| format!("{}: ", file.display())).unwrap_or_default();
         DaemonError::BadSetting(format!("{origin}{}: {}: {problem}", self.key, self.path.display()))
     }

@@ -1,54 +1,69 @@
-//! Figures as people read them, the same in the terminal and on the status page.
+//! Puts figures and reports into English, so that the terminal, the status page and the log all
+//! use the same words.
 
 use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::Report;
+use super::report::StatusReport;
 use crate::clock::Timestamp;
 use crate::gateway::{CargoCounts, Status, UpstreamState};
 use crate::store::QueueSize;
 use crate::tunnel::{TunnelState, TunnelStatus};
 
-/// Such as "1 parcel" and "2 parcels".
-pub fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+/// Gives a number with its noun, such as "1 parcel" or "2 parcels".
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-/// In the largest unit of which it has two, rounded down.
-pub fn in_words(duration: Duration) -> String {
+/// Gives a length of time in the largest unit of which it has at least two, rounded down.
+pub fn duration(length: Duration) -> String {
     let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
     let (size, unit) =
-        units.into_iter().find(|(size, _)| duration.as_secs() >= 2 * size).unwrap_or((1, "second"));
-    counted(duration.as_secs() / size, unit)
+        units.into_iter().find(|(size, _)| length.as_secs() >= 2 * size).unwrap_or((1, "second"));
+    count(length.as_secs() / size, unit)
 }
 
-pub fn queue_in_words(size: QueueSize) -> String {
+pub fn queue_size(size: QueueSize) -> String {
     match size.parcels {
         0 => "nothing".into(),
-        parcels => format!("{}, {}", counted(parcels, "parcel"), ByteSize(size.bytes)),
+        parcels => format!("{}, {}", count(parcels, "parcel"), ByteSize(size.bytes)),
     }
 }
 
-pub fn tally_in_words(counts: CargoCounts) -> String {
+/// Says what went one way in a sync, and leaves out whatever is zero.
+pub fn cargo_counts(counts: CargoCounts) -> String {
     let cargoes = if counts.cargoes == 1 { "cargo" } else { "cargoes" };
     let parts = [
         (counts.cargoes, format!("{} {cargoes} ({})", counts.cargoes, ByteSize(counts.bytes))),
-        (counts.parcels, counted(counts.parcels, "parcel")),
-        (counts.acknowledgements, counted(counts.acknowledgements, "acknowledgement")),
-        (counts.certificates, counted(counts.certificates, "new certificate")),
-        (counts.revocations, counted(counts.revocations, "revocation")),
-        (counts.requests, format!("{} for cargo", counted(counts.requests, "request"))),
+        (counts.parcels, count(counts.parcels, "parcel")),
+        (counts.acknowledgements, count(counts.acknowledgements, "acknowledgement")),
+        (counts.certificates, count(counts.certificates, "new certificate")),
+        (counts.revocations, count(counts.revocations, "revocation")),
+        (counts.requests, format!("{} for cargo", count(counts.requests, "request"))),
         (counts.invalid, format!("{} dropped as invalid", counts.invalid)),
         (counts.postponed, format!("{} left for next time", counts.postponed)),
     ];
     let parts: Vec<_> =
-        parts.into_iter().filter(|(count, _)| *count > 0).map(|(_, text)| text).collect();
+        parts.into_iter().filter(|(number, _)| *number > 0).map(|(_, text)| text).collect();
     if parts.is_empty() { "nothing".into() } else { parts.join(", ") }
 }
 
-/// The gateway's place on the Internet, as labels and values.
-pub fn link_in_words(report: &Report, now: Timestamp) -> Vec<(&'static str, String)> {
+/// One line of a report for people, such as "Last courier" and "2 days ago".
+pub struct Labelled {
+    pub label: &'static str,
+    pub value: String,
+}
+
+impl Labelled {
+    pub fn new(label: &'static str, value: impl Into<String>) -> Self {
+        Self { label, value: value.into() }
+    }
+}
+
+/// Describes how the gateway reaches the outside world: its Internet gateway or its own address,
+/// couriers, the tunnel and TLS. Lines that do not apply are left out.
+pub fn connectivity(report: &StatusReport, now: Timestamp) -> Vec<Labelled> {
     let (own_address, upstream) = (report.status.internet_address.clone(), &report.status.upstream);
     let address = upstream.address.as_deref().unwrap_or_default();
     let state = match upstream.state {
@@ -64,7 +79,7 @@ pub fn link_in_words(report: &Report, now: Timestamp) -> Vec<(&'static str, Stri
             format!("{address}, offline, so parcels for the Internet wait here")
         }
     };
-    let ago = |time| format!("{} ago", in_words(now.since(time)));
+    let ago = |time| format!("{} ago", duration(now.since(time)));
     let rows = [
         ("Internet gateway", own_address.is_none().then_some(state)),
         ("Internet address", own_address),
@@ -72,18 +87,18 @@ pub fn link_in_words(report: &Report, now: Timestamp) -> Vec<(&'static str, Stri
         ("Last success", upstream.last_success.map(ago)),
         ("Last error", upstream.last_error.clone()),
         ("Last courier", report.last_courier_sync.map(ago)),
-        ("Tunnel", report.tunnel.as_ref().map(tunnel_in_words)),
+        ("Tunnel", report.tunnel.as_ref().map(tunnel_status)),
         ("TLS certificate", report.tls.map(|tls| format!("valid until {}", tls.not_after))),
     ];
-    rows.into_iter().filter_map(|(label, value)| Some((label, value?))).collect()
+    rows.into_iter().filter_map(|(label, value)| Some(Labelled { label, value: value? })).collect()
 }
 
-fn tunnel_in_words(tunnel: &TunnelStatus) -> String {
+fn tunnel_status(tunnel: &TunnelStatus) -> String {
     let state = match tunnel.state {
         TunnelState::NoToken => "waiting for a token".into(),
         TunnelState::Connecting => "connecting".into(),
         TunnelState::Connected => {
-            format!("connected, {} open", counted(tunnel.connections as u64, "connection"))
+            format!("connected, {} open", count(tunnel.connections as u64, "connection"))
         }
         TunnelState::Closed => "closed, so it needs a new token".into(),
         TunnelState::Refused => "refused".into(),
@@ -92,29 +107,40 @@ fn tunnel_in_words(tunnel: &TunnelStatus) -> String {
     format!("{}, {state}{}", tunnel.endpoint, reason.unwrap_or_default())
 }
 
-/// What the local queue is for.
+/// Says whom the parcels in the local queue wait for, which depends on the role.
 pub fn local_queue_label(status: &Status) -> &'static str {
     if status.internet_address.is_some() { "For private gateways" } else { "For local apps" }
 }
 
-/// What is said first, in the terminal and on the page.
+/// The verdict that opens the status, in the terminal and on the page.
 pub enum Headline {
     AllIsWell,
-    /// There is nothing to be done about it, so it is no warning. It has a sentence with since when.
+    /// The Internet gateway cannot be reached. The operator can do nothing about that, so it is
+    /// not a warning. The text says since when.
     Offline(String),
-    /// Each problem and what to do about it, as sentences.
-    NeedsAttention(Vec<(String, String)>),
+    NeedsAttention(Vec<WarningSentences>),
+}
+
+/// A warning as two full sentences: what is wrong, and what to do about it.
+pub struct WarningSentences {
+    pub problem: String,
+    pub advice: String,
 }
 
 impl Headline {
-    pub fn of(report: &Report, now: Timestamp) -> Self {
+    pub fn of(report: &StatusReport, now: Timestamp) -> Self {
         let upstream = &report.status.upstream;
         if !report.warnings.is_empty() {
-            // No advice has a semicolon of its own.
+            // The last semicolon ends the problem, since no advice has one of its own.
             let parts =
                 report.warnings.iter().map(|text| text.rsplit_once("; ").unwrap_or((text, "")));
             Self::NeedsAttention(
-                parts.map(|(problem, advice)| (sentence(problem), sentence(advice))).collect(),
+                parts
+                    .map(|(problem, advice)| WarningSentences {
+                        problem: sentence(problem),
+                        advice: sentence(advice),
+                    })
+                    .collect(),
             )
         } else if upstream.state == UpstreamState::Offline {
             let (address, since) = (
@@ -123,7 +149,7 @@ impl Headline {
             );
             Self::Offline(format!(
                 "It has had no connection to {address} since {since}, {} ago. Apps here still reach each other, and parcels for the Internet wait.",
-                in_words(now.since(since))
+                duration(now.since(since))
             ))
         } else {
             Self::AllIsWell
@@ -131,7 +157,7 @@ impl Headline {
     }
 }
 
-/// A domain name at its start keeps its small letter.
+/// Gives the text a capital and a full stop. A domain name at its start keeps its small letter.
 fn sentence(text: &str) -> String {
     let is_name = text.split(' ').next().is_some_and(|word| word.contains('.'));
     let mut letters = text.chars();
@@ -147,7 +173,7 @@ mod tests {
     #[test]
     fn durations_and_warnings_read_as_english() {
         let seconds = [1, 119, 120, 7200, 172_799, 172_800]
-            .map(|seconds| in_words(Duration::from_secs(seconds)));
+            .map(|seconds| duration(Duration::from_secs(seconds)));
         assert_eq!(
             seconds,
             ["1 second", "119 seconds", "2 minutes", "2 hours", "47 hours", "2 days"]

@@ -1,32 +1,31 @@
-//! The status page. The template escapes every value, so nothing from a node can become markup.
+//! Renders the status page. The template escapes every value, so no text from a node can become
+//! markup.
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::chart;
-use super::history::Peak;
+use super::history::QueuePeaks;
 use crate::clock::Timestamp;
-use crate::daemon::Report;
-use crate::daemon::words::{
-    Headline, counted, in_words, link_in_words, local_queue_label, queue_in_words,
-};
+use crate::control::StatusReport;
+use crate::control::format::{self, Headline};
 use crate::gateway::Activity;
 use crate::store::{ListedNode, QueueSize};
 
-const NODES_SHOWN: usize = 20;
+pub(super) const NODES_SHOWN: usize = 20;
 
-pub(super) struct View<'a> {
-    pub report: &'a Report,
-    /// Absent if they cannot be read.
+pub(super) struct StatusPage<'a> {
+    pub report: &'a StatusReport,
+    /// The first nodes, or `None` if the list cannot be read.
     pub nodes: Option<&'a [ListedNode]>,
     pub activity: &'a Activity,
-    pub history: &'a [Peak],
+    pub history: &'a [QueuePeaks],
     pub now: Timestamp,
 }
 
-impl View<'_> {
+impl StatusPage<'_> {
     pub fn render(&self) -> Markup {
         let headline = Headline::of(self.report, self.now);
-        let (verdict, mood) = match headline {
+        let (verdict, css_class) = match headline {
             Headline::AllIsWell => ("All is well", "good"),
             Headline::Offline(_) => ("Offline", "calm"),
             Headline::NeedsAttention(_) => ("Needs attention", "bad"),
@@ -43,18 +42,18 @@ impl View<'_> {
                     style { (PreEscaped(include_str!("page.css"))) }
                 }
                 body {
-                    header.(mood) {
+                    header.(css_class) {
                         p.quiet { "Awala gateway" }
                         h1 { (verdict) }
                         @match &headline {
                             Headline::AllIsWell => {},
                             Headline::Offline(since) => p { (since) },
-                            Headline::NeedsAttention(warnings) => @for (problem, advice) in warnings {
-                                p { strong { (problem) } " " (advice) }
+                            Headline::NeedsAttention(warnings) => @for warning in warnings {
+                                p { strong { (warning.problem) } " " (warning.advice) }
                             },
                         }
                     }
-                    main { (self.queues()) (self.identity()) (self.signatures()) (self.nodes()) (self.refusals()) }
+                    main { (self.queues()) (self.identity()) (self.links()) (self.nodes()) (self.refusals()) }
                     footer.quiet { "awalad " (env!("CARGO_PKG_VERSION")) ", as of " (self.now) }
                 }
             }
@@ -67,8 +66,8 @@ impl View<'_> {
             section.wide {
                 h2 { "Queues" }
                 dl.pair {
-                    div { dt { i.key.local {} (local_queue_label(&self.report.status)) } dd { (queue_in_words(queues.local)) } }
-                    div { dt { i.key.outbound {} "For the Internet" } dd { (queue_in_words(queues.outbound)) } }
+                    div { dt { i.key.local {} (format::local_queue_label(&self.report.status)) } dd { (format::queue_size(queues.local)) } }
+                    div { dt { i.key.outbound {} "For the Internet" } dd { (format::queue_size(queues.outbound)) } }
                 }
                 (chart::render(self.history))
             }
@@ -88,7 +87,7 @@ impl View<'_> {
                         @let left = period.not_after.since(self.now);
                         dd {
                             meter max=(period.length().as_secs()) value=(left.as_secs()) aria-label="Time left" {}
-                            (in_words(left)) " left. It is replaced in " (in_words(period.half_life().since(self.now))) "."
+                            (format::duration(left)) " left. It is replaced in " (format::duration(period.half_life().since(self.now))) "."
                         }
                     } @else {
                         dd { "None yet." }
@@ -98,18 +97,18 @@ impl View<'_> {
         }
     }
 
-    fn signatures(&self) -> Markup {
+    fn links(&self) -> Markup {
         html! {
             section {
-                h2 { "SignatureCache" }
+                h2 { "Links" }
                 dl {
                     dt { "Listening on" }
                     @for url in &self.report.listen { dd { code { (url) } } }
                     dt { "Open now" }
-                    dd { (counted(self.report.status.collections as u64, "collection")) }
-                    @for (label, value) in link_in_words(self.report, self.now) {
-                        dt { (label) }
-                        dd { (value) }
+                    dd { (format::count(self.report.status.collections as u64, "collection")) }
+                    @for line in format::connectivity(self.report, self.now) {
+                        dt { (line.label) }
+                        dd { (line.value) }
                     }
                 }
             }
@@ -126,11 +125,11 @@ impl View<'_> {
                         li {
                             code { (node.id) }
                             @match node.expires_at.filter(|_| !node.revoked) {
-                                Some(end) => p.quiet { "Registered for another " (in_words(end.since(self.now))) },
+                                Some(end) => p.quiet { "Registered for another " (format::duration(end.since(self.now))) },
                                 None => p.alarm { "Revoked" },
                             }
                             @if node.queued_parcels > 0 {
-                                p.quiet { "Waiting: " (queue_in_words(QueueSize { parcels: node.queued_parcels, bytes: node.queued_bytes })) }
+                                p.quiet { "Waiting: " (format::queue_size(QueueSize { parcels: node.queued_parcels, bytes: node.queued_bytes })) }
                             }
                         }
                     }
@@ -152,7 +151,7 @@ impl View<'_> {
                             p { strong { (refusal.code) } " " (refusal.reason) }
                             p.quiet {
                                 "A " (refusal.action.name()) " from " (refusal.source) ", "
-                                (in_words(self.now.since(refusal.at))) " ago"
+                                (format::duration(self.now.since(refusal.at))) " ago"
                                 @if refusal.times > 1 { ", " (refusal.times) " times in a row" }
                             }
                         }

@@ -1,4 +1,5 @@
-//! Keeping a tunnel's destination running, with whatever token its file holds.
+//! Runs the destination end of a tunnel inside the daemon, if `tunnel.destination` is set. It
+//! watches the file that holds the access token, and reconnects whenever the token changes.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -7,7 +8,7 @@ use std::{fs, io};
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use super::outgoing::Outgoing;
+use super::dialing::{DialSettings, restart_on_change};
 use crate::clock::{HOUR, MINUTE};
 use crate::config::{App, Services, TunnelDestination};
 use crate::files;
@@ -15,19 +16,26 @@ use crate::net::{Backoff, NetError, Use};
 use crate::store::{TUNNEL_CLIENT_TOKEN, write_atomically};
 use crate::tunnel::{Local, Proxy, SharedStatus, Token, TunnelState};
 
+/// The waits between attempts, when the relay refuses us or the client token cannot be read.
 const AFTER_REFUSALS: Backoff = Backoff::new(MINUTE, HOUR);
+/// How often the file with the access token is read, to see whether it has changed.
 const POLL_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) async fn keep_running(
-    settings: watch::Receiver<Outgoing>,
+    settings: watch::Receiver<DialSettings>,
     data_dir: PathBuf,
     status: SharedStatus,
 ) {
-    let part = |all: &Outgoing| (all.tunnel.clone(), all.network.proxy.clone(), all.roots.clone());
-    Outgoing::follow(settings, part, |all| serve(all, &data_dir, &status)).await;
+    let part =
+        |all: &DialSettings| (all.tunnel.clone(), all.network.proxy.clone(), all.roots.clone());
+    restart_on_change(settings, part, |all| serve(all, &data_dir, &status)).await;
 }
 
-async fn serve(settings: Outgoing, data_dir: &Path, status: &SharedStatus) -> Result<(), NetError> {
+async fn serve(
+    settings: DialSettings,
+    data_dir: &Path,
+    status: &SharedStatus,
+) -> Result<(), NetError> {
     status.begin(settings.tunnel.as_ref().map(|tunnel| &tunnel.endpoint));
     let Some(TunnelDestination { apps, endpoint, token_file }) = settings.tunnel.clone() else {
         return Ok(());
@@ -83,7 +91,8 @@ async fn serve(settings: Outgoing, data_dir: &Path, status: &SharedStatus) -> Re
     }
 }
 
-/// Nobody is there to start it again, and a refusal may pass, so even that is tried now and then.
+/// Runs the proxy for ever. Unlike `tunnel proxy`, it tries again even after a refusal, since the
+/// refusal may pass and nobody is there to start it again. Only the first in a row is a warning.
 async fn keep_trying(proxy: Proxy, apps: &Services<App>) {
     let (mut backoff, mut has_complained) = (AFTER_REFUSALS, false);
     loop {
@@ -98,8 +107,9 @@ async fn keep_trying(proxy: Proxy, apps: &Services<App>) {
     }
 }
 
-/// A token is bound to the first client token that comes with it, so ours must outlast a restart.
-/// Only one that is missing, or that is no token at all, is replaced.
+/// Returns our client token, which is kept in the data folder. The relay binds an access token to
+/// the first client token that comes with it, so ours must outlast a restart. A new one is made only
+/// if the file is missing or holds no valid token.
 fn client_token(data_dir: &Path) -> io::Result<Token> {
     let path = data_dir.join(TUNNEL_CLIENT_TOKEN);
     let stored = files::optional(fs::read(&path))?.unwrap_or_default();

@@ -1,4 +1,5 @@
-//! What answers on `poweb.listen`: PoWeb, and in the Internet role PoHTTP beside it.
+//! The HTTP service on `poweb.listen`. It routes each request to PoWeb or, on an Internet gateway,
+//! to PoHTTP, which shares the port. It also records each refusal for the status page.
 
 use std::sync::Arc;
 
@@ -10,37 +11,37 @@ use crate::net::http::{ConnectionInfo, Handler, Request, Response};
 use crate::net::{ConnectionLimiter, Problem, Tasks, Uploads};
 use crate::transport::{pohttp, poweb};
 
-pub(super) struct Front {
+pub(super) struct PublicHttp {
     gateway: Arc<Gateway>,
     limiter: ConnectionLimiter,
     poweb: Arc<poweb::Server>,
     pohttp: Option<pohttp::Server>,
 }
 
-impl Front {
+impl PublicHttp {
     pub fn new(gateway: Arc<Gateway>, config: &Config, tasks: Tasks) -> Arc<Self> {
         let uploads = Arc::new(Uploads::new(config.data_dir.clone(), gateway.memory().clone()));
         let pohttp = pohttp::Server { gateway: gateway.clone(), uploads: uploads.clone() };
-        let front = Self {
+        let service = Self {
             poweb: poweb::Server::new(gateway.clone(), uploads, tasks),
             pohttp: config.internet.is_some().then_some(pohttp),
             limiter: ConnectionLimiter::with_memory(0, false, gateway.memory().connections.clone()),
             gateway,
         };
-        front.set_limits(config);
-        Arc::new(front)
+        service.set_limits(config);
+        Arc::new(service)
     }
 
-    /// What is open already stays open.
+    /// Applies the limits to new connections. Those that are open already stay open.
     pub fn set_limits(&self, config: &Config) {
         let connections = config.limits.connections as usize;
         self.limiter.set_rules(connections, config.poweb.allow_public_sources);
-        // Fewer than the connections, so that collections cannot keep deliveries out.
+        // Collections may take only some of the connections, so that they cannot keep deliveries out.
         self.poweb.set_max_collections(connections / 4 * 3);
     }
 }
 
-impl Handler for Front {
+impl Handler for PublicHttp {
     fn limiter(&self) -> &ConnectionLimiter {
         &self.limiter
     }

@@ -1,32 +1,34 @@
-//! The queues over the last day. Only in memory, since an idle gateway writes nothing.
+//! Remembers the sizes of the queues over the last day, for the chart. They are kept only in
+//! memory, since an idle gateway must not write to its flash.
 
 use std::time::{Duration, Instant};
 
 use crate::store::QueueSizes;
 
+/// The time that one point on the chart stands for.
 pub(super) const STEP: Duration = Duration::from_secs(5 * 60);
 pub(super) const STEPS: usize = 24 * 12;
 
 /// The most parcels that each queue held during one step.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Peak {
+pub(super) struct QueuePeaks {
     pub local: u64,
     pub outbound: u64,
 }
 
-pub(super) struct History {
-    peaks: Vec<Peak>,
+pub(super) struct QueueHistory {
+    peaks: Vec<QueuePeaks>,
     last_step_began: Instant,
 }
 
-impl History {
+impl QueueHistory {
     pub fn new(now: Instant) -> Self {
-        Self { peaks: vec![Peak::default()], last_step_began: now }
+        Self { peaks: vec![QueuePeaks::default()], last_step_began: now }
     }
 
-    /// Returns every step so far, oldest first.
-    pub fn record(&mut self, queues: QueueSizes, now: Instant) -> &[Peak] {
-        let sample = Peak { local: queues.local.parcels, outbound: queues.outbound.parcels };
+    /// Adds a sample, and returns the peaks of every step that is remembered, oldest first.
+    pub fn record(&mut self, queues: QueueSizes, now: Instant) -> &[QueuePeaks] {
+        let sample = QueuePeaks { local: queues.local.parcels, outbound: queues.outbound.parcels };
         while now >= self.last_step_began + STEP {
             self.last_step_began += STEP;
             if self.peaks.len() == STEPS {
@@ -35,7 +37,7 @@ impl History {
             self.peaks.push(sample);
         }
         if let Some(peak) = self.peaks.last_mut() {
-            *peak = Peak {
+            *peak = QueuePeaks {
                 local: peak.local.max(sample.local),
                 outbound: peak.outbound.max(sample.outbound),
             };
@@ -52,7 +54,7 @@ mod tests {
     #[test]
     fn each_step_keeps_its_peak_for_a_day() {
         let start = Instant::now();
-        let mut history = History::new(start);
+        let mut history = QueueHistory::new(start);
         let mut record = |parcels, minutes: u64| {
             let queues =
                 QueueSizes { local: QueueSize { parcels, bytes: 0 }, ..QueueSizes::default() };

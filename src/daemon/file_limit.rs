@@ -1,19 +1,20 @@
-//! The limit on open files.
+//! Fits the number of connections to the process's limit on open files.
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::config::Config;
 use crate::tunnel::MAX_LOCAL_SOCKETS;
 
-/// For the database, spooled uploads, and connections that are being turned away.
+/// The descriptors kept for the database, spooled uploads, and connections that are being turned away.
 const SPARE: u64 = 256;
-/// For the parcels that an Internet gateway posts, and their look-ups.
-const OUTGOING: u64 = 2560;
+/// The descriptors kept for the parcels that an Internet gateway posts, and their DNS look-ups.
+const FOR_POSTING: u64 = 2560;
 
-/// Raises the system's limit, or else lowers ours, so that the database always gets its files.
+/// Raises the limit on open files to fit `limits.connections`. If the system does not allow that,
+/// it lowers that setting instead, so that the database can always open its files.
 pub(super) fn make_room_for(config: &mut Config) {
     let tunnel = if config.tunnel.destination.is_some() { MAX_LOCAL_SOCKETS as u64 } else { 0 };
-    let spare = SPARE + tunnel + if config.internet.is_some() { OUTGOING } else { 0 };
+    let spare = SPARE + tunnel + if config.internet.is_some() { FOR_POSTING } else { 0 };
     let connections = &mut config.limits.connections;
     let wanted = u64::from(*connections) + spare;
     let limit = getrlimit(Resource::Nofile);

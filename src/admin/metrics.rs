@@ -1,13 +1,14 @@
-//! Prometheus's text format. No label comes from a node. The client libraries need 64-bit atomics,
-//! which some routers lack.
+//! Renders the metrics in Prometheus's text format. It is written by hand, because the client
+//! libraries need 64-bit atomics, which some routers lack. No label holds text from a node, so none
+//! needs escaping.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
 
-use crate::daemon::Report;
+use crate::control::StatusReport;
 use crate::gateway::{Activity, UpstreamState};
 
-pub(super) fn render(report: &Report, activity: &Activity) -> String {
+pub(super) fn render(report: &StatusReport, activity: &Activity) -> String {
     let (status, mut kinds) = (&report.status, BTreeMap::<_, u32>::new());
     for warning in &report.warning_details {
         *kinds.entry(format!(r#"{{kind="{}"}}"#, warning.kind)).or_default() += 1;
@@ -68,7 +69,8 @@ pub(super) fn render(report: &Report, activity: &Activity) -> String {
     .concat()
 }
 
-/// Each sample is its labels, in braces, and its value.
+/// Renders one metric with its help and type. Each sample is a pair of its labels, already in
+/// braces or else empty, and its value.
 fn family(
     name: &str,
     help: &str,

@@ -1,0 +1,74 @@
+//! The commands that change or save a gateway's identity: `key rotate`, `key revoke`, `backup` and
+//! `restore` for our own, and `upstream trust` for that of our Internet gateway.
+
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::{CommandError, Output};
+use crate::config::Config;
+use crate::control::ControlClient;
+use crate::control::operations::{RevokeKeys, RotateKey, TrustUpstream};
+use crate::pki::NodeId;
+use crate::{daemon, store};
+
+#[derive(Serialize)]
+struct GatewayId {
+    id: NodeId,
+}
+
+#[derive(Serialize)]
+struct TrustedUpstream {
+    address: String,
+    id: NodeId,
+}
+
+pub(super) async fn rotate_key(
+    mut daemon: ControlClient,
+    output: Output,
+) -> Result<(), CommandError> {
+    let id = daemon.perform(RotateKey).await?;
+    report_id(id, "Apps under the earlier key work until their certificates end.", output)
+}
+
+pub(super) async fn revoke_keys(
+    mut daemon: ControlClient,
+    output: Output,
+) -> Result<(), CommandError> {
+    let id = daemon.perform(RevokeKeys).await?;
+    report_id(id, "No earlier key is trusted now, so every app must register again.", output)
+}
+
+pub(super) async fn trust_upstream(
+    mut daemon: ControlClient,
+    id: NodeId,
+    output: Output,
+) -> Result<(), CommandError> {
+    let address = daemon.perform(TrustUpstream(id)).await?;
+    let text = format!("{id} is now trusted at {address}.\nOnce paired, apps must register again.");
+    output.report(&TrustedUpstream { address, id }, &text)
+}
+
+pub(super) async fn back_up(
+    config: &Config,
+    file: &Path,
+    output: Output,
+) -> Result<(), CommandError> {
+    daemon::check_self_signed(config)?;
+    let id = store::back_up(&config.data_dir, file).await?;
+    report_id(id, "The backup holds its private key, so keep it safe.", output)
+}
+
+pub(super) async fn restore(
+    config: &Config,
+    file: &Path,
+    force: bool,
+    output: Output,
+) -> Result<(), CommandError> {
+    let id = store::restore(config, file, force).await?;
+    report_id(id, "It is restored, and ready for `awalad run`.", output)
+}
+
+fn report_id(id: NodeId, remark: &str, output: Output) -> Result<(), CommandError> {
+    output.report(&GatewayId { id }, &format!("The gateway's id is {id}.\n{remark}"))
+}

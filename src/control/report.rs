@@ -1,0 +1,38 @@
+//! The report on a running gateway. Its fields are those of `status --json`, which scripts rely on.
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Timestamp;
+use crate::config::ListenUrl;
+use crate::gateway::{Status, WarningText};
+use crate::tunnel::TunnelStatus;
+
+/// The gateway's own status, together with what only the daemon around it knows.
+#[derive(Serialize, Deserialize)]
+pub struct StatusReport {
+    #[serde(flatten)]
+    pub status: Status,
+    /// Each warning says what is wrong and then, after a semicolon, what to do.
+    pub warnings: Vec<String>,
+    /// The same warnings, each split into its kind, problem and advice. A daemon of an earlier
+    /// release does not send these.
+    #[serde(default)]
+    pub warning_details: Vec<WarningText>,
+    /// The URLs at which PoWeb is served.
+    pub listen: Vec<ListenUrl>,
+    /// Present if any listener uses TLS.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<ServedTls>,
+    /// When a sync with a courier or a stick last succeeded. It is forgotten at a restart.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_courier_sync: Option<Timestamp>,
+    /// Present if the gateway is set to be a tunnel's destination.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tunnel: Option<TunnelStatus>,
+}
+
+/// The TLS certificate that the listeners present.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct ServedTls {
+    pub not_after: Timestamp,
+}

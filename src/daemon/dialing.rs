@@ -1,0 +1,102 @@
+//! The connections that the daemon opens by itself, and the settings for them. Each kind of
+//! connection is started again when a reload changes the settings that it uses.
+
+use std::sync::Arc;
+
+use rustls::pki_types::CertificateDer;
+use tokio::sync::watch;
+
+use super::DaemonError;
+use super::tls_files::read_roots;
+use crate::config::{Config, Courier, Network, TunnelDestination, Upstream};
+use crate::control::CourierSettings;
+use crate::gateway::Gateway;
+use crate::net::{Dialer, NetError, Resolver, Trust, Use};
+use crate::transport::{pohttp, poweb};
+
+/// The settings for reaching other gateways, couriers and a tunnel's relay.
+#[derive(Clone)]
+pub(super) struct DialSettings {
+    upstream: Option<Upstream>,
+    /// `None` unless this is an Internet gateway.
+    allow_private_targets: Option<bool>,
+    pub network: Network,
+    /// The certificates in `tls.ca_file`, which are trusted beside the public roots.
+    pub roots: Vec<CertificateDer<'static>>,
+    courier: Courier,
+    pub tunnel: Option<TunnelDestination>,
+}
+
+impl DialSettings {
+    /// Fails if `tls.ca_file` cannot be read.
+    pub fn read(config: &Config) -> Result<Self, DaemonError> {
+        Ok(Self {
+            upstream: config.upstream.clone(),
+            allow_private_targets: config.internet.as_ref().map(|own| own.allow_private_targets),
+            network: config.network.clone(),
+            roots: read_roots(config)?,
+            courier: config.courier.clone(),
+            tunnel: config.tunnel.destination.clone(),
+        })
+    }
+
+    pub fn dialer(&self, purpose: Use) -> Result<Dialer, NetError> {
+        Dialer::new(Some(Trust::Public(&self.roots)), purpose, self.network.proxy.clone())
+    }
+
+    pub fn for_couriers(&self) -> CourierSettings {
+        CourierSettings {
+            address: self.courier.address.clone(),
+            auto_sync: self.courier.auto_sync,
+            roots: self.roots.clone(),
+        }
+    }
+}
+
+/// Runs `work`, and starts it again whenever the part of the settings that `part` picks changes.
+pub(super) async fn restart_on_change<T: PartialEq, F: Future<Output = Result<(), NetError>>>(
+    mut settings: watch::Receiver<DialSettings>,
+    part: impl Fn(&DialSettings) -> T,
+    work: impl Fn(DialSettings) -> F,
+) {
+    loop {
+        let current = settings.borrow_and_update().clone();
+        let (in_use, work) = (part(&current), Box::pin(work(current)));
+        let running = async {
+            if let Err(error) = work.await {
+                tracing::error!("no connection can be made: {error}");
+            }
+            std::future::pending().await
+        };
+        let changed = async { settings.wait_for(|new| part(new) != in_use).await.is_ok() };
+        tokio::select! {
+            is_open = changed => if !is_open { return },
+            () = running => {}
+        }
+    }
+}
+
+/// Keeps a private gateway linked to its Internet gateway, or has an Internet gateway post its
+/// outbound parcels. It does nothing for a private gateway that has no Internet gateway.
+pub(super) async fn reach_other_gateways(
+    settings: watch::Receiver<DialSettings>,
+    gateway: Arc<Gateway>,
+) {
+    let part = |all: &DialSettings| {
+        (all.upstream.clone(), all.allow_private_targets, all.network.clone(), all.roots.clone())
+    };
+    restart_on_change(settings, part, |all| run_transport(all, gateway.clone())).await;
+}
+
+async fn run_transport(settings: DialSettings, gateway: Arc<Gateway>) -> Result<(), NetError> {
+    let resolver = || {
+        let dialer = settings.dialer(Use::Http1)?;
+        Ok::<_, NetError>(Arc::new(Resolver::new(dialer, settings.network.resolvers.clone())))
+    };
+    if let Some(upstream) = settings.upstream.clone() {
+        Box::pin(poweb::keep_linked(gateway, upstream, resolver()?)).await;
+    } else if let Some(allow_private) = settings.allow_private_targets {
+        Box::pin(pohttp::keep_dispatching(gateway, resolver()?, allow_private)).await;
+    }
+    Ok(())
+}

@@ -1,0 +1,263 @@
+//! The daemon's life: it opens the store, starts every service, reloads its settings on SIGHUP,
+//! and shuts down in order. If the store needs a repair, the services are stopped and started again.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::dialing::{self, DialSettings};
+use super::listeners::{ServiceListener, ServiceListeners};
+use super::logging::Logs;
+use super::public_http::PublicHttp;
+use super::state::{MonitoredParts, ProcessWarnings};
+use super::supervisor::TaskSupervisor;
+use super::{DaemonError, file_limit, scheduler, systemd, tunnel_destination};
+use crate::admin::AdminServer;
+use crate::clock::SystemClock;
+use crate::config::{Config, Environment, Service};
+use crate::control::{self, ControlListener, ControlServer, CourierSyncs, HealthMonitor};
+use crate::gateway::{Gateway, Warning};
+use crate::net::http::Protocol;
+use crate::net::{Listener, Tasks};
+use crate::store::{DataFolder, Reopening, Store, StoreError};
+use crate::transport::courier;
+use crate::tunnel::{Relay, SharedStatus};
+
+/// How long requests in progress get to finish when the services stop. A request that is cut off
+/// was never acknowledged, so its sender will try again.
+const GRACE_PERIOD: Duration = Duration::from_secs(3);
+
+/// The parts that last as long as the process does.
+pub(super) struct Daemon<'a> {
+    /// The config file, if one was given on the command line.
+    pub file: Option<&'a Path>,
+    pub config: Config,
+    pub logs: Logs,
+    pub listeners: Arc<ServiceListeners>,
+    pub dial_settings: watch::Sender<DialSettings>,
+    pub folder: Arc<DataFolder>,
+}
+
+/// The parts that last only as long as the store is open.
+struct RunningServices {
+    gateway: Arc<Gateway>,
+    tasks: Tasks,
+    public_http: Arc<PublicHttp>,
+    couriers: Arc<CourierSyncs>,
+    health: Arc<HealthMonitor>,
+    monitored: Arc<MonitoredParts>,
+}
+
+struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hang_up: Signal,
+}
+
+/// Why the services are being stopped.
+enum StopReason {
+    Exit,
+    ReopenStore(Reopening),
+}
+
+impl Daemon<'_> {
+    /// Serves until SIGTERM or SIGINT.
+    pub async fn serve(mut self) -> Result<(), DaemonError> {
+        let mut signals = Signals {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hang_up: signal(SignalKind::hangup())?,
+        };
+        // Once SIGXFSZ has a handler, a write past the limit on file size fails instead of killing
+        // the process.
+        drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+        file_limit::make_room_for(&mut self.config);
+        let control_socket = Arc::new(ControlListener::bind(&self.folder)?);
+
+        let process_warnings = Arc::<Mutex<ProcessWarnings>>::default();
+        process_warnings.lock().literal_data_dir = Warning::of_data_dir(&self.config);
+
+        // The sockets stay open while a damaged store is repaired, so apps wait instead of failing.
+        loop {
+            let gateway = self.open_gateway().await?;
+            let services =
+                self.start_services(&gateway, control_socket.clone(), process_warnings.clone())?;
+            let reason = self.reload_until_stopped(&services, &mut signals).await;
+
+            let _more_time = match reason {
+                StopReason::Exit => systemd::stopping(),
+                StopReason::ReopenStore(_) => systemd::busy("Repairing the database"),
+            };
+            services.tasks.stopping.cancel();
+            services.tasks.tracker.close();
+            timeout(GRACE_PERIOD, services.tasks.tracker.wait()).await.ok();
+            gateway.store().close().await?;
+            if let StopReason::Exit = reason {
+                tracing::info!("stopped");
+                return Ok(());
+            }
+            // The next supervisor starts with a clean record, so these warnings are carried over.
+            let mut deaths = services.monitored.supervisor.warnings();
+            deaths.retain(|warning| matches!(warning, Warning::TaskDied(_)));
+            if let StopReason::ReopenStore(Reopening::WriterDied) = reason {
+                deaths.push(Warning::TaskDied("writing to the database"));
+            }
+            let known = &mut process_warnings.lock().dead_tasks;
+            deaths.retain(|death| !known.contains(death));
+            known.extend(deaths);
+        }
+    }
+
+    async fn open_gateway(&self) -> Result<Arc<Gateway>, StoreError> {
+        let _more_time = systemd::busy("Opening the database");
+        let open = async || {
+            let store = Store::open(self.folder.clone()).await?;
+            Gateway::open(store, (&self.config).into(), Arc::new(SystemClock)).await
+        };
+        match open().await {
+            // The first attempt has repaired whatever damage it met.
+            Err(StoreError::Unreadable(_)) => open().await,
+            opened => opened,
+        }
+    }
+
+    /// Builds every service on top of the gateway, and starts its tasks under a new supervisor.
+    fn start_services(
+        &self,
+        gateway: &Arc<Gateway>,
+        control_socket: Arc<ControlListener>,
+        process_warnings: Arc<Mutex<ProcessWarnings>>,
+    ) -> Result<RunningServices, DaemonError> {
+        let tasks = Tasks::default();
+        self.listeners.open()?;
+        let monitored = Arc::new(MonitoredParts {
+            listeners: self.listeners.clone(),
+            supervisor: TaskSupervisor::new(tasks.clone()),
+            tunnel: SharedStatus::default(),
+            process_warnings,
+        });
+        let health = HealthMonitor::new(gateway.clone(), monitored.clone());
+        let public_http = PublicHttp::new(gateway.clone(), &self.config, tasks.clone());
+        let cogrpc = courier::Server::new(gateway.clone());
+        let relay = Relay::new(gateway.clone(), tasks.clone());
+        let courier_settings = self.dial_settings.borrow().for_couriers();
+        let couriers = CourierSyncs::new(gateway.clone(), health.clone(), courier_settings);
+        let listening_relay = (!self.config.tunnel.relay_listen.is_empty()).then(|| relay.clone());
+        let control =
+            ControlServer::new(gateway.clone(), health.clone(), couriers.clone(), listening_relay);
+        let admin = AdminServer::new(control.clone(), &self.config.admin);
+
+        let supervisor = &monitored.supervisor;
+        if !self.config.admin.listen.is_empty() {
+            let admin = admin.clone();
+            supervisor.spawn("the chart of the queues", move || admin.clone().keep_history());
+        }
+        for ServiceListener { service, listener } in self.listeners.all.iter().cloned() {
+            match service {
+                Service::Poweb => {
+                    tracing::info!("serving PoWeb on {}", listener.port.url);
+                    serve(supervisor, "serving PoWeb", &tasks, listener, public_http.clone());
+                }
+                Service::Courier => {
+                    tracing::info!("serving couriers on {}", listener.port.url);
+                    serve(supervisor, "serving couriers", &tasks, listener, cogrpc.clone());
+                }
+                Service::Relay => {
+                    tracing::info!("relaying tunnels on {}", listener.port.url);
+                    serve(supervisor, "relaying tunnels", &tasks, listener, relay.clone());
+                }
+                Service::Admin => {
+                    tracing::info!("serving the status page on {}/", listener.port.url);
+                    serve(supervisor, "serving the status page", &tasks, listener, admin.clone());
+                }
+            }
+        }
+        let watcher = couriers.clone();
+        supervisor.spawn("looking for couriers", move || watcher.clone().watch_for_couriers());
+        let connections = tasks.clone();
+        supervisor.spawn("answering commands", move || {
+            control::serve_socket(control.clone(), control_socket.clone(), connections.clone())
+        });
+        let (settings, sender) = (self.dial_settings.subscribe(), gateway.clone());
+        supervisor.spawn("reaching other gateways", move || {
+            dialing::reach_other_gateways(settings.clone(), sender.clone())
+        });
+        let (settings, data_dir) = (self.dial_settings.subscribe(), self.config.data_dir.clone());
+        let tunnel = monitored.tunnel.clone();
+        supervisor.spawn("the tunnel's destination", move || {
+            tunnel_destination::keep_running(settings.clone(), data_dir.clone(), tunnel.clone())
+        });
+        scheduler::start(supervisor, gateway, &health);
+        systemd::keep_informed(supervisor, &health);
+        let gateway = gateway.clone();
+        Ok(RunningServices { gateway, tasks, public_http, couriers, health, monitored })
+    }
+
+    /// Reloads the settings at each SIGHUP, until the services have to stop.
+    async fn reload_until_stopped(
+        &mut self,
+        services: &RunningServices,
+        signals: &mut Signals,
+    ) -> StopReason {
+        loop {
+            tokio::select! {
+                biased;
+                _ = signals.terminate.recv() => return StopReason::Exit,
+                _ = signals.interrupt.recv() => return StopReason::Exit,
+                reason = services.gateway.store().needs_reopening() => return StopReason::ReopenStore(reason),
+                _ = signals.hang_up.recv() => {}
+            }
+            let reloaded = self.reload(services);
+            let warning =
+                reloaded.unwrap_or_else(|error| Some(Warning::SettingsRefused(error.to_string())));
+            let is_complete = warning.is_none();
+            // The log is the only answer that a reload gets, so even a repeated warning is logged.
+            if let Some(warning) = &warning {
+                services.health.log_as_error(warning);
+            }
+            services.monitored.process_warnings.lock().settings = warning;
+            if is_complete {
+                tracing::info!("reloaded the settings");
+            }
+        }
+    }
+
+    /// Applies the settings as they are now, or changes nothing if any of them is wrong. Returns a
+    /// warning if some changes take effect only after a restart.
+    fn reload(&mut self, services: &RunningServices) -> Result<Option<Warning>, DaemonError> {
+        let mut config = self.config.clone();
+        let deferred = config.adopt(Config::load(self.file, &Environment::of_this_process()?)?);
+        let dial_settings = DialSettings::read(&config)?;
+        let has_new_certificate = self.listeners.reload_tls(&config)?;
+        file_limit::make_room_for(&mut config);
+        self.config = config;
+        self.logs.set_level(self.config.log.level);
+        services.gateway.set_policy((&self.config).into());
+        // An operator reloads to say that the clock is right. But a reload that brings a new TLS
+        // certificate comes from a renewal hook, which has not looked at the clock.
+        if !has_new_certificate {
+            services.gateway.believe_clock();
+        }
+        services.public_http.set_limits(&self.config);
+        services.couriers.set_settings(dial_settings.for_couriers());
+        self.dial_settings.send_replace(dial_settings);
+        Ok((!deferred.is_empty()).then_some(Warning::RestartNeeded { keys: deferred }))
+    }
+}
+
+/// Starts the task that accepts connections on one listener.
+fn serve(
+    supervisor: &TaskSupervisor,
+    name: &'static str,
+    tasks: &Tasks,
+    listener: Arc<Listener>,
+    protocol: Arc<impl Protocol>,
+) {
+    let tasks = tasks.clone();
+    supervisor.spawn(name, move || tasks.clone().serve(listener.clone(), protocol.clone()));
+}

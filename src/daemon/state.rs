@@ -1,0 +1,66 @@
+//! What the daemon tells the health report about itself.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::listeners::ServiceListeners;
+use super::supervisor::TaskSupervisor;
+use super::tls_files::certificate_warnings;
+use crate::clock::{Clock, SystemClock};
+use crate::control::DaemonState;
+use crate::gateway::Warning;
+use crate::net::Port;
+use crate::net::tls::{ServerCertificate, SharedTls};
+use crate::tunnel::{SharedStatus, TunnelStatus};
+
+/// The warnings that last as long as the process does. They are kept apart because everything else
+/// is built anew when the store is closed for a repair.
+#[derive(Default)]
+pub(super) struct ProcessWarnings {
+    /// Why the last reload of the settings was refused, or took effect only in part.
+    pub settings: Option<Warning>,
+    /// Set if an earlier release made the data folder with a `$HOME`, quotes or the like in its name.
+    pub literal_data_dir: Option<Warning>,
+    /// The tasks that died before the store was last reopened.
+    pub dead_tasks: Vec<Warning>,
+}
+
+/// The parts of the daemon that have something to report, for one opening of the store.
+pub(super) struct MonitoredParts {
+    pub listeners: Arc<ServiceListeners>,
+    pub supervisor: TaskSupervisor,
+    pub tunnel: SharedStatus,
+    pub process_warnings: Arc<Mutex<ProcessWarnings>>,
+}
+
+impl DaemonState for MonitoredParts {
+    fn poweb_ports(&self) -> Vec<&Port> {
+        self.listeners.poweb_ports().collect()
+    }
+
+    fn tls_certificate(&self) -> Option<ServerCertificate> {
+        self.listeners.tls.as_ref().map(SharedTls::certificate)
+    }
+
+    fn tunnel_status(&self) -> Option<TunnelStatus> {
+        self.tunnel.get()
+    }
+
+    fn warnings(&self, own_host: Option<&str>) -> Vec<Warning> {
+        let mut warnings = Vec::new();
+        if let Some(certificate) = self.tls_certificate() {
+            warnings.extend(certificate_warnings(&certificate, own_host, SystemClock.now()));
+        }
+        warnings.extend(self.listeners.warnings());
+        warnings.extend(self.supervisor.warnings());
+        let ProcessWarnings { settings, literal_data_dir, dead_tasks } =
+            &*self.process_warnings.lock();
+        warnings.extend(dead_tasks.iter().chain(settings).chain(literal_data_dir).cloned());
+        warnings
+    }
+
+    fn check_tasks(&self) -> Result<(), String> {
+        self.supervisor.check()
+    }
+}

@@ -1,3 +1,5 @@
+//! The admin listener: who may use it, and what its status page, metrics and health check say.
+
 use std::io::Write;
 
 use crate::support::*;
@@ -64,6 +66,8 @@ fn metrics_count_what_happened() {
     let (daemon, alice, bob, route) = pair(ADMIN);
     alice.send(&daemon, route.hello());
     bob.collect(&daemon);
+    // The daemon counts a collection as open until a moment after its client has seen it close.
+    until("the collection to end", || (daemon.status()["collections"] == 0).then_some(()));
     let waiting = alice.send(&daemon, route.hello());
     alice.deliver(&daemon, b"not a parcel");
     let mut open = Collection::open(&daemon, &[&bob], &[]);
@@ -111,6 +115,7 @@ fn the_page_is_self_contained_and_keeps_text_as_text() {
         "179 days left",
         "not a domain name",
         "3 times in a row",
+        "<h2>Links</h2>",
         "<svg",
         "&lt;b&gt;data",
     ] {

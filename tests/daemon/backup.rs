@@ -1,3 +1,5 @@
+//! The `backup` and `restore` commands, and the files that they must refuse to replace.
+
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 

@@ -1,3 +1,5 @@
+//! Collecting parcels over PoWeb's WebSocket: the handshake, acknowledgements and close codes.
+
 use tokio_tungstenite::tungstenite::Message;
 
 use crate::support::*;

@@ -1,3 +1,5 @@
+//! The operator's commands: what each does, what it prints, and its exit code.
+
 use std::fs;
 
 use der::pem::{self, LineEnding};
@@ -39,6 +41,8 @@ fn ping_reports_a_round_trip_and_leaves_nothing_behind() {
     let daemon = Daemon::with("").started();
     let before = daemon.status();
     assert!(daemon.json(&["ping"])["round_trip_ms"].as_f64().unwrap() > 0.0);
+    // The daemon counts a collection as open until a moment after its client has seen it close.
+    until("the collection to end", || (daemon.status()["collections"] == 0).then_some(()));
     assert_eq!((daemon.status(), daemon.json(&["nodes", "list"])), (before, json!([])));
     Daemon::with("storage.max_size = 100")
         .started()
@@ -116,12 +120,26 @@ fn parcels_are_listed_and_deleted_by_the_same_selection() {
 }
 
 #[test]
+fn a_sync_reports_the_same_fields_whether_it_succeeds_or_fails() {
+    let daemon = Daemon::with("role = 'internet'\ninternet.address = 'a.example'").started();
+    let synced = daemon.json(&["courier", "sync", "--dir", daemon.path("").to_str().unwrap()]);
+    let refused = daemon.run(&["courier", "sync", "--address", "127.0.0.1:1", "--json"]);
+    refused.assert_fails(1, "add --dir");
+    let refused = refused.json();
+    assert!(synced["error"].is_null() && refused["error"].is_string(), "{synced} {refused}");
+    for report in [synced, refused] {
+        let fields: Vec<_> = report.as_object().unwrap().keys().collect();
+        assert_eq!(fields, ["error", "received", "sent", "unrequested_parcels", "warnings"]);
+    }
+}
+
+#[test]
 fn settings_are_checked_and_shown_without_touching_the_data_folder() {
     let daemon = Daemon::with("storage.max_size = '512 mib'");
     assert_eq!(daemon.json(&["config", "check"])["valid"], true);
     assert_eq!(daemon.json(&["config", "show"])["storage"]["max_size"], "512MiB");
     let overridden =
-        Outcome::of(daemon.command(&["config", "show"]).env("AWALAD_LIMITS__NODES", "7"));
+        CommandOutput::of(daemon.command(&["config", "show"]).env("AWALAD_LIMITS__NODES", "7"));
     assert!(overridden.stdout.contains("\nnodes = 7\n"), "{overridden:?}");
     let file = daemon.path("awalad.toml");
     assert_eq!(awalad(&["--config", file.to_str().unwrap(), "config", "check"]).code, Some(0));

@@ -1,5 +1,8 @@
+//! Delivering parcels over PoWeb: the status for each fault, and uploads that are large or stall.
+
 use std::io::Write;
 use std::net::Shutdown;
+use std::time::{Duration, Instant};
 
 use awalad::message::MAX_PARCEL_SIZE;
 
@@ -56,7 +59,7 @@ fn either_scheme_is_read_in_any_case() {
     assert_eq!(bob.collect(&daemon).len(), 3);
 }
 
-/// Returns the status.
+/// Delivers a parcel with chunked transfer encoding, and returns the status of the response.
 fn post_chunked(daemon: &Daemon, app: &App, parcel: &[u8]) -> u16 {
     let mut stream =
         daemon.begin(POST, &[PARCEL_TYPE, &app.countersign(parcel), "Transfer-Encoding: chunked"]);
@@ -129,10 +132,17 @@ fn large_uploads_beyond_the_memory_budget_wait_their_turn() {
 
 #[test]
 fn stalled_uploads_hold_up_nobody_and_are_ended() {
+    until("two deliveries before the stalled uploads time out", deliver_beside_stalled_uploads);
+}
+
+/// Returns `None` if the machine was so busy that the stalled uploads timed out by themselves.
+fn deliver_beside_stalled_uploads() -> Option<()> {
+    const UPLOAD_TIMEOUT: Duration = Duration::from_secs(30);
     let (daemon, alice, bob, route) = pair("limits.upload_memory = '8MiB'");
     let reply = alice.authorize(&bob);
     let parcels = [reply.hello(), reply.largest()];
     let authorization = alice.countersign(&route.hello());
+    let stalled_at = Instant::now();
     let stalled = [MAX_PARCEL_SIZE, 250_000].repeat(16).into_iter().map(|size| {
         let mut stream =
             daemon.begin(POST, &[PARCEL_TYPE, &authorization, &format!("Content-Length: {size}")]);
@@ -145,10 +155,15 @@ fn stalled_uploads_hold_up_nobody_and_are_ended() {
     }
     for stream in &stalled {
         stream.set_nonblocking(true).unwrap();
-        assert!(stream.peek(&mut [0]).is_err(), "bob had to wait for a stalled upload to end");
+        let is_ended = stream.peek(&mut [0]).is_ok();
+        if is_ended && stalled_at.elapsed() >= UPLOAD_TIMEOUT {
+            return None;
+        }
+        assert!(!is_ended, "bob had to wait for a stalled upload to end");
         stream.set_nonblocking(false).unwrap();
     }
     assert_eq!(Response::read(&stalled[0]).unwrap().status, 408);
+    Some(())
 }
 
 #[test]
@@ -164,10 +179,16 @@ fn when_stalled_uploads_take_every_spool_file_they_must_make_way() {
     // Each is asked for its body once it has a spool file.
     stalled.iter().for_each(|stream| assert_eq!(Response::read(stream).unwrap().status, 100));
     alice.send(&daemon, parcel.clone());
-    let answered = stalled.iter().filter(|stream| {
-        stream.set_nonblocking(true).unwrap();
-        stream.peek(&mut [0]).is_ok()
+    // An upload gives up its spool file before its response is written, so that may come later.
+    let statuses = until("a stalled upload to be answered", || {
+        let answered = stalled.iter().filter(|stream| {
+            stream.set_nonblocking(true).unwrap();
+            let has_answer = stream.peek(&mut [0]).is_ok();
+            stream.set_nonblocking(false).unwrap();
+            has_answer
+        });
+        let statuses = answered.map(|stream| Response::read(stream).unwrap().status);
+        Some(statuses.collect::<Vec<_>>()).filter(|statuses| !statuses.is_empty())
     });
-    let statuses: Vec<_> = answered.map(|stream| Response::read(stream).unwrap().status).collect();
     assert!(statuses.contains(&503), "{statuses:?}");
 }

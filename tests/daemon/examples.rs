@@ -16,7 +16,7 @@ fn every_example_config_loads() {
         let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_awalad"));
         command.env("AWALAD_TLS__CERTIFICATE", tls.path("data/tls-certificate.pem"));
         command.env("AWALAD_TLS__KEY", tls.path("data/tls-key.pem"));
-        let outcome = Outcome::of(command.args(["config", "check", "--config"]).arg(file));
+        let outcome = CommandOutput::of(command.args(["config", "check", "--config"]).arg(file));
         assert_eq!(outcome.code, Some(0), "{outcome:?}");
     }
 }

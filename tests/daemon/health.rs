@@ -1,4 +1,5 @@
-//! "All is well" is said only when it is, and each warning is told in every place.
+//! The gateway says "all is well" only when it is, and each warning appears in the status, on the
+//! page, in the metrics and in the log.
 
 use std::fs;
 use std::time::{Duration, SystemTime};

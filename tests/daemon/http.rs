@@ -1,4 +1,4 @@
-//! What all endpoints have in common, and the two for registration.
+//! The HTTP rules that all of PoWeb's endpoints share, and the two endpoints for registration.
 
 use std::io::{Read, Write};
 
@@ -50,8 +50,8 @@ fn a_bad_pre_registration_gets_400_or_413() {
 fn a_bad_registration_gets_400_403_or_413() {
     let daemon = Daemon::with("").started();
     let register = |body: &[u8]| daemon.request("POST /v1/nodes", &[REQUEST_TYPE], body).status;
-    let authorization = daemon.pre_register(&hex::encode(key(0).id().0)).body;
-    let request = RegistrationRequest::sign(&authorization, key(0));
+    let authorize = || daemon.pre_register(&hex::encode(key(0).id().0)).body;
+    let request = RegistrationRequest::sign(&authorize(), key(0));
     let mut badly_signed = request.clone();
     *badly_signed.last_mut().unwrap() ^= 1;
     for malformed in
@@ -61,6 +61,9 @@ fn a_bad_registration_gets_400_403_or_413() {
     }
     assert_eq!(register(&vec![0; (1 << 20) + 1]), 413);
     assert_eq!(daemon.request("POST /v1/nodes", &[PARCEL_TYPE], &request).status, 415);
+    // An authorization lasts only seconds, which the requests above may have used up.
+    let authorization = authorize();
+    let request = RegistrationRequest::sign(&authorization, key(0));
     assert_eq!(register(&RegistrationRequest::sign(&authorization, key(1))), 403);
     assert_eq!([register(&request), register(&request)], [200, 400]);
 }

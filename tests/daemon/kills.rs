@@ -1,5 +1,6 @@
-//! SIGKILL at random instants. `KILLS=1000 cargo test --test daemon kills -- --nocapture` is the
-//! long mode. The sleeps here choose the instant; no verdict depends on them.
+//! Kills the daemon with SIGKILL at random instants, and checks that it loses nothing. For a long
+//! run, use `KILLS=1000 cargo test --test daemon kills -- --nocapture`. The sleeps here only choose
+//! the instant, and no assertion depends on them.
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
@@ -26,7 +27,11 @@ fn digest(parcel: &[u8]) -> Digest {
 }
 
 /// Returns the parcels that got 202, and the one whose answer never came.
-fn deliver_until_killed(app: &App, route: &Route, address: SocketAddr) -> (Vec<Digest>, Vec<u8>) {
+fn deliver_until_killed(
+    app: &App,
+    route: &ParcelRoute,
+    address: SocketAddr,
+) -> (Vec<Digest>, Vec<u8>) {
     let mut accepted = Vec::new();
     loop {
         let parcel = route.sized(if random_bytes::<1>()[0] < 32 { 400_000 } else { 1000 });

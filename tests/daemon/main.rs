@@ -1,4 +1,5 @@
-//! Tests of the real binary, on loopback.
+//! Tests of the real binary, on loopback. Each starts a daemon of its own, and uses it as an app or
+//! an operator would. They need nothing but Rust, so plain `cargo test` runs them.
 
 // A test may well take a file that cannot be looked at for one that is missing.
 #![allow(clippy::disallowed_methods)]
@@ -14,9 +15,9 @@ mod delivery;
 mod examples;
 mod health;
 mod http;
+mod keepalive;
 mod kills;
 mod memory;
 mod process;
 mod reload;
-mod supervision;
 mod tls;

@@ -1,5 +1,5 @@
-//! What does not fit in the memory budget is turned away, and the rest goes on. How much memory
-//! that comes to is for the benchmarks.
+//! Whatever does not fit in the memory budget is turned away, and everything else is still served.
+//! Measuring how much memory that takes is left to the benchmarks.
 
 use std::io::Write;
 

@@ -1,16 +1,17 @@
-//! Starting and stopping, the data folder, and the log.
+//! Starting and stopping the daemon, its data folder and the repair of its database, and its log.
 
 use std::fs;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use rustix::process::{Signal, kill_process};
 use sqlx::{ConnectOptions, Connection};
 
 use crate::support::*;
 
-/// Everything under `folder`, with the content of each regular file.
+/// Returns every path under `folder`, with the content of each regular file.
 fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     let mut found = Vec::new();
     for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
@@ -26,6 +27,7 @@ fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     found
 }
 
+/// Runs SQL on the database of a daemon that is stopped.
 pub fn change_database(daemon: &Daemon, sql: &'static str) {
     let options = sqlx::sqlite::SqliteConnectOptions::new().filename(daemon.path("data/awalad.db"));
     tokio::runtime::Runtime::new().unwrap().block_on(async {
@@ -37,7 +39,8 @@ pub fn change_database(daemon: &Daemon, sql: &'static str) {
 
 #[test]
 fn a_signal_closes_collections_with_4000_finishes_uploads_and_exits_with_0() {
-    for signal in [Signal::TERM, Signal::INT] {
+    const GRACE_PERIOD: Duration = Duration::from_secs(3);
+    let attempt = |signal| {
         let (mut daemon, alice, bob, route) = pair("");
         let (id, parcel) = (daemon.status()["id"].clone(), route.hello());
         let mut collection = Collection::open(&daemon, &[&alice], &[]);
@@ -48,13 +51,23 @@ fn a_signal_closes_collections_with_4000_finishes_uploads_and_exits_with_0() {
             assert_eq!(Response::read(stream).unwrap().status, 100);
         }
 
+        let signalled_at = Instant::now();
         kill_process(daemon.pid(), signal).unwrap();
-        assert_eq!(collection.event(), Event::Closed(4000));
-        upload.write_all(&parcel).unwrap();
-        assert_eq!(Response::read(upload).unwrap().status, 202);
+        let ending = collection.event();
+        let response = upload.write_all(&parcel).and_then(|()| Response::read(upload));
+        // The daemon rightly cuts off an upload that a busy machine has delayed for this long.
+        if response.is_err() && signalled_at.elapsed() >= GRACE_PERIOD {
+            return None;
+        }
+        assert_eq!(ending, Event::Closed(4000));
+        assert_eq!(response.unwrap().status, 202);
         assert_eq!(daemon.stop(signal), Some(0));
         daemon.start();
         assert_eq!((bob.collect(&daemon), daemon.status()["id"].clone()), (vec![parcel], id));
+        Some(())
+    };
+    for signal in [Signal::TERM, Signal::INT] {
+        until("an upload to finish within the grace period", || attempt(signal));
     }
 }
 
@@ -124,8 +137,8 @@ fn a_parcel_that_is_not_whole_ends_one_collection_and_is_dropped_with_a_warning(
     );
 }
 
-/// Stops a daemon whose database is too large to be checked at its start, and spoils that where
-/// `landmark` is.
+/// Stops the daemon, damages its database, and starts it again. `spoil` gets the file and the
+/// position of `landmark` in it. The database must be too large to be checked at the start.
 fn spoil_large_database(daemon: &mut Daemon, landmark: &[u8], spoil: fn(&mut [u8], usize)) {
     daemon.stop(Signal::TERM);
     let mut bytes = fs::read(daemon.path("data/awalad.db")).unwrap();

@@ -1,3 +1,5 @@
+//! Reloading the settings and the TLS files on SIGHUP.
+
 use std::fs;
 
 use crate::support::*;

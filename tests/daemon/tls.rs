@@ -1,3 +1,5 @@
+//! Serving TLS, with a self-signed certificate or with the operator's own.
+
 use std::fs;
 
 use rustix::process::Signal;

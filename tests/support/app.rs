@@ -1,4 +1,4 @@
-//! Apps: their keys, their registrations and their parcels.
+//! Plays an Awala app: it registers a key, makes and delivers parcels, and collects them.
 
 use std::io;
 use std::net::SocketAddr;
@@ -19,6 +19,7 @@ pub fn vector(name: &str) -> String {
     format!("{}/tests/vectors/{name}", env!("CARGO_MANIFEST_DIR"))
 }
 
+/// Returns one of five fixed RSA keys, which spares each test the time to make its own.
 pub fn key(number: usize) -> &'static PrivateKey {
     static KEYS: LazyLock<[PrivateKey; 5]> = LazyLock::new(|| {
         let read = |name| std::fs::read(vector(&format!("kotlin/{name}.key.der"))).unwrap();
@@ -56,7 +57,7 @@ impl App {
         .unwrap()
     }
 
-    /// The whole header.
+    /// Returns the whole `Authorization` header line with which this app delivers `parcel`.
     pub fn countersign(&self, parcel: &[u8]) -> String {
         let signature = BASE64.encode(self.sign(Purpose::ParcelDelivery, parcel));
         format!("Authorization: Awala-Countersignature {signature}")
@@ -70,7 +71,7 @@ impl App {
         self.try_deliver(daemon.address(), parcel).unwrap()
     }
 
-    /// Delivers a parcel that must be accepted, and gives it back.
+    /// Delivers a parcel that must be accepted, and returns it.
     #[track_caller]
     pub fn send(&self, daemon: &Daemon, parcel: Vec<u8>) -> Vec<u8> {
         let response = self.deliver(daemon, &parcel);
@@ -108,11 +109,11 @@ impl App {
         parcels
     }
 
-    /// Issues a PDA.
-    pub fn authorize(&self, sender: &App) -> Route {
+    /// Issues a parcel delivery authorization (PDA) to `sender`, and returns its route to this app.
+    pub fn authorize(&self, sender: &App) -> ParcelRoute {
         let issuer = Issuer { key: self.key, certificate: Some(&self.certificate) };
         let kind = CertificateKind::DeliveryAuthorization(None);
-        Route {
+        ParcelRoute {
             sender: App {
                 key: sender.key,
                 certificate: issuer.issue(kind, sender.key.public(), SystemClock.now()).unwrap(),
@@ -123,9 +124,10 @@ impl App {
         }
     }
 
-    pub fn route_to_internet(&self) -> Route {
+    /// Returns a route from this app to a made-up endpoint on the Internet.
+    pub fn route_to_internet(&self) -> ParcelRoute {
         let recipient_id = NodeId([0xab; 32]).to_string();
-        Route {
+        ParcelRoute {
             recipient_id,
             internet_address: Some("service.example".into()),
             ..self.authorize(self)
@@ -133,14 +135,15 @@ impl App {
     }
 }
 
-pub struct Route {
+/// A sender and a recipient, with the certificates that are needed to make parcels between them.
+pub struct ParcelRoute {
     sender: App,
     chain: Vec<Certificate>,
     pub recipient_id: String,
     pub internet_address: Option<String>,
 }
 
-impl Route {
+impl ParcelRoute {
     pub fn parcel(&self, payload: &[u8]) -> Vec<u8> {
         let header = Header {
             recipient_id: self.recipient_id.clone(),
@@ -157,7 +160,7 @@ impl Route {
         self.parcel(b"hello")
     }
 
-    /// With a payload of this size, in which no two pages are alike.
+    /// Makes a parcel with a payload of this size, in which no two database pages are alike.
     pub fn sized(&self, size: usize) -> Vec<u8> {
         self.parcel(&random_bytes::<4099>().repeat(size / 4099 + 1)[..size])
     }

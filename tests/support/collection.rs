@@ -1,4 +1,4 @@
-//! A collection, frame by frame.
+//! A client for PoWeb's parcel collection, which a test drives one WebSocket frame at a time.
 
 use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpStream};
@@ -15,8 +15,12 @@ pub const CLOSE_UPON_COMPLETION: &[(&str, &str)] =
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event {
-    Delivery { id: String, parcel: Vec<u8> },
+    Delivery {
+        id: String,
+        parcel: Vec<u8>,
+    },
     Closed(u16),
+    /// The connection ended without a close frame.
     Broken,
 }
 
@@ -44,6 +48,7 @@ impl Collection {
         Self::try_connect(daemon.address(), headers).unwrap()
     }
 
+    /// Connects, and answers the challenge in the name of all of `apps`.
     pub fn open(daemon: &Daemon, apps: &[&App], headers: &[(&str, &str)]) -> Self {
         let mut collection = Self::connect(daemon, headers);
         let nonce = collection.nonce().unwrap();
@@ -63,7 +68,7 @@ impl Collection {
         self.send(Message::binary(response.encode()));
     }
 
-    /// A failure shows in the next [`Self::event`].
+    /// Sends a message. If that fails, the next [`Self::event`] shows it.
     pub fn send(&mut self, message: Message) {
         self.socket.send(message).ok();
     }
@@ -72,7 +77,7 @@ impl Collection {
         self.send(Message::text(id));
     }
 
-    /// Answers pings while it waits.
+    /// Waits for the next parcel or for the end of the connection, and answers pings meanwhile.
     pub fn event(&mut self) -> Event {
         let deadline = std::time::Instant::now() + super::PATIENCE;
         while std::time::Instant::now() < deadline {
@@ -104,7 +109,8 @@ impl Collection {
         }
     }
 
-    fn read(&mut self) -> tungstenite::Result<Message> {
+    /// Reads the next message, which may be a ping or a pong.
+    pub fn read(&mut self) -> tungstenite::Result<Message> {
         loop {
             match self.socket.read() {
                 Err(error) if is_interruption(&error) => {}

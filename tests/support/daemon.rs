@@ -1,4 +1,4 @@
-//! A daemon in a folder of its own.
+//! Runs the daemon, and commands against it, in a temporary folder with its own config file.
 
 use std::fs;
 use std::io::{BufRead, BufReader};
@@ -14,21 +14,22 @@ use tempfile::TempDir;
 
 use super::until;
 
-/// The one that was built with the tests, unless `AWALA_BINARY` names another.
+/// The binary under test: the one that was built with the tests, unless `AWALA_BINARY` names another.
 static BINARY: LazyLock<String> = LazyLock::new(|| match std::env::var("AWALA_BINARY") {
     // A wrapper may change the working folder, so the path is made absolute.
     Ok(path) => fs::canonicalize(path).expect("AWALA_BINARY names a file").display().to_string(),
     Err(_) => env!("CARGO_BIN_EXE_awalad").into(),
 });
 
+/// What a finished command printed, and its exit code unless a signal killed it.
 #[derive(Debug)]
-pub struct Outcome {
+pub struct CommandOutput {
     pub code: Option<i32>,
     pub stdout: String,
     pub stderr: String,
 }
 
-impl Outcome {
+impl CommandOutput {
     pub fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
         let [stdout, stderr] =
@@ -36,7 +37,7 @@ impl Outcome {
         Self { code: output.status.code(), stdout, stderr }
     }
 
-    /// Checks for a failure that is told in one line, which holds `words`.
+    /// Checks that the command exited with `code`, and printed one line of error that holds `words`.
     #[track_caller]
     pub fn assert_fails(&self, code: i32, words: &str) {
         let is_told = self.stderr.lines().count() == 1 && self.stderr.contains(words);
@@ -49,8 +50,8 @@ impl Outcome {
 }
 
 /// Runs a command that needs no config.
-pub fn awalad(arguments: &[&str]) -> Outcome {
-    Outcome::of(Command::new(&*BINARY).args(arguments))
+pub fn awalad(arguments: &[&str]) -> CommandOutput {
+    CommandOutput::of(Command::new(&*BINARY).args(arguments))
 }
 
 pub struct Daemon {
@@ -62,7 +63,8 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// `settings` are lines of TOML with dotted keys. The system picks the port, unless they do.
+    /// Prepares a daemon without starting it. `settings` are lines of TOML with dotted keys. Unless
+    /// they set `poweb.listen`, the system picks a free port.
     pub fn with(settings: &str) -> Self {
         let daemon = Self {
             folder: TempDir::new().unwrap(),
@@ -85,7 +87,7 @@ impl Daemon {
         self.folder.path().join(name)
     }
 
-    /// Any program, run through the wrapper.
+    /// Returns a command that runs any program through the wrapper.
     pub fn wrapped(&self, program: &str) -> Command {
         let mut words = self.wrapper.iter().map(String::as_str).chain([program]);
         let mut command = Command::new(words.next().unwrap());
@@ -99,11 +101,11 @@ impl Daemon {
         command
     }
 
-    pub fn run(&self, arguments: &[&str]) -> Outcome {
-        Outcome::of(&mut self.command(arguments))
+    pub fn run(&self, arguments: &[&str]) -> CommandOutput {
+        CommandOutput::of(&mut self.command(arguments))
     }
 
-    /// Runs a command that must succeed.
+    /// Runs a command that must succeed, with `--json`, and returns what it printed.
     #[track_caller]
     pub fn json(&self, arguments: &[&str]) -> Value {
         let outcome = self.run(&[arguments, &["--json"]].concat());
@@ -116,7 +118,7 @@ impl Daemon {
         self.json(&["status"])
     }
 
-    /// Does not wait for it to be ready.
+    /// Starts the daemon, and does not wait for it to be ready.
     pub fn spawn(&mut self) {
         let mut child = self.command(&["run"]).stderr(Stdio::piped()).spawn().unwrap();
         self.log = Arc::default();
@@ -127,7 +129,7 @@ impl Daemon {
         self.running = Some((child, reader));
     }
 
-    /// Waits until it listens. If it exits instead, the error is its log.
+    /// Starts the daemon, and waits until it listens. If it exits instead, the error is its log.
     pub fn try_start(&mut self) -> Result<(), String> {
         self.spawn();
         until("the daemon to listen", || {
@@ -148,11 +150,12 @@ impl Daemon {
         self
     }
 
-    /// Of the latest run.
+    /// Returns what the daemon has logged since it was last started.
     pub fn log(&self) -> String {
         self.log.lock().unwrap().clone()
     }
 
+    /// Returns the PoWeb URLs in the log. Each appears again whenever the store has been reopened.
     pub fn urls(&self) -> Vec<String> {
         let log = self.log();
         log.lines()
@@ -160,7 +163,7 @@ impl Daemon {
             .collect()
     }
 
-    /// Of the first listener.
+    /// Returns the address of the first PoWeb listener.
     pub fn address(&self) -> SocketAddr {
         self.urls()[0].split('/').nth(2).unwrap().parse().unwrap()
     }
@@ -177,7 +180,7 @@ impl Daemon {
             .unwrap()
     }
 
-    /// Returns once the daemon has said what it made of the new settings.
+    /// Writes new settings and sends SIGHUP. Returns once the daemon has logged the result.
     pub fn reload(&self, settings: &str) {
         let verdicts = || {
             ["reloaded", "were refused", "not in effect"]
@@ -193,7 +196,7 @@ impl Daemon {
         Pid::from_child(&self.running.as_ref().unwrap().0)
     }
 
-    /// Returns the exit code, unless the signal killed it.
+    /// Sends a signal and waits for the daemon to end. Returns the exit code, unless it was killed.
     pub fn stop(&mut self, signal: Signal) -> Option<i32> {
         kill_process(self.pid(), signal).unwrap();
         let (mut child, reader) = self.running.take().unwrap();

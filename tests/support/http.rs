@@ -1,4 +1,4 @@
-//! HTTP by hand, so that tests can send what no client would.
+//! An HTTP client that is written by hand, so that tests can send what no real client would.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -37,7 +37,7 @@ impl Response {
         self.head.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
     }
 
-    /// The reason that comes with an error.
+    /// Returns the reason in the JSON body of an error response.
     pub fn message(&self) -> String {
         let body: serde_json::Value = serde_json::from_slice(&self.body).unwrap();
         body["message"].as_str().unwrap().into()

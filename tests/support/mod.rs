@@ -1,4 +1,7 @@
-//! Driving the real binary as its users do: by its command line, its config file and its sockets.
+//! Drives the real binary as its users do: by its command line, its config file and its sockets.
+//!
+//! `daemon` starts it and runs its commands. `app` plays an Awala app, which speaks PoWeb through
+//! the hand-written clients in `http` and `collection`.
 
 mod app;
 mod collection;
@@ -7,15 +10,19 @@ mod http;
 
 use std::time::{Duration, Instant};
 
-pub use app::{App, Route, key, vector};
+pub use app::{App, ParcelRoute, key, vector};
 pub use collection::{CLOSE_UPON_COMPLETION, Collection, Event};
-pub use daemon::{Daemon, Outcome, awalad};
+pub use daemon::{CommandOutput, Daemon, awalad};
 pub use http::{PARCEL_TYPE, REQUEST_TYPE, Response, request};
 
-/// How long anything may take before a test gives up. It is no measure of speed.
+/// How long anything may take before a test gives up. It only ends a test that would hang, and is
+/// no measure of speed.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 
-/// Polls until `probe` has something.
+/// Calls `probe` until it returns something, and panics if that takes longer than [`PATIENCE`].
+///
+/// Some checks hold only if the test acts within one of the daemon's own deadlines. Such a check
+/// goes in a probe that returns `None`, and so starts afresh, if a busy machine has made it late.
 #[track_caller]
 pub fn until<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + PATIENCE;
@@ -28,8 +35,9 @@ pub fn until<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// A running daemon, two of its apps, and the route from the first to the second.
-pub fn pair(settings: &str) -> (Daemon, App, App, Route) {
+/// Starts a daemon, and returns it with two registered apps and the route from the first app to the
+/// second.
+pub fn pair(settings: &str) -> (Daemon, App, App, ParcelRoute) {
     let daemon = Daemon::with(settings).started();
     let (alice, bob) = (App::register(&daemon, 0), App::register(&daemon, 1));
     let route = bob.authorize(&alice);

@@ -1,12 +1,12 @@
-//! A disk that fails its reads, or its writes, for a while. That is no damage to the database, and
-//! no fault of an app's.
+//! A disk that fails its reads, or its writes, for a while. The gateway must not take that for damage
+//! to the database, and must not blame an app for it.
 
 use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::disk::{Disk, Request};
+use crate::known_gateway::salvages;
 use crate::ledger::{Faults, Ledger};
-use crate::specimen::salvages;
 use crate::support::*;
 
 /// How many requests fail in a row. A short outage is the more treacherous, since it lets the

@@ -1,20 +1,22 @@
+//! A data folder on a small disk that fills up, with parcels or with other programs' files.
+
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::PathBuf;
 
 use rustix::process::Signal;
 
-use crate::sandbox::Sandbox;
+use crate::namespace::Namespace;
 use crate::support::*;
 
 struct SmallDisk {
     daemon: Daemon,
     alice: App,
     bob: App,
-    route: Route,
+    route: ParcelRoute,
     /// A file on the same disk that is not the daemon's.
     filler: PathBuf,
-    _sandbox: Sandbox,
+    _namespace: Namespace,
 }
 
 impl SmallDisk {
@@ -22,12 +24,12 @@ impl SmallDisk {
         let mut daemon =
             Daemon::with("data_dir = 'disk/data'\nadmin.listen = 'http://127.0.0.1:0'");
         let mount = r#"mkdir "$1" && mount -t tmpfs -o size=16m tmpfs "$1""#;
-        let sandbox = Sandbox::new("--mount", mount, &daemon.path("disk"));
-        daemon.wrapper = sandbox.wrapper();
+        let namespace = Namespace::new("--mount", mount, &daemon.path("disk"));
+        daemon.wrapper = namespace.wrapper();
         daemon.start();
         let (alice, bob) = (App::register(&daemon, 0), App::register(&daemon, 1));
-        let (route, filler) = (bob.authorize(&alice), sandbox.reach(&daemon.path("disk/filler")));
-        Self { daemon, alice, bob, route, filler, _sandbox: sandbox }
+        let (route, filler) = (bob.authorize(&alice), namespace.reach(&daemon.path("disk/filler")));
+        Self { daemon, alice, bob, route, filler, _namespace: namespace }
     }
 
     fn take_all_space(&self) {

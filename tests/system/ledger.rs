@@ -21,14 +21,14 @@ pub struct Faults {
 }
 
 #[derive(Default)]
-struct Books {
+struct Accounts {
     sent: HashSet<Digest>,
-    /// Those that got no 202, and that their sender will try again.
+    /// The parcels that got no 202, and that their sender will try again.
     to_retry: Vec<Vec<u8>>,
     accepted: usize,
-    /// Those accepted since the last audit.
+    /// The parcels accepted since the last audit.
     promised: Vec<Digest>,
-    /// The gateway may have deleted these.
+    /// The parcels that the recipient has acknowledged, which the gateway may have deleted.
     acknowledged: HashSet<Digest>,
     /// The gateway has said, by closing normally, that it has deleted these.
     settled: HashSet<Digest>,
@@ -38,31 +38,31 @@ struct Books {
 pub struct Ledger {
     sender: App,
     pub recipient: App,
-    route: Route,
-    books: Mutex<Books>,
+    route: ParcelRoute,
+    accounts: Mutex<Accounts>,
 }
 
 impl Ledger {
     pub fn open(daemon: &Daemon) -> Self {
         let (sender, recipient) = (App::register(daemon, 0), App::register(daemon, 1));
-        Self { route: recipient.authorize(&sender), sender, recipient, books: Mutex::default() }
+        Self { route: recipient.authorize(&sender), sender, recipient, accounts: Mutex::default() }
     }
 
     pub fn parcel(&self, payload_size: usize) -> Vec<u8> {
         self.route.sized(payload_size)
     }
 
-    /// Returns the status of the answer, if one came.
+    /// Delivers a parcel and records the result. Returns the status of the response, if one came.
     pub fn deliver(&self, address: SocketAddr, parcel: &[u8]) -> Option<u16> {
         let digest = Hash::sha256([parcel]);
-        self.books().sent.insert(digest);
+        self.accounts().sent.insert(digest);
         let status = self.sender.try_deliver(address, parcel).ok().map(|answer| answer.status);
-        let mut books = self.books();
+        let mut accounts = self.accounts();
         if status == Some(202) {
-            books.accepted += 1;
-            books.promised.push(digest);
+            accounts.accepted += 1;
+            accounts.promised.push(digest);
         } else {
-            books.to_retry.push(parcel.into());
+            accounts.to_retry.push(parcel.into());
         }
         status
     }
@@ -79,42 +79,42 @@ impl Ledger {
     /// Takes and acknowledges up to `most` parcels. Returns the code of the close, if there was one.
     pub fn collect(&self, address: SocketAddr, most: usize) -> Option<u16> {
         let (parcels, code) = self.recipient.try_collect(address, most);
-        let (mut books, mut received) = (self.books(), HashSet::new());
+        let (mut accounts, mut received) = (self.accounts(), HashSet::new());
         for digest in parcels.iter().map(|parcel| Hash::sha256([&parcel[..]])) {
-            if !books.sent.contains(&digest) {
-                books.faults.altered += 1;
-            } else if !received.insert(digest) || books.settled.contains(&digest) {
-                books.faults.delivered_twice += 1;
+            if !accounts.sent.contains(&digest) {
+                accounts.faults.altered += 1;
+            } else if !received.insert(digest) || accounts.settled.contains(&digest) {
+                accounts.faults.delivered_twice += 1;
             }
         }
-        books.acknowledged.extend(&received);
+        accounts.acknowledged.extend(&received);
         if code == Some(1000) {
-            books.settled.extend(received);
+            accounts.settled.extend(received);
         }
         code
     }
 
     /// Empties the queue of a gateway in good health, and counts what is missing.
     pub fn audit(&self, address: SocketAddr) {
-        // This shows up a parcel that is remembered as a duplicate, although it was never stored.
-        let to_retry = std::mem::take(&mut self.books().to_retry);
+        // Retrying exposes a parcel that is remembered as a duplicate, although it was never stored.
+        let to_retry = std::mem::take(&mut self.accounts().to_retry);
         for parcel in to_retry {
             assert_eq!(self.deliver(address, &parcel), Some(202), "a retry was refused");
         }
         assert_eq!(self.collect(address, usize::MAX), Some(1000), "the queue cannot be collected");
-        let Books { promised, acknowledged, faults, .. } = &mut *self.books();
+        let Accounts { promised, acknowledged, faults, .. } = &mut *self.accounts();
         faults.lost += promised.drain(..).filter(|digest| !acknowledged.contains(digest)).count();
     }
 
     pub fn accepted(&self) -> usize {
-        self.books().accepted
+        self.accounts().accepted
     }
 
     pub fn faults(&self) -> Faults {
-        self.books().faults
+        self.accounts().faults
     }
 
-    fn books(&self) -> MutexGuard<'_, Books> {
-        self.books.lock().unwrap()
+    fn accounts(&self) -> MutexGuard<'_, Accounts> {
+        self.accounts.lock().unwrap()
     }
 }

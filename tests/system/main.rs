@@ -10,13 +10,13 @@ pub mod support;
 mod disk;
 mod failing_disk;
 mod full_disk;
+mod known_gateway;
 mod ledger;
 mod mounts;
+mod namespace;
 mod network;
 mod power_cuts;
-mod sandbox;
 mod service;
-mod specimen;
 // The sweeps' tracer knows the registers of one processor only.
 #[cfg(target_arch = "x86_64")]
 mod sweeps;

@@ -1,4 +1,5 @@
-//! Default ports, addresses that come and go, and source addresses, in a network that has nothing else in it.
+//! Default ports, addresses that come and go, and source addresses. Each test runs in a network
+//! namespace that has nothing else in it.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, chown};
@@ -6,22 +7,22 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::sandbox::Sandbox;
+use crate::namespace::Namespace;
 use crate::support::*;
 
-fn network() -> Sandbox {
+fn network() -> Namespace {
     let setup = "ip link set lo up && for address in 203.0.113.1 192.168.1.1 100.64.0.1; do
         ip address add $address/32 dev lo || exit; done";
-    Sandbox::new("--net", setup, Path::new(""))
+    Namespace::new("--net", setup, Path::new(""))
 }
 
-fn inside(network: &Sandbox, settings: &str) -> Daemon {
+fn inside(network: &Namespace, settings: &str) -> Daemon {
     let mut daemon = Daemon::with(settings);
     daemon.wrapper = network.wrapper();
     daemon
 }
 
-fn with_default_ports(network: &Sandbox) -> Daemon {
+fn with_default_ports(network: &Namespace) -> Daemon {
     let daemon = inside(network, "");
     fs::write(daemon.path("awalad.toml"), "data_dir = 'data'").unwrap();
     daemon

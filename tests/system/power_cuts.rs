@@ -12,8 +12,8 @@ use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::disk::Disk;
+use crate::known_gateway::{KnownGateway, SETTINGS, salvages, start};
 use crate::ledger::{Faults, Ledger};
-use crate::specimen::{SETTINGS, Specimen, salvages, start};
 use crate::support::*;
 
 /// The chances that an unsynced block outlasts a cut.
@@ -47,7 +47,7 @@ struct Trial {
     /// The parcels in the backup that is on the disk.
     backed_up: Option<Vec<Vec<u8>>>,
     /// A gateway to restore, and one for it to replace, each with a backup.
-    specimens: [Specimen; 2],
+    known_gateways: [KnownGateway; 2],
     /// The most flushes that each kind of work has taken.
     lengths: HashMap<Work, usize>,
     /// How many cuts came before the work was done.
@@ -59,18 +59,18 @@ impl Trial {
     fn new() -> Self {
         let disk = Disk::new();
         let gateway = disk.daemon("gateway", "").started();
-        let specimens = [(); 2].map(|()| {
-            let mut specimen = Specimen::new();
-            specimen.back_up();
-            specimen.daemon.stop(Signal::TERM);
-            specimen
+        let known_gateways = [(); 2].map(|()| {
+            let mut known = KnownGateway::new();
+            known.back_up();
+            known.daemon.stop(Signal::TERM);
+            known
         });
         Self {
             id: gateway.status()["id"].clone(),
             ledger: Ledger::open(&gateway),
             gateway,
             backed_up: None,
-            specimens,
+            known_gateways,
             lengths: HashMap::new(),
             interruptions: 0,
             disk,
@@ -190,7 +190,7 @@ impl Trial {
 
     fn cut_restore(&mut self, work: Work) {
         self.queue_some();
-        let files = self.specimens.each_ref().map(|specimen| specimen.daemon.path("backup"));
+        let files = self.known_gateways.each_ref().map(|known| known.daemon.path("backup"));
         let [new_backup, old_backup] = files.each_ref().map(|file| file.to_str().unwrap());
         let mut target = self.disk.daemon("target", SETTINGS);
         if work == Work::ForcedRestore {
@@ -204,7 +204,7 @@ impl Trial {
         }
 
         assert_eq!(start(&mut target), Ok(()));
-        let [new, old] = &self.specimens;
+        let [new, old] = &self.known_gateways;
         let is_old = report.is_none() && target.status()["id"] == old.id;
         let expected = if is_old { old } else { new };
         assert_eq!(expected.compare(&target, &self.disk.path("target")), Ok(()));

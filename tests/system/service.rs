@@ -1,4 +1,4 @@
-//! The daemon as a service, with the test in the part of the service manager.
+//! The daemon as a system service. The test plays the service manager or the syslog daemon.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -8,7 +8,7 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::sandbox::Sandbox;
+use crate::namespace::Namespace;
 use crate::support::*;
 
 fn receive(socket: &UnixDatagram) -> std::io::Result<String> {
@@ -77,10 +77,10 @@ fn the_watchdog_is_fed_until_the_store_hangs() {
 #[test]
 fn syslog_gets_each_line_with_its_priority_and_standard_error_none() {
     let mut daemon = Daemon::with("log.output = 'syslog'");
-    let sandbox =
-        Sandbox::new("--mount", r#"mkdir "$1" && mount --bind "$1" /dev"#, &daemon.path("dev"));
+    let namespace =
+        Namespace::new("--mount", r#"mkdir "$1" && mount --bind "$1" /dev"#, &daemon.path("dev"));
     let syslog = UnixDatagram::bind(daemon.path("dev/log")).unwrap();
-    daemon.wrapper = sandbox.wrapper();
+    daemon.wrapper = namespace.wrapper();
     daemon.spawn();
     let tag = format!("awalad[{}]: ", daemon.pid().as_raw_nonzero());
     assert!(await_datagram(&syslog, "identity key id=0").starts_with(&format!("<30>{tag}")));

@@ -1,4 +1,5 @@
-//! A kill spares the page cache, so only a trace can show that what is acknowledged is on disk.
+//! Checks that the daemon calls `fsync` before it acknowledges anything. Killing it cannot show
+//! that, since the page cache survives a kill, so these tests read a trace of its system calls.
 
 use std::collections::HashMap;
 use std::fs;

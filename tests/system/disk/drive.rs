@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-/// What the drive writes whole or not at all.
+/// The unit, in bytes, that the drive writes whole or not at all.
 pub const BLOCK: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,9 +15,9 @@ pub enum Request {
 pub struct Refused;
 
 pub struct Drive {
-    /// What a read gives.
+    /// The contents as a read sees them, with the cached writes.
     current: Vec<u8>,
-    /// What is sure to outlast a power cut.
+    /// The contents that are sure to outlast a power cut.
     stable: Vec<u8>,
     /// Each block written since the last flush, with its offset, oldest first.
     cache: Vec<(usize, Vec<u8>)>,
@@ -74,7 +74,8 @@ impl Drive {
         Ok(())
     }
 
-    /// Brings it back in good health, with each unflushed block there by the chance of `survival`.
+    /// Restores the power and ends any failure. Each unflushed block survives with the probability
+    /// `survival`.
     pub fn power_on(&mut self, survival: f64) {
         for (offset, block) in self.cache.drain(..) {
             let range = offset..offset + block.len();

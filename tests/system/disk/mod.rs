@@ -20,8 +20,8 @@ use tempfile::TempDir;
 
 pub use drive::Request;
 
-use crate::sandbox::Sandbox;
-use crate::support::{Daemon, Outcome};
+use crate::namespace::Namespace;
+use crate::support::{CommandOutput, Daemon};
 use drive::Drive;
 use fuse::DriveFile;
 
@@ -29,20 +29,20 @@ const SIZE: usize = 128 << 20;
 
 pub struct Disk {
     drive: Arc<Mutex<Drive>>,
-    sandbox: Sandbox,
+    namespace: Namespace,
     /// Holds the mount points, `drive` and `mounted`.
     folder: TempDir,
 }
 
 impl Disk {
-    /// Formatted, and mounted.
+    /// Makes a disk, formats it and mounts it.
     pub fn new() -> Self {
         let folder = TempDir::new().unwrap();
-        let sandbox =
-            Sandbox::new("--mount", r#"cd "$1" && touch drive && mkdir mounted"#, folder.path());
-        let disk = Self { drive: Arc::new(Mutex::new(Drive::new(SIZE))), sandbox, folder };
+        let namespace =
+            Namespace::new("--mount", r#"cd "$1" && touch drive && mkdir mounted"#, folder.path());
+        let disk = Self { drive: Arc::new(Mutex::new(Drive::new(SIZE))), namespace, folder };
         disk.serve_drive();
-        // What is left to be done lazily would be written in the middle of a test.
+        // Lazy initialization is off, since it would write to the drive in the middle of a test.
         disk.shell(
             "mkfs.ext4 -q -b 4096 -E nodiscard,lazy_itable_init=0,lazy_journal_init=0 drive",
         );
@@ -66,7 +66,7 @@ impl Disk {
     pub fn wrapper(&self) -> Vec<String> {
         // A process that outlived a killed test would keep the namespace, and the loop device.
         let mortal = ["setpriv", "--pdeathsig=KILL"].map(Into::into).into();
-        [self.sandbox.wrapper(), mortal].concat()
+        [self.namespace.wrapper(), mortal].concat()
     }
 
     pub fn remove(&self, name: &str) {
@@ -109,7 +109,7 @@ impl Disk {
         self.drive().refusals
     }
 
-    /// Pulls the plug and puts it back, with each unsynced block there by the chance of
+    /// Pulls the plug and puts it back, and each unsynced block survives with the probability
     /// `survival`. Nothing may be running on the disk.
     pub fn plug_in_again(&self, survival: f64) {
         self.cut_power();
@@ -130,7 +130,7 @@ impl Disk {
         self.shell_with_input(mount, device.try_clone().unwrap().into());
         let file = DriveFile(self.drive.clone());
         let session = Session::from_fd(file, device.into(), SessionACL::All, Config::default());
-        // It ends when the namespace does.
+        // This thread ends when the namespace does.
         std::thread::spawn(|| session.unwrap().run());
     }
 
@@ -142,12 +142,12 @@ impl Disk {
         self.shell_with_input(script, Stdio::null());
     }
 
-    /// Runs it in the namespace, beside the mount points.
+    /// Runs a shell script in the namespace, beside the mount points.
     fn shell_with_input(&self, script: &str, input: Stdio) {
         let wrapper = self.wrapper();
         let mut command = Command::new(&wrapper[0]);
         command.args(&wrapper[1..]).args(["sh", "-c", &format!(r#"cd "$0" && {script}"#)]);
-        let outcome = Outcome::of(command.arg(self.folder.path()).stdin(input));
+        let outcome = CommandOutput::of(command.arg(self.folder.path()).stdin(input));
         assert_eq!(outcome.code, Some(0), "{script}: {}", outcome.stderr);
     }
 }

@@ -5,34 +5,34 @@ use std::fs;
 use rustix::process::Signal;
 
 use super::{Sampling, sweep};
-use crate::specimen::*;
+use crate::known_gateway::*;
 use crate::support::*;
 
-fn check_backup(specimen: &Specimen, file: &str) -> Verdict {
+fn check_backup(known: &KnownGateway, file: &str) -> Verdict {
     let mut elsewhere = Daemon::with(SETTINGS);
     require(elsewhere.run(&["restore", file]).code == Some(0), "it cannot be restored")?;
     start(&mut elsewhere)?;
-    specimen.compare(&elsewhere, &elsewhere.path("data"))
+    known.compare(&elsewhere, &elsewhere.path("data"))
 }
 
 #[test]
 fn a_backup_is_replaced_by_a_whole_one_or_not_at_all() {
-    let mut specimen = Specimen::new();
-    let earlier = fs::read(specimen.back_up()).unwrap();
-    specimen.add_parcel(100);
+    let mut known = KnownGateway::new();
+    let earlier = fs::read(known.back_up()).unwrap();
+    known.add_parcel(100);
     // The backup then has a log to recover, and so writes to the gateway's own files too.
-    specimen.daemon.stop(Signal::KILL);
+    known.daemon.stop(Signal::KILL);
 
-    sweep("a backup", Sampling::Usual, |turn| {
-        let mut daemon = specimen.copy();
+    sweep("a backup", Sampling::Usual, |faulty| {
+        let mut daemon = known.copy();
         let file = daemon.path("backup").display().to_string();
         fs::write(&file, &earlier).unwrap();
-        let is_done = turn.run(&mut daemon, &["backup", &file])?;
+        let is_done = faulty.run(&mut daemon, &["backup", &file])?;
         if is_done || fs::read(&file).ok().as_ref() != Some(&earlier) {
             let which = if is_done { "a backup that exits 0" } else { "a backup that fails" };
-            check_backup(&specimen, &file).map_err(|complaint| format!("{which}: {complaint}"))?;
+            check_backup(&known, &file).map_err(|complaint| format!("{which}: {complaint}"))?;
         }
         start(&mut daemon)?;
-        specimen.compare(&daemon, &daemon.path("data"))
+        known.compare(&daemon, &daemon.path("data"))
     });
 }

@@ -16,24 +16,25 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rustix::process::Signal;
 
-use crate::specimen::{Verdict, require};
+use crate::known_gateway::{Verdict, require};
 use crate::support::*;
 use plan::{Fault, Sampling};
 use tracer::{Trace, Traced};
 
-/// One turn of a sweep, in which one command meets one fault.
-struct Turn {
+/// One run within a sweep, in which one command meets one fault.
+struct FaultRun {
     fault: Option<Fault>,
     trace: Trace,
 }
 
-impl Turn {
+impl FaultRun {
     /// Runs a command under the fault, and says whether it succeeded.
     fn run(&mut self, daemon: &mut Daemon, arguments: &[&str]) -> Result<bool, String> {
         self.finish(Traced::spawn(daemon, arguments, self.fault.clone()))
     }
 
-    /// Starts a daemon under the fault. If it comes to listen, it gets a `visit`, and is stopped.
+    /// Starts a daemon under the fault. If it comes to listen, `visit` is called with it,
+    /// and it is then stopped.
     fn serve<T>(
         &mut self,
         daemon: &mut Daemon,
@@ -66,12 +67,12 @@ impl Turn {
     }
 }
 
-/// Plays `scene` once undisturbed, to learn its calls, and then once for each fault.
-fn sweep(name: &str, sampling: Sampling, scene: impl Fn(&mut Turn) -> Verdict) {
+/// Runs `scenario` once undisturbed, to learn its calls, and then once for each fault.
+fn sweep(name: &str, sampling: Sampling, scenario: impl Fn(&mut FaultRun) -> Verdict) {
     let play = |fault| {
-        let mut turn = Turn { fault, trace: Trace::default() };
-        let verdict = catch_unwind(AssertUnwindSafe(|| scene(&mut turn)));
-        (turn.trace, verdict.unwrap_or_else(|_| Err("the test panics, as shown above".into())))
+        let mut faulty = FaultRun { fault, trace: Trace::default() };
+        let verdict = catch_unwind(AssertUnwindSafe(|| scenario(&mut faulty)));
+        (faulty.trace, verdict.unwrap_or_else(|_| Err("the test panics, as shown above".into())))
     };
     let (clean, verdict) = play(None);
     assert_eq!(verdict, Ok(()), "with no fault at all");

@@ -20,7 +20,7 @@ impl Fault {
     }
 }
 
-/// As `pread(data/awalad.db) #3`, with a `+` if it lasts.
+/// Writes a fault as `pread(data/awalad.db) #3`, with a `+` if all later calls fail too.
 impl fmt::Display for Fault {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{} #{}{}", self.call, self.nth, if self.is_lasting { "+" } else { "" })
@@ -31,12 +31,12 @@ impl fmt::Display for Fault {
 #[derive(Clone, Copy)]
 pub enum Sampling {
     Usual,
-    /// Only the first of each fails.
+    /// Only the first call of each kind on each file fails.
     Sparse,
 }
 
 impl Sampling {
-    /// `calls` says how often an undisturbed run makes each.
+    /// Chooses the faults to inject. `calls` says how often an undisturbed run makes each call.
     pub fn faults(self, calls: &BTreeMap<Call, usize>) -> Vec<Fault> {
         let is_exhaustive = std::env::var("SWEEP").is_ok_and(|extent| extent == "all");
         let mut faults = Vec::new();
@@ -47,9 +47,6 @@ impl Sampling {
                 continue;
             }
             let samples = self.samples(call);
-            // SQLite takes a lock that fails for one that another process holds, and waits for it for
-            // seconds at each statement. No disk can cause that, since locks are kept in memory.
-            faults.retain(|fault| !(fault.is_lasting && fault.call.name == "fcntl"));
             faults
                 .extend((1..=count).step_by(count.div_ceil(samples)).map(|nth| fault(nth, false)));
             // A fault that lasts from the very first call mostly keeps the work from beginning.
@@ -57,13 +54,13 @@ impl Sampling {
                 faults.push(fault(count / 2, true));
             }
         }
-        // SQLite takes a lock that fails for one that another process holds, and waits for it for
-        // seconds at each statement. No disk can cause that, since locks are kept in memory.
+        // When locking fails, SQLite assumes that another process holds the lock, and waits seconds
+        // at each statement. No disk can cause that, since locks are kept in memory.
         faults.retain(|fault| !(fault.is_lasting && fault.call.name == "fcntl"));
         faults
     }
 
-    /// The most that are made to fail of one call on one file.
+    /// Returns how many repeats of one call on one file are made to fail, at most.
     fn samples(self, call: &Call) -> usize {
         match (self, call.name) {
             (Self::Sparse, _) => 1,

@@ -6,7 +6,7 @@ use std::path::Path;
 use rustix::process::Signal;
 
 use super::{Sampling, sweep};
-use crate::specimen::*;
+use crate::known_gateway::*;
 use crate::support::*;
 
 /// Puts the backup in the daemon's folder, where the calls that read it are swept too.
@@ -17,31 +17,31 @@ fn bring(backup: &Path, daemon: &Daemon) -> String {
 
 #[test]
 fn a_restore_into_an_empty_folder_finishes_when_repeated() {
-    let specimen = Specimen::new();
-    let backup = specimen.back_up();
-    sweep("a restore into an empty folder", Sampling::Usual, |turn| {
+    let known = KnownGateway::new();
+    let backup = known.back_up();
+    sweep("a restore into an empty folder", Sampling::Usual, |faulty| {
         let mut daemon = Daemon::with(SETTINGS);
         let file = bring(&backup, &daemon);
-        if !turn.run(&mut daemon, &["restore", &file])? {
+        if !faulty.run(&mut daemon, &["restore", &file])? {
             // This is refused if the first try had come far enough for a start to finish it.
             daemon.run(&["restore", &file]);
         }
         start(&mut daemon)?;
-        specimen.compare(&daemon, &daemon.path("data"))
+        known.compare(&daemon, &daemon.path("data"))
     });
 }
 
 #[test]
 fn a_forced_restore_leaves_one_gateway_or_the_other_whole() {
-    let (new, mut old) = (Specimen::new(), Specimen::new());
+    let (new, mut old) = (KnownGateway::new(), KnownGateway::new());
     let backup = new.back_up();
     // A second key and a live log are things that could be left behind, to mix with the new ones.
     old.id = old.daemon.json(&["key", "rotate"])["id"].clone();
     old.daemon.stop(Signal::KILL);
-    sweep("a restore over a gateway", Sampling::Usual, |turn| {
+    sweep("a restore over a gateway", Sampling::Usual, |faulty| {
         let mut daemon = old.copy();
         let file = bring(&backup, &daemon);
-        let is_done = turn.run(&mut daemon, &["restore", &file, "--force"])?;
+        let is_done = faulty.run(&mut daemon, &["restore", &file, "--force"])?;
         start(&mut daemon)?;
         let is_old = daemon.status()["id"] == old.id;
         require(!(is_done && is_old), "it exits 0, and the old gateway is still there")?;

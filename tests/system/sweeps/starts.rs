@@ -4,21 +4,20 @@ use std::fs;
 
 use rustix::process::Signal;
 
-use super::{Sampling, Turn, sweep};
-use crate::specimen::*;
+use super::{FaultRun, Sampling, sweep};
+use crate::known_gateway::*;
 use crate::support::*;
 
 const PAGE_SIZE: usize = 4096;
 
-/// Starts a copy of the specimen under the fault, offers it one more parcel, and starts it again.
-fn start_twice(specimen: &Specimen, turn: &mut Turn) -> Verdict {
-    let (mut daemon, parcel) = (specimen.copy(), specimen.route.hello());
-    let answer =
-        turn.serve(&mut daemon, |_, address| specimen.sender.try_deliver(address, &parcel));
+/// Starts a copy of the known gateway under the fault, offers it one more parcel, and starts it again.
+fn start_twice(known: &KnownGateway, faulty: &mut FaultRun) -> Verdict {
+    let (mut daemon, parcel) = (known.copy(), known.route.hello());
+    let answer = faulty.serve(&mut daemon, |_, address| known.sender.try_deliver(address, &parcel));
     start(&mut daemon)?;
-    let mut found = specimen.collect_from(&daemon, &daemon.path("data"))?;
+    let mut found = known.collect_from(&daemon, &daemon.path("data"))?;
     let is_kept = found.pop_if(|last| *last == parcel).is_some();
-    require(found == specimen.parcels, "there are other parcels too")?;
+    require(found == known.parcels, "there are other parcels too")?;
     match answer?.and_then(Result::ok).map(|answer| answer.status) {
         Some(202) => require(is_kept, "a parcel that got 202 meanwhile is lost"),
         None | Some(500..) => Ok(()),
@@ -28,47 +27,47 @@ fn start_twice(specimen: &Specimen, turn: &mut Turn) -> Verdict {
 
 #[test]
 fn a_start_after_a_clean_stop_loses_nothing() {
-    let mut specimen = Specimen::new();
-    specimen.daemon.stop(Signal::TERM);
-    sweep("a start after a clean stop", Sampling::Usual, |turn| start_twice(&specimen, turn));
+    let mut known = KnownGateway::new();
+    known.daemon.stop(Signal::TERM);
+    sweep("a start after a clean stop", Sampling::Usual, |faulty| start_twice(&known, faulty));
 }
 
 #[test]
 fn a_start_after_a_kill_loses_nothing() {
-    let mut specimen = Specimen::new();
-    specimen.daemon.stop(Signal::KILL);
-    assert!(fs::metadata(specimen.daemon.path("data/awalad.db-wal")).unwrap().len() > 0);
-    sweep("a start after a kill", Sampling::Usual, |turn| start_twice(&specimen, turn));
+    let mut known = KnownGateway::new();
+    known.daemon.stop(Signal::KILL);
+    assert!(fs::metadata(known.daemon.path("data/awalad.db-wal")).unwrap().len() > 0);
+    sweep("a start after a kill", Sampling::Usual, |faulty| start_twice(&known, faulty));
 }
 
 #[test]
 fn a_salvage_keeps_as_much_as_an_undisturbed_one() {
-    let mut specimen = Specimen::new();
-    specimen.daemon.stop(Signal::TERM);
+    let mut known = KnownGateway::new();
+    known.daemon.stop(Signal::TERM);
     // A parcel ends with its signature, which nothing else in the file resembles.
-    let mark = specimen.parcels[3].last_chunk::<32>().unwrap();
-    let file = specimen.daemon.path("data/awalad.db");
+    let mark = known.parcels[3].last_chunk::<32>().unwrap();
+    let file = known.daemon.path("data/awalad.db");
     let mut database = fs::read(&file).unwrap();
     let holds_mark = |page: &&mut [u8]| page.windows(mark.len()).any(|bytes| bytes == mark);
     database.chunks_mut(PAGE_SIZE).find(holds_mark).unwrap().fill(0);
     fs::write(file, database).unwrap();
 
-    let before = std::mem::take(&mut specimen.parcels);
-    specimen.salvages = 1;
-    let undisturbed = specimen.copy().started();
-    specimen.parcels = specimen.collect_from(&undisturbed, &undisturbed.path("data")).unwrap();
+    let before = std::mem::take(&mut known.parcels);
+    known.salvages = 1;
+    let undisturbed = known.copy().started();
+    known.parcels = known.collect_from(&undisturbed, &undisturbed.path("data")).unwrap();
     drop(undisturbed);
-    assert!((before.len() / 2..before.len()).contains(&specimen.parcels.len()));
-    sweep("a salvage", Sampling::Usual, |turn| start_twice(&specimen, turn));
+    assert!((before.len() / 2..before.len()).contains(&known.parcels.len()));
+    sweep("a salvage", Sampling::Usual, |faulty| start_twice(&known, faulty));
 }
 
 #[test]
 fn a_first_start_can_be_repeated() {
-    // Each turn has to make a key, which takes longer than all the rest.
-    sweep("a first start", Sampling::Sparse, |turn| {
+    // Each run has to make a key, which takes longer than all the rest.
+    sweep("a first start", Sampling::Sparse, |faulty| {
         let mut daemon = Daemon::with(SETTINGS);
         let certificate = |daemon: &Daemon| fs::read(daemon.path("data/tls-certificate.pem")).ok();
-        let seen = turn.serve(&mut daemon, |daemon, _| {
+        let seen = faulty.serve(&mut daemon, |daemon, _| {
             (daemon.run(&["status", "--json"]), certificate(daemon))
         });
         start(&mut daemon)?;

@@ -67,7 +67,7 @@ impl Traced {
         self.tracer.as_ref().is_none_or(JoinHandle::is_finished)
     }
 
-    /// It is fine if the process has ended.
+    /// Sends a signal to the process, or does nothing if it has ended.
     pub fn signal(&self, signal: Signal) {
         pidfd_send_signal(&self.process, signal).ok();
     }

@@ -4,13 +4,13 @@ use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
-pub struct Sandbox {
-    /// It ends when its standard input does.
+pub struct Namespace {
+    /// The process that keeps the namespace alive. It ends when its standard input is closed.
     holder: Child,
     kind: &'static str,
 }
 
-impl Sandbox {
+impl Namespace {
     /// `kind` is a flag of `unshare`. `setup` is a shell command to run inside, with `argument` as `$1`.
     pub fn new(kind: &'static str, setup: &str, argument: &Path) -> Self {
         let mut holder = Command::new("unshare")
@@ -26,19 +26,19 @@ impl Sandbox {
         Self { holder, kind }
     }
 
-    /// What to put before a command to run it inside.
+    /// Returns the words to put before a command to run it inside the namespace.
     pub fn wrapper(&self) -> Vec<String> {
         let target = format!("--target={}", self.holder.id());
         ["nsenter", &target, self.kind].map(Into::into).into()
     }
 
-    /// How a path inside is reached from outside.
+    /// Returns the path by which a file inside the namespace is reached from outside.
     pub fn reach(&self, path: &Path) -> PathBuf {
         format!("/proc/{}/root{}", self.holder.id(), path.display()).into()
     }
 }
 
-impl Drop for Sandbox {
+impl Drop for Namespace {
     fn drop(&mut self) {
         drop(self.holder.stdin.take());
         self.holder.wait().ok();

@@ -18,7 +18,8 @@ pub const SETTINGS: &str = "
 /// What a gateway keeps beside its keys and its database.
 const OTHER_FILES: [&str; 3] = ["tls-certificate.pem", "tls-key.pem", "tunnel-client-token"];
 
-/// The error says what is wrong, in the same words whenever the same thing is.
+/// The result of a check. One kind of fault always gives the same words, so that a sweep can group
+/// its failures by them.
 pub type Verdict = Result<(), String>;
 
 pub fn require(condition: bool, complaint: &str) -> Verdict {
@@ -40,21 +41,21 @@ pub fn start(daemon: &mut Daemon) -> Verdict {
     })
 }
 
-pub struct Specimen {
+pub struct KnownGateway {
     pub daemon: Daemon,
     pub sender: App,
-    pub route: Route,
+    pub route: ParcelRoute,
     recipient: App,
     pub id: Value,
-    /// Oldest first.
+    /// The parcels in its queue, oldest first.
     pub parcels: Vec<Vec<u8>>,
     /// How many damaged databases it should have set aside.
     pub salvages: usize,
     other_files: [Vec<u8>; 3],
 }
 
-impl Specimen {
-    /// It is left running.
+impl KnownGateway {
+    /// Starts a gateway, queues some parcels in it, and leaves it running.
     pub fn new() -> Self {
         let (daemon, sender, recipient, route) = pair(SETTINGS);
         let other_files = until("the TLS pair and the token", || {
@@ -62,13 +63,13 @@ impl Specimen {
             files.iter().all(|file| !file.is_empty()).then_some(files)
         });
         let (id, parcels) = (daemon.status()["id"].clone(), Vec::new());
-        let mut specimen =
+        let mut known =
             Self { daemon, sender, route, recipient, id, parcels, salvages: 0, other_files };
         // The largest is stored in several pieces.
         for size in [100, 100, 20_000, 100, 100, 160_000, 100] {
-            specimen.add_parcel(size);
+            known.add_parcel(size);
         }
-        specimen
+        known
     }
 
     pub fn add_parcel(&mut self, payload_size: usize) {
@@ -81,7 +82,7 @@ impl Specimen {
         file
     }
 
-    /// A daemon with a copy of the data folder. The specimen must have been stopped.
+    /// Returns a daemon with a copy of the data folder. The known gateway must have been stopped.
     pub fn copy(&self) -> Daemon {
         let copy = Daemon::with(SETTINGS);
         let folders = [self.daemon.path("data"), copy.path("data")];
@@ -89,7 +90,8 @@ impl Specimen {
         copy
     }
 
-    /// Takes all the parcels from a running daemon, if it is this gateway in every other way.
+    /// Collects all the parcels from a running daemon. Fails unless that daemon has this gateway's
+    /// id, files and parcels, and reports just the damage that is expected.
     pub fn collect_from(&self, daemon: &Daemon, data: &Path) -> Result<Vec<Vec<u8>>, String> {
         let status = daemon.status();
         require(status["id"] == self.id, "the id has changed")?;
@@ -114,8 +116,8 @@ impl Specimen {
     }
 }
 
-/// One that is missing is empty. They are read as the daemon sees them, which may be on a disk
-/// that only it can reach.
+/// Reads [`OTHER_FILES`] as the daemon sees them, which may be on a disk that only it can reach. A
+/// file that is missing is returned as empty.
 fn read_other_files(daemon: &Daemon, data: &Path) -> [Vec<u8>; 3] {
     OTHER_FILES.map(|name| daemon.wrapped("cat").arg(data.join(name)).output().unwrap().stdout)
 }

@@ -32,7 +32,7 @@ SECTIONS {
     *(.text._ZN11clap_mangen*)
     *(.text._ZN5hyper5proto2h2* .text._ZN5hyper6client* .text._ZN6awalad3cli6manage*)
     *(.text._ZN6awalad6tunnel* .text._ZN6awalad9transport7courier* .text._ZN6awalad7gateway5cargo*)
-    *(.text._ZN6awalad5store8recovery* .text._ZN6awalad5store6backup*)
+    *(.text._ZN6awalad5store6sqlite8recovery* .text._ZN6awalad5store6sqlite6backup*)
     *(.text._ZN6awalad9transport6pohttp* .text._ZN6awalad9transport5poweb6uplink*)
     *(.text._ZN6awalad3net6client3dns* .text._ZN6awalad3net3tls* .text._ZN6awalad3net6client6dialer*)
     *(.text._ZN3rsa* .text._ZN4ring2ec* .text._ZN4ring4aead*)

@@ -7,17 +7,19 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods))]
 
 mod address;
+mod admin;
 mod asn1;
 mod cli;
 mod config;
+mod control;
 mod daemon;
 mod files;
 mod gateway;
 mod memory;
 mod net;
 mod rate_limiter;
-mod session;
 mod secret;
+mod session;
 mod store;
 mod text_file;
 mod textual;

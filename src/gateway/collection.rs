@@ -18,7 +18,8 @@ use crate::memory::Slot;
 use crate::message::{ChallengeResponse, DetachedSignature, Purpose};
 use crate::pki::{Certificate, NodeId};
 use crate::store::{
-    CHUNK_SIZE, Departure, HEAD_SIZE, ParcelBody, ParcelId, Position, QueuedParcel, StoreError, Subscription,
+    CHUNK_SIZE, Departure, HEAD_SIZE, ParcelBody, ParcelId, Position, QueuedParcel, StoreError,
+    Subscription,
 };
 
 /// Parcels read ahead are read again after this long, since they may have been deleted.
@@ -188,7 +189,9 @@ impl Collector {
         while let Some(place) =
             context.store.next_place_for(self.subscription.nodes(), self.last_taken, now).await?
         {
-            if let Some(parcel) = self.unless_unreadable(context.store.parcel(place.id, now).await)? {
+            if let Some(parcel) =
+                self.unless_unreadable(context.store.parcel(place.id, now).await)?
+            {
                 return Ok(Some(parcel));
             }
             self.last_taken = place.position;

@@ -116,7 +116,11 @@ impl Drop for Connected {
 
 impl UpstreamLink {
     pub(super) fn new(context: &Arc<Context>, keyring: &Arc<Keyring>) -> Arc<Self> {
-        Arc::new(Self { context: context.clone(), keyring: keyring.clone(), state: Mutex::default() })
+        Arc::new(Self {
+            context: context.clone(),
+            keyring: keyring.clone(),
+            state: Mutex::default(),
+        })
     }
 
     /// The servers of the Internet gateway at `address`, as [`Self::remember_servers`] was given them.
@@ -204,7 +208,8 @@ impl UpstreamLink {
         let (refusals, since) =
             earlier.map_or((0, None), |earlier| (earlier.refusals, earlier.since));
         let refusals = if is_refusal { refusals + 1 } else { 0 };
-        let since = (!link.connected.is_empty()).then(|| since.unwrap_or(self.context.time.monotonic()));
+        let since =
+            (!link.connected.is_empty()).then(|| since.unwrap_or(self.context.time.monotonic()));
         link.errors.push(LinkError { leg, text: error, refusals, since });
     }
 
@@ -218,11 +223,16 @@ impl UpstreamLink {
     /// The status comes with warnings only if there is something for the operator to do, which an
     /// outage by itself is not.
     pub(super) fn status(&self) -> (UpstreamStatus, Vec<Warning>) {
-        let Some(address) = self.context.policy().role.upstream().map(String::from) else { return Default::default() };
+        let Some(address) = self.context.policy().role.upstream().map(String::from) else {
+            return Default::default();
+        };
         let (identity, reading) = (self.keyring.identity(), self.context.time.read());
-        let paired = self.keyring.credentials().into_iter().find(|credentials| credentials.is_current);
-        let is_revoked =
-            identity.upstream_keys.get(&address).is_some_and(|key| self.context.store.is_revoked(*key));
+        let paired =
+            self.keyring.credentials().into_iter().find(|credentials| credentials.is_current);
+        let is_revoked = identity
+            .upstream_keys
+            .get(&address)
+            .is_some_and(|key| self.context.store.is_revoked(*key));
         let mut link = self.state.lock();
         let state = match &paired {
             None => UpstreamState::Unpaired,
@@ -238,15 +248,16 @@ impl UpstreamLink {
         let is_lasting =
             |error: &&LinkError| error.refusals > if error.leg == Leg::Pairing { 0 } else { 2 };
         let named = || address.clone();
-        let mut warnings =
-            Vec::from_iter(match (self.keyring.offered_key(), link.errors.iter().find(is_lasting)) {
+        let mut warnings = Vec::from_iter(
+            match (self.keyring.offered_key(), link.errors.iter().find(is_lasting)) {
                 (Some(key), _) => Some(Warning::UpstreamKeyChanged { address: named(), key }),
                 _ if is_revoked => Some(Warning::UpstreamKeyRevoked { address: named() }),
                 (_, Some(error)) => {
                     Some(Warning::UpstreamRefuses { address: named(), error: error.text.clone() })
                 }
                 _ => paired.is_none().then(|| identity.why_unpaired(&address, reading.now)),
-            });
+            },
+        );
         let is_stuck = |error: &&LinkError| {
             let has_lasted =
                 error.since.is_some_and(|since| self.context.time.monotonic() >= since + PATIENCE);

@@ -189,7 +189,8 @@ impl NewParcel {
 
     /// The record that counts this parcel against the rate limit in its authorization (RS-002).
     pub(super) fn rate_record(&self) -> Option<RateRecord> {
-        let (header, authorization) = (self.parcel.message().header(), self.parcel.message().sender());
+        let (header, authorization) =
+            (self.parcel.message().header(), self.parcel.message().sender());
         let (limit, end) = (authorization.rate_limit()?, authorization.period().not_after);
         match self.destination {
             // The recipient's own gateway enforces the limit.
@@ -208,7 +209,8 @@ impl NewParcel {
     }
 
     fn with_name<T>(&self, use_name: impl FnOnce(ParcelName<'_>) -> T) -> T {
-        let (sender, header) = (self.parcel.message().sender().subject(), self.parcel.message().header());
+        let (sender, header) =
+            (self.parcel.message().sender().subject(), self.parcel.message().header());
         let (message_id, recipient_id) = (&*header.message_id, &*header.recipient_id);
         use_name(ParcelName { sender: &sender.0, message_id, recipient_id })
     }
@@ -236,6 +238,8 @@ impl RateRecord {
         };
         // The fullest period starts at one of the records.
         let earlier = others.iter().copied().take_while(|date| *date <= self.dated);
-        earlier.chain([self.dated]).any(|start| others_in_period_from(start) as u64 >= self.limit.limit)
+        earlier
+            .chain([self.dated])
+            .any(|start| others_in_period_from(start) as u64 >= self.limit.limit)
     }
 }

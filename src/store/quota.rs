@@ -178,8 +178,11 @@ mod tests {
     use crate::testing::seeded;
 
     fn amounts() -> impl Strategy<Value = Amount> {
-        (0..8_u64, 0..300_u64, 0..8_u64)
-            .prop_map(|(parcels, bytes, records)| Amount { parcels, bytes, records })
+        (0..8_u64, 0..300_u64, 0..8_u64).prop_map(|(parcels, bytes, records)| Amount {
+            parcels,
+            bytes,
+            records,
+        })
     }
 
     proptest! {

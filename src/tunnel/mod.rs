@@ -25,7 +25,7 @@ pub use connections::MAX_LOCAL_SOCKETS;
 pub use frame::Version;
 pub use local::{Local, SourcePorts};
 pub use proxy::Proxy;
-pub use relay::{ListedTunnel, OpenedTunnel, Relay};
+pub use relay::{ListedTunnel, OpenedTunnel, Relay, RelayBackend};
 pub use status::{SharedStatus, TunnelState, TunnelStatus};
 
 use crate::secret::Token;

@@ -35,7 +35,9 @@ impl Admission {
                 Some(owner) => return Ok(Routed { destination: Destination::App, owner }),
                 None => "its recipient is not registered here",
             },
-            Role::Internet(own) if address.is_none_or(|to| to.eq_ignore_ascii_case(&own.address)) => {
+            Role::Internet(own)
+                if address.is_none_or(|to| to.eq_ignore_ascii_case(&own.address)) =>
+            {
                 let owner = self.home_of_recipient(message, now).await?;
                 return Ok(Routed { destination: Destination::PrivateGateway, owner });
             }

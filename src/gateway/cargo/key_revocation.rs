@@ -30,7 +30,9 @@ impl CargoExchange {
         now: Timestamp,
     ) -> Result<Vec<Shipment>, Denial> {
         let mut shipments = Vec::new();
-        for RevokedKey { key, certificate, upstream } in self.context.store.revoked_keys(now).await? {
+        for RevokedKey { key, certificate, upstream } in
+            self.context.store.revoked_keys(now).await?
+        {
             let Some(UpstreamName { address, id }) = upstream else { continue };
             let channel = GatewayChannel {
                 own: unnumbered(key),

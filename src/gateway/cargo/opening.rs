@@ -65,7 +65,8 @@ impl CargoExchange {
     /// Finds out which kind of peer has sent the message. It must be for a key of ours, and be signed
     /// under a certificate from that key.
     pub(super) fn identify_sender(&self, sealed: &Sealed, now: Timestamp) -> Result<Peer, Denial> {
-        let issuers: Vec<_> = self.keyring.identity().self_issued(sealed.recipient).cloned().collect();
+        let issuers: Vec<_> =
+            self.keyring.identity().self_issued(sealed.recipient).cloned().collect();
         if issuers.is_empty() {
             return Err(invalid("it is for another gateway"));
         }

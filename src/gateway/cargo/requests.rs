@@ -45,7 +45,8 @@ impl CargoExchange {
                 .map_err(|fault| Cause::Failed.because(fault))?;
             let channel = GatewayChannel::to_upstream(credentials, now);
             let plaintext = CollectionRequest(cda).encode();
-            let cca = channel.seal(&self.context, MessageKind::CCA, plaintext, now + ONE_WAY).await?;
+            let cca =
+                channel.seal(&self.context, MessageKind::CCA, plaintext, now + ONE_WAY).await?;
             requests.push(CargoRequest { ends: channel.ends(), cca });
         }
         Ok(requests)

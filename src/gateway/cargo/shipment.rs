@@ -69,7 +69,11 @@ enum Packed {
 }
 
 impl Shipment {
-    pub(super) fn new(context: Arc<Context>, stuck_parcels: Arc<StuckParcels>, channel: GatewayChannel) -> Self {
+    pub(super) fn new(
+        context: Arc<Context>,
+        stuck_parcels: Arc<StuckParcels>,
+        channel: GatewayChannel,
+    ) -> Self {
         Self {
             context,
             stuck_parcels,

@@ -50,9 +50,8 @@ pub struct Refusal {
 
 #[derive(Clone, Debug, Default)]
 pub struct Activity {
-    /// This and the next are kept elsewhere, and filled in when the activity is asked for.
+    /// The store keeps these, and they are filled in when the activity is asked for.
     pub parcels: ParcelCounts,
-    pub open_collections: usize,
     pub refusal_counts: BTreeMap<(Action, u16), u64>,
     /// Newest first.
     pub recent_refusals: VecDeque<Refusal>,
@@ -62,7 +61,8 @@ impl Activity {
     pub(super) fn add(&mut self, mut refusal: Refusal) {
         *self.refusal_counts.entry((refusal.action, refusal.code)).or_default() += 1;
         let repeated = self.recent_refusals.pop_front_if(|last| {
-            (last.action, last.source, &last.reason) == (refusal.action, refusal.source, &refusal.reason)
+            (last.action, last.source, &last.reason)
+                == (refusal.action, refusal.source, &refusal.reason)
         });
         refusal.times += repeated.map_or(0, |last| last.times);
         self.recent_refusals.push_front(refusal);

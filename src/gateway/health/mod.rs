@@ -178,15 +178,15 @@ impl Health {
     }
 
     pub fn activity(&self) -> Activity {
-        let (parcels, open_collections) = (self.context.store.counts(), self.collections.count());
-        Activity { parcels, open_collections, ..self.activity.lock().clone() }
+        Activity { parcels: self.context.store.counts(), ..self.activity.lock().clone() }
     }
 
     /// Records that a transport has refused a request. `code` is in the transport's own terms.
     pub fn note_refusal(&self, action: Action, source: IpAddr, code: u16, reason: &str) {
         let (at, source) = (self.context.time.read().now, source.to_canonical());
         tracing::debug!(%source, code, "refused a {}: {reason}", action.name());
-        let refusal = activity::Refusal { at, action, source, code, reason: reason.into(), times: 1 };
+        let refusal =
+            activity::Refusal { at, action, source, code, reason: reason.into(), times: 1 };
         self.activity.lock().add(refusal);
     }
 }

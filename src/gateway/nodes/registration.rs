@@ -99,13 +99,14 @@ impl Registrar {
         })?;
         let (node, digest) = (request.key.id(), Hash::sha256([request.authorization]));
         self.nodes.check_allowed(node)?;
-        let grant = store.take_grant(digest, node, now).await?.map_err(|refusal| match refusal {
-            GrantRefusal::Unknown => Cause::Malformed
-                .because("the authorization has expired, has been used or is not ours"),
-            GrantRefusal::ForAnotherNode => {
-                Cause::Forbidden.because("the authorization is for another key")
-            }
-        })?;
+        let grant =
+            store.take_grant(digest, node, now).await?.map_err(|refusal| match refusal {
+                GrantRefusal::Unknown => Cause::Malformed
+                    .because("the authorization has expired, has been used or is not ours"),
+                GrantRefusal::ForAnotherNode => {
+                    Cause::Forbidden.because("the authorization is for another key")
+                }
+            })?;
         let registration = self.issue_to(request.key, now.wall).await;
         if registration.is_err() {
             // The fault is ours, and a client retries that with the same request.
@@ -124,8 +125,9 @@ impl Registrar {
         let (identity, policy, node) = (self.keyring.identity(), self.context.policy(), key.id());
         let kind = policy.role.node_kind();
         let mut registration = compute(move || {
-            let Issuing { certificate, internet_address } = (identity.issuing(&policy.role, now))
-                .ok_or_else(|| Cause::Unavailable.because("the gateway is changing its key"))?;
+            let Issuing { certificate, internet_address } =
+                (identity.issuing(&policy.role, now))
+                    .ok_or_else(|| Cause::Unavailable.because("the gateway is changing its key"))?;
             let issuer = Issuer { key: identity.key(), certificate: Some(certificate) };
             let issued = issuer.issue(kind.certificate_kind(), &key, now);
             Ok(Registration {
@@ -140,7 +142,8 @@ impl Registrar {
         self.nodes.record(issued, registration.gateway_certificate.subject(), now).await?;
         if kind.exchanges_cargo() && !self.nodes.is_ephemeral(node) {
             let end = issued.period().not_after;
-            registration.session_key = Some(self.context.store.initial_session_key(node, end).await?);
+            registration.session_key =
+                Some(self.context.store.initial_session_key(node, end).await?);
         }
         Ok(registration)
     }

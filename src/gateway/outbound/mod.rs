@@ -8,13 +8,10 @@
 //! - `sender` carries out those decisions with tasks and timers, and reports back what happened.
 //! - `queue` makes every call on the store: it lists parcels, reads them, and deletes those whose
 //!   outcome calls for it.
-//! - `position` keeps a parcel's place in the queue apart from its identity.
 
-mod position;
 mod queue;
 mod schedule;
 mod sender;
 
-pub use position::Position;
-pub use queue::{OutboundParcel, Outcome, list_outbound};
+pub use queue::{Outbound, OutboundParcel, Outcome};
 pub use sender::{OutboundSender, ParcelTransport};

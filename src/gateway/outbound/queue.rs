@@ -7,12 +7,18 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
+use tokio::sync::watch;
 
-use super::position::{ListedParcel, Position};
-use crate::gateway::{Cause, Credentials, Denial, Gateway, Warning, compute};
+use crate::clock::HOUR;
+use crate::gateway::context::{Context, compute};
+use crate::gateway::denial::{Cause, Denial};
+use crate::gateway::keyring::Credentials;
+use crate::gateway::stuck_parcels::StuckParcels;
+use crate::gateway::warning::Warning;
 use crate::message::{Purpose, Signing};
 use crate::net::Content;
-use crate::store::{Departure, ParcelBody, ParcelId, Route};
+use crate::rate_limiter::LogThrottle;
+use crate::store::{Departure, ParcelBody, ParcelId, ParcelPlace, Position, Queues, Route};
 
 /// What came of one attempt to send a parcel. The text in each variant is safe to log.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,22 +40,16 @@ pub enum Outcome {
 /// A parcel that is being sent. It is never held in memory whole: its bytes are read from the store
 /// piece by piece, each time that they are needed.
 pub struct OutboundParcel {
-    gateway: Arc<Gateway>,
+    queues: Arc<dyn Queues>,
     body: ParcelBody,
 }
 
 impl OutboundParcel {
-    /// Opens a parcel for reading, unless it has expired or been deleted since it was listed.
-    pub(super) async fn open(gateway: &Arc<Gateway>, id: ParcelId) -> Result<Option<Self>, Denial> {
-        let body = gateway.store.open_parcel(id, gateway.time.now()?).await?;
-        Ok(body.map(|body| Self { gateway: gateway.clone(), body }))
-    }
-
     /// Makes the signature with which PoWeb shows who is delivering the parcel.
     pub async fn countersign(&self, credentials: Credentials) -> Result<Vec<u8>, Denial> {
         let mut signing = Signing::new(Purpose::ParcelDelivery, self.size());
         let mut body = self.body.clone();
-        while let Some(piece) = self.gateway.store.next_piece(&mut body).await? {
+        while let Some(piece) = self.queues.next_piece(&mut body).await? {
             signing.add(&piece);
         }
         let sign = move || signing.finish(credentials.signer());
@@ -63,25 +63,57 @@ impl Content for OutboundParcel {
     }
 
     fn pieces(&self) -> BoxStream<'static, io::Result<Bytes>> {
-        let next = |(gateway, mut body): (Arc<Gateway>, ParcelBody)| async {
-            let piece = gateway.store.next_piece(&mut body).await.map_err(io::Error::other)?;
-            Ok(piece.map(|piece| (piece, (gateway, body))))
+        let next = |(queues, mut body): (Arc<dyn Queues>, ParcelBody)| async {
+            let piece = queues.next_piece(&mut body).await.map_err(io::Error::other)?;
+            Ok(piece.map(|piece| (piece, (queues, body))))
         };
-        stream::try_unfold((self.gateway.clone(), self.body.clone()), next).boxed()
+        stream::try_unfold((self.queues.clone(), self.body.clone()), next).boxed()
     }
 }
 
-/// Lists one page of the unexpired outbound parcels after a position: all of them, or one route's.
-pub async fn list_outbound(
-    gateway: &Gateway,
-    route: Option<&Route>,
-    after: Position,
-) -> Result<Vec<ListedParcel>, Denial> {
-    let page = gateway.store.outbound(route, after, gateway.time.now()?).await?;
-    Ok(page.into_iter().map(ListedParcel::from_listing).collect())
+/// The outbound queue.
+pub struct Outbound {
+    context: Arc<Context>,
+    stuck_parcels: Arc<StuckParcels>,
+    /// Keeps one node's refused parcels from flooding the log. The status counts them all.
+    refusal_lines: LogThrottle<String>,
 }
 
-impl Gateway {
+impl Outbound {
+    pub(in crate::gateway) fn new(
+        context: &Arc<Context>,
+        stuck_parcels: &Arc<StuckParcels>,
+    ) -> Arc<Self> {
+        let (context, stuck_parcels) = (context.clone(), stuck_parcels.clone());
+        Arc::new(Self { context, stuck_parcels, refusal_lines: LogThrottle::new(HOUR) })
+    }
+
+    /// Tells of each new parcel. Its value changes only when earlier parcels need another look too.
+    pub fn changes(&self) -> watch::Receiver<u64> {
+        self.context.store.changes().outbound()
+    }
+
+    /// Lists one page of the unexpired parcels after a position: all of them, or one route's.
+    pub async fn list(
+        &self,
+        route: Option<&Route>,
+        after: Position,
+    ) -> Result<Vec<ParcelPlace>, Denial> {
+        Ok(self.context.store.outbound(route, after, self.context.time.now()?).await?)
+    }
+
+    /// The route of each of these parcels that is still queued.
+    pub async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<Route>, Denial> {
+        Ok(self.context.store.routes_of(ids).await?)
+    }
+
+    /// Opens a parcel for reading, unless it has expired or been deleted since it was listed.
+    pub(super) async fn open(&self, id: ParcelId) -> Result<Option<OutboundParcel>, Denial> {
+        let Context { store, time, .. } = &*self.context;
+        let body = store.open_parcel(id, time.now()?).await?;
+        Ok(body.map(|body| OutboundParcel { queues: store.clone(), body }))
+    }
+
     /// Acts on the outcome of an attempt: deletes the parcel, warns of a size limit, or does
     /// nothing.
     pub(in crate::gateway) async fn settle(
@@ -94,18 +126,17 @@ impl Gateway {
             Outcome::Failed(_) | Outcome::Unreachable(_) => {}
             Outcome::TooLarge(address) => {
                 let warning = Warning::SizeLimit { address: address.clone(), size };
-                self.note_stuck_parcel(address, id, warning);
+                self.stuck_parcels.note(address, id, warning);
             }
             Outcome::Delivered => {
-                self.store.remove_parcels(&[id], Departure::Sent).await?;
+                self.context.store.remove_parcels(&[id], Departure::Sent).await?;
                 tracing::debug!(parcel = id.0, "sent a parcel");
             }
             Outcome::Refused(reason) => {
-                let departure = Departure::Refused(reason.clone(), self.time.read().now);
-                self.store.remove_parcels(&[id], departure).await?;
-                // The line is throttled, so that one node cannot flood the log. The status counts
-                // all.
-                if self.refusal_lines.allows(reason.clone(), self.time.monotonic()) {
+                let departure =
+                    Departure::Refused { reason: reason.clone(), at: self.context.time.read().now };
+                self.context.store.remove_parcels(&[id], departure).await?;
+                if self.refusal_lines.allows(reason.clone(), self.context.time.monotonic()) {
                     tracing::warn!(parcel = id.0, "dropped a parcel, because {reason}");
                 }
             }

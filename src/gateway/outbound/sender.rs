@@ -9,9 +9,9 @@ use tokio::sync::{Mutex, Notify, OwnedSemaphorePermit};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
-use super::queue::{OutboundParcel, Outcome, list_outbound};
+use super::queue::{Outbound, OutboundParcel, Outcome};
 use super::schedule::{Attempt, Schedule, Step};
-use crate::gateway::{Denial, Gateway};
+use crate::gateway::denial::Denial;
 use crate::net::{Backoff, Content};
 use crate::store::{ParcelId, Route};
 
@@ -32,7 +32,7 @@ pub trait ParcelTransport: Send + Sync + 'static {
 /// It works in turns. Between two turns it has no task, so an Internet gateway can keep one for
 /// each of many thousands of routes.
 pub struct OutboundSender {
-    gateway: Arc<Gateway>,
+    queue: Arc<Outbound>,
     /// The route whose parcels it sends. Without one, it sends every outbound parcel.
     route: Option<Route>,
     arrival: Notify,
@@ -45,10 +45,10 @@ pub struct OutboundSender {
 }
 
 impl OutboundSender {
-    pub fn new(gateway: Arc<Gateway>, route: Option<Route>, backoff: Backoff) -> Self {
+    pub fn new(queue: Arc<Outbound>, route: Option<Route>, backoff: Backoff) -> Self {
         let (arrival, retry_request, is_failing, should_yield) = Default::default();
         let schedule = Mutex::new(Schedule::new(backoff));
-        Self { gateway, route, arrival, retry_request, is_failing, should_yield, schedule }
+        Self { queue, route, arrival, retry_request, is_failing, should_yield, schedule }
     }
 
     /// Tells the sender that a parcel has joined its part of the queue.
@@ -98,15 +98,15 @@ impl OutboundSender {
         loop {
             match self.next_step(&mut schedule) {
                 Step::Read { pass, after } => {
-                    match list_outbound(&self.gateway, self.route.as_ref(), after).await {
+                    match self.queue.list(self.route.as_ref(), after).await {
                         Ok(page) => schedule.note_page(pass, page),
                         Err(_) => schedule.note_unreadable_queue(),
                     }
                 }
                 Step::Send { parcel, refused_size } => {
-                    let (gateway, transport) = (self.gateway.clone(), transport.clone());
+                    let (queue, transport) = (self.queue.clone(), transport.clone());
                     let task = attempts.spawn(async move {
-                        let attempt = try_to_send(&gateway, &*transport, parcel, refused_size);
+                        let attempt = try_to_send(&queue, &*transport, parcel, refused_size);
                         attempt.await.unwrap_or(Attempt::Failed)
                     });
                     parcel_of_task.insert(task.id(), parcel);
@@ -142,13 +142,13 @@ impl OutboundSender {
 
 /// Carries out a [`Step::Send`]. It fails if the store cannot read or delete the parcel.
 async fn try_to_send(
-    gateway: &Arc<Gateway>,
+    queue: &Outbound,
     transport: &impl ParcelTransport,
     id: ParcelId,
     refused_size: Option<usize>,
 ) -> Result<Attempt, Denial> {
     let _permit = transport.reserve_connection().await;
-    let Some(parcel) = OutboundParcel::open(gateway, id).await? else {
+    let Some(parcel) = queue.open(id).await? else {
         return Ok(Attempt::Settled);
     };
     let size = parcel.size();
@@ -156,7 +156,7 @@ async fn try_to_send(
         return Ok(Attempt::TooLarge { size });
     }
     let outcome = transport.send(parcel).await;
-    gateway.settle(id, size, &outcome).await?;
+    queue.settle(id, size, &outcome).await?;
     Ok(match outcome {
         Outcome::Delivered | Outcome::Refused(_) => Attempt::Settled,
         Outcome::TooLarge(_) => Attempt::TooLarge { size },

@@ -128,7 +128,7 @@ async fn a_revoked_key_is_shut_out_wherever_it_appears_until_it_is_restored() {
     let involving_bob = [draft.parcel(), rig.draft(1, &alice).parcel(), under_bob.parcel()];
     let open = rig.collector(&[&alice, &bob]).await.unwrap();
 
-    assert_eq!(rig.gateway.revoke_node(bob.subject()).await, Ok(true));
+    assert_eq!(rig.gateway.nodes.revoke_node(bob.subject()).await, Ok(true));
     assert_eq!(open.shut_out().await.cause, Cause::Forbidden);
     rig.restart().await;
     assert_eq!(rig.register(1).await.map_err(cause), Err(Cause::Forbidden));
@@ -139,7 +139,7 @@ async fn a_revoked_key_is_shut_out_wherever_it_appears_until_it_is_restored() {
     }
     assert_eq!(rig.status().await.nodes, 2);
 
-    assert_eq!(rig.gateway.restore_node(bob.subject()).await, Ok(true));
+    assert_eq!(rig.gateway.nodes.restore_node(bob.subject()).await, Ok(true));
     assert_eq!(rig.collect(&bob).await, [waiting]);
     for parcel in involving_bob {
         rig.store(&carol, parcel).await;
@@ -149,7 +149,7 @@ async fn a_revoked_key_is_shut_out_wherever_it_appears_until_it_is_restored() {
 #[tokio::test]
 async fn a_remote_sender_can_be_revoked_though_it_never_registered() {
     let (rig, alice, bob, _) = Rig::with_pair().await;
-    rig.gateway.revoke_node(key(3).id()).await.unwrap();
+    rig.gateway.nodes.revoke_node(key(3).id()).await.unwrap();
     assert_eq!(rig.deliver(&alice, &rig.draft(3, &bob).parcel()).await, Err(Cause::Invalid));
     rig.store(&alice, rig.draft(2, &bob).parcel()).await;
 }
@@ -160,11 +160,15 @@ async fn a_revocation_catches_an_upload_in_progress() {
     let parcel = rig.draft(2, &bob).parcel();
     let signature =
         DetachedSignature::sign(Purpose::ParcelDelivery, &parcel, signer(&alice)).unwrap();
-    let deliverer =
-        rig.gateway.authenticate(DetachedSignature::decode(&signature).unwrap()).await.unwrap();
-    rig.gateway.revoke_node(alice.subject()).await.unwrap();
+    let deliverer = rig
+        .gateway
+        .nodes
+        .authenticate(DetachedSignature::decode(&signature).unwrap())
+        .await
+        .unwrap();
+    rig.gateway.nodes.revoke_node(alice.subject()).await.unwrap();
     assert_eq!(
-        rig.gateway.deliver(deliverer, parcel.into()).await.map_err(cause),
+        rig.gateway.admission.deliver(deliverer, parcel.into()).await.map_err(cause),
         Err(Cause::Forbidden)
     );
 }

@@ -36,15 +36,16 @@ impl Rig {
     async fn unload(&self, bag: &Bag) -> CargoCounts {
         let mut total = CargoCounts::default();
         for cargo in &bag.cargoes {
-            total += self.gateway.take_cargo(cargo.clone()).await.0;
+            total += self.gateway.cargo.take_cargo(cargo.clone()).await.0;
         }
         total
     }
 
     async fn load(&self) -> Bag {
-        let ccas = self.gateway.request_cargo().await.unwrap().into_iter().map(|(_, cca)| cca);
+        let ccas =
+            self.gateway.cargo.request_cargo().await.unwrap().into_iter().map(|(_, cca)| cca);
         let mut bag = Bag { ccas: ccas.collect(), cargoes: Vec::new() };
-        for shipment in self.gateway.shipments().await.unwrap() {
+        for shipment in self.gateway.cargo.shipments().await.unwrap() {
             bag.cargoes.extend(pack(shipment).await);
         }
         bag
@@ -52,7 +53,7 @@ impl Rig {
 
     async fn answer(&self, bag: &Bag) -> Result<Bag, Cause> {
         let (cca, shipment) =
-            self.gateway.answer_request(bag.ccas[0].clone()).await.map_err(cause)?;
+            self.gateway.cargo.answer_request(bag.ccas[0].clone()).await.map_err(cause)?;
         let cargoes = pack(shipment).await;
         cca.mark_answered().await.unwrap();
         Ok(Bag { cargoes, ..Bag::default() })
@@ -117,7 +118,7 @@ async fn a_parcel_that_comes_twice_gets_one_acknowledgement() {
     net.send_in(5).await;
     let bag = net.relay.answer(&net.home.load().await).await.unwrap();
     assert_eq!([net.home.unload(&bag).await.parcels, net.home.unload(&bag).await.parcels], [1, 0]);
-    let mut shipment = net.home.gateway.shipments().await.unwrap().remove(0);
+    let mut shipment = net.home.gateway.cargo.shipments().await.unwrap().remove(0);
     assert_eq!(hand_over(&mut shipment, usize::MAX).await.unwrap().1.acknowledgements, 1);
 }
 
@@ -129,7 +130,8 @@ async fn cargo_is_cut_to_the_room_that_there_is_and_leaves_out_what_has_expired(
         net.send_out(size).await;
     }
     net.wait(2 * MINUTE).await;
-    let (mut shipment, mut sizes) = (net.home.gateway.shipments().await.unwrap().remove(0), vec![]);
+    let (mut shipment, mut sizes) =
+        (net.home.gateway.cargo.shipments().await.unwrap().remove(0), vec![]);
     while let Some((cargo, counts)) = hand_over(&mut shipment, 250_000).await {
         assert!(cargo.len() <= 250_000);
         sizes.push(counts.parcels);
@@ -161,7 +163,7 @@ async fn only_our_own_peer_may_send_cargo() {
     let bag = net.home.load().await;
     assert_eq!(other.relay.unload(&bag).await.invalid, 1);
     assert_eq!(other.relay.answer(&bag).await.err(), Some(Cause::Invalid));
-    net.relay.gateway.revoke_node(net.home.status().await.id).await.unwrap();
+    net.relay.gateway.nodes.revoke_node(net.home.status().await.id).await.unwrap();
     assert_eq!(net.relay.unload(&bag).await.invalid, 1);
 }
 
@@ -171,7 +173,8 @@ async fn a_cca_is_answered_once_and_may_be_begun_three_times() {
     let (answered, broken) = (net.home.load().await, net.home.load().await);
     net.relay.answer(&answered).await.unwrap();
     for _ in 0..3 {
-        let (cca, _) = net.relay.gateway.answer_request(broken.ccas[0].clone()).await.unwrap();
+        let (cca, _) =
+            net.relay.gateway.cargo.answer_request(broken.ccas[0].clone()).await.unwrap();
         assert_eq!(net.relay.answer(&broken).await.err(), Some(Cause::Unavailable));
         cca.count_try().await.unwrap();
     }
@@ -194,9 +197,9 @@ async fn a_courier_may_take_a_month_each_way_and_the_keys_are_then_deleted() {
     net.wait(29 * DAY).await;
     net.home.restart().await;
     assert_eq!(net.home.unload(&back).await.parcels, 1);
-    assert!(net.home.gateway.store.session_key(peer, &key_id).await.unwrap().is_some());
+    assert!(net.home.store.session_key(peer, &key_id).await.unwrap().is_some());
     net.wait(3 * DAY).await;
-    assert!(net.home.gateway.store.session_key(peer, &key_id).await.unwrap().is_none());
+    assert!(net.home.store.session_key(peer, &key_id).await.unwrap().is_none());
 }
 
 #[tokio::test]
@@ -217,12 +220,12 @@ async fn two_years_pass_with_a_courier_every_ten_weeks() {
 async fn a_rotation_must_be_for_our_key_from_our_internet_gateway_and_newer() {
     let mut net = Blackout::new().await;
     let ends = [net.home.status().await.id, net.relay.status().await.id];
-    let first = net.home.gateway.credentials().remove(0).pairing.certificate;
+    let first = net.home.gateway.keyring.credentials().remove(0).pairing.certificate;
     net.wait(100 * DAY).await;
     let stranger = Rig::with(net.home.now(), |_| {}).await;
     stranger.adjust(|policy| policy.internet.clone_from(&net.relay.gateway.policy().internet));
     let issue = async |issuer: &Rig, key: &PublicKey| {
-        let issued = issuer.gateway.issue_to(key.clone(), issuer.now()).await.unwrap();
+        let issued = issuer.gateway.registrar.issue_to(key.clone(), issuer.now()).await.unwrap();
         CertificationPath {
             leaf: issued.node_certificate,
             authorities: vec![issued.gateway_certificate],
@@ -236,7 +239,10 @@ async fn a_rotation_must_be_for_our_key_from_our_internet_gateway_and_newer() {
         (good, Ok(false)),
         (CertificationPath { leaf: first, authorities: vec![] }, Ok(false)),
     ] {
-        assert_eq!(net.home.gateway.rotate_pairing(ends, path).await.map_err(cause), verdict);
+        assert_eq!(
+            net.home.gateway.keyring.rotate_pairing(ends, path).await.map_err(cause),
+            verdict
+        );
     }
 }
 
@@ -244,27 +250,27 @@ async fn a_rotation_must_be_for_our_key_from_our_internet_gateway_and_newer() {
 async fn a_homes_revocation_goes_in_its_next_cargo() {
     let mut net = Blackout::new().await;
     let (stolen, id) = (net.home.load().await, net.home.status().await.id);
-    net.home.gateway.revoke_keys().await.unwrap();
+    net.home.gateway.keyring.revoke_keys().await.unwrap();
     net.home.restart().await;
     assert_eq!(net.relay.unload(&net.home.load().await).await.revocations, 1);
     assert_eq!(net.relay.answer(&stolen).await.err(), Some(Cause::Invalid));
     assert!(net.relay.status().await.warnings[0].says(&id.to_string()));
     net.wait(181 * DAY).await;
     assert!(net.relay.status().await.warnings.is_empty());
-    assert!(net.home.gateway.store.revoked_keys(NOW).await.unwrap().is_empty());
+    assert!(net.home.store.revoked_keys(NOW).await.unwrap().is_empty());
 }
 
 #[tokio::test]
 async fn an_internet_gateways_revocation_is_the_answer_to_any_cca() {
     let net = Blackout::new().await;
     net.send_in(5).await;
-    net.relay.gateway.revoke_keys().await.unwrap();
+    net.relay.gateway.keyring.revoke_keys().await.unwrap();
     let (_, back) = net.round_trip().await;
     assert_eq!((back.revocations, back.parcels), (1, 0));
     let status = net.home.status().await;
     assert_eq!(status.upstream.state, UpstreamState::Unpaired);
     assert!(status.warnings[0].says("revoked"));
-    assert!(net.home.gateway.shipments().await.is_err());
+    assert!(net.home.gateway.cargo.shipments().await.is_err());
 }
 
 #[tokio::test]
@@ -282,10 +288,10 @@ async fn parcels_that_are_never_acknowledged_do_not_crowd_others_off_a_small_sti
         if trip % 2 == 0 {
             net.send_out(100_000).await;
         }
-        let mut shipment = net.home.gateway.shipments().await.unwrap().remove(0);
+        let mut shipment = net.home.gateway.cargo.shipments().await.unwrap().remove(0);
         let (cargo, counts) = hand_over(&mut shipment, 350_000).await.unwrap();
         assert_eq!(counts.parcels, 3);
-        arrivals.push(net.relay.gateway.take_cargo(cargo).await.0.parcels);
+        arrivals.push(net.relay.gateway.cargo.take_cargo(cargo).await.0.parcels);
         net.home.restart().await;
     }
     assert_eq!(arrivals, [0, 1, 1, 0], "a new parcel goes before all that have travelled");
@@ -295,7 +301,7 @@ impl Rig {
     /// One call, in pieces of 100 kB, in which the courier acknowledges up to `count` cargoes.
     async fn call(&self, bag: &Bag, count: usize) -> Result<Vec<CargoCounts>, Cause> {
         let (cca, shipment) =
-            self.gateway.answer_request(bag.ccas[0].clone()).await.map_err(cause)?;
+            self.gateway.cargo.answer_request(bag.ccas[0].clone()).await.map_err(cause)?;
         cca.count_try().await.map_err(cause)?;
         let (mut shipment, mut taken) = (cca.resume(shipment, 100_000).await.unwrap(), vec![]);
         while let Some(Cargo { manifest, .. }) = shipment.next_cargo(usize::MAX).await.unwrap()
@@ -334,7 +340,7 @@ async fn a_cca_goes_on_where_it_was_cut_short_for_as_long_as_each_call_brings_so
             recipient_id: home.to_string(),
             message_id: number.to_string(),
         };
-        net.relay.gateway.store.add_acknowledgement(home, &name, NOW + DAY).await.unwrap();
+        net.relay.store.add_acknowledgement(home, &name, NOW + DAY).await.unwrap();
     }
     for _ in 0..6 {
         net.send_in(60_000).await;
@@ -374,7 +380,7 @@ async fn an_internet_gateway_always_issues_for_150_days_and_earlier_certificates
     }
     let from_the_first_pairing = net.relay.draft(1, &net.app).parcel();
     assert_eq!(net.relay.receive(&from_the_first_pairing).await, Ok(Accepted::Stored));
-    let own_certificates = |rig: &Rig| rig.gateway.identities.get().certificates.len();
+    let own_certificates = |rig: &Rig| rig.gateway.keyring.identity().certificates.len();
     assert_eq!(own_certificates(&net.relay), 6);
     assert_eq!(own_certificates(&net.home), 3, "a pairing, and two that it issued itself");
 }

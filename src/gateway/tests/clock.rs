@@ -15,9 +15,9 @@ async fn in_1970_nothing_is_issued_or_deleted_and_service_resumes_unaided() {
     rig.wait(3 * DAY).await;
     assert_eq!(rig.deliver(&alice, &during).await, Err(Cause::Unavailable));
     assert_eq!(rig.register(2).await.map_err(cause), Err(Cause::Unavailable));
-    assert_eq!(rig.gateway.rotate_key().await.map_err(cause), Err(Cause::Unavailable));
+    assert_eq!(rig.gateway.keyring.rotate_key().await.map_err(cause), Err(Cause::Unavailable));
     assert!(rig.status().await.warnings[0].says("clock is behind"));
-    assert_eq!(rig.gateway.store.certificates().await.unwrap().len(), 1);
+    assert_eq!(rig.store.certificates().await.unwrap().len(), 1);
 
     rig.set_clock(NOW);
     rig.store(&alice, during.clone()).await;
@@ -41,7 +41,7 @@ async fn booted_a_year_behind() -> Rig {
     rig.register(0).await.unwrap();
     rig.set_clock(NOW);
     rig.restart().await;
-    assert_eq!(rig.gateway.check_ready().map_err(cause), Err(Cause::Unavailable));
+    assert_eq!(rig.gateway.time.check_ready().map_err(cause), Err(Cause::Unavailable));
     rig
 }
 
@@ -49,25 +49,29 @@ async fn booted_a_year_behind() -> Rig {
 async fn a_boot_behind_the_last_run_waits_for_the_clock_to_be_set() {
     let rig = booted_a_year_behind().await;
     rig.set_clock(NOW + 200 * DAY);
-    assert_eq!(rig.gateway.check_ready(), Ok(()), "whoever set it knows better than our records");
+    assert_eq!(
+        rig.gateway.time.check_ready(),
+        Ok(()),
+        "whoever set it knows better than our records"
+    );
 }
 
 #[tokio::test]
 async fn a_clock_that_nobody_sets_is_believed_after_a_day() {
     let mut rig = booted_a_year_behind().await;
     rig.wait(DAY - SECOND).await;
-    assert!(rig.gateway.check_ready().is_err());
+    assert!(rig.gateway.time.check_ready().is_err());
     rig.wait(SECOND).await;
     rig.register(1).await.unwrap();
     rig.restart().await;
-    assert_eq!(rig.gateway.check_ready(), Ok(()));
+    assert_eq!(rig.gateway.time.check_ready(), Ok(()));
 }
 
 #[tokio::test]
 async fn a_clock_ahead_for_some_minutes_destroys_nothing_even_across_restarts() {
     for jump in [2 * DAY, 100 * DAY, YEAR, 10 * YEAR] {
         let (mut rig, alice, bob, draft) = Rig::with_pair().await;
-        rig.gateway.rotate_key().await.unwrap();
+        rig.gateway.keyring.rotate_key().await.unwrap();
         rig.wait(HOUR).await;
         let parcel = rig.store(&alice, draft.parcel()).await;
         let before = rig.status().await;
@@ -124,14 +128,14 @@ async fn a_clock_that_was_long_ahead_is_forgotten_as_soon_as_it_is_corrected() {
     rig.set_clock(NOW);
     rig.tick().await;
     rig.restart().await;
-    assert_eq!(rig.gateway.check_ready(), Ok(()));
+    assert_eq!(rig.gateway.time.check_ready(), Ok(()));
 }
 
 #[tokio::test]
 async fn the_operator_can_vouch_for_a_clock_that_looks_behind() {
     let rig = booted_a_year_behind().await;
-    rig.gateway.believe_clock();
-    assert_eq!(rig.gateway.check_ready(), Ok(()));
+    rig.gateway.time.believe();
+    assert_eq!(rig.gateway.time.check_ready(), Ok(()));
 }
 
 #[tokio::test]
@@ -143,7 +147,7 @@ async fn a_gateway_that_never_runs_for_long_still_purges() {
         rig.wait(10 * MINUTE).await;
         rig.store(&alice, rig.internet_draft(0).parcel()).await;
     }
-    let stored = rig.gateway.store.list_parcels(&Default::default(), Default::default(), NOW).await;
+    let stored = rig.store.list_parcels(&Default::default(), Default::default(), NOW).await;
     assert!(stored.unwrap().len() <= 8);
 }
 
@@ -201,8 +205,7 @@ async fn what_expires_while_the_gateway_runs_is_purged_without_a_wait() {
     rig.restart().await;
     for expected in [1, 0] {
         rig.wait(10 * SECOND).await;
-        let stored =
-            rig.gateway.store.list_parcels(&Default::default(), Default::default(), NOW).await;
+        let stored = rig.store.list_parcels(&Default::default(), Default::default(), NOW).await;
         assert_eq!(stored.unwrap().len(), expected);
     }
 }

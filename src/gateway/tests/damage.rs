@@ -10,7 +10,7 @@ pub(super) async fn stopped_with(
     size: usize,
 ) -> (Rig, [Certificate; 2], Vec<Vec<u8>>) {
     let (rig, alice, bob, draft) = Rig::with_pair().await;
-    rig.gateway.revoke_node(key(3).id()).await.unwrap();
+    rig.gateway.nodes.revoke_node(key(3).id()).await.unwrap();
     let mut parcels = Vec::new();
     for _ in 0..count {
         parcels.push(rig.store(&alice, draft.sized(size).parcel()).await);
@@ -62,11 +62,11 @@ async fn a_lost_header_or_schema_loses_nothing_else() {
     ];
     for fault in faults {
         let (mut rig, apps, parcels) = stopped_with(20, 20_000).await;
-        let id = rig.gateway.identities.get().key().id();
+        let id = rig.gateway.keyring.identity().key().id();
         let damaged = spoil(&rig, fault);
         rig.start().await;
         assert!(assert_recovered(&rig, id, &apps).await == parcels);
-        assert!(rig.gateway.store.is_revoked(key(3).id()));
+        assert!(rig.store.is_revoked(key(3).id()));
         assert!(fs::read(rig.file("damaged-1.db")).unwrap() == damaged);
 
         fs::remove_file(rig.file("damaged-1.db")).unwrap();
@@ -77,7 +77,7 @@ async fn a_lost_header_or_schema_loses_nothing_else() {
 #[tokio::test]
 async fn a_hole_costs_only_the_parcels_in_it() {
     let (mut rig, apps, parcels) = stopped_with(100, 1000).await;
-    let id = rig.gateway.identities.get().key().id();
+    let id = rig.gateway.keyring.identity().key().id();
     spoil(&rig, |bytes| {
         const TABLE_LEAF: u8 = 13;
         let mut later_pages = (bytes.len() / PAGE / 2..).map(|page| page * PAGE);
@@ -99,7 +99,7 @@ async fn a_hole_costs_only_the_parcels_in_it() {
 #[tokio::test]
 async fn a_truncated_file_keeps_its_earlier_parcels() {
     let (mut rig, apps, parcels) = stopped_with(40, 30_000).await;
-    let id = rig.gateway.identities.get().key().id();
+    let id = rig.gateway.keyring.identity().key().id();
     spoil(&rig, |bytes| bytes.truncate(bytes.len() * 3 / 4));
     rig.start().await;
     let kept = assert_recovered(&rig, id, &apps).await;
@@ -111,7 +111,7 @@ async fn with_nothing_left_the_apps_work_on_without_registering_again() {
     let faults: [fn(&mut Vec<u8>); 2] = [|bytes| bytes.fill(0x55), Vec::clear];
     for fault in faults {
         let (mut rig, apps, _) = stopped_with(3, 5).await;
-        let id = rig.gateway.identities.get().key().id();
+        let id = rig.gateway.keyring.identity().key().id();
         spoil(&rig, fault);
         rig.start().await;
         assert!(assert_recovered(&rig, id, &apps).await.is_empty());
@@ -121,12 +121,12 @@ async fn with_nothing_left_the_apps_work_on_without_registering_again() {
 #[tokio::test]
 async fn damage_in_a_file_too_large_to_check_at_the_start_is_found_later() {
     let (mut rig, apps, parcels) = stopped_with(3, 2_000_000).await;
-    let id = rig.gateway.identities.get().key().id();
+    let id = rig.gateway.keyring.identity().key().id();
     spoil(&rig, |bytes| bytes[3_000_000..3_100_000].fill(0));
     rig.start().await;
     assert!(rig.status().await.warnings.is_empty());
-    assert!(rig.gateway.store.check_health().await.is_err());
-    rig.gateway.store.needs_reopening().await;
+    assert!(rig.store.check_health().await.is_err());
+    rig.store.needs_reopening().await;
     rig.restart().await;
     assert!(assert_recovered(&rig, id, &apps).await == [&*parcels[0], &*parcels[2]]);
     assert_eq!(rig.deliver(&apps[0], &parcels[0]).await, Ok(Accepted::AlreadyHave));
@@ -156,7 +156,7 @@ async fn any_one_lost_page_is_survived() {
 #[tokio::test]
 async fn apps_under_an_earlier_key_outlast_the_loss_of_its_certificates() {
     let (mut rig, alice, bob, _) = Rig::with_pair().await;
-    let id = rig.gateway.rotate_key().await.unwrap();
+    let id = rig.gateway.keyring.rotate_key().await.unwrap();
     rig.stop().await;
     spoil(&rig, Vec::clear);
     rig.start().await;
@@ -168,8 +168,8 @@ async fn apps_under_an_earlier_key_outlast_the_loss_of_its_certificates() {
 async fn a_database_that_vanishes_under_us_is_not_written_to_for_long() {
     let rig = Rig::new().await;
     fs::remove_file(rig.file("awalad.db")).unwrap();
-    assert!(rig.gateway.tidy(&|| {}).await.is_err());
-    rig.gateway.store.needs_reopening().await;
+    assert!(rig.gateway.upkeep.tidy(&|| {}).await.is_err());
+    rig.store.needs_reopening().await;
 }
 
 #[tokio::test]
@@ -199,7 +199,7 @@ async fn a_data_folder_that_has_gone_is_not_made_again() {
 async fn a_lost_root_page_does_not_take_the_rows_below_it() {
     const TABLE_INTERIOR: u8 = 5;
     let (mut rig, apps, parcels) = stopped_with(40, 5).await;
-    let id = rig.gateway.identities.get().key().id();
+    let id = rig.gateway.keyring.identity().key().id();
     spoil(&rig, |bytes| {
         let roots = bytes.chunks_mut(PAGE).skip(2).filter(|page| page[0] == TABLE_INTERIOR);
         assert!(roots.map(|root| root.fill(0)).count() > 0);

@@ -39,7 +39,15 @@ impl Home {
 }
 
 async fn records(relay: &Rig) -> u64 {
-    relay.gateway.list_nodes(None).await.unwrap().iter().map(|node| node.replay_records).sum()
+    relay
+        .gateway
+        .inventory
+        .list_nodes(None)
+        .await
+        .unwrap()
+        .iter()
+        .map(|node| node.replay_records)
+        .sum()
 }
 
 #[tokio::test]
@@ -110,7 +118,7 @@ async fn a_homes_usage_and_last_visit_are_listed_and_its_parcels_can_be_deleted(
     let outward = relay.store(&noisy.certificate, noisy.outward.parcel()).await;
     relay.restart().await;
     let listed = async |home: &Home| {
-        let nodes = relay.gateway.list_nodes(None).await.unwrap();
+        let nodes = relay.gateway.inventory.list_nodes(None).await.unwrap();
         let node = nodes.into_iter().find(|node| node.id == home.certificate.subject()).unwrap();
         (node.queued_parcels, node.queued_bytes, node.last_seen)
     };
@@ -118,8 +126,8 @@ async fn a_homes_usage_and_last_visit_are_listed_and_its_parcels_can_be_deleted(
     assert_eq!(listed(&noisy).await, (2, bytes, Some(NOW + MINUTE)));
 
     let filter = ParcelFilter { owner: Some(noisy.certificate.subject()), ..Default::default() };
-    assert_eq!(relay.gateway.list_parcels(&filter, ParcelId(0)).await.unwrap().len(), 2);
-    assert_eq!(relay.gateway.delete_parcels(&filter).await, Ok(2));
+    assert_eq!(relay.gateway.inventory.list_parcels(&filter, ParcelId(0)).await.unwrap().len(), 2);
+    assert_eq!(relay.gateway.inventory.delete_parcels(&filter).await, Ok(2));
     assert_eq!(listed(&noisy).await, (0, 0, Some(NOW + MINUTE)));
     assert_eq!(listed(&quiet).await, (1, kept.len() as u64, Some(NOW)));
     relay.set_clock(NOW + 2 * DAY);

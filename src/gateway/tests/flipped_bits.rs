@@ -29,7 +29,7 @@ async fn collect_patiently(rig: &mut Rig, app: &Certificate) -> Vec<Vec<u8>> {
             Ok(()) if !collector.has_skipped() => return parcels,
             Err(denial) if denial.cause == Cause::Unavailable => {}
             _ => {
-                rig.gateway.store.needs_reopening().await;
+                rig.store.needs_reopening().await;
                 rig.restart().await;
             }
         }
@@ -51,7 +51,8 @@ async fn any_flipped_bit_in_a_row_costs_at_most_that_parcel_which_can_be_sent_ag
             bytes[place] ^= 1 << bit;
         });
         rig.start().await;
-        let listed = rig.gateway.list_parcels(&ParcelFilter::default(), ParcelId(0)).await;
+        let listed =
+            rig.gateway.inventory.list_parcels(&ParcelFilter::default(), ParcelId(0)).await;
         assert!(listed.unwrap().len() >= 2, "{place}");
         let mut collected = collect_patiently(&mut rig, &bob).await;
         if let Some(lost) = parcels.iter().find(|parcel| !collected.contains(parcel)) {
@@ -75,7 +76,7 @@ async fn a_wrong_size_is_put_right_in_place_even_in_a_file_too_large_to_check_at
         bytes[place] ^= 0x80;
     });
     rig.start().await;
-    let listed = rig.gateway.list_parcels(&ParcelFilter::default(), ParcelId(0)).await;
+    let listed = rig.gateway.inventory.list_parcels(&ParcelFilter::default(), ParcelId(0)).await;
     assert_eq!(listed.unwrap().len(), 3);
     let collected = collect_patiently(&mut rig, &bob).await;
     assert!(parcels.iter().all(|parcel| collected.contains(parcel)));
@@ -122,8 +123,8 @@ async fn a_flipped_bit_in_a_checksum_or_an_index_loses_nothing() {
         });
         rig.start().await;
         if fault == 1 {
-            assert!(rig.gateway.store.check_health().await.is_err(), "no query would meet it");
-            rig.gateway.store.needs_reopening().await;
+            assert!(rig.store.check_health().await.is_err(), "no query would meet it");
+            rig.store.needs_reopening().await;
             rig.restart().await;
         }
         let collected = collect_patiently(&mut rig, &bob).await;
@@ -203,8 +204,8 @@ async fn a_migration_checksum_that_does_not_match_is_refused_with_nothing_touche
 #[tokio::test]
 async fn an_earlier_key_outlasts_a_flipped_bit_in_its_certificate() {
     let (mut rig, alice, bob, draft) = Rig::with_pair().await;
-    let certificate = rig.gateway.identities.get().certificates[0].der().to_vec();
-    rig.gateway.rotate_key().await.unwrap();
+    let certificate = rig.gateway.keyring.identity().certificates[0].der().to_vec();
+    rig.gateway.keyring.rotate_key().await.unwrap();
     rig.stop().await;
     spoil(&rig, |bytes| {
         while let Some(place) = bytes.windows(64).position(|part| *part == certificate[300..364]) {

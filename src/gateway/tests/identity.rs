@@ -4,7 +4,7 @@ use super::*;
 use crate::store::{ParcelFilter, ParcelId};
 
 async fn stored_certificates(rig: &Rig) -> usize {
-    rig.gateway.store.certificates().await.unwrap().len()
+    rig.store.certificates().await.unwrap().len()
 }
 
 fn key_files(rig: &Rig) -> usize {
@@ -70,9 +70,8 @@ async fn three_years_pass_unattended() {
         assert!(stored_certificates(&rig).await <= 3, "day {day}");
     }
     rig.wait(200 * DAY).await;
-    assert!(rig.gateway.store.node_certificates(alice.subject()).await.unwrap().is_empty());
-    let everything =
-        rig.gateway.store.list_parcels(&ParcelFilter::default(), ParcelId(0), NOW).await;
+    assert!(rig.store.node_certificates(alice.subject()).await.unwrap().is_empty());
+    let everything = rig.store.list_parcels(&ParcelFilter::default(), ParcelId(0), NOW).await;
     assert!(everything.unwrap().is_empty());
     assert_eq!(stored_certificates(&rig).await, 1);
     assert!(rig.file("awalad.db").metadata().unwrap().len() < 1 << 20);
@@ -82,10 +81,10 @@ async fn three_years_pass_unattended() {
 async fn a_rotated_key_is_trusted_until_its_certificates_end_and_is_then_deleted() {
     let (mut rig, alice, bob, draft) = Rig::with_pair().await;
     let old = rig.status().await.id;
-    let new = rig.gateway.rotate_key().await.unwrap();
+    let new = rig.gateway.keyring.rotate_key().await.unwrap();
     rig.restart().await;
     assert!(new != old && rig.status().await.id == new);
-    let carol = rig.gateway.register(&rig.request(2).await.unwrap()).await.unwrap();
+    let carol = rig.gateway.registrar.register(&rig.request(2).await.unwrap()).await.unwrap();
     assert_eq!(carol.gateway_certificate.subject(), new);
 
     rig.wait(179 * DAY).await;
@@ -101,15 +100,15 @@ async fn a_rotated_key_is_trusted_until_its_certificates_end_and_is_then_deleted
 async fn revoking_the_key_ends_all_earlier_trust_but_loses_no_parcel() {
     let (mut rig, alice, bob, draft) = Rig::with_pair().await;
     let waiting = rig.store(&alice, draft.parcel()).await;
-    rig.gateway.rotate_key().await.unwrap();
+    rig.gateway.keyring.rotate_key().await.unwrap();
     let carol = rig.register(2).await.unwrap();
     let open = rig.collector(&[&bob]).await.unwrap();
 
-    rig.gateway.revoke_keys().await.unwrap();
+    rig.gateway.keyring.revoke_keys().await.unwrap();
     assert_eq!(open.shut_out().await.cause, Cause::Forbidden);
     for _ in ["at once", "after a restart"] {
         assert_eq!(
-            (rig.status().await.nodes, rig.gateway.list_nodes(None).await.unwrap()),
+            (rig.status().await.nodes, rig.gateway.inventory.list_nodes(None).await.unwrap()),
             (0, vec![])
         );
         for app in [&alice, &carol] {
@@ -145,10 +144,10 @@ async fn a_lost_key_is_reported_and_not_replaced() {
 #[tokio::test]
 async fn every_key_is_revoked_even_if_the_database_fails() {
     let rig = Rig::new().await;
-    rig.gateway.rotate_key().await.unwrap();
+    rig.gateway.keyring.rotate_key().await.unwrap();
     let alice = rig.register(0).await.unwrap();
     rig.stop().await;
-    assert!(rig.gateway.revoke_keys().await.is_err());
+    assert!(rig.gateway.keyring.revoke_keys().await.is_err());
     assert_eq!(rig.collector(&[&alice]).await.err(), Some(Cause::Forbidden));
     assert_eq!(key_files(&rig), 1);
 }

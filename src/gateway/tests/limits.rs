@@ -142,11 +142,14 @@ async fn the_number_of_nodes_is_bounded_but_renewal_goes_on() {
     let rig = Rig::with(NOW, |policy| policy.limits.nodes = 1).await;
     rig.register(0).await.unwrap();
     let request = rig.request(1).await.unwrap();
-    assert_eq!(rig.gateway.register(&request).await.map_err(cause), Err(Cause::Full));
+    assert_eq!(rig.gateway.registrar.register(&request).await.map_err(cause), Err(Cause::Full));
     rig.register(0).await.unwrap();
-    rig.gateway.revoke_node(key(0).id()).await.unwrap();
-    assert!(rig.gateway.register(&request).await.is_ok(), "a fault of ours did not spend it");
-    rig.gateway.revoke_keys().await.unwrap();
+    rig.gateway.nodes.revoke_node(key(0).id()).await.unwrap();
+    assert!(
+        rig.gateway.registrar.register(&request).await.is_ok(),
+        "a fault of ours did not spend it"
+    );
+    rig.gateway.keyring.revoke_keys().await.unwrap();
     rig.register(2).await.unwrap();
 }
 

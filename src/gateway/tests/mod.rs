@@ -13,6 +13,7 @@ mod limits;
 mod model;
 mod outbound;
 mod pairing;
+mod processes;
 mod registration;
 mod relay;
 mod released;
@@ -21,15 +22,18 @@ mod upgrade;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::admission::Accepted;
+use super::role::Role;
 use super::timekeeper::SETTLING_TIME;
 use super::*;
 use crate::clock::{DAY, HOUR, MINUTE, Timestamp};
+use crate::config::{Internet, Storage};
 use crate::message::*;
 use crate::pki::*;
-use crate::store::{DataFolder, QueueSize, QueuedParcel};
+use crate::store::{Backend, DataFolder, QueueSize, QueuedParcel};
 use crate::testing::{NOW, SECOND, issue, key, key_of};
 
 const YEAR: Duration = DAY.saturating_mul(365);
@@ -50,7 +54,8 @@ struct Rig {
     gateway: Arc<Gateway>,
     folder: Arc<DataFolder>,
     clock: Arc<TestClock>,
-    rounds: Rounds,
+    store: Arc<dyn Store>,
+    backend: Backend,
     _directory: TempDir,
 }
 
@@ -65,9 +70,10 @@ impl Rig {
         let directory = TempDir::new().unwrap();
         let folder = Arc::new(DataFolder::claim(directory.path(), None).unwrap());
         let clock = Arc::new(TestClock(Mutex::new((now, Instant::now()))));
-        let store = Store::open(folder.clone()).await.unwrap();
-        let gateway = Gateway::open(store, policy, clock.clone()).await.unwrap();
-        Self { gateway, folder, clock, rounds: Rounds::default(), _directory: directory }
+        let backend = Backend::sqlite(folder.clone());
+        let store = backend.open().await.unwrap();
+        let gateway = Gateway::open(store.clone(), policy, clock.clone()).await.unwrap();
+        Self { gateway, folder, clock, store, backend, _directory: directory }
     }
 
     /// In the Internet role.
@@ -79,7 +85,7 @@ impl Rig {
             quota: None,
             allow_private_targets: false,
         };
-        Self::with(NOW, |policy| policy.internet = Some(internet)).await
+        Self::with(NOW, |policy| policy.role = Role::Internet(internet)).await
     }
 
     fn adjust(&self, change: impl FnOnce(&mut Policy)) {
@@ -91,16 +97,17 @@ impl Rig {
     /// Makes `relay` the Internet gateway, and registers there.
     async fn pair_with(&self, relay: &Rig) -> Result<(), Cause> {
         let address = relay.status().await.internet_address.unwrap();
-        self.adjust(|policy| policy.upstream = Some(address.clone()));
-        let key = &self.gateway.current_key().key;
-        let authorization = relay.gateway.pre_register(key.id(), None).await.map_err(cause)?;
+        self.adjust(|policy| policy.role = Role::Private { upstream: Some(address.clone()) });
+        let key = &self.gateway.keyring.current_key().key;
+        let authorization =
+            relay.gateway.registrar.pre_register(key.id(), None).await.map_err(cause)?;
         let request = RegistrationRequest::sign(&authorization, key);
-        let registration = relay.gateway.register(&request).await.map_err(cause)?;
-        self.gateway.pair(&address, key.id(), registration).await.map_err(cause)
+        let registration = relay.gateway.registrar.register(&request).await.map_err(cause)?;
+        self.gateway.keyring.pair(&address, key.id(), registration).await.map_err(cause)
     }
 
     async fn receive(&self, parcel: &[u8]) -> Result<Accepted, Cause> {
-        self.gateway.receive(parcel.to_vec().into()).await.map_err(cause)
+        self.gateway.admission.receive(parcel.to_vec().into()).await.map_err(cause)
     }
 
     /// With two apps, and the second's authorization for the first.
@@ -112,16 +119,18 @@ impl Rig {
     }
 
     async fn stop(&self) {
-        self.gateway.store.close().await.unwrap();
+        self.store.close().await.unwrap();
     }
 
     async fn start(&mut self) {
-        let store = Store::open(self.folder.clone()).await.unwrap();
-        self.gateway =
-            Gateway::open(store, Policy::clone(&self.gateway.policy()), self.clock.clone())
-                .await
-                .unwrap();
-        self.rounds = Rounds::default();
+        self.store = self.backend.open().await.unwrap();
+        self.gateway = Gateway::open(
+            self.store.clone(),
+            Policy::clone(&self.gateway.policy()),
+            self.clock.clone(),
+        )
+        .await
+        .unwrap();
     }
 
     async fn restart(&mut self) {
@@ -151,22 +160,22 @@ impl Rig {
     }
 
     async fn tick(&mut self) {
-        let followed = self.gateway.follow_clock(&mut self.rounds).await;
-        assert_eq!(followed.is_ok(), self.gateway.check_ready().is_ok(), "{followed:?}");
-        self.gateway.tidy(&|| {}).await.unwrap();
+        let followed = self.gateway.upkeep.follow_clock().await;
+        assert_eq!(followed.is_ok(), self.gateway.time.check_ready().is_ok(), "{followed:?}");
+        self.gateway.upkeep.tidy(&|| {}).await.unwrap();
     }
 
     async fn status(&self) -> Status {
-        self.gateway.status().await.unwrap()
+        self.gateway.health.status().await.unwrap()
     }
 
     async fn request(&self, node: usize) -> Result<Vec<u8>, Denial> {
-        let authorization = self.gateway.pre_register(key(node).id(), None).await?;
+        let authorization = self.gateway.registrar.pre_register(key(node).id(), None).await?;
         Ok(RegistrationRequest::sign(&authorization, key(node)))
     }
 
     async fn register(&self, node: usize) -> Result<Certificate, Denial> {
-        Ok(self.gateway.register(&self.request(node).await?).await?.node_certificate)
+        Ok(self.gateway.registrar.register(&self.request(node).await?).await?.node_certificate)
     }
 
     /// A parcel under a new PDA from `recipient`.
@@ -217,8 +226,9 @@ impl Rig {
         let signature =
             DetachedSignature::sign(Purpose::ParcelDelivery, parcel, signer(app)).unwrap();
         let deliverer =
-            self.gateway.authenticate(DetachedSignature::decode(&signature).unwrap()).await;
-        let accepted = self.gateway.deliver(deliverer.map_err(cause)?, parcel.to_vec().into());
+            self.gateway.nodes.authenticate(DetachedSignature::decode(&signature).unwrap()).await;
+        let accepted =
+            self.gateway.admission.deliver(deliverer.map_err(cause)?, parcel.to_vec().into());
         accepted.await.map_err(cause)
     }
 
@@ -235,7 +245,11 @@ impl Rig {
         let signatures: Vec<_> = apps.iter().copied().map(sign).collect();
         let response =
             ChallengeResponse { signatures: signatures.iter().map(Vec::as_slice).collect() };
-        self.gateway.start_collection(nonce, response.encode().into()).await.map_err(cause)
+        self.gateway
+            .collections
+            .start_collection(nonce, response.encode().into())
+            .await
+            .map_err(cause)
     }
 
     /// Takes and acknowledges all that is waiting.

@@ -74,7 +74,7 @@ impl Sending {
         self.draining.await.unwrap();
         assert!(self.attempts.try_recv().is_err());
         assert_eq!(self.rig.status().await.queues.outbound.parcels, 0);
-        let activity = self.rig.gateway.activity();
+        let activity = self.rig.gateway.health.activity();
         assert_eq!((activity.parcels.sent, activity.parcels.dropped), (sent, dropped));
     }
 }
@@ -145,5 +145,5 @@ async fn a_parcel_that_is_too_large_for_a_proxy_waits_and_keeps_larger_ones_from
     sending.add(1).await;
     sending.answer(&[1], Outcome::Delivered).await;
     assert!(sending.attempts.try_recv().is_err());
-    assert_eq!(sending.rig.gateway.activity().parcels.dropped, 0);
+    assert_eq!(sending.rig.gateway.health.activity().parcels.dropped, 0);
 }

@@ -5,7 +5,8 @@ use super::*;
 #[tokio::test]
 async fn a_node_gets_an_endpoint_certificate_from_the_gateways_own() {
     let rig = Rig::new().await;
-    let registration = rig.gateway.register(&rig.request(0).await.unwrap()).await.unwrap();
+    let registration =
+        rig.gateway.registrar.register(&rig.request(0).await.unwrap()).await.unwrap();
     let trusted = [registration.gateway_certificate];
     let search = PathSearch {
         trusted: &trusted,
@@ -31,8 +32,9 @@ async fn an_authorization_works_once_even_in_a_race() {
     let rig = Rig::new().await;
     let request = rig.request(0).await.unwrap();
     let attempts = (0..8).map(|_| (rig.gateway.clone(), request.clone()));
-    let attempts = attempts
-        .map(|(gateway, request)| tokio::spawn(async move { gateway.register(&request).await }));
+    let attempts = attempts.map(|(gateway, request)| {
+        tokio::spawn(async move { gateway.registrar.register(&request).await })
+    });
     let refusals: Vec<_> =
         join_all(attempts).await.into_iter().filter_map(|result| result.unwrap().err()).collect();
     assert_eq!(refusals.into_iter().map(cause).collect::<Vec<_>>(), [Cause::Malformed; 7]);
@@ -41,10 +43,17 @@ async fn an_authorization_works_once_even_in_a_race() {
 #[tokio::test]
 async fn misuse_by_another_key_does_not_spend_an_authorization() {
     let rig = Rig::new().await;
-    let authorization = rig.gateway.pre_register(key(0).id(), None).await.unwrap();
-    let stolen = rig.gateway.register(&RegistrationRequest::sign(&authorization, key(1))).await;
+    let authorization = rig.gateway.registrar.pre_register(key(0).id(), None).await.unwrap();
+    let stolen =
+        rig.gateway.registrar.register(&RegistrationRequest::sign(&authorization, key(1))).await;
     assert_eq!(stolen.map_err(cause), Err(Cause::Forbidden));
-    assert!(rig.gateway.register(&RegistrationRequest::sign(&authorization, key(0))).await.is_ok());
+    assert!(
+        rig.gateway
+            .registrar
+            .register(&RegistrationRequest::sign(&authorization, key(0)))
+            .await
+            .is_ok()
+    );
 }
 
 #[tokio::test]
@@ -52,21 +61,24 @@ async fn an_authorization_lasts_under_ten_seconds_by_either_clock() {
     let mut rig = Rig::new().await;
     let (in_time, late) = (rig.request(0).await.unwrap(), rig.request(0).await.unwrap());
     rig.wait(8 * SECOND).await;
-    assert!(rig.gateway.register(&in_time).await.is_ok());
+    assert!(rig.gateway.registrar.register(&in_time).await.is_ok());
     rig.wait(SECOND).await;
     rig.set_clock(NOW);
-    assert_eq!(rig.gateway.register(&late).await.map_err(cause), Err(Cause::Malformed));
+    assert_eq!(rig.gateway.registrar.register(&late).await.map_err(cause), Err(Cause::Malformed));
 
     let suspended = rig.request(0).await.unwrap();
     rig.set_clock(NOW + 10 * SECOND);
-    assert_eq!(rig.gateway.register(&suspended).await.map_err(cause), Err(Cause::Malformed));
+    assert_eq!(
+        rig.gateway.registrar.register(&suspended).await.map_err(cause),
+        Err(Cause::Malformed)
+    );
 }
 
 #[tokio::test]
 async fn an_authorization_that_we_did_not_give_is_worthless() {
     let rig = Rig::new().await;
     let forged = RegistrationAuthorization::sign(NOW + 5 * SECOND, &key(0).id().0, key(1));
-    let result = rig.gateway.register(&RegistrationRequest::sign(&forged, key(0))).await;
+    let result = rig.gateway.registrar.register(&RegistrationRequest::sign(&forged, key(0))).await;
     assert_eq!(result.map_err(cause), Err(Cause::Malformed));
 }
 
@@ -84,10 +96,10 @@ async fn registering_again_renews_the_certificate_and_keeps_the_parcels() {
 #[tokio::test]
 async fn throwaway_nodes_leave_no_registration() {
     let rig = Rig::new().await;
-    let ephemeral_nodes = rig.gateway.allow_ephemeral_nodes([key(0).id(), key(1).id()]);
+    let ephemeral_nodes = rig.gateway.nodes.allow_ephemeral_nodes([key(0).id(), key(1).id()]);
     let (alice, bob) = (rig.register(0).await.unwrap(), rig.register(1).await.unwrap());
     let parcel = rig.store(&alice, rig.draft(0, &bob).parcel()).await;
     assert_eq!(rig.collect(&bob).await, [parcel]);
     drop(ephemeral_nodes);
-    assert_eq!(rig.gateway.list_nodes(None).await.unwrap(), []);
+    assert_eq!(rig.gateway.inventory.list_nodes(None).await.unwrap(), []);
 }

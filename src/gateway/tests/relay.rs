@@ -54,7 +54,7 @@ async fn a_gateway_that_is_revoked_or_not_listed_gets_nothing() {
     assert_eq!(relay.receive(&bare.parcel()).await, Err(Cause::Invalid));
     list(None);
     assert_eq!(relay.receive(&bare.parcel()).await, Ok(Accepted::Stored));
-    relay.gateway.revoke_node(home.subject()).await.unwrap();
+    relay.gateway.nodes.revoke_node(home.subject()).await.unwrap();
     assert_eq!(relay.receive(&bare.parcel()).await, Err(Cause::Invalid));
 }
 
@@ -95,7 +95,7 @@ async fn a_salvaged_parcel_can_be_replaced_though_its_records_were_lost() {
     db.close().await.unwrap();
     super::damage::spoil(&relay, |bytes| bytes[..100].fill(0x55));
     relay.start().await;
-    assert_eq!(relay.gateway.store.damaged_files().unwrap().len(), 1);
+    assert_eq!(relay.store.damaged_files().unwrap().len(), 1);
     assert_eq!(relay.receive(&first).await, Ok(Accepted::AlreadyHave));
     assert_eq!(relay.receive(&second).await, Ok(Accepted::Stored));
     assert!(relay.collect(&home).await == [second]);
@@ -147,7 +147,7 @@ async fn one_host_cannot_use_up_the_registrations() {
     let mut verdicts = Vec::new();
     for host in [1, 1, 1, 2] {
         let host = Some([203, 0, 113, host].into());
-        verdicts.push(relay.gateway.pre_register(key(0).id(), host).await.is_ok());
+        verdicts.push(relay.gateway.registrar.pre_register(key(0).id(), host).await.is_ok());
     }
     assert_eq!(verdicts, [true, true, false, true]);
 }

@@ -112,8 +112,8 @@ impl Node {
     async fn deliver(&self, rig: &Rig, parcel: &[u8]) -> Result<Accepted, Cause> {
         let signature = self.sign(Purpose::ParcelDelivery, parcel);
         let signature = DetachedSignature::decode(&signature).unwrap();
-        let deliverer = rig.gateway.authenticate(signature).await.map_err(cause)?;
-        rig.gateway.deliver(deliverer, parcel.to_vec().into()).await.map_err(cause)
+        let deliverer = rig.gateway.nodes.authenticate(signature).await.map_err(cause)?;
+        rig.gateway.admission.deliver(deliverer, parcel.to_vec().into()).await.map_err(cause)
     }
 
     /// Takes and acknowledges all that is waiting.
@@ -121,7 +121,7 @@ impl Node {
         let nonce = random_bytes();
         let signature = self.sign(Purpose::CollectionHandshake, &nonce);
         let response = ChallengeResponse { signatures: vec![&signature] }.encode();
-        let collector = rig.gateway.start_collection(nonce, response.into()).await;
+        let collector = rig.gateway.collections.start_collection(nonce, response.into()).await;
         let (mut collector, mut parcels) = (collector.map_err(cause)?, Vec::new());
         while let Some(parcel) = collector.next().await.unwrap() {
             collector.acknowledge(parcel.id);
@@ -167,7 +167,7 @@ impl Fixture {
         let Manifest { time, internet_address: address, .. } = manifest();
         let mut policy = Policy::default();
         if self.is_private() {
-            policy.upstream = Some(address);
+            policy.role = Role::Private { upstream: Some(address) };
         } else {
             policy.internet = Some(Internet {
                 address,
@@ -402,8 +402,11 @@ async fn a_revoked_node_is_shut_out_until_it_is_restored() {
         let (rig, node) = (fixture.start().await, fixture.expected().revoked);
         let id = node.certificate().subject();
         assert_eq!(node.collect(&rig).await, Err(Cause::Forbidden));
-        assert_eq!(rig.gateway.pre_register(id, None).await.map_err(cause), Err(Cause::Forbidden));
-        assert_eq!(rig.gateway.restore_node(id).await, Ok(true));
+        assert_eq!(
+            rig.gateway.registrar.pre_register(id, None).await.map_err(cause),
+            Err(Cause::Forbidden)
+        );
+        assert_eq!(rig.gateway.nodes.restore_node(id).await, Ok(true));
         assert_eq!(node.collect(&rig).await, Ok(Vec::new()));
     }
 }
@@ -416,13 +419,13 @@ async fn both_keys_are_paired_and_the_last_dns_answer_is_known() {
     for fixture in FIXTURES.into_iter().filter(|fixture| fixture.is_private()) {
         let rig = fixture.start().await;
         assert_eq!(rig.status().await.upstream.state, UpstreamState::Offline);
-        let pairings = rig.gateway.credentials().into_iter().map(|own| own.pairing);
+        let pairings = rig.gateway.keyring.credentials().into_iter().map(|own| own.pairing);
         let (certificates, authorities): (Vec<_>, Vec<_>) =
             pairings.map(|pairing| (pairing.certificate, pairing.authority.subject())).unzip();
         assert!(certificates == issued);
         assert_eq!(authorities, [internet.id; 2]);
 
-        let stored = rig.gateway.store().upstream_servers(&internet_address).await.unwrap();
+        let stored = rig.gateway.link.remembered_servers(&internet_address).await.unwrap();
         let known: LastGood = serde_json::from_str(&stored.unwrap()).unwrap();
         assert_eq!(known.servers.len(), 1);
     }
@@ -437,7 +440,7 @@ async fn a_tunnels_tokens_are_known_and_stay_bound_to_their_client() {
             (&tunnel.source_token, true, None),
             (&tunnel.destination_token, false, Some(digest(&tunnel.client_token).to_vec())),
         ] {
-            let found = rig.gateway.store().tunnel_token(digest(token), rig.now()).await;
+            let found = rig.store.tunnel_token(digest(token), rig.now()).await;
             let found = found.unwrap().expect("the token is unknown");
             assert_eq!(found.tunnel, tunnel.id);
             assert_eq!((found.is_source, found.client), (is_source, client));
@@ -447,7 +450,7 @@ async fn a_tunnels_tokens_are_known_and_stay_bound_to_their_client() {
 
 /// The stick's files with this extension, in the folders of the gateway's keys.
 async fn on_stick_for(rig: &Rig, extension: &str) -> Vec<Vec<u8>> {
-    let ids = rig.gateway.own_ids().await.unwrap();
+    let ids = rig.gateway.cargo.own_ids().await.unwrap();
     let is_ours = |path: &Path| ids.iter().any(|id| path.starts_with(hex::encode(&id.0[..4])));
     let files = files_in(&released("stick/awala")).into_iter();
     let files = files.filter(|(path, _)| is_ours(path) && path.extension().unwrap() == extension);
@@ -463,7 +466,7 @@ async fn the_sticks_cargo_is_taken_in() {
         take_all().await;
         let mut counts = CargoCounts::default();
         for cargo in on_stick_for(&rig, "cgo").await {
-            counts += rig.gateway.take_cargo(cargo.into()).await.0;
+            counts += rig.gateway.cargo.take_cargo(cargo.into()).await.0;
         }
         assert_eq!((counts.invalid, counts.postponed), (0, 0));
         // The private gateway tells of its revoked key in every sync.
@@ -479,11 +482,12 @@ async fn the_sticks_requests_get_cargo_that_the_private_gateway_can_read() {
         let (home, relay, mut counts) =
             (home.start().await, relay.start().await, CargoCounts::default());
         for cca in on_stick_for(&relay, "cca").await {
-            let (_cca, mut shipment) = relay.gateway.answer_request(cca.into()).await.unwrap();
+            let (_cca, mut shipment) =
+                relay.gateway.cargo.answer_request(cca.into()).await.unwrap();
             while let Some(Cargo { bytes: cargo, .. }) =
                 shipment.next_cargo(usize::MAX).await.unwrap()
             {
-                counts += home.gateway.take_cargo(cargo).await.0;
+                counts += home.gateway.cargo.take_cargo(cargo).await.0;
             }
         }
         // One parcel waits for each of the private gateway's two keys.
@@ -499,6 +503,7 @@ async fn a_salvage_keeps_every_row_of_every_table_whichever_page_of_the_schema_i
     for fixture in FIXTURES {
         let mut rig = fixture.open().await;
         rig.gateway
+            .admission
             .note_dropped(&Cause::Invalid.because("it fills the table of losses"))
             .await
             .unwrap();

@@ -36,8 +36,8 @@ async fn in_first_format() -> (Rig, Certificate, Vec<Vec<u8>>) {
 }
 
 async fn assert_whole(rig: &Rig, app: &Certificate, parcels: &[Vec<u8>]) {
-    let waiting = rig.gateway.store.outbound(None, Default::default(), NOW).await.unwrap();
-    let waiting = rig.gateway.store.routes_of(&waiting).await.unwrap();
+    let waiting = rig.store.outbound(None, Default::default(), NOW).await.unwrap();
+    let waiting = rig.store.routes_of(&waiting).await.unwrap();
     assert_eq!(waiting.iter().map(|route| &route.address).collect::<Vec<_>>(), ["service.example"]);
     assert_eq!(rig.status().await.nodes, 2);
     assert!(rig.collect(app).await == parcels);

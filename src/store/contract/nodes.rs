@@ -12,8 +12,12 @@ use crate::store::StoreError;
 pub trait Nodes: Send + Sync {
     /// Keeps a permission to register, under the digest of the authorization that proves it. It lasts
     /// only seconds, so it need not outlast a restart.
-    async fn add_grant(&self, digest: [u8; 32], grant: Grant, now: Moment)
-    -> Result<(), StoreError>;
+    async fn add_grant(
+        &self,
+        digest: [u8; 32],
+        grant: Grant,
+        now: Moment,
+    ) -> Result<(), StoreError>;
 
     /// Uses up a grant, if it is current and for `node`. Of several callers, only one gets it.
     async fn take_grant(

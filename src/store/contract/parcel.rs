@@ -42,6 +42,11 @@ pub struct Position(pub(in crate::store) i64);
 impl Position {
     /// Before every item.
     pub const START: Self = Self(0);
+
+    #[cfg(test)]
+    pub fn for_test(number: i64) -> Self {
+        Self(number)
+    }
 }
 
 /// A parcel, and where it stands in the list that it was found in.

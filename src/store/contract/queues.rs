@@ -44,8 +44,11 @@ pub trait Queues: Send + Sync {
     async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<Route>, StoreError>;
 
     /// Reads a parcel's first piece, unless the parcel has been deleted or has expired.
-    async fn parcel(&self, id: ParcelId, now: Timestamp)
-    -> Result<Option<QueuedParcel>, StoreError>;
+    async fn parcel(
+        &self,
+        id: ParcelId,
+        now: Timestamp,
+    ) -> Result<Option<QueuedParcel>, StoreError>;
 
     /// Starts on a parcel's bytes. Gives nothing if the parcel has been deleted since it was listed,
     /// or turns out to be damaged beyond repair, in which case it is deleted and counted as lost.

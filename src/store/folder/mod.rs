@@ -50,7 +50,8 @@ impl DataFolder {
             };
             StoreError::file(path, format!("{error}; {advice}"))
         };
-        if !files::exists(&database_in(path)).map_err(advised)? && key_files::paths(path)?.is_empty()
+        if !files::exists(&database_in(path)).map_err(advised)?
+            && key_files::paths(path)?.is_empty()
         {
             mounts::check_disk_is_there(path)?;
         }

@@ -74,7 +74,10 @@ impl Change for Arrival {
             insert.bind(expires_at.unix()).execute(&mut *db).await?;
         }
         // An expired record may still have the key.
-        sqlx::query("DELETE FROM replay_records WHERE key = ?").bind(&key).execute(&mut *db).await?;
+        sqlx::query("DELETE FROM replay_records WHERE key = ?")
+            .bind(&key)
+            .execute(&mut *db)
+            .await?;
         self.insert_head(db, &key, Terms::Decided).await?;
         self.insert_chunks(db).await.map(|()| Admitted::Stored)
     }
@@ -91,13 +94,14 @@ impl Arrival {
         key: &[u8],
     ) -> sqlx::Result<Option<Earlier>> {
         let message = self.new.parcel.message();
+        let own_fingerprint = message.fingerprint();
         let record = sqlx::query_as(
             "SELECT fingerprint, EXISTS (SELECT 1 FROM replay_records WHERE key = ?3)
              FROM replay_records WHERE key = ?1 AND expires_at >= ?2",
         )
         .bind(key)
         .bind((self.new.now - DRIFT).unix())
-        .bind(&message.fingerprint()[..REPLAY_KEY_LEN]);
+        .bind(&own_fingerprint[..REPLAY_KEY_LEN]);
         let Some((fingerprint, has_replaced_the_new)) = record.fetch_optional(&mut *db).await?
         else {
             return Ok(None);

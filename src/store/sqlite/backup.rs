@@ -14,8 +14,8 @@ use crate::store::error::About;
 use crate::store::folder::durable::{remove_durably, rename_durably, with_suffix};
 use crate::store::folder::{database_in, is_data_folder, is_read_only, key_files};
 use crate::store::{
-    DataFolder, IdentityKey, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, TUNNEL_CLIENT_TOKEN,
-    write_atomically,
+    DataFolder, IdentityKey, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError,
+    TUNNEL_CLIENT_TOKEN, write_atomically,
 };
 
 /// Apps on the LAN may have pinned the TLS certificate, and a tunnel knows us by the token.

@@ -56,7 +56,13 @@ impl Change for DatedLoss {
              ON CONFLICT DO UPDATE SET parcels = parcels + ?4, detail = ?5",
         );
         let upsert = upsert.bind((*now + WEEK).unix()).bind(integer(HOUR.as_secs()));
-        upsert.bind(stored_name(*cause)).bind(integer(*parcels)).bind(detail).execute(db).await.map(drop)
+        upsert
+            .bind(stored_name(*cause))
+            .bind(integer(*parcels))
+            .bind(detail)
+            .execute(db)
+            .await
+            .map(drop)
     }
 }
 

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
+use super::SqliteStore;
 use super::database::forget_cached_pages;
 use super::recovery::{self, Diagnosis};
 use super::writer::Sql;
-use super::SqliteStore;
 use crate::clock::{HOUR, MINUTE};
 use crate::files;
 use crate::store::error::About;
@@ -130,7 +130,9 @@ impl SqliteStore {
                 self.faults.suspect(fault);
                 self.faults.note_write_fault(fault);
             }
-            StoreError::Io(fault) | StoreError::Database(fault) => self.faults.note_write_fault(fault),
+            StoreError::Io(fault) | StoreError::Database(fault) => {
+                self.faults.note_write_fault(fault)
+            }
             other => self.faults.note_write_fault(other),
         })
     }

@@ -32,7 +32,9 @@ impl Keys for SqliteStore {
     async fn add_key(&self, key: &IdentityKey) -> Result<(), StoreError> {
         match key_files::write(self.folder().path(), key) {
             // Replacing a stolen key cannot wait for room.
-            Err(StoreError::Full) if self.reserve.release()? => key_files::write(self.folder().path(), key),
+            Err(StoreError::Full) if self.reserve.release()? => {
+                key_files::write(self.folder().path(), key)
+            }
             written => written,
         }
     }
@@ -171,7 +173,8 @@ impl Keys for SqliteStore {
             Some(RevokedKey {
                 key: PrivateKey::from_pkcs8(&Zeroizing::new(pkcs8)).ok()?,
                 certificate: Certificate::decode(&certificate).ok()?,
-                upstream: (address.zip(authority.and_then(node_id))).map(|(Text(address), id)| UpstreamName { address, id }),
+                upstream: (address.zip(authority.and_then(node_id)))
+                    .map(|(Text(address), id)| UpstreamName { address, id }),
             })
         };
         Ok(rows.into_iter().filter_map(read).collect())

@@ -172,16 +172,16 @@ impl Location {
         Ok(store)
     }
 
-/// Returns true if there was nothing to repair. A repair that fails leaves the database in use.
-async fn repair(&self, reserve: &Reserve, if_no_room: IfNoRoom) -> bool {
-    let repaired = recovery::repair(&self.folder, reserve, if_no_room).await;
-    let failure = &mut *self.failed_repair.lock();
-    *failure = repaired.as_ref().err().map(|error| {
-        tracing::error!("the repair is given up, and the database is left as it is: {error}");
-        FailedRepair::after(failure.take(), error)
-    });
-    repaired.is_ok_and(|was_damaged| !was_damaged)
-}
+    /// Returns true if there was nothing to repair. A repair that fails leaves the database in use.
+    async fn repair(&self, reserve: &Reserve, if_no_room: IfNoRoom) -> bool {
+        let repaired = recovery::repair(&self.folder, reserve, if_no_room).await;
+        let failure = &mut *self.failed_repair.lock();
+        *failure = repaired.as_ref().err().map(|error| {
+            tracing::error!("the repair is given up, and the database is left as it is: {error}");
+            FailedRepair::after(failure.take(), error)
+        });
+        repaired.is_ok_and(|was_damaged| !was_damaged)
+    }
 }
 
 impl Store for SqliteStore {

@@ -47,7 +47,11 @@ impl Mirror {
         let registered = read_registered(db).await?;
         let revoked = sqlx::query_scalar("SELECT node FROM revocations").fetch_all(db).await?;
         let revoked = revoked.into_iter().filter_map(node_id).collect();
-        Ok(Self { registered: RwLock::new(registered), revoked: RwLock::new(revoked), grants: Mutex::default() })
+        Ok(Self {
+            registered: RwLock::new(registered),
+            revoked: RwLock::new(revoked),
+            grants: Mutex::default(),
+        })
     }
 
     pub fn forget_expired(&self, now: Timestamp) {
@@ -73,7 +77,12 @@ async fn read_registered(db: &mut SqliteConnection) -> sqlx::Result<BTreeMap<Nod
 
 #[async_trait]
 impl Nodes for SqliteStore {
-    async fn add_grant(&self, digest: [u8; 32], grant: Grant, now: Moment) -> Result<(), StoreError> {
+    async fn add_grant(
+        &self,
+        digest: [u8; 32],
+        grant: Grant,
+        now: Moment,
+    ) -> Result<(), StoreError> {
         let mut grants = self.nodes.grants.lock();
         grants.retain(|_, earlier| earlier.is_current(now));
         grants.insert(digest, grant);
@@ -124,7 +133,8 @@ impl Nodes for SqliteStore {
     async fn node_certificates(&self, node: NodeId) -> Result<Vec<Certificate>, StoreError> {
         let select =
             "SELECT certificate FROM registrations WHERE node = ? ORDER BY rowid DESC LIMIT 8";
-        let rows = sqlx::query_scalar(select).bind(node.0).fetch_all(&mut *self.reader().await?).await;
+        let rows =
+            sqlx::query_scalar(select).bind(node.0).fetch_all(&mut *self.reader().await?).await;
         Ok(certificates(&self.after_read(rows)?).collect())
     }
 

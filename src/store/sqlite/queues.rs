@@ -15,8 +15,8 @@ use super::departure::{DatedLoss, Removal};
 use crate::clock::{DRIFT, Timestamp};
 use crate::pki::NodeId;
 use crate::store::{
-    Admitted, Departure, Loss, NewParcel, ParcelBody, ParcelCounts, ParcelId, ParcelPlace, Position,
-    QueuedParcel, Queues, Route, StoreError,
+    Admitted, Departure, Loss, NewParcel, ParcelBody, ParcelCounts, ParcelId, ParcelPlace,
+    Position, QueuedParcel, Queues, Route, StoreError,
 };
 
 const OUTBOUND_PAGE_LEN: i64 = 64;

@@ -39,8 +39,9 @@ impl SqliteStore {
             size += chunk.len();
         }
         if size < parcel.size && self.has_unindexed_chunk(id, size).await? {
-            return self
-                .after_read(Err(StoreError::Unreadable("a chunk is missing from its index".into())));
+            return self.after_read(Err(StoreError::Unreadable(
+                "a chunk is missing from its index".into(),
+            )));
         }
         let is_whole = size == parcel.size && parcel.has_checksum(checksum.finalize());
         if !is_whole {
@@ -58,8 +59,14 @@ impl SqliteStore {
         self.after_read(query.fetch_one(&mut *self.reader().await?).await)
     }
 
-    pub(super) async fn chunk(&self, id: ParcelId, start: usize) -> Result<Option<Bytes>, StoreError> {
-        Ok(self.after_read(read_chunk(&mut *self.reader().await?, id, start).await)?.map(Into::into))
+    pub(super) async fn chunk(
+        &self,
+        id: ParcelId,
+        start: usize,
+    ) -> Result<Option<Bytes>, StoreError> {
+        Ok(self
+            .after_read(read_chunk(&mut *self.reader().await?, id, start).await)?
+            .map(Into::into))
     }
 }
 

@@ -12,8 +12,8 @@ use super::usage::nearly_full;
 use crate::clock::{DAY, DRIFT, Timestamp};
 use crate::pki::NodeId;
 use crate::store::{
-    Fullness, ListedNode, ListedParcel, Loss, LossCause, ParcelCounts, ParcelFilter, ParcelId, Queue,
-    QueueSize, QueueSizes, Quota, Reports, StoreError,
+    Fullness, ListedNode, ListedParcel, Loss, LossCause, ParcelCounts, ParcelFilter, ParcelId,
+    Queue, QueueSize, QueueSizes, Quota, Reports, StoreError,
 };
 
 const PAGE_LEN: i64 = 256;
@@ -74,7 +74,8 @@ impl Reports for SqliteStore {
             let (_, parcels, detail, _) = rows.iter().find(|row| row.0.0 == stored_name(cause))?;
             Some(Loss { cause, parcels: count(*parcels), detail: detail.0.clone() })
         };
-        let causes = [LossCause::Refused, LossCause::Invalid, LossCause::Expired, LossCause::Damaged];
+        let causes =
+            [LossCause::Refused, LossCause::Invalid, LossCause::Expired, LossCause::Damaged];
         Ok(causes.into_iter().filter_map(loss).filter(|loss| loss.parcels > 0).collect())
     }
 
@@ -147,19 +148,19 @@ impl Reports for SqliteStore {
     }
 }
 
-    fn listed_parcel(row: SqliteRow) -> sqlx::Result<ListedParcel> {
-        let is_local = row.try_get::<i64, _>("queue")? == Queue::Local as i64;
-        Ok(ListedParcel {
-            id: ParcelId(row.try_get("id")?),
-            queue: if is_local { Queue::Local } else { Queue::Outbound },
-            node_id: row.try_get::<&[u8], _>("owner")?.try_into().ok().map(NodeId),
-            sender_id: NodeId(row.try_get::<&[u8], _>("sender")?.try_into().unwrap_or_default()),
-            message_id: row.try_get::<Text, _>("message_id")?.0,
-            recipient_id: row.try_get::<Text, _>("recipient_id")?.0,
-            recipient_internet_address: (row.try_get::<Option<Text>, _>("internet_address")?)
-                .map(|text| text.0),
-            received_at: Timestamp::from_unix(row.try_get("received_at")?),
-            expires_at: Timestamp::from_unix(row.try_get("expires_at")?),
-            bytes: count(row.try_get("size")?),
-        })
-    }
+fn listed_parcel(row: SqliteRow) -> sqlx::Result<ListedParcel> {
+    let is_local = row.try_get::<i64, _>("queue")? == Queue::Local as i64;
+    Ok(ListedParcel {
+        id: ParcelId(row.try_get("id")?),
+        queue: if is_local { Queue::Local } else { Queue::Outbound },
+        node_id: row.try_get::<&[u8], _>("owner")?.try_into().ok().map(NodeId),
+        sender_id: NodeId(row.try_get::<&[u8], _>("sender")?.try_into().unwrap_or_default()),
+        message_id: row.try_get::<Text, _>("message_id")?.0,
+        recipient_id: row.try_get::<Text, _>("recipient_id")?.0,
+        recipient_internet_address: (row.try_get::<Option<Text>, _>("internet_address")?)
+            .map(|text| text.0),
+        received_at: Timestamp::from_unix(row.try_get("received_at")?),
+        expires_at: Timestamp::from_unix(row.try_get("expires_at")?),
+        bytes: count(row.try_get("size")?),
+    })
+}

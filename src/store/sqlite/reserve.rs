@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use rustix::fs::StatVfsMountFlags;
 use rustix::io::Errno;
 
-use crate::store::error::About;
-use crate::store::{DataFolder, StoreError};
 use crate::files;
 use crate::pki::random_bytes;
+use crate::store::error::About;
+use crate::store::{DataFolder, StoreError};
 
 /// Enough to checkpoint the longest log that the writer leaves.
 const SIZE: u64 = 2 << 20;

@@ -61,12 +61,13 @@ impl Sessions for SqliteStore {
         self.write(Sql::new(update, |query| query.bind(id).bind(expires_at.unix()))).await.map(drop)
     }
 
-    async fn peer_key(
-        &self,
-        ends: ChannelEnds,
-    ) -> Result<Option<SessionKey>, StoreError> {
+    async fn peer_key(&self, ends: ChannelEnds) -> Result<Option<SessionKey>, StoreError> {
         let query = sqlx::query_as("SELECT id, spki FROM peer_keys WHERE node = ? AND peer = ?");
-        let row = query.bind(ends.own.0).bind(ends.peer.0).fetch_optional(&mut *self.reader().await?).await;
+        let row = query
+            .bind(ends.own.0)
+            .bind(ends.peer.0)
+            .fetch_optional(&mut *self.reader().await?)
+            .await;
         Ok(self.after_read(row)?.map(|(id, spki)| SessionKey { id, spki }))
     }
 

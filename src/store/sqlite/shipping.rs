@@ -10,8 +10,8 @@ use crate::clock::Timestamp;
 use crate::message::Acknowledgement;
 use crate::pki::NodeId;
 use crate::store::{
-    CcaName, CcaProgress, ParcelId, ParcelSet, Position, Queue, Shipping, ShippingPlace, StoreError,
-    Trip,
+    CcaName, CcaProgress, ParcelId, ParcelSet, Position, Queue, Shipping, ShippingPlace,
+    StoreError, Trip,
 };
 
 const PAGE_LEN: i64 = 256;
@@ -49,10 +49,7 @@ impl Shipping for SqliteStore {
             Queue::Local => parcels_to_ship!("parcels_by_owner", "queue = 0 AND owner = ?1"),
         });
         let query = query.bind(owner).bind(after.rank).bind(after.id.0).bind(trip.0);
-        let query = query
-            .bind(now.unix())
-            .bind(PARCELS_IN_PAGE)
-            .bind(integer(piece_size));
+        let query = query.bind(now.unix()).bind(PARCELS_IN_PAGE).bind(integer(piece_size));
         let rows = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
         let place = |(rank, id, size, end): (_, _, i64, _)| ShippingPlace {
             rank,
@@ -116,7 +113,10 @@ impl Shipping for SqliteStore {
         let query = query.bind(peer.0).bind(after.0).bind(now.unix()).bind(PAGE_LEN);
         let rows = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
         let read = |(place, sender, Text(recipient_id), Text(message_id))| {
-            Some((Position(place), Acknowledgement { sender: node_id(sender)?, recipient_id, message_id }))
+            Some((
+                Position(place),
+                Acknowledgement { sender: node_id(sender)?, recipient_id, message_id },
+            ))
         };
         Ok(rows.into_iter().filter_map(read).collect())
     }
@@ -132,7 +132,8 @@ impl Shipping for SqliteStore {
             WHERE (SELECT count(*) FROM ccas WHERE peer = ?1 AND message_id != ?2) < ?6
             ON CONFLICT DO UPDATE SET tries_left = tries_left - ?4 WHERE tries_left > 0";
         let change = Sql::new(upsert, |query| {
-            let query = query.bind(cca.sender.0).bind(&cca.message_id).bind(CcaProgress::TRIES).bind(cost);
+            let query =
+                query.bind(cca.sender.0).bind(&cca.message_id).bind(CcaProgress::TRIES).bind(cost);
             query.bind(expires_at.unix()).bind(MAX_CCAS_PER_PEER)
         });
         Ok(self.write(change).await? > 0)
@@ -146,15 +147,16 @@ impl Shipping for SqliteStore {
         let update = "UPDATE ccas SET tries_left = ?, acknowledged_to = max(acknowledged_to, ?)
             WHERE peer = ? AND message_id = ?";
         let change = Sql::new(update, |query| {
-            query.bind(CcaProgress::TRIES).bind(acknowledged_to.0).bind(cca.sender.0).bind(&cca.message_id)
+            query
+                .bind(CcaProgress::TRIES)
+                .bind(acknowledged_to.0)
+                .bind(cca.sender.0)
+                .bind(&cca.message_id)
         });
         self.write(change).await.map(drop)
     }
 
-    async fn cca_progress(
-        &self,
-        cca: &CcaName,
-    ) -> Result<Option<CcaProgress>, StoreError> {
+    async fn cca_progress(&self, cca: &CcaName) -> Result<Option<CcaProgress>, StoreError> {
         let select =
             "SELECT tries_left, acknowledged_to FROM ccas WHERE peer = ? AND message_id = ?";
         let query = sqlx::query_as(select).bind(cca.sender.0).bind(&cca.message_id);

@@ -12,17 +12,17 @@ const MAX_TUNNELS: i64 = 1000;
 
 #[async_trait]
 impl Tunnels for SqliteStore {
-    async fn add_tunnel(
-        &self,
-        new: &NewTunnel,
-        now: Timestamp,
-    ) -> Result<bool, StoreError> {
+    async fn add_tunnel(&self, new: &NewTunnel, now: Timestamp) -> Result<bool, StoreError> {
         let StoredTunnel { id, expires_at, services } = &new.tunnel;
         let insert = "INSERT INTO tunnel_tokens
             SELECT column1, ?1, column2, NULL, ?4, ?7 FROM (VALUES (?2, 1), (?3, 0))
             WHERE (SELECT count(*) FROM tunnel_tokens WHERE is_source AND expires_at > ?5) < ?6";
         let change = Sql::new(insert, |query| {
-            let query = query.bind(id).bind(new.source_digest).bind(new.destination_digest).bind(expires_at.unix());
+            let query = query
+                .bind(id)
+                .bind(new.source_digest)
+                .bind(new.destination_digest)
+                .bind(expires_at.unix());
             query.bind(now.unix()).bind(MAX_TUNNELS).bind(services.join(","))
         });
         Ok(self.write(change).await? > 0)

@@ -16,7 +16,8 @@ use crate::files;
 use crate::store::error::About;
 use crate::store::folder::durable::with_suffix;
 use crate::store::{
-    ClockRecord, DiskFaults, Lease, LeaseSubject, OnProgress, Reopening, StoreError, Upkeep, WRITE_HANG,
+    ClockRecord, DiskFaults, Lease, LeaseSubject, OnProgress, Reopening, StoreError, Upkeep,
+    WRITE_HANG,
 };
 
 /// The writer empties a log of a tenth of this size, unless the database cannot be written.
@@ -96,7 +97,8 @@ impl Upkeep for SqliteStore {
     }
 
     async fn check_health(&self) -> Result<(), StoreError> {
-        let mut db = self.after_read(database::open_for_reading(&self.folder().database()).await)?;
+        let mut db =
+            self.after_read(database::open_for_reading(&self.folder().database()).await)?;
         let health = recovery::check(&mut db, Thoroughness::Indexes).await;
         db.close().await?;
         self.after_read(health)

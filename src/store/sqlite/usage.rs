@@ -13,25 +13,26 @@ fn amount((parcels, bytes, records): (i64, i64, i64)) -> Amount {
     Amount { parcels: count(parcels), bytes: count(bytes), records: count(records) }
 }
 
-    pub(super) async fn read_usage(
-        db: &mut SqliteConnection,
-        owner: NodeId,
-        queue: Queue,
-    ) -> sqlx::Result<Usage> {
-        let select = "SELECT owner = x'', queue = ?, parcels, bytes, records FROM usage WHERE owner IN (x'', ?)";
-        let rows = sqlx::query_as(select).bind(queue as i64).bind(owner.0).fetch_all(db).await?;
-        let mut usage = Usage::default();
-        for (is_everyones, is_in_queue, parcels, bytes, records) in rows {
-            let amount = amount((parcels, bytes, records));
-            if is_everyones {
-                usage.everyone = usage.everyone.plus(amount);
-            } else {
-                usage.own = usage.own.plus(amount);
-                usage.own_in_queue = if is_in_queue { amount } else { usage.own_in_queue };
-            }
+pub(super) async fn read_usage(
+    db: &mut SqliteConnection,
+    owner: NodeId,
+    queue: Queue,
+) -> sqlx::Result<Usage> {
+    let select =
+        "SELECT owner = x'', queue = ?, parcels, bytes, records FROM usage WHERE owner IN (x'', ?)";
+    let rows = sqlx::query_as(select).bind(queue as i64).bind(owner.0).fetch_all(db).await?;
+    let mut usage = Usage::default();
+    for (is_everyones, is_in_queue, parcels, bytes, records) in rows {
+        let amount = amount((parcels, bytes, records));
+        if is_everyones {
+            usage.everyone = usage.everyone.plus(amount);
+        } else {
+            usage.own = usage.own.plus(amount);
+            usage.own_in_queue = if is_in_queue { amount } else { usage.own_in_queue };
         }
-        Ok(usage)
     }
+    Ok(usage)
+}
 
 /// What has expired is purged only once the clock can be trusted, but takes no room meanwhile.
 pub(super) async fn read_expired(

@@ -19,7 +19,7 @@ use super::cogrpc::{
 use super::grpc::{self, GrpcStatus, IncomingMessages, OutgoingMessage, code};
 use super::sync::{Progress, SyncError, let_apps_answer};
 use crate::config::{Authority, COURIER_PORT};
-use crate::gateway::{Cargo, Gateway, Shipment};
+use crate::gateway::{Cargo, CargoRequest, Gateway, Shipment};
 use crate::memory::leased;
 use crate::net::{
     Dialer, IdleTimer, NetError, Trust, Use, default_route, handshake_http2, harmless, is_private,
@@ -55,16 +55,16 @@ pub async fn sync_with_courier(
     progress: &Progress,
 ) -> Result<(), SyncError> {
     // This fails before any dialling if the gateway cannot make cargo at all.
-    gateway.shipments().await?;
+    gateway.cargo.shipments().await?;
     let mut courier = CourierClient::connect(address, public).await?;
     // Whatever becomes of the collection, what is waiting should still leave.
     let mut collected = Ok(());
-    for (_, cca) in gateway.request_cargo().await? {
+    for CargoRequest { cca, .. } in gateway.cargo.request_cargo().await? {
         collected = collected.and(courier.collect(gateway, &cca, progress).await);
     }
     let_apps_answer(progress).await;
     // The shipments are made only now, since what came in may have brought a new certificate.
-    for shipment in gateway.shipments().await? {
+    for shipment in gateway.cargo.shipments().await? {
         courier.deliver(gateway, shipment.in_pieces(CARGO_SIZE), progress).await?;
     }
     collected
@@ -150,7 +150,7 @@ impl CourierClient {
         let (mut verdict, mut has_advanced) = (Ok(()), false);
         loop {
             let idle_timeout = if verdict.is_ok() { IDLE_TIMEOUT } else { SHORT_IDLE_TIMEOUT };
-            let _memory = gateway.memory().for_message(MAX_DELIVERY_SIZE).await;
+            let _memory = gateway.memory.for_message(MAX_DELIVERY_SIZE).await;
             let CargoDelivery { id, cargo } = match call.next(idle_timeout).await {
                 Ok(Some(delivery)) => delivery,
                 Ok(None) => return verdict,
@@ -161,7 +161,7 @@ impl CourierClient {
                 }
                 Err(status) => return verdict.and(Err(status.into())),
             };
-            let (counts, denial) = gateway.take_cargo(cargo).await;
+            let (counts, denial) = gateway.cargo.take_cargo(cargo).await;
             progress.send_modify(|summary| summary.received += counts);
             has_advanced |= counts.parcels + counts.acknowledgements > 0;
             match denial {
@@ -181,7 +181,7 @@ impl CourierClient {
     ) -> Result<(), SyncError> {
         let mut call = None;
         loop {
-            let mut memory = gateway.memory().for_message(MAX_DELIVERY_SIZE).await;
+            let mut memory = gateway.memory.for_message(MAX_DELIVERY_SIZE).await;
             let Some(Cargo { bytes, manifest }) = shipment.next_cargo(usize::MAX).await? else {
                 break;
             };

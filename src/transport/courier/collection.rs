@@ -55,7 +55,7 @@ async fn authenticate(
         .filter(|(scheme, _)| is_ours(scheme))
         .and_then(|(_, cca)| BASE64.decode(cca.trim()).ok())
         .ok_or_else(|| Cause::Malformed.because("the authorization holds no CCA"))?;
-    let (cca, shipment) = gateway.answer_request(cca.into()).await?;
+    let (cca, shipment) = gateway.cargo.answer_request(cca.into()).await?;
     cca.count_try().await?;
     let shipment = cca.resume(shipment, CARGO_SIZE).await?;
     Ok((cca, shipment))

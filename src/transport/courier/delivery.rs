@@ -38,7 +38,7 @@ impl CargoReceiver {
             let Some(CargoDelivery { id, cargo }) = delivery.flatten() else {
                 return postponed.take().map_or(Ok(None), |denial| Err(call.refuse(denial)));
             };
-            match call.gateway.take_cargo(cargo).await {
+            match call.gateway.cargo.take_cargo(cargo).await {
                 (_, None) => return Ok(Some(CargoDeliveryAck { id })),
                 (_, denial) => *postponed = denial,
             }

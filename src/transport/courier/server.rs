@@ -92,7 +92,7 @@ impl Protocol for CogrpcServer {
         http.max_concurrent_streams(8).max_header_list_size(32 << 10);
         tokio::select! {
             ended = http.serve_connection(TokioIo::new(stream), service) => ended,
-            () = idle_timer.silence(MAX_SILENCE) => Ok(()),
+            () = idle_timer.until_idle(MAX_SILENCE) => Ok(()),
             // Stopping loses nothing, since cargo that has not been acknowledged is sent again.
             () = stopping.cancelled() => Ok(()),
         }

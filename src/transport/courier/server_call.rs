@@ -40,7 +40,7 @@ impl ServerCall {
             Cause::Forbidden => code::PERMISSION_DENIED,
             Cause::Full | Cause::TooFast | Cause::Unavailable | Cause::Failed => code::UNAVAILABLE,
         };
-        self.gateway.note_refusal(Action::CourierCall, self.source, code, &denial.reason);
+        self.gateway.health.note_refusal(Action::CourierCall, self.source, code, &denial.reason);
         // The courier app drops a used CCA only if this code comes with no message at all.
         GrpcStatus::new(code, if code == code::PERMISSION_DENIED { "" } else { &denial.reason })
     }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::sync::SyncError;
 use crate::pki::NodeId;
+use crate::store::ChannelEnds;
 
 /// What a file on a stick holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,6 +24,13 @@ pub enum FileKind {
 pub struct Addressing {
     pub sender: NodeId,
     pub recipient: NodeId,
+}
+
+/// What we write on a channel is from our end to the peer's.
+impl From<ChannelEnds> for Addressing {
+    fn from(ends: ChannelEnds) -> Self {
+        Self { sender: ends.own, recipient: ends.peer }
+    }
 }
 
 impl From<[NodeId; 2]> for Addressing {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::stick::{Addressing, FileKind, Order, Reply, Stick};
 use super::sync::{Progress, SyncError, let_apps_answer};
-use crate::gateway::{Cargo, CargoCounts, Denial, Gateway, Shipment};
+use crate::gateway::{Cargo, CargoCounts, CargoRequest, Denial, Gateway, Shipment};
 use crate::message::{MAX_MESSAGE_SIZE, Ramf};
 use crate::pki::NodeId;
 
@@ -23,7 +23,7 @@ pub async fn sync_with_stick(
 ) -> Result<(), SyncError> {
     let mut sync =
         StickSync { gateway, stick, progress, answered: Vec::new(), first_error: Ok(()) };
-    let ids = gateway.own_ids().await?;
+    let ids = gateway.cargo.own_ids().await?;
     let items = sync.order(Order::List(ids.clone())).await?.items;
     let indexes_of =
         |kind| (0..items.len()).filter(|index| items[*index] == kind).collect::<Vec<_>>();
@@ -31,7 +31,7 @@ pub async fn sync_with_stick(
         let taken = sync.take_cargo(index, &ids).await;
         sync.keep_first_error(taken);
     }
-    if !gateway.is_internet_gateway() {
+    if !gateway.policy().role.internet().is_some() {
         let_apps_answer(progress).await;
         let written = sync.write_for_upstream().await;
         sync.keep_first_error(written);
@@ -42,7 +42,7 @@ pub async fn sync_with_stick(
             let answered = sync.answer(index, &ids).await;
             sync.keep_first_error(answered);
         }
-        let unrequested = gateway.count_unrequested(&sync.answered).await;
+        let unrequested = gateway.cargo.count_unrequested(&sync.answered).await;
         sync.keep_first_error(
             unrequested
                 .map(|count| progress.send_modify(|summary| summary.unrequested = count))
@@ -84,9 +84,9 @@ impl<S: Stick> StickSync<'_, S> {
 
     /// Gives a cargo to the gateway, and removes its file unless some of it must wait.
     async fn take_cargo(&mut self, index: usize, ids: &[NodeId]) -> Result<(), SyncError> {
-        let _memory = self.gateway.memory().for_message(MAX_MESSAGE_SIZE).await;
+        let _memory = self.gateway.memory.for_message(MAX_MESSAGE_SIZE).await;
         let Some(cargo) = self.read(index, ids).await? else { return Ok(()) };
-        let (counts, denial) = self.gateway.take_cargo(cargo).await;
+        let (counts, denial) = self.gateway.cargo.take_cargo(cargo).await;
         self.progress.send_modify(|summary| summary.received += counts);
         match denial {
             Some(denial) => Err(SyncError::postponed(&denial)),
@@ -97,14 +97,14 @@ impl<S: Stick> StickSync<'_, S> {
     /// Writes a private gateway's CCAs and cargo, in place of those of earlier syncs.
     async fn write_for_upstream(&mut self) -> Result<(), SyncError> {
         let (requests, shipments) =
-            (self.gateway.request_cargo().await?, self.gateway.shipments().await?);
+            (self.gateway.cargo.request_cargo().await?, self.gateway.cargo.shipments().await?);
         // The files of earlier syncs go. All that they held is still queued, and is written again.
         let pairs =
-            requests.iter().map(|(ends, _)| *ends).chain(shipments.iter().map(Shipment::ends));
+            requests.iter().map(|request| request.ends).chain(shipments.iter().map(Shipment::ends));
         for ends in pairs.collect::<Vec<_>>() {
             self.order(Order::Clear(ends.into())).await?;
         }
-        for (ends, cca) in requests {
+        for CargoRequest { ends, cca } in requests {
             self.stick.obey(Order::Write(ends.into(), FileKind::Cca), cca).await?;
             self.progress.send_modify(|summary| summary.sent.requests += 1);
         }
@@ -118,7 +118,7 @@ impl<S: Stick> StickSync<'_, S> {
     /// all of its answer is there.
     async fn answer(&mut self, index: usize, ids: &[NodeId]) -> Result<(), SyncError> {
         let Some(bytes) = self.read(index, ids).await? else { return Ok(()) };
-        let counts = match self.gateway.answer_request(bytes).await {
+        let counts = match self.gateway.cargo.answer_request(bytes).await {
             Ok((cca, shipment)) => {
                 let addressing = Addressing::from(shipment.ends());
                 self.answered.push(addressing.recipient);
@@ -141,7 +141,7 @@ impl<S: Stick> StickSync<'_, S> {
     async fn write(&mut self, mut shipment: Shipment) -> Result<(), SyncError> {
         loop {
             let room = self.order(Order::Measure).await?.room.try_into().unwrap_or(usize::MAX);
-            let _memory = self.gateway.memory().for_message(MAX_MESSAGE_SIZE).await;
+            let _memory = self.gateway.memory.for_message(MAX_MESSAGE_SIZE).await;
             let Some(Cargo { bytes, manifest }) = shipment.next_cargo(room).await? else { break };
             self.stick.obey(Order::Write(shipment.ends().into(), FileKind::Cargo), bytes).await?;
             shipment.note_handed_over(&manifest).await?;

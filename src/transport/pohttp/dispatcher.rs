@@ -9,7 +9,7 @@ use tokio::time::{Instant, interval, sleep_until};
 
 use super::client::{Connector, PohttpClient};
 use super::schedule::{BACKOFF, QueueScan, RouteSchedule, TICK, TurnEnd};
-use crate::gateway::{Gateway, OutboundSender, list_outbound};
+use crate::gateway::{Gateway, OutboundSender};
 use crate::net::Resolver;
 use crate::store::{ParcelId, Route};
 
@@ -34,7 +34,7 @@ struct RouteSender {
 /// Sends outbound parcels to their Internet addresses. It never returns, and dropping it ends all
 /// of its connections. `allow_private` permits addresses that lead into private networks.
 pub async fn keep_dispatching(gateway: Arc<Gateway>, resolver: Arc<Resolver>, allow_private: bool) {
-    let mut arrivals = gateway.store().subscribe_outbound();
+    let mut arrivals = gateway.outbound.changes();
     // The store changes this number when parcels that were passed over need another look.
     let mut generation = *arrivals.borrow();
     let mut ticks = interval(TICK);
@@ -72,7 +72,7 @@ impl Dispatcher {
     /// Reads the next page of the queue, if there may be one, and wakes the routes of its parcels.
     async fn scan_page(&mut self) {
         let Some(after) = self.scan.next_page_after() else { return };
-        let Ok(page) = list_outbound(&self.gateway, None, after).await else {
+        let Ok(page) = self.gateway.outbound.list(None, after).await else {
             self.scan.note_unreadable_page();
             return self.scan.advance(None);
         };
@@ -89,13 +89,17 @@ impl Dispatcher {
 
     /// Tells each parcel's route of it. Returns false if the routes could not be read.
     async fn wake_routes_of(&mut self, parcels: &[ParcelId]) -> bool {
-        let Ok(routes) = self.gateway.store().routes_of(parcels).await else { return false };
+        let Ok(routes) = self.gateway.outbound.routes_of(parcels).await else { return false };
         for route in routes {
             if let Some(known) = self.senders.get(&route) {
                 known.sender.note_arrival();
             } else {
-                let sender =
-                    OutboundSender::new(self.gateway.clone(), Some(route.clone()), BACKOFF).into();
+                let sender = OutboundSender::new(
+                    self.gateway.outbound.clone(),
+                    Some(route.clone()),
+                    BACKOFF,
+                )
+                .into();
                 let client =
                     PohttpClient::new(self.connector.clone(), route.address.clone()).into();
                 self.senders.insert(route.clone(), RouteSender { sender, client });

@@ -8,8 +8,8 @@ use tokio::time::Instant;
 
 use super::turns::Turns;
 use crate::clock::MINUTE;
-use crate::gateway::Position;
 use crate::net::Backoff;
+use crate::store::Position;
 use crate::store::Route;
 
 /// The waits between a route's retries.

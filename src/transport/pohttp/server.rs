@@ -40,10 +40,10 @@ impl PohttpServer {
         }
         check_size(request.body(), MAX_PARCEL_SIZE)?;
         Problem::check_type(&request, PARCEL_MEDIA_TYPE, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
-        self.gateway.check_ready().map_err(problem)?;
+        self.gateway.time.check_ready().map_err(problem)?;
         let uploader = Uploader::Host(host_of(info.peer.ip()).unwrap_or(info.peer.ip()));
         let parcel = self.uploads.receive(request.into_body(), MAX_PARCEL_SIZE, uploader).await?;
-        self.gateway.receive(parcel).await.map_err(problem)?;
+        self.gateway.admission.receive(parcel).await.map_err(problem)?;
         Ok(accepted())
     }
 }

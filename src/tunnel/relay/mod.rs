@@ -19,18 +19,18 @@ use serde::{Deserialize, Serialize};
 use super::Mode;
 use crate::clock::Timestamp;
 use crate::config::check_service_names;
-use crate::gateway::{Cause, Denial, Gateway};
+use crate::gateway::{Cause, Denial};
 use crate::net::{ConnectionLimiter, Tasks};
 use crate::secret::{Token, random_bytes};
 use crate::store::StoredTunnel;
-use backend::Backend;
+pub use backend::RelayBackend;
 use handshake::FailedAttempts;
 use pair::TunnelPair;
 
 const MAX_CONNECTIONS: usize = 256;
 
 pub struct Relay {
-    backend: Backend,
+    backend: RelayBackend,
     tasks: Tasks,
     limiter: ConnectionLimiter,
     attempts: Mutex<FailedAttempts>,
@@ -62,10 +62,10 @@ pub struct ListedTunnel {
 }
 
 impl Relay {
-    pub fn new(gateway: Arc<Gateway>, tasks: Tasks) -> Arc<Self> {
+    pub fn new(backend: RelayBackend, tasks: Tasks) -> Arc<Self> {
         let (limiter, (attempts, pairs)) =
             (ConnectionLimiter::new(MAX_CONNECTIONS, true), Default::default());
-        Arc::new(Self { backend: Backend::new(gateway), tasks, limiter, attempts, pairs })
+        Arc::new(Self { backend, tasks, limiter, attempts, pairs })
     }
 
     /// Opens a tunnel. Only the digests of its tokens are stored, so the tokens cannot be shown

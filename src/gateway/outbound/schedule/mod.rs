@@ -10,9 +10,8 @@ use std::collections::VecDeque;
 
 use tokio::time::Instant;
 
-use super::position::{ListedParcel, Position};
 use crate::net::Backoff;
-use crate::store::ParcelId;
+use crate::store::{ParcelId, ParcelPlace, Position};
 
 /// How many parcels are sent at once.
 const WINDOW: usize = 4;
@@ -64,7 +63,7 @@ struct Cursor {
     /// The position of the last parcel that was taken.
     taken_to: Position,
     /// The parcels that have been listed and not yet taken.
-    page: VecDeque<ListedParcel>,
+    page: VecDeque<ParcelPlace>,
     /// Whether the last listing was empty, and no parcel is known to have come since.
     is_at_end: bool,
 }
@@ -78,7 +77,7 @@ impl Cursor {
         self.page.is_empty() && !self.is_at_end
     }
 
-    fn take(&mut self) -> Option<ListedParcel> {
+    fn take(&mut self) -> Option<ParcelPlace> {
         self.page.pop_front().inspect(|parcel| self.taken_to = parcel.position)
     }
 }
@@ -163,7 +162,7 @@ impl Schedule {
     }
 
     /// Takes the listing that a [`Step::Read`] asked for.
-    pub fn note_page(&mut self, pass: Pass, page: Vec<ListedParcel>) {
+    pub fn note_page(&mut self, pass: Pass, page: Vec<ParcelPlace>) {
         let cursor = match pass {
             Pass::New => Some(&mut self.new_parcels),
             Pass::Retry => self.retries.as_mut(),

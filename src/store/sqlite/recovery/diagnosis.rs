@@ -14,10 +14,10 @@ use parking_lot::Mutex;
 use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use crate::files;
+use crate::store::error::About;
+use crate::store::folder::durable::with_suffix;
 use crate::store::sqlite::columns::Text;
 use crate::store::sqlite::database::{self, MIGRATIONS};
-use crate::store::folder::durable::with_suffix;
-use crate::store::error::About;
 use crate::store::{DataFolder, StoreError};
 
 #[derive(Clone, Debug, PartialEq, Eq)]

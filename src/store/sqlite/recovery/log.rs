@@ -12,8 +12,8 @@ use std::path::Path;
 use super::pages::{PAGE_SIZE, fill, number_at};
 use crate::files;
 use crate::store::StoreError;
-use crate::store::folder::durable::with_suffix;
 use crate::store::error::About;
+use crate::store::folder::durable::with_suffix;
 
 const HEADER_LEN: usize = 32;
 const FRAME_HEADER_LEN: usize = 24;

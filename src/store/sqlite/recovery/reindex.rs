@@ -5,8 +5,8 @@ use sqlx::{AssertSqlSafe, Connection, SqliteConnection};
 
 use super::diagnosis::{Thoroughness, check};
 use super::review::review_all_parcels;
-use crate::store::sqlite::reserve::Reserve;
 use crate::store::sqlite::database;
+use crate::store::sqlite::reserve::Reserve;
 use crate::store::{DataFolder, StoreError};
 
 /// The running totals may have been counted with the wrong value, or be about to be.

@@ -7,10 +7,10 @@ use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::message::{Header, MAX_PARCEL_SIZE, Ramf};
 use crate::pki::NodeId;
 use crate::store::admission::ParcelName;
+use crate::store::sqlite::chunks::read_chunk;
 use crate::store::sqlite::columns::integer;
 use crate::store::sqlite::database::forget_cached_pages;
 use crate::store::sqlite::departure::delete_damaged;
-use crate::store::sqlite::chunks::read_chunk;
 use crate::store::{Destination, ParcelId, Queue, StoreError};
 
 /// So many parcels share a commit. Each may write its head again, and all must fit in the reserve.

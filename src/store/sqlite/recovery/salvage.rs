@@ -14,14 +14,14 @@ use super::tables::{Table, find_roots};
 use crate::clock::{Clock, SystemClock};
 use crate::files;
 use crate::message::MAX_PARCEL_SIZE;
-use crate::store::sqlite::columns::count;
-use crate::store::sqlite::departure::DatedLoss;
-use crate::store::error::About;
-use crate::store::sqlite::error::is_constraint;
 use crate::store::HEAD_SIZE;
+use crate::store::error::About;
+use crate::store::sqlite::columns::count;
+use crate::store::sqlite::database;
+use crate::store::sqlite::departure::DatedLoss;
+use crate::store::sqlite::error::is_constraint;
 use crate::store::sqlite::reserve::Reserve;
 use crate::store::sqlite::writer::Change;
-use crate::store::sqlite::database;
 use crate::store::{Loss, LossCause, StoreError};
 
 /// The new database makes these by itself.

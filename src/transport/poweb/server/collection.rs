@@ -38,7 +38,7 @@ impl PowebServer {
                 .with(header::SEC_WEBSOCKET_VERSION, "13"));
         };
         if origin_check.is_ok() {
-            self.gateway.check_ready()?;
+            self.gateway.time.check_ready()?;
         }
         let permit = self.collections.try_take(None).ok_or_else(|| {
             Problem::new(StatusCode::SERVICE_UNAVAILABLE, "too many collections are open")
@@ -47,15 +47,9 @@ impl PowebServer {
         let upgrade = hyper::upgrade::on(request);
         self.tasks.tracker.clone().spawn(async move {
             let Ok(upgraded) = upgrade.await else { return };
-<<<<<<< HEAD:src/transport/poweb/collection.rs
             info.meter().switch_to(BufferCost::COLLECTION);
-            let mut socket = link::accept(upgraded).await;
-            let ending = match browser {
-=======
-            info.meter().switch_to(Tariff::COLLECTION);
             let mut socket = socket::accept(upgraded).await;
             let ending = match origin_check {
->>>>>>> transport:src/transport/poweb/server/collection.rs
                 Ok(()) => self.collect(&mut socket, mode, info.meter()).await,
                 Err(problem) => SocketEnding::close(CloseCode::Policy, problem.reason),
             };
@@ -63,7 +57,7 @@ impl PowebServer {
                 SocketEnding::Close(code, reason)
                     if ![CloseCode::Normal, TRY_AGAIN].contains(code) =>
                 {
-                    self.gateway.note_refusal(
+                    self.gateway.health.note_refusal(
                         Action::Collection,
                         info.peer.ip(),
                         code.into(),
@@ -115,7 +109,7 @@ impl PowebServer {
         let late =
             |_| SocketEnding::close(CloseCode::Unsupported, "no handshake response in 10 seconds");
         let response = response.map_err(late)?.ok_or(SocketEnding::Broken)?;
-        self.gateway.start_collection(nonce, response).await.map_err(|denial| {
+        self.gateway.collections.start_collection(nonce, response).await.map_err(|denial| {
             if denial.cause.is_final() {
                 SocketEnding::close(CloseCode::Unsupported, denial)
             } else {

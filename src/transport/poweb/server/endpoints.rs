@@ -37,7 +37,7 @@ impl PowebServer {
         Ok(response(
             StatusCode::OK,
             media_type::AUTHORIZATION,
-            self.gateway.pre_register(node, host_of(info.peer.ip())).await?,
+            self.gateway.registrar.pre_register(node, host_of(info.peer.ip())).await?,
         ))
     }
 
@@ -57,22 +57,22 @@ impl PowebServer {
         Ok(response(
             StatusCode::OK,
             media_type::REGISTRATION,
-            self.gateway.register(&body).await?.encode(),
+            self.gateway.registrar.register(&body).await?.encode(),
         ))
     }
 
     pub(super) async fn deliver(&self, request: Request) -> Result<Response, Problem> {
         check_size(request.body(), MAX_PARCEL_SIZE)?;
         Problem::check_type(&request, media_type::PARCEL, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
-        self.gateway.check_ready()?;
+        self.gateway.time.check_ready()?;
         let countersignature = countersignature(&request).map_err(|reason| {
             let problem = Problem::new(StatusCode::UNAUTHORIZED, reason);
             problem.with(header::WWW_AUTHENTICATE, SPECIFIED_SCHEME)
         })?;
-        let deliverer = self.gateway.authenticate(countersignature).await?;
+        let deliverer = self.gateway.nodes.authenticate(countersignature).await?;
         let uploader = Uploader::Node(deliverer.id());
         let parcel = self.uploads.receive(request.into_body(), MAX_PARCEL_SIZE, uploader).await?;
-        self.gateway.deliver(deliverer, parcel).await?;
+        self.gateway.admission.deliver(deliverer, parcel).await?;
         Ok(accepted())
     }
 }

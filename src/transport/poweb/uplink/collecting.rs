@@ -39,7 +39,7 @@ impl Uplink {
         let mut tasks = HashMap::new();
         loop {
             let mut earlier = std::mem::take(&mut tasks);
-            for credentials in self.gateway.credentials() {
+            for credentials in self.gateway.keyring.credentials() {
                 let name = (credentials.pairing.certificate.der().to_vec(), credentials.is_current);
                 let task = earlier.remove(&name).unwrap_or_else(|| {
                     let collector = KeyCollector::new(self.clone(), credentials);
@@ -113,7 +113,8 @@ impl KeyCollector {
         if self.policy.note_opened() {
             self.uplink.sender.retry_now();
         }
-        self.connected = Some(self.uplink.gateway.note_connected(self.credentials.pairing.node()));
+        self.connected =
+            Some(self.uplink.gateway.link.note_connected(self.credentials.pairing.node()));
         let opened_at = Instant::now();
         let ending = self.take_parcels(&mut collection, report).await;
         (report.lasted, report.ended_within_parcel) =
@@ -124,7 +125,7 @@ impl KeyCollector {
     }
 
     async fn open(&mut self) -> Result<CollectionStream, ClientError> {
-        let (client, memory) = (&self.uplink.client, self.uplink.gateway.memory().clone());
+        let (client, memory) = (&self.uplink.client, self.uplink.gateway.memory.clone());
         let opening =
             Box::pin(client.collect(self.credentials.signer(), StreamingMode::KeepAlive, memory));
         open_within_grace(opening, || self.connected = None).await
@@ -139,7 +140,7 @@ impl KeyCollector {
         report: &mut ConnectionReport,
     ) -> Result<(), ClientError> {
         let uplink = self.uplink.clone();
-        let is_clock_disputed = is_disputed(uplink.gateway.now().ok(), collection.server_time);
+        let is_clock_disputed = is_disputed(uplink.gateway.time.now().ok(), collection.server_time);
         let (mut storing, mut pongs) = (FuturesOrdered::new(), interval(PONG_INTERVAL));
         self.second_chance.note_opened();
         let (mut ending, mut is_storing_large) = (None, false);
@@ -184,7 +185,7 @@ impl KeyCollector {
                     Ok(CollectionEvent::Ping) => {
                         self.note_sign_of_life();
                         if !report.has_left_parcel && storing.is_empty() {
-                            uplink.gateway.clear_link_error(Leg::Storing);
+                            uplink.gateway.link.clear_link_error(Leg::Storing);
                             self.second_chance.note_caught_up();
                         }
                     }
@@ -210,19 +211,19 @@ impl KeyCollector {
     /// Tells the status that collecting works. Only the current key's collection counts there.
     fn report_link_works(&self) {
         if self.credentials.is_current {
-            self.uplink.gateway.note_link_success();
-            self.uplink.gateway.clear_link_error(Leg::Collecting);
+            self.uplink.gateway.link.note_link_success();
+            self.uplink.gateway.link.clear_link_error(Leg::Collecting);
         }
     }
 
     fn report_storing(&self, storing: StoringHealth) {
         let gateway = &self.uplink.gateway;
         match storing {
-            StoringHealth::Sound => gateway.clear_link_error(Leg::Storing),
+            StoringHealth::Sound => gateway.link.clear_link_error(Leg::Storing),
             StoringHealth::ParcelLeft => {}
             StoringHealth::ParcelCutShort => {
                 let error = "the connection is cut before all of it has come";
-                gateway.note_link_error(Leg::Storing, &error, false);
+                gateway.link.note_link_error(Leg::Storing, &error, false);
             }
         }
     }
@@ -234,7 +235,7 @@ impl KeyCollector {
         if !self.credentials.is_current {
             return tracing::debug!("cannot collect for an earlier key: {error}");
         }
-        self.uplink.gateway.note_link_error(Leg::Collecting, error, is_disowned);
+        self.uplink.gateway.link.note_link_error(Leg::Collecting, error, is_disowned);
         if is_disowned {
             self.uplink.disowned.notify_one();
         }
@@ -246,20 +247,20 @@ impl Uplink {
     /// is stored, or dropped as one that can never be accepted.
     async fn store_parcel(&self, parcel: Bytes, is_clock_disputed: bool) -> bool {
         let gateway = &self.gateway;
-        match gateway.receive(parcel).await {
-            Ok(_) => gateway.note_link_progress(Leg::Storing),
+        match gateway.admission.receive(parcel).await {
+            Ok(_) => gateway.link.note_link_progress(Leg::Storing),
             // The parcel may look expired only because our clock is wrong, so it is left.
             Err(denial) if denial.cause == Cause::Invalid && is_clock_disputed => {
                 let error = format!("{denial}, but our clock is hours from the Internet gateway's");
-                gateway.note_link_error(Leg::Storing, &error, false);
+                gateway.link.note_link_error(Leg::Storing, &error, false);
                 return false;
             }
             Err(denial) if denial.cause.is_final() => {
                 tracing::info!("dropped a parcel from {}: {denial}", self.address);
-                return gateway.note_dropped(&denial).await.is_ok();
+                return gateway.admission.note_dropped(&denial).await.is_ok();
             }
             Err(denial) => {
-                gateway.note_link_error(Leg::Storing, &denial, false);
+                gateway.link.note_link_error(Leg::Storing, &denial, false);
                 return false;
             }
         }

@@ -59,14 +59,14 @@ pub async fn keep_linked(gateway: Arc<Gateway>, upstream: Upstream, resolver: Ar
         }
         None => PowebClient::new(Route::Service(resolver.clone(), service.clone()), "/v1".into()),
     };
-    gateway.start_link(&address).await;
+    gateway.link.start_link(&address).await;
     // The stored servers only save a look-up, so an error is ignored. The status reports the disk.
-    let stored = gateway.store().upstream_servers(&address).await.ok().flatten();
+    let stored = gateway.link.remembered_servers(&address).await.ok().flatten();
     let stored: LastGood =
         stored.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
     resolver.remember(&service, stored.clone());
 
-    let sender = OutboundSender::new(gateway.clone(), None, BACKOFF);
+    let sender = OutboundSender::new(gateway.outbound.clone(), None, BACKOFF);
     let (disowned, collection_opened) = Default::default();
     let uplink = Arc::new(Uplink { gateway, address, client, sender, disowned, collection_opened });
     tokio::join!(
@@ -86,7 +86,7 @@ impl Uplink {
             let known = last_good();
             if !known.servers.is_empty() && known != stored {
                 let json = serde_json::json!(known).to_string();
-                if self.gateway.store().set_upstream_servers(&self.address, &json).await.is_ok() {
+                if self.gateway.link.remember_servers(&self.address, &json).await.is_ok() {
                     stored = known;
                 }
             }

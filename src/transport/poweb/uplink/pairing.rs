@@ -18,13 +18,13 @@ impl Uplink {
                 PairingStep::Wait(wait) => wait,
                 PairingStep::Pair => match self.pair().await {
                     Ok(()) => {
-                        self.gateway.note_link_success();
-                        self.gateway.clear_link_error(Leg::Pairing);
+                        self.gateway.link.note_link_success();
+                        self.gateway.link.clear_link_error(Leg::Pairing);
                         schedule.note_success(self.pairing_state(), Instant::now())
                     }
                     Err(error) => {
                         let is_refusal = error.downcast_ref().is_some_and(ClientError::is_refusal);
-                        self.gateway.note_link_error(Leg::Pairing, &error, is_refusal);
+                        self.gateway.link.note_link_error(Leg::Pairing, &error, is_refusal);
                         schedule.note_failure()
                     }
                 },
@@ -40,16 +40,17 @@ impl Uplink {
     }
 
     fn pairing_state(&self) -> PairingState {
-        let is_paired = self.gateway.credentials().first().is_some_and(|own| own.is_current);
-        PairingState { is_paired, is_due: self.gateway.is_pairing_due() }
+        let is_paired =
+            self.gateway.keyring.credentials().first().is_some_and(|own| own.is_current);
+        PairingState { is_paired, is_due: self.gateway.keyring.is_pairing_due() }
     }
 
     /// Registers our current key, and has the gateway check and keep the certificate for it.
     async fn pair(&self) -> Result<(), Box<dyn Error + Send + Sync>> {
-        self.gateway.check_ready()?;
-        let key = &self.gateway.current_key().key;
+        self.gateway.time.check_ready()?;
+        let key = &self.gateway.keyring.current_key().key;
         let registration = self.client.register(key).await;
         self.client.http.close_idle();
-        Ok(self.gateway.pair(&self.address, key.id(), registration?).await?)
+        Ok(self.gateway.keyring.pair(&self.address, key.id(), registration?).await?)
     }
 }

@@ -15,7 +15,7 @@ impl Uplink {
     pub(super) async fn keep_sending(self: &Arc<Self>) {
         let work = Notify::new();
         let watch = async {
-            let mut parcels = self.gateway.store().subscribe_outbound();
+            let mut parcels = self.gateway.outbound.changes();
             // The store changes this number when parcels that were passed over need another look.
             let mut generation = *parcels.borrow();
             let mut trust = self.gateway.trust_changes();
@@ -33,7 +33,7 @@ impl Uplink {
         let send = async {
             loop {
                 self.sender.drain(self).await;
-                self.gateway.clear_link_error(Leg::Sending);
+                self.gateway.link.clear_link_error(Leg::Sending);
                 work.notified().await;
             }
         };
@@ -43,7 +43,7 @@ impl Uplink {
 
 impl ParcelTransport for Uplink {
     async fn send(&self, parcel: OutboundParcel) -> Outcome {
-        let Some(credentials) = self.gateway.credentials().into_iter().next() else {
+        let Some(credentials) = self.gateway.keyring.credentials().into_iter().next() else {
             return Outcome::Unreachable("the gateway is not paired".into());
         };
         let mut is_refusal = false;
@@ -62,14 +62,14 @@ impl ParcelTransport for Uplink {
         }
         match &outcome {
             Outcome::Delivered | Outcome::Refused(_) | Outcome::TooLarge(_) => {
-                self.gateway.note_link_progress(Leg::Sending);
-                self.gateway.note_link_success();
+                self.gateway.link.note_link_progress(Leg::Sending);
+                self.gateway.link.note_link_success();
                 if !self.sender.is_failing() {
-                    self.gateway.clear_link_error(Leg::Sending);
+                    self.gateway.link.clear_link_error(Leg::Sending);
                 }
             }
             Outcome::Failed(error) | Outcome::Unreachable(error) => {
-                self.gateway.note_link_error(Leg::Sending, error, is_refusal);
+                self.gateway.link.note_link_error(Leg::Sending, error, is_refusal);
             }
         }
         outcome

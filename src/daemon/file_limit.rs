@@ -1,0 +1,30 @@
+//! Fits the number of connections to the process's limit on open files.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::config::Config;
+use crate::tunnel::MAX_LOCAL_SOCKETS;
+
+/// The descriptors kept for the database, spooled uploads, and connections that are being turned away.
+const SPARE: u64 = 256;
+/// The descriptors kept for the parcels that an Internet gateway posts, and their DNS look-ups.
+const FOR_POSTING: u64 = 2560;
+
+/// Raises the limit on open files to fit `limits.connections`. If the system does not allow that,
+/// it lowers that setting instead, so that the database can always open its files.
+pub(super) fn make_room_for(config: &mut Config) {
+    let tunnel = if config.tunnel.destination.is_some() { MAX_LOCAL_SOCKETS as u64 } else { 0 };
+    let spare = SPARE + tunnel + if config.internet.is_some() { FOR_POSTING } else { 0 };
+    let connections = &mut config.limits.connections;
+    let wanted = u64::from(*connections) + spare;
+    let limit = getrlimit(Resource::Nofile);
+    if limit.current.is_some_and(|current| current < wanted) {
+        let current = Some(limit.maximum.map_or(wanted, |maximum| maximum.min(wanted)));
+        setrlimit(Resource::Nofile, Rlimit { current, ..limit }).ok();
+    }
+    if let Some(allowed) = getrlimit(Resource::Nofile).current.filter(|allowed| *allowed < wanted) {
+        let room = allowed.saturating_sub(spare).max(allowed / 4);
+        *connections = room.try_into().unwrap_or(*connections);
+        tracing::warn!("the limit on open files allows only {connections} connections");
+    }
+}

@@ -16,12 +16,12 @@ impl Position {
 
 /// A parcel as a listing of its queue gave it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ListedParcel {
+pub struct QueueEntry {
     pub id: ParcelId,
     pub position: Position,
 }
 
-impl ListedParcel {
+impl QueueEntry {
     /// Gives a parcel from one of the store's listings its position. Nothing else derives one.
     pub fn from_listing(id: ParcelId) -> Self {
         Self { id, position: id }

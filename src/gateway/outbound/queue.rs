@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
 
-use super::position::{ListedParcel, Position};
+use super::position::{Position, QueueEntry};
 use crate::gateway::{Cause, Credentials, Denial, Gateway, Warning, compute};
 use crate::message::{Purpose, Signing};
 use crate::net::Content;
@@ -76,9 +76,9 @@ pub async fn list_outbound(
     gateway: &Gateway,
     route: Option<&Route>,
     after: Position,
-) -> Result<Vec<ListedParcel>, Denial> {
+) -> Result<Vec<QueueEntry>, Denial> {
     let page = gateway.store.outbound(route, after, gateway.time.now()?).await?;
-    Ok(page.into_iter().map(ListedParcel::from_listing).collect())
+    Ok(page.into_iter().map(QueueEntry::from_listing).collect())
 }
 
 impl Gateway {

@@ -8,9 +8,9 @@ use super::*;
 use crate::net::{Backoff, Content};
 
 /// The number of a parcel that is being sent, and the way to answer it.
-type Attempt = (usize, oneshot::Sender<Outcome>);
+type PendingSend = (usize, oneshot::Sender<Outcome>);
 
-impl ParcelTransport for mpsc::UnboundedSender<Attempt> {
+impl ParcelTransport for mpsc::UnboundedSender<PendingSend> {
     async fn send(&self, parcel: OutboundParcel) -> Outcome {
         let (answer, outcome) = oneshot::channel();
         mpsc::UnboundedSender::send(self, (parcel.size() / 10_000, answer)).unwrap();
@@ -22,7 +22,7 @@ struct Sending {
     rig: Rig,
     app: Certificate,
     sender: Arc<OutboundSender>,
-    attempts: mpsc::UnboundedReceiver<Attempt>,
+    attempts: mpsc::UnboundedReceiver<PendingSend>,
     draining: AbortOnDropHandle<()>,
 }
 

@@ -10,7 +10,7 @@ use std::collections::VecDeque;
 
 use tokio::time::Instant;
 
-use super::position::{ListedParcel, Position};
+use super::position::{Position, QueueEntry};
 use crate::net::Backoff;
 use crate::store::ParcelId;
 
@@ -64,7 +64,7 @@ struct Cursor {
     /// The position of the last parcel that was taken.
     taken_to: Position,
     /// The parcels that have been listed and not yet taken.
-    page: VecDeque<ListedParcel>,
+    page: VecDeque<QueueEntry>,
     /// Whether the last listing was empty, and no parcel is known to have come since.
     is_at_end: bool,
 }
@@ -78,7 +78,7 @@ impl Cursor {
         self.page.is_empty() && !self.is_at_end
     }
 
-    fn take(&mut self) -> Option<ListedParcel> {
+    fn take(&mut self) -> Option<QueueEntry> {
         self.page.pop_front().inspect(|parcel| self.taken_to = parcel.position)
     }
 }
@@ -163,7 +163,7 @@ impl Schedule {
     }
 
     /// Takes the listing that a [`Step::Read`] asked for.
-    pub fn note_page(&mut self, pass: Pass, page: Vec<ListedParcel>) {
+    pub fn note_page(&mut self, pass: Pass, page: Vec<QueueEntry>) {
         let cursor = match pass {
             Pass::New => Some(&mut self.new_parcels),
             Pass::Retry => self.retries.as_mut(),

@@ -11,7 +11,7 @@ use crate::testing::SECOND;
 /// other way, so that a schedule which took an id for a position would fail every test.
 struct Simulation {
     schedule: Schedule,
-    queue: Vec<ListedParcel>,
+    queue: Vec<QueueEntry>,
     added: i64,
     now: Instant,
     should_yield: bool,
@@ -45,7 +45,7 @@ impl Simulation {
     }
 
     fn add(&mut self, count: i64) {
-        let listed = |number| ListedParcel { id: id(number), position: position(number) };
+        let listed = |number| QueueEntry { id: id(number), position: position(number) };
         self.queue.extend((self.added..self.added + count).map(listed));
         self.added += count;
         self.schedule.note_arrival();
@@ -171,7 +171,7 @@ fn a_pass_of_retries_leaves_an_untried_parcel_to_the_other_pass() {
     assert_eq!(read, Step::Read { pass: Pass::New, after: position(0) });
     sender.schedule.note_page(Pass::New, Vec::new());
     // This parcel is committed between the two listings, and its arrival is announced later.
-    sender.queue.push(ListedParcel { id: id(1), position: position(1) });
+    sender.queue.push(QueueEntry { id: id(1), position: position(1) });
     sender.added += 1;
     assert_eq!(sender.run(), [0]);
     sender.schedule.note_arrival();

@@ -9,7 +9,7 @@ use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
 use super::session::CollectionSession;
-use super::socket::{self, Socket, SocketEnding, SocketHandle};
+use super::socket::{self, SocketEnding, SocketHandle, UpgradedSocket};
 use super::{PowebServer, refuse_browsers};
 use crate::gateway::{Action, Collector};
 use crate::message::Challenge;
@@ -76,7 +76,7 @@ impl PowebServer {
     /// read are committed before this returns.
     async fn collect(
         &self,
-        socket: &mut Socket,
+        socket: &mut UpgradedSocket,
         mode: StreamingMode,
         meter: &Meter,
     ) -> SocketEnding {

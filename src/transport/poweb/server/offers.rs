@@ -34,7 +34,7 @@ struct Offer {
 
 /// What an id that the client has sent turns out to be.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Acknowledgement {
+pub(super) enum AckMatch {
     /// The first acknowledgement of this parcel's delivery.
     Of(ParcelId),
     /// The id of a delivery that has been acknowledged or withdrawn already.
@@ -135,14 +135,14 @@ impl Offers {
     }
 
     /// Takes an id that the client has sent, and forgets the delivery that it names.
-    pub fn acknowledge(&mut self, id: &[u8]) -> Acknowledgement {
+    pub fn acknowledge(&mut self, id: &[u8]) -> AckMatch {
         let number = str::from_utf8(id).ok().and_then(|id| id.rsplit('-').next()?.parse().ok());
         let is_ours = |number: &u64| {
             (1..=self.last_number).contains(number) && self.id(*number).as_bytes() == id
         };
-        let Some(number) = number.filter(is_ours) else { return Acknowledgement::Unknown };
+        let Some(number) = number.filter(is_ours) else { return AckMatch::Unknown };
         let offer = self.remove(|offer| offer.number == number);
-        offer.map_or(Acknowledgement::Repeated, |offer| Acknowledgement::Of(offer.parcel))
+        offer.map_or(AckMatch::Repeated, |offer| AckMatch::Of(offer.parcel))
     }
 
     fn remove(&mut self, is_it: impl Fn(&Offer) -> bool) -> Option<Offer> {
@@ -195,8 +195,8 @@ mod tests {
         let late = offers.offer(A, at(0));
         offers.busy_until(at(5));
         offers.offer(B, at(5));
-        assert_eq!(offers.acknowledge(late.as_bytes()), Acknowledgement::Of(A));
-        assert_eq!(offers.acknowledge(late.as_bytes()), Acknowledgement::Repeated);
+        assert_eq!(offers.acknowledge(late.as_bytes()), AckMatch::Of(A));
+        assert_eq!(offers.acknowledge(late.as_bytes()), AckMatch::Repeated);
         assert_eq!(offers.busy_until(at(6)), Some(at(10)), "the other is still awaited");
     }
 
@@ -208,7 +208,7 @@ mod tests {
         for wrong in
             [foreign, id.replace("-1", "-2"), id.replace("-1", "-01"), "1".into(), String::new()]
         {
-            assert_eq!(offers.acknowledge(wrong.as_bytes()), Acknowledgement::Unknown, "{wrong}");
+            assert_eq!(offers.acknowledge(wrong.as_bytes()), AckMatch::Unknown, "{wrong}");
         }
     }
 

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep_until};
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 
-use super::offers::{Acknowledgement, Offers, Repeat};
+use super::offers::{AckMatch, Offers, Repeat};
 use super::socket::{FRAGMENT_SIZE, SocketEnding, SocketHandle};
 use crate::gateway::{Cause, Collector, Denial};
 use crate::message::ParcelDelivery;
@@ -189,13 +189,13 @@ impl CollectionSession {
         socket: &SocketHandle,
     ) -> Result<(), SocketEnding> {
         match self.offers.acknowledge(id) {
-            Acknowledgement::Of(parcel) => {
+            AckMatch::Of(parcel) => {
                 socket.note_sign_of_life();
                 self.collector.acknowledge(parcel);
                 Ok(())
             }
-            Acknowledgement::Repeated => Ok(()),
-            Acknowledgement::Unknown => {
+            AckMatch::Repeated => Ok(()),
+            AckMatch::Unknown => {
                 Err(SocketEnding::close(CloseCode::Unsupported, "that acknowledges no delivery"))
             }
         }

@@ -47,7 +47,7 @@ const CONTROL_OVERHEAD: usize = 6;
 /// The payload of the ping that follows those fragments. Its pong proves that they arrived.
 const AFTER_FRAGMENT: Bytes = Bytes::from_static(b"fragment");
 
-pub(super) type Socket = WebSocketStream<TokioIo<Upgraded>>;
+pub(super) type UpgradedSocket = WebSocketStream<TokioIo<Upgraded>>;
 
 /// Why a collection ends, which decides how its socket is closed.
 #[derive(Debug)]
@@ -66,7 +66,7 @@ impl SocketEnding {
     }
 }
 
-pub(super) async fn accept(upgraded: Upgraded) -> Socket {
+pub(super) async fn accept(upgraded: Upgraded) -> UpgradedSocket {
     let limits = WebSocketLimits {
         read_buffer: 1024,
         unsent: FRAGMENT_SIZE + 2048,
@@ -78,7 +78,7 @@ pub(super) async fn accept(upgraded: Upgraded) -> Socket {
 
 /// Closes the socket. A client's close frame is not answered before this, so that the caller can
 /// commit its acknowledgements first.
-pub(super) async fn finish(mut socket: Socket, ending: SocketEnding) {
+pub(super) async fn finish(mut socket: UpgradedSocket, ending: SocketEnding) {
     let closing = async {
         match ending {
             SocketEnding::Close(code, mut reason) => {
@@ -162,7 +162,7 @@ impl SocketHandle {
 
 impl SocketDriver {
     /// Drives the socket until it closes, breaks or falls silent.
-    pub async fn run(self, socket: &mut Socket, meter: &Meter) -> SocketEnding {
+    pub async fn run(self, socket: &mut UpgradedSocket, meter: &Meter) -> SocketEnding {
         let (sink, stream) = socket.split();
         tokio::select! {
             biased;

@@ -32,12 +32,15 @@ pub fn decode(bytes: &[u8]) -> String {
     match bytes {
         [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(u16::from_be_bytes),
-        _ => (bytes.utf8_chunks())
-            .flat_map(|chunk| {
-                chunk.valid().chars().chain(chunk.invalid().iter().map(|&b| b.into()))
-            })
-            .collect(),
+        _ => decode_bytewise(bytes),
     }
+}
+
+/// Reads UTF-8, and takes any byte that is not part of that for Latin-1.
+pub fn decode_bytewise(bytes: &[u8]) -> String {
+    (bytes.utf8_chunks())
+        .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().map(|&b| b.into())))
+        .collect()
 }
 
 /// Whether `c` is white space, or an invisible character that comes along with pasted text: a

@@ -87,7 +87,7 @@ impl StatusPage<'_> {
                         @let left = period.not_after.since(self.now);
                         dd {
                             meter max=(period.length().as_secs()) value=(left.as_secs()) aria-label="Time left" {}
-                            (format::duration(left)) " left. It is replaced in " (format::duration(period.half_life().since(self.now))) "."
+                            (format::duration(left)) " left. It is replaced in " (format::duration(self.report.status.role.renewal_time(period).since(self.now))) "."
                         }
                     } @else {
                         dd { "None yet." }

@@ -24,7 +24,7 @@ pub(super) fn show(
     host: Option<&str>,
     output: Output,
 ) -> Result<(), CommandError> {
-    let Some(own) = &config.internet else {
+    let Some(own) = config.role.internet() else {
         return Err(CommandError::usage("only an Internet gateway has DNS records; see `role`"));
     };
     let host = host_name(host.or(own.host.as_deref()).unwrap_or(&own.address));

@@ -35,7 +35,7 @@ fn facts(report: &StatusReport) -> String {
         format!(
             "{} left, and replaced in {}",
             from_now(period.not_after),
-            from_now(period.half_life())
+            from_now(status.role.renewal_time(period))
         )
     });
     let collections = format::count(status.collections as u64, "collection");

@@ -3,10 +3,12 @@
 use serde::Serialize;
 
 use super::reader::Reader;
-use super::{Authority, ListenUrl, Poweb, Role, values};
+use super::{Authority, ListenUrl, Poweb, RoleName, Size, values};
 
 /// The port on which couriers listen (RS-000). It spells "too late" on a telephone's keys.
 pub const COURIER_PORT: u16 = 21473;
+/// The courier app gives a whole call to an Internet gateway 5 seconds, so it needs small cargoes.
+const CARGO_SIZE: Size = Size(1 << 20);
 
 /// The `[courier]` section.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -15,6 +17,8 @@ pub struct Courier {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub address: Option<Authority>,
     pub auto_sync: bool,
+    /// How much goes in one cargo for a phone.
+    pub cargo_size: Size,
     pub listen: Vec<ListenUrl>,
 }
 
@@ -23,13 +27,15 @@ pub fn courier_address(text: &str) -> Result<Authority, &'static str> {
 }
 
 impl Courier {
-    pub(super) fn read(reader: &mut Reader, role: Role, poweb: &Poweb) -> Self {
+    pub(super) fn read(reader: &mut Reader, role: RoleName, poweb: &Poweb) -> Self {
         let courier = Self {
             address: reader.get("courier.address", values::parsed_by(courier_address)),
             auto_sync: reader.get("courier.auto_sync", values::boolean).unwrap_or(false),
+            cargo_size: (reader.get("courier.cargo_size", values::size(16 << 10..=8 << 20)))
+                .unwrap_or(CARGO_SIZE),
             listen: reader.get("courier.listen", values::list).unwrap_or_default(),
         };
-        if role == Role::Internet && courier.auto_sync {
+        if role == RoleName::Internet && courier.auto_sync {
             reader.refuse(
                 "courier.auto_sync",
                 "couriers call an Internet gateway; set courier.listen",
@@ -37,7 +43,7 @@ impl Courier {
         }
         for url in &courier.listen {
             let problem = match poweb.check_encryption(url) {
-                _ if role == Role::Private => {
+                _ if role == RoleName::Private => {
                     "only an Internet gateway listens for couriers".into()
                 }
                 _ if !url.prefix.is_empty() => "gRPC allows no path in the URL".into(),

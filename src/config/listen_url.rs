@@ -59,6 +59,14 @@ impl ListenUrl {
         };
         Authority { host, port }
     }
+
+    /// Whether the two cannot both be listened on, because one's address includes the other's.
+    pub(super) fn overlaps(&self, other: &Self) -> bool {
+        let (own, others) = (self.address, other.address);
+        let has_wildcard = own.ip().is_unspecified() || others.ip().is_unspecified();
+        self.authority() == other.authority()
+            || has_wildcard && own.port() == others.port() && own.is_ipv4() == others.is_ipv4()
+    }
 }
 
 /// Reads an IP address and a port, and the name of the address's zone if it has one.

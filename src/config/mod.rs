@@ -11,6 +11,7 @@ mod network;
 mod pasted;
 mod paths;
 mod reader;
+mod role;
 mod source;
 mod tunnel;
 mod url;
@@ -19,19 +20,22 @@ mod values;
 use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 pub use courier::{COURIER_PORT, Courier, courier_address};
 pub use listen_url::{ListenUrl, Service};
-pub use network::{Internet, Network, Upstream};
+#[cfg(test)]
+pub use network::Internet;
+pub use network::{Network, Upstream};
 use reader::Reader;
-pub use source::Environment;
+pub use role::Role;
+pub use source::{Environment, MisspeltVariable};
 pub use tunnel::{
     App, MAX_SERVICE_NAME_LEN, MAX_SERVICES, Services, Tunnel, TunnelDestination,
     check_service_names, endpoint_of_region, tunnel_endpoint,
 };
 pub use url::{Authority, HttpsUrl, ProxyKind, ProxyLogin, ProxyUrl, host_name, without_zone};
-pub use values::{LogLevel, LogOutput, Size};
+pub use values::{LogLevel, LogOutput, RoleName, Size};
 
 const MIB: u64 = 1 << 20;
 
@@ -54,30 +58,20 @@ pub struct Config {
     /// folder of that very name exists.
     #[serde(skip)]
     pub is_data_dir_literal: bool,
+    #[serde(skip)]
+    pub misspelt_variables: Vec<MisspeltVariable>,
+    #[serde(flatten)]
     pub role: Role,
     pub log: Log,
     pub poweb: Poweb,
     #[serde(skip_serializing_if = "Tls::is_unset")]
     pub tls: Tls,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub upstream: Option<Upstream>,
-    /// Set in the Internet role, and only there.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub internet: Option<Internet>,
     pub network: Network,
     pub courier: Courier,
     pub tunnel: Tunnel,
     pub storage: Storage,
     pub limits: Limits,
     pub admin: Admin,
-}
-
-/// Which of Awala's two kinds of gateway this is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Role {
-    Private,
-    Internet,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -163,13 +157,12 @@ impl Config {
         if data_dir.is_none() {
             reader.refuse("data_dir", "it must be set, because there is no home folder");
         }
-        let role = reader.get("role", values::role).unwrap_or(Role::Private);
+        let role = reader.get("role", values::role).unwrap_or(RoleName::Private);
         let poweb = Poweb::read(&mut reader, role);
         let config = Self {
             file: reader.file().map(Path::to_owned),
             data_dir: data_dir.unwrap_or_default(),
             is_data_dir_literal,
-            role,
             log: Log {
                 level: reader.get("log.level", values::parsed).unwrap_or_default(),
                 output: reader.get("log.output", values::parsed).unwrap_or_default(),
@@ -178,8 +171,7 @@ impl Config {
             tunnel: Tunnel::read(&mut reader, &poweb),
             poweb,
             tls: Tls::read(&mut reader),
-            upstream: Upstream::read(&mut reader, role),
-            internet: Internet::read(&mut reader, role),
+            role: Role::read(&mut reader, role),
             network: Network::read(&mut reader),
             storage: Storage::read(&mut reader),
             limits: Limits::read(&mut reader, role),
@@ -187,6 +179,7 @@ impl Config {
                 listen: reader.get("admin.listen", values::list).unwrap_or_default(),
                 hosts: reader.get("admin.hosts", values::host_names).unwrap_or_default(),
             },
+            misspelt_variables: reader.misspelt_variables(),
         };
         config.check_addresses_differ(&mut reader);
         reader.finish().map(|()| config)
@@ -212,14 +205,20 @@ impl Config {
     }
 
     fn check_addresses_differ(&self, reader: &mut Reader) {
-        let mut seen = Vec::new();
+        let mut seen: Vec<&ListenUrl> = Vec::new();
         for (service, urls) in self.listeners() {
-            for address in urls.iter().map(ListenUrl::authority).filter(|address| address.port != 0)
-            {
-                if seen.contains(&address) {
-                    reader.refuse(service.key(), format!("{address} is listed twice"));
+            for url in urls.iter().filter(|url| url.address.port() != 0) {
+                let address = url.authority();
+                match seen.iter().find(|earlier| earlier.overlaps(url)).map(|one| one.authority()) {
+                    Some(same) if same == address => {
+                        reader.refuse(service.key(), format!("{address} is listed twice"));
+                    }
+                    Some(other) => {
+                        let problem = format!("{other} and {address} overlap, so list only one");
+                        reader.refuse(service.key(), problem);
+                    }
+                    None => seen.push(url),
                 }
-                seen.push(address);
             }
         }
     }
@@ -227,12 +226,13 @@ impl Config {
     /// Applies the settings in `new` that can change while the daemon runs. Returns the keys of the
     /// other settings that differ, which need a restart.
     pub fn adopt(&mut self, new: Self) -> Vec<&'static str> {
-        let address = |config: &Self| config.internet.as_ref().map(|own| own.address.clone());
-        let is_same_place = self.role == new.role && address(self) == address(&new);
+        let address = |config: &Self| config.role.internet().map(|own| own.address.clone());
+        let is_same_role = self.role.name() == new.role.name();
+        let is_same_place = is_same_role && address(self) == address(&new);
         let fixed = [
             ("data_dir", self.data_dir == new.data_dir),
-            ("role", self.role == new.role),
-            ("internet.address", is_same_place || self.role != new.role),
+            ("role", is_same_role),
+            ("internet.address", is_same_place || !is_same_role),
             ("log.output", self.log.output == new.log.output),
             ("admin.hosts", self.admin.hosts == new.admin.hosts),
         ];
@@ -242,10 +242,11 @@ impl Config {
 
         (self.log.level, self.tls, self.storage, self.limits, self.network) =
             (new.log.level, new.tls, new.storage, new.limits, new.network);
+        self.courier.cargo_size = new.courier.cargo_size;
         self.tunnel.destination = new.tunnel.destination;
         // The meanings and defaults of these settings depend on the role.
         if is_same_place {
-            (self.upstream, self.internet) = (new.upstream, new.internet);
+            self.role = new.role;
             (self.courier.address, self.courier.auto_sync) =
                 (new.courier.address, new.courier.auto_sync);
             self.poweb.allow_public_sources = new.poweb.allow_public_sources;
@@ -255,12 +256,12 @@ impl Config {
 }
 
 impl Poweb {
-    fn read(reader: &mut Reader, role: Role) -> Self {
+    fn read(reader: &mut Reader, role: RoleName) -> Self {
         let chosen = reader.get("poweb.listen", values::list::<ListenUrl>);
         let default = || match role {
             // The Awala Ping app knows only port 13276.
-            Role::Private => [276, 13276].map(ListenUrl::loopback).into(),
-            Role::Internet => {
+            RoleName::Private => [276, 13276].map(ListenUrl::loopback).into(),
+            RoleName::Internet => {
                 let address = (Ipv6Addr::UNSPECIFIED, 443).into();
                 vec![ListenUrl { tls: true, address, ..ListenUrl::loopback(0) }]
             }
@@ -271,7 +272,7 @@ impl Poweb {
             listen: chosen.unwrap_or_else(default),
             allow_plain_http: is_set("poweb.allow_plain_http").unwrap_or(false),
             allow_public_sources: is_set("poweb.allow_public_sources")
-                .unwrap_or(role == Role::Internet),
+                .unwrap_or(role == RoleName::Internet),
         };
         if poweb.listen.is_empty() {
             reader.refuse("poweb.listen", "the list is empty");
@@ -326,11 +327,11 @@ impl Storage {
 }
 
 impl Limits {
-    fn read(reader: &mut Reader, role: Role) -> Self {
+    fn read(reader: &mut Reader, role: RoleName) -> Self {
         let mut limits = match role {
-            Role::Private => Self::default(),
+            RoleName::Private => Self::default(),
             // Each node of an Internet gateway keeps a connection open.
-            Role::Internet => Self { connections: 16_384, nodes: 10_000, ..Self::default() },
+            RoleName::Internet => Self { connections: 16_384, nodes: 10_000, ..Self::default() },
         };
         // The largest parcel must fit.
         let memory = values::size(8 * MIB..=1024 * MIB);

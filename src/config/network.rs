@@ -6,7 +6,8 @@ use serde::Serialize;
 use super::pasted::quoted;
 use super::reader::Reader;
 use super::url::host_name;
-use super::{HttpsUrl, ProxyUrl, Role, Size, values};
+use super::values::RoleName;
+use super::{HttpsUrl, ProxyUrl, Size, values};
 use crate::address::{NodeId, is_internet_address};
 
 /// The default resolvers, which both validate DNSSEC. They are given by IP address, so that finding
@@ -45,13 +46,13 @@ pub struct Network {
 }
 
 impl Upstream {
-    pub(super) fn read(reader: &mut Reader, role: Role) -> Option<Self> {
+    pub(super) fn read(reader: &mut Reader, role: RoleName) -> Option<Self> {
         let address = reader.get("upstream.address", address);
         let url = reader.get("upstream.url", poweb_url);
         if url.is_some() && address.is_none() {
             reader.refuse("upstream.url", "upstream.address must be set as well");
         }
-        if address.is_some() && role == Role::Internet {
+        if address.is_some() && role == RoleName::Internet {
             reader.refuse("upstream.address", "an Internet gateway has no upstream; remove this");
         }
         Some(Self { address: address?, url })
@@ -59,7 +60,7 @@ impl Upstream {
 }
 
 impl Internet {
-    pub(super) fn read(reader: &mut Reader, role: Role) -> Option<Self> {
+    pub(super) fn read(reader: &mut Reader, role: RoleName) -> Option<Self> {
         let host = reader.get("internet.host", address);
         let address = reader.get("internet.address", address);
         let allowed_gateways = reader.get("internet.allowed_gateways", values::list);
@@ -67,10 +68,10 @@ impl Internet {
         let allow_private_targets =
             reader.get("internet.allow_private_targets", values::boolean).unwrap_or(false);
         match (role, &address) {
-            (Role::Internet, None) => {
+            (RoleName::Internet, None) => {
                 reader.refuse("role", "internet.address must be set, to this gateway's domain");
             }
-            (Role::Private, Some(_)) => {
+            (RoleName::Private, Some(_)) => {
                 let problem = "set role = \"internet\", or use upstream.address to join a gateway";
                 reader.refuse("internet.address", problem);
             }

@@ -15,8 +15,11 @@ pub(super) fn straighten(text: &str) -> String {
             return line.to_owned();
         }
         let line = line.replace(CURLY_DOUBLE, "\"").replace(|c| c != '\n' && is_blank(c), " ");
-        // Within double quotes, one of these is an apostrophe.
-        if line.contains('"') { line } else { line.replace(CURLY_SINGLE, "'") }
+        // Every second part lies within double quotes, where a curly single quote is an apostrophe.
+        let straighten_part = |(place, part): (usize, &str)| {
+            if place % 2 == 0 { part.replace(CURLY_SINGLE, "'") } else { part.to_owned() }
+        };
+        line.split('"').enumerate().map(straighten_part).collect::<Vec<_>>().join("\"")
     };
     text.split_inclusive('\n').map(straighten_line).collect()
 }

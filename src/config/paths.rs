@@ -44,13 +44,15 @@ fn meant(typed: &str, environment: &Environment) -> Result<PathBuf, String> {
     // Root and the service read the same settings, and have different homes.
     let home = environment.home().filter(|_| !environment.is_system);
     let (start, rest) = match home {
-        Some(home) if ["~", "$HOME", "${HOME}"].contains(&first) => {
+        Some(home) if ["~", "$HOME", "${HOME}"].contains(&bare(first)) => {
             (home, rest.trim_start_matches('/'))
         }
         _ => (PathBuf::new(), path),
     };
     let is_for_a_shell = |(place, part): &(usize, &str)| {
-        part.starts_with('$') || part.contains("${") || *place == 0 && part.starts_with('~')
+        part.trim_start_matches('"').starts_with('$')
+            || part.contains("${")
+            || *place == 0 && part.starts_with('~')
     };
     match rest.split('/').enumerate().find(is_for_a_shell) {
         Some((_, part)) => Err(format!(

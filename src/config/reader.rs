@@ -8,7 +8,7 @@ use config::{Value, ValueKind};
 
 use super::pasted::without_password;
 use super::paths::{self, Found};
-use super::source::Given;
+use super::source::{Given, MisspeltVariable};
 use super::{ConfigError, Environment, values};
 
 /// How alike, from 0 to 1, an unknown key and a known one must be for a suggestion.
@@ -42,8 +42,18 @@ impl Reader {
         if let Some(setting) = self.environment.with_one_underscore(key) {
             self.given.settings.insert(key.into(), setting);
         }
-        let value = self.given.settings.get(key)?.value.clone();
-        parse(value).map_err(|problem| self.refuse(key, problem)).ok()
+        let setting = self.given.settings.get(key)?;
+        let parsed = if setting.is_garbled_variable() {
+            Err("it is not UTF-8".into())
+        } else {
+            parse(setting.value.clone())
+        };
+        parsed.map_err(|problem| self.refuse(key, problem)).ok()
+    }
+
+    /// Call it once every key has been asked for.
+    pub fn misspelt_variables(&self) -> Vec<MisspeltVariable> {
+        self.environment.near_misses(&self.known)
     }
 
     /// Replaces a default with the setting, if that was given.

@@ -26,7 +26,12 @@ pub struct Environment {
 impl Environment {
     pub fn of_this_process() -> Result<Self, ConfigError> {
         let variables = std::env::vars_os()
-            .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
+            .filter_map(|(name, value)| {
+                let name = name.into_string().ok()?;
+                // A setting that is not UTF-8 must be refused later, and not be taken for unset.
+                let is_kept = name.starts_with(VARIABLE_PREFIX) || value.to_str().is_some();
+                is_kept.then(|| (name, value.to_string_lossy().into_owned()))
+            })
             .collect();
         let user = rustix::process::geteuid();
         // A wrong guess would choose another data folder, and so another identity.
@@ -77,6 +82,27 @@ impl Environment {
         Some(Setting { value: value_of(&name)?.as_str().into(), origin: name })
     }
 
+    /// Returns the variables that are ignored, although each looks as if it was meant for one of `keys`.
+    pub(super) fn near_misses(&self, keys: &[&'static str]) -> Vec<MisspeltVariable> {
+        let misspelt = |name: &String| {
+            let typed = name.strip_prefix(VARIABLE_PREFIX).filter(|rest| !rest.contains("__"))?;
+            let typed: String = typed.to_lowercase().chars().take(100).collect();
+            let likeness =
+                |key: &str| strsim::normalized_damerau_levenshtein(&typed, &key.replace('.', "_"));
+            let key = keys.iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))?;
+            let meant = match likeness(key) {
+                1.0 => None,
+                0.8.. => Some(key),
+                // Going without a proxy can put its user in danger.
+                _ => typed.ends_with("proxy").then_some("network.proxy"),
+            };
+            Some(MisspeltVariable { name: name.clone(), meant: variable_of(meant?) })
+        };
+        let mut found: Vec<_> = self.variables.keys().filter_map(misspelt).collect();
+        found.sort();
+        found
+    }
+
     /// Returns the variables that are settings. Scripts also name variables of their own after us,
     /// such as `AWALAD_BINARY`, and those are ignored.
     fn overrides(&self) -> config::Environment {
@@ -93,6 +119,13 @@ impl Environment {
     }
 }
 
+/// A variable that is no setting, and the one that was probably meant.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct MisspeltVariable {
+    pub name: String,
+    pub meant: String,
+}
+
 /// Every setting that was given, by its dotted key.
 pub(super) struct Given {
     pub file: Option<PathBuf>,
@@ -103,6 +136,13 @@ pub(super) struct Setting {
     pub value: Value,
     /// The file or the environment variable that the setting came from.
     pub origin: String,
+}
+
+impl Setting {
+    pub fn is_garbled_variable(&self) -> bool {
+        self.origin.starts_with(VARIABLE_PREFIX)
+            && matches!(&self.value.kind, ValueKind::String(text) if text.contains(char::REPLACEMENT_CHARACTER))
+    }
 }
 
 /// Reads the `chosen` file, or else the default one if it exists, and then the environment's

@@ -171,6 +171,10 @@ fn a_mistake_names_the_file_and_the_key() {
             "network.proxy = 'ftp://me:secret@a'",
             "FILE: network.proxy: expected http://HOST:PORT or socks5://HOST:PORT",
         ),
+        (
+            "poweb.listen = 'https://0.0.0.0:1 https://[::]:1 https://127.0.0.1:1'",
+            "FILE: poweb.listen: 0.0.0.0:1 and 127.0.0.1:1 overlap, so list only one",
+        ),
         ("poweb.listen = []", "FILE: poweb.listen: the list is empty"),
         (
             "poweb.listen = 'http://[::1]:1 https://[::1]:1'",
@@ -220,9 +224,9 @@ fn an_internet_gateway_serves_everyone_on_443() {
     let config = load("role = 'internet'\ninternet.address = 'Relay.Example.'").unwrap();
     assert_eq!(config.poweb.listen[0].to_string(), "https://[::]:443");
     assert!(config.poweb.allow_public_sources);
-    assert_eq!(config.internet.as_ref().unwrap().address, "relay.example");
+    assert_eq!(config.role.internet().unwrap().address, "relay.example");
     let shown = toml::to_string(&config).unwrap();
-    assert_eq!(load(shown).unwrap().internet, config.internet);
+    assert_eq!(load(shown).unwrap().role, config.role);
 }
 
 #[test]
@@ -281,6 +285,8 @@ fn no_mistake_shows_a_password() {
         "network.proxy = \"http://OFFICE\\jo:hunter2@a\"",
         "network.proxy = 'http://jo:hunter2@a' x",
         "network.resolvers = 'https://jo:hunter2@a'",
+        "network.resolvers = 'https://jo:hunter2 x@a'",
+        "tls = { certificate = '/c', key = '-----BEGIN PRIVATE KEY----- hunter2' }",
         "upstream.address = 'jo:hunter2@a.example'",
         "'http://jo:hunter2@a' = true",
     ] {
@@ -300,14 +306,21 @@ fn a_path_is_the_one_that_was_meant_unless_the_literal_one_exists() {
         let config = Config::load(Some(&file), &Environment { is_system, ..variables });
         config.map(|config| (config.data_dir, config.is_data_dir_literal))
     };
-    for typed in
-        ["~/a b", "$HOME/a b", "${HOME}//a b", " /home/jo/a b\r", "'/home/jo/a b'", "“~/a b”"]
-    {
+    for typed in [
+        "~/a b",
+        "\"$HOME\"/a b",
+        "$HOME/a b",
+        "${HOME}//a b",
+        " /home/jo/a b\r",
+        "'/home/jo/a b'",
+        "“~/a b”",
+    ] {
         assert_eq!(found(typed, false).unwrap(), ("/home/jo/a b".into(), false), "{typed}");
     }
     for (typed, is_system, named) in [
         ("~/a", true, "~"),
         ("$HOME/a", true, "$HOME"),
+        ("\"$HOME\"/a", true, "\\\"$HOME\\\""),
         ("~jo/a", false, "~jo"),
         ("/home/$USER/a", false, "$USER"),
     ] {
@@ -319,4 +332,21 @@ fn a_path_is_the_one_that_was_meant_unless_the_literal_one_exists() {
         fs::create_dir_all(&literal).unwrap();
         assert_eq!(found(typed, true).unwrap(), (literal, true));
     }
+}
+
+#[test]
+fn a_variable_that_is_misspelt_or_not_text_is_not_ignored_in_silence() {
+    let names = ["AWALAD_NETWORK_PROXI", "AWALAD_PROXY", "AWALAD_BINARY", "AWALAD_LOG_LEVEL"];
+    let config = load_with("", &names.map(|name| (name, "debug"))).unwrap();
+    let meant = "AWALAD_NETWORK__PROXY";
+    let found = [names[0], names[1]]
+        .map(|name| MisspeltVariable { name: name.into(), meant: meant.into() });
+    assert_eq!(config.misspelt_variables, found);
+    let error = load_with("", &[(meant, "socks5://jo:p\u{fffd}ss@a")]).unwrap_err();
+    assert_eq!(error, "AWALAD_NETWORK__PROXY: network.proxy: it is not UTF-8");
+}
+
+#[test]
+fn one_line_may_have_both_kinds_of_curly_quotes() {
+    assert_eq!(load("admin.hosts = [“a”, ‘b’]"), load("admin.hosts = ['a', 'b']"));
 }

@@ -34,6 +34,12 @@ impl Authority {
     /// Reads `HOST`, `HOST:PORT` or `[ADDRESS]:PORT`, where the address may have a zone.
     pub fn parse(text: &str, default_port: Option<u16>) -> Result<Self, &'static str> {
         const WRONG: &str = "expected a host name or an IP address, and a port from 1 to 65535";
+        if text.contains('@') {
+            return Err("a user and a password cannot be given here");
+        }
+        if text.matches(':').count() > 1 && !text.starts_with('[') && !text.contains('/') {
+            return Err("an IPv6 address needs brackets, as in [::1]:443");
+        }
         let (host, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
             Some((host, port)) => (host, port.parse().ok()),
             None => (text, default_port),

@@ -7,12 +7,19 @@ use std::str::FromStr;
 
 use bytesize::ByteSize;
 use config::{Value, ValueKind};
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 
-use super::Role;
 use super::pasted::{bare, quoted};
 use super::url::host_name;
 use crate::text_file::is_blank;
+
+/// A role without its settings, as the key `role` and the status give it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RoleName {
+    Private,
+    Internet,
+}
 
 /// A number of bytes, written like `512MiB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,15 +122,19 @@ pub(super) fn boolean(value: Value) -> Result<bool, String> {
 /// Reads a path exactly as it was typed. The module `paths` works out what was meant.
 pub(super) fn path(value: Value) -> Result<String, String> {
     match value.kind {
+        // The message must not repeat it, since it may be a private key.
+        ValueKind::String(content) if content.contains("-----BEGIN") => {
+            Err("expected the path of a file, and not what is in it".into())
+        }
         ValueKind::String(path) if !path.is_empty() && !path.contains('\0') => Ok(path),
         _ => Err("expected a path in quotes".into()),
     }
 }
 
-pub(super) fn role(value: Value) -> Result<Role, String> {
+pub(super) fn role(value: Value) -> Result<RoleName, String> {
     match text(value)?.to_lowercase().as_str() {
-        "private" => Ok(Role::Private),
-        "internet" => Ok(Role::Internet),
+        "private" => Ok(RoleName::Private),
+        "internet" => Ok(RoleName::Internet),
         other => Err(format!("{} is wrong: expected private or internet", quoted(other))),
     }
 }
@@ -157,7 +168,10 @@ pub(super) fn list<T: FromStr<Err: Display>>(value: Value) -> Result<Vec<T>, Str
         _ => {
             let text = text(value)?;
             let inside = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
-            (inside.unwrap_or(&text).split(|c| is_blank(c) || ",\"'“”‘’".contains(c)))
+            // No item may have a login, and a password that was split would not be hidden.
+            let has_login = text.contains('@');
+            let is_separator = |c| !has_login && (is_blank(c) || ",\"'“”‘’".contains(c));
+            (inside.unwrap_or(&text).split(is_separator))
                 .filter(|item| !item.is_empty())
                 .map(Into::into)
                 .collect()

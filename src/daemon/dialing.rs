@@ -8,7 +8,7 @@ use tokio::sync::watch;
 
 use super::DaemonError;
 use super::tls_files::read_roots;
-use crate::config::{Config, Courier, Network, TunnelDestination, Upstream};
+use crate::config::{Config, Courier, Network, Role, TunnelDestination};
 use crate::control::CourierSettings;
 use crate::gateway::Gateway;
 use crate::net::{Dialer, NetError, Resolver, Trust, Use};
@@ -17,9 +17,7 @@ use crate::transport::{pohttp, poweb};
 /// The settings for reaching other gateways, couriers and a tunnel's relay.
 #[derive(Clone)]
 pub(super) struct DialSettings {
-    upstream: Option<Upstream>,
-    /// `None` unless this is an Internet gateway.
-    allow_private_targets: Option<bool>,
+    role: Role,
     pub network: Network,
     /// The certificates in `tls.ca_file`, which are trusted beside the public roots.
     pub roots: Vec<CertificateDer<'static>>,
@@ -31,8 +29,7 @@ impl DialSettings {
     /// Fails if `tls.ca_file` cannot be read.
     pub fn read(config: &Config) -> Result<Self, DaemonError> {
         Ok(Self {
-            upstream: config.upstream.clone(),
-            allow_private_targets: config.internet.as_ref().map(|own| own.allow_private_targets),
+            role: config.role.clone(),
             network: config.network.clone(),
             roots: read_roots(config)?,
             courier: config.courier.clone(),
@@ -82,8 +79,13 @@ pub(super) async fn reach_other_gateways(
     settings: watch::Receiver<DialSettings>,
     gateway: Arc<Gateway>,
 ) {
+    // A change to a quota or a list is no reason to drop connections.
     let part = |all: &DialSettings| {
-        (all.upstream.clone(), all.allow_private_targets, all.network.clone(), all.roots.clone())
+        let (upstream, allow_private) = match &all.role {
+            Role::Private { upstream } => (upstream.clone(), false),
+            Role::Internet { internet } => (None, internet.allow_private_targets),
+        };
+        (upstream, allow_private, all.network.clone(), all.roots.clone())
     };
     restart_on_change(settings, part, |all| run_transport(all, gateway.clone())).await;
 }
@@ -93,10 +95,15 @@ async fn run_transport(settings: DialSettings, gateway: Arc<Gateway>) -> Result<
         let dialer = settings.dialer(Use::Http1)?;
         Ok::<_, NetError>(Arc::new(Resolver::new(dialer, settings.network.resolvers.clone())))
     };
-    if let Some(upstream) = settings.upstream.clone() {
-        Box::pin(poweb::keep_linked(gateway, upstream, resolver()?)).await;
-    } else if let Some(allow_private) = settings.allow_private_targets {
-        Box::pin(pohttp::keep_dispatching(gateway, resolver()?, allow_private)).await;
+    match settings.role.clone() {
+        Role::Private { upstream: None } => {}
+        Role::Private { upstream: Some(upstream) } => {
+            Box::pin(poweb::keep_linked(gateway, upstream, resolver()?)).await;
+        }
+        Role::Internet { internet } => {
+            let allow_private = internet.allow_private_targets;
+            Box::pin(pohttp::keep_dispatching(gateway, resolver()?, allow_private)).await;
+        }
     }
     Ok(())
 }

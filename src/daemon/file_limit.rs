@@ -14,7 +14,7 @@ const FOR_POSTING: u64 = 2560;
 /// it lowers that setting instead, so that the database can always open its files.
 pub(super) fn make_room_for(config: &mut Config) {
     let tunnel = if config.tunnel.destination.is_some() { MAX_LOCAL_SOCKETS as u64 } else { 0 };
-    let spare = SPARE + tunnel + if config.internet.is_some() { FOR_POSTING } else { 0 };
+    let spare = SPARE + tunnel + if config.role.internet().is_some() { FOR_POSTING } else { 0 };
     let connections = &mut config.limits.connections;
     let wanted = u64::from(*connections) + spare;
     let limit = getrlimit(Resource::Nofile);

@@ -81,7 +81,7 @@ impl Daemon<'_> {
         let control_socket = Arc::new(ControlListener::bind(&self.folder)?);
 
         let process_warnings = Arc::<Mutex<ProcessWarnings>>::default();
-        process_warnings.lock().literal_data_dir = Warning::of_data_dir(&self.config);
+        process_warnings.lock().settings_at_start = Warning::of_settings(&self.config);
 
         let backend = Backend::sqlite(self.folder.clone());
         // The sockets stay open while a damaged store is repaired, so apps wait instead of failing.

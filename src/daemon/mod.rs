@@ -76,7 +76,7 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
 
     // Each thread costs memory. Their work is bound by the processor, and a home has little of it.
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    if config.internet.is_none()
+    if config.role.internet().is_none()
         && available_parallelism().is_ok_and(|cores| cores.get() > MAX_HOME_WORKERS)
     {
         runtime.worker_threads(MAX_HOME_WORKERS);

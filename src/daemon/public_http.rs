@@ -24,7 +24,7 @@ impl PublicHttp {
         let pohttp = pohttp::PohttpServer { gateway: gateway.clone(), uploads: uploads.clone() };
         let service = Self {
             poweb: poweb::PowebServer::new(gateway.clone(), uploads, tasks),
-            pohttp: config.internet.is_some().then_some(pohttp),
+            pohttp: config.role.internet().map(|_| pohttp),
             limiter: ConnectionLimiter::with_memory(0, false, gateway.memory.connections.clone()),
             gateway,
         };

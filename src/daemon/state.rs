@@ -21,7 +21,7 @@ pub(super) struct ProcessWarnings {
     /// Why the last reload of the settings was refused, or took effect only in part.
     pub settings: Option<Warning>,
     /// Set if an earlier release made the data folder with a `$HOME`, quotes or the like in its name.
-    pub literal_data_dir: Option<Warning>,
+    pub settings_at_start: Vec<Warning>,
     /// The tasks that died before the store was last reopened.
     pub dead_tasks: Vec<Warning>,
 }
@@ -54,9 +54,9 @@ impl DaemonState for MonitoredParts {
         }
         warnings.extend(self.listeners.warnings());
         warnings.extend(self.supervisor.warnings());
-        let ProcessWarnings { settings, literal_data_dir, dead_tasks } =
+        let ProcessWarnings { settings, settings_at_start, dead_tasks } =
             &*self.process_warnings.lock();
-        warnings.extend(dead_tasks.iter().chain(settings).chain(literal_data_dir).cloned());
+        warnings.extend(dead_tasks.iter().chain(settings).chain(settings_at_start).cloned());
         warnings
     }
 

@@ -25,7 +25,7 @@ pub fn check_tls_files(config: &Config) -> Result<Vec<Warning>, DaemonError> {
         Some(None) => read_self_signed(config).ok().flatten(),
         configured => configured.flatten(),
     };
-    let host = config.internet.as_ref().and_then(|own| own.host.as_deref());
+    let host = config.role.internet().and_then(|own| own.host.as_deref());
     let warnings =
         served.map(|tls| certificate_warnings(&tls.certificate, host, SystemClock.now()));
     Ok(warnings.unwrap_or_default())
@@ -80,7 +80,8 @@ pub(super) fn self_signed(config: &Config) -> Result<ServerTls, DaemonError> {
         return Ok(stored);
     }
     let urls = config.listeners().into_iter().flat_map(|(_, urls)| urls);
-    let domains = config.internet.iter().flat_map(|own| own.host.iter().chain([&own.address]));
+    let domains =
+        config.role.internet().into_iter().flat_map(|own| own.host.iter().chain([&own.address]));
     let made = tls::self_signed(urls.map(|url| url.address.ip()), domains.cloned());
     let (certificate, key) = made.map_err(io::Error::other)?;
     // The certificate is written last, so that it is there only if the pair is whole.

@@ -187,7 +187,7 @@ impl Collector {
     async fn next_readable(&mut self) -> Result<Option<QueuedParcel>, StoreError> {
         let (context, now) = (self.context.clone(), self.context.time.read().now);
         while let Some(place) =
-            context.store.next_place_for(self.subscription.nodes(), self.last_taken, now).await?
+            context.store.next_entry_for(self.subscription.nodes(), self.last_taken, now).await?
         {
             if let Some(parcel) =
                 self.unless_unreadable(context.store.parcel(place.id, now).await)?

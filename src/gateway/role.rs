@@ -1,4 +1,4 @@
-//! The two roles that a gateway can have, and all that the rules take from the settings.
+//! What the gateway's [`Role`] means for the rules, and all else that they take from the settings.
 //!
 //! What differs between the roles is said here, or follows from their kinds of [peer](super::peer).
 
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::peer::{GatewayKind, NodeKind};
 use crate::clock::{DAY, Timestamp};
-use crate::config::{self, Config, Internet, Limits, Storage};
+use crate::config::{Config, Limits, Role, RoleName, Storage};
 use crate::pki::{NodeId, Period};
 use crate::store::{Quota, Sharing};
 
@@ -17,56 +17,33 @@ const NO_INTERNET_ADDRESS: &str = "standalone.invalid";
 const INTERNET_RENEWAL: Duration = DAY.saturating_mul(30);
 
 /// The settings that the rules depend on. They can change while the gateway runs.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Policy {
     pub role: Role,
     pub storage: Storage,
     pub limits: Limits,
-}
-
-#[derive(Clone, Debug)]
-pub enum Role {
-    /// It serves the apps of one home. `upstream` is the address of its Internet gateway.
-    Private { upstream: Option<String> },
-    /// It serves private gateways, and exchanges their parcels with the rest of the Internet.
-    Internet(Internet),
-}
-
-impl Default for Role {
-    fn default() -> Self {
-        Self::Private { upstream: None }
-    }
+    /// How many bytes go in one cargo for a courier who calls, or is called.
+    pub cargo_size: usize,
 }
 
 impl From<&Config> for Policy {
     fn from(config: &Config) -> Self {
-        let upstream = config.upstream.as_ref().map(|upstream| upstream.address.clone());
-        let role = config.internet.clone().map_or(Role::Private { upstream }, Role::Internet);
-        Self { role, storage: config.storage, limits: config.limits }
+        let cargo_size = config.courier.cargo_size.0.try_into().unwrap_or(usize::MAX);
+        Self {
+            role: config.role.clone(),
+            storage: config.storage,
+            limits: config.limits,
+            cargo_size,
+        }
     }
 }
 
 impl Role {
-    pub(super) fn name(&self) -> config::Role {
-        match self {
-            Self::Private { .. } => config::Role::Private,
-            Self::Internet(_) => config::Role::Internet,
-        }
-    }
-
     /// The address of our Internet gateway, if we have one.
     pub(super) fn upstream(&self) -> Option<&str> {
         match self {
-            Self::Private { upstream } => upstream.as_deref(),
-            Self::Internet(_) => None,
-        }
-    }
-
-    /// The settings of the Internet role, if that is our role.
-    pub fn internet(&self) -> Option<&Internet> {
-        match self {
-            Self::Private { .. } => None,
-            Self::Internet(own) => Some(own),
+            Self::Private { upstream } => upstream.as_ref().map(|upstream| &*upstream.address),
+            Self::Internet { .. } => None,
         }
     }
 
@@ -74,7 +51,7 @@ impl Role {
     pub(super) fn node_kind(&self) -> NodeKind {
         match self {
             Self::Private { .. } => NodeKind::App,
-            Self::Internet(_) => NodeKind::Home,
+            Self::Internet { .. } => NodeKind::Home,
         }
     }
 
@@ -82,7 +59,7 @@ impl Role {
     pub(super) fn cargo_senders(&self) -> &'static [GatewayKind] {
         match self {
             Self::Private { .. } => &[GatewayKind::Upstream],
-            Self::Internet(_) => &[GatewayKind::Home],
+            Self::Internet { .. } => &[GatewayKind::Home],
         }
     }
 
@@ -96,12 +73,14 @@ impl Role {
         let listed = self.internet().and_then(|own| own.allowed_gateways.as_ref());
         listed.is_none_or(|listed| listed.contains(&node))
     }
+}
 
-    /// When a self-issued certificate with this period is to be followed by another.
-    pub(super) fn renewal_time(&self, period: Period) -> Timestamp {
+impl RoleName {
+    /// When the gateway's certificate with this period is to be followed by another.
+    pub fn renewal_time(self, period: Period) -> Timestamp {
         match self {
-            Self::Private { .. } => period.half_life(),
-            Self::Internet(_) => period.not_before + INTERNET_RENEWAL,
+            Self::Private => period.half_life(),
+            Self::Internet => period.not_before + INTERNET_RENEWAL,
         }
     }
 }
@@ -110,7 +89,7 @@ impl Policy {
     pub(super) fn quota(&self) -> Quota {
         let (sharing, owner_bytes) = match &self.role {
             Role::Private { .. } => (Sharing::AmongApps, None),
-            Role::Internet(own) => (Sharing::AmongHomes, own.quota),
+            Role::Internet { internet } => (Sharing::AmongHomes, internet.quota),
         };
         Quota {
             sharing,
@@ -126,7 +105,7 @@ impl Policy {
         match self.role {
             Role::Private { .. } => self.limits.connections as usize,
             // A server has memory to spare, and its connections are all encrypted.
-            Role::Internet(_) => self.limits.connections as usize * 4,
+            Role::Internet { .. } => self.limits.connections as usize * 4,
         }
     }
 

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
-use crate::config::{Config, ListenUrl, Service};
+use crate::config::{Config, ListenUrl, MisspeltVariable, Service};
 use crate::pki::NodeId;
 use crate::store::{Loss, LossCause, NearlyFull, WRITE_HANG};
 
@@ -48,7 +48,7 @@ pub enum Warning {
     },
     /// The size is that of the cargo.
     TooLargeForCourier {
-        home: NodeId,
+        peer: NodeId,
         size: u64,
     },
 
@@ -108,6 +108,7 @@ pub enum Warning {
 
     /// An earlier release made this folder, with a `$HOME`, quotes or the like in its name.
     LiteralDataDir(PathBuf),
+    VariableIgnored(MisspeltVariable),
     SettingsRefused(String),
     RestartNeeded {
         keys: Vec<&'static str>,
@@ -133,8 +134,10 @@ const CHECK_DISK: &str = "take a backup onto another disk, and check or replace 
 const RENEW_TLS: &str = "renew it, and reload the gateway";
 
 impl Warning {
-    pub fn of_data_dir(config: &Config) -> Option<Self> {
-        config.is_data_dir_literal.then(|| Self::LiteralDataDir(config.data_dir.clone()))
+    pub fn of_settings(config: &Config) -> Vec<Self> {
+        let literal = config.is_data_dir_literal.then(|| config.data_dir.clone());
+        let variables = config.misspelt_variables.iter().cloned().map(Self::VariableIgnored);
+        literal.map(Self::LiteralDataDir).into_iter().chain(variables).collect()
     }
 
     pub fn text(&self) -> WarningText {
@@ -236,13 +239,13 @@ impl Warning {
                 ),
                 "ask its operator to let their proxy pass bodies of 9 MiB (client_max_body_size, in nginx)",
             ),
-            Self::TooLargeForCourier { home, size } => text(
+            Self::TooLargeForCourier { peer, size } => text(
                 "too_large_for_courier",
                 &format!(
-                    "a courier did not take a parcel over the courier app's limit of 4 MiB, so it waits here ({} for {home})",
+                    "a courier did not take a parcel over the courier app's limit of 4 MiB, so it waits here ({} for {peer})",
                     ByteSize(*size)
                 ),
-                "send it by stick or wait for the Internet, since smaller parcels pass meanwhile",
+                "send it by stick or wait for the Internet, and the warning goes once the other end has acknowledged it",
             ),
             Self::NotPaired { address } => text(
                 "not_paired",
@@ -358,8 +361,15 @@ impl Warning {
             ),
             Self::LiteralDataDir(path) => text(
                 "literal_data_dir",
-                &format!("data_dir is taken letter for letter, because the folder {path:?} exists"),
+                &format!(
+                    "the setting data_dir is taken letter for letter, because the folder {path:?} exists"
+                ),
                 "stop the gateway, move that folder to where you meant it to be, and write that path in data_dir",
+            ),
+            Self::VariableIgnored(MisspeltVariable { name, meant }) => text(
+                "variable_ignored",
+                &format!("the variable {} is no setting, and is ignored", name.escape_debug()),
+                &format!("rename it to {meant} if you meant that, and restart the gateway"),
             ),
             Self::SettingsRefused(error) => text(
                 "settings_refused",

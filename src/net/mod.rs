@@ -21,7 +21,7 @@ mod websocket;
 pub use backoff::Backoff;
 pub use client::{
     Answer, Body, Content, Dialer, HttpClient, LastGood, Location, PayloadBuffer, Post, PostError,
-    Resolver, Route, handshake_http2, open_websocket,
+    Resolver, Route, handshake_http2, look_up, open_websocket,
 };
 pub use error::{NetError, harmless};
 pub use idle_timer::IdleTimer;

@@ -5,53 +5,13 @@
 
 use std::time::Duration;
 
-use super::contract::{ParcelId, Queue};
-use super::quota::{Obstacle, Quota, Sharing, Usage};
+use super::contract::{Admitted, Destination, NewParcel, ParcelId, Queue};
+use super::quota::{Obstacle, Sharing, Usage};
 use crate::clock::Timestamp;
-use crate::message::VerifiedParcel;
-use crate::pki::{Hash, NodeId, RateLimit};
+use crate::pki::{Hash, RateLimit};
 
 /// How much of a digest is kept as the key of a replay record.
 pub(super) const REPLAY_KEY_LEN: usize = 16;
-
-/// A parcel that has been verified and routed.
-pub struct NewParcel {
-    pub parcel: VerifiedParcel,
-    pub destination: Destination,
-    /// The node whose share it takes: the one that will collect it, or else the one that sent it.
-    pub owner: NodeId,
-    pub quota: Quota,
-    pub now: Timestamp,
-}
-
-/// Who will take a parcel from this gateway.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Destination {
-    /// An app that is registered here.
-    App,
-    /// A private gateway that is registered here.
-    PrivateGateway,
-    /// Some other gateway or endpoint on the Internet.
-    Internet,
-}
-
-/// What became of a parcel that was offered to the store.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Admitted {
-    Stored,
-    /// These very bytes were stored before, and may have been collected since.
-    Duplicate,
-    /// Its sender has used its id for another parcel.
-    IdReused,
-    /// A newer parcel with its sender, recipient and id is queued.
-    Outdated,
-    OverRate,
-    QueueFull,
-    ShareFull,
-    ReplayTableFull,
-    ReplayShareFull,
-    DiskFull,
-}
 
 /// What the store holds that bears on one new parcel.
 #[derive(Default)]

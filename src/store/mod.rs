@@ -17,7 +17,6 @@ mod sqlite;
 
 use std::sync::Arc;
 
-pub use admission::{Admitted, Destination, NewParcel};
 pub use contract::*;
 pub use error::StoreError;
 pub use folder::{

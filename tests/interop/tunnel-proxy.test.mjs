@@ -202,9 +202,9 @@ describe('tunnel proxy', { concurrency: 6, timeout: 300_000 }, () => {
   });
 
   test('an INI file that is too large is refused, not cut short', async (t) => {
-    const proxy = TunnelProxy.to(t, await Service.start(t), [...SOURCE, '--config', scratchFile('#'.repeat(2 ** 20 + 1))]);
+    const proxy = TunnelProxy.to(t, await Service.start(t), [...SOURCE, '--config', scratchFile('#'.repeat(2 ** 21 + 1))]);
     assert.equal(await proxy.exited(), 2);
-    assert.match(proxy.log, /larger than 1 MiB/);
+    assert.match(proxy.log, /larger than 2 MiB/);
   });
 
   test('an app may be a Unix socket, with a name before it', async (t) => {

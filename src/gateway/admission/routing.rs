@@ -6,9 +6,9 @@
 use super::Admission;
 use crate::address::is_internet_address;
 use crate::clock::Timestamp;
+use crate::config::Role;
 use crate::gateway::context::compute;
 use crate::gateway::denial::{Cause, Denial};
-use crate::gateway::role::Role;
 use crate::message::VerifiedRamf;
 use crate::pki::{Certificate, Invalid, NodeId, PathSearch, SignatureCache, TrustedPath};
 use crate::store::Destination;
@@ -35,13 +35,13 @@ impl Admission {
                 Some(owner) => return Ok(Routed { destination: Destination::App, owner }),
                 None => "its recipient is not registered here",
             },
-            Role::Internet(own)
+            Role::Internet { internet: own }
                 if address.is_none_or(|to| to.eq_ignore_ascii_case(&own.address)) =>
             {
                 let owner = self.home_of_recipient(message, now).await?;
                 return Ok(Routed { destination: Destination::PrivateGateway, owner });
             }
-            Role::Internet(_) => "it is for another Internet address",
+            Role::Internet { .. } => "it is for another Internet address",
         };
         let reason = match (sender, address) {
             (Some(owner), Some(address)) if is_internet_address(address) => {

@@ -22,12 +22,16 @@ use crate::store::{CcaName, CcaProgress, Lease, LeaseSubject, Shipping, Trip};
 
 /// A courier may call again at once, while its last acknowledgements are still being recorded.
 const WAIT_FOR_EARLIER_CALL: Duration = Duration::from_secs(1);
+/// Two make a cargo of 1 MiB into one of 64 KiB.
+const MAX_REDUCTIONS: u8 = 2;
 
 /// A valid request that is being answered. No other from the same home is answered while this exists.
 pub struct Cca {
     records: Arc<dyn Shipping>,
     name: CcaName,
     expires_at: Timestamp,
+    /// How many times the cargoes of this call have been made smaller.
+    reductions: u8,
     _lease: Lease,
 }
 
@@ -38,18 +42,25 @@ impl Cca {
     }
 
     /// Leaves out of the answer what the courier has acknowledged in earlier calls with this request.
-    /// Each call that brought it nothing makes the pieces four times smaller, for a slow link.
-    pub async fn resume(&self, shipment: Shipment, piece_size: usize) -> Result<Shipment, Denial> {
+    /// Each call that brought it nothing makes the pieces four times smaller from then on.
+    pub async fn resume(
+        &mut self,
+        shipment: Shipment,
+        piece_size: usize,
+    ) -> Result<Shipment, Denial> {
         let progress = self.records.cca_progress(&self.name).await?.unwrap_or(CcaProgress::UNTRIED);
         let fruitless_calls = (CcaProgress::TRIES - 1).saturating_sub(progress.tries_left);
-        let shipment = shipment.in_pieces(piece_size >> (2 * fruitless_calls));
+        self.reductions = progress.reductions.saturating_add(fruitless_calls).min(MAX_REDUCTIONS);
+        let shipment = shipment.in_pieces(piece_size >> (2 * self.reductions));
         Ok(shipment.resuming(self.trip(), progress.acknowledged_to))
     }
 
     /// The courier has acknowledged a cargo. If that held anything new, the request has its tries back.
     pub async fn note_progress(&self, manifest: &Manifest) -> Result<(), Denial> {
         if manifest.counts.parcels + manifest.counts.acknowledgements > 0 {
-            self.records.advance_cca(&self.name, manifest.acknowledged_to).await?;
+            let (acknowledged_to, reductions) = (manifest.acknowledged_to, self.reductions);
+            let progress = CcaProgress { acknowledged_to, reductions, ..CcaProgress::UNTRIED };
+            self.records.advance_cca(&self.name, progress).await?;
         }
         Ok(())
     }
@@ -135,6 +146,7 @@ impl CargoExchange {
         let busy = |_| Cause::Unavailable.because("cargo for that gateway is being collected now");
         let cca = Cca {
             _lease: lease.await.map_err(busy)??,
+            reductions: 0,
             records: store.clone(),
             name: CcaName { sender, message_id: header.message_id.clone() },
             expires_at: header.expires_at(),

@@ -169,10 +169,10 @@ impl Shipment {
 
     /// A courier has not taken a cargo of a size that the courier app cannot take.
     pub fn note_too_large(&self, manifest: &Manifest) {
-        let (home, size) = (self.channel.peer.id, manifest.counts.bytes);
+        let (peer, size) = (self.channel.peer.id, manifest.counts.bytes);
         for parcel in &manifest.parcels {
-            let warning = Warning::TooLargeForCourier { home, size };
-            self.stuck_parcels.note(&home.to_string(), *parcel, warning);
+            let warning = Warning::TooLargeForCourier { peer, size };
+            self.stuck_parcels.note(&peer.to_string(), *parcel, warning);
         }
     }
 

@@ -21,7 +21,7 @@ use super::stuck_parcels::StuckParcels;
 use super::upstream_link::{UpstreamLink, UpstreamStatus};
 use super::warning::Warning;
 use crate::clock::Timestamp;
-use crate::config;
+use crate::config::RoleName;
 use crate::pki::{Certificate, NodeId, Period};
 use crate::store::{Fullness, Loss, QueueSizes, StoreError};
 
@@ -43,7 +43,7 @@ pub struct Health {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub id: NodeId,
-    pub role: config::Role,
+    pub role: RoleName,
     /// The gateway's own address, in the Internet role.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub internet_address: Option<String>,

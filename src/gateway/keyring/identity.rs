@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::clock::{DAY, Timestamp};
-use crate::gateway::role::Role;
+use crate::config::Role;
 use crate::gateway::timekeeper::Reading;
 use crate::gateway::warning::Warning;
 use crate::pki::{Certificate, NodeId, Pairing, Period, PrivateKey, SelfIssued};
@@ -115,7 +115,7 @@ impl Identity {
     /// Whether the current key has no self-issued certificate that is valid and young enough.
     pub(super) fn needs_certificate(&self, role: &Role, now: Timestamp) -> bool {
         self.signing_certificate(self.key().id(), now)
-            .is_none_or(|signing| role.renewal_time(signing.period()) <= now)
+            .is_none_or(|signing| role.name().renewal_time(signing.period()) <= now)
     }
 
     pub(super) fn has_certificate_for(&self, key: NodeId) -> bool {

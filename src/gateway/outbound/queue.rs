@@ -18,7 +18,7 @@ use crate::gateway::warning::Warning;
 use crate::message::{Purpose, Signing};
 use crate::net::Content;
 use crate::rate_limiter::LogThrottle;
-use crate::store::{Departure, ParcelBody, ParcelId, ParcelPlace, Position, Queues, Route};
+use crate::store::{Departure, ParcelBody, ParcelId, Position, QueueEntry, Queues, Route};
 
 /// What came of one attempt to send a parcel. The text in each variant is safe to log.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -98,7 +98,7 @@ impl Outbound {
         &self,
         route: Option<&Route>,
         after: Position,
-    ) -> Result<Vec<ParcelPlace>, Denial> {
+    ) -> Result<Vec<QueueEntry>, Denial> {
         Ok(self.context.store.outbound(route, after, self.context.time.now()?).await?)
     }
 

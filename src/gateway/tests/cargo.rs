@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::*;
+use crate::store::ChannelEnds;
 
 struct Blackout {
     home: Rig,
@@ -42,8 +43,14 @@ impl Rig {
     }
 
     async fn load(&self) -> Bag {
-        let ccas =
-            self.gateway.cargo.request_cargo().await.unwrap().into_iter().map(|(_, cca)| cca);
+        let ccas = self
+            .gateway
+            .cargo
+            .request_cargo()
+            .await
+            .unwrap()
+            .into_iter()
+            .map(|request| request.cca);
         let mut bag = Bag { ccas: ccas.collect(), cargoes: Vec::new() };
         for shipment in self.gateway.cargo.shipments().await.unwrap() {
             bag.cargoes.extend(pack(shipment).await);
@@ -219,11 +226,11 @@ async fn two_years_pass_with_a_courier_every_ten_weeks() {
 #[tokio::test]
 async fn a_rotation_must_be_for_our_key_from_our_internet_gateway_and_newer() {
     let mut net = Blackout::new().await;
-    let ends = [net.home.status().await.id, net.relay.status().await.id];
+    let ends = ChannelEnds { own: net.home.status().await.id, peer: net.relay.status().await.id };
     let first = net.home.gateway.keyring.credentials().remove(0).pairing.certificate;
     net.wait(100 * DAY).await;
     let stranger = Rig::with(net.home.now(), |_| {}).await;
-    stranger.adjust(|policy| policy.internet.clone_from(&net.relay.gateway.policy().internet));
+    stranger.adjust(|policy| policy.role = internet_at("a.example"));
     let issue = async |issuer: &Rig, key: &PublicKey| {
         let issued = issuer.gateway.registrar.issue_to(key.clone(), issuer.now()).await.unwrap();
         CertificationPath {
@@ -300,7 +307,7 @@ async fn parcels_that_are_never_acknowledged_do_not_crowd_others_off_a_small_sti
 impl Rig {
     /// One call, in pieces of 100 kB, in which the courier acknowledges up to `count` cargoes.
     async fn call(&self, bag: &Bag, count: usize) -> Result<Vec<CargoCounts>, Cause> {
-        let (cca, shipment) =
+        let (mut cca, shipment) =
             self.gateway.cargo.answer_request(bag.ccas[0].clone()).await.map_err(cause)?;
         cca.count_try().await.map_err(cause)?;
         let (mut shipment, mut taken) = (cca.resume(shipment, 100_000).await.unwrap(), vec![]);
@@ -359,7 +366,7 @@ async fn a_cca_goes_on_where_it_was_cut_short_for_as_long_as_each_call_brings_so
 }
 
 #[tokio::test]
-async fn after_a_call_that_brought_nothing_the_pieces_are_smaller() {
+async fn after_a_call_that_brought_nothing_the_pieces_are_smaller_for_that_cca() {
     let net = Blackout::new().await;
     for _ in 0..20 {
         net.send_in(8000).await;
@@ -367,7 +374,8 @@ async fn after_a_call_that_brought_nothing_the_pieces_are_smaller() {
     let bag = net.home.load().await;
     assert_eq!(net.relay.call(&bag, 0).await, Ok(vec![]));
     assert_eq!(net.relay.call(&bag, 1).await.unwrap()[0].parcels, 2);
-    assert!(net.relay.call(&bag, 1).await.unwrap()[0].parcels > 7);
+    assert_eq!(net.relay.call(&bag, 1).await.unwrap()[0].parcels, 2);
+    assert!(net.relay.call(&net.home.load().await, 1).await.unwrap()[0].parcels > 7);
 }
 
 #[tokio::test]

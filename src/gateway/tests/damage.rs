@@ -190,7 +190,7 @@ async fn a_data_folder_that_has_gone_is_not_made_again() {
     rig.stop().await;
     fs::remove_dir_all(rig.folder.path()).unwrap();
     fs::create_dir(rig.folder.path()).unwrap();
-    let refusal = Store::open(rig.folder.clone()).await.err().unwrap();
+    let refusal = rig.backend.open().await.err().unwrap();
     assert!(refusal.to_string().contains("pulled out"), "{refusal}");
     assert_eq!(fs::read_dir(rig.folder.path()).unwrap().count(), 0);
 }

@@ -195,7 +195,7 @@ async fn a_migration_checksum_that_does_not_match_is_refused_with_nothing_touche
         let checksum = position(&bytes[..3 * 4096], b"initial") + 40;
         bytes[checksum] ^= 1;
     });
-    let refusal = Store::open(rig.folder.clone()).await.err();
+    let refusal = rig.backend.open().await.err();
     assert!(matches!(refusal, Some(StoreError::OtherSchema { migration: 1, .. })), "{refusal:?}");
     assert!(fs::read(rig.file("awalad.db")).unwrap() == spoilt);
     assert!(!rig.file("damaged-1.db").exists());

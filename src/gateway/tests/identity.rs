@@ -132,7 +132,7 @@ async fn a_lost_key_is_reported_and_not_replaced() {
     let rig = Rig::new().await;
     rig.stop().await;
     fs::remove_dir_all(rig.file("keys")).unwrap();
-    let store = Store::open(rig.folder.clone()).await.unwrap();
+    let store = rig.backend.open().await.unwrap();
     let error = Gateway::open(store, Policy::clone(&rig.gateway.policy()), rig.clock.clone())
         .await
         .err()

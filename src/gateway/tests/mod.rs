@@ -26,11 +26,10 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::admission::Accepted;
-use super::role::Role;
 use super::timekeeper::SETTLING_TIME;
 use super::*;
 use crate::clock::{DAY, HOUR, MINUTE, Timestamp};
-use crate::config::{Internet, Storage};
+use crate::config::{Config, Internet, Role, Storage, Upstream};
 use crate::message::*;
 use crate::pki::*;
 use crate::store::{Backend, DataFolder, QueueSize, QueuedParcel};
@@ -78,14 +77,7 @@ impl Rig {
 
     /// In the Internet role.
     async fn at(address: &str) -> Self {
-        let internet = Internet {
-            address: address.into(),
-            host: None,
-            allowed_gateways: None,
-            quota: None,
-            allow_private_targets: false,
-        };
-        Self::with(NOW, |policy| policy.role = Role::Internet(internet)).await
+        Self::with(NOW, |policy| policy.role = internet_at(address)).await
     }
 
     fn adjust(&self, change: impl FnOnce(&mut Policy)) {
@@ -97,7 +89,7 @@ impl Rig {
     /// Makes `relay` the Internet gateway, and registers there.
     async fn pair_with(&self, relay: &Rig) -> Result<(), Cause> {
         let address = relay.status().await.internet_address.unwrap();
-        self.adjust(|policy| policy.role = Role::Private { upstream: Some(address.clone()) });
+        self.adjust(|policy| policy.role = private_with(address.clone()));
         let key = &self.gateway.keyring.current_key().key;
         let authorization =
             relay.gateway.registrar.pre_register(key.id(), None).await.map_err(cause)?;
@@ -275,6 +267,33 @@ impl Warning {
     fn says(&self, words: &str) -> bool {
         self.text().to_string().contains(words)
     }
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        let (role, storage, limits) = Default::default();
+        Self { role, storage, limits, cargo_size: 1 << 20 }
+    }
+}
+
+fn private_with(address: String) -> Role {
+    Role::Private { upstream: Some(Upstream { address, url: None }) }
+}
+
+fn internet_at(address: &str) -> Role {
+    let internet = Internet {
+        address: address.into(),
+        host: None,
+        allowed_gateways: None,
+        quota: None,
+        allow_private_targets: false,
+    };
+    Role::Internet { internet }
+}
+
+fn internet_of(policy: &mut Policy) -> &mut Internet {
+    let Role::Internet { internet } = &mut policy.role else { panic!("it is a private gateway") };
+    internet
 }
 
 fn cause(denial: Denial) -> Cause {

@@ -8,9 +8,9 @@ use super::*;
 use crate::net::{Backoff, Content};
 
 /// The number of a parcel that is being sent, and the way to answer it.
-type Attempt = (usize, oneshot::Sender<Outcome>);
+type PendingSend = (usize, oneshot::Sender<Outcome>);
 
-impl ParcelTransport for mpsc::UnboundedSender<Attempt> {
+impl ParcelTransport for mpsc::UnboundedSender<PendingSend> {
     async fn send(&self, parcel: OutboundParcel) -> Outcome {
         let (answer, outcome) = oneshot::channel();
         mpsc::UnboundedSender::send(self, (parcel.size() / 10_000, answer)).unwrap();
@@ -22,7 +22,7 @@ struct Sending {
     rig: Rig,
     app: Certificate,
     sender: Arc<OutboundSender>,
-    attempts: mpsc::UnboundedReceiver<Attempt>,
+    attempts: mpsc::UnboundedReceiver<PendingSend>,
     draining: AbortOnDropHandle<()>,
 }
 
@@ -34,8 +34,11 @@ impl Sending {
         for number in 0..count {
             rig.store(&app, rig.internet_draft(0).sized(number * 10_000).parcel()).await;
         }
-        let sender =
-            Arc::new(OutboundSender::new(rig.gateway.clone(), None, Backoff::new(DAY, DAY)));
+        let sender = Arc::new(OutboundSender::new(
+            rig.gateway.outbound.clone(),
+            None,
+            Backoff::new(DAY, DAY),
+        ));
         let ((transport, attempts), draining) = (mpsc::unbounded_channel(), sender.clone());
         let draining = tokio::spawn(async move { draining.drain(&Arc::new(transport)).await });
         Self { rig, app, sender, attempts, draining: AbortOnDropHandle::new(draining) }

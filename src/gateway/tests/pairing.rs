@@ -8,7 +8,7 @@ async fn registration(home: &Rig, node: usize) -> Registration {
 async fn apps_register_only_once_paired_and_then_under_the_internet_gateway() {
     let (mut home, relay) = (Rig::new().await, Rig::at("a.example").await);
     let (standalone, early) = (home.register(1).await.unwrap(), home.request(0).await.unwrap());
-    home.adjust(|policy| policy.role = Role::Private { upstream: Some("a.example".into()) });
+    home.adjust(|policy| policy.role = private_with("a.example".into()));
     assert_eq!(home.request(0).await.map_err(cause), Err(Cause::Unavailable));
     assert_eq!(
         home.gateway.registrar.register(&early).await.map_err(cause),
@@ -62,7 +62,7 @@ async fn until_a_move_succeeds_apps_register_as_before_it() {
     let (home, old, new) =
         (Rig::new().await, Rig::at("a.example").await, Rig::at("b.example").await);
     home.pair_with(&old).await.unwrap();
-    home.adjust(|policy| policy.role = Role::Private { upstream: Some("b.example".into()) });
+    home.adjust(|policy| policy.role = private_with("b.example".into()));
     assert!(home.gateway.keyring.credentials().is_empty());
     let before = registration(&home, 0).await;
     assert_eq!(before.internet_address, "a.example");

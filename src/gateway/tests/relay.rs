@@ -45,8 +45,7 @@ async fn the_path_must_lead_through_a_private_gateway_of_ours() {
 async fn a_gateway_that_is_revoked_or_not_listed_gets_nothing() {
     let (relay, home, draft) = with_home(None).await;
     let bare = Draft { chain: draft.chain[..1].into(), ..draft };
-    let list =
-        |ids| relay.adjust(|policy| policy.internet.as_mut().unwrap().allowed_gateways = ids);
+    let list = |ids| relay.adjust(|policy| internet_of(policy).allowed_gateways = ids);
     list(Some(vec![key(3).id()]));
     assert!(relay.register(3).await.is_ok());
     assert_eq!(relay.register(0).await.map_err(cause), Err(Cause::Forbidden));
@@ -116,7 +115,7 @@ async fn a_rate_limit_counts_by_arrival_for_each_recipient() {
 #[tokio::test]
 async fn each_gateway_has_a_quota_which_a_replacement_does_not_take_twice() {
     let (relay, _, draft) = with_home(None).await;
-    relay.adjust(|policy| policy.internet.as_mut().unwrap().quota = Some(Size(30_000)));
+    relay.adjust(|policy| internet_of(policy).quota = Some(Size(30_000)));
     let named = draft.sized(20_000).with(|header| header.message_id = "x".into());
     for _ in 0..2 {
         assert_eq!(relay.receive(&named.parcel()).await, Ok(Accepted::Stored));
@@ -125,7 +124,7 @@ async fn each_gateway_has_a_quota_which_a_replacement_does_not_take_twice() {
     let other = behind(&relay, &relay.register(3).await.unwrap(), 1, None);
     assert_eq!(relay.receive(&other.sized(20_000).parcel()).await, Ok(Accepted::Stored));
     assert_eq!(relay.status().await.warnings, []);
-    relay.adjust(|policy| policy.internet.as_mut().unwrap().quota = Some(Size(22_000)));
+    relay.adjust(|policy| internet_of(policy).quota = Some(Size(22_000)));
     let warnings = relay.status().await.warnings;
     assert!(matches!(warnings[..], [Warning::QueueNearlyFull(_)]), "{warnings:?}");
 }

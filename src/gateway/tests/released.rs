@@ -165,23 +165,14 @@ impl Fixture {
         let directory =
             if self.is_backup { self.restored().await } else { released_folder(self.role) };
         let Manifest { time, internet_address: address, .. } = manifest();
-        let mut policy = Policy::default();
-        if self.is_private() {
-            policy.role = Role::Private { upstream: Some(address) };
-        } else {
-            policy.internet = Some(Internet {
-                address,
-                host: None,
-                allowed_gateways: None,
-                quota: None,
-                allow_private_targets: false,
-            });
-        }
+        let role = if self.is_private() { private_with(address) } else { internet_at(&address) };
+        let policy = Policy { role, ..Policy::default() };
         let folder = Arc::new(DataFolder::claim(directory.path(), None).unwrap());
         let clock = Arc::new(TestClock(Mutex::new((time, Instant::now()))));
-        let store = Store::open(folder.clone()).await.unwrap();
-        let gateway = Gateway::open(store, policy, clock.clone()).await.unwrap();
-        Rig { gateway, folder, clock, rounds: Rounds::default(), _directory: directory }
+        let backend = Backend::sqlite(folder.clone());
+        let store = backend.open().await.unwrap();
+        let gateway = Gateway::open(store.clone(), policy, clock.clone()).await.unwrap();
+        Rig { gateway, folder, clock, store, backend, _directory: directory }
     }
 
     /// Like [`Self::open`], and then the upkeep runs, as it does when the daemon starts.
@@ -255,7 +246,7 @@ impl ParcelTransport for NextHop {
 
 /// Empties the outbound queue.
 async fn send_all(rig: &Rig) -> Vec<Vec<u8>> {
-    let sender = OutboundSender::new(rig.gateway.clone(), None, Backoff::new(DAY, DAY));
+    let sender = OutboundSender::new(rig.gateway.outbound.clone(), None, Backoff::new(DAY, DAY));
     let next_hop = Arc::new(NextHop::default());
     // A sender goes on for ever with a parcel that it cannot read.
     let drained = tokio::time::timeout(MINUTE, sender.drain(&next_hop)).await;

@@ -37,6 +37,7 @@ async fn in_first_format() -> (Rig, Certificate, Vec<Vec<u8>>) {
 
 async fn assert_whole(rig: &Rig, app: &Certificate, parcels: &[Vec<u8>]) {
     let waiting = rig.store.outbound(None, Default::default(), NOW).await.unwrap();
+    let waiting: Vec<_> = waiting.iter().map(|entry| entry.id).collect();
     let waiting = rig.store.routes_of(&waiting).await.unwrap();
     assert_eq!(waiting.iter().map(|route| &route.address).collect::<Vec<_>>(), ["service.example"]);
     assert_eq!(rig.status().await.nodes, 2);

@@ -138,8 +138,24 @@ async fn handshake(
     })
 }
 
+/// Asks the system for a host's addresses. Its own errors say nothing of a zone that is wrong.
+pub async fn look_up(to: &Authority) -> Result<Vec<SocketAddr>, NetError> {
+    let zone = to.host.split_once('%').map(|(_, zone)| zone);
+    let found: Vec<_> = match (lookup_host((to.host.as_str(), to.port)).await, zone) {
+        (Ok(found), _) => found.collect(),
+        (Err(_), Some(zone)) => return Err(NetError::new(format!("there is no interface {zone}"))),
+        (Err(error), None) => return Err(NetError::new(error)),
+    };
+    match found[..] {
+        [SocketAddr::V6(only)] if only.ip().is_unicast_link_local() && only.scope_id() == 0 => {
+            Err(NetError::new("a link-local address needs its interface, as in [fe80::1%wlan0]"))
+        }
+        _ => Ok(found),
+    }
+}
+
 async fn connect_directly(to: &Authority, purpose: Use) -> Result<TcpStream, NetError> {
-    let addresses = lookup_host((to.host.as_str(), to.port)).await.map_err(NetError::new)?;
+    let addresses = look_up(to).await?.into_iter();
     let attempt = |address: SocketAddr| async move {
         let socket = TcpStream::connect(address).await.map_err(NetError::new)?;
         set_socket_options(&socket, purpose).map_err(NetError::new)?;

@@ -52,7 +52,7 @@ fn certificate_fault(fault: &Fault) -> &'static str {
         Fault::InvalidPurpose | Fault::InvalidPurposeContext { .. } => "is not for a server",
         Fault::UnsupportedSignatureAlgorithmContext { .. }
         | Fault::UnsupportedSignatureAlgorithmForPublicKeyContext { .. } => {
-            "has a kind of key or signature that is not supported, such as SHA-1"
+            "has a kind of key or signature that is not supported, such as SHA-1, or ECDSA with SHA-512"
         }
         Fault::BadEncoding => "cannot be read",
         Fault::Other(other) => match other.0.downcast_ref() {

@@ -10,6 +10,10 @@ use super::certificate::Parts;
 use crate::asn1::{Fields, tag};
 use crate::text_file;
 
+/// How a certificate in DER starts. No UTF-8 text holds these two bytes.
+const LONG_SEQUENCE: &[u8] = &[tag::SEQUENCE, 0x82];
+const MAX_DER_AMID_PEM: usize = 16;
+
 /// Why a certificate or key file cannot be used. Each message is written to follow the file's name.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FileFault {
@@ -27,11 +31,14 @@ pub enum FileFault {
     Bundle,
     #[error("its key is encrypted; remove the passphrase with `openssl pkey`")]
     Encrypted,
-    #[error("it is cut short: a BEGIN line has no END line")]
+    #[error("it is cut short")]
     CutShort,
     #[error("it is damaged: a certificate or key in it cannot be read")]
     Damaged,
-    #[error("its key is damaged, or is not RSA of 2048 to 4096 bits, P-256, P-384 or Ed25519")]
+    #[error(
+        "its key is damaged, or of a kind that cannot be used; RSA of 2048, 3072 or 4096 bits, \
+        P-256, P-384 and Ed25519 can, in the form that `openssl genpkey` gives them by default"
+    )]
     UnusableKey,
     #[error("its key is not the one that the certificate is for")]
     OtherKey,
@@ -66,11 +73,14 @@ pub(super) fn read_certificates(file: &[u8]) -> Result<Vec<CertificateDer<'stati
     }
 }
 
-pub(super) fn read_key(file: &[u8]) -> Result<PrivateKeyDer<'static>, FileFault> {
+/// Returns the private keys in `file`, of which there is at least one.
+pub(super) fn read_keys(file: &[u8]) -> Result<Vec<PrivateKeyDer<'static>>, FileFault> {
     let items = items_in(file)?;
     let find = |kind| items.iter().find(|item| item.kind == kind);
     match find(Kind::Key) {
-        Some(key) => PrivateKeyDer::try_from(key.der.to_vec()).or(Err(FileFault::Damaged)),
+        Some(_) => (items.iter().filter(|item| item.kind == Kind::Key))
+            .map(|key| PrivateKeyDer::try_from(key.der.to_vec()).or(Err(FileFault::Damaged)))
+            .collect(),
         None if find(Kind::EncryptedKey).is_some() => Err(FileFault::Encrypted),
         None if find(Kind::Bundle).is_some() => Err(FileFault::Bundle),
         None if find(Kind::Certificate).is_some() => Err(FileFault::CertificateInstead),
@@ -78,21 +88,36 @@ pub(super) fn read_key(file: &[u8]) -> Result<PrivateKeyDer<'static>, FileFault>
     }
 }
 
-/// Returns the certificates of the authorities in `file`. A system's bundle may hold some that
-/// cannot be used, so one usable certificate is enough.
+/// Returns the certificates of the authorities in `file`. A system's bundle may hold some that are
+/// whole but cannot be used, so one usable certificate is enough.
 pub fn read_roots(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, FileFault> {
     let roots = read_certificates(file)?;
+    let are_whole = roots.iter().all(|root| Fields::of_sequence(root, "a certificate").is_ok());
     let (usable, _) = RootCertStore::empty().add_parsable_certificates(roots.iter().cloned());
-    (usable > 0).then_some(roots).ok_or(FileFault::Damaged)
+    (are_whole && usable > 0).then_some(roots).ok_or(FileFault::Damaged)
 }
 
+/// A file may have been joined from parts in different forms.
 fn items_in(file: &[u8]) -> Result<Vec<Item>, FileFault> {
-    let text = Zeroizing::new(text_file::decode(file));
+    // Without its zero bytes, UTF-16 reads as plain text wherever in the file it starts.
+    let bytes: Zeroizing<Vec<u8>> =
+        file.iter().copied().filter(|byte| *byte != 0).collect::<Vec<_>>().into();
+    let text = Zeroizing::new(text_file::decode_bytewise(&bytes));
     // A BEGIN marker is recognised anywhere in a line, since `cat` can join two files without a
     // line break between them.
     let blocks = text.split("-----BEGIN ").skip(1).map(pem_item);
-    let items = blocks.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()?;
-    if items.is_empty() { der_items(file) } else { Ok(items) }
+    let mut items = blocks.filter_map(Result::transpose).collect::<Result<Vec<_>, _>>()?;
+    if items.is_empty() {
+        return der_items(file);
+    }
+    let starts = (0..file.len()).filter(|start| file[*start..].starts_with(LONG_SEQUENCE));
+    let objects = starts.filter_map(|start| Fields(&file[start..]).any("an item").ok());
+    let certificates =
+        objects.filter(|object| Parts::of(object.raw).is_ok()).take(MAX_DER_AMID_PEM);
+    items.extend(
+        certificates.map(|der| Item { kind: Kind::Certificate, der: der.raw.to_vec().into() }),
+    );
+    Ok(items)
 }
 
 /// Reads one PEM block, starting after its `BEGIN`. Returns `None` for a block of no interest, such
@@ -101,7 +126,7 @@ fn pem_item(block: &str) -> Result<Option<Item>, FileFault> {
     let (label, rest) = block.split_once("-----").ok_or(FileFault::CutShort)?;
     let (body, _) = rest.split_once("-----END ").ok_or(FileFault::CutShort)?;
     let kind = match label {
-        "CERTIFICATE" | "X509 CERTIFICATE" => Kind::Certificate,
+        "CERTIFICATE" | "X509 CERTIFICATE" | "TRUSTED CERTIFICATE" => Kind::Certificate,
         "CERTIFICATE REQUEST" | "NEW CERTIFICATE REQUEST" => Kind::Request,
         "PKCS7" => Kind::Bundle,
         _ if label.starts_with("ENCRYPTED") || body.contains(",ENCRYPTED") => {
@@ -111,7 +136,11 @@ fn pem_item(block: &str) -> Result<Option<Item>, FileFault> {
         _ => return Ok(None),
     };
     let digits = Zeroizing::new(body.replace(text_file::is_blank, ""));
-    let der = BASE64.decode(&*digits).or(Err(FileFault::Damaged))?;
+    let mut der = BASE64.decode(&*digits).or(Err(FileFault::Damaged))?;
+    // OpenSSL puts its own notes on trust after such a certificate.
+    if label.starts_with("TRUSTED") {
+        der.truncate(Fields(&der).any("a certificate").or(Err(FileFault::Damaged))?.raw.len());
+    }
     Ok(Some(Item { kind, der: der.into() }))
 }
 
@@ -131,6 +160,9 @@ fn der_items(file: &[u8]) -> Result<Vec<Item>, FileFault> {
             _ => return Err(FileFault::Damaged),
         };
         items.push(Item { kind, der: element.raw.to_vec().into() });
+    }
+    if rest.0.starts_with(LONG_SEQUENCE) {
+        return Err(FileFault::CutShort);
     }
     let is_whole = items.is_empty() || rest.0.trim_ascii().is_empty();
     is_whole.then_some(items).ok_or(FileFault::Damaged)

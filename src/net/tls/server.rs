@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use rustls::ServerConfig;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
 use tokio_rustls::TlsAcceptor;
 use zeroize::Zeroizing;
 
 use super::certificate::Parts;
-use super::files::{FileFault, read_certificates, read_key};
+use super::files::{FileFault, read_certificates, read_keys};
 use super::{Use, provider};
+use crate::clock::{Clock, SystemClock};
 use crate::pki::Period;
 
 /// Why a certificate and a key cannot be served, and which of the two files is at fault.
@@ -77,8 +78,13 @@ impl ServerTls {
     /// holds both.
     pub fn read(chain: &[u8], key: &[u8]) -> Result<Self, PairFault> {
         let certificates = read_certificates(chain).map_err(PairFault::Certificate)?;
-        let key = signing_key(key).map_err(PairFault::Key)?;
-        let (certificate, chain) = put_in_order(&certificates, &*key)?;
+        let pairs = read_keys(key).map_err(PairFault::Key)?.into_iter().map(|key| {
+            let key = signing_key(key).map_err(PairFault::Key)?;
+            put_in_order(&certificates, &*key).map(|(own, chain)| (own, chain, key))
+        });
+        let first_that_fits = pairs.reduce(Result::or);
+        let (certificate, chain, key) =
+            first_that_fits.ok_or(PairFault::Key(FileFault::NoKey))??;
         let key = Arc::new(SingleCertAndKey::from(CertifiedKey::new(chain, key)));
         let acceptors = Use::ALL.map(|purpose| {
             let mut config = ServerConfig::builder_with_provider(provider())
@@ -93,8 +99,8 @@ impl ServerTls {
     }
 }
 
-fn signing_key(file: &[u8]) -> Result<Arc<dyn SigningKey>, FileFault> {
-    let key = provider().key_provider.load_private_key(read_key(file)?);
+fn signing_key(der: PrivateKeyDer<'static>) -> Result<Arc<dyn SigningKey>, FileFault> {
+    let key = provider().key_provider.load_private_key(der);
     let key = key.or(Err(FileFault::UnusableKey))?;
     // One flipped bit can leave a key that parses, and then fails every handshake.
     let schemes = provider().signature_verification_algorithms.supported_schemes();
@@ -112,9 +118,12 @@ fn put_in_order(
     let mut left: Vec<_> =
         parsed.collect::<Result<_, _>>().or(Err(PairFault::Certificate(FileFault::Damaged)))?;
     let public_key = key.public_key().ok_or(PairFault::Key(FileFault::UnusableKey))?;
-    let own = left.iter().position(|(_, parts)| *parts.key == *public_key);
+    // A renewal may have been added to the file beside the certificate that it replaces.
+    let (own, now) =
+        (left.extract_if(.., |(_, parts)| *parts.key == *public_key), SystemClock.now());
+    let best = own.min_by_key(|(_, parts)| !parts.period.contains(now));
     let (der, Parts { mut issuer, period, is_version_1, .. }) =
-        left.remove(own.ok_or(PairFault::Key(FileFault::OtherKey))?);
+        best.ok_or(PairFault::Key(FileFault::OtherKey))?;
     let mut chain = vec![der.clone()];
     while let Some(next) = left.iter().position(|(_, parts)| parts.subject.raw == issuer) {
         let (der, parts) = left.remove(next);

@@ -79,7 +79,7 @@ async fn a_chain_is_served_whole_however_it_was_saved() {
     let lone = handshake(leaf.as_bytes(), key_pem.as_bytes(), root.as_bytes()).await;
     assert_eq!(lone.unwrap_err(), "its TLS certificate is from an unknown issuer");
 
-    let chains: [Vec<u8>; 11] = [
+    let chains: [Vec<u8>; 14] = [
         clean.clone().into(),
         format!("\u{feff}{leaf}\u{feff}{middle}").into(),
         format!("{}{middle}", leaf.trim_end()).into(),
@@ -90,6 +90,9 @@ async fn a_chain_is_served_whole_however_it_was_saved() {
         clean.replace('\n', "\u{a0}").into(),
         clean.replace('\n', "\r").into(),
         utf16(&clean),
+        [leaf.as_bytes(), &utf16(&middle)].concat(),
+        [leaf.as_bytes(), &middle_der].concat(),
+        [&der, middle.as_bytes()].concat(),
         [&der[..], &middle_der].concat(),
     ];
     for (number, chain) in chains.iter().enumerate() {
@@ -98,6 +101,10 @@ async fn a_chain_is_served_whole_however_it_was_saved() {
     }
     let with_curve = pem("EC PARAMETERS", &[6, 1, 0]) + &key_pem + &clean;
     for (key, ca_file) in [
+        (
+            (KeyPair::generate().unwrap().serialize_pem() + &key_pem).into(),
+            pem("TRUSTED CERTIFICATE", &[&root_der[..], &[0x30, 0]].concat()).into(),
+        ),
         (key.serialize_der(), root_der),
         (utf16(&key_pem), utf16(&root)),
         (with_curve.into(), format!("\u{feff}{root}").into()),
@@ -125,7 +132,7 @@ fn a_file_that_cannot_be_used_is_named_with_its_fault() {
             key.as_bytes(),
             Certificate(CutShort),
         ),
-        (&[&der[..], &der[..200]].concat(), key.as_bytes(), Certificate(Damaged)),
+        (&[&der[..], &der[..200]].concat(), key.as_bytes(), Certificate(CutShort)),
         (
             &(leaf.clone() + &pem("CERTIFICATE", b"no")).into_bytes(),
             key.as_bytes(),
@@ -168,7 +175,8 @@ async fn a_servers_own_certificate_is_trusted_when_given_if_its_name_and_dates_a
 async fn a_server_that_shows_a_given_certificate_must_have_its_key() {
     use rustls::sign::{CertifiedKey, SingleCertAndKey};
     let given = signed_by_itself(&parameters(HOST, &[HOST], true)).der;
-    let other_key = files::read_key(&KeyPair::generate().unwrap().serialize_der()).unwrap();
+    let other_key =
+        files::read_keys(&KeyPair::generate().unwrap().serialize_der()).unwrap().remove(0);
     let other_key = provider().key_provider.load_private_key(other_key).unwrap();
     let impostor = CertifiedKey::new(vec![given.clone().into()], other_key);
     let impostor = Arc::new(SingleCertAndKey::from(impostor));
@@ -184,4 +192,17 @@ async fn a_server_that_shows_a_given_certificate_must_have_its_key() {
         );
         assert!(describe_error(&connected.err().unwrap()).unwrap().contains("certificate"));
     }
+}
+
+#[test]
+fn a_renewal_is_served_in_place_of_the_expired_certificate_before_it() {
+    let (mut old, key) = (parameters(HOST, &[HOST], false), KeyPair::generate().unwrap());
+    let new = old.self_signed(&key).unwrap();
+    old.not_after = rcgen::date_time_ymd(2001, 1, 1);
+    let both = old.self_signed(&key).unwrap().pem() + &new.pem();
+    let served = ServerTls::read(both.as_bytes(), &key.serialize_der()).unwrap().certificate;
+    assert_eq!(served.der, **new.der());
+
+    let with_a_line_missing = pem("CERTIFICATE", &new.der()[..240]) + &new.pem();
+    assert_eq!(read_roots(with_a_line_missing.as_bytes()), Err(FileFault::Damaged));
 }

@@ -15,6 +15,7 @@
 //!   replay records and registrations get the tolerance of [`crate::clock::DRIFT`].
 //! - **An error is never an empty answer.**
 
+mod arrival;
 mod changes;
 mod keys;
 mod nodes;
@@ -26,11 +27,12 @@ mod shipping;
 mod tunnels;
 mod upkeep;
 
+pub use arrival::{Admitted, Destination, NewParcel};
 pub use changes::{Changes, Subscription};
 pub use keys::{IdentityKey, Keys, RevokedKey, UpstreamName};
 pub use nodes::{Grant, GrantRefusal, Moment, Nodes};
 pub use parcel::{
-    CHUNK_SIZE, HEAD_SIZE, ParcelBody, ParcelId, ParcelPlace, Position, Queue, QueuedParcel,
+    CHUNK_SIZE, HEAD_SIZE, ParcelBody, ParcelId, Position, Queue, QueueEntry, QueuedParcel,
 };
 pub use queues::{Departure, Loss, LossCause, Queues, Route};
 pub use reports::{

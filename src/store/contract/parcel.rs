@@ -51,7 +51,7 @@ impl Position {
 
 /// A parcel, and where it stands in the list that it was found in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ParcelPlace {
+pub struct QueueEntry {
     pub id: ParcelId,
     pub position: Position,
 }

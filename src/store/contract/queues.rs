@@ -3,14 +3,15 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::parcel::{ParcelBody, ParcelId, ParcelPlace, Position, QueuedParcel};
+use super::arrival::{Admitted, NewParcel};
+use super::parcel::{ParcelBody, ParcelId, Position, QueueEntry, QueuedParcel};
 use crate::clock::Timestamp;
 use crate::pki::NodeId;
-use crate::store::{Admitted, NewParcel, StoreError};
+use crate::store::StoreError;
 
 #[async_trait]
 pub trait Queues: Send + Sync {
-    /// Stores a parcel if [`crate::store::admission::decide`] allows it. The facts for that decision
+    /// Stores a parcel if `admission::decide` allows it. The facts for that decision
     /// are read in the transaction that stores the parcel, so no race gets past a limit.
     async fn admit(&self, new: NewParcel) -> Result<Admitted, StoreError>;
 
@@ -25,12 +26,12 @@ pub trait Queues: Send + Sync {
 
     /// Finds the first parcel that [`Self::parcels_for`] would give, without reading it. A reader can
     /// step over an unreadable parcel this way.
-    async fn next_place_for(
+    async fn next_entry_for(
         &self,
         nodes: &[NodeId],
         after: Position,
         now: Timestamp,
-    ) -> Result<Option<ParcelPlace>, StoreError>;
+    ) -> Result<Option<QueueEntry>, StoreError>;
 
     /// The next page of the outbound parcels, oldest first: all of them, or those on one route.
     async fn outbound(
@@ -38,7 +39,7 @@ pub trait Queues: Send + Sync {
         route: Option<&Route>,
         after: Position,
         now: Timestamp,
-    ) -> Result<Vec<ParcelPlace>, StoreError>;
+    ) -> Result<Vec<QueueEntry>, StoreError>;
 
     /// The route of each of these outbound parcels that is still queued.
     async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<Route>, StoreError>;

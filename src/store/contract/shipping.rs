@@ -61,10 +61,8 @@ pub trait Shipping: Send + Sync {
         expires_at: Timestamp,
     ) -> Result<bool, StoreError>;
 
-    /// Gives a CCA all of its tries back, and records how far its answer has got in the list of
-    /// acknowledgements. That position never moves back.
-    async fn advance_cca(&self, cca: &CcaName, acknowledged_to: Position)
-    -> Result<(), StoreError>;
+    /// Records how far the answer to a CCA has got. Its position never moves back.
+    async fn advance_cca(&self, cca: &CcaName, progress: CcaProgress) -> Result<(), StoreError>;
 
     /// Gives nothing for a CCA that has never been presented.
     async fn cca_progress(&self, cca: &CcaName) -> Result<Option<CcaProgress>, StoreError>;
@@ -118,10 +116,13 @@ pub struct CcaProgress {
     pub tries_left: u8,
     /// The last acknowledgement that has been handed over.
     pub acknowledged_to: Position,
+    /// How many times the cargoes had to be made smaller before one got through.
+    pub reductions: u8,
 }
 
 impl CcaProgress {
     /// How many calls in a row a courier may start on one CCA without taking anything new.
     pub const TRIES: u8 = 3;
-    pub const UNTRIED: Self = Self { tries_left: Self::TRIES, acknowledged_to: Position::START };
+    pub const UNTRIED: Self =
+        Self { tries_left: Self::TRIES, acknowledged_to: Position::START, reductions: 0 };
 }

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use sqlx::SqliteConnection;
 
+use super::change::Change;
 use super::columns::{count, integer};
 use super::error::is_constraint;
 use super::forgetting::forget_oldest;
 use super::reserve::Reserve;
 use super::usage::{read_expired, read_usage};
-use super::writer::Change;
 use crate::clock::{DRIFT, Timestamp};
 use crate::store::admission::{Earlier, Facts, Predecessor, REPLAY_KEY_LEN, RateRecord, decide};
 use crate::store::{Admitted, CHUNK_SIZE, Destination, HEAD_SIZE, NewParcel, ParcelId};

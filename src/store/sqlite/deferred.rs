@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
-use super::writer::Sql;
+use super::change::Sql;
 use crate::pki::NodeId;
 
 /// So that a crowd of nodes that connect together does not delay one parcel's commit.

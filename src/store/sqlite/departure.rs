@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use sqlx::SqliteConnection;
 
+use super::change::Change;
 use super::columns::{Text, integer};
-use super::writer::Change;
 use crate::clock::{DAY, HOUR, Timestamp};
 use crate::store::admission::ParcelName;
 use crate::store::{Departure, Destination, Loss, LossCause, ParcelId};

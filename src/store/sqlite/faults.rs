@@ -11,9 +11,9 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
 use super::SqliteStore;
+use super::change::Sql;
 use super::database::forget_cached_pages;
 use super::recovery::{self, Diagnosis};
-use super::writer::Sql;
 use crate::clock::{HOUR, MINUTE};
 use crate::files;
 use crate::store::error::About;

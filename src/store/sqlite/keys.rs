@@ -9,9 +9,9 @@ use async_trait::async_trait;
 use zeroize::Zeroizing;
 
 use super::SqliteStore;
+use super::change::Sql;
 use super::columns::{Text, certificates, node_id};
 use super::deferred::{Subject, Urgency};
-use super::writer::Sql;
 use crate::clock::Timestamp;
 use crate::pki::{Certificate, NodeId, Pairing, PrivateKey, SelfIssued, SessionKey};
 use crate::store::folder::key_files;

@@ -8,6 +8,7 @@
 mod admit;
 mod backup;
 mod batch;
+mod change;
 mod chunks;
 mod columns;
 mod database;

@@ -8,9 +8,9 @@ use parking_lot::{Mutex, RwLock};
 use sqlx::SqliteConnection;
 
 use super::SqliteStore;
+use super::change::{Change, Sql};
 use super::columns::{certificates, node_id};
 use super::deferred::{Subject, Urgency};
-use super::writer::{Change, Sql};
 use crate::clock::{DRIFT, HOUR, Timestamp};
 use crate::pki::{Certificate, NodeId};
 use crate::store::{Grant, GrantRefusal, ListedNode, Moment, Nodes, StoreError};

@@ -4,9 +4,9 @@
 use sqlx::SqliteConnection;
 
 use super::SqliteStore;
+use super::change::{Change, Sql};
 use super::columns::json_list;
 use super::departure::DatedLoss;
-use super::writer::{Change, Sql};
 use crate::clock::{DRIFT, Timestamp};
 use crate::store::{Loss, LossCause, OnProgress, ParcelId, StoreError, Upkeep};
 

@@ -15,8 +15,8 @@ use super::departure::{DatedLoss, Removal};
 use crate::clock::{DRIFT, Timestamp};
 use crate::pki::NodeId;
 use crate::store::{
-    Admitted, Departure, Loss, NewParcel, ParcelBody, ParcelCounts, ParcelId, ParcelPlace,
-    Position, QueuedParcel, Queues, Route, StoreError,
+    Admitted, Departure, Loss, NewParcel, ParcelBody, ParcelCounts, ParcelId, Position, QueueEntry,
+    QueuedParcel, Queues, Route, StoreError,
 };
 
 const OUTBOUND_PAGE_LEN: i64 = 64;
@@ -62,12 +62,12 @@ impl Queues for SqliteStore {
         Ok(rows.into_iter().map(queued_parcel).collect())
     }
 
-    async fn next_place_for(
+    async fn next_entry_for(
         &self,
         nodes: &[NodeId],
         after: Position,
         now: Timestamp,
-    ) -> Result<Option<ParcelPlace>, StoreError> {
+    ) -> Result<Option<QueueEntry>, StoreError> {
         let query = sqlx::query_scalar(ids_for_nodes!()).bind(node_list(nodes)).bind(after.0);
         let query = query.bind((now - DRIFT).unix()).bind(1);
         Ok(self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?.map(place))
@@ -78,7 +78,7 @@ impl Queues for SqliteStore {
         route: Option<&Route>,
         after: Position,
         now: Timestamp,
-    ) -> Result<Vec<ParcelPlace>, StoreError> {
+    ) -> Result<Vec<QueueEntry>, StoreError> {
         let query = sqlx::query_scalar(match route {
             None => {
                 "SELECT id FROM parcels INDEXED BY outbound_parcels
@@ -185,6 +185,6 @@ fn queued_parcel((id, size, head, checksum): (i64, i64, Vec<u8>, Option<i64>)) -
     QueuedParcel { id: ParcelId(id), position: Position(id), size, head, checksum }
 }
 
-fn place(id: i64) -> ParcelPlace {
-    ParcelPlace { id: ParcelId(id), position: Position(id) }
+fn place(id: i64) -> QueueEntry {
+    QueueEntry { id: ParcelId(id), position: Position(id) }
 }

@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 use sqlx::SqliteConnection;
 
 use super::SqliteStore;
+use super::change::Change;
 use super::chunks::read_chunk;
 use super::columns::integer;
 use super::database::forget_cached_pages;
 use super::recovery::review_parcel;
-use super::writer::Change;
 use crate::clock::Timestamp;
 use crate::message::MAX_PARCEL_SIZE;
 use crate::store::{ParcelId, QueuedParcel, Queues, StoreError};

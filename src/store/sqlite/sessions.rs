@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use zeroize::Zeroizing;
 
 use super::SqliteStore;
-use super::writer::Sql;
+use super::change::Sql;
 use crate::clock::Timestamp;
 use crate::pki::{NodeId, SessionKey, SessionKeyPair};
 use crate::store::{ChannelEnds, Sessions, StoreError};

@@ -4,8 +4,8 @@
 use async_trait::async_trait;
 
 use super::SqliteStore;
+use super::change::Sql;
 use super::columns::{Text, integer, json_list, node_id};
-use super::writer::Sql;
 use crate::clock::Timestamp;
 use crate::message::Acknowledgement;
 use crate::pki::NodeId;
@@ -139,17 +139,14 @@ impl Shipping for SqliteStore {
         Ok(self.write(change).await? > 0)
     }
 
-    async fn advance_cca(
-        &self,
-        cca: &CcaName,
-        acknowledged_to: Position,
-    ) -> Result<(), StoreError> {
-        let update = "UPDATE ccas SET tries_left = ?, acknowledged_to = max(acknowledged_to, ?)
+    async fn advance_cca(&self, cca: &CcaName, progress: CcaProgress) -> Result<(), StoreError> {
+        let update = "UPDATE ccas SET tries_left = ?, acknowledged_to = max(acknowledged_to, ?), reductions = ?
             WHERE peer = ? AND message_id = ?";
         let change = Sql::new(update, |query| {
             query
-                .bind(CcaProgress::TRIES)
-                .bind(acknowledged_to.0)
+                .bind(progress.tries_left)
+                .bind(progress.acknowledged_to.0)
+                .bind(progress.reductions)
                 .bind(cca.sender.0)
                 .bind(&cca.message_id)
         });
@@ -157,11 +154,14 @@ impl Shipping for SqliteStore {
     }
 
     async fn cca_progress(&self, cca: &CcaName) -> Result<Option<CcaProgress>, StoreError> {
-        let select =
-            "SELECT tries_left, acknowledged_to FROM ccas WHERE peer = ? AND message_id = ?";
+        let select = "SELECT tries_left, acknowledged_to, reductions FROM ccas WHERE peer = ? AND message_id = ?";
         let query = sqlx::query_as(select).bind(cca.sender.0).bind(&cca.message_id);
         let row = self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?;
-        Ok(row.map(|(tries_left, to)| CcaProgress { tries_left, acknowledged_to: Position(to) }))
+        Ok(row.map(|(tries_left, to, reductions)| CcaProgress {
+            tries_left,
+            acknowledged_to: Position(to),
+            reductions,
+        }))
     }
 }
 

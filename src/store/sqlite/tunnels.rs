@@ -3,8 +3,8 @@
 use async_trait::async_trait;
 
 use super::SqliteStore;
+use super::change::Sql;
 use super::columns::Text;
-use super::writer::Sql;
 use crate::clock::Timestamp;
 use crate::store::{NewTunnel, StoreError, StoredTunnel, TunnelToken, Tunnels};
 

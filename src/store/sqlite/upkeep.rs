@@ -6,10 +6,10 @@ use std::time::Duration;
 use async_trait::async_trait;
 use sqlx::Connection;
 
+use super::change::Sql;
 use super::columns::integer;
 use super::deferred::{Subject, Urgency};
 use super::recovery::{self, IfNoRoom, Thoroughness};
-use super::writer::Sql;
 use super::{SqliteStore, database};
 use crate::clock::Timestamp;
 use crate::files;

@@ -169,10 +169,10 @@ pub async fn acknowledgements_are_listed_by_position_and_a_cca_remembers_one(rig
     assert_eq!(rig.other.cca_progress(&cca).await.unwrap(), None);
     assert!(rig.store.spend_cca_tries(&cca, CcaProgress::TRIES, NOW + DAY).await.unwrap());
     assert!(!rig.store.spend_cca_tries(&cca, 0, NOW + DAY).await.unwrap());
-    for position in [all[1].0, all[0].0] {
-        rig.store.advance_cca(&cca, position).await.unwrap();
+    let advanced = CcaProgress { tries_left: 2, acknowledged_to: all[1].0, reductions: 1 };
+    for progress in [advanced, CcaProgress { acknowledged_to: all[0].0, ..advanced }] {
+        rig.store.advance_cca(&cca, progress).await.unwrap();
     }
-    let advanced = CcaProgress { acknowledged_to: all[1].0, ..CcaProgress::UNTRIED };
     assert_eq!(rig.other.cca_progress(&cca).await.unwrap(), Some(advanced));
 }
 

@@ -47,8 +47,8 @@ pub async fn each_node_and_route_gets_its_own_parcels_oldest_first(rig: Rig) {
     assert_eq!(rig.ids_waiting_for(ALICE).await, [both[0].id, both[2].id]);
     let rest = rig.other.parcels_for(&[BOB, ALICE], both[0].position, 1, NOW).await.unwrap();
     assert_eq!(rest.iter().map(|parcel| parcel.id).collect::<Vec<_>>(), [both[1].id]);
-    let next = rig.other.next_place_for(&[BOB, ALICE], both[1].position, NOW).await.unwrap();
-    assert_eq!(next, Some(ParcelPlace { id: both[2].id, position: both[2].position }));
+    let next = rig.other.next_entry_for(&[BOB, ALICE], both[1].position, NOW).await.unwrap();
+    assert_eq!(next, Some(QueueEntry { id: both[2].id, position: both[2].position }));
 
     let all = rig.other.outbound(None, Position::START, NOW).await.unwrap();
     let routes = rig.other.routes_of(&[all[0].id, all[1].id]).await.unwrap();

@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::cogrpc::{
-    CARGO_SIZE, CargoDelivery, CargoDeliveryAck, DIALECTS, Dialect, MAX_DELIVERY_SIZE,
+    COURIER_APP_MAX_SIZE, CargoDelivery, CargoDeliveryAck, DIALECTS, Dialect, MAX_DELIVERY_SIZE,
 };
 use super::grpc::{self, GrpcStatus, IncomingMessages, OutgoingMessage, code};
 use super::sync::{Progress, SyncError, let_apps_answer};
@@ -23,6 +23,7 @@ use crate::gateway::{Cargo, CargoRequest, Gateway, Shipment};
 use crate::memory::leased;
 use crate::net::{
     Dialer, IdleTimer, NetError, Trust, Use, default_route, handshake_http2, harmless, is_private,
+    look_up,
 };
 
 /// How long we wait for a courier on whose connection nothing moves.
@@ -65,7 +66,7 @@ pub async fn sync_with_courier(
     let_apps_answer(progress).await;
     // The shipments are made only now, since what came in may have brought a new certificate.
     for shipment in gateway.cargo.shipments().await? {
-        courier.deliver(gateway, shipment.in_pieces(CARGO_SIZE), progress).await?;
+        courier.deliver(gateway, shipment.in_pieces(gateway.policy().cargo_size), progress).await?;
     }
     collected
 }
@@ -124,9 +125,8 @@ impl<Out> ClientCall<Out> {
 
 impl CourierClient {
     async fn connect(address: &Authority, public: Trust<'_>) -> Result<Self, SyncError> {
-        let found = tokio::net::lookup_host((address.host.as_str(), address.port)).await;
-        let found = found.map_err(|error| NetError::new(error).about(address))?;
-        let ips: Vec<_> = found.map(|found| found.ip()).collect();
+        let found = look_up(address).await.map_err(|error| error.about(address))?;
+        let ips: Vec<_> = found.iter().map(|found| found.ip()).collect();
         // No authority vouches for a phone (RS-000), and cargo does not rely on TLS.
         let trust = if ips.iter().copied().all(is_private) { Trust::Any } else { public };
         let dialer = Dialer::new(Some(trust), Use::Cogrpc, None)?;
@@ -188,7 +188,11 @@ impl CourierClient {
             memory.shrink_to(bytes.len());
             let delivery = CargoDelivery::new(leased(bytes.into(), memory));
             let sent_ack = Some(CargoDeliveryAck { id: delivery.id.clone() });
-            match self.hand_over(&mut call, delivery).await {
+            let answer = self.hand_over(&mut call, delivery).await;
+            if answer.is_err() && manifest.counts.bytes > COURIER_APP_MAX_SIZE as u64 {
+                shipment.note_too_large(&manifest);
+            }
+            match answer {
                 Ok(ack) if ack == sent_ack => shipment.note_handed_over(&manifest).await?,
                 Err(status) if status != silent() => return Err(status.into()),
                 _ => {

@@ -25,9 +25,6 @@ pub(super) const MAX_DELIVERY_SIZE: usize = 9 << 20;
 /// The largest cargo that the courier app's client can receive: gRPC's default limit of 4 MiB,
 /// less the rest of a [`CargoDelivery`].
 pub(super) const COURIER_APP_MAX_SIZE: usize = (4 << 20) - 64;
-/// The size that cargo is packed to. The courier app's client gives a whole call 5 seconds, so it
-/// needs cargo in small pieces.
-pub(super) const CARGO_SIZE: usize = 1 << 20;
 pub(super) const MAX_ACK_SIZE: usize = 1024;
 
 /// One spelling of the two methods' paths, and of the `Authorization` scheme that carries a CCA.

@@ -13,7 +13,7 @@ use hyper::header;
 use tokio::sync::mpsc;
 
 use super::cogrpc::{
-    CARGO_SIZE, COURIER_APP_MAX_SIZE, CargoDelivery, CargoDeliveryAck, DIALECTS, MAX_ACK_SIZE,
+    COURIER_APP_MAX_SIZE, CargoDelivery, CargoDeliveryAck, DIALECTS, MAX_ACK_SIZE,
 };
 use super::grpc::{self, GrpcStatus, IncomingMessages, code};
 use super::server_call::{IDLE_TIMEOUT, SHORT_IDLE_TIMEOUT, ServerCall};
@@ -55,9 +55,9 @@ async fn authenticate(
         .filter(|(scheme, _)| is_ours(scheme))
         .and_then(|(_, cca)| BASE64.decode(cca.trim()).ok())
         .ok_or_else(|| Cause::Malformed.because("the authorization holds no CCA"))?;
-    let (cca, shipment) = gateway.cargo.answer_request(cca.into()).await?;
+    let (mut cca, shipment) = gateway.cargo.answer_request(cca.into()).await?;
     cca.count_try().await?;
-    let shipment = cca.resume(shipment, CARGO_SIZE).await?;
+    let shipment = cca.resume(shipment, gateway.policy().cargo_size).await?;
     Ok((cca, shipment))
 }
 

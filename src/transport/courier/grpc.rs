@@ -45,11 +45,12 @@ impl GrpcStatus {
         Self { code, message: message.to_string() }
     }
 
+    /// The code in plain words.
     pub fn name(&self) -> &'static str {
-        let names = "Ok Cancelled Unknown InvalidArgument DeadlineExceeded NotFound AlreadyExists \
-            PermissionDenied ResourceExhausted FailedPrecondition Aborted OutOfRange Unimplemented \
-            Internal Unavailable DataLoss Unauthenticated";
-        names.split(' ').nth(self.code.into()).unwrap_or("Unknown")
+        let names = "done,cancelled,unknown fault,invalid argument,out of time,not found,already there,\
+            not permitted,too large or no room,not ready,aborted,out of range,not implemented,\
+            internal fault,unavailable,data lost,not authenticated";
+        names.split(',').nth(self.code.into()).unwrap_or("unknown fault")
     }
 
     /// Fails if the headers end the call with anything but success.

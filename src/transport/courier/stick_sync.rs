@@ -31,7 +31,7 @@ pub async fn sync_with_stick(
         let taken = sync.take_cargo(index, &ids).await;
         sync.keep_first_error(taken);
     }
-    if !gateway.policy().role.internet().is_some() {
+    if gateway.policy().role.internet().is_none() {
         let_apps_answer(progress).await;
         let written = sync.write_for_upstream().await;
         sync.keep_first_error(written);

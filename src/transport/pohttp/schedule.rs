@@ -166,7 +166,6 @@ impl RouteSchedule {
 mod tests {
     use super::*;
     use crate::pki::NodeId;
-    use crate::store::ParcelId;
     use crate::testing::SECOND;
 
     fn route(home: u8, address: usize) -> Route {
@@ -174,7 +173,7 @@ mod tests {
     }
 
     fn position(number: i64) -> Position {
-        ParcelId(number)
+        Position::for_test(number)
     }
 
     fn start_all(schedule: &mut RouteSchedule, now: Instant) -> Vec<Route> {

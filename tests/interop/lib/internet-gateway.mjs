@@ -187,7 +187,6 @@ export class InternetGateway extends HttpsListener {
   }
 
   ping(collection) {
-    collection.lastPingAt = performance.now();
     collection.socket.ping();
   }
 

@@ -2,7 +2,8 @@
 
 use std::io;
 
-use super::pages::{PAGE_SIZE, Page, Pages, number_at};
+use super::pages::{Page, Pages};
+use super::raw::{PAGE_SIZE, number_at};
 use super::record::{self, Value, take_varint};
 
 const INDEX_INTERIOR: u8 = 2;

@@ -9,7 +9,7 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use super::pages::{PAGE_SIZE, fill, number_at};
+use super::raw::{PAGE_SIZE, fill, number_at};
 use crate::files;
 use crate::store::StoreError;
 use crate::store::error::About;

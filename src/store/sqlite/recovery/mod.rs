@@ -10,6 +10,7 @@ mod btree;
 mod diagnosis;
 mod log;
 mod pages;
+mod raw;
 mod record;
 mod reindex;
 mod review;

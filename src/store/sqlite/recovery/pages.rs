@@ -5,13 +5,10 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::log::Log;
-
-/// Every release has used SQLite's default. The file's header may be lost, so it is not asked.
-pub const PAGE_SIZE: usize = 4096;
+use super::raw::{PAGE_SIZE, fill, number_at};
 
 /// Each page of the pointer map tells of the 819 pages after it, in five octets for each.
 const POINTER_MAP_SPAN: usize = PAGE_SIZE / 5 + 1;
@@ -72,18 +69,5 @@ impl Pages {
         }
         self.families.sort_unstable();
         Ok(())
-    }
-}
-
-/// The big-endian number of four octets at `position`.
-pub fn number_at(bytes: &[u8], position: usize) -> Option<u32> {
-    bytes.get(position..)?.first_chunk().copied().map(u32::from_be_bytes)
-}
-
-/// Returns false if the file ends too soon.
-pub fn fill(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<bool> {
-    match file.read_exact_at(buffer, offset) {
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(false),
-        read => read.map(|()| true),
     }
 }

@@ -7,7 +7,8 @@ use std::path::Path;
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
 
 use super::btree::{Row, Rows};
-use super::pages::{PAGE_SIZE, Pages};
+use super::pages::Pages;
+use super::raw::PAGE_SIZE;
 use super::record::Value;
 use super::review::review_all_parcels;
 use super::tables::{Table, find_roots};
@@ -16,12 +17,12 @@ use crate::files;
 use crate::message::MAX_PARCEL_SIZE;
 use crate::store::HEAD_SIZE;
 use crate::store::error::About;
+use crate::store::sqlite::change::Change;
 use crate::store::sqlite::columns::count;
 use crate::store::sqlite::database;
 use crate::store::sqlite::departure::DatedLoss;
 use crate::store::sqlite::error::is_constraint;
 use crate::store::sqlite::reserve::Reserve;
-use crate::store::sqlite::writer::Change;
 use crate::store::{Loss, LossCause, StoreError};
 
 /// The new database makes these by itself.

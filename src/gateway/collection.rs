@@ -75,6 +75,7 @@ impl Collections {
     ) -> Result<Collector, Denial> {
         let reading = self.context.time.read();
         let now = reading.believed()?;
+        self.nodes.catch_up().await?;
         // Nothing is lost by refusing a collection, so the refusal is final even if our clock is in doubt.
         let (this, forbidden) = (self.clone(), |denial| Cause::Forbidden.because(denial));
         let signers = compute(move || {

@@ -91,12 +91,17 @@ impl Quota {
         }
     }
 
-    /// Totals that cannot exceed any limit, however they are divided among the owners. While everyone
-    /// together stays within them, a back end need not read the owner's usage.
+    /// Totals that cannot exceed the whole or a share of it, however they are divided among the
+    /// owners. While everyone together stays within them, and the owner within `owner_bytes`, a back
+    /// end may store a parcel without asking [`Self::obstacle`], and need forget no record.
     pub(super) fn safe_totals(&self) -> Amount {
         let share = |limit: u64| limit.saturating_mul(self.share_percent.into()) / 100;
-        let records = share(self.records);
-        Amount { parcels: records, bytes: share(self.bytes).min(self.owner_bytes), records }
+        let records = match self.sharing {
+            Sharing::AmongApps => share(self.records),
+            // A home's share counts only its queued parcels, and a busy table is mostly other records.
+            Sharing::AmongHomes => self.records,
+        };
+        Amount { parcels: share(self.records), bytes: share(self.bytes), records }
     }
 
     pub(super) fn byte_gauge(&self, usage: Usage) -> Gauge {
@@ -185,6 +190,15 @@ mod tests {
         })
     }
 
+    /// Beyond the safe totals, storing a parcel takes five statements in place of one.
+    #[test]
+    fn neither_a_small_quota_for_each_home_nor_old_records_lower_the_safe_totals() {
+        let sharing = Sharing::AmongHomes;
+        let quota = Quota { sharing, bytes: 1000, records: 80, share_percent: 50, owner_bytes: 10 };
+        let Amount { parcels, bytes, records } = quota.safe_totals();
+        assert_eq!((parcels, bytes, records), (40, 500, 80));
+    }
+
     proptest! {
         #![proptest_config(seeded(20_000))]
 
@@ -200,7 +214,8 @@ mod tests {
             let (everyone, safe) = (own.plus(others), quota.safe_totals());
             let is_safe = everyone.parcels < safe.parcels
                 && everyone.records < safe.records
-                && everyone.bytes + size <= safe.bytes;
+                && everyone.bytes + size <= safe.bytes
+                && own.bytes + size <= owner_bytes;
             let obstacle = quota.obstacle(Usage { everyone, own, own_in_queue }, size);
             prop_assert!(!is_safe || obstacle.is_none(), "{obstacle:?}");
         }

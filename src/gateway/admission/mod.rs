@@ -105,6 +105,7 @@ impl Admission {
         source: Source,
         bytes: Bytes,
     ) -> Result<(Accepted, VerifiedRamf), Denial> {
+        self.keyring.catch_up().await?;
         let Context { store, time, .. } = &*self.context;
         let (now, size, sender, this) = (time.now()?, bytes.len(), source.own_node(), self.clone());
         let verify = move || {

@@ -45,6 +45,7 @@ impl CargoExchange {
         kind: MessageKind,
         bytes: Bytes,
     ) -> Result<Sealed, Denial> {
+        self.keyring.catch_up().await?;
         let (now, context) = (self.context.time.now()?, self.context.clone());
         compute(move || {
             // This copies nothing unless the bytes are shared.

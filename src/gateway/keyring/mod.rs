@@ -97,7 +97,8 @@ impl Keyring {
         self.identity().current.clone()
     }
 
-    /// Reads the keys again if another process has changed them.
+    /// Reads the keys again if another process has changed them. Call it before judging a
+    /// certificate, since refusing one that the other process has issued would be final.
     pub(super) async fn catch_up(&self) -> Result<(), StoreError> {
         if self.is_behind() {
             self.begin_change().await?;

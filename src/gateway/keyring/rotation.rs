@@ -12,6 +12,7 @@ use crate::store::{IdentityKey, StoreError, UpstreamName};
 impl Keyring {
     /// Issues the current key a certificate, unless it has one that is valid and young enough.
     pub(in crate::gateway) async fn renew_if_due(&self, now: Timestamp) -> Result<(), Denial> {
+        self.catch_up().await?;
         let role = &self.context.policy().role;
         if !self.identity().needs_certificate(role, now) {
             return Ok(());
@@ -106,6 +107,7 @@ impl Keyring {
             identity.has_certificate_for(id) && own.all(has_expired)
         })
         .await?;
+        let _lease = self.begin_change().await?;
         // The last pairing stays, so that the status can say that it has expired, and when.
         let identity = self.identity();
         let last_pairing =
@@ -147,6 +149,7 @@ impl Keyring {
         self.drop_certificates(&before, |certificate| is_dropped(certificate.subject())).await
     }
 
+    /// The caller holds the lease.
     async fn drop_certificates(
         &self,
         before: &Identity,

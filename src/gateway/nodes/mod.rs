@@ -50,9 +50,15 @@ impl NodeRegistry {
         countersignature: DetachedSignature,
     ) -> Result<Deliverer, Denial> {
         let certificate = countersignature.signer().clone();
+        self.catch_up().await?;
         self.authenticate_node(&certificate, self.context.time.now()?).await?;
         let claim = countersignature.into_claim().map_err(bad_countersignature)?;
         Ok(Deliverer { certificate, claim })
+    }
+
+    /// Learns of any key that another process has made or revoked, before a node is judged by it.
+    pub(super) async fn catch_up(&self) -> Result<(), Denial> {
+        Ok(self.keyring.catch_up().await?)
     }
 
     /// Does what [`Self::check_certificate`] does. It also records the registration again if a damaged

@@ -52,3 +52,27 @@ async fn keys_that_the_other_has_changed_are_read_before_the_next_change_and_at_
     assert_eq!(rig.status().await.id, last);
     assert_eq!(rig.collector(&[&app]).await.err(), Some(Cause::Forbidden));
 }
+
+#[tokio::test]
+async fn a_key_that_the_other_has_made_is_used_and_trusted_without_waiting_for_a_tick() {
+    let rig = Rig::new().await;
+    let second = rig.second_process().await;
+    let register_under_a_new_key = async |node: usize| {
+        second.keyring.rotate_key().await.unwrap();
+        let authorization = second.registrar.pre_register(key(node).id(), None).await.unwrap();
+        let request = RegistrationRequest::sign(&authorization, key(node));
+        let registration = second.registrar.register(&request).await.unwrap();
+        rig.store.changes().announce_foreign_keys();
+        registration.node_certificate
+    };
+    let alice = register_under_a_new_key(0).await;
+    rig.store(&alice, rig.internet_draft(0).parcel()).await;
+    let bob = register_under_a_new_key(1).await;
+    assert_eq!(rig.receive(&rig.draft(0, &bob).parcel()).await, Ok(Accepted::Stored));
+    let carol = register_under_a_new_key(2).await;
+    assert!(rig.collector(&[&carol]).await.is_ok());
+
+    let newest = second.keyring.revoke_keys().await.unwrap();
+    rig.store.changes().announce_foreign_keys();
+    assert_eq!(rig.register(3).await.unwrap().claimed_issuer(), Some(newest));
+}

@@ -57,8 +57,8 @@ impl Changes {
         self.by_node.lock().values().flatten().for_each(|signal| signal.notify_one());
     }
 
-    /// The store calls this for a revocation. The gateway calls it once a change to its keys or
-    /// settings is in effect.
+    /// The store calls this when a revocation is made or undone. The gateway calls it once a change to
+    /// its keys or settings is in effect.
     pub fn announce_trust(&self) {
         self.trust.send_replace(());
     }

@@ -155,7 +155,8 @@ impl Arrival {
         let insert = sqlx::query(
             "INSERT INTO arrivals VALUES (
                  ?1 OR (SELECT total(parcels) < ?2 AND total(records) < ?3 AND total(bytes) + ?16 <= ?4
-                     FROM usage WHERE owner = x''),
+                     FROM usage WHERE owner = x'')
+                     AND (SELECT total(bytes) + ?16 <= ?19 FROM usage WHERE owner = ?8),
                  ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18)",
         );
         insert
@@ -177,6 +178,7 @@ impl Arrival {
             .bind(integer(bytes.len()))
             .bind(&bytes[..bytes.len().min(HEAD_SIZE)])
             .bind(crc32fast::hash(bytes))
+            .bind(integer(quota.owner_bytes))
             .execute(db)
             .await
             .map(drop)

@@ -174,8 +174,12 @@ impl Nodes for SqliteStore {
 
     async fn unrevoke(&self, node: NodeId) -> Result<bool, StoreError> {
         let change = Sql::new("DELETE FROM revocations WHERE node = ?", |query| query.bind(node.0));
-        let mirror = self.nodes.clone();
-        let rows = self.write_then(change, move |_| _ = mirror.revoked.write().remove(&node));
+        let (mirror, changes) = (self.nodes.clone(), self.changes.clone());
+        let rows = self.write_then(change, move |_| {
+            if mirror.revoked.write().remove(&node) {
+                changes.announce_trust();
+            }
+        });
         Ok(rows.await? > 0)
     }
 

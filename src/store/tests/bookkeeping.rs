@@ -27,7 +27,9 @@ pub async fn registrations_and_revocations_are_seen_by_everyone(rig: Rig) {
     let [listed] = &rig.other.list_nodes(None, NOW).await.unwrap()[..] else { panic!() };
     assert_eq!((listed.id, listed.revoked, listed.last_seen), (node, true, Some(NOW + HOUR)));
     assert!(rig.other.list_nodes(Some(node), NOW).await.unwrap().is_empty());
+    let mut trust = rig.other.changes().trust();
     assert!(rig.store.unrevoke(node).await.unwrap() && !rig.store.unrevoke(node).await.unwrap());
+    eventually(trust.changed()).await.unwrap();
     assert_eq!(rig.store.count_nodes(NOW), 1);
 
     rig.store.disown_nodes(issuer).await.unwrap();

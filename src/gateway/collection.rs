@@ -24,28 +24,31 @@ use crate::store::{
 
 /// Parcels read ahead are read again after this long, since they may have been deleted.
 const PAGE_LIFE: Duration = Duration::from_secs(1);
+/// The most parcels that are read ahead at once.
 const MAX_PAGE_LEN: usize = 16;
-/// How soon parcels that the disk could not give are tried again.
-const SECOND_TRY: Duration = Duration::from_secs(15);
+/// How soon the parcels that could not be read from the disk are tried again.
+const RETRY_SKIPPED_AFTER: Duration = Duration::from_secs(15);
 
+/// Starts collections, and counts those that are open.
 pub struct Collections {
     context: Arc<Context>,
     nodes: Arc<NodeRegistry>,
     open: AtomicUsize,
 }
 
-/// One connection's way through the queue of the nodes that it has proved to be.
+/// One connection's progress through the parcels of the nodes whose keys it has proved to hold.
 pub struct Collector {
     context: Arc<Context>,
     collections: Arc<Collections>,
     signers: Arc<[Certificate]>,
     subscription: Subscription,
+    /// The position of the last parcel that was handed out or skipped.
     last_taken: Position,
     /// Parcels that have been read ahead.
     page: VecDeque<QueuedParcel>,
     page_read_at: Instant,
-    /// How many were taken from the last page. The next is twice as long, so that reading ahead
-    /// keeps pace with the node.
+    /// How many parcels were taken from the last page. The next page is twice that long, so that
+    /// reading ahead keeps pace with the node.
     taken_from_page: usize,
     /// The memory that is held for the page, and for the parcel that is being sent.
     memory: Option<Slot<NodeId>>,
@@ -62,12 +65,13 @@ impl Collections {
         Arc::new(Self { context: context.clone(), nodes: nodes.clone(), open: AtomicUsize::new(0) })
     }
 
-    /// How many are open.
+    /// How many collections are open.
     pub(super) fn count(&self) -> usize {
         self.open.load(Ordering::Relaxed)
     }
 
-    /// Takes the response to a challenge, in which every signature must be that of one of our nodes.
+    /// Starts a collection, given the response to the handshake's challenge `nonce`. Every
+    /// signature in it must be from one of our nodes.
     pub async fn start_collection(
         self: &Arc<Self>,
         nonce: [u8; 16],
@@ -112,6 +116,7 @@ impl Collections {
     }
 }
 
+/// Verifies every signature in a handshake's response, and returns the signers' certificates.
 fn verify_response(nonce: &[u8], response: &[u8]) -> Result<Vec<Certificate>, Denial> {
     let malformed =
         |fault| Cause::Malformed.because(format!("the handshake is malformed: {fault}"));
@@ -134,8 +139,11 @@ fn verify_response(nonce: &[u8], response: &[u8]) -> Result<Vec<Certificate>, De
 }
 
 impl Collector {
-    /// The oldest parcel that has not been taken yet. It starts again from the oldest of all after
-    /// a step of the clock, which may have hidden some as expired, and for those that it skipped.
+    /// Takes the oldest parcel that this collection has not taken yet.
+    ///
+    /// It goes back to the start of the queue after a step of the clock, since parcels may have
+    /// looked expired before. It also goes back, after a while, for any parcels that it had to
+    /// skip.
     pub async fn next(&mut self) -> Result<Option<QueuedParcel>, Denial> {
         let (reading, instant) = (self.context.time.read(), self.context.time.monotonic());
         if std::mem::replace(&mut self.clock_steps, reading.steps) != reading.steps {
@@ -144,7 +152,9 @@ impl Collector {
         if self.page.is_empty() || instant > self.page_read_at + PAGE_LIFE {
             self.read_page().await?;
         }
-        if self.page.is_empty() && self.skipped_at.is_some_and(|at| instant >= at + SECOND_TRY) {
+        if self.page.is_empty()
+            && self.skipped_at.is_some_and(|at| instant >= at + RETRY_SKIPPED_AFTER)
+        {
             self.start_again();
             self.read_page().await?;
         }
@@ -157,6 +167,8 @@ impl Collector {
         self.free_memory();
     }
 
+    /// Deletes what has been acknowledged, checks that the nodes are still allowed in, and reads
+    /// ahead.
     async fn read_page(&mut self) -> Result<(), Denial> {
         self.free_memory();
         self.commit().await?;
@@ -184,18 +196,19 @@ impl Collector {
         Ok(())
     }
 
-    /// Reads one parcel at a time, so that one which the disk cannot give holds up no other.
+    /// Finds the next parcel that can be read. It tries them one at a time, so that an unreadable
+    /// one holds up no other.
     async fn next_readable(&mut self) -> Result<Option<QueuedParcel>, StoreError> {
         let (context, now) = (self.context.clone(), self.context.time.read().now);
-        while let Some(place) =
+        while let Some(entry) =
             context.store.next_entry_for(self.subscription.nodes(), self.last_taken, now).await?
         {
             if let Some(parcel) =
-                self.unless_unreadable(context.store.parcel(place.id, now).await)?
+                self.unless_unreadable(context.store.parcel(entry.id, now).await)?
             {
                 return Ok(Some(parcel));
             }
-            self.last_taken = place.position;
+            self.last_taken = entry.position;
         }
         Ok(None)
     }
@@ -222,7 +235,8 @@ impl Collector {
         self.subscription.nodes()[0]
     }
 
-    /// Gives up the memory that it holds before it waits for more, or collections could wait for each other for ever.
+    /// Waits for `amount` bytes of the memory budget. It first gives up what it holds, since
+    /// otherwise collections could wait for each other for ever.
     async fn wait_for_memory(&mut self, amount: usize) {
         self.free_memory();
         self.memory = Some(self.context.memory.sending.take(self.holder(), amount).await);
@@ -237,7 +251,7 @@ impl Collector {
         self.memory.is_some()
     }
 
-    /// A parcel that [`Self::next`] has given before, if it is still waiting.
+    /// Reads a parcel that [`Self::next`] has given before, if it is still queued.
     pub async fn again(&mut self, id: ParcelId) -> Result<Option<QueuedParcel>, Denial> {
         self.collections.check_signers(&self.signers)?;
         self.wait_for_memory(HEAD_SIZE).await;
@@ -245,8 +259,8 @@ impl Collector {
         Ok(self.unless_unreadable(parcel)?)
     }
 
-    /// Starts on a parcel's bytes, unless another collection has taken it meanwhile, or it cannot
-    /// be read now.
+    /// Opens a parcel's bytes for reading. It gives nothing if another collection has taken the
+    /// parcel meanwhile, or if it cannot be read now.
     pub async fn read(&mut self, parcel: QueuedParcel) -> Result<Option<ParcelBody>, Denial> {
         let (context, id, now) = (self.context.clone(), parcel.id, self.context.time.read().now);
         let body = if parcel.has_chunks() {
@@ -266,12 +280,13 @@ impl Collector {
     /// Waits until [`Self::next`] may have something new.
     pub async fn arrival(&self) {
         match self.skipped_at {
-            Some(_) => drop(timeout(SECOND_TRY, self.subscription.arrival()).await),
+            Some(_) => drop(timeout(RETRY_SKIPPED_AFTER, self.subscription.arrival()).await),
             None => self.subscription.arrival().await,
         }
     }
 
-    /// The parcel is deleted by the next [`Self::commit`], so that a backlog shares its syncs.
+    /// Notes that the node has acknowledged a parcel. It is deleted only by the next
+    /// [`Self::commit`], so that many deletions share one sync.
     pub fn acknowledge(&mut self, id: ParcelId) {
         self.acknowledged.push(id);
     }
@@ -300,7 +315,7 @@ impl Collector {
                 if let Err(denial) = collections.check_signers(&signers) {
                     return denial;
                 }
-                // It cannot fail while we hold the store, which holds the sender.
+                // The wait cannot fail while we hold the store, which holds the sender.
                 changes.changed().await.ok();
             }
         }

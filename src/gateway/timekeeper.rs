@@ -30,10 +30,10 @@ const PATIENCE: Duration = DAY;
 
 pub struct Timekeeper {
     clock: Arc<dyn Clock>,
-    state: Mutex<State>,
+    state: Mutex<ClockState>,
 }
 
-struct State {
+struct ClockState {
     /// The last reading of both clocks.
     previous: (Timestamp, Instant),
     steady_since: Instant,
@@ -71,7 +71,7 @@ impl Timekeeper {
             candidate_age: Duration::ZERO,
             counted,
         };
-        let state = State {
+        let state = ClockState {
             previous: (now, instant),
             steady_since: instant,
             steps: 0,
@@ -128,7 +128,7 @@ impl Timekeeper {
     }
 }
 
-impl State {
+impl ClockState {
     /// Returns the time that deletions may rely on.
     fn settle(&mut self, now: Timestamp, elapsed: Duration, is_steady: bool) -> Timestamp {
         let record = &mut self.record;

@@ -1,5 +1,5 @@
-//! All that can be wrong with a gateway, each with what its operator should do. The status, its
-//! page, the metrics and the log all tell of these values and of no others.
+//! Everything that can be wrong with a gateway, each with advice for its operator. The status, its
+//! page, the metrics and the log all report these warnings and no others.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -13,8 +13,10 @@ use crate::config::{Config, ListenUrl, MisspeltVariable, Service};
 use crate::pki::NodeId;
 use crate::store::{Loss, LossCause, NearlyFull, WRITE_HANG};
 
+/// One thing that is wrong. [`Warning::text`] says what each variant means to the operator.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Warning {
+    /// The clock says `now`, although the later time `past` is known to have passed.
     ClockBehind {
         now: Timestamp,
         past: Timestamp,
@@ -25,16 +27,17 @@ pub enum Warning {
 
     DiskFull,
     DiskHangs,
-    /// Each has what the system said.
+    /// Writes fail, with this error from the system.
     DiskUnwritable(String),
+    /// A read has failed lately, with this error from the system.
     DiskUnreadable(String),
-    /// The figures in the status are the last that could be read.
+    /// The store does not answer, so the figures in the status are the last that could be read.
     StoreUnresponsive(String),
     DatabaseDamaged {
         set_aside: PathBuf,
     },
 
-    /// It has how many bytes must be free.
+    /// A repair is waiting until this many bytes are free.
     RepairNeedsRoom(u64),
 
     QueueNearlyFull(NearlyFull),
@@ -46,7 +49,7 @@ pub enum Warning {
         address: String,
         size: usize,
     },
-    /// The size is that of the cargo.
+    /// A courier has not taken a cargo for `peer`. `size` is that of the cargo, not of its parcel.
     TooLargeForCourier {
         peer: NodeId,
         size: u64,
@@ -59,7 +62,7 @@ pub enum Warning {
         address: String,
         end: Timestamp,
     },
-    /// An earlier release did not keep the date.
+    /// The pairing has expired. `end` is absent if an earlier release did not keep the date.
     PairingExpired {
         address: String,
         end: Option<Timestamp>,
@@ -95,7 +98,7 @@ pub enum Warning {
         service: Service,
         url: ListenUrl,
     },
-    /// Its address came after the start, and it could not be bound then.
+    /// The machine got this address after the start, and listening on it failed then.
     CannotListen {
         service: Service,
         url: ListenUrl,
@@ -122,7 +125,8 @@ pub enum Warning {
     },
 }
 
-/// A warning as `status --json` gives it in `warning_details`. Scripts rely on the kinds.
+/// A warning in words, as `status --json` gives it in `warning_details`. Scripts rely on the values
+/// of `kind`, so those must not change.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WarningText {
     pub kind: String,
@@ -134,6 +138,7 @@ const CHECK_DISK: &str = "take a backup onto another disk, and check or replace 
 const RENEW_TLS: &str = "renew it, and reload the gateway";
 
 impl Warning {
+    /// The warnings that follow from the settings alone.
     pub fn of_settings(config: &Config) -> Vec<Self> {
         let literal = config.is_data_dir_literal.then(|| config.data_dir.clone());
         let variables = config.misspelt_variables.iter().cloned().map(Self::VariableIgnored);
@@ -399,7 +404,7 @@ impl Warning {
         }
     }
 
-    /// Whether it stops the gateway from accepting parcels or from doing its work.
+    /// Whether the fault stops the gateway from accepting parcels or from doing its work.
     pub fn is_outage(&self) -> bool {
         matches!(
             self,
@@ -442,7 +447,7 @@ fn loss_text(Loss { cause, parcels, detail }: &Loss) -> WarningText {
     WarningText { kind: kind.into(), problem, advice: advice.into() }
 }
 
-/// What is wrong and then, after a semicolon, what to do.
+/// Shows the problem and then, after a semicolon, the advice.
 impl fmt::Display for WarningText {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}; {}", self.problem, self.advice)

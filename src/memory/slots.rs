@@ -11,11 +11,11 @@ use tokio::sync::Notify;
 
 /// A counting semaphore with two limits: one on the total, and one on each holder of type `K`.
 pub struct Slots<K> {
-    state: Mutex<State<K>>,
+    state: Mutex<SlotCounts<K>>,
     freed: Notify,
 }
 
-struct State<K> {
+struct SlotCounts<K> {
     total: usize,
     /// The limit for one holder.
     per_holder: usize,
@@ -33,7 +33,7 @@ pub struct Slot<K: Copy + Eq + Hash> {
 
 impl<K: Copy + Eq + Hash> Slots<K> {
     pub fn new(total: usize, per_holder: usize) -> Arc<Self> {
-        let state = State { total, per_holder, in_use: 0, by_holder: HashMap::new() };
+        let state = SlotCounts { total, per_holder, in_use: 0, by_holder: HashMap::new() };
         Arc::new(Self { state: Mutex::new(state), freed: Notify::new() })
     }
 
@@ -79,7 +79,7 @@ impl<K: Copy + Eq + Hash> Slot<K> {
         if amount == self.amount {
             return true;
         }
-        let State { total, per_holder, in_use, by_holder } = &mut *self.slots.state.lock();
+        let SlotCounts { total, per_holder, in_use, by_holder } = &mut *self.slots.state.lock();
         let held = self.holder.map(|holder| by_holder.get(&holder).copied().unwrap_or(0));
         let [in_all, held] =
             [*in_use, held.unwrap_or(self.amount)].map(|used| used - self.amount + amount);

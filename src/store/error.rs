@@ -1,4 +1,4 @@
-//! What can go wrong with storage, told apart by what the caller should do about it.
+//! The errors of the store. Each kind calls for a different response from the caller.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -7,17 +7,24 @@ use std::path::{Path, PathBuf};
 pub enum StoreError {
     #[error("the disk is full; free some space")]
     Full,
-    /// The database may be damaged, or the disk may have failed to read it. Only a second look can tell.
+    /// A read has failed. Either the database is damaged or the disk could not read it, and only a
+    /// diagnosis of the whole file can tell which.
     #[error("the database cannot be read ({0}); check the disk that it is on")]
     Unreadable(String),
+    /// The system has reported an I/O error on the database's files.
     #[error("the database's disk fails ({0}); check it")]
     Io(String),
+    /// A parcel's bytes do not match its checksum. The store checks it again when it is next
+    /// opened.
     #[error("a stored parcel has failed its check, and will be looked at again")]
     BadParcel,
+    /// The database has failed in a way that no other variant covers.
     #[error("the database failed: {0}")]
     Database(String),
+    /// The file system lacks the shared memory mapping that SQLite's write-ahead log needs.
     #[error("the file system cannot map the index of the database's log")]
     Unmappable,
+    /// The store has been closed, for a shutdown or a repair.
     #[error("the gateway is stopping")]
     Closed,
     #[error("{} is in use by another awalad; stop that one, or set another data_dir", .0.display())]
@@ -30,6 +37,7 @@ pub enum StoreError {
         path.display()
     )]
     OtherSchema { path: PathBuf, migration: i64 },
+    /// A file or folder cannot be used. `problem` says why, and often what to do.
     #[error("cannot use {}: {problem}", path.display())]
     File { path: PathBuf, problem: String },
 }
@@ -45,7 +53,7 @@ impl StoreError {
     }
 }
 
-/// Says which file an I/O error is about.
+/// Turns an I/O error into a [`StoreError`] that names the file, or into `Full` if space ran out.
 pub(super) trait About<T> {
     fn about(self, path: &Path) -> Result<T, StoreError>;
 }

@@ -28,13 +28,13 @@ pub use sqlite::{back_up, finish_restoring, restore};
 /// Where the gateway's data is. It is chosen once, at the start, and outlasts the stores that are
 /// opened from it, since a store is closed and opened again to be repaired.
 pub enum Backend {
-    Sqlite(sqlite::Location),
+    Sqlite(sqlite::DatabaseLocation),
 }
 
 impl Backend {
     /// An SQLite database in the data folder. Call [`finish_restoring`] before opening it.
     pub fn sqlite(folder: Arc<DataFolder>) -> Self {
-        Self::Sqlite(sqlite::Location::new(folder))
+        Self::Sqlite(sqlite::DatabaseLocation::new(folder))
     }
 
     /// Opens the store, after creating, upgrading or repairing it if need be.

@@ -42,7 +42,7 @@ pub enum Accepted {
 }
 
 /// Who has handed us a parcel.
-pub(super) enum Source {
+pub(super) enum ParcelSource {
     /// One of our nodes, over PoWeb.
     Countersigned(Deliverer),
     /// Another gateway, in its cargo.
@@ -51,7 +51,7 @@ pub(super) enum Source {
     Outside,
 }
 
-impl Source {
+impl ParcelSource {
     /// The node of ours that is sending the parcel. Only such a node may send to the Internet.
     fn own_node(&self) -> Option<NodeId> {
         match self {
@@ -79,8 +79,10 @@ impl Admission {
         bytes: Bytes,
     ) -> Result<Accepted, Denial> {
         let (node, size) = (deliverer.id(), bytes.len());
-        let outcome =
-            self.admit(Source::Countersigned(deliverer), bytes).await.map(|(accepted, _)| accepted);
+        let outcome = self
+            .admit(ParcelSource::Countersigned(deliverer), bytes)
+            .await
+            .map(|(accepted, _)| accepted);
         match &outcome {
             Ok(accepted) => tracing::debug!(%node, size, ?accepted, "accepted a parcel"),
             Err(denial) if denial.cause.is_final() => {
@@ -94,7 +96,7 @@ impl Admission {
     /// Takes a parcel from outside, which must be for one of our nodes.
     pub async fn receive(self: &Arc<Self>, bytes: Bytes) -> Result<Accepted, Denial> {
         let size = bytes.len();
-        let (accepted, _) = self.admit(Source::Outside, bytes).await?;
+        let (accepted, _) = self.admit(ParcelSource::Outside, bytes).await?;
         tracing::debug!(size, ?accepted, "received a parcel");
         Ok(accepted)
     }
@@ -102,14 +104,14 @@ impl Admission {
     /// Verifies, routes and stores a parcel. It also gives back the verified header and certificates.
     pub(super) async fn admit(
         self: &Arc<Self>,
-        source: Source,
+        source: ParcelSource,
         bytes: Bytes,
     ) -> Result<(Accepted, VerifiedRamf), Denial> {
         self.keyring.catch_up().await?;
         let Context { store, time, .. } = &*self.context;
         let (now, size, sender, this) = (time.now()?, bytes.len(), source.own_node(), self.clone());
         let verify = move || {
-            if let Source::Countersigned(Deliverer { certificate, claim }) = source {
+            if let ParcelSource::Countersigned(Deliverer { certificate, claim }) = source {
                 // The node is checked again, since it may have been revoked during a long upload.
                 this.nodes.check_certificate(&certificate, now)?;
                 claim.verify(Purpose::ParcelDelivery, &bytes).map_err(bad_countersignature)?;

@@ -18,7 +18,7 @@ use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::peer::{GatewayKind, Peer};
 use crate::message::{CollectionRequest, MessageKind, Rotation, VerifiedRamf};
 use crate::pki::{Certificate, CertificationPath, Hash, NodeId, PathForm};
-use crate::store::{CcaName, CcaProgress, Lease, LeaseSubject, Shipping, Trip};
+use crate::store::{CcaName, CcaProgress, LeaseSubject, Shipping, Trip, WorkLease};
 
 /// A courier may call again at once, while its last acknowledgements are still being recorded.
 const WAIT_FOR_EARLIER_CALL: Duration = Duration::from_secs(1);
@@ -32,7 +32,7 @@ pub struct Cca {
     expires_at: Timestamp,
     /// How many times the cargoes of this call have been made smaller.
     reductions: u8,
-    _lease: Lease,
+    _lease: WorkLease,
 }
 
 impl Cca {

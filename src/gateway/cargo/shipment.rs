@@ -1,6 +1,7 @@
-//! Packing what waits for a peer into cargo, one at a time and only when it is asked for.
+//! Packing what waits for a peer into cargoes. Each cargo is made only when the caller asks for it.
 //!
-//! The small messages (rotations, revocations and acknowledgements) go first, and then the parcels.
+//! The small messages, called notes here, go first: certificate rotations, revocations and
+//! acknowledgements. The parcels follow them.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -18,27 +19,29 @@ use crate::message::{MAX_CARGO_PLAINTEXT, MessageKind, MessageSet, SEALING_OVERH
 use crate::pki::random_bytes;
 use crate::store::{ChannelEnds, ParcelId, Position, ShippingPlace, StoreError, Trip};
 
-/// What a cargo's list adds to a parcel that is alone in it.
+/// How many bytes a cargo's list of messages adds to a parcel that is alone in it.
 const LIST_OVERHEAD: usize = 16;
 
-/// All that waits for one peer.
+/// Everything that waits for one peer, and how much of it has been packed so far.
 pub struct Shipment {
     context: Arc<Context>,
     stuck_parcels: Arc<StuckParcels>,
     channel: GatewayChannel,
     notes: VecDeque<Note>,
-    /// How far the acknowledgements have been read. It is absent once there are no more.
-    acknowledged: Option<Position>,
-    /// The same for the parcels.
-    listed: Option<ShippingPlace>,
+    /// Where the next page of acknowledgements starts. It is absent once there are no more.
+    acknowledgements_after: Option<Position>,
+    /// Where the next page of parcels starts. It is absent once there are no more.
+    parcels_after: Option<ShippingPlace>,
+    /// The parcels that have been listed, and are not packed yet.
     parcels: VecDeque<ShippingPlace>,
     trip: Trip,
     /// The most that a cargo is filled to. A larger parcel goes alone, after all the others.
     piece_size: usize,
-    /// Parcels that no cargo had room for.
+    /// How many parcels were left out because not even an empty cargo had room for them.
     pub left_behind: u64,
 }
 
+/// A sealed cargo, ready to be handed over.
 pub struct Cargo {
     pub bytes: Bytes,
     pub manifest: Manifest,
@@ -49,22 +52,25 @@ pub struct Cargo {
 pub struct Manifest {
     pub counts: CargoCounts,
     parcels: Vec<ParcelId>,
-    /// The position of its last acknowledgement, or the start if it has none.
+    /// The position of the cargo's last acknowledgement, or the start if it has none.
     pub(super) acknowledged_to: Position,
 }
 
-/// A small message.
+/// A message in a cargo that is not a parcel.
 struct Note {
     bytes: Vec<u8>,
+    /// What the note adds to its cargo's counts.
     counts_as: CargoCounts,
-    /// Its position among the acknowledgements, or the start if it is not one.
+    /// The note's position among the acknowledgements, or the start if it is not an
+    /// acknowledgement.
     position: Position,
 }
 
+/// The outcome of trying to add one parcel to a cargo.
 enum Packed {
     Yes,
     NoRoom,
-    /// It has gone meanwhile, or the disk cannot give it now.
+    /// The parcel has been deleted since it was listed, or cannot be read now.
     Skipped,
 }
 
@@ -79,8 +85,8 @@ impl Shipment {
             stuck_parcels,
             channel,
             notes: VecDeque::new(),
-            acknowledged: Some(Position::START),
-            listed: Some(ShippingPlace::START),
+            acknowledgements_after: Some(Position::START),
+            parcels_after: Some(ShippingPlace::START),
             parcels: VecDeque::new(),
             trip: Trip::new(random_bytes()),
             piece_size: MAX_CARGO_PLAINTEXT,
@@ -95,7 +101,11 @@ impl Shipment {
 
     /// Leaves out the parcels that have gone on `trip`, and the acknowledgements up to a position.
     pub(super) fn resuming(self, trip: Trip, acknowledged_to: Position) -> Self {
-        Self { trip, acknowledged: self.acknowledged.map(|_| acknowledged_to), ..self }
+        Self {
+            trip,
+            acknowledgements_after: self.acknowledgements_after.map(|_| acknowledged_to),
+            ..self
+        }
     }
 
     pub(super) fn add_note(&mut self, bytes: Vec<u8>, counts_as: CargoCounts) {
@@ -103,19 +113,20 @@ impl Shipment {
     }
 
     pub(super) fn without_parcels(self) -> Self {
-        Self { listed: None, ..self }
+        Self { parcels_after: None, ..self }
     }
 
     /// Leaves out the parcels and the acknowledgements.
     pub(super) fn notes_only(self) -> Self {
-        Self { acknowledged: None, listed: None, ..self }
+        Self { acknowledgements_after: None, parcels_after: None, ..self }
     }
 
     pub fn ends(&self) -> ChannelEnds {
         self.channel.ends()
     }
 
-    /// The next cargo, of at most `room` octets, unless nothing more fits in one.
+    /// Packs and seals the next cargo, of at most `room` octets. It gives nothing if no message
+    /// that is left fits in one.
     pub async fn next_cargo(&mut self, room: usize) -> Result<Option<Cargo>, Denial> {
         let (now, room) = (self.context.time.now()?, room.saturating_sub(SEALING_OVERHEAD));
         let mut set = MessageSet::new(room.min(self.piece_size + LIST_OVERHEAD));
@@ -159,7 +170,8 @@ impl Shipment {
         Ok(Some(Cargo { bytes, manifest }))
     }
 
-    /// Call it once a courier or a stick has the cargo. Its parcels have then made one more trip.
+    /// Records one more trip for a cargo's parcels. Call it once a courier or a stick has the
+    /// cargo.
     pub async fn note_handed_over(&self, manifest: &Manifest) -> Result<(), Denial> {
         if !manifest.parcels.is_empty() {
             self.context.store.note_shipped(&manifest.parcels, self.trip).await?;
@@ -167,7 +179,8 @@ impl Shipment {
         Ok(())
     }
 
-    /// A courier has not taken a cargo of a size that the courier app cannot take.
+    /// Warns the operator of a cargo's parcels. Call it when a courier has not taken a cargo that
+    /// is over the courier app's limit on size.
     pub fn note_too_large(&self, manifest: &Manifest) {
         let (peer, size) = (self.channel.peer.id, manifest.counts.bytes);
         for parcel in &manifest.parcels {
@@ -176,7 +189,8 @@ impl Shipment {
         }
     }
 
-    /// A parcel that cannot be read costs only itself, and stays queued for the next courier.
+    /// Adds a parcel to `set`. One that cannot be read is left out without spoiling the cargo, and
+    /// stays queued for the next courier.
     async fn pack(
         &self,
         id: ParcelId,
@@ -208,23 +222,23 @@ impl Shipment {
     }
 
     async fn next_note(&mut self, now: Timestamp) -> Result<Option<Note>, Denial> {
-        if let Some(after) = self.acknowledged.filter(|_| self.notes.is_empty()) {
+        if let Some(after) = self.acknowledgements_after.filter(|_| self.notes.is_empty()) {
             let page =
                 self.context.store.acknowledgements_for(self.channel.peer.id, after, now).await?;
-            self.acknowledged = page.last().map(|(position, _)| *position);
+            self.acknowledgements_after = page.last().map(|last| last.position);
             let counts_as = CargoCounts { acknowledgements: 1, ..CargoCounts::default() };
             let notes = page.into_iter();
-            self.notes.extend(notes.map(|(position, name)| Note {
-                bytes: name.encode(),
+            self.notes.extend(notes.map(|listed| Note {
+                bytes: listed.acknowledgement.encode(),
                 counts_as,
-                position,
+                position: listed.position,
             }));
         }
         Ok(self.notes.pop_front())
     }
 
     async fn next_parcel(&mut self, now: Timestamp) -> Result<Option<ShippingPlace>, Denial> {
-        if let Some(after) = self.listed.filter(|_| self.parcels.is_empty()) {
+        if let Some(after) = self.parcels_after.filter(|_| self.parcels.is_empty()) {
             let page = self.context.store.parcels_to_ship(
                 self.channel.peer.queue(),
                 self.trip,
@@ -233,7 +247,7 @@ impl Shipment {
                 now,
             );
             self.parcels = page.await?.into();
-            self.listed = self.parcels.back().copied();
+            self.parcels_after = self.parcels.back().copied();
         }
         Ok(self.parcels.pop_front())
     }

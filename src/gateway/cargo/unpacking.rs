@@ -6,7 +6,7 @@ use tokio::task::yield_now;
 
 use super::opening::invalid;
 use super::{CargoCounts, CargoExchange, ONE_WAY};
-use crate::gateway::admission::{Accepted, Source};
+use crate::gateway::admission::{Accepted, ParcelSource};
 use crate::gateway::denial::Denial;
 use crate::gateway::peer::Peer;
 use crate::message::{Acknowledgement, MessageKind, MessageSet, Rotation};
@@ -91,7 +91,7 @@ impl CargoExchange {
 
     /// Admits a parcel, and keeps the acknowledgement that our next cargo for the peer will hold.
     async fn take_parcel(&self, peer: Peer, bytes: Bytes) -> Result<Accepted, Denial> {
-        let admitted = self.admission.admit(Source::Cargo(peer), bytes).await;
+        let admitted = self.admission.admit(ParcelSource::Cargo(peer), bytes).await;
         if let Err(denial) = &admitted
             && denial.cause.is_final()
             && peer.loses_what_we_refuse()

@@ -18,7 +18,7 @@ pub use pairing::Credentials;
 
 use super::context::Context;
 use crate::pki::{NodeId, PrivateKey, SignatureCache};
-use crate::store::{IdentityKey, Lease, LeaseSubject, Store, StoreError};
+use crate::store::{IdentityKey, LeaseSubject, Store, StoreError, WorkLease};
 
 pub struct Keyring {
     context: Arc<Context>,
@@ -112,7 +112,7 @@ impl Keyring {
 
     /// Takes the lease on the keys, and brings the snapshot up to date. Hold the lease from deciding
     /// on a change until the snapshot shows it.
-    async fn begin_change(&self) -> Result<Lease, StoreError> {
+    async fn begin_change(&self) -> Result<WorkLease, StoreError> {
         let store = &*self.context.store;
         let lease = store.lease(LeaseSubject::Keys).await?;
         if self.is_behind() {

@@ -18,7 +18,7 @@ use crate::gateway::warning::Warning;
 use crate::message::{Purpose, Signing};
 use crate::net::Content;
 use crate::rate_limiter::LogThrottle;
-use crate::store::{Departure, ParcelBody, ParcelId, Position, QueueEntry, Queues, Route};
+use crate::store::{Departure, OutboundRoute, ParcelBody, ParcelId, Position, QueueEntry, Queues};
 
 /// What came of one attempt to send a parcel. The text in each variant is safe to log.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -96,14 +96,14 @@ impl Outbound {
     /// Lists one page of the unexpired parcels after a position: all of them, or one route's.
     pub async fn list(
         &self,
-        route: Option<&Route>,
+        route: Option<&OutboundRoute>,
         after: Position,
     ) -> Result<Vec<QueueEntry>, Denial> {
         Ok(self.context.store.outbound(route, after, self.context.time.now()?).await?)
     }
 
     /// The route of each of these parcels that is still queued.
-    pub async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<Route>, Denial> {
+    pub async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<OutboundRoute>, Denial> {
         Ok(self.context.store.routes_of(ids).await?)
     }
 

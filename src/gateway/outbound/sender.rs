@@ -13,7 +13,7 @@ use super::queue::{Outbound, OutboundParcel, Outcome};
 use super::schedule::{Attempt, Schedule, Step};
 use crate::gateway::denial::Denial;
 use crate::net::{Backoff, Content};
-use crate::store::{ParcelId, Route};
+use crate::store::{OutboundRoute, ParcelId};
 
 /// A way to hand single parcels to one next hop.
 pub trait ParcelTransport: Send + Sync + 'static {
@@ -34,7 +34,7 @@ pub trait ParcelTransport: Send + Sync + 'static {
 pub struct OutboundSender {
     queue: Arc<Outbound>,
     /// The route whose parcels it sends. Without one, it sends every outbound parcel.
-    route: Option<Route>,
+    route: Option<OutboundRoute>,
     arrival: Notify,
     retry_request: Notify,
     /// A copy of [`Schedule::is_failing`], which can be read during a turn.
@@ -45,7 +45,7 @@ pub struct OutboundSender {
 }
 
 impl OutboundSender {
-    pub fn new(queue: Arc<Outbound>, route: Option<Route>, backoff: Backoff) -> Self {
+    pub fn new(queue: Arc<Outbound>, route: Option<OutboundRoute>, backoff: Backoff) -> Self {
         let (arrival, retry_request, is_failing, should_yield) = Default::default();
         let schedule = Mutex::new(Schedule::new(backoff));
         Self { queue, route, arrival, retry_request, is_failing, should_yield, schedule }

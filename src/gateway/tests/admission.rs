@@ -1,3 +1,5 @@
+//! Which parcels a private gateway accepts, from whom, and which queue each goes to.
+
 use futures_util::future::join_all;
 
 use super::*;
@@ -29,7 +31,8 @@ async fn a_parcel_for_a_registered_node_needs_that_nodes_authorization() {
     for draft in drafts {
         assert_eq!(rig.deliver(&alice, &draft.parcel()).await, Err(Cause::Invalid));
     }
-    // It is bob's key that authorizes, and we hold the certificate that ties it to us.
+    // The parcel is accepted because Bob's key authorizes it, and we hold the certificate that ties
+    // that key to us.
     rig.store(&alice, rig.draft(0, &self_issued_bob).parcel()).await;
 }
 

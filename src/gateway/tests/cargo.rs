@@ -1,4 +1,4 @@
-//! A home and its Internet gateway, with only cargo between them.
+//! A home and its Internet gateway that have no link, and exchange only cargo.
 
 use bytes::Bytes;
 
@@ -18,7 +18,7 @@ struct Bag {
     cargoes: Vec<Bytes>,
 }
 
-/// The next cargo, which a courier takes.
+/// Packs the next cargo, and records it as handed to a courier.
 async fn hand_over(shipment: &mut Shipment, room: usize) -> Option<(Bytes, CargoCounts)> {
     let Cargo { bytes, manifest } = shipment.next_cargo(room).await.unwrap()?;
     shipment.note_handed_over(&manifest).await.unwrap();
@@ -95,7 +95,8 @@ impl Blackout {
         self.relay.wait(duration).await;
     }
 
-    /// Returns what came to the relay, and then what came home.
+    /// Sends a courier to the relay and back. Returns the counts of what reached the relay, and of
+    /// what came home.
     async fn round_trip(&self) -> (CargoCounts, CargoCounts) {
         let bag = self.home.load().await;
         let there = self.relay.unload(&bag).await;
@@ -305,7 +306,8 @@ async fn parcels_that_are_never_acknowledged_do_not_crowd_others_off_a_small_sti
 }
 
 impl Rig {
-    /// One call, in pieces of 100 kB, in which the courier acknowledges up to `count` cargoes.
+    /// Makes one call for cargo in pieces of 100 kB, in which the courier acknowledges up to
+    /// `count` cargoes.
     async fn call(&self, bag: &Bag, count: usize) -> Result<Vec<CargoCounts>, Cause> {
         let (mut cca, shipment) =
             self.gateway.cargo.answer_request(bag.ccas[0].clone()).await.map_err(cause)?;
@@ -360,7 +362,7 @@ async fn a_cca_goes_on_where_it_was_cut_short_for_as_long_as_each_call_brings_so
     assert_eq!((total.acknowledgements, total.parcels), (1000, 6));
     assert!(total.cargoes > 3);
 
-    // Only the home's word deletes a parcel, so another CCA gets them all again.
+    // Only the home's own acknowledgement deletes a parcel, so another CCA gets them all again.
     let again = net.relay.call(&net.home.load().await, usize::MAX).await.unwrap();
     assert_eq!(again.iter().map(|counts| counts.parcels).sum::<u64>(), 6);
 }

@@ -1,3 +1,5 @@
+//! A gateway whose clock is wrong or steps. It must lose nothing, and recover without help.
+
 use std::fs;
 
 use futures_util::FutureExt;
@@ -34,7 +36,7 @@ async fn a_first_start_in_1970_gets_its_certificate_when_the_clock_is_set() {
     assert!(rig.status().await.certificate.unwrap().contains(NOW));
 }
 
-/// Has run for a year, and then booted with the date of the day that it was installed.
+/// Makes a gateway that has run for a year, and has then booted with the date of its installation.
 async fn booted_a_year_behind() -> Rig {
     let mut rig = Rig::new().await;
     rig.wait(YEAR).await;

@@ -1,3 +1,5 @@
+//! Collecting parcels: their order, who is woken for them, and when a collection ends.
+
 use futures_util::FutureExt;
 
 use super::*;

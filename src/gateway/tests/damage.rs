@@ -1,10 +1,12 @@
+//! Recovery from a database with lost or overwritten pages.
+
 use std::fs;
 
 use super::*;
 
 const PAGE: usize = 4096;
 
-/// A stopped gateway with `count` parcels for its second app.
+/// Makes a stopped gateway that holds `count` parcels for its second app.
 pub(super) async fn stopped_with(
     count: usize,
     size: usize,
@@ -30,7 +32,8 @@ pub(super) fn spoil(rig: &Rig, change: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
     bytes
 }
 
-/// Checks that the gateway is itself, warns, and serves. Returns what it still had.
+/// Checks that the gateway has kept its id, warns of the damage, and serves its apps. Returns the
+/// parcels that survived.
 async fn assert_recovered(rig: &Rig, id: NodeId, [alice, bob]: &[Certificate; 2]) -> Vec<Vec<u8>> {
     let status = rig.status().await;
     assert_eq!(status.id, id);

@@ -1,4 +1,5 @@
-//! One home cannot spoil an Internet gateway for the others. Keys 4 and up are the homes'.
+//! One home must not be able to spoil an Internet gateway for the others. The homes use the test
+//! keys from 4 up.
 
 use super::relay::behind;
 use super::*;
@@ -18,7 +19,8 @@ impl Home {
         Self { certificate, inward, outward }
     }
 
-    /// Returns how many parcels were taken in each direction.
+    /// Sends parcels to the home and then from it, until each is refused. Returns how many were
+    /// accepted in each direction, in that order.
     async fn take_all(&self, relay: &Rig, size: usize) -> [usize; 2] {
         let mut taken = [0; 2];
         while relay.receive(&self.inward.sized(size).parcel()).await.is_ok() {

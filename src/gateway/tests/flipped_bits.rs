@@ -1,4 +1,5 @@
-//! Damage that leaves every page in order, and so is no fault to SQLite. It must cost only its row.
+//! Damage that leaves every page well formed, so that SQLite sees no fault. It must cost no more
+//! than the row that it is in.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -7,7 +8,8 @@ use super::damage::{position, spoil, stopped_with};
 use super::*;
 use crate::store::{Loss, LossCause, ParcelFilter, ParcelId, StoreError, back_up};
 
-/// Like [`Rig::collect`], and like an app, it tries again if the collection is cut short.
+/// Collects as [`Rig::collect`] does, but tries again if the collection is cut short, as an app
+/// would.
 async fn collect_patiently(rig: &mut Rig, app: &Certificate) -> Vec<Vec<u8>> {
     let mut parcels = Vec::new();
     for _attempt in 0..4 {
@@ -140,7 +142,7 @@ async fn a_flipped_bit_in_the_log_does_not_cost_the_commits_behind_it() {
     for _ in 0..6 {
         parcels.push(rig.store(&alice, draft.sized(5).parcel()).await);
     }
-    // The files as a kill would leave them.
+    // Copy the files as they would be if the process were killed now.
     let [database, log] =
         ["awalad.db", "awalad.db-wal"].map(|name| fs::read(rig.file(name)).unwrap());
     let (salt, last_frame) = (17, log.len() - 100);

@@ -1,3 +1,5 @@
+//! The gateway's own keys and certificates: their renewal, rotation, revocation and loss.
+
 use std::fs;
 
 use super::*;

@@ -1,3 +1,5 @@
+//! The limits on what is accepted: senders' rates, the size of the queue, and each node's share.
+
 use super::*;
 use crate::config::Size;
 
@@ -59,7 +61,7 @@ async fn extreme_rate_limits_mean_what_they_say() {
     }
 }
 
-/// Delivers until there is no room, and returns how many parcels that took.
+/// Delivers parcels until there is no room, and returns how many were accepted.
 async fn fill(rig: &Rig, app: &Certificate, draft: &Draft) -> usize {
     for count in 0.. {
         if let Err(cause) = rig.deliver(app, &draft.parcel()).await {

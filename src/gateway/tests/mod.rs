@@ -1,4 +1,7 @@
-//! The rules, on a real store and a clock that the test moves.
+//! Tests of the gateway's rules, on a real store and a clock that the test moves.
+//!
+//! This file has what they share: a [`Rig`] is one gateway, and a [`Draft`] describes a parcel to
+//! make. Where a helper takes a node or a sender as a number, that is the number of a test key.
 
 mod admission;
 mod cargo;
@@ -49,6 +52,7 @@ impl Clock for TestClock {
     }
 }
 
+/// A gateway in a temporary folder, with helpers that act as its nodes would.
 struct Rig {
     gateway: Arc<Gateway>,
     folder: Arc<DataFolder>,
@@ -75,7 +79,7 @@ impl Rig {
         Self { gateway, folder, clock, store, backend, _directory: directory }
     }
 
-    /// In the Internet role.
+    /// Starts an Internet gateway at `address`.
     async fn at(address: &str) -> Self {
         Self::with(NOW, |policy| policy.role = internet_at(address)).await
     }
@@ -102,7 +106,8 @@ impl Rig {
         self.gateway.admission.receive(parcel.to_vec().into()).await.map_err(cause)
     }
 
-    /// With two apps, and the second's authorization for the first.
+    /// Starts a gateway with two apps. It returns their certificates, and a draft of a parcel that
+    /// the second has authorized the first to send to it.
     async fn with_pair() -> (Self, Certificate, Certificate, Draft) {
         let rig = Self::new().await;
         let (alice, bob) = (rig.register(0).await.unwrap(), rig.register(1).await.unwrap());
@@ -138,7 +143,7 @@ impl Rig {
         self.folder.path().join(name)
     }
 
-    /// Steps the wall clock alone.
+    /// Steps the wall clock, and leaves the monotonic one as it is.
     fn set_clock(&self, time: Timestamp) {
         self.clock.0.lock().0 = time;
     }
@@ -151,6 +156,7 @@ impl Rig {
         self.tick().await;
     }
 
+    /// Runs the upkeep once, as the scheduler would.
     async fn tick(&mut self) {
         let followed = self.gateway.upkeep.follow_clock().await;
         assert_eq!(followed.is_ok(), self.gateway.time.check_ready().is_ok(), "{followed:?}");
@@ -170,7 +176,7 @@ impl Rig {
         Ok(self.gateway.registrar.register(&self.request(node).await?).await?.node_certificate)
     }
 
-    /// A parcel under a new PDA from `recipient`.
+    /// Drafts a parcel from `sender`, under a new PDA from `recipient`.
     fn draft(&self, sender: usize, recipient: &Certificate) -> Draft {
         self.limited_draft(sender, recipient, None)
     }
@@ -224,6 +230,7 @@ impl Rig {
         accepted.await.map_err(cause)
     }
 
+    /// Delivers a parcel that must be accepted as new, and gives it back.
     async fn store(&self, app: &Certificate, parcel: Vec<u8>) -> Vec<u8> {
         assert_eq!(self.deliver(app, &parcel).await, Ok(Accepted::Stored));
         parcel
@@ -244,7 +251,7 @@ impl Rig {
             .map_err(cause)
     }
 
-    /// Takes and acknowledges all that is waiting.
+    /// Collects and acknowledges every parcel that waits for `app`.
     async fn collect(&self, app: &Certificate) -> Vec<Vec<u8>> {
         let (mut collector, mut parcels) = (self.collector(&[app]).await.unwrap(), Vec::new());
         while let Some(parcel) = collector.next().await.unwrap() {
@@ -304,17 +311,18 @@ fn signer(certificate: &Certificate) -> Signer<'_> {
     Signer { key: key_of(certificate), certificate }
 }
 
+/// The description of a parcel, from which any number of parcels can be made.
 #[derive(Clone)]
 struct Draft {
     header: Header,
     sender: Certificate,
     chain: Vec<Certificate>,
-    /// Of the payload.
+    /// The size of the payload, in bytes.
     size: usize,
 }
 
 impl Draft {
-    /// With a new id, unless one has been set.
+    /// Makes and signs a parcel. It gets a new id, unless the draft has one.
     fn parcel(&self) -> Vec<u8> {
         let mut header = self.header.clone();
         if header.message_id.is_empty() {

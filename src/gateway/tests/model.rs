@@ -1,4 +1,5 @@
-//! The queue against a plain list, under random deliveries, acknowledgements, expiries and restarts.
+//! Compares the queue with a plain list, under random deliveries, acknowledgements, expiries and
+//! restarts.
 
 use proptest::prelude::*;
 use proptest::sample::Index;

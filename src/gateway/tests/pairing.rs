@@ -1,3 +1,5 @@
+//! A private gateway's pairing with its Internet gateway, and what its apps are issued under it.
+
 use super::*;
 
 async fn registration(home: &Rig, node: usize) -> Registration {

@@ -1,3 +1,5 @@
+//! Registering nodes: the authorization, the certificate that is issued, and its renewal.
+
 use futures_util::future::join_all;
 
 use super::*;

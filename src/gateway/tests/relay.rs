@@ -1,4 +1,5 @@
-//! The Internet role. Key 0 is a private gateway, 1 an endpoint behind it, and 2 a sender.
+//! An Internet gateway's rules. Test key 0 is a private gateway, 1 an endpoint behind it, and 2 a
+//! sender.
 
 use super::*;
 use crate::config::Size;

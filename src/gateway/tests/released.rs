@@ -1,4 +1,5 @@
-//! What a release left on disk, in `tests/released`, which every later version must open whole.
+//! Opening the data that a release left on disk, which is kept in `tests/released`. Every later
+//! version must open it and lose nothing.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -77,7 +78,7 @@ struct Expected {
 struct Node {
     key: String,
     certificate: String,
-    /// Those that wait for it, oldest first.
+    /// The digests of the parcels that wait for the node, oldest first.
     parcels: Vec<String>,
 }
 
@@ -86,7 +87,7 @@ struct Tunnel {
     id: String,
     source_token: String,
     destination_token: String,
-    /// The destination came with this. The source has never come.
+    /// The client token with which the tunnel's destination has connected. Its source never has.
     client_token: String,
 }
 
@@ -116,7 +117,7 @@ impl Node {
         rig.gateway.admission.deliver(deliverer, parcel.to_vec().into()).await.map_err(cause)
     }
 
-    /// Takes and acknowledges all that is waiting.
+    /// Collects and acknowledges every parcel that waits for this node.
     async fn collect(&self, rig: &Rig) -> Result<Vec<Vec<u8>>, Cause> {
         let nonce = random_bytes();
         let signature = self.sign(Purpose::CollectionHandshake, &nonce);
@@ -158,7 +159,8 @@ impl Fixture {
         directory
     }
 
-    /// A gateway on a copy, at the time when the release stopped, and before any upkeep.
+    /// Opens a gateway on a copy of the data, with the clock at the time when the release stopped.
+    /// No upkeep has run yet.
     async fn open(self) -> Rig {
         // This is shown only if the test fails, and then says which fixture it failed on.
         println!("opening {self:?}");
@@ -182,7 +184,8 @@ impl Fixture {
         rig
     }
 
-    /// A copy of the database that only SQLite has opened, and the folder that it is in.
+    /// Opens a copy of the database with SQLite alone, so that it is not migrated. The folder that
+    /// holds it is returned too.
     async fn pristine(self) -> (SqliteConnection, TempDir) {
         let directory = if self.is_backup {
             let directory = TempDir::new().unwrap();
@@ -204,14 +207,15 @@ async fn texts(db: &mut SqliteConnection, select: &str) -> Vec<String> {
     found.unwrap_or_else(|error| panic!("{select}: {error}"))
 }
 
-/// A backup's own two tables are left out, since restoring turns them into files.
+/// Lists the tables. A backup's own two are left out, since restoring turns them into files.
 async fn tables(db: &mut SqliteConnection) -> Vec<String> {
     let select = "SELECT name FROM sqlite_schema
         WHERE type = 'table' AND name NOT IN ('backup_keys', 'backup_files')";
     texts(db, select).await
 }
 
-/// The pristine schema says what is compared, so a migration may add tables, columns and rows.
+/// Checks that every row of the release's database is still there. Only the release's tables and
+/// columns are compared, so a migration may add tables, columns and rows.
 async fn assert_rows_kept(pristine: &mut SqliteConnection, rig: &Rig) {
     let mut opened = connect(&rig.file(DATABASE)).await;
     for table in tables(pristine).await {
@@ -244,17 +248,17 @@ impl ParcelTransport for NextHop {
     }
 }
 
-/// Empties the outbound queue.
+/// Sends every outbound parcel, and returns them.
 async fn send_all(rig: &Rig) -> Vec<Vec<u8>> {
     let sender = OutboundSender::new(rig.gateway.outbound.clone(), None, Backoff::new(DAY, DAY));
     let next_hop = Arc::new(NextHop::default());
-    // A sender goes on for ever with a parcel that it cannot read.
+    // The timeout is needed because a sender retries an unreadable parcel for ever.
     let drained = tokio::time::timeout(MINUTE, sender.drain(&next_hop)).await;
     drained.expect("an outbound parcel cannot be sent");
     std::mem::take(&mut next_hop.0.lock())
 }
 
-/// Empties the local queue.
+/// Collects every parcel that waits for `nodes`, and returns them.
 async fn collect_all(rig: &Rig, nodes: &[Node]) -> Vec<Vec<u8>> {
     let mut parcels = Vec::new();
     for node in nodes {
@@ -356,7 +360,7 @@ async fn every_parcel_comes_out_as_it_went_in() {
 async fn a_parcel_that_is_sent_again_is_a_duplicate() {
     for fixture in FIXTURES {
         let (rig, nodes) = (fixture.start().await, fixture.expected().nodes);
-        // They leave the queues first, so that only the release's replay records know them.
+        // The parcels leave the queues first, so that only the release's replay records know them.
         let parcels = [collect_all(&rig, &nodes).await, send_all(&rig).await];
         assert!(parcels.iter().all(|queue| !queue.is_empty()));
         for parcel in parcels.concat() {

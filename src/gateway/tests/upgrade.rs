@@ -1,4 +1,4 @@
-//! Data in the first format, which had no tables for other gateways.
+//! Upgrading data in the first format, which had no tables for other gateways.
 
 use std::fs;
 
@@ -7,7 +7,7 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Connection};
 
 use super::*;
 
-/// A stopped gateway with three parcels for its app, and one for the Internet.
+/// Makes a stopped gateway in that format, with three parcels for its app and one for the Internet.
 async fn in_first_format() -> (Rig, Certificate, Vec<Vec<u8>>) {
     let (rig, alice, bob, draft) = Rig::with_pair().await;
     let mut parcels = Vec::new();

@@ -9,7 +9,7 @@
 //!   stops waiting, the change is still made whole or not at all.
 //! - **Ids say nothing about order.** To follow a list as it grows, use a [`Position`].
 //! - **Other processes may change the data.** [`Changes`] tells of what anyone has changed, and a
-//!   [`Lease`] keeps two callers from doing the same work.
+//!   [`WorkLease`] keeps two callers from doing the same work.
 //! - **Time is an argument.** What has expired by `now` is left out of every answer, but is deleted
 //!   only by [`Upkeep::purge`], since `now` may be wrong. Unless a method says otherwise, parcels,
 //!   replay records and registrations get the tolerance of [`crate::clock::DRIFT`].
@@ -34,15 +34,17 @@ pub use nodes::{Grant, GrantRefusal, Moment, Nodes};
 pub use parcel::{
     CHUNK_SIZE, HEAD_SIZE, ParcelBody, ParcelId, Position, Queue, QueueEntry, QueuedParcel,
 };
-pub use queues::{Departure, Loss, LossCause, Queues, Route};
+pub use queues::{Departure, Loss, LossCause, OutboundRoute, Queues};
 pub use reports::{
     ListedNode, ListedParcel, ParcelCounts, ParcelFilter, QueueSize, QueueSizes, Reports,
 };
 pub use sessions::{ChannelEnds, Sessions};
-pub use shipping::{CcaName, CcaProgress, ParcelSet, Shipping, ShippingPlace, Trip};
+pub use shipping::{
+    CcaName, CcaProgress, ListedAcknowledgement, ParcelSet, Shipping, ShippingPlace, Trip,
+};
 pub use tunnels::{NewTunnel, StoredTunnel, TunnelToken, Tunnels};
 pub use upkeep::{
-    ClockRecord, DiskFaults, Lease, LeaseSubject, OnProgress, Reopening, Upkeep, WRITE_HANG,
+    ClockRecord, DiskFaults, LeaseSubject, OnProgress, Reopening, Upkeep, WRITE_HANG, WorkLease,
 };
 
 /// A back end implements every interface.

@@ -36,13 +36,13 @@ pub trait Queues: Send + Sync {
     /// The next page of the outbound parcels, oldest first: all of them, or those on one route.
     async fn outbound(
         &self,
-        route: Option<&Route>,
+        route: Option<&OutboundRoute>,
         after: Position,
         now: Timestamp,
     ) -> Result<Vec<QueueEntry>, StoreError>;
 
     /// The route of each of these outbound parcels that is still queued.
-    async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<Route>, StoreError>;
+    async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<OutboundRoute>, StoreError>;
 
     /// Reads a parcel's first piece, unless the parcel has been deleted or has expired.
     async fn parcel(
@@ -85,7 +85,7 @@ pub trait Queues: Send + Sync {
 
 /// Whose share an outbound parcel takes, and where it is going.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Route {
+pub struct OutboundRoute {
     pub owner: NodeId,
     /// The recipient's Internet address, in lower case.
     pub address: String,

@@ -50,7 +50,7 @@ pub trait Shipping: Send + Sync {
         peer: NodeId,
         after: Position,
         now: Timestamp,
-    ) -> Result<Vec<(Position, Acknowledgement)>, StoreError>;
+    ) -> Result<Vec<ListedAcknowledgement>, StoreError>;
 
     /// Takes `cost` from the tries of a CCA, which start at [`CcaProgress::TRIES`]. Returns false if
     /// it had none left, or if its sender has too many other CCAs on record.
@@ -90,6 +90,13 @@ impl ShippingPlace {
     /// Before every parcel.
     pub const START: Self =
         Self { rank: i64::MIN, id: ParcelId(0), size: 0, expires_at: Timestamp::from_unix(0) };
+}
+
+/// An acknowledgement that waits to be sent, and where it stands in its peer's list.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ListedAcknowledgement {
+    pub position: Position,
+    pub acknowledgement: Acknowledgement,
 }
 
 /// The mark that one shipment leaves on the parcels that it has handed over.

@@ -18,7 +18,7 @@ pub type OnProgress<'a> = &'a (dyn Fn() + Sync);
 #[async_trait]
 pub trait Upkeep: Send + Sync {
     /// Waits until nobody else holds the lease on `subject`, in any process, and takes it.
-    async fn lease(&self, subject: LeaseSubject) -> Result<Lease, StoreError>;
+    async fn lease(&self, subject: LeaseSubject) -> Result<WorkLease, StoreError>;
 
     /// What the last run knew of the clock.
     async fn clock_record(&self) -> Result<Option<ClockRecord>, StoreError>;
@@ -86,7 +86,7 @@ pub enum LeaseSubject {
 }
 
 /// It is given up when it is dropped, or soon after its process has died.
-pub struct Lease {
+pub struct WorkLease {
     pub(in crate::store) _release_on_drop: Box<dyn Send + Sync>,
 }
 

@@ -12,19 +12,20 @@ use crate::store::error::About;
 
 pub const OWNER_ONLY: u32 = 0o700;
 
-/// Also makes the folders above it that are missing.
+/// Creates a folder that only its owner can open, and any missing folders above it.
 pub fn create_private_folder(path: &Path) -> io::Result<()> {
     match files::metadata(path)? {
         Some(found) if found.is_dir() => return Ok(()),
         Some(_) => return Err(io::ErrorKind::NotADirectory.into()),
         None => create_private_folder(parent_of(path))?,
     }
-    // It is recursive so that a folder which another process has just made is no error.
+    // With `recursive`, it is no error if another process has just made the folder.
     DirBuilder::new().recursive(true).mode(OWNER_ONLY).create(path)?;
     sync_parent(path)
 }
 
-/// After a power cut the file is either as it was, or whole.
+/// Replaces a file's content. After a power cut, the file has either all of the old or all of the
+/// new.
 pub fn write_atomically(path: &Path, content: &[u8]) -> Result<(), StoreError> {
     let partial = with_suffix(path, ".partial");
     files::optional(fs::remove_file(&partial)).about(path)?;
@@ -32,12 +33,13 @@ pub fn write_atomically(path: &Path, content: &[u8]) -> Result<(), StoreError> {
     rename_durably(&partial, path)
 }
 
+/// Syncs a file, renames it, and syncs the folder that now holds it.
 pub fn rename_durably(from: &Path, to: &Path) -> Result<(), StoreError> {
     File::open(from).and_then(|file| file.sync_all()).about(from)?;
     fs::rename(from, to).and_then(|()| sync_parent(to)).about(to)
 }
 
-/// It is fine if the file is not there.
+/// Removes a file and syncs its folder. A file that does not exist is no error.
 pub fn remove_durably(path: &Path) -> Result<(), StoreError> {
     match files::optional(fs::remove_file(path)).about(path)? {
         Some(()) => sync_parent(path).about(path),

@@ -1,4 +1,4 @@
-//! The identity keys as files: `keys/identity-N.pem`, in PKCS#8.
+//! The gateway's identity keys, each stored in PKCS#8 as a file `keys/identity-N.pem`.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -7,7 +7,7 @@ use der::pem::{self, LineEnding};
 use zeroize::Zeroizing;
 
 use super::durable::{create_private_folder, remove_durably, write_atomically};
-use super::numbered::NumberedFiles;
+use super::numbered::{NumberedFile, NumberedFiles};
 use crate::pki::PrivateKey;
 use crate::store::error::About;
 use crate::store::{IdentityKey, StoreError};
@@ -18,14 +18,14 @@ pub fn folder_in(data_dir: &Path) -> PathBuf {
     data_dir.join("keys")
 }
 
-/// The number and the path of each key's file, oldest first.
-pub fn paths(data_dir: &Path) -> Result<Vec<(u32, PathBuf)>, StoreError> {
+/// Lists the keys' files, oldest first.
+pub fn paths(data_dir: &Path) -> Result<Vec<NumberedFile>, StoreError> {
     FILES.list(&folder_in(data_dir))
 }
 
-/// Reads every key, oldest first. One that is damaged is an error.
+/// Reads every key, oldest first. A damaged key is an error.
 pub fn read_all(data_dir: &Path) -> Result<Vec<IdentityKey>, StoreError> {
-    let read = |(number, path): (u32, PathBuf)| {
+    let read = |NumberedFile { number, path }| {
         let text = Zeroizing::new(fs::read(&path).about(&path)?);
         let der = pem::decode_vec(&text).map(|(_, der)| Zeroizing::new(der));
         let key = der.ok().and_then(|der| PrivateKey::from_pkcs8(&der).ok());

@@ -1,7 +1,8 @@
-//! The data folder: private to its owner, and held by one process at a time.
+//! The data folder, which is private to its owner and held by one process at a time.
 //!
-//! `mounts` makes sure that its disk is there, `owner` that root leaves no files of its own in it, and
-//! `durable` that what is written to it outlasts a power cut. `key_files` holds the identity keys.
+//! Before the folder is claimed, `mounts` makes sure that its disk is mounted, and `owner` that
+//! root will leave no files of its own in it. `durable` makes changes to files outlast a power cut.
+//! `key_files` holds the identity keys, in a series of files that `numbered` names and lists.
 
 pub(super) mod durable;
 pub(super) mod key_files;
@@ -30,16 +31,20 @@ pub const SELF_SIGNED_KEY: &str = "tls-key.pem";
 pub const TUNNEL_CLIENT_TOKEN: &str = "tunnel-client-token";
 
 const LOCK: &str = "lock";
+/// The mode bit of a folder that users share, such as `/tmp`.
 const STICKY: u32 = 0o1000;
 
+/// The data folder, which this process holds for as long as the value exists.
 pub struct DataFolder {
     path: PathBuf,
-    /// The kernel drops the lock however the process ends, so it is never stale.
+    /// The locked file. The kernel releases the lock however the process ends, so it is never
+    /// stale.
     lock: File,
 }
 
 impl DataFolder {
-    /// Creates the folder if need be, and locks it. Root may stop being root: see [`act_as_owner`].
+    /// Creates the folder if need be, and locks it. A process that runs as root may become the
+    /// folder's owner here: see [`act_as_owner`].
     pub fn claim(path: &Path, service_user: Option<&str>) -> Result<Self, StoreError> {
         let advised = |error: io::Error| {
             let advice = match error.raw_os_error().map(Errno::from_raw_os_error) {
@@ -86,8 +91,9 @@ impl DataFolder {
         database_in(&self.path)
     }
 
-    /// When a disk is unmounted, its path leads to the empty folder beneath it. Files that seem to
-    /// be missing there must not be made again.
+    /// Fails if the folder's disk has been unmounted since it was claimed. The path then leads to
+    /// the empty folder beneath the mount point, where files that seem missing must not be made
+    /// again.
     pub(super) fn check_same_disk(&self) -> Result<(), StoreError> {
         let claimed = self.lock.metadata().about(&self.path)?.dev();
         let present = files::metadata(&self.path.join(LOCK)).about(&self.path)?;

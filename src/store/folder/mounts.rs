@@ -1,4 +1,4 @@
-//! Noticing that the data folder's disk is not there. A new folder in its place would give the
+//! Noticing that the data folder's disk is not mounted. A new folder in its place would give the
 //! gateway a new identity, on a disk that was never meant to hold its parcels.
 
 use std::ffi::OsString;
@@ -13,7 +13,7 @@ use crate::store::error::About;
 
 type Parser = fn(&str) -> Vec<MountPoint>;
 
-/// The second is OpenWrt's.
+/// The files that list what should be mounted, each with its parser. The second is OpenWrt's.
 const TABLES: [(&str, Parser); 2] = [("/etc/fstab", in_fstab), ("/etc/config/fstab", in_uci)];
 
 #[derive(Debug, PartialEq)]
@@ -22,7 +22,8 @@ struct MountPoint {
     is_bind: bool,
 }
 
-/// Call it before starting a new gateway in `folder`, which need not exist.
+/// Fails if `folder` lies on a disk that should be mounted and is not. Call it before starting a
+/// new gateway there. The folder need not exist.
 pub(super) fn check_disk_is_there(folder: &Path) -> Result<(), StoreError> {
     let resolved = resolve(folder).about(folder)?;
     for (table, parse) in TABLES {
@@ -46,14 +47,15 @@ pub(super) fn check_disk_is_there(folder: &Path) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// The path with no links in it. Its end need not exist, but a link that leads nowhere is an error.
+/// Resolves every symbolic link in a path. The path's last components need not exist, but a link
+/// that leads nowhere is an error.
 fn resolve(path: &Path) -> io::Result<PathBuf> {
     let path = std::path::absolute(path)?;
     for existing in path.ancestors() {
         if let Some(resolved) = files::optional(existing.canonicalize())? {
             return Ok(resolved.join(path.strip_prefix(existing).unwrap_or(Path::new(""))));
         }
-        // Without a final slash, which would have the link followed.
+        // `components` drops any final slash, which would make the system follow the link.
         if let Some(target) = files::optional(fs::read_link(existing.components().as_path()))? {
             return Err(io::Error::other(format!(
                 "{} is a link to {}, which does not exist; mount its disk, or correct the link",
@@ -66,17 +68,18 @@ fn resolve(path: &Path) -> io::Result<PathBuf> {
 }
 
 impl MountPoint {
+    /// Whether the path `resolved` lies at or below this mount point.
     fn is_above(&self, resolved: &Path) -> io::Result<bool> {
         if resolved.starts_with(&self.path) {
             return Ok(true);
         }
-        // Only a link can make it so now. Other mount points may be dead or closed to us, and
-        // those are no concern of ours.
+        // The mount point can now be above the path only through a link. Errors are ignored, since
+        // unrelated mount points may be dead or closed to us.
         Ok(resolve(&self.path).is_ok_and(|point| resolved.starts_with(point)))
     }
 
     fn is_mounted(&self) -> io::Result<bool> {
-        // Looking inside it sets off an automatic mount.
+        // Looking inside the mount point triggers an automatic mount, if it has one.
         let Some(own) = files::metadata(&self.path.join("."))? else { return Ok(false) };
         let parent = fs::metadata(self.path.join(".."))?;
         let is_root = (own.dev(), own.ino()) == (parent.dev(), parent.ino());
@@ -125,7 +128,7 @@ fn in_uci(text: &str) -> Vec<MountPoint> {
     targets.map(|path| MountPoint { path: path.into(), is_bind: false }).collect()
 }
 
-/// These tables write a space as `\040`, and so on.
+/// Decodes the octal escapes of a mount table, such as `\040` for a space.
 fn unescape(field: &str) -> PathBuf {
     let mut parts = field.split('\\');
     let mut bytes = Vec::from(parts.next().unwrap_or_default());

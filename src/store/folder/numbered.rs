@@ -1,4 +1,4 @@
-//! Series of files whose names differ only by a number.
+//! Naming and listing a series of files whose names differ only by a number.
 
 use std::path::{Path, PathBuf};
 use std::{fs, io};
@@ -7,9 +7,17 @@ use crate::files;
 use crate::store::StoreError;
 use crate::store::error::About;
 
+/// The pattern of a series' names: the prefix, a number, and the suffix.
 pub struct NumberedFiles {
     pub prefix: &'static str,
     pub suffix: &'static str,
+}
+
+/// One file of a series.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct NumberedFile {
+    pub number: u32,
+    pub path: PathBuf,
 }
 
 impl NumberedFiles {
@@ -17,8 +25,8 @@ impl NumberedFiles {
         folder.join(format!("{}{number}{}", self.prefix, self.suffix))
     }
 
-    /// The number and the path of each one that is in `folder`, in the order of their numbers.
-    pub fn list(&self, folder: &Path) -> Result<Vec<(u32, PathBuf)>, StoreError> {
+    /// Lists the files of the series that are in `folder`, in the order of their numbers.
+    pub fn list(&self, folder: &Path) -> Result<Vec<NumberedFile>, StoreError> {
         let Self { prefix, suffix } = self;
         let Some(entries) = files::optional(fs::read_dir(folder)).about(folder)? else {
             return Ok(Vec::new());
@@ -27,7 +35,7 @@ impl NumberedFiles {
         let numbered = |entry: &fs::DirEntry| {
             let name = entry.file_name();
             let number = name.to_str()?.strip_prefix(prefix)?.strip_suffix(suffix)?.parse().ok()?;
-            Some((number, entry.path()))
+            Some(NumberedFile { number, path: entry.path() })
         };
         let mut files: Vec<_> = entries.iter().filter_map(numbered).collect();
         files.sort();

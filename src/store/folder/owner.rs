@@ -9,6 +9,7 @@ use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
 use crate::files;
 
+/// The id of the group `nogroup`, for an owner that `/etc/passwd` does not list.
 const NO_GROUP: u32 = 65_534;
 
 /// If we are root and the folder is another user's, this thread and those that it starts become
@@ -19,7 +20,8 @@ pub(super) fn act_as_owner(folder: &Path, service_user: Option<&str>) -> io::Res
     }
     let passwd = files::optional(fs::read("/etc/passwd"))?.unwrap_or_default();
     let passwd = String::from_utf8_lossy(&passwd);
-    if let Some((_, user, group)) = accounts(&passwd).find(|(name, ..)| Some(*name) == service_user)
+    if let Some(Account { user, group, .. }) =
+        accounts(&passwd).find(|account| Some(account.name) == service_user)
         && fs::metadata(folder)?.uid() == 0
         && fs::read_dir(folder)?.next().is_none()
     {
@@ -29,18 +31,30 @@ pub(super) fn act_as_owner(folder: &Path, service_user: Option<&str>) -> io::Res
     if owner == 0 {
         return Ok(());
     }
-    let group =
-        accounts(&passwd).find(|(_, user, _)| *user == owner).map_or(NO_GROUP, |(.., group)| group);
+    let group = accounts(&passwd)
+        .find(|account| account.user == owner)
+        .map_or(NO_GROUP, |account| account.group);
     let (user, group) = (Uid::from_raw(owner), Gid::from_raw(group));
     set_thread_groups(&[])?;
     set_thread_res_gid(group, group, group)?;
     Ok(set_thread_res_uid(user, user, user)?)
 }
 
-/// Each name, with its user and group. A static binary has no other way to look them up.
-fn accounts(passwd: &str) -> impl Iterator<Item = (&str, u32, u32)> {
+/// One line of `/etc/passwd`.
+struct Account<'a> {
+    name: &'a str,
+    user: u32,
+    group: u32,
+}
+
+/// Parses the text of `/etc/passwd`, since a static binary has no other way to look up a user.
+fn accounts(passwd: &str) -> impl Iterator<Item = Account<'_>> {
     passwd.lines().filter_map(|line| {
         let mut fields = line.split(':');
-        Some((fields.next()?, fields.nth(1)?.parse().ok()?, fields.next()?.parse().ok()?))
+        Some(Account {
+            name: fields.next()?,
+            user: fields.nth(1)?.parse().ok()?,
+            group: fields.next()?.parse().ok()?,
+        })
     })
 }

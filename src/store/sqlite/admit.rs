@@ -14,17 +14,18 @@ use crate::clock::{DRIFT, Timestamp};
 use crate::store::admission::{Earlier, Facts, Predecessor, REPLAY_KEY_LEN, RateRecord, decide};
 use crate::store::{Admitted, CHUNK_SIZE, Destination, HEAD_SIZE, NewParcel, ParcelId};
 
+/// The change that stores a new parcel, if admission allows it.
 pub(super) struct Arrival {
     pub new: NewParcel,
     pub reserve: Arc<Reserve>,
 }
 
-/// On what terms a parcel's row is inserted.
+/// The condition under which a parcel's row is inserted.
 #[derive(PartialEq)]
-enum Terms {
+enum InsertCondition {
     /// Only if its replay key is unused, and the totals are too low for any limit to matter.
     IfPlainlyAllowed,
-    /// Admission has decided for it.
+    /// Always, since [`decide`] has allowed the parcel.
     Decided,
 }
 
@@ -34,9 +35,10 @@ impl Change for Arrival {
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Admitted> {
         let (key, rate) = (self.new.replay_key(), self.new.rate_record());
         let is_disk_full = !self.reserve.has_room_for(self.new.size())?;
-        // Each statement costs a trip to SQLite's thread, and for most parcels this one is enough.
+        // Each statement costs a trip to SQLite's thread, so first try the single insert that is
+        // enough for most parcels.
         if rate.is_none() && !is_disk_full {
-            match self.insert_head(db, &key, Terms::IfPlainlyAllowed).await {
+            match self.insert_head(db, &key, InsertCondition::IfPlainlyAllowed).await {
                 Ok(()) => return self.insert_chunks(db).await.map(|()| Admitted::Stored),
                 Err(error) if is_constraint(&error) => {}
                 Err(error) => return Err(error),
@@ -78,7 +80,7 @@ impl Change for Arrival {
             .bind(&key)
             .execute(&mut *db)
             .await?;
-        self.insert_head(db, &key, Terms::Decided).await?;
+        self.insert_head(db, &key, InsertCondition::Decided).await?;
         self.insert_chunks(db).await.map(|()| Admitted::Stored)
     }
 
@@ -88,6 +90,7 @@ impl Change for Arrival {
 }
 
 impl Arrival {
+    /// Reads what is known of an earlier parcel with the replay key `key`, if there was one.
     async fn read_earlier(
         &self,
         db: &mut SqliteConnection,
@@ -122,7 +125,8 @@ impl Arrival {
         Ok(Some(Earlier { fingerprint, has_replaced_the_new, queued }))
     }
 
-    /// A sender who is far from its limit costs only a count.
+    /// Reads the dates of the sender's rate records near the new one. If there are fewer than the
+    /// limit, it only counts them and returns none.
     async fn read_rate_dates(
         &self,
         db: &mut SqliteConnection,
@@ -142,12 +146,12 @@ impl Arrival {
     }
 
     /// Inserts the parcel's row and its replay record, through the trigger on the view `arrivals`.
-    /// If the terms are not met, it breaks a constraint and changes nothing.
+    /// If the condition is not met, the statement breaks a constraint and changes nothing.
     async fn insert_head(
         &self,
         db: &mut SqliteConnection,
         key: &[u8],
-        terms: Terms,
+        condition: InsertCondition,
     ) -> sqlx::Result<()> {
         let NewParcel { parcel, destination, owner, quota, now } = &self.new;
         let (message, bytes, safe) = (parcel.message(), parcel.bytes(), quota.safe_totals());
@@ -160,7 +164,7 @@ impl Arrival {
                  ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18)",
         );
         insert
-            .bind(terms == Terms::Decided)
+            .bind(condition == InsertCondition::Decided)
             .bind(integer(safe.parcels))
             .bind(integer(safe.records))
             .bind(integer(safe.bytes))
@@ -184,7 +188,8 @@ impl Arrival {
             .map(drop)
     }
 
-    /// The chunks go to the parcel with the highest id, which is the one that was just inserted.
+    /// Inserts all of the parcel that follows its head. The chunks go to the parcel with the
+    /// highest id, which is the one that was just inserted.
     async fn insert_chunks(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {
         let rest = self.new.parcel.bytes().get(HEAD_SIZE..).unwrap_or_default();
         for (start, chunk) in (HEAD_SIZE..).step_by(CHUNK_SIZE).zip(rest.chunks(CHUNK_SIZE)) {

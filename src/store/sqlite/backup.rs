@@ -1,4 +1,7 @@
-//! A backup is one SQLite file: a snapshot of the database, with the keys in two more tables.
+//! Backing up a gateway, and restoring it.
+//!
+//! A backup is one SQLite file: a snapshot of the database, with two more tables for the identity
+//! keys and the other files of the data folder.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -18,10 +21,12 @@ use crate::store::{
     TUNNEL_CLIENT_TOKEN, write_atomically,
 };
 
-/// Apps on the LAN may have pinned the TLS certificate, and a tunnel knows us by the token.
+/// The files that a backup holds besides the keys. Apps on the LAN may have pinned the TLS
+/// certificate, and a tunnel's relay knows us by the token.
 const OTHER_FILES: [&str; 3] = [SELF_SIGNED_KEY, SELF_SIGNED_CERTIFICATE, TUNNEL_CLIENT_TOKEN];
 
-/// Needs no lock, so the daemon may be running. Returns the gateway's id.
+/// Writes a backup to `target`, and returns the gateway's id. It takes no lock on the data folder,
+/// so the daemon may be running.
 pub async fn back_up(data_dir: &Path, target: &Path) -> Result<NodeId, StoreError> {
     let source = database_in(data_dir);
     check_source(data_dir, &source)?;
@@ -48,15 +53,15 @@ pub async fn back_up(data_dir: &Path, target: &Path) -> Result<NodeId, StoreErro
         other => other,
     })?;
 
-    // Read after the snapshot, so that none of its certificates is newer than the keys.
+    // The keys are read after the snapshot, so that every certificate in it has its key.
     let keys = key_files::read_all(data_dir)?;
     let mut copy = database::options(&partial).connect().await?;
     let added = add_files(&mut copy, &keys, data_dir).await;
     copy.close().await?;
     added?;
-    // What could not be restored must not replace what could.
-    let Checked { id, spoilt_parcels } = check_backup(&partial, &target).await?;
-    if spoilt_parcels > 0 && files::size(&target).about(&target)? > 0 {
+    // A backup that cannot be restored must not replace an earlier one that can.
+    let CheckedBackup { id, damaged_parcels } = check_backup(&partial, &target).await?;
+    if damaged_parcels > 0 && files::size(&target).about(&target)? > 0 {
         let problem = "it may have a sound copy of a parcel that is now damaged; \
             keep it, and back up to a new file";
         return Err(StoreError::file(&target, problem));
@@ -64,6 +69,7 @@ pub async fn back_up(data_dir: &Path, target: &Path) -> Result<NodeId, StoreErro
     rename_durably(&partial, &target).map(|()| id)
 }
 
+/// Fails if the data folder is in no state to be backed up.
 fn check_source(data_dir: &Path, database: &Path) -> Result<(), StoreError> {
     let has = |suffix| files::exists(&with_suffix(database, suffix)).about(data_dir);
     let problem = if has(".restored")? || has(".salvaged")? {
@@ -80,7 +86,7 @@ fn check_source(data_dir: &Path, database: &Path) -> Result<(), StoreError> {
     Err(StoreError::file(data_dir, problem))
 }
 
-/// Only an earlier backup may be replaced, or an empty file such as `mktemp` makes.
+/// Fails unless `target` is absent, an earlier backup, or an empty file such as `mktemp` makes.
 async fn check_replaceable(target: &Path, folder: &Path) -> Result<(), StoreError> {
     let Some(found) = files::optional(fs::symlink_metadata(target)).about(target)? else {
         return Ok(());
@@ -97,7 +103,7 @@ async fn check_replaceable(target: &Path, folder: &Path) -> Result<(), StoreErro
     Err(StoreError::file(target, problem))
 }
 
-/// A gateway's own database differs from its backup only by the tables for its files.
+/// Whether the file is a backup. It differs from a gateway's own database only by its extra tables.
 async fn is_backup(path: &Path) -> Result<bool, StoreError> {
     let look = async {
         let mut db = database::options(path).read_only(true).immutable(true).connect().await?;
@@ -110,6 +116,7 @@ async fn is_backup(path: &Path) -> Result<bool, StoreError> {
     }
 }
 
+/// Adds the keys and [`OTHER_FILES`] to the snapshot `copy`.
 async fn add_files(
     copy: &mut SqliteConnection,
     keys: &[IdentityKey],
@@ -133,7 +140,8 @@ async fn add_files(
     Ok(())
 }
 
-/// Nothing in the folder changes until the backup has been copied and checked.
+/// Restores a backup into the data folder, and returns the gateway's id. Nothing that is there is
+/// replaced until the backup has been copied and checked.
 pub async fn restore(
     config: &Config,
     backup: &Path,
@@ -142,7 +150,7 @@ pub async fn restore(
     if !fs::metadata(backup).about(backup)?.is_file() {
         return Err(StoreError::file(backup, "it is not a regular file"));
     }
-    // First, since claiming the folder may cost root the right to read it.
+    // The backup is opened first, since root may become another user by claiming the folder.
     let mut source = fs::File::open(backup).about(backup)?;
     let folder = &DataFolder::claim(&config.data_dir, config.service_user())?;
     let is_used = !key_files::paths(folder.path())?.is_empty()
@@ -164,32 +172,33 @@ pub async fn restore(
     finish_restoring(folder).await.map(|()| id)
 }
 
-struct Checked {
+struct CheckedBackup {
     id: NodeId,
-    spoilt_parcels: u64,
+    damaged_parcels: u64,
 }
 
-/// Errors call `file` by `name`.
-async fn check_backup(file: &Path, name: &Path) -> Result<Checked, StoreError> {
+/// Checks that `file` is a backup that can be restored. Errors refer to it as `name`, which is the
+/// path that the operator knows.
+async fn check_backup(file: &Path, name: &Path) -> Result<CheckedBackup, StoreError> {
     let check = async {
         database::check_version(file).await?;
         let mut db = database::open_untouched(file).await?;
         let health = recovery::check(&mut db, Thoroughness::Pages).await;
         let keys = read_keys(&mut db).await;
-        let spoilt = recovery::count_spoilt_parcels(&mut db).await;
+        let damaged = recovery::count_damaged_parcels(&mut db).await;
         db.close().await?;
-        health.and(keys).and_then(|keys| Ok((keys, spoilt?)))
+        health.and(keys).and_then(|keys| Ok((keys, damaged?)))
     };
     let not_whole = |fault| {
         StoreError::file(name, format!("it is not a whole backup made by awalad ({fault})"))
     };
     match check.await {
-        Ok((keys, spoilt_parcels)) => {
+        Ok((keys, damaged_parcels)) => {
             let id = keys.last().ok_or(not_whole("it has no key".into()))?.key.id();
-            if spoilt_parcels > 0 {
-                tracing::warn!(parcels = spoilt_parcels, "the backup has damaged parcels");
+            if damaged_parcels > 0 {
+                tracing::warn!(parcels = damaged_parcels, "the backup has damaged parcels");
             }
-            Ok(Checked { id, spoilt_parcels })
+            Ok(CheckedBackup { id, damaged_parcels })
         }
         Err(StoreError::TooNew(_)) => Err(StoreError::TooNew(name.into())),
         Err(StoreError::OtherSchema { migration, .. }) => {
@@ -211,7 +220,7 @@ async fn read_keys(db: &mut SqliteConnection) -> Result<Vec<IdentityKey>, StoreE
     select.fetch_all(db).await?.into_iter().map(read).collect()
 }
 
-/// Puts a checked backup in place, if there is one. Safe to repeat after a power cut.
+/// Puts a checked backup in place, if one is waiting. It is safe to repeat after a power cut.
 pub async fn finish_restoring(folder: &DataFolder) -> Result<(), StoreError> {
     let restored = restored(folder);
     if !files::exists(&restored).about(&restored)? {
@@ -227,12 +236,13 @@ pub async fn finish_restoring(folder: &DataFolder) -> Result<(), StoreError> {
     rename_durably(&restored, &folder.database())
 }
 
+/// Writes out the files that a backup holds, and drops their tables, unless that has been done.
 async fn unpack_files(db: &mut SqliteConnection, data_dir: &Path) -> Result<(), StoreError> {
     if !database::has_table(db, "backup_keys").await? {
         return Ok(());
     }
     let keys = read_keys(db).await?;
-    key_files::paths(data_dir)?.iter().try_for_each(|(_, path)| remove_durably(path))?;
+    key_files::paths(data_dir)?.iter().try_for_each(|file| remove_durably(&file.path))?;
     keys.iter().try_for_each(|key| key_files::write(data_dir, key))?;
     for name in OTHER_FILES {
         let select = sqlx::query_scalar("SELECT content FROM backup_files WHERE name = ?");
@@ -245,6 +255,7 @@ async fn unpack_files(db: &mut SqliteConnection, data_dir: &Path) -> Result<(), 
     Ok(())
 }
 
+/// Where a checked backup waits to be put in place.
 fn restored(folder: &DataFolder) -> PathBuf {
     with_suffix(&folder.database(), ".restored")
 }

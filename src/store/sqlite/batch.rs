@@ -1,5 +1,7 @@
-//! How many changes share a commit. Each commit costs a sync and some ten pages of flash, so a
-//! crowd of writers is given a moment to assemble. A few are never kept waiting.
+//! Deciding how many changes share a commit.
+//!
+//! Each commit costs a sync and some ten pages of flash. So when many callers are writing, the
+//! writer waits a moment for their changes. When only a few are, it never waits.
 
 use std::time::Duration;
 
@@ -7,12 +9,14 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, timeout_at};
 
 /// A batch takes no further change once it has this weight. The reserve is sized for it.
-const FULL: usize = 384 * 1024;
-/// Fewer changes at once than this may be one app's, whose next waits for its last.
-const CROWD: usize = 4;
+const FULL_WEIGHT: usize = 384 * 1024;
+/// Fewer concurrent changes than this may all come from one app, which sends its next only when its
+/// last is answered. Waiting for more would only slow that app down.
+const MIN_WRITERS_TO_WAIT_FOR: usize = 4;
 const LONGEST_WAIT: Duration = Duration::from_millis(8);
 
-/// `first` and what has gathered behind it. `expected` is how many were in progress last time.
+/// Makes a batch of `first` and the changes that are queued behind it. `expected` is how many
+/// changes were in progress at the last commit, and so how many are worth waiting for.
 pub(super) async fn gather<T>(
     first: T,
     waiting: &mut Receiver<T>,
@@ -21,8 +25,8 @@ pub(super) async fn gather<T>(
 ) -> Vec<T> {
     let (mut weight, deadline) = (weight_of(&first), Instant::now() + LONGEST_WAIT);
     let mut batch = vec![first];
-    while weight < FULL {
-        let next = if expected >= CROWD && batch.len() < expected {
+    while weight < FULL_WEIGHT {
+        let next = if expected >= MIN_WRITERS_TO_WAIT_FOR && batch.len() < expected {
             timeout_at(deadline, waiting.recv()).await.ok().flatten()
         } else {
             waiting.try_recv().ok()
@@ -47,7 +51,7 @@ mod tests {
     async fn a_few_writers_are_not_kept_waiting() {
         let (sender, mut waiting) = channel(8);
         sender.try_send(2).unwrap();
-        let batch = gather(1, &mut waiting, CROWD - 1, |_| 1).now_or_never();
+        let batch = gather(1, &mut waiting, MIN_WRITERS_TO_WAIT_FOR - 1, |_| 1).now_or_never();
         assert_eq!(batch, Some(vec![1, 2]));
     }
 
@@ -69,8 +73,8 @@ mod tests {
     #[tokio::test]
     async fn a_full_batch_takes_no_more() {
         let (sender, mut waiting) = channel(8);
-        [FULL / 2, 1].into_iter().for_each(|weight| sender.try_send(weight).unwrap());
-        let batch = gather(FULL / 2, &mut waiting, 16, |weight| *weight).now_or_never();
-        assert_eq!(batch, Some(vec![FULL / 2; 2]));
+        [FULL_WEIGHT / 2, 1].into_iter().for_each(|weight| sender.try_send(weight).unwrap());
+        let batch = gather(FULL_WEIGHT / 2, &mut waiting, 16, |weight| *weight).now_or_never();
+        assert_eq!(batch, Some(vec![FULL_WEIGHT / 2; 2]));
     }
 }

@@ -1,12 +1,13 @@
-//! A change to the database, as the writer is given it.
+//! The form in which the writer is given a change to the database.
 
 use sqlx::sqlite::SqliteArguments;
 use sqlx::{Execute, Sqlite, SqliteConnection};
 
-/// What even the smallest change writes.
+/// The size of one page, which is what even the smallest change writes.
 const PAGE: usize = 4096;
 
-/// Something to write. It is applied again if the batch that it was in fails.
+/// One atomic change. If its batch fails, it is rolled back and applied again, so `apply` must have
+/// no effect outside the transaction.
 pub(super) trait Change: Send + Sync + 'static {
     type Outcome: Send + Sync + 'static;
 
@@ -15,7 +16,7 @@ pub(super) trait Change: Send + Sync + 'static {
         db: &mut SqliteConnection,
     ) -> impl Future<Output = sqlx::Result<Self::Outcome>> + Send;
 
-    /// Roughly how many bytes it writes.
+    /// Roughly how many bytes the change writes, which limits the size of a batch.
     fn weight(&self) -> usize {
         PAGE
     }
@@ -28,7 +29,7 @@ pub(super) struct Sql {
 }
 
 impl Sql {
-    /// `bind` gives the query its arguments.
+    /// Makes a change from the statements in `text`, whose arguments `bind` supplies.
     pub fn new(text: &'static str, bind: impl FnOnce(Query) -> Query) -> Self {
         // Binding the types that SQLite has cannot fail, and if it did the query would say so.
         let arguments = bind(sqlx::query(text)).take_arguments().ok().flatten();

@@ -1,11 +1,11 @@
-//! The pieces of a parcel that follow its first.
+//! Reading the table `chunks`, which holds all of a large parcel that follows its first piece.
 
 use sqlx::SqliteConnection;
 
 use super::columns::integer;
 use crate::store::ParcelId;
 
-/// The chunk that starts at this offset in the parcel, if there is one.
+/// Reads the chunk that starts at the offset `start` in the parcel, if there is one.
 pub(super) async fn read_chunk(
     db: &mut SqliteConnection,
     id: ParcelId,

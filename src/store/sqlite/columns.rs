@@ -7,7 +7,7 @@ use sqlx::{Decode, Sqlite, Type};
 
 use crate::pki::{Certificate, NodeId};
 
-/// Text in which whatever is not UTF-8 has been replaced.
+/// A text column, in which any bytes that are not UTF-8 are replaced instead of causing an error.
 pub(super) struct Text(pub String);
 
 impl Type<Sqlite> for Text {
@@ -27,12 +27,13 @@ impl<'r> Decode<'r, Sqlite> for Text {
     }
 }
 
-/// SQLite's integers are signed, so a number beyond them counts as the largest.
+/// Converts a number for a column. SQLite's integers are signed, so a larger one becomes
+/// `i64::MAX`.
 pub(super) fn integer(number: impl TryInto<i64>) -> i64 {
     number.try_into().unwrap_or(i64::MAX)
 }
 
-/// A count that has turned negative counts as zero.
+/// Converts a column to a count. One that damage has made negative becomes zero.
 pub(super) fn count(number: i64) -> u64 {
     number.try_into().unwrap_or(0)
 }
@@ -41,17 +42,18 @@ pub(super) fn node_id(bytes: Vec<u8>) -> Option<NodeId> {
     bytes.try_into().ok().map(NodeId)
 }
 
-/// Leaves out any that no longer decodes, since a certificate can always be issued again.
+/// Decodes certificates. A damaged one is left out, since a certificate can always be issued again.
 pub(super) fn certificates(rows: &[Vec<u8>]) -> impl Iterator<Item = Certificate> {
     rows.iter().filter_map(|der| Certificate::decode(der).ok())
 }
 
-/// A list as one argument, for `json_each`.
+/// Encodes a list as one JSON argument, which a query reads with `json_each`.
 pub(super) fn json_list<T: Into<serde_json::Value>>(items: impl Iterator<Item = T>) -> String {
     items.collect::<serde_json::Value>().to_string()
 }
 
-/// In hex, since JSON has no octets. The query calls `unhex` on each.
+/// Encodes node ids as a JSON list. JSON has no bytes, so they are in hex, and the query must call
+/// `unhex` on each.
 pub(super) fn node_list(nodes: &[NodeId]) -> String {
     json_list(nodes.iter().map(|node| hex::encode(node.0)))
 }

@@ -1,4 +1,4 @@
-//! Opening the SQLite file: its settings and its version.
+//! Opening the SQLite file with the right settings, checking its version, and migrating it.
 
 use std::path::Path;
 
@@ -16,22 +16,27 @@ use crate::store::folder::durable::{remove_durably, with_suffix};
 
 pub(super) static MIGRATIONS: Migrator = sqlx::migrate!();
 
-/// Set by the first migration.
+/// The mark in the file's header that says the database is ours. The first migration sets it.
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"AWLD");
 /// The files that SQLite keeps beside a database.
 const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
 
-pub(super) type Locked<'a> = MappedMutexGuard<'a, SqliteConnection>;
+pub(super) type LockedConnection<'a> = MappedMutexGuard<'a, SqliteConnection>;
 
-pub(super) async fn lock(slot: &Mutex<Option<SqliteConnection>>) -> Result<Locked<'_>, StoreError> {
+/// Waits for a connection to be free. It fails if the connection has been closed.
+pub(super) async fn lock(
+    slot: &Mutex<Option<SqliteConnection>>,
+) -> Result<LockedConnection<'_>, StoreError> {
     MutexGuard::try_map(slot.lock().await, Option::as_mut).map_err(|_| StoreError::Closed)
 }
 
+/// The settings that every connection has.
 pub(super) fn options(path: &Path) -> SqliteConnectOptions {
     SqliteConnectOptions::new()
         .filename(path)
         .disable_statement_logging()
-        // In KiB. The kernel caches the file too, and gives that memory back when it is needed.
+        // A negative size is in KiB. It can be small, since the kernel caches the file too, and
+        // gives that memory back when it is needed.
         .pragma("cache_size", "-512")
         .pragma("temp_store", "MEMORY")
 }
@@ -42,7 +47,8 @@ pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
         .synchronous(SqliteSynchronous::Full)
         // A deleted session key is wiped from its page, which costs no further write.
         .pragma("secure_delete", "FAST")
-        // In pages. What waits for a checkpoint must fit in the reserve.
+        // This limit is in pages. All that waits in the log for a checkpoint must fit in the
+        // reserve.
         .pragma("wal_autocheckpoint", "400")
         .pragma("journal_size_limit", "2097152");
     if files::size(path).about(path)? == 0 {
@@ -52,10 +58,11 @@ pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
         check_version(path).await?;
     }
     match connect(&options.clone().journal_mode(SqliteJournalMode::Wal)).await {
-        // JFFS2, which many routers have, cannot. A rollback journal is slower, but as safe.
+        // JFFS2, which many routers use, cannot map the index of a write-ahead log. A rollback
+        // journal is slower, but as safe.
         Err(StoreError::Unmappable) => {
             let options = options.journal_mode(SqliteJournalMode::Truncate);
-            // Only with the file to itself can SQLite leave the log behind without that index.
+            // Without that index, SQLite can switch away from the log only under an exclusive lock.
             let alone = options.clone().locking_mode(SqliteLockingMode::Exclusive);
             alone.connect().await?.close().await?;
             connect(&options).await
@@ -64,7 +71,7 @@ pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
     }
 }
 
-/// It makes a first read, since that is when SQLite maps the index of its log.
+/// Connects and makes a first read, since that is when SQLite maps the index of its log.
 async fn connect(options: &SqliteConnectOptions) -> Result<SqliteConnection, StoreError> {
     let mut db = options.connect().await?;
     match sqlx::raw_sql("PRAGMA schema_version").execute(&mut db).await {
@@ -86,8 +93,8 @@ pub(super) async fn migrate(db: &mut SqliteConnection, path: &Path) -> Result<()
     }
 }
 
-/// Building an index sorts a whole table, which a router's memory may not hold. Its `/tmp` is
-/// memory too, so the sorting is done beside the database at `path`.
+/// Makes SQLite sort in files beside the database at `path`. Building an index sorts a whole table,
+/// which may not fit in a router's memory, and a router's `/tmp` is memory too.
 pub(super) async fn sort_on_disk(db: &mut SqliteConnection, path: &Path) -> Result<(), StoreError> {
     let path = std::path::absolute(path).about(path)?;
     let folder = path.parent().unwrap_or(&path).to_string_lossy().replace('\'', "''");
@@ -95,7 +102,7 @@ pub(super) async fn sort_on_disk(db: &mut SqliteConnection, path: &Path) -> Resu
     Ok(sqlx::raw_sql(AssertSqlSafe(settings)).execute(db).await.map(drop)?)
 }
 
-/// The next query then reads the file again.
+/// Empties the connection's page cache, so that the next query reads the file again.
 pub(super) async fn forget_cached_pages(db: &mut SqliteConnection) -> sqlx::Result<()> {
     sqlx::raw_sql("PRAGMA shrink_memory").execute(db).await.map(drop)
 }
@@ -110,7 +117,7 @@ pub(super) async fn open_for_reading(path: &Path) -> Result<SqliteConnection, St
     Ok(options(path).read_only(true).connect().await?)
 }
 
-/// Opens a file that nothing is writing to, and leaves no trace of it.
+/// Opens a database that nothing is writing to, without creating any file beside it.
 pub(super) async fn open_untouched(path: &Path) -> Result<SqliteConnection, StoreError> {
     let has = |suffix| files::size(&with_suffix(path, suffix)).map(|size| size > 0).about(path);
     let (has_log, has_journal) = (has("-wal")?, has("-journal")?);
@@ -135,11 +142,11 @@ pub(super) async fn check_version(path: &Path) -> Result<(), StoreError> {
     if ![0, APPLICATION_ID].contains(&application) {
         return Err(StoreError::file(path, "it belongs to another program"));
     }
-    let version = applied.last().map_or(0, |(version, _)| *version).max(user_version);
+    let version = applied.last().map_or(0, |last| last.version).max(user_version);
     if MIGRATIONS.iter().all(|known| known.version < version) {
         return Err(StoreError::TooNew(path.into()));
     }
-    for (known, (version, checksum)) in MIGRATIONS.iter().zip(applied) {
+    for (known, AppliedMigration { version, checksum }) in MIGRATIONS.iter().zip(applied) {
         if known.version != version || *known.checksum != *checksum {
             return Err(StoreError::OtherSchema { path: path.into(), migration: known.version });
         }
@@ -147,15 +154,22 @@ pub(super) async fn check_version(path: &Path) -> Result<(), StoreError> {
     Ok(())
 }
 
-/// The number and the checksum of each, in order.
+/// The database's record of a migration that has been run on it.
+pub(super) struct AppliedMigration {
+    pub version: i64,
+    checksum: Vec<u8>,
+}
+
+/// Lists the migrations that have been run on the database, in order.
 pub(super) async fn applied_migrations(
     db: &mut SqliteConnection,
-) -> sqlx::Result<Vec<(i64, Vec<u8>)>> {
+) -> sqlx::Result<Vec<AppliedMigration>> {
     if !has_table(db, "_sqlx_migrations").await? {
         return Ok(Vec::new());
     }
     let select = "SELECT version, checksum FROM _sqlx_migrations ORDER BY version";
-    sqlx::query_as(select).fetch_all(db).await
+    let rows = sqlx::query_as(select).fetch_all(db).await?;
+    Ok(rows.into_iter().map(|(version, checksum)| AppliedMigration { version, checksum }).collect())
 }
 
 pub(super) async fn has_table(db: &mut SqliteConnection, name: &str) -> sqlx::Result<bool> {
@@ -163,7 +177,8 @@ pub(super) async fn has_table(db: &mut SqliteConnection, name: &str) -> sqlx::Re
     sqlx::query_scalar(select).bind(name).fetch_one(db).await
 }
 
-/// Removes a database that nothing has open. Its log goes first, lest a new file inherit it.
+/// Removes a database that nothing has open. Its log goes first, so that a new database of the same
+/// name cannot inherit it.
 pub(super) fn remove(path: &Path) -> Result<(), StoreError> {
     COMPANIONS.iter().try_for_each(|suffix| remove_durably(&with_suffix(path, suffix)))?;
     remove_durably(path)

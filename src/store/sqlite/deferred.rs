@@ -8,36 +8,39 @@ use parking_lot::Mutex;
 use super::change::Sql;
 use crate::pki::NodeId;
 
-/// So that a crowd of nodes that connect together does not delay one parcel's commit.
+/// How many deferred changes join one commit. The limit keeps many nodes that connect together from
+/// delaying a parcel's commit.
 const MAX_IN_ONE_COMMIT: usize = 16;
 
-/// A later change with the same subject replaces an earlier one.
+/// What a deferred change is about. A later change with the same subject replaces an earlier one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Subject {
     Clock,
     Outage,
+    /// When this node was last seen.
     Sighting(NodeId),
 }
 
+/// When a deferred change is written.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Urgency {
     NextCommit,
-    /// It waits until the store is closed.
+    /// The change is written only when the store is closed.
     Closing,
 }
 
 #[derive(Default)]
-pub(super) struct Deferred(Mutex<Waiting>);
+pub(super) struct Deferred(Mutex<WaitingChanges>);
 
 #[derive(Default)]
-struct Waiting {
+struct WaitingChanges {
     due: BTreeMap<Subject, Sql>,
     at_closing: BTreeMap<Subject, Sql>,
 }
 
 impl Deferred {
     pub fn put(&self, subject: Subject, change: Sql, urgency: Urgency) {
-        let Waiting { due, at_closing } = &mut *self.0.lock();
+        let WaitingChanges { due, at_closing } = &mut *self.0.lock();
         if urgency == Urgency::NextCommit || due.contains_key(&subject) {
             at_closing.remove(&subject);
             due.insert(subject, change);
@@ -46,14 +49,16 @@ impl Deferred {
         }
     }
 
+    /// Takes the changes that are to join the next commit.
     pub fn take_due(&self) -> Vec<Sql> {
         let due = &mut self.0.lock().due;
         std::iter::from_fn(|| Some(due.pop_first()?.1)).take(MAX_IN_ONE_COMMIT).collect()
     }
 
-    /// The clock's record always waits, so by itself it is no reason for a last commit.
+    /// Takes the changes for a last commit at closing. The clock's record is left out: one is
+    /// always waiting, so it would make every shutdown write.
     pub fn take_all(&self) -> Vec<Sql> {
-        let Waiting { mut due, at_closing } = std::mem::take(&mut *self.0.lock());
+        let WaitingChanges { mut due, at_closing } = std::mem::take(&mut *self.0.lock());
         due.remove(&Subject::Clock);
         due.into_values().chain(at_closing.into_values()).collect()
     }

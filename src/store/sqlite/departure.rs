@@ -1,4 +1,4 @@
-//! Deleting parcels, and the record of those that did not arrive.
+//! Deleting parcels from the queues, and recording the loss of those that were never delivered.
 
 use std::time::Duration;
 
@@ -23,8 +23,9 @@ pub(super) fn stored_name(cause: LossCause) -> &'static str {
     }
 }
 
+/// The change that deletes parcels. Its outcome is how many of them were still queued.
 pub(super) struct Removal {
-    /// A JSON list.
+    /// The parcels' ids, as a JSON list.
     pub ids: String,
     pub departure: Departure,
 }
@@ -38,24 +39,28 @@ impl Change for Removal {
         let parcels = delete.bind(&self.ids).execute(&mut *db).await?.rows_affected();
         if let Departure::Refused { reason, at } = &self.departure {
             let loss = Loss { cause: LossCause::Refused, parcels, detail: reason.clone() };
-            DatedLoss(loss, *at).apply(db).await?;
+            DatedLoss { loss, at: *at }.apply(db).await?;
         }
         Ok(parcels)
     }
 }
 
-pub(super) struct DatedLoss(pub Loss, pub Timestamp);
+/// The change that records a loss. Losses with the same cause in the same hour share a row.
+pub(super) struct DatedLoss {
+    pub loss: Loss,
+    pub at: Timestamp,
+}
 
 impl Change for DatedLoss {
     type Outcome = ();
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {
-        let Self(Loss { cause, parcels, detail }, now) = self;
+        let Self { loss: Loss { cause, parcels, detail }, at } = self;
         let upsert = sqlx::query(
             "INSERT INTO losses SELECT ?1 - ?1 % ?2 + ?2, ?3, ?4, ?5 WHERE ?4 > 0
              ON CONFLICT DO UPDATE SET parcels = parcels + ?4, detail = ?5",
         );
-        let upsert = upsert.bind((*now + WEEK).unix()).bind(integer(HOUR.as_secs()));
+        let upsert = upsert.bind((*at + WEEK).unix()).bind(integer(HOUR.as_secs()));
         upsert
             .bind(stored_name(*cause))
             .bind(integer(*parcels))
@@ -99,5 +104,5 @@ pub(super) async fn delete_damaged(
     }
     tracing::error!(parcel = id.0, "dropped a parcel, because its stored bytes had changed");
     let loss = Loss { cause: LossCause::Damaged, parcels: 1, detail: String::new() };
-    DatedLoss(loss, now).apply(db).await.map(|()| true)
+    DatedLoss { loss, at: now }.apply(db).await.map(|()| true)
 }

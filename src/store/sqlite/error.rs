@@ -1,4 +1,4 @@
-//! Turning SQLite's errors into the contract's.
+//! Turning SQLite's errors into the [`StoreError`]s that the contract promises.
 
 use sqlx::migrate::MigrateError;
 

@@ -1,8 +1,8 @@
 //! Keeping track of a disk that fails.
 //!
-//! A write that fails marks the disk until a trial write works. A read that fails is only a
-//! suspicion, because SQLite reports a read error in the same way as damage. It leads to a second
-//! look at the whole file, and only what that confirms is repaired.
+//! After a write has failed, the disk is reported as faulty until a trial write works. A read that
+//! fails is only a suspicion, because SQLite reports a read error in the same way as damage. It
+//! leads to a diagnosis of the whole file, and only damage that this confirms is repaired.
 
 use std::time::Duration;
 
@@ -19,17 +19,20 @@ use crate::files;
 use crate::store::error::About;
 use crate::store::{DiskFaults, StoreError};
 
-/// So that a disk which fails every other write does not look sound half of the time.
+/// A write fault is shown for at least this long, so that a disk which fails every other write does
+/// not look sound half of the time.
 const WRITE_FAULT_SHOWN: Duration = Duration::from_secs(10);
-/// Read errors that pass are often the first sign of a disk that is wearing out.
+/// A read fault is shown for this long, since passing ones are often the first sign of a worn disk.
 const READ_FAULT_SHOWN: Duration = HOUR;
-const SHORTEST_REST: Duration = Duration::from_secs(5);
-/// A look reads the whole database, so the disk rests for this many times as long as one took.
-const REST_PER_LOOK: u32 = 10;
+/// The shortest pause between two diagnoses.
+const MIN_PAUSE: Duration = Duration::from_secs(5);
+/// A diagnosis reads the whole database, so the pause after it is this many times as long as it
+/// took.
+const PAUSE_PER_DIAGNOSIS: u32 = 10;
 
 /// A repair that was given up, and that is to be tried again.
 pub(super) struct FailedRepair {
-    /// Without one, the reason was want of room.
+    /// Why the repair failed. It is absent if the disk had no room.
     error: Option<String>,
     attempts: u32,
 }
@@ -41,32 +44,44 @@ impl FailedRepair {
     }
 }
 
+/// What is known of the disk's faults.
 #[derive(Default)]
 pub(super) struct Faults {
-    state: Mutex<State>,
+    state: Mutex<FaultState>,
+    /// Wakes [`SqliteStore::confirm_damage`].
     suspected: Notify,
 }
 
 #[derive(Default)]
-struct State {
-    writing: Option<(Instant, String)>,
-    reading: Option<(Instant, String)>,
-    /// The error that the next look is to explain.
+struct FaultState {
+    writing: Option<DatedFault>,
+    reading: Option<DatedFault>,
+    /// The read error that the next diagnosis is to explain.
     suspicion: Option<String>,
-    rest_until: Option<Instant>,
+    /// No diagnosis starts before this time.
+    paused_until: Option<Instant>,
     is_damage_confirmed: bool,
-    /// Set while a repair waits for room, once it is known how much.
+    /// How many bytes a waiting repair needs free, once that is known.
     room_for_repair: Option<u64>,
+    /// Whether a repair is waiting for free space.
     is_short_of_room: bool,
 }
 
+/// A read or a write that failed, with what the system said of it.
+#[derive(Clone)]
+struct DatedFault {
+    at: Instant,
+    error: String,
+}
+
 impl Faults {
+    /// Asks for a diagnosis, because `error` may be due to damage.
     pub fn suspect(&self, error: &impl ToString) {
         self.state.lock().suspicion = Some(error.to_string());
         self.suspected.notify_one();
     }
 
-    /// A read error that no damage explains.
+    /// Records a read error after which the diagnosis found no damage.
     pub fn note_passing_fault(&self, error: &str) {
         self.note_read_fault(format!(
             "SQLite said \"{error}\", but a second look found all in order"
@@ -74,10 +89,11 @@ impl Faults {
     }
 
     fn note_read_fault(&self, error: String) {
-        self.state.lock().reading = Some((Instant::now(), error));
+        self.state.lock().reading = Some(DatedFault { at: Instant::now(), error });
     }
 
-    /// The repair is tried again after ever longer waits, since it drops every connection.
+    /// Schedules another try of a repair. The waits grow ever longer, since each try drops every
+    /// connection.
     pub fn note_failed_repair(&self, FailedRepair { error, attempts }: &FailedRepair) {
         self.suspect(&error.as_deref().unwrap_or("it was found damaged"));
         if let Some(error) = error {
@@ -85,7 +101,7 @@ impl Faults {
         }
         let mut state = self.state.lock();
         state.is_short_of_room = error.is_none();
-        state.rest_until = Some(Instant::now() + MINUTE * (1 << (attempts - 1).min(9)));
+        state.paused_until = Some(Instant::now() + MINUTE * (1 << (attempts - 1).min(9)));
     }
 
     pub fn is_damage_confirmed(&self) -> bool {
@@ -99,18 +115,24 @@ impl Faults {
         DiskFaults {
             is_hanging: false,
             room_for_repair: state.room_for_repair,
-            writing: state.writing.clone().map(|(_, error)| error),
-            reading: state.reading.clone().filter(|(at, _)| is_shown(at)).map(|(_, error)| error),
+            writing: state.writing.clone().map(|fault| fault.error),
+            reading: state
+                .reading
+                .clone()
+                .filter(|fault| is_shown(&fault.at))
+                .map(|fault| fault.error),
         }
     }
 
     pub fn note_write_fault(&self, error: &impl ToString) {
-        self.state.lock().writing = Some((Instant::now(), error.to_string()));
+        self.state.lock().writing =
+            Some(DatedFault { at: Instant::now(), error: error.to_string() });
     }
 }
 
 impl SqliteStore {
-    /// The result of every read passes through here.
+    /// Converts the result of a read, and asks for a diagnosis if its error may be due to damage.
+    /// Every read must pass through here.
     pub(super) fn after_read<T>(
         &self,
         result: Result<T, impl Into<StoreError>>,
@@ -122,7 +144,7 @@ impl SqliteStore {
         })
     }
 
-    /// The result of every write passes through here.
+    /// Records a fault if a write has failed. Every write must pass through here.
     pub(super) fn after_write<T>(&self, result: Result<T, StoreError>) -> Result<T, StoreError> {
         result.inspect_err(|error| match error {
             StoreError::Full | StoreError::Closed => {}
@@ -140,13 +162,14 @@ impl SqliteStore {
     /// After a failed write, finds out whether the disk takes writes again, so that the gateway
     /// recovers with no traffic to show it.
     pub(super) async fn try_writing_again(&self) -> Result<(), StoreError> {
-        let failed_at = self.faults.state.lock().writing.as_ref().map(|(at, _)| *at);
+        let failed_at = self.faults.state.lock().writing.as_ref().map(|fault| fault.at);
         let Some(failed_at) = failed_at else { return Ok(()) };
-        // It changes nothing, but SQLite writes and syncs a page for it.
+        // This statement changes nothing, but SQLite writes and syncs a page for it.
         self.write(Sql::new("PRAGMA user_version = 0", |query| query)).await?;
         self.checkpoint("PRAGMA wal_checkpoint(PASSIVE)").await?;
-        let is_over =
-            |(at, _): &mut (Instant, _)| *at == failed_at && at.elapsed() >= WRITE_FAULT_SHOWN;
+        let is_over = |DatedFault { at, .. }: &mut DatedFault| {
+            *at == failed_at && at.elapsed() >= WRITE_FAULT_SHOWN
+        };
         self.faults.state.lock().writing.take_if(is_over);
         Ok(())
     }
@@ -160,28 +183,29 @@ impl SqliteStore {
         let size = files::size(&path).about(&path)?;
         let (needed, free) = (size + size / 8 + (1 << 20), self.reserve.free_space()?);
         let mut state = self.faults.state.lock();
-        // If it had no room although that much was free, it would only fail again at once.
+        // If this much was free already at the first look after the failure, another try would only
+        // fail again at once.
         if state.room_for_repair.replace(needed).is_none() && free >= needed {
             state.is_short_of_room = false;
         } else if free >= needed {
-            state.rest_until = None;
+            state.paused_until = None;
             self.faults.suspected.notify_one();
         }
         Ok(())
     }
 
-    /// Looks into each suspicion, and returns once one is confirmed as damage.
+    /// Diagnoses the database after each suspicious error, and returns once damage is confirmed.
     pub(super) async fn confirm_damage(&self) {
         loop {
-            let (suspicion, rest_until) = {
+            let (suspicion, paused_until) = {
                 let state = self.faults.state.lock();
-                (state.suspicion.clone(), state.rest_until)
+                (state.suspicion.clone(), state.paused_until)
             };
             let Some(suspicion) = suspicion else {
                 self.faults.suspected.notified().await;
                 continue;
             };
-            if let Some(time) = rest_until.filter(|time| *time > Instant::now()) {
+            if let Some(time) = paused_until.filter(|time| *time > Instant::now()) {
                 timeout_at(time, self.faults.suspected.notified()).await.ok();
                 continue;
             }
@@ -200,12 +224,12 @@ impl SqliteStore {
                 }
                 Err(error) => self.faults.note_read_fault(error.to_string()),
             }
-            let rest = SHORTEST_REST.max(started.elapsed() * REST_PER_LOOK);
-            self.faults.state.lock().rest_until = Some(Instant::now() + rest);
+            let pause = MIN_PAUSE.max(started.elapsed() * PAUSE_PER_DIAGNOSIS);
+            self.faults.state.lock().paused_until = Some(Instant::now() + pause);
         }
     }
 
-    /// A read that went wrong may have left a bad page in SQLite's caches.
+    /// Empties both connections' caches, in which a failed read may have left a bad page.
     async fn forget_cached_pages(&self) {
         if let Ok(mut db) = self.reader().await {
             forget_cached_pages(&mut db).await.ok();

@@ -7,7 +7,8 @@ use sqlx::SqliteConnection;
 
 use super::columns::integer;
 
-/// Finding the largest holder takes a look at every home, so a large table forgets several at once.
+/// The most records that are forgotten at once. Finding the home with the most takes a look at
+/// every home, so a large table forgets more than it needs to each time.
 const MAX_AT_ONCE: u64 = 128;
 
 /// Forgets `needed` records from a table that may hold `limit`, as far as any can be forgotten.
@@ -30,7 +31,8 @@ pub(super) async fn forget_oldest(
                  WHERE owner = ?1 AND parcel IS NOT NULL
                      AND NOT EXISTS (SELECT 1 FROM parcels WHERE id = parcel)
                  ORDER BY parcel LIMIT ?2)",
-            // Last, since each one that is forgotten lets a sender exceed its rate by a parcel.
+            // Rate records go last, since each that is forgotten lets a sender exceed its rate by a
+            // parcel.
             "DELETE FROM rate_records WHERE rowid IN (
                  SELECT rowid FROM rate_records WHERE owner = ?1 ORDER BY dated LIMIT ?2)",
         ] {

@@ -31,7 +31,7 @@ impl Keys for SqliteStore {
 
     async fn add_key(&self, key: &IdentityKey) -> Result<(), StoreError> {
         match key_files::write(self.folder().path(), key) {
-            // Replacing a stolen key cannot wait for room.
+            // Replacing a stolen key cannot wait for free space, so it may use the reserve.
             Err(StoreError::Full) if self.reserve.release()? => {
                 key_files::write(self.folder().path(), key)
             }

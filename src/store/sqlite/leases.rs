@@ -1,10 +1,11 @@
-//! Leases. Only one process can open the database, so they are kept in memory.
+//! The leases that keep two callers from doing the same work. Only one process can open the
+//! database, so they are kept in memory.
 
 use std::collections::BTreeSet;
 
 use tokio::sync::watch;
 
-use crate::store::{Lease, LeaseSubject};
+use crate::store::{LeaseSubject, WorkLease};
 
 #[derive(Clone, Default)]
 pub(super) struct Leases {
@@ -12,16 +13,19 @@ pub(super) struct Leases {
 }
 
 impl Leases {
-    pub async fn take(&self, subject: LeaseSubject) -> Lease {
+    /// Waits until the lease on `subject` is free, and takes it. Waiters are served in no set
+    /// order.
+    pub async fn take(&self, subject: LeaseSubject) -> WorkLease {
         let mut releases = self.held.subscribe();
         while !self.held.send_if_modified(|held| held.insert(subject)) {
-            // It cannot fail, since we hold the sender.
+            // The wait cannot fail, since `self` holds the sender.
             releases.changed().await.ok();
         }
-        Lease { _release_on_drop: Box::new(Release { leases: self.clone(), subject }) }
+        WorkLease { _release_on_drop: Box::new(Release { leases: self.clone(), subject }) }
     }
 }
 
+/// Gives up a lease when it is dropped.
 struct Release {
     leases: Leases,
     subject: LeaseSubject,

@@ -1,9 +1,16 @@
 //! The back end on SQLite: one database file in the data folder, which one process holds at a time.
 //!
-//! Every change goes through one `writer`, which commits changes in batches and answers only once
-//! they are synced. Reads use a connection of their own, so they do not wait for a sync. Each of the
-//! contract's interfaces has a file of the same name here. `faults` keeps track of a disk that fails,
-//! `recovery` repairs a damaged database, and `backup` copies the whole gateway into one file.
+//! Every write is a `change` that goes through one `writer`. It commits changes in a `batch`, along
+//! with any that were `deferred`, and answers only once they are synced. Reads use a connection of
+//! their own, so they do not wait for a sync. `database` opens the connections, `columns` converts
+//! values, and `error` converts errors.
+//!
+//! Each of the contract's interfaces has a file of the same name here. Their longer operations are
+//! in `admit`, `usage` and `forgetting` (storing a parcel), `reading` and `chunks` (reading one),
+//! `departure` and `purge` (deleting), and `leases`.
+//!
+//! `reserve` holds back disk space, `faults` keeps track of a disk that fails, `recovery` repairs a
+//! damaged database, and `backup` copies the whole gateway into one file.
 
 mod admit;
 mod backup;
@@ -49,33 +56,36 @@ use super::folder::key_files;
 use super::{Changes, DataFolder, ParcelCounts, Store, StoreError};
 use crate::files;
 
-/// Up to this size a database is checked before it is used. A larger one would delay the start.
+/// A database of up to this size is checked before it is used. A larger one would delay the start.
 const CHECKED_AT_START: u64 = 4 << 20;
 
 /// Where the database is, and what must be remembered of it while it is closed.
 #[derive(Clone)]
-pub struct Location {
+pub struct DatabaseLocation {
     folder: Arc<DataFolder>,
     /// Set while the database waits for a repair that was given up.
     failed_repair: Arc<parking_lot::Mutex<Option<FailedRepair>>>,
 }
 
+/// An open database, with all that is kept in memory beside it.
 pub struct SqliteStore {
-    location: Location,
+    location: DatabaseLocation,
     file: DatabaseFile,
     writer: Writer,
+    /// The connection for reads. It is absent once the store is closed.
     reader: Mutex<Option<SqliteConnection>>,
     reserve: Arc<Reserve>,
     nodes: Arc<nodes::Mirror>,
     changes: Changes,
     leases: leases::Leases,
-    readers: reading::Readers,
+    readers: reading::ReadTracker,
     counts: Arc<parking_lot::Mutex<ParcelCounts>>,
     faults: Faults,
+    /// Whether the whole database was checked as it was opened.
     was_checked: bool,
 }
 
-impl Location {
+impl DatabaseLocation {
     pub fn new(folder: Arc<DataFolder>) -> Self {
         Self { folder, failed_repair: Arc::default() }
     }
@@ -109,7 +119,8 @@ impl Location {
                     may_check = false;
                     passing_fault = self.repair(&reserve, if_no_room).await.then_some(fault);
                 }
-                // A migration needs room, and even reading a little, for the index of the log.
+                // A migration needs free space, and even a read needs a little for the index of the
+                // log. So give up some of the reserve, and try again.
                 Err(StoreError::Full | StoreError::Io(_)) if reserve.release()? => {}
                 Err(StoreError::Io(_)) if reserve.is_out_of_space()? => {
                     return Err(StoreError::Full);
@@ -119,6 +130,7 @@ impl Location {
         }
     }
 
+    /// Makes one attempt to open the database. Suspected damage gives [`StoreError::Unreadable`].
     async fn try_open(
         &self,
         reserve: &Arc<Reserve>,
@@ -126,7 +138,8 @@ impl Location {
     ) -> Result<SqliteStore, StoreError> {
         let (folder, path) = (&self.folder, self.folder.database());
         let size = files::size(&path).about(&path)?;
-        // The database is made before the first key.
+        // The database is made before the first key, so keys without a database mean that it is
+        // lost.
         if size == 0 && !key_files::paths(folder.path())?.is_empty() {
             return Err(StoreError::Unreadable("it is missing or empty".into()));
         }
@@ -163,17 +176,19 @@ impl Location {
             nodes: nodes.into(),
             changes: Changes::default(),
             leases: leases::Leases::default(),
-            readers: reading::Readers::default(),
+            readers: reading::ReadTracker::default(),
             counts: Arc::default(),
             faults,
             was_checked,
         };
-        // The upkeep tries again, and the status tells of it meanwhile.
+        // If the reserve cannot be filled now, the upkeep tries again, and the status warns
+        // meanwhile.
         store.after_write(reserve.refill()).ok();
         Ok(store)
     }
 
-    /// Returns true if there was nothing to repair. A repair that fails leaves the database in use.
+    /// Repairs the database, and returns true if it turned out to need no repair. If the repair
+    /// fails, that is recorded, and the database stays in use as it is.
     async fn repair(&self, reserve: &Reserve, if_no_room: IfNoRoom) -> bool {
         let repaired = recovery::repair(&self.folder, reserve, if_no_room).await;
         let failure = &mut *self.failed_repair.lock();
@@ -196,7 +211,7 @@ impl SqliteStore {
         &self.location.folder
     }
 
-    async fn reader(&self) -> Result<database::Locked<'_>, StoreError> {
+    async fn reader(&self) -> Result<database::LockedConnection<'_>, StoreError> {
         database::lock(&self.reader).await
     }
 }

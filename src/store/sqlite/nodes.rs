@@ -1,4 +1,5 @@
-//! Registrations and revocations. Every parcel asks about them, so memory holds a copy.
+//! The nodes that are registered and the keys that are revoked. Every parcel asks about them, so a
+//! copy is kept in memory.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Bound;
@@ -17,22 +18,24 @@ use crate::store::{Grant, GrantRefusal, ListedNode, Moment, Nodes, StoreError};
 
 const PAGE_LEN: usize = 256;
 
-/// The copy in memory. It is changed only after the database has been, and no other process can
-/// change that, so it is always current.
+/// The copy in memory of the registrations and revocations. It is updated after each commit, and no
+/// other process can write to the database, so it is always current.
 pub(super) struct Mirror {
     registered: RwLock<BTreeMap<NodeId, Registered>>,
     revoked: RwLock<BTreeSet<NodeId>>,
-    /// These are never written to the database. The rate limit on pre-registrations bounds their number.
+    /// The unused grants, which are never written to the database. The rate limit on
+    /// pre-registrations bounds their number.
     grants: Mutex<HashMap<[u8; 32], Grant>>,
 }
 
+/// A summary of all of one node's registrations.
 #[derive(Clone, Copy)]
 struct Registered {
     at: Timestamp,
     until: Timestamp,
     seen_at: Option<Timestamp>,
-    /// The keys that issued its certificates are revoked. It is kept so that its parcels are
-    /// refused, and not sent to the Internet.
+    /// Whether all the keys that issued the node's certificates are revoked. The node is still
+    /// remembered, so that parcels for it are refused and not sent to the Internet.
     is_disowned: bool,
 }
 
@@ -112,7 +115,7 @@ impl Nodes for SqliteStore {
     ) -> Result<bool, StoreError> {
         let (node, until) = (certificate.subject(), certificate.period().not_after);
         let mirror = self.nodes.clone();
-        let change = Registration { certificate: certificate.clone(), issuer, max_nodes, now };
+        let change = NewRegistration { certificate: certificate.clone(), issuer, max_nodes, now };
         let remember = move |is_stored: &bool| {
             if *is_stored {
                 let mut registered = mirror.registered.write();
@@ -145,7 +148,8 @@ impl Nodes for SqliteStore {
         self.write_then(Disowning(issuer), remember).await.map(drop)
     }
 
-    /// The disk learns of it once an hour, along with some other change, and when the store is closed.
+    /// The time is written about once an hour, along with some other change, and when the store is
+    /// closed.
     fn note_seen(&self, node: NodeId, now: Timestamp) {
         let mut registered = self.nodes.registered.write();
         let Some(found) = registered.get_mut(&node) else { return };
@@ -196,7 +200,8 @@ impl Nodes for SqliteStore {
 }
 
 impl SqliteStore {
-    /// One page of the registered and the revoked, by id, with nothing about their parcels yet.
+    /// Lists one page of the registered nodes and revoked keys, by id, with their usage left at
+    /// zero.
     pub(super) fn known_nodes(&self, after: Option<NodeId>, now: Timestamp) -> Vec<ListedNode> {
         let rest = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
         let mut ids: BTreeSet<_> = {
@@ -223,6 +228,8 @@ impl SqliteStore {
     }
 }
 
+/// The change that disowns the registrations made by one of our keys, by emptying their issuer. Its
+/// outcome is the new content of the mirror.
 struct Disowning(NodeId);
 
 impl Change for Disowning {
@@ -236,14 +243,16 @@ impl Change for Disowning {
     }
 }
 
-struct Registration {
+/// The change that records a certificate. Its outcome is false if a new node would exceed
+/// `max_nodes`.
+struct NewRegistration {
     certificate: Certificate,
     issuer: NodeId,
     max_nodes: u32,
     now: Timestamp,
 }
 
-impl Change for Registration {
+impl Change for NewRegistration {
     type Outcome = bool;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<bool> {

@@ -10,15 +10,23 @@ use super::departure::DatedLoss;
 use crate::clock::{DRIFT, Timestamp};
 use crate::store::{Loss, LossCause, OnProgress, ParcelId, StoreError, Upkeep};
 
-/// Fewer free pages than this are kept for the next parcels.
+/// Up to this many free pages stay in the file, for the next parcels to use.
 const SPARE_PAGES: i64 = 128;
 
-/// How to find out whether a table has expired rows, and how to delete a batch of them.
+/// The two statements that purge one table. Each takes the cutoff time as its argument.
+struct PurgeQueries {
+    /// Gives a row if the table has any that has expired.
+    probe: &'static str,
+    /// Deletes one batch of the expired rows.
+    delete: &'static str,
+}
+
+/// Makes the [`PurgeQueries`] for a table, given the column that holds its rows' expiry.
 macro_rules! purge {
     ($table:literal, $end:literal) => {
-        (
-            concat!("SELECT 1 FROM ", $table, " WHERE ", $end, " < ? LIMIT 1"),
-            concat!(
+        PurgeQueries {
+            probe: concat!("SELECT 1 FROM ", $table, " WHERE ", $end, " < ? LIMIT 1"),
+            delete: concat!(
                 "DELETE FROM ",
                 $table,
                 " WHERE rowid IN ",
@@ -28,12 +36,12 @@ macro_rules! purge {
                 $end,
                 " < ? LIMIT 64)"
             ),
-        )
+        }
     };
 }
 
-const PARCELS: (&str, &str) = purge!("parcels", "expires_at");
-const OTHER_TABLES: [(&str, &str); 11] = [
+const PARCELS: PurgeQueries = purge!("parcels", "expires_at");
+const OTHER_TABLES: [PurgeQueries; 11] = [
     purge!("losses", "expires_at"),
     purge!("replay_records", "expires_at"),
     purge!("rate_records", "expires_at"),
@@ -47,6 +55,7 @@ const OTHER_TABLES: [(&str, &str); 11] = [
     purge!("revocation_notices", "expires_at"),
 ];
 
+/// The change that deletes one batch of expired parcels, and records them as lost.
 struct ExpiredParcels {
     cutoff: i64,
     now: Timestamp,
@@ -56,14 +65,16 @@ impl Change for ExpiredParcels {
     type Outcome = u64;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<u64> {
-        let deleted = sqlx::query(PARCELS.1).bind(self.cutoff).execute(&mut *db).await?;
+        let deleted = sqlx::query(PARCELS.delete).bind(self.cutoff).execute(&mut *db).await?;
         let parcels = deleted.rows_affected();
         let loss = Loss { cause: LossCause::Expired, parcels, detail: String::new() };
-        DatedLoss(loss, self.now).apply(db).await.map(|()| parcels)
+        DatedLoss { loss, at: self.now }.apply(db).await.map(|()| parcels)
     }
 }
 
 impl SqliteStore {
+    /// Deletes the rows of every table that had expired by `settled`, and returns how many there
+    /// were.
     pub(super) async fn delete_expired(
         &self,
         settled: Timestamp,
@@ -72,14 +83,15 @@ impl SqliteStore {
     ) -> Result<u64, StoreError> {
         let cutoff = (settled - DRIFT).unix();
         let mut purged = 0;
-        for (probe, delete) in [PARCELS].into_iter().chain(OTHER_TABLES) {
+        for PurgeQueries { probe, delete } in [PARCELS].into_iter().chain(OTHER_TABLES) {
             while self.finds_any(probe, cutoff).await? {
-                let deleted = if delete == PARCELS.1 {
+                let deleted = if delete == PARCELS.delete {
                     self.write(ExpiredParcels { cutoff, now }).await?
                 } else {
                     self.write(Sql::new(delete, |query| query.bind(cutoff))).await?
                 };
-                // An index may name a row that is not there, and we must not spin on it.
+                // A damaged index may name a row that is not there, which would make this loop
+                // endless.
                 if deleted == 0 && self.finds_any(probe, cutoff).await? {
                     let fault = "an expired row cannot be deleted";
                     return self.after_read(Err(StoreError::Unreadable(fault.into())));
@@ -103,7 +115,8 @@ impl SqliteStore {
 
     /// Returns the space of deleted parcels to the file system.
     pub(super) async fn shrink_file(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
-        // On a full disk the log keeps its space, which deletions need and others would take.
+        // On a full disk the log is not truncated: deletions need its space, and other programs
+        // would take it.
         let (spare, checkpoint) = if self.is_disk_full()? {
             (0, "PRAGMA wal_checkpoint(PASSIVE)")
         } else {
@@ -124,7 +137,8 @@ impl SqliteStore {
             }
             on_progress();
         }
-        // The file shrinks only at a checkpoint. A backup may be in its way until next time.
+        // The file shrinks only at a checkpoint. If a running backup blocks this one, a later one
+        // does it.
         self.checkpoint(checkpoint).await
     }
 
@@ -133,6 +147,7 @@ impl SqliteStore {
         self.after_read(query.fetch_one(&mut *self.reader().await?).await)
     }
 
+    /// Deletes the chunks of deleted parcels, but for those that somebody is still reading.
     pub(super) async fn sweep_chunks(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
         let mut after = 0;
         loop {

@@ -15,12 +15,13 @@ use super::departure::{DatedLoss, Removal};
 use crate::clock::{DRIFT, Timestamp};
 use crate::pki::NodeId;
 use crate::store::{
-    Admitted, Departure, Loss, NewParcel, ParcelBody, ParcelCounts, ParcelId, Position, QueueEntry,
-    QueuedParcel, Queues, Route, StoreError,
+    Admitted, Departure, Loss, NewParcel, OutboundRoute, ParcelBody, ParcelCounts, ParcelId,
+    Position, QueueEntry, QueuedParcel, Queues, StoreError,
 };
 
 const OUTBOUND_PAGE_LEN: i64 = 64;
 
+/// The query for the ids of the next parcels that wait for a list of nodes.
 macro_rules! ids_for_nodes {
     () => {
         "SELECT id FROM parcels INDEXED BY parcels_by_owner
@@ -70,12 +71,14 @@ impl Queues for SqliteStore {
     ) -> Result<Option<QueueEntry>, StoreError> {
         let query = sqlx::query_scalar(ids_for_nodes!()).bind(node_list(nodes)).bind(after.0);
         let query = query.bind((now - DRIFT).unix()).bind(1);
-        Ok(self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?.map(place))
+        Ok(self
+            .after_read(query.fetch_optional(&mut *self.reader().await?).await)?
+            .map(queue_entry))
     }
 
     async fn outbound(
         &self,
-        route: Option<&Route>,
+        route: Option<&OutboundRoute>,
         after: Position,
         now: Timestamp,
     ) -> Result<Vec<QueueEntry>, StoreError> {
@@ -95,17 +98,18 @@ impl Queues for SqliteStore {
         let query = query.bind(route.map(|route| &route.address));
         let query = query.bind(after.0).bind((now - DRIFT).unix()).bind(OUTBOUND_PAGE_LEN);
         let ids = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
-        Ok(ids.into_iter().map(place).collect())
+        Ok(ids.into_iter().map(queue_entry).collect())
     }
 
-    async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<Route>, StoreError> {
+    async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<OutboundRoute>, StoreError> {
         let query = sqlx::query_as(
             "SELECT owner, lower(ifnull(internet_address, '')) FROM parcels
              WHERE id IN (SELECT value FROM json_each(?)) ORDER BY id",
         );
         let query = query.bind(json_list(ids.iter().map(|id| id.0)));
         let rows = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
-        let route = |(owner, Text(address))| Some(Route { owner: node_id(owner)?, address });
+        let route =
+            |(owner, Text(address))| Some(OutboundRoute { owner: node_id(owner)?, address });
         Ok(rows.into_iter().filter_map(route).collect())
     }
 
@@ -126,10 +130,11 @@ impl Queues for SqliteStore {
         mut parcel: QueuedParcel,
         now: Timestamp,
     ) -> Result<Option<ParcelBody>, StoreError> {
-        // Chunks are swept after the deletion has been committed, so that sweep will see the pin.
+        // Pin first, and then check that the parcel is there. Chunks are swept only after its
+        // deletion has been committed, so any later sweep sees the pin.
         let (id, pin) = (parcel.id, Arc::new(self.readers.pin(parcel.id)));
         if !parcel.looks_whole() || self.readers.is_doubted(id) {
-            let Some(checked) = self.look_again(id, now).await? else { return Ok(None) };
+            let Some(checked) = self.recheck_parcel(id, now).await? else { return Ok(None) };
             parcel = checked;
         } else if parcel.size > parcel.head.len() {
             let query = sqlx::query("SELECT 1 FROM parcels WHERE id = ?").bind(id.0);
@@ -176,15 +181,16 @@ impl Queues for SqliteStore {
     }
 
     async fn note_loss(&self, loss: Loss, now: Timestamp) -> Result<(), StoreError> {
-        self.write(DatedLoss(loss, now)).await
+        self.write(DatedLoss { loss, at: now }).await
     }
 }
 
+/// Converts a row of the columns `id`, `size`, `head` and `checksum`.
 fn queued_parcel((id, size, head, checksum): (i64, i64, Vec<u8>, Option<i64>)) -> QueuedParcel {
     let (size, head) = (size.try_into().unwrap_or(0), head.into());
     QueuedParcel { id: ParcelId(id), position: Position(id), size, head, checksum }
 }
 
-fn place(id: i64) -> QueueEntry {
+fn queue_entry(id: i64) -> QueueEntry {
     QueueEntry { id: ParcelId(id), position: Position(id) }
 }

@@ -1,4 +1,5 @@
-//! Reading a parcel's chunks, and taking a second look at a parcel that has failed its check.
+//! Reading a parcel's chunks, keeping them while they are read, and checking a parcel again after a
+//! read of it has failed.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -18,12 +19,14 @@ use crate::clock::Timestamp;
 use crate::message::MAX_PARCEL_SIZE;
 use crate::store::{ParcelId, QueuedParcel, Queues, StoreError};
 
+/// How many parcels are remembered as needing a check. Beyond that, the oldest are forgotten.
 const MAX_DOUBTED: usize = 4096;
 
 impl SqliteStore {
-    /// Reads all of a parcel that has failed its check, or could not be read. If it now reads with
-    /// no error and fails again, its signature decides whether it is put right or deleted.
-    pub(super) async fn look_again(
+    /// Reads the whole of a parcel that has failed its check, or could not be read. If the disk now
+    /// gives it without error and the checksum is still wrong, the parcel's signature decides
+    /// whether its row is corrected or deleted.
+    pub(super) async fn recheck_parcel(
         &self,
         id: ParcelId,
         now: Timestamp,
@@ -46,12 +49,14 @@ impl SqliteStore {
         let is_whole = size == parcel.size && parcel.has_checksum(checksum.finalize());
         if !is_whole {
             self.file.drop_from_cache();
-            self.write(Review(id, now)).await?;
+            self.write(ParcelReview { id, now }).await?;
         }
         self.readers.0.lock().doubted.remove(&id);
         if is_whole { Ok(Some(parcel)) } else { self.parcel(id, now).await }
     }
 
+    /// Whether a scan of the table finds a chunk that its index did not, which means that the index
+    /// is damaged.
     async fn has_unindexed_chunk(&self, id: ParcelId, start: usize) -> Result<bool, StoreError> {
         let select =
             "SELECT EXISTS (SELECT 1 FROM chunks NOT INDEXED WHERE parcel = ? AND start = ?)";
@@ -70,34 +75,42 @@ impl SqliteStore {
     }
 }
 
-struct Review(ParcelId, Timestamp);
+/// Checks one parcel against its signature, and then corrects its row or deletes it.
+struct ParcelReview {
+    id: ParcelId,
+    now: Timestamp,
+}
 
-impl Change for Review {
+impl Change for ParcelReview {
     type Outcome = bool;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<bool> {
-        review_parcel(db, self.0, self.1).await
+        review_parcel(db, self.id, self.now).await
     }
 }
 
 /// What is known of the parcels that are being read.
 #[derive(Clone, Default)]
-pub(super) struct Readers(Arc<Mutex<ReadersState>>);
+pub(super) struct ReadTracker(Arc<Mutex<TrackedParcels>>);
 
 #[derive(Default)]
-struct ReadersState {
-    /// Once for each reader. Their chunks must not be swept.
+struct TrackedParcels {
+    /// The parcels whose chunks must not be swept, listed once for each reader.
     pinned: Vec<ParcelId>,
-    /// Those whose last reading failed part of the way through.
+    /// The parcels whose last read failed part of the way through.
     doubted: BTreeSet<ParcelId>,
 }
 
-pub(super) struct Pin(Readers, ParcelId);
+/// Keeps a parcel's chunks from being swept until it is dropped.
+pub(super) struct ChunkPin {
+    tracker: ReadTracker,
+    id: ParcelId,
+}
 
-impl Readers {
-    pub fn pin(&self, id: ParcelId) -> Pin {
+impl ReadTracker {
+    pub fn pin(&self, id: ParcelId) -> ChunkPin {
         self.0.lock().pinned.push(id);
-        Pin(self.clone(), id)
+        ChunkPin { tracker: self.clone(), id }
     }
 
     pub fn is_doubted(&self, id: ParcelId) -> bool {
@@ -117,10 +130,10 @@ impl Readers {
     }
 }
 
-impl Drop for Pin {
+impl Drop for ChunkPin {
     fn drop(&mut self) {
-        let pinned = &mut self.0.0.lock().pinned;
-        if let Some(position) = pinned.iter().position(|id| *id == self.1) {
+        let pinned = &mut self.tracker.0.lock().pinned;
+        if let Some(position) = pinned.iter().position(|id| *id == self.id) {
             pinned.swap_remove(position);
         }
     }

@@ -1,4 +1,4 @@
-//! Figures and listings for the operator.
+//! The queries behind the operator's figures and listings. None of them writes anything.
 
 use async_trait::async_trait;
 use futures_util::TryStreamExt;

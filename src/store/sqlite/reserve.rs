@@ -1,4 +1,5 @@
-//! Disk space held back in a file, because deleting from a database needs room too.
+//! Disk space that is held back in a file, and given up when the disk is full. Even deleting from a
+//! database needs room, so without it a full disk could never be emptied.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -12,16 +13,17 @@ use crate::pki::random_bytes;
 use crate::store::error::About;
 use crate::store::{DataFolder, StoreError};
 
-/// Enough to checkpoint the longest log that the writer leaves.
-const SIZE: u64 = 2 << 20;
-/// For the indexes and the log's own headers.
+/// The size of the reserve, which is enough to checkpoint the longest log that the writer leaves.
+const RESERVE_SIZE: u64 = 2 << 20;
+/// The free space that a write needs besides its data, for the indexes and the log's own headers.
 const MARGIN: u64 = 128 << 10;
-const SLICE: u64 = 256 << 10;
+const RELEASE_STEP: u64 = 256 << 10;
 const BLOCK: usize = 16 << 10;
 
 pub(super) struct Reserve {
     folder: PathBuf,
     file: PathBuf,
+    /// Whether the reserve is complete. New parcels are refused while it is not.
     is_held: AtomicBool,
 }
 
@@ -36,26 +38,27 @@ impl Reserve {
         Ok(self.is_held.load(Ordering::Relaxed) && self.space()?.free >= 2 * size + MARGIN)
     }
 
-    /// Gives up a slice, and says whether there was one. Whatever filled the disk may take what
-    /// we do not use at once, so the rest is kept for later.
+    /// Gives up one step of the reserve, and returns false if none was left. Whatever filled the
+    /// disk may take any space that we do not use at once, so the rest is kept for later.
     pub fn release(&self) -> Result<bool, StoreError> {
         self.is_held.store(false, Ordering::Relaxed);
         let held = files::size(&self.file).about(&self.file)?;
         if held > 0 {
             let file = files::open_or_create(&self.file);
-            file.and_then(|file| file.set_len(held.saturating_sub(SLICE))).about(&self.file)?;
+            file.and_then(|file| file.set_len(held.saturating_sub(RELEASE_STEP)))
+                .about(&self.file)?;
         }
         Ok(held > 0)
     }
 
-    /// Takes back as much as the disk has of what was given up.
+    /// Grows the reserve back to its full size, as far as the disk has room.
     pub fn refill(&self) -> Result<(), StoreError> {
-        let Space { total, free, is_read_only } = self.space().about(&self.folder)?;
+        let DiskSpace { total, free, is_read_only } = self.space().about(&self.folder)?;
         if is_read_only {
             return Err(StoreError::Io("its file system has become read-only".into()));
         }
         let missing =
-            SIZE.min(total / 8).saturating_sub(files::size(&self.file).about(&self.file)?);
+            RESERVE_SIZE.min(total / 8).saturating_sub(files::size(&self.file).about(&self.file)?);
         let missing = missing.div_ceil(BLOCK as u64);
         let blocks = missing.min(free.saturating_sub(MARGIN) / BLOCK as u64);
         let filled = self.fill(blocks).about(&self.file);
@@ -72,24 +75,25 @@ impl Reserve {
     }
 
     fn fill(&self, blocks: u64) -> io::Result<()> {
-        // Opened even if nothing is missing, since that is how an ext4 that has given up shows.
+        // The file is opened even if nothing is missing, since that fails on an ext4 that has
+        // stopped writing after an error.
         let mut file = files::open_or_create(&self.file)?;
         if blocks == 0 {
             return Ok(());
         }
-        // Random, because the file systems of routers compress.
+        // The bytes are random, because the file systems of routers compress what they store.
         (0..blocks).try_for_each(|_| file.write_all(&random_bytes::<BLOCK>()))?;
         file.sync_all()
     }
 
-    fn space(&self) -> io::Result<Space> {
-        let endless = Space { total: u64::MAX, free: u64::MAX, is_read_only: false };
+    fn space(&self) -> io::Result<DiskSpace> {
+        let endless = DiskSpace { total: u64::MAX, free: u64::MAX, is_read_only: false };
         let disk = match rustix::fs::statvfs(&self.folder) {
             Err(Errno::NOSYS) => return Ok(endless),
             Ok(disk) if disk.f_blocks == 0 => return Ok(endless),
             known => known?,
         };
-        Ok(Space {
+        Ok(DiskSpace {
             total: disk.f_blocks.saturating_mul(disk.f_frsize),
             free: disk.f_bavail.saturating_mul(disk.f_frsize),
             is_read_only: disk.f_flag.contains(StatVfsMountFlags::RDONLY),
@@ -97,8 +101,8 @@ impl Reserve {
     }
 }
 
-/// In bytes. A file system that has no such figures is taken to be endless.
-struct Space {
+/// The size of a file system, in bytes. One that gives no figures is taken to be endless.
+struct DiskSpace {
     total: u64,
     free: u64,
     is_read_only: bool,

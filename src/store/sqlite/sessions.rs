@@ -9,7 +9,8 @@ use crate::clock::Timestamp;
 use crate::pki::{NodeId, SessionKey, SessionKeyPair};
 use crate::store::{ChannelEnds, Sessions, StoreError};
 
-/// Each cargo takes a key, and a peer replies to one of the last, so this allows 4 GiB or more of cargo.
+/// How many of our keys are kept for one peer. Each cargo takes a key, and a peer replies to one of
+/// the latest, so this allows 4 GiB or more of cargo.
 const MAX_KEYS_PER_PEER: i64 = 4096;
 
 #[async_trait]

@@ -10,15 +10,18 @@ use crate::clock::Timestamp;
 use crate::message::Acknowledgement;
 use crate::pki::NodeId;
 use crate::store::{
-    CcaName, CcaProgress, ParcelId, ParcelSet, Position, Queue, Shipping, ShippingPlace,
-    StoreError, Trip,
+    CcaName, CcaProgress, ListedAcknowledgement, ParcelId, ParcelSet, Position, Queue, Shipping,
+    ShippingPlace, StoreError, Trip,
 };
 
+/// How many acknowledgements are listed at once.
 const PAGE_LEN: i64 = 256;
-/// Each page of parcels takes a look at all that wait, so pages are long.
+/// How many parcels are listed at once. Each page takes a scan of all that wait, so pages are long.
 const PARCELS_IN_PAGE: i64 = 2048;
 const MAX_CCAS_PER_PEER: i64 = 4096;
 
+/// The query for the next parcels in the order of shipping. A parcel's rank is its number of trips,
+/// or if it is larger than a piece, its size plus an offset that puts it after all of those.
 macro_rules! parcels_to_ship {
     ($index:literal, $condition:literal) => {
         concat!(
@@ -43,7 +46,7 @@ impl Shipping for SqliteStore {
         after: ShippingPlace,
         now: Timestamp,
     ) -> Result<Vec<ShippingPlace>, StoreError> {
-        let (queue, owner) = columns_of(set);
+        let SetColumns { queue, owner } = columns_of(set);
         let query = sqlx::query_as(match queue {
             Queue::Outbound => parcels_to_ship!("outbound_parcels", "queue = 1"),
             Queue::Local => parcels_to_ship!("parcels_by_owner", "queue = 0 AND owner = ?1"),
@@ -75,7 +78,7 @@ impl Shipping for SqliteStore {
         let delete = "DELETE FROM parcels
             WHERE id IN (SELECT parcel FROM named_parcels WHERE sender = ?1 AND message_id = ?3)
                 AND +recipient_id = ?2 AND +queue = ?4 AND (?5 IS NULL OR owner = ?5)";
-        let (queue, owner) = columns_of(reach);
+        let SetColumns { queue, owner } = columns_of(reach);
         let change = Sql::new(delete, |query| {
             let query = query.bind(parcel.sender.0).bind(&parcel.recipient_id);
             query.bind(&parcel.message_id).bind(queue as i64).bind(owner)
@@ -104,7 +107,7 @@ impl Shipping for SqliteStore {
         peer: NodeId,
         after: Position,
         now: Timestamp,
-    ) -> Result<Vec<(Position, Acknowledgement)>, StoreError> {
+    ) -> Result<Vec<ListedAcknowledgement>, StoreError> {
         let query = sqlx::query_as(
             "SELECT rowid, sender, recipient_id, message_id
              FROM acknowledgements INDEXED BY acknowledgements_by_peer
@@ -113,10 +116,9 @@ impl Shipping for SqliteStore {
         let query = query.bind(peer.0).bind(after.0).bind(now.unix()).bind(PAGE_LEN);
         let rows = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
         let read = |(place, sender, Text(recipient_id), Text(message_id))| {
-            Some((
-                Position(place),
-                Acknowledgement { sender: node_id(sender)?, recipient_id, message_id },
-            ))
+            let acknowledgement =
+                Acknowledgement { sender: node_id(sender)?, recipient_id, message_id };
+            Some(ListedAcknowledgement { position: Position(place), acknowledgement })
         };
         Ok(rows.into_iter().filter_map(read).collect())
     }
@@ -165,10 +167,16 @@ impl Shipping for SqliteStore {
     }
 }
 
-/// The queue that the set lies in, and the owner of its parcels if they must have a certain one.
-fn columns_of(set: ParcelSet) -> (Queue, Option<[u8; 32]>) {
+/// The values in the table `parcels` that select a [`ParcelSet`].
+struct SetColumns {
+    queue: Queue,
+    /// Absent if the parcels may have any owner.
+    owner: Option<[u8; 32]>,
+}
+
+fn columns_of(set: ParcelSet) -> SetColumns {
     match set {
-        ParcelSet::Outbound => (Queue::Outbound, None),
-        ParcelSet::WaitingFor(node) => (Queue::Local, Some(node.0)),
+        ParcelSet::Outbound => SetColumns { queue: Queue::Outbound, owner: None },
+        ParcelSet::WaitingFor(node) => SetColumns { queue: Queue::Local, owner: Some(node.0) },
     }
 }

@@ -75,6 +75,7 @@ impl Tunnels for SqliteStore {
     }
 }
 
+/// Splits the stored list of a tunnel's services.
 fn names(Text(list): Text) -> Vec<String> {
     list.split(',').filter(|name| !name.is_empty()).map(Into::into).collect()
 }

@@ -1,4 +1,5 @@
-//! The contract's upkeep. `purge` and `faults` do the longer work.
+//! The store's own upkeep: the clock's record, checks of the disk and the database, and closing.
+//! The longer work is done in `purge` and `faults`.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -16,16 +17,16 @@ use crate::files;
 use crate::store::error::About;
 use crate::store::folder::durable::with_suffix;
 use crate::store::{
-    ClockRecord, DiskFaults, Lease, LeaseSubject, OnProgress, Reopening, StoreError, Upkeep,
-    WRITE_HANG,
+    ClockRecord, DiskFaults, LeaseSubject, OnProgress, Reopening, StoreError, Upkeep, WRITE_HANG,
+    WorkLease,
 };
 
-/// The writer empties a log of a tenth of this size, unless the database cannot be written.
+/// A log of this size shows that checkpoints are failing, since one is due at a tenth of it.
 const OVERGROWN_LOG: u64 = 16 << 20;
 
 #[async_trait]
 impl Upkeep for SqliteStore {
-    async fn lease(&self, subject: LeaseSubject) -> Result<Lease, StoreError> {
+    async fn lease(&self, subject: LeaseSubject) -> Result<WorkLease, StoreError> {
         Ok(self.leases.take(subject).await)
     }
 
@@ -80,7 +81,8 @@ impl Upkeep for SqliteStore {
 
     async fn watch_disk(&self) -> Result<(), StoreError> {
         let path = self.folder().database();
-        // As when its disk is pulled out. What we wrote from then on would be lost.
+        // The file vanishes when its disk is pulled out, and all that we wrote from then on would
+        // be lost.
         if !self.after_write(files::exists(&path).about(&path))? {
             return self.after_write(Err(StoreError::Unreadable("its file has gone".into())));
         }
@@ -128,7 +130,7 @@ impl Upkeep for SqliteStore {
 
     fn damaged_files(&self) -> Result<Vec<PathBuf>, StoreError> {
         let files = recovery::SET_ASIDE.list(self.folder().path())?;
-        Ok(files.into_iter().map(|(_, path)| path).collect())
+        Ok(files.into_iter().map(|file| file.path).collect())
     }
 
     async fn needs_reopening(&self) -> Reopening {

@@ -34,7 +34,8 @@ pub(super) async fn read_usage(
     Ok(usage)
 }
 
-/// What has expired is purged only once the clock can be trusted, but takes no room meanwhile.
+/// Counts what has expired but is still stored. It is purged only once the clock can be trusted,
+/// but must not count against a quota meanwhile.
 pub(super) async fn read_expired(
     db: &mut SqliteConnection,
     owner: NodeId,
@@ -49,6 +50,7 @@ pub(super) async fn read_expired(
     })
 }
 
+/// Counts what has expired, for one owner and one queue if those are given.
 async fn expired(
     db: &mut SqliteConnection,
     owner: Option<NodeId>,
@@ -66,7 +68,8 @@ async fn expired(
     query.bind(queue.map(|queue| queue as i64)).fetch_one(db).await.map(amount)
 }
 
-/// Whether a limit is nearly reached. Only the owners who have the most need to be looked at.
+/// Finds out whether the limit that `gauge` measures is nearly reached. Only the owners who have
+/// the most need to be looked at.
 pub(super) async fn nearly_full(
     db: &mut SqliteConnection,
     quota: Quota,

@@ -1,4 +1,5 @@
-//! The one writer. It commits changes in batches, and answers only when they are on disk.
+//! The one task that writes to the database. It commits changes in batches, and answers each caller
+//! only when the change is on disk.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,28 +11,30 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::change::{Change, Sql};
-use super::database::{self, Locked};
+use super::database::{self, LockedConnection};
 use super::deferred::Deferred;
 use super::reserve::Reserve;
 use super::{SqliteStore, batch};
 use crate::store::StoreError;
 
+/// How many changes may be queued for the writer. Further callers wait their turn.
 const MAX_WAITING: usize = 256;
 
 impl SqliteStore {
-    /// Returns once the change is on disk.
+    /// Makes a change, and returns once it is on disk.
     pub(super) async fn write<C: Change>(&self, change: C) -> Result<C::Outcome, StoreError> {
         self.write_then(change, |_| {}).await
     }
 
-    /// `committed` runs once the change is on disk, even if the caller has stopped waiting.
+    /// Like [`Self::write`], and also calls `committed` once the change is on disk. That happens
+    /// even if the caller has stopped waiting, so it suits updates to what is kept in memory.
     pub(super) async fn write_then<C: Change>(
         &self,
         change: C,
         committed: impl FnOnce(&C::Outcome) + Send + 'static,
     ) -> Result<C::Outcome, StoreError> {
         let (reply, outcome) = oneshot::channel();
-        let job = Box::new(Pending { change, committed, outcome: None, reply });
+        let job = Box::new(PendingChange { change, committed, outcome: None, reply });
         self.writer.jobs.send(job).await.map_err(|_| StoreError::Closed)?;
         self.after_write(outcome.await.map_err(|_| StoreError::Closed)?)
     }
@@ -44,14 +47,14 @@ trait Job: Send {
     fn finish(self: Box<Self>, commit: Result<(), StoreError>);
 }
 
-struct Pending<C: Change, F> {
+struct PendingChange<C: Change, F> {
     change: C,
     committed: F,
     outcome: Option<C::Outcome>,
     reply: oneshot::Sender<Result<C::Outcome, StoreError>>,
 }
 
-impl<C: Change, F: FnOnce(&C::Outcome) + Send> Job for Pending<C, F> {
+impl<C: Change, F: FnOnce(&C::Outcome) + Send> Job for PendingChange<C, F> {
     fn weight(&self) -> usize {
         self.change.weight()
     }
@@ -69,13 +72,15 @@ impl<C: Change, F: FnOnce(&C::Outcome) + Send> Job for Pending<C, F> {
     }
 }
 
+/// The store's handle on the writing task.
 pub(super) struct Writer {
     jobs: mpsc::Sender<Box<dyn Job>>,
-    shared: Arc<Shared>,
+    shared: Arc<WriterState>,
     closing: CancellationToken,
 }
 
-struct Shared {
+/// What the writing task shares with its handle.
+struct WriterState {
     db: Mutex<Option<SqliteConnection>>,
     reserve: Arc<Reserve>,
     deferred: Deferred,
@@ -86,7 +91,7 @@ struct Shared {
 impl Writer {
     pub fn start(db: SqliteConnection, reserve: Arc<Reserve>) -> Self {
         let (jobs, waiting) = mpsc::channel(MAX_WAITING);
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(WriterState {
             db: Mutex::new(Some(db)),
             reserve,
             deferred: Deferred::default(),
@@ -106,16 +111,18 @@ impl Writer {
         self.shared.busy_since.lock().map_or(Duration::ZERO, |since| since.elapsed())
     }
 
-    /// Waits until it takes no more changes, because it was closed or has died.
+    /// Waits until the writer takes no more changes, because it was closed or has died.
     pub async fn ended(&self) {
         self.jobs.closed().await;
     }
 
-    /// The connection between two batches, for what cannot be done in a transaction.
-    pub async fn connection(&self) -> Result<Locked<'_>, StoreError> {
+    /// Borrows the writer's connection between two batches, for what cannot be done in a
+    /// transaction.
+    pub async fn connection(&self) -> Result<LockedConnection<'_>, StoreError> {
         database::lock(&self.shared.db).await
     }
 
+    /// Finishes the queued changes, writes the deferred ones, and closes the connection.
     pub async fn close(&self) -> Result<(), StoreError> {
         self.closing.cancel();
         self.jobs.closed().await;
@@ -133,7 +140,7 @@ impl Writer {
     }
 }
 
-impl Shared {
+impl WriterState {
     async fn run(
         self: Arc<Self>,
         mut waiting: mpsc::Receiver<Box<dyn Job>>,
@@ -156,13 +163,15 @@ impl Shared {
                 batch.into_iter().for_each(|job| job.finish(Ok(())));
                 continue;
             }
-            // One by one, so that a parcel that does not fit cannot fail a deletion.
+            // The changes are retried one by one, so that a parcel that does not fit cannot fail a
+            // deletion.
             for job in batch {
                 self.retry(&mut db, job).await;
             }
         }
     }
 
+    /// Commits one change by itself. While the disk is full, it frees space and tries again.
     async fn retry(&self, db: &mut SqliteConnection, mut job: Box<dyn Job>) {
         let mut result = self.commit(db, std::slice::from_mut(&mut job)).await;
         let mut has_reserve = true;
@@ -194,6 +203,7 @@ impl Shared {
     }
 }
 
+/// Applies the deferred changes and the batch in one transaction.
 async fn transact(
     db: &mut SqliteConnection,
     batch: &mut [Box<dyn Job>],
@@ -210,7 +220,7 @@ async fn transact(
         sqlx::query("COMMIT").execute(&mut *db).await
     };
     if let Err(error) = attempt.await {
-        // It fails if SQLite has rolled back by itself, which is just as good.
+        // The rollback fails if SQLite has rolled back by itself, which is just as good.
         sqlx::query("ROLLBACK").execute(db).await.ok();
         return Err(error.into());
     }

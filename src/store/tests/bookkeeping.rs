@@ -163,16 +163,19 @@ pub async fn acknowledgements_are_listed_by_position_and_a_cca_remembers_one(rig
     }
     let list = async |after, now| rig.other.acknowledgements_for(ALICE, after, now).await.unwrap();
     let all = list(Position::START, NOW).await;
-    assert_eq!(all.iter().map(|(_, one)| one.clone()).collect::<Vec<_>>(), [of("a"), of("c")]);
-    assert_eq!(list(all[0].0, NOW).await, all[1..]);
+    assert_eq!(
+        all.iter().map(|one| one.acknowledgement.clone()).collect::<Vec<_>>(),
+        [of("a"), of("c")]
+    );
+    assert_eq!(list(all[0].position, NOW).await, all[1..]);
     assert_eq!(list(Position::START, NOW + HOUR).await, all[..1]);
 
     let cca = CcaName { sender: ALICE, message_id: "1".into() };
     assert_eq!(rig.other.cca_progress(&cca).await.unwrap(), None);
     assert!(rig.store.spend_cca_tries(&cca, CcaProgress::TRIES, NOW + DAY).await.unwrap());
     assert!(!rig.store.spend_cca_tries(&cca, 0, NOW + DAY).await.unwrap());
-    let advanced = CcaProgress { tries_left: 2, acknowledged_to: all[1].0, reductions: 1 };
-    for progress in [advanced, CcaProgress { acknowledged_to: all[0].0, ..advanced }] {
+    let advanced = CcaProgress { tries_left: 2, acknowledged_to: all[1].position, reductions: 1 };
+    for progress in [advanced, CcaProgress { acknowledged_to: all[0].position, ..advanced }] {
         rig.store.advance_cca(&cca, progress).await.unwrap();
     }
     assert_eq!(rig.other.cca_progress(&cca).await.unwrap(), Some(advanced));

@@ -52,7 +52,10 @@ pub async fn each_node_and_route_gets_its_own_parcels_oldest_first(rig: Rig) {
 
     let all = rig.other.outbound(None, Position::START, NOW).await.unwrap();
     let routes = rig.other.routes_of(&[all[0].id, all[1].id]).await.unwrap();
-    assert_eq!(routes, [ALICE, BOB].map(|owner| Route { owner, address: "a.example".into() }));
+    assert_eq!(
+        routes,
+        [ALICE, BOB].map(|owner| OutboundRoute { owner, address: "a.example".into() })
+    );
     let alices = rig.other.outbound(Some(&routes[0]), Position::START, NOW).await.unwrap();
     assert_eq!(alices.iter().map(|place| place.id).collect::<Vec<_>>(), [all[0].id, all[2].id]);
     assert_eq!(rig.other.outbound(None, all[1].position, NOW).await.unwrap(), all[2..]);

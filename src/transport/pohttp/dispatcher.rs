@@ -11,7 +11,7 @@ use super::client::{Connector, PohttpClient};
 use super::schedule::{BACKOFF, QueueScan, RouteSchedule, TICK, TurnEnd};
 use crate::gateway::{Gateway, OutboundSender};
 use crate::net::Resolver;
-use crate::store::{ParcelId, Route};
+use crate::store::{OutboundRoute, ParcelId};
 
 struct Dispatcher {
     gateway: Arc<Gateway>,
@@ -19,10 +19,10 @@ struct Dispatcher {
     scan: QueueScan,
     schedule: RouteSchedule,
     /// One for each route in the schedule.
-    senders: HashMap<Route, RouteSender>,
+    senders: HashMap<OutboundRoute, RouteSender>,
     /// One task for each turn that is in progress.
     turns: JoinSet<TurnEnd>,
-    route_of_task: HashMap<task::Id, Route>,
+    route_of_task: HashMap<task::Id, OutboundRoute>,
 }
 
 #[derive(Clone)]

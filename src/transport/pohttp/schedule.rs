@@ -9,8 +9,8 @@ use tokio::time::Instant;
 use super::turns::Turns;
 use crate::clock::MINUTE;
 use crate::net::Backoff;
+use crate::store::OutboundRoute;
 use crate::store::Position;
-use crate::store::Route;
 
 /// The waits between a route's retries.
 pub(super) const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), MINUTE.saturating_mul(5));
@@ -90,16 +90,16 @@ enum RouteState {
 /// The state of every route that has parcels.
 #[derive(Default)]
 pub(super) struct RouteSchedule {
-    states: HashMap<Route, RouteState>,
+    states: HashMap<OutboundRoute, RouteState>,
     turns: Turns,
     /// The routes that are backing off, with the first to resume first.
-    resting: BTreeSet<(Instant, Route)>,
+    resting: BTreeSet<(Instant, OutboundRoute)>,
 }
 
 impl RouteSchedule {
     /// Notes that a route has a parcel which its sender may not have seen. A new parcel does not
     /// wait for the back-off of earlier ones.
-    pub fn note_arrival(&mut self, route: Route) {
+    pub fn note_arrival(&mut self, route: OutboundRoute) {
         match self.states.get(&route) {
             None => self.enter(route, RouteState::Waiting),
             Some(RouteState::Waiting) => {}
@@ -114,7 +114,7 @@ impl RouteSchedule {
     }
 
     /// Returns a route whose sender is to run now. It counts as running until [`Self::end_turn`].
-    pub fn start_turn(&mut self, now: Instant) -> Option<Route> {
+    pub fn start_turn(&mut self, now: Instant) -> Option<OutboundRoute> {
         while self.next_resumption().is_some_and(|time| time <= now)
             && let Some((_, route)) = self.resting.pop_first()
         {
@@ -126,7 +126,7 @@ impl RouteSchedule {
     }
 
     /// Ends a route's turn. A route that has no parcel left is forgotten.
-    pub fn end_turn(&mut self, route: &Route, end: TurnEnd, now: Instant) {
+    pub fn end_turn(&mut self, route: &OutboundRoute, end: TurnEnd, now: Instant) {
         self.turns.end(route);
         let state = match (self.states.remove(route), end) {
             (Some(RouteState::Running { has_new_parcel: true }), _) => RouteState::Waiting,
@@ -138,7 +138,7 @@ impl RouteSchedule {
     }
 
     /// Whether the route is waiting, running or resting, and so still needs its sender.
-    pub fn contains(&self, route: &Route) -> bool {
+    pub fn contains(&self, route: &OutboundRoute) -> bool {
         self.states.contains_key(route)
     }
 
@@ -148,11 +148,11 @@ impl RouteSchedule {
     }
 
     /// Whether a running route should end its turn, because it keeps another from having one.
-    pub fn should_yield(&self, route: &Route) -> bool {
+    pub fn should_yield(&self, route: &OutboundRoute) -> bool {
         self.turns.is_in_the_way(route)
     }
 
-    fn enter(&mut self, route: Route, state: RouteState) {
+    fn enter(&mut self, route: OutboundRoute, state: RouteState) {
         self.states.insert(route.clone(), state);
         match state {
             RouteState::Waiting => self.turns.enqueue(route),
@@ -168,20 +168,20 @@ mod tests {
     use crate::pki::NodeId;
     use crate::testing::SECOND;
 
-    fn route(home: u8, address: usize) -> Route {
-        Route { owner: NodeId([home; 32]), address: format!("{address}.example") }
+    fn route(home: u8, address: usize) -> OutboundRoute {
+        OutboundRoute { owner: NodeId([home; 32]), address: format!("{address}.example") }
     }
 
     fn position(number: i64) -> Position {
         Position::for_test(number)
     }
 
-    fn start_all(schedule: &mut RouteSchedule, now: Instant) -> Vec<Route> {
+    fn start_all(schedule: &mut RouteSchedule, now: Instant) -> Vec<OutboundRoute> {
         std::iter::from_fn(|| schedule.start_turn(now)).collect()
     }
 
     /// A schedule in which `route(1, 0)` is running.
-    fn with_one_running() -> (RouteSchedule, Route, Instant) {
+    fn with_one_running() -> (RouteSchedule, OutboundRoute, Instant) {
         let (mut schedule, now) = (RouteSchedule::default(), Instant::now());
         schedule.note_arrival(route(1, 0));
         let running = schedule.start_turn(now).unwrap();

@@ -4,7 +4,7 @@
 use std::collections::{HashMap, VecDeque};
 
 use crate::pki::NodeId;
-use crate::store::Route;
+use crate::store::OutboundRoute;
 
 /// How many routes may be sending at once.
 const MAX_RUNNING: usize = 1024;
@@ -26,13 +26,13 @@ pub(super) struct Turns {
 
 #[derive(Default)]
 struct HomeRoutes {
-    waiting: VecDeque<Route>,
+    waiting: VecDeque<OutboundRoute>,
     running: usize,
 }
 
 impl Turns {
     /// Puts a route at the back of its home's line.
-    pub fn enqueue(&mut self, route: Route) {
+    pub fn enqueue(&mut self, route: OutboundRoute) {
         let home = self.homes.entry(route.owner).or_default();
         if home.waiting.is_empty() {
             self.order.push_back(route.owner);
@@ -41,7 +41,7 @@ impl Turns {
     }
 
     /// Returns the next route that may run, which counts as running until [`Self::end`].
-    pub fn start_next(&mut self) -> Option<Route> {
+    pub fn start_next(&mut self) -> Option<OutboundRoute> {
         if self.running >= MAX_RUNNING {
             return None;
         }
@@ -60,7 +60,7 @@ impl Turns {
         Some(route)
     }
 
-    pub fn end(&mut self, route: &Route) {
+    pub fn end(&mut self, route: &OutboundRoute) {
         let Some(home) = self.homes.get_mut(&route.owner) else { return };
         (home.running, self.running) = (home.running - 1, self.running - 1);
         if home.running == 0 && home.waiting.is_empty() {
@@ -69,7 +69,7 @@ impl Turns {
     }
 
     /// Whether a running route keeps another from its turn.
-    pub fn is_in_the_way(&self, route: &Route) -> bool {
+    pub fn is_in_the_way(&self, route: &OutboundRoute) -> bool {
         let has_waiting = self.homes.get(&route.owner).is_some_and(|home| !home.waiting.is_empty());
         has_waiting || (self.running >= MAX_RUNNING && !self.order.is_empty())
     }
@@ -79,8 +79,8 @@ impl Turns {
 mod tests {
     use super::*;
 
-    fn route(home: u8, address: usize) -> Route {
-        Route { owner: NodeId([home; 32]), address: format!("{address}.example") }
+    fn route(home: u8, address: usize) -> OutboundRoute {
+        OutboundRoute { owner: NodeId([home; 32]), address: format!("{address}.example") }
     }
 
     #[test]

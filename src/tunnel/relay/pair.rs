@@ -19,15 +19,15 @@ const MAX_SILENCE: Duration = Duration::from_secs(60);
 /// The source and the destination of one tunnel, as far as they are connected.
 #[derive(Default)]
 pub(super) struct TunnelPair {
-    state: Mutex<State>,
+    state: Mutex<PairState>,
     /// Cancelled when the operator closes the tunnel.
     pub closed: CancellationToken,
 }
 
 #[derive(Default)]
-struct State {
+struct PairState {
     /// The connected peers, indexed by [`Mode`].
-    peers: [Option<Peer>; 2],
+    peers: [Option<ConnectedPeer>; 2],
     switch: Switch,
 }
 
@@ -42,7 +42,7 @@ pub(super) struct JoiningPeer {
 }
 
 #[derive(Clone)]
-struct Peer {
+struct ConnectedPeer {
     frames: FrameSender,
     version: Version,
     wants_version: bool,
@@ -69,7 +69,8 @@ impl TunnelPair {
         if version > Version::V1 {
             frames.send_control(Message::Services(services.clone())).await;
         }
-        let peer = Peer { frames, version, wants_version, replaced: CancellationToken::new() };
+        let peer =
+            ConnectedPeer { frames, version, wants_version, replaced: CancellationToken::new() };
         let ending = tokio::select! {
             biased;
             () = self.closed.cancelled() => None,
@@ -94,7 +95,7 @@ impl TunnelPair {
     async fn forward_frames(
         &self,
         mode: Mode,
-        own: &Peer,
+        own: &ConnectedPeer,
         services: &[String],
         reader: &mut FrameReader,
     ) -> Result<Infallible, LinkEnd> {
@@ -102,7 +103,7 @@ impl TunnelPair {
         loop {
             let frame = reader.next().await?;
             let (routing, other) = {
-                let State { peers, switch } = &mut *self.state.lock();
+                let PairState { peers, switch } = &mut *self.state.lock();
                 let other = peers[mode.other() as usize].as_ref();
                 let versions =
                     LinkVersions { own: own.version, other: other.map(|other| other.version) };
@@ -125,11 +126,16 @@ impl TunnelPair {
 
     /// Makes `new` the peer for `mode`, and resets the other peer's streams. If `leaving` is given,
     /// nothing happens unless that is still the current peer.
-    async fn set_peer(&self, mode: Mode, new: Option<Peer>, leaving: Option<&Peer>) {
+    async fn set_peer(
+        &self,
+        mode: Mode,
+        new: Option<ConnectedPeer>,
+        leaving: Option<&ConnectedPeer>,
+    ) {
         let mut notices = Vec::new();
         {
-            let State { peers, switch } = &mut *self.state.lock();
-            let is_current = |peer: &Peer| {
+            let PairState { peers, switch } = &mut *self.state.lock();
+            let is_current = |peer: &ConnectedPeer| {
                 peers[mode as usize]
                     .as_ref()
                     .is_some_and(|current| current.frames.is_same(&peer.frames))

@@ -1,4 +1,4 @@
-//! Walking through the rows of one table in a SQLite file, past whatever is damaged.
+//! Walking through the rows of one table's B-tree in an SQLite file, skipping whatever is damaged.
 
 use std::io;
 
@@ -6,6 +6,7 @@ use super::pages::{Page, Pages};
 use super::raw::{PAGE_SIZE, number_at};
 use super::record::{self, Value, take_varint};
 
+/// This and the next three are the kinds of page, as the first byte of a page's header gives them.
 const INDEX_INTERIOR: u8 = 2;
 const TABLE_INTERIOR: u8 = 5;
 const INDEX_LEAF: u8 = 10;
@@ -22,23 +23,23 @@ const MIN_LOCAL: usize = (PAGE_SIZE - 12) * 32 / 255 - 23;
 const OVERFLOW_CAPACITY: usize = PAGE_SIZE - 4;
 
 pub struct Row {
-    /// A table that is declared `WITHOUT ROWID` has none.
+    /// Absent in a table that is declared `WITHOUT ROWID`.
     pub rowid: Option<i64>,
     pub values: Vec<Value>,
 }
 
-/// The rows come in order, but for those below a page that is lost.
+/// A walk through one tree. The rows come in order, except for those below a page that is lost.
 pub struct Rows<'a> {
     pages: &'a Pages,
-    /// The last is next.
+    /// The stack of pages that are still to be visited.
     pending: Vec<u32>,
-    /// Damage can make a tree lead in a circle.
+    /// Which pages have been visited, by number, since damage can make a tree lead in a circle.
     is_visited: Vec<bool>,
-    /// The current page, and the places of the cells that it has left, last first.
-    current: Option<(Node, Vec<usize>)>,
+    /// The current page, and the offsets of its unread cells in reverse order.
+    current: Option<(TreePage, Vec<usize>)>,
 }
 
-struct Node {
+struct TreePage {
     page: Page,
     kind: u8,
 }
@@ -49,7 +50,8 @@ impl<'a> Rows<'a> {
         Self { pages, pending: vec![root], is_visited, current: None }
     }
 
-    /// An error is always the disk's. What is merely damaged is left out.
+    /// Reads the next row. Damaged rows are skipped, so an error always means that the disk has
+    /// failed.
     pub fn next(&mut self) -> io::Result<Option<Row>> {
         loop {
             if let Some((node, cells)) = &mut self.current {
@@ -67,8 +69,10 @@ impl<'a> Rows<'a> {
         }
     }
 
+    /// Makes a page the current one, and adds its children to the pages to visit.
     fn enter(&mut self, number: u32) -> io::Result<()> {
-        // These come after the children that the page itself names, and mostly repeat them.
+        // The pointer map's children are visited after those that the page itself names, and mostly
+        // repeat them.
         self.pending.extend(self.pages.children_of(number).rev());
         let Some(page) = self.pages.get(number)? else { return Ok(()) };
         let header = &page[if number == 1 { FILE_HEADER_LEN } else { 0 }..];
@@ -84,12 +88,12 @@ impl<'a> Rows<'a> {
             self.pending.extend(number_at(header, 8));
             self.pending.extend(cells.iter().filter_map(|cell| number_at(&*page, *cell)));
         }
-        self.current = (kind != TABLE_INTERIOR).then_some((Node { page, kind }, cells));
+        self.current = (kind != TABLE_INTERIOR).then_some((TreePage { page, kind }, cells));
         Ok(())
     }
 }
 
-impl Node {
+impl TreePage {
     fn row(&self, cell: usize, pages: &Pages) -> io::Result<Option<Row>> {
         let Some(Cell { rowid, length, local, mut overflow }) = self.cell(cell) else {
             return Ok(None);
@@ -121,11 +125,13 @@ impl Node {
     }
 }
 
+/// The part of a row that is stored in a tree's page.
 struct Cell<'a> {
     rowid: Option<i64>,
-    /// Of the whole record.
+    /// The length of the whole record, including what is on overflow pages.
     length: usize,
     local: &'a [u8],
+    /// The number of the first overflow page, or zero.
     overflow: u32,
 }
 

@@ -20,14 +20,17 @@ use crate::store::sqlite::columns::Text;
 use crate::store::sqlite::database::{self, MIGRATIONS};
 use crate::store::{DataFolder, StoreError};
 
+/// The state of a database. The text in a variant describes the first fault that was found.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Diagnosis {
     Sound,
     /// Every page is in order, but an index disagrees with its table, as after a flipped bit.
     Inconsistent(String),
+    /// A page or the schema is damaged, so the database must be salvaged.
     Broken(String),
 }
 
+/// How much [`check`] looks at.
 #[derive(Clone, Copy)]
 pub enum Thoroughness {
     /// Reads each page once.
@@ -50,14 +53,15 @@ impl DatabaseFile {
         self.0.lock().take();
     }
 
-    /// Has the next reads go to the disk, in case it was the kernel's copy that went bad.
+    /// Makes the next reads go to the disk, in case it is the kernel's cached copy that is bad.
     pub fn drop_from_cache(&self) {
         if let Some(file) = &*self.0.lock() {
-            // It is only advice, which some file systems do not take.
+            // The call is only advice, which some file systems refuse.
             rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).ok();
         }
     }
 
+    /// Reads every byte of the file, to find out whether the disk can.
     fn read_through(&self) -> io::Result<()> {
         let (mut block, mut position) = (vec![0; 64 << 10], 0);
         while let Some(file) = &*self.0.lock() {
@@ -70,11 +74,11 @@ impl DatabaseFile {
     }
 }
 
-/// An error means that the disk, and not the database, is at fault.
+/// Finds out whether the database is damaged. An error means that the disk is at fault instead.
 pub async fn diagnose(folder: &DataFolder, file: &DatabaseFile) -> Result<Diagnosis, StoreError> {
     let path = folder.database();
     folder.check_same_disk()?;
-    let first = look(&path).await?;
+    let first = inspect(&path).await?;
     if first != Diagnosis::Sound {
         file.drop_from_cache();
     }
@@ -84,13 +88,14 @@ pub async fn diagnose(folder: &DataFolder, file: &DatabaseFile) -> Result<Diagno
     if first == Diagnosis::Sound {
         return Ok(first);
     }
-    match look(&path).await? {
+    match inspect(&path).await? {
         second if second == first || second == Diagnosis::Sound => Ok(second),
         _ => Err(StoreError::file(&path, "it reads differently each time")),
     }
 }
 
-async fn look(path: &Path) -> Result<Diagnosis, StoreError> {
+/// Examines the database once, on a new connection.
+async fn inspect(path: &Path) -> Result<Diagnosis, StoreError> {
     if files::size(path).about(path)? == 0 {
         return Ok(Diagnosis::Broken("it is missing or empty".into()));
     }
@@ -117,7 +122,7 @@ async fn examine(db: &mut SqliteConnection) -> Result<Diagnosis, StoreError> {
     }
 }
 
-/// SQLite's own check, whose failure is only a suspicion.
+/// Runs SQLite's own check. A failure is only a suspicion, which [`diagnose`] must confirm.
 pub async fn check(db: &mut SqliteConnection, how: Thoroughness) -> Result<(), StoreError> {
     let pragma = match how {
         Thoroughness::Pages => "PRAGMA quick_check(1)",
@@ -128,9 +133,10 @@ pub async fn check(db: &mut SqliteConnection, how: Thoroughness) -> Result<(), S
     fault.map_or(Ok(()), |fault| Err(StoreError::Unreadable(fault.into())))
 }
 
-/// A flipped bit in a column's name leaves a schema that SQLite accepts and no query fits.
+/// Compares the schema with what the migrations make. A flipped bit in a column's name leaves a
+/// schema that SQLite accepts, but that our queries do not fit.
 async fn check_schema(db: &mut SqliteConnection) -> Result<(), StoreError> {
-    let version = database::applied_migrations(db).await?.last().map(|(version, _)| *version);
+    let version = database::applied_migrations(db).await?.last().map(|applied| applied.version);
     let Some(version) = version else { return Ok(()) };
     let mut model = database::options(Path::new(":memory:")).connect().await?;
     MIGRATIONS.run_direct(Some(version), &mut model, false).await?;
@@ -138,15 +144,24 @@ async fn check_schema(db: &mut SqliteConnection) -> Result<(), StoreError> {
     model.close().await?;
     let found = found?;
     match expected?.into_iter().find(|definition| !found.contains(definition)) {
-        Some((name, _)) => Err(StoreError::Unreadable(format!("the schema of {name} has changed"))),
+        Some(Definition { name, .. }) => {
+            Err(StoreError::Unreadable(format!("the schema of {name} has changed")))
+        }
         None => Ok(()),
     }
 }
 
-/// The name and the SQL of all that our migrations have made.
-async fn definitions(db: &mut SqliteConnection) -> sqlx::Result<Vec<(String, String)>> {
+/// A table, index, view or trigger, as the schema declares it.
+#[derive(PartialEq)]
+struct Definition {
+    name: String,
+    sql: String,
+}
+
+/// Reads the definitions of everything that our migrations have made.
+async fn definitions(db: &mut SqliteConnection) -> sqlx::Result<Vec<Definition>> {
     let select =
         "SELECT name, ifnull(sql, '') FROM sqlite_schema WHERE tbl_name != '_sqlx_migrations'";
     let rows = sqlx::query_as(select).fetch_all(db).await?;
-    Ok(rows.into_iter().map(|(Text(name), Text(sql))| (name, sql)).collect())
+    Ok(rows.into_iter().map(|(Text(name), Text(sql))| Definition { name, sql }).collect())
 }

@@ -1,8 +1,8 @@
-//! SQLite's write-ahead log, read by ourselves.
+//! Reading SQLite's write-ahead log without SQLite.
 //!
 //! SQLite takes the first frame that fails its checksum for the end of the log, as after a power
-//! cut, and silently drops every commit behind it. Each commit is synced before the next is begun,
-//! though, so a power cut can spoil only the last. A fault before that one is damage.
+//! cut, and silently drops every commit behind it. But each commit is synced before the next is
+//! begun, so a power cut can spoil only the last. A fault before that one is damage.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -18,9 +18,10 @@ use crate::store::folder::durable::with_suffix;
 const HEADER_LEN: usize = 32;
 const FRAME_HEADER_LEN: usize = 24;
 
-pub struct Log {
+/// A log file, with an index of what it has committed.
+pub struct WriteAheadLog {
     pub file: File,
-    /// Where the latest committed version of each page is.
+    /// The offset in the log of the latest committed version of each page, by the page's number.
     pub pages: HashMap<u32, u64>,
     /// How many pages the database has as of the last commit.
     pub page_count: Option<u32>,
@@ -28,16 +29,18 @@ pub struct Log {
     damage: Option<u64>,
 }
 
-/// Call it before SQLite opens the database, which destroys what it takes for a torn end.
+/// Whether the log has a fault that no power cut explains. Call it before SQLite opens the
+/// database, since SQLite destroys what it takes for a torn end.
 pub fn is_log_damaged(database: &Path) -> Result<bool, StoreError> {
-    let look = || Ok(Log::open(database)?.and_then(|log| log.damage));
+    let look = || Ok(WriteAheadLog::open(database)?.and_then(|log| log.damage));
     // A log that another process is writing may seem damaged, but not twice in the same place.
     let first = look().about(database)?;
     Ok(first.is_some() && look().about(database)? == first)
 }
 
-impl Log {
-    /// Of a damaged log it takes all that can be read, and of any other what SQLite would.
+impl WriteAheadLog {
+    /// Indexes the log of `database`, if it has one. From a damaged log it takes every commit that
+    /// can be read, and from any other only those that SQLite would.
     pub fn open(database: &Path) -> io::Result<Option<Self>> {
         let Some(file) = files::optional(File::open(with_suffix(database, "-wal")))? else {
             return Ok(None);
@@ -47,7 +50,7 @@ impl Log {
             return Ok(None);
         }
         let mut previous = pair_at(&header, 24);
-        let fitting = [u32::from_le_bytes as Word, u32::from_be_bytes]
+        let fitting = [u32::from_le_bytes as WordDecoder, u32::from_be_bytes]
             .into_iter()
             .find(|word| checksum([0, 0], &header[..24], *word) == previous);
         let word = fitting.unwrap_or(u32::from_ne_bytes);
@@ -86,20 +89,20 @@ impl Log {
 }
 
 struct Commit {
-    /// How many frames there are up to its own.
+    /// How many frames the log has, up to and including the commit's own.
     frames: usize,
     page_count: u32,
     first_fault: Option<u64>,
 }
 
-/// The checksums are over words in the byte order of the machine that began the log.
-type Word = fn([u8; 4]) -> u32;
+/// Decodes one word for a checksum. Words are in the byte order of the machine that began the log.
+type WordDecoder = fn([u8; 4]) -> u32;
 
 fn pair_at(bytes: &[u8], position: usize) -> [u32; 2] {
     [position, position + 4].map(|at| number_at(bytes, at).unwrap_or(0))
 }
 
-fn checksum(start: [u32; 2], bytes: &[u8], word: Word) -> [u32; 2] {
+fn checksum(start: [u32; 2], bytes: &[u8], word: WordDecoder) -> [u32; 2] {
     bytes.as_chunks().0.chunks_exact(2).fold(start, |[first, second], pair| {
         let first = first.wrapping_add(word(pair[0])).wrapping_add(second);
         [first, second.wrapping_add(word(pair[1])).wrapping_add(first)]

@@ -21,7 +21,7 @@ use std::path::PathBuf;
 
 pub(super) use diagnosis::{DatabaseFile, Diagnosis, Thoroughness, check, diagnose};
 pub(super) use log::is_log_damaged;
-pub(super) use review::{count_spoilt_parcels, review_parcel, review_unchecked_parcels};
+pub(super) use review::{count_damaged_parcels, review_parcel, review_unchecked_parcels};
 pub(super) use salvage::IfNoRoom;
 
 use super::database;
@@ -36,8 +36,8 @@ pub(super) const DAMAGED_LOG: &str = "its write-ahead log is damaged";
 /// Damaged databases are kept under these names, until the operator deletes them.
 pub(super) const SET_ASIDE: NumberedFiles = NumberedFiles { prefix: "damaged-", suffix: ".db" };
 
-/// Returns false if the database turns out to be sound. Nothing may have it open, and [`finish`]
-/// must succeed before anything opens it again.
+/// Diagnoses the database and repairs it. Returns false if it turns out to be sound. Nothing may
+/// have it open, and [`finish`] must succeed before anything opens it again.
 pub(super) async fn repair(
     folder: &DataFolder,
     reserve: &Reserve,
@@ -76,7 +76,7 @@ pub(super) fn finish(folder: &DataFolder) -> Result<(), StoreError> {
     if !files::exists(&salvaged).about(&salvaged)? {
         return Ok(());
     }
-    let last = SET_ASIDE.list(folder.path())?.last().map_or(0, |(number, _)| *number);
+    let last = SET_ASIDE.list(folder.path())?.last().map_or(0, |file| file.number);
     let aside = SET_ASIDE.path(folder.path(), last + 1);
     for suffix in ["-wal", ""] {
         let file = with_suffix(&folder.database(), suffix);

@@ -7,23 +7,26 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use super::log::Log;
+use super::log::WriteAheadLog;
 use super::raw::{PAGE_SIZE, fill, number_at};
 
-/// Each page of the pointer map tells of the 819 pages after it, in five octets for each.
+/// The distance between two pages of the pointer map. Each describes the 819 pages after it, in
+/// five octets for each.
 const POINTER_MAP_SPAN: usize = PAGE_SIZE / 5 + 1;
+/// This and the next are the types of entry in the pointer map that a salvage uses.
 const ROOT_PAGE: u8 = 1;
 const CHILD_PAGE: u8 = 5;
 
 pub type Page = Box<[u8; PAGE_SIZE]>;
 
+/// A database file and its log, opened for reading page by page.
 pub struct Pages {
     file: File,
-    log: Option<Log>,
+    log: Option<WriteAheadLog>,
     pub count: u32,
     /// The pages that the pointer map calls roots of trees, in order.
     pub roots: Vec<u32>,
-    /// Each page of a tree after its parent, by the pointer map, in order.
+    /// The pairs of a parent page and a child that the pointer map gives, sorted.
     families: Vec<(u32, u32)>,
 }
 
@@ -31,14 +34,14 @@ impl Pages {
     pub fn open(path: &Path) -> io::Result<Self> {
         let file = File::open(path)?;
         let count = u32::try_from(file.metadata()?.len() / PAGE_SIZE as u64).unwrap_or(u32::MAX);
-        let log = Log::open(path)?;
+        let log = WriteAheadLog::open(path)?;
         let count = log.as_ref().and_then(|log| log.page_count).unwrap_or(count);
         let mut pages = Self { file, log, count, roots: Vec::new(), families: Vec::new() };
         pages.read_pointer_map()?;
         Ok(pages)
     }
 
-    /// Gives nothing if the file has no such page.
+    /// Reads the latest version of a page, or gives nothing if the file has no such page.
     pub fn get(&self, number: u32) -> io::Result<Option<Page>> {
         let mut page = Box::new([0; PAGE_SIZE]);
         let is_whole = match (&self.log, self.log.as_ref().and_then(|log| log.pages.get(&number))) {
@@ -49,7 +52,8 @@ impl Pages {
         Ok(is_whole.then_some(page))
     }
 
-    /// The pointer map knows the pages below `parent` even when that page itself is lost.
+    /// Lists the children of `parent` by the pointer map, which knows them even if that page is
+    /// lost.
     pub fn children_of(&self, parent: u32) -> impl DoubleEndedIterator<Item = u32> {
         let start = self.families.partition_point(|(of, _)| *of < parent);
         let end = self.families.partition_point(|(of, _)| *of <= parent);

@@ -1,4 +1,4 @@
-//! The values in one row of a SQLite file.
+//! Decoding SQLite's record format, which holds the values of one row.
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
@@ -15,7 +15,7 @@ impl Value {
     }
 }
 
-/// Gives nothing unless the record's header accounts for every octet of it.
+/// Decodes a record. It gives nothing unless the record's header accounts for every octet of it.
 pub fn decode(record: &[u8]) -> Option<Vec<Value>> {
     let mut rest = record;
     let header_len = usize::try_from(take_varint(&mut rest)?).ok()?;
@@ -39,7 +39,8 @@ pub fn decode(record: &[u8]) -> Option<Vec<Value>> {
     content.is_empty().then_some(values)
 }
 
-/// Up to eight octets give seven bits each, and a ninth gives eight.
+/// Takes a variable-length integer from the front of `bytes`. Up to eight octets give seven bits
+/// each, and a ninth gives eight.
 pub fn take_varint(bytes: &mut &[u8]) -> Option<u64> {
     let mut value = 0;
     for _ in 0..8 {

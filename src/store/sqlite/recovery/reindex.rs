@@ -9,13 +9,15 @@ use crate::store::sqlite::database;
 use crate::store::sqlite::reserve::Reserve;
 use crate::store::{DataFolder, StoreError};
 
-/// The running totals may have been counted with the wrong value, or be about to be.
+/// Recounts the running totals in `usage`, which a damaged value may have made wrong, or would once
+/// its row was deleted.
 const COUNT_AGAIN: &str = "BEGIN; DELETE FROM usage;
     INSERT INTO usage_changes SELECT owner, queue, 1, size, 0 FROM parcels;
     INSERT INTO usage_changes SELECT owner, queue, 0, 0, 1 FROM replay_records;
     INSERT INTO usage_changes SELECT owner, 0, 0, 0, 1 FROM rate_records;
     COMMIT";
 
+/// Rebuilds every index, checks every parcel, and recounts the totals.
 pub async fn reindex(folder: &DataFolder, reserve: &Reserve) -> Result<(), StoreError> {
     let path = folder.database();
     while reserve.release()? {}
@@ -37,8 +39,9 @@ pub async fn reindex(folder: &DataFolder, reserve: &Reserve) -> Result<(), Store
     mended
 }
 
-/// A parcel's signature says whether its row or the index is right. Nothing says that of a
-/// revocation or a pairing, so a fault there calls for a salvage, of which the operator is told.
+/// Fails if a table that is not about parcels disagrees with its index. A parcel's signature shows
+/// whether its row or the index is right, but nothing shows that for a revocation or a pairing. So
+/// a fault there calls for a salvage, of which the operator is told.
 async fn check_other_tables(db: &mut SqliteConnection) -> Result<(), StoreError> {
     let select = "SELECT name FROM sqlite_schema AS own WHERE type = 'table'
         AND name NOT IN ('parcels', 'chunks', 'replay_records', 'usage')
@@ -49,7 +52,7 @@ async fn check_other_tables(db: &mut SqliteConnection) -> Result<(), StoreError>
     }
 }
 
-/// One at a time, so that the log needs room for only one.
+/// Rebuilds the indexes one at a time, so that the log needs room for only one.
 async fn rebuild_indexes(db: &mut SqliteConnection) -> sqlx::Result<()> {
     let select = "SELECT format('REINDEX \"%w\"', name) FROM sqlite_schema WHERE type = 'index'";
     for statement in sqlx::query_scalar::<_, String>(select).fetch_all(&mut *db).await? {

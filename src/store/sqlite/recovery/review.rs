@@ -13,33 +13,37 @@ use crate::store::sqlite::database::forget_cached_pages;
 use crate::store::sqlite::departure::delete_damaged;
 use crate::store::{Destination, ParcelId, Queue, StoreError};
 
-/// So many parcels share a commit. Each may write its head again, and all must fit in the reserve.
+/// How many parcels are reviewed in one commit. Each may have its head written again, and all of
+/// those must fit in the reserve.
 const PAGE_LEN: i64 = 32;
 
+/// How many parcels a review has kept, and how many it has deleted.
 #[derive(Default)]
-pub struct Review {
+pub struct ReviewCounts {
     pub whole: u64,
     pub broken: u64,
 }
 
-pub async fn review_all_parcels(db: &mut SqliteConnection) -> Result<Review, StoreError> {
+pub async fn review_all_parcels(db: &mut SqliteConnection) -> Result<ReviewCounts, StoreError> {
     review(db, "SELECT id FROM parcels WHERE id > ? ORDER BY id LIMIT ?").await
 }
 
 /// Gives a checksum to each parcel that an earlier release stored without one.
-pub async fn review_unchecked_parcels(db: &mut SqliteConnection) -> Result<Review, StoreError> {
+pub async fn review_unchecked_parcels(
+    db: &mut SqliteConnection,
+) -> Result<ReviewCounts, StoreError> {
     review(db, "SELECT id FROM parcels WHERE checksum IS NULL AND id > ? ORDER BY id LIMIT ?").await
 }
 
-/// How many parcels do not match their checksums. It changes nothing, so it suits a backup.
-pub async fn count_spoilt_parcels(db: &mut SqliteConnection) -> sqlx::Result<u64> {
+/// Counts the parcels that do not match their checksums. It changes nothing, so it suits a backup.
+pub async fn count_damaged_parcels(db: &mut SqliteConnection) -> sqlx::Result<u64> {
     let has_checksums = "SELECT 1 FROM pragma_table_info('parcels') WHERE name = 'checksum'";
     if sqlx::query(has_checksums).fetch_optional(&mut *db).await?.is_none() {
         return Ok(0);
     }
     let next = "SELECT id, head, checksum FROM parcels
         WHERE checksum IS NOT NULL AND id > ? ORDER BY id LIMIT 1";
-    let (mut spoilt, mut after) = (0, 0);
+    let (mut damaged, mut after) = (0, 0);
     while let Some::<(i64, Vec<u8>, i64)>((id, head, checksum)) =
         sqlx::query_as(next).bind(after).fetch_optional(&mut *db).await?
     {
@@ -49,14 +53,18 @@ pub async fn count_spoilt_parcels(db: &mut SqliteConnection) -> sqlx::Result<u64
             size += bytes.len();
             piece = read_chunk(db, ParcelId(id), size).await?;
         }
-        spoilt += u64::from(i64::from(hasher.finalize()) != checksum);
+        damaged += u64::from(i64::from(hasher.finalize()) != checksum);
         after = id;
     }
-    Ok(spoilt)
+    Ok(damaged)
 }
 
-async fn review(db: &mut SqliteConnection, select: &'static str) -> Result<Review, StoreError> {
-    let (mut review, mut after) = (Review::default(), 0);
+/// Reviews the parcels whose ids `select` lists, a page at a time.
+async fn review(
+    db: &mut SqliteConnection,
+    select: &'static str,
+) -> Result<ReviewCounts, StoreError> {
+    let (mut review, mut after) = (ReviewCounts::default(), 0);
     loop {
         let page = sqlx::query_scalar(select).bind(after).bind(PAGE_LEN);
         let page: Vec<i64> = page.fetch_all(&mut *db).await?;
@@ -71,14 +79,15 @@ async fn review(db: &mut SqliteConnection, select: &'static str) -> Result<Revie
             sqlx::raw_sql("COMMIT").execute(&mut *db).await
         };
         if let Err(error) = reviewed.await {
-            // It fails if SQLite has rolled back by itself, which is just as good.
+            // The rollback fails if SQLite has rolled back by itself, which is just as good.
             sqlx::raw_sql("ROLLBACK").execute(db).await.ok();
             return Err(error.into());
         }
     }
 }
 
-/// Returns false if the parcel is no longer there.
+/// Corrects a parcel's row, or deletes the parcel if two reads both find it damaged. Returns
+/// whether it is still queued.
 pub async fn review_parcel(
     db: &mut SqliteConnection,
     id: ParcelId,
@@ -93,6 +102,7 @@ pub async fn review_parcel(
     delete_damaged(db, id, now).await.map(|_| false)
 }
 
+/// A parcel whose bytes are undamaged, with the values that its row should have.
 struct WholeParcel {
     id: ParcelId,
     header: Header,
@@ -105,7 +115,8 @@ struct WholeParcel {
 }
 
 impl WholeParcel {
-    /// It trusts neither the row's size nor its names, since those may be what is damaged.
+    /// Reads a parcel, and gives nothing if it is missing or damaged. The size and the names in its
+    /// row are not used, since they may be what is damaged.
     async fn read(db: &mut SqliteConnection, id: ParcelId) -> sqlx::Result<Option<Self>> {
         let row = sqlx::query_as::<_, (i64, Vec<u8>, Vec<u8>, Option<i64>)>(
             "SELECT queue, owner, head, checksum FROM parcels WHERE id = ?",
@@ -174,7 +185,8 @@ impl WholeParcel {
         ParcelName { sender: &self.sender.0, message_id, recipient_id }.replay_key(destination)
     }
 
-    /// It writes nothing if all is in order. The parcel's replay record and its name may be lost.
+    /// Corrects the parcel's row, and restores its replay record and its row in `named_parcels` if
+    /// they are lost. It writes nothing if all is in order.
     async fn restore_row(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {
         let restore = sqlx::query(
             "UPDATE parcels

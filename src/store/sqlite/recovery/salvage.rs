@@ -25,31 +25,34 @@ use crate::store::sqlite::error::is_constraint;
 use crate::store::sqlite::reserve::Reserve;
 use crate::store::{Loss, LossCause, StoreError};
 
-/// The new database makes these by itself.
+/// The tables that are not copied, since the new database fills them by itself.
 const DERIVED: [&str; 3] = ["_sqlx_migrations", "usage", "discarded"];
-/// Their rows are copied only if the parcel in their `parcel` column has been.
+/// The tables whose rows are copied only if the parcel in their `parcel` column has been.
 const PARTS_OF_PARCELS: [&str; 2] = ["chunks", "named_parcels"];
-/// These say that a parcel has been here. A parcel that is lost must be accepted when it is sent
-/// again, and nobody can tell which records were its own, so after any loss all are left out.
+/// The tables that say a parcel has been here. A lost parcel must be accepted when it is sent
+/// again, and nobody can tell which records were its own. So after any loss, none is copied.
 const RECORDS_OF_PARCELS: [&str; 3] = ["replay_records", "rate_records", "acknowledgements"];
-/// What is left free, so that the new database can be used.
+/// The disk space that a salvage leaves free, so that the new database can be used.
 const HEADROOM: u64 = 512 << 10;
 
+/// What a salvage does if the disk cannot hold a whole copy.
 #[derive(Clone, Copy, PartialEq)]
 pub enum IfNoRoom {
-    /// For a database that can still be used, and so loses nothing by waiting for room.
+    /// Fail. This suits a database that can still be used, and so loses nothing by waiting for
+    /// room.
     GiveUp,
+    /// Keep as many of the oldest parcels as fit.
     KeepOldest,
 }
 
-/// Makes the database `new`, which is not synced yet.
+/// Copies what can be read from `old` into a new database at `new`. The caller must sync that file.
 pub async fn salvage(
     old: &Path,
     new: &Path,
     reserve: &Reserve,
     if_no_room: IfNoRoom,
 ) -> Result<(), StoreError> {
-    // A file that is missing is set aside as an empty one, for the sake of the warning.
+    // A missing file is created empty, so that it is set aside and the operator gets the warning.
     files::open_or_create(old).about(old)?;
     let pages = Pages::open(old).about(old)?;
     while reserve.release()? {}
@@ -68,7 +71,8 @@ pub async fn salvage(
     let copied = async {
         let tables = Table::all_in(&mut db).await?;
         let roots = find_roots(&pages, &tables).about(old)?;
-        let source = Source { path: old, pages: &pages, tables: &tables, roots, if_no_room };
+        let source =
+            DamagedDatabase { path: old, pages: &pages, tables: &tables, roots, if_no_room };
         source.copy_all(&mut db, room).await
     };
     let copied = copied.await;
@@ -76,16 +80,25 @@ pub async fn salvage(
     copied
 }
 
-struct Source<'a> {
+/// The database that is being salvaged.
+struct DamagedDatabase<'a> {
     path: &'a Path,
     pages: &'a Pages,
     tables: &'a [Table],
+    /// The root page of each table that was found, by the table's name.
     roots: HashMap<String, u32>,
     if_no_room: IfNoRoom,
 }
 
-impl Source<'_> {
-    /// What is small and precious goes first, since room may run out.
+/// A table of the new schema, with the rows that the damaged file has for it.
+struct TableRows<'a> {
+    table: &'a Table,
+    rows: Rows<'a>,
+}
+
+impl DamagedDatabase<'_> {
+    /// Copies every table into `db`, within `room` bytes. The small tables that are hard to replace
+    /// go first, since room may run out.
     async fn copy_all(&self, db: &mut SqliteConnection, room: u64) -> Result<(), StoreError> {
         limit_size(db, room).await?;
         let later = [&DERIVED[..], &["parcels"], &PARTS_OF_PARCELS, &RECORDS_OF_PARCELS].concat();
@@ -105,16 +118,16 @@ impl Source<'_> {
                 self.copy(db, name).await?;
             }
         }
-        // The review has counted those whose rows it found.
+        // The review has already recorded the loss of the parcels whose rows it found.
         let parcels = lost.unwrap_or(0).saturating_sub(review.broken);
         let loss = Loss { cause: LossCause::Damaged, parcels, detail: String::new() };
-        DatedLoss(loss, SystemClock.now()).apply(db).await?;
+        DatedLoss { loss, at: SystemClock.now() }.apply(db).await?;
         tracing::warn!(kept = review.whole, lost, "salvaged the parcels that could be read");
         Ok(())
     }
 
     async fn copy(&self, db: &mut SqliteConnection, name: &str) -> Result<(), StoreError> {
-        let Some((table, mut rows)) = self.rows(name) else { return Ok(()) };
+        let Some(TableRows { table, mut rows }) = self.rows(name) else { return Ok(()) };
         while let Some(row) = rows.next().about(self.path)? {
             if !insert(db, table, row).await? {
                 return self.run_out_of_room(table);
@@ -123,9 +136,10 @@ impl Source<'_> {
         Ok(())
     }
 
-    /// It stops where the chunks of the parcels so far would fill the room that is left.
+    /// Copies the parcels' rows, oldest first. It stops when the chunks of those that it has copied
+    /// would fill the room that is left.
     async fn copy_parcels(&self, db: &mut SqliteConnection, room: u64) -> Result<(), StoreError> {
-        let Some((table, mut rows)) = self.rows("parcels") else { return Ok(()) };
+        let Some(TableRows { table, mut rows }) = self.rows("parcels") else { return Ok(()) };
         let mut for_chunks = 0;
         while let Some(row) = rows.next().about(self.path)? {
             let size = table.position("size").and_then(|at| row.values.get(at)?.integer());
@@ -150,7 +164,8 @@ impl Source<'_> {
     }
 
     /// How many parcels the old database had by its running totals, if those can be read. The
-    /// schema may be lost, so they are known by their look: no other tree starts with such rows.
+    /// schema may be lost, so the table `usage` is recognised by its first rows, which look like no
+    /// other's.
     fn parcels_counted(&self) -> Result<Option<u64>, StoreError> {
         let mut total = None::<u64>;
         for root in &self.pages.roots {
@@ -165,21 +180,22 @@ impl Source<'_> {
         Ok(total)
     }
 
-    fn rows(&self, name: &str) -> Option<(&Table, Rows<'_>)> {
+    fn rows(&self, name: &str) -> Option<TableRows<'_>> {
         let table = self.tables.iter().find(|table| table.name == name)?;
-        Some((table, Rows::new(self.pages, *self.roots.get(name)?)))
+        Some(TableRows { table, rows: Rows::new(self.pages, *self.roots.get(name)?) })
     }
 }
 
-/// A cap makes running out of room an error that leaves the file sound.
+/// Limits the database's size, so that running out of room is an error that leaves the file sound.
 async fn limit_size(db: &mut SqliteConnection, bytes: u64) -> sqlx::Result<()> {
     let pragma =
         format!("PRAGMA max_page_count = {}", (bytes / PAGE_SIZE as u64).clamp(1, 1 << 31));
     sqlx::raw_sql(AssertSqlSafe(pragma)).execute(db).await.map(drop)
 }
 
-/// Returns false if there is no room. A row that does not fit the table is left out. One that is
-/// short is from before a migration, and gets the defaults of the later columns.
+/// Inserts a salvaged row, and returns false if there is no room. A row that does not fit the table
+/// is left out. A row with too few values is from before a migration, and gets the defaults of the
+/// later columns.
 async fn insert(db: &mut SqliteConnection, table: &Table, row: Row) -> Result<bool, StoreError> {
     let Row { rowid, mut values } = row;
     let Some(columns) = table.columns.get(..values.len()) else { return Ok(true) };
@@ -189,7 +205,8 @@ async fn insert(db: &mut SqliteConnection, table: &Table, row: Row) -> Result<bo
         // A rowid near the end of the range would leave none for new rows.
         (Some(rowid @ 1..0x4000_0000_0000_0000), alias) if table.has_rowid => match alias {
             Some(alias) => *alias = Value::Integer(rowid),
-            // The review has made some of these again, under rowids that the others may have had.
+            // These get new rowids, since the records that the review has restored may have taken
+            // theirs.
             None if RECORDS_OF_PARCELS.contains(&&*table.name) => {}
             None => {
                 columns.push("rowid");

@@ -15,7 +15,7 @@ const FIRST_ROOT: u32 = 3;
 
 pub struct Table {
     pub name: String,
-    /// In the order in which a row stores them.
+    /// The columns' names, in the order in which a row stores their values.
     pub columns: Vec<String>,
     pub has_rowid: bool,
     /// The column that is another name for the rowid, and is stored as NULL.
@@ -23,7 +23,7 @@ pub struct Table {
 }
 
 impl Table {
-    /// In the order of their creation.
+    /// Lists the tables of a sound database, in the order of their creation.
     pub async fn all_in(db: &mut SqliteConnection) -> sqlx::Result<Vec<Self>> {
         let select = "SELECT name, NOT wr FROM sqlite_schema JOIN pragma_table_list USING (name)
             WHERE sqlite_schema.type = 'table' ORDER BY rootpage";
@@ -58,7 +58,7 @@ pub fn find_roots(pages: &Pages, tables: &[Table]) -> io::Result<HashMap<String,
             roots.extend(u32::try_from(*root).map(|root| (name.clone(), root)));
         }
     }
-    for (name, root) in roots_by_order(pages, tables)? {
+    for TableRoot { name, root } in roots_by_order(pages, tables)? {
         if !roots.values().any(|taken| *taken == root) {
             roots.entry(name).or_insert(root);
         }
@@ -66,16 +66,22 @@ pub fn find_roots(pages: &Pages, tables: &[Table]) -> io::Result<HashMap<String,
     Ok(roots)
 }
 
-/// For when the schema is lost. With auto-vacuum, all roots are at the start of the file, and those
+/// The page at which a table's tree starts.
+struct TableRoot {
+    name: String,
+    root: u32,
+}
+
+/// Finds the root pages without the schema, for when that is lost. With auto-vacuum, all roots are at the start of the file, and those
 /// of the tables are in the order of their creation. That holds in every version and in a backup,
 /// for as long as no migration drops a table.
-fn roots_by_order(pages: &Pages, tables: &[Table]) -> io::Result<Vec<(String, u32)>> {
+fn roots_by_order(pages: &Pages, tables: &[Table]) -> io::Result<Vec<TableRoot>> {
     let mut names = tables.iter().filter(|table| table.has_rowid).map(|table| table.name.clone());
     let mut roots = Vec::new();
     for number in FIRST_ROOT..=pages.roots.last().copied().unwrap_or(pages.count) {
         if pages.get(number)?.is_some_and(|page| is_table_page(&page)) {
             let Some(name) = names.next() else { break };
-            roots.push((name, number));
+            roots.push(TableRoot { name, root: number });
         }
     }
     Ok(roots)

@@ -17,7 +17,8 @@
 //! answers into English, so that the terminal, the status page and the log use the same words.
 //!
 //! To add an operation, define its type in `operations`. If a command needs it, also give it a
-//! variant in `request`; the compiler then asks for the line in `socket_server`.
+//! variant and a line of the `requests!` macro in `request`. The compiler then asks for the line in
+//! `socket_server`.
 
 mod client;
 mod courier_syncs;

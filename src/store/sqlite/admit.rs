@@ -12,7 +12,7 @@ use super::reserve::Reserve;
 use super::usage::{read_expired, read_usage};
 use crate::clock::{DRIFT, Timestamp};
 use crate::store::admission::{Earlier, Facts, Predecessor, REPLAY_KEY_LEN, RateRecord, decide};
-use crate::store::{Admitted, CHUNK_SIZE, Destination, HEAD_SIZE, NewParcel, ParcelId};
+use crate::store::{Admitted, CHUNK_SIZE, Destination, HEAD_SIZE, NewParcel, ParcelId, Sharing};
 
 pub(super) struct Arrival {
     pub new: NewParcel,
@@ -152,18 +152,21 @@ impl Arrival {
         let NewParcel { parcel, destination, owner, quota, now } = &self.new;
         let (message, bytes, safe) = (parcel.message(), parcel.bytes(), quota.safe_totals());
         let header = message.header();
+        let is_forgettable = quota.sharing == Sharing::AmongHomes;
         let insert = sqlx::query(
             "INSERT INTO arrivals VALUES (
-                 ?1 OR (SELECT total(parcels) < ?2 AND total(records) < ?3 AND total(bytes) + ?16 <= ?4
+                 ?1 OR (SELECT total(parcels) < ?2 AND total(records) < ?3 AND total(bytes) + ?18 <= ?4
                      FROM usage WHERE owner = x'')
-                     AND (SELECT total(bytes) + ?16 <= ?19 FROM usage WHERE owner = ?8),
-                 ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18)",
+                     AND (SELECT total(bytes) + ?18 <= ?5 FROM usage WHERE owner = ?10),
+                 ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19, ?20)",
         );
         insert
             .bind(terms == Terms::Decided)
             .bind(integer(safe.parcels))
             .bind(integer(safe.records))
             .bind(integer(safe.bytes))
+            .bind(integer(quota.owner_bytes))
+            .bind(is_forgettable)
             .bind(key)
             .bind(message.fingerprint())
             .bind(destination.queue() as i64)
@@ -178,7 +181,6 @@ impl Arrival {
             .bind(integer(bytes.len()))
             .bind(&bytes[..bytes.len().min(HEAD_SIZE)])
             .bind(crc32fast::hash(bytes))
-            .bind(integer(quota.owner_bytes))
             .execute(db)
             .await
             .map(drop)

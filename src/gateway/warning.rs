@@ -242,7 +242,7 @@ impl Warning {
             Self::TooLargeForCourier { peer, size } => text(
                 "too_large_for_courier",
                 &format!(
-                    "a courier did not take a parcel over the courier app's limit of 4 MiB, so it waits here ({} for {peer})",
+                    "a courier did not take a parcel of over 4 MiB, which may be too large for the courier app, so it waits here ({} for {peer})",
                     ByteSize(*size)
                 ),
                 "send it by stick or wait for the Internet, and the warning goes once the other end has acknowledged it",

@@ -208,7 +208,9 @@ fn lifetime(text: &str) -> Result<Duration, &'static str> {
         .and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
     let lifetime = span.ok().and_then(|span| span.try_into().ok());
     let allowed = Duration::from_secs(1)..=365 * DAY;
-    lifetime.filter(|lifetime| allowed.contains(lifetime)).ok_or("expected a time from 1s to 365d")
+    lifetime
+        .filter(|lifetime| allowed.contains(lifetime))
+        .ok_or("expected a time with its unit, from 1s to 365d")
 }
 
 #[derive(Args)]

@@ -42,6 +42,9 @@ impl FromStr for App {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text.contains("://") {
+            return Err("expected PORT, HOST:PORT or the path of a Unix socket, and not a URL");
+        }
         if text.contains('/') {
             return Ok(Self::Unix(text.into()));
         }
@@ -224,6 +227,7 @@ mod tests {
         for wrong in ["", "22,80", "A=22,80", "A=22,A=80", "A=22,=80", "A=22,B C=80", "A=22,B="] {
             assert!(wrong.parse::<Services<App>>().is_err(), "{wrong}");
         }
+        assert!("http://localhost:8000".parse::<App>().unwrap_err().contains("not a URL"));
     }
 
     #[test]

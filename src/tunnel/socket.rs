@@ -11,6 +11,7 @@ use futures_util::{SinkExt, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, timeout};
 use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::error::ProtocolError;
 use tokio_tungstenite::tungstenite::protocol::CloseFrame;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::{Error, Message};
@@ -53,7 +54,10 @@ impl From<Error> for LinkEnd {
     fn from(error: Error) -> Self {
         match error {
             Error::Capacity(_) => Violation("a WebSocket frame is too long").into(),
-            Error::Io(error) => NetError::new(error).into(),
+            Error::Io(error) => NetError::caused_by(&error).into(),
+            Error::Protocol(ProtocolError::ResetWithoutClosingHandshake) => {
+                NetError::new("it closed the connection without warning").into()
+            }
             other => NetError::new(other).into(),
         }
     }

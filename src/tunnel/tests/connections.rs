@@ -5,6 +5,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex};
 use tokio::time::{Instant, timeout};
+use tokio_tungstenite::tungstenite;
 
 use super::at;
 use super::frames::frame;
@@ -12,7 +13,7 @@ use crate::tunnel::connections::{
     Connections, Ended, MAX_LOCAL_SOCKETS, MAX_STALL_ALONE, MAX_STALL_WITH_OTHERS,
 };
 use crate::tunnel::frame::{MAX_PAYLOAD, Message};
-use crate::tunnel::socket::FrameSender;
+use crate::tunnel::socket::{FrameSender, LinkEnd};
 
 /// Gives the local end, which buffers one octet.
 async fn open(connections: &mut Connections, number: u32, link: &FrameSender) -> DuplexStream {
@@ -103,4 +104,11 @@ async fn a_full_link_still_takes_a_reset_and_keeps_it_in_order() {
     for message in sent.into_iter().chain([reset]) {
         assert_eq!(frames.recv().await.unwrap().0, frame(message).bytes);
     }
+}
+
+#[test]
+fn a_link_that_was_cut_is_described_without_the_words_of_a_library() {
+    let cut = std::io::Error::new(std::io::ErrorKind::UnexpectedEof, "see https://docs.rs/rustls");
+    let ending = LinkEnd::from(tungstenite::Error::Io(cut));
+    assert_eq!(ending.to_string(), "it closed the connection without warning");
 }

@@ -1,4 +1,5 @@
-//! Repairs settings that were damaged on their way through a word processor, a chat or a shell.
+//! Repairs settings that were damaged on their way through a word processor, a chat or a shell,
+//! and quotes them for error messages with any password left out.
 
 use crate::text_file::is_blank;
 

@@ -82,8 +82,8 @@ impl Peer {
         self.kind == GatewayKind::Upstream
     }
 
-    /// Whether a parcel of its that we refuse counts as lost here. A home's does not, since the home
-    /// keeps it, and is where its operator would look.
+    /// Whether our `status` counts a parcel as lost when we refuse it from this peer. A home keeps
+    /// the parcels that we refuse, and reports them in its own `status`.
     pub fn loses_what_we_refuse(self) -> bool {
         self.kind == GatewayKind::Upstream
     }

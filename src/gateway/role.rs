@@ -12,8 +12,9 @@ use crate::store::{Quota, Sharing};
 
 /// Clients insist on a domain name, and this one can never exist (RFC 2606).
 const NO_INTERNET_ADDRESS: &str = "standalone.invalid";
-/// What an Internet gateway issues ends with its own certificate. Renewing this often gives every
-/// home at least 150 days, where a desktop gateway that gets under 90 registers again without pause.
+/// How often an Internet gateway renews its own certificate. The certificates that it issues cannot
+/// outlast its own, so this leaves them at least 150 days. They must have more than 90, or Awala's
+/// desktop gateway registers again without pause.
 const INTERNET_RENEWAL: Duration = DAY.saturating_mul(30);
 
 /// The settings that the rules depend on. They can change while the gateway runs.

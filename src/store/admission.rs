@@ -32,8 +32,8 @@ pub(super) struct Facts {
 /// What is known of an earlier parcel with the same name.
 pub(super) struct Earlier {
     pub fingerprint: Vec<u8>,
-    /// Whether the new parcel is itself an older one, which has been replaced.
-    pub has_replaced_the_new: bool,
+    /// Whether the arriving parcel was stored once before, and a later version then replaced it.
+    pub new_was_replaced: bool,
     /// The earlier parcel itself, if it still waits for a private gateway.
     pub queued: Option<Predecessor>,
 }
@@ -64,7 +64,7 @@ pub(super) fn decide(new: &NewParcel, facts: &Facts) -> Result<Plan, Admitted> {
         None => None,
         Some(earlier) if earlier.fingerprint == message.fingerprint() => Err(Admitted::Duplicate)?,
         Some(_) if new.destination != Destination::PrivateGateway => Err(Admitted::IdReused)?,
-        Some(Earlier { has_replaced_the_new: true, .. }) => Err(Admitted::Duplicate)?,
+        Some(Earlier { new_was_replaced: true, .. }) => Err(Admitted::Duplicate)?,
         Some(Earlier { queued, .. }) => Some(queued.ok_or(Admitted::IdReused)?),
     };
     if replaced.is_some_and(|earlier| message.header().created_at < earlier.created_at) {
@@ -121,8 +121,8 @@ pub(super) struct ParcelName<'a> {
 }
 
 impl ParcelName<'_> {
-    /// What a replay record is found by. At an Internet gateway, the recipient is part of it, so that
-    /// one sender's parcels for different recipients never replace each other.
+    /// What a replay record is found by. For a parcel on its way to a private gateway, the
+    /// recipient is part of it, so that parcels for different recipients never replace each other.
     pub fn replay_key(self, destination: Destination) -> Vec<u8> {
         let mut parts = vec![self.sender, self.message_id.as_bytes()];
         if destination == Destination::PrivateGateway {
@@ -131,8 +131,8 @@ impl ParcelName<'_> {
         Hash::sha256(parts)[..REPLAY_KEY_LEN].to_vec()
     }
 
-    /// What a rate is counted under at an Internet gateway. There one owner stands for many
-    /// recipients, and each has set a limit of its own.
+    /// What an Internet gateway counts a sender's rate under. The recipient is part of it, because
+    /// each app behind one private gateway has set a limit of its own.
     pub fn pair_digest(self) -> [u8; 32] {
         Hash::sha256([self.sender, self.recipient_id.as_bytes()])
     }
@@ -155,7 +155,7 @@ impl NewParcel {
         match self.destination {
             // The recipient's own gateway enforces the limit.
             Destination::Internet => None,
-            // A month's parcels may come home together, so each counts on its own date.
+            // A courier may bring a month's parcels at once, so each counts on its own date.
             Destination::App => {
                 let (sender, dated) = (authorization.subject().0, header.created_at);
                 Some(RateRecord { limit, sender, dated, expires_at: end })

@@ -61,7 +61,7 @@ pub(super) struct Gauge {
     share: u64,
 }
 
-/// Which limit nine tenths have been used of.
+/// A limit that is at least 90% used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NearlyFull {
     Whole,

@@ -2,7 +2,7 @@
 //!
 //! The protocol cannot ask the peer to slow down one connection. When a local socket accepts no
 //! more data, that data can only be dropped, be buffered without limit, or be left unread in the
-//! link, which holds back everything behind it. We leave it in the link, and reset the connection
+//! link, which holds back everything behind it. We leave it in the link, and end the connection
 //! if it stays stalled for too long.
 
 use std::collections::{HashMap, VecDeque};

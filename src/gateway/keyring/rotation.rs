@@ -71,8 +71,8 @@ impl Keyring {
         Ok(id)
     }
 
-    /// Only a revoked key can sign the cargo that tells a peer of its end. So each earlier key is kept
-    /// for that alone, with every certificate by which another gateway knows it.
+    /// A peer believes that a key is revoked only if that key has signed the cargo that says so. Each
+    /// earlier key is kept for that alone, with every certificate by which another gateway knows it.
     async fn keep_keys_to_announce_revocation(&self) -> Result<(), StoreError> {
         let (identity, store) = (self.identity(), &self.context.store);
         let has_homes = self.context.policy().role.node_kind().exchanges_cargo();

@@ -105,8 +105,7 @@ impl Arrival {
         .bind(key)
         .bind((self.new.now - DRIFT).unix())
         .bind(&own_fingerprint[..REPLAY_KEY_LEN]);
-        let Some((fingerprint, has_replaced_the_new)) = record.fetch_optional(&mut *db).await?
-        else {
+        let Some((fingerprint, new_was_replaced)) = record.fetch_optional(&mut *db).await? else {
             return Ok(None);
         };
         let queued = sqlx::query_as(
@@ -122,7 +121,7 @@ impl Arrival {
             size: count(size),
             created_at: Timestamp::from_unix(created_at),
         });
-        Ok(Some(Earlier { fingerprint, has_replaced_the_new, queued }))
+        Ok(Some(Earlier { fingerprint, new_was_replaced, queued }))
     }
 
     /// Reads the dates of the sender's rate records near the new one. If there are fewer than the
@@ -157,6 +156,8 @@ impl Arrival {
         let (message, bytes, safe) = (parcel.message(), parcel.bytes(), quota.safe_totals());
         let header = message.header();
         let is_forgettable = quota.sharing == Sharing::AmongHomes;
+        // Parameters 1 to 5 make up the first column, `has_room`, and the rest are the other columns
+        // in order, where 10 is the owner and 18 the size. In `usage`, the empty owner has the totals.
         let insert = sqlx::query(
             "INSERT INTO arrivals VALUES (
                  ?1 OR (SELECT total(parcels) < ?2 AND total(records) < ?3 AND total(bytes) + ?18 <= ?4

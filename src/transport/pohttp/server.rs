@@ -48,7 +48,7 @@ impl PohttpServer {
     }
 }
 
-/// Gives the gateway's refusal the status that PoHTTP has for it.
+/// Gives the gateway's refusal its usual HTTP status. `answer` then turns a 429 into a 503.
 fn problem(denial: Denial) -> Problem {
     let status = match denial.cause {
         Cause::Malformed => StatusCode::BAD_REQUEST,

@@ -68,18 +68,18 @@ pub(super) struct ReconnectionPolicy {
     /// How many collections in a row have ended before [`ESTABLISHED_AFTER`].
     short_collections: u32,
     /// Whether the last failure was the network's, or there has been no collection yet.
-    was_cut_off: bool,
+    was_offline: bool,
 }
 
 impl ReconnectionPolicy {
     pub fn new() -> Self {
-        Self { backoff: BACKOFF, short_collections: 0, was_cut_off: true }
+        Self { backoff: BACKOFF, short_collections: 0, was_offline: true }
     }
 
     /// Notes that a collection has been opened. Returns whether that ends an outage of the network,
     /// in which case outbound parcels need not wait for the rest of their own back-off.
     pub fn note_opened(&mut self) -> bool {
-        std::mem::take(&mut self.was_cut_off)
+        std::mem::take(&mut self.was_offline)
     }
 
     /// Notes a ping or a delivery. Only that shows a good handshake, which has no answer of its
@@ -138,7 +138,7 @@ impl ReconnectionPolicy {
     }
 
     fn back_off(&mut self, error: &ClientError, report: &ConnectionReport) -> Decision {
-        self.was_cut_off = matches!(error, ClientError::Connection(_) | ClientError::Silent);
+        self.was_offline = matches!(error, ClientError::Connection(_) | ClientError::Silent);
         let is_handshake_refused =
             matches!(error, ClientError::Closed(NOT_UNDERSTOOD, _)) && report.deliveries == 0;
         let is_disowned = error.is_refusal() || is_handshake_refused;

@@ -1,4 +1,4 @@
-//! The keys of RS-003 sessions. [`crate::session`] has the rules for using them.
+//! The keys of RS-003 sessions. The module `session` has the rules for using them.
 
 use async_trait::async_trait;
 

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::contract::{Admitted, Destination, NewParcel, ParcelId, Queue};
+use super::contract::{Destination, NewParcel, ParcelId, Queue, Verdict};
 use super::quota::{Obstacle, Sharing, Usage};
 use crate::clock::Timestamp;
 use crate::pki::{Hash, RateLimit};
@@ -24,7 +24,7 @@ pub(super) struct Facts {
     /// All that is stored, including what has expired but has not been purged.
     pub usage: Usage,
     /// The part of `usage` that has expired. It is costly to count, so it may be left at zero until
-    /// [`decide`] has refused for [want of quota](Admitted::is_over_quota).
+    /// [`decide`] has refused for [want of quota](Verdict::is_over_quota).
     pub expired: Usage,
     pub is_disk_full: bool,
 }
@@ -56,36 +56,36 @@ pub(super) struct Plan {
 }
 
 /// Says how to store the parcel, or else what its sender is to be told.
-pub(super) fn decide(new: &NewParcel, facts: &Facts) -> Result<Plan, Admitted> {
+pub(super) fn decide(new: &NewParcel, facts: &Facts) -> Result<Plan, Verdict> {
     let (message, quota, rate) = (new.parcel.message(), &new.quota, new.rate_record());
 
     // RS-001 refuses a reused id. RS-007 has an Internet gateway take it as a newer version.
     let replaced = match &facts.earlier {
         None => None,
-        Some(earlier) if earlier.fingerprint == message.fingerprint() => Err(Admitted::Duplicate)?,
-        Some(_) if new.destination != Destination::PrivateGateway => Err(Admitted::IdReused)?,
-        Some(Earlier { new_was_replaced: true, .. }) => Err(Admitted::Duplicate)?,
-        Some(Earlier { queued, .. }) => Some(queued.ok_or(Admitted::IdReused)?),
+        Some(earlier) if earlier.fingerprint == message.fingerprint() => Err(Verdict::Duplicate)?,
+        Some(_) if new.destination != Destination::PrivateGateway => Err(Verdict::IdReused)?,
+        Some(Earlier { new_was_replaced: true, .. }) => Err(Verdict::Duplicate)?,
+        Some(Earlier { queued, .. }) => Some(queued.ok_or(Verdict::IdReused)?),
     };
     if replaced.is_some_and(|earlier| message.header().created_at < earlier.created_at) {
-        return Err(Admitted::Outdated);
+        return Err(Verdict::Outdated);
     }
 
     if rate.as_ref().is_some_and(|rate| rate.is_over_limit(&facts.rate_dates)) {
-        return Err(Admitted::OverRate);
+        return Err(Verdict::OverRate);
     }
 
     let usage = replaced.map_or(facts.usage, |earlier| facts.usage.without_parcel(earlier.size));
     if let Some(obstacle) = quota.obstacle(usage.minus(facts.expired), new.size()) {
         return Err(match obstacle {
-            Obstacle::Queue => Admitted::QueueFull,
-            Obstacle::QueueShare => Admitted::ShareFull,
-            Obstacle::ReplayTable => Admitted::ReplayTableFull,
-            Obstacle::ReplayShare => Admitted::ReplayShareFull,
+            Obstacle::Queue => Verdict::QueueFull,
+            Obstacle::QueueShare => Verdict::ShareFull,
+            Obstacle::ReplayTable => Verdict::ReplayTableFull,
+            Obstacle::ReplayShare => Verdict::ReplayShareFull,
         });
     }
     if facts.is_disk_full {
-        return Err(Admitted::DiskFull);
+        return Err(Verdict::DiskFull);
     }
 
     // A busy Internet gateway would fill its table with the records of parcels that have left, and
@@ -98,10 +98,10 @@ pub(super) fn decide(new: &NewParcel, facts: &Facts) -> Result<Plan, Admitted> {
     Ok(Plan { replaces: replaced.map(|earlier| earlier.id), records_to_forget })
 }
 
-impl Admitted {
+impl Verdict {
     /// Whether the parcel might have fitted if what has expired had been left out.
     pub(super) fn is_over_quota(self) -> bool {
-        use Admitted::*;
+        use Verdict::*;
         matches!(self, QueueFull | ShareFull | ReplayTableFull | ReplayShareFull)
     }
 }

@@ -19,7 +19,7 @@ use crate::clock::HOUR;
 use crate::message::{ParcelError, Purpose, VerifiedParcel, VerifiedRamf};
 use crate::pki::NodeId;
 use crate::rate_limiter::LogThrottle;
-use crate::store::{Admitted, Destination, Loss, LossCause, NewParcel};
+use crate::store::{Destination, Loss, LossCause, NewParcel, Verdict};
 use routing::Routed;
 
 /// A parcel of up to this size is verified on the caller's thread, since hashing it takes less time
@@ -131,8 +131,7 @@ impl Admission {
         let new = NewParcel { parcel, destination, owner, quota: policy.quota(), now };
         let admitted = store.admit(new).await?;
         let accepted = answer_for(admitted, destination);
-        if let (Admitted::ShareFull | Admitted::ReplayShareFull, Err(denial)) =
-            (admitted, &accepted)
+        if let (Verdict::ShareFull | Verdict::ReplayShareFull, Err(denial)) = (admitted, &accepted)
             && self.quota_lines.allows(owner, time.monotonic())
         {
             tracing::warn!(node = %owner, "refusing a node's parcels, because {denial}");
@@ -148,20 +147,20 @@ impl Admission {
 }
 
 /// What the sender is told of the store's decision.
-fn answer_for(admitted: Admitted, destination: Destination) -> Result<Accepted, Denial> {
+fn answer_for(admitted: Verdict, destination: Destination) -> Result<Accepted, Denial> {
     // Counted by arrival, a parcel is within the limit later. Counted by its date, it never is.
     let over_rate = if destination == Destination::App { Cause::Invalid } else { Cause::TooFast };
     let (cause, reason) = match admitted {
-        Admitted::Stored => return Ok(Accepted::Stored),
-        Admitted::Duplicate => return Ok(Accepted::AlreadyHave),
-        Admitted::IdReused => (Cause::Invalid, "its sender has used its id for another parcel"),
-        Admitted::Outdated => (Cause::Invalid, "a newer parcel with its id is queued"),
-        Admitted::OverRate => (over_rate, "it is over the rate limit of its authorization"),
-        Admitted::QueueFull => (Cause::Full, "the queue is full"),
-        Admitted::ShareFull => (Cause::Full, "this node's share of the queue is full"),
-        Admitted::ReplayTableFull => (Cause::Full, "the replay table is full"),
-        Admitted::ReplayShareFull => (Cause::Full, "this node's share of the replay table is full"),
-        Admitted::DiskFull => (Cause::Full, "the disk is full"),
+        Verdict::Stored => return Ok(Accepted::Stored),
+        Verdict::Duplicate => return Ok(Accepted::AlreadyHave),
+        Verdict::IdReused => (Cause::Invalid, "its sender has used its id for another parcel"),
+        Verdict::Outdated => (Cause::Invalid, "a newer parcel with its id is queued"),
+        Verdict::OverRate => (over_rate, "it is over the rate limit of its authorization"),
+        Verdict::QueueFull => (Cause::Full, "the queue is full"),
+        Verdict::ShareFull => (Cause::Full, "this node's share of the queue is full"),
+        Verdict::ReplayTableFull => (Cause::Full, "the replay table is full"),
+        Verdict::ReplayShareFull => (Cause::Full, "this node's share of the replay table is full"),
+        Verdict::DiskFull => (Cause::Full, "the disk is full"),
     };
     Err(cause.because(reason))
 }

@@ -28,7 +28,7 @@ pub enum Destination {
 
 /// What became of a parcel that was offered to the store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Admitted {
+pub enum Verdict {
     Stored,
     /// These very bytes were stored before, and may have been collected since.
     Duplicate,

@@ -27,7 +27,7 @@ mod shipping;
 mod tunnels;
 mod upkeep;
 
-pub use arrival::{Admitted, Destination, NewParcel};
+pub use arrival::{Destination, NewParcel, Verdict};
 pub use changes::{Changes, Subscription};
 pub use keys::{IdentityKey, Keys, RevokedKey, UpstreamName};
 pub use nodes::{Grant, GrantRefusal, Moment, Nodes};

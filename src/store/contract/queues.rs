@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::arrival::{Admitted, NewParcel};
+use super::arrival::{NewParcel, Verdict};
 use super::parcel::{ParcelBody, ParcelId, Position, QueueEntry, QueuedParcel};
 use crate::clock::Timestamp;
 use crate::pki::NodeId;
@@ -13,7 +13,7 @@ use crate::store::StoreError;
 pub trait Queues: Send + Sync {
     /// Stores a parcel if `admission::decide` allows it. The facts for that decision
     /// are read in the transaction that stores the parcel, so no race gets past a limit.
-    async fn admit(&self, new: NewParcel) -> Result<Admitted, StoreError>;
+    async fn admit(&self, new: NewParcel) -> Result<Verdict, StoreError>;
 
     /// The next `limit` parcels that wait for any of `nodes`, oldest first.
     async fn parcels_for(

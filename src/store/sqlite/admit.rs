@@ -12,7 +12,7 @@ use super::reserve::Reserve;
 use super::usage::{read_expired, read_usage};
 use crate::clock::{DRIFT, Timestamp};
 use crate::store::admission::{Earlier, Facts, Predecessor, REPLAY_KEY_LEN, RateRecord, decide};
-use crate::store::{Admitted, CHUNK_SIZE, Destination, HEAD_SIZE, NewParcel, ParcelId, Sharing};
+use crate::store::{CHUNK_SIZE, Destination, HEAD_SIZE, NewParcel, ParcelId, Sharing, Verdict};
 
 /// The change that stores a new parcel, if admission allows it.
 pub(super) struct Arrival {
@@ -30,16 +30,16 @@ enum InsertCondition {
 }
 
 impl Change for Arrival {
-    type Outcome = Admitted;
+    type Outcome = Verdict;
 
-    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Admitted> {
+    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Verdict> {
         let (key, rate) = (self.new.replay_key(), self.new.rate_record());
         let is_disk_full = !self.reserve.has_room_for(self.new.size())?;
         // Each statement costs a trip to SQLite's thread, so first try the single insert that is
         // enough for most parcels.
         if rate.is_none() && !is_disk_full {
             match self.insert_head(db, &key, InsertCondition::IfPlainlyAllowed).await {
-                Ok(()) => return self.insert_chunks(db).await.map(|()| Admitted::Stored),
+                Ok(()) => return self.insert_chunks(db).await.map(|()| Verdict::Stored),
                 Err(error) if is_constraint(&error) => {}
                 Err(error) => return Err(error),
             }
@@ -56,7 +56,7 @@ impl Change for Arrival {
         if let Some(rate) = &rate {
             facts.rate_dates = self.read_rate_dates(db, rate).await?;
         }
-        if decide(&self.new, &facts).is_err_and(Admitted::is_over_quota) {
+        if decide(&self.new, &facts).is_err_and(Verdict::is_over_quota) {
             facts.expired = read_expired(db, owner, queue, now).await?;
         }
         let plan = match decide(&self.new, &facts) {
@@ -81,7 +81,7 @@ impl Change for Arrival {
             .execute(&mut *db)
             .await?;
         self.insert_head(db, &key, InsertCondition::Decided).await?;
-        self.insert_chunks(db).await.map(|()| Admitted::Stored)
+        self.insert_chunks(db).await.map(|()| Verdict::Stored)
     }
 
     fn weight(&self) -> usize {

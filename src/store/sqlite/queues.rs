@@ -15,8 +15,8 @@ use super::departure::{DatedLoss, Removal};
 use crate::clock::{DRIFT, Timestamp};
 use crate::pki::NodeId;
 use crate::store::{
-    Admitted, Departure, Loss, NewParcel, OutboundRoute, ParcelBody, ParcelCounts, ParcelId,
-    Position, QueueEntry, QueuedParcel, Queues, StoreError,
+    Departure, Loss, NewParcel, OutboundRoute, ParcelBody, ParcelCounts, ParcelId, Position,
+    QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
 };
 
 const OUTBOUND_PAGE_LEN: i64 = 64;
@@ -33,11 +33,11 @@ macro_rules! ids_for_nodes {
 
 #[async_trait]
 impl Queues for SqliteStore {
-    async fn admit(&self, new: NewParcel) -> Result<Admitted, StoreError> {
+    async fn admit(&self, new: NewParcel) -> Result<Verdict, StoreError> {
         let (changes, counts) = (self.changes.clone(), self.counts.clone());
         let (queue, owner) = (new.destination.queue(), new.owner);
-        let wake = move |admitted: &Admitted| {
-            if *admitted == Admitted::Stored {
+        let wake = move |admitted: &Verdict| {
+            if *admitted == Verdict::Stored {
                 counts.lock().accepted += 1;
                 changes.announce_parcel(queue, owner);
             }

@@ -79,14 +79,14 @@ impl Rig {
         Self::on(self.fixture).await
     }
 
-    async fn admit(&self, draft: &Draft) -> Admitted {
+    async fn admit(&self, draft: &Draft) -> Verdict {
         self.store.admit(draft.new_parcel()).await.unwrap()
     }
 
     async fn add(&self, draft: &Draft) -> Vec<u8> {
         let new = draft.new_parcel();
         let bytes = new.parcel.bytes().to_vec();
-        assert_eq!(self.store.admit(new).await.unwrap(), Admitted::Stored);
+        assert_eq!(self.store.admit(new).await.unwrap(), Verdict::Stored);
         bytes
     }
 

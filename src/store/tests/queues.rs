@@ -69,27 +69,27 @@ pub async fn the_same_bytes_are_a_duplicate_and_a_reused_id_is_refused(rig: Rig)
         .await
         .unwrap();
     let rig = rig.reopen().await;
-    assert_eq!(rig.other.admit(draft.with_bytes(bytes)).await.unwrap(), Admitted::Duplicate);
-    assert_eq!(rig.admit(&draft.with(|other| other.size = 6)).await, Admitted::IdReused);
+    assert_eq!(rig.other.admit(draft.with_bytes(bytes)).await.unwrap(), Verdict::Duplicate);
+    assert_eq!(rig.admit(&draft.with(|other| other.size = 6)).await, Verdict::IdReused);
     assert!(rig.waiting_for(ALICE).await.is_empty());
 
     let later = NOW + 2 * DAY;
     let after_expiry = draft.with(|other| (other.header.created_at, other.now) = (later, later));
-    assert_eq!(rig.admit(&after_expiry).await, Admitted::Stored);
+    assert_eq!(rig.admit(&after_expiry).await, Verdict::Stored);
 }
 
 pub async fn for_a_private_gateway_a_newer_parcel_replaces_a_queued_one(rig: Rig) {
     let draft = Draft::new(Destination::PrivateGateway, ALICE);
     let dated = |date| draft.with(|version| version.header.created_at = date);
     let (first, second) = (rig.add(&draft).await, rig.add(&dated(NOW + MINUTE)).await);
-    assert_eq!(rig.admit(&dated(NOW + SECOND)).await, Admitted::Outdated);
-    assert_eq!(rig.other.admit(draft.with_bytes(first)).await.unwrap(), Admitted::Duplicate);
+    assert_eq!(rig.admit(&dated(NOW + SECOND)).await, Verdict::Outdated);
+    assert_eq!(rig.other.admit(draft.with_bytes(first)).await.unwrap(), Verdict::Duplicate);
     let [queued] = rig.ids_waiting_for(ALICE).await[..] else { panic!("both are queued") };
     assert!(rig.read(rig.other.open_parcel(queued, NOW).await.unwrap().unwrap()).await == second);
 
     rig.add(&draft.with(|other| other.header.recipient_id = "another app".into())).await;
     rig.store.remove_parcels(&[queued], Departure::Collected).await.unwrap();
-    assert_eq!(rig.admit(&dated(NOW + 2 * MINUTE)).await, Admitted::IdReused);
+    assert_eq!(rig.admit(&dated(NOW + 2 * MINUTE)).await, Verdict::IdReused);
 }
 
 pub async fn what_has_expired_is_hidden_takes_no_room_and_is_purged_as_a_loss(rig: Rig) {
@@ -103,8 +103,8 @@ pub async fn what_has_expired_is_hidden_takes_no_room_and_is_purged_as_a_loss(ri
     assert_eq!(rig.other.queue_sizes(later).await.unwrap(), QueueSizes::default());
 
     let at = |now| draft.id(1).with(|one| (one.header.created_at, one.now) = (now, now));
-    assert_eq!(rig.admit(&at(last_moment)).await, Admitted::QueueFull);
-    assert_eq!(rig.admit(&at(later)).await, Admitted::Stored);
+    assert_eq!(rig.admit(&at(last_moment)).await, Verdict::QueueFull);
+    assert_eq!(rig.admit(&at(later)).await, Verdict::Stored);
 
     assert_eq!(rig.store.purge(last_moment, later, &|| {}).await.unwrap(), 0);
     assert_eq!(rig.waiting_for(ALICE).await.len(), 2, "it is only hidden so far");
@@ -120,11 +120,11 @@ pub async fn each_limit_of_the_quota_is_named_and_reported_before_it_is_reached(
     let shares = Some(NearlyFull::ShareOf(ALICE));
     let [whole, none] = [Some(NearlyFull::Whole), None];
     for (quota, verdict, bytes, records) in [
-        (Quota { bytes: size, ..ROOMY }, Admitted::QueueFull, whole, none),
-        (Quota { bytes: 4 * size, share_percent: 25, ..ROOMY }, Admitted::ShareFull, shares, none),
-        (Quota { owner_bytes: size, ..ROOMY }, Admitted::ShareFull, shares, none),
-        (Quota { records: 1, ..ROOMY }, Admitted::ReplayTableFull, none, whole),
-        (Quota { records: 4, share_percent: 25, ..ROOMY }, Admitted::ReplayShareFull, none, shares),
+        (Quota { bytes: size, ..ROOMY }, Verdict::QueueFull, whole, none),
+        (Quota { bytes: 4 * size, share_percent: 25, ..ROOMY }, Verdict::ShareFull, shares, none),
+        (Quota { owner_bytes: size, ..ROOMY }, Verdict::ShareFull, shares, none),
+        (Quota { records: 1, ..ROOMY }, Verdict::ReplayTableFull, none, whole),
+        (Quota { records: 4, share_percent: 25, ..ROOMY }, Verdict::ReplayShareFull, none, shares),
     ] {
         assert_eq!(rig.admit(&draft.id(1).with(|one| one.quota = quota)).await, verdict);
         assert_eq!(rig.other.fullness(quota, NOW).await.unwrap(), Fullness { bytes, records });
@@ -136,7 +136,7 @@ pub async fn each_limit_of_the_quota_is_named_and_reported_before_it_is_reached(
 
 pub async fn a_rate_limit_counts_every_period_that_holds_the_parcel(rig: Rig) {
     let draft = Draft::limited(Destination::App, ALICE, Some(RateLimit { limit: 2, period: 60 }));
-    let (stored, over) = (Admitted::Stored, Admitted::OverRate);
+    let (stored, over) = (Verdict::Stored, Verdict::OverRate);
     let cases =
         [(100, stored), (159, stored), (130, over), (99, stored), (160, stored), (101, over)];
     for (seconds, verdict) in cases {
@@ -154,9 +154,9 @@ pub async fn an_internet_gateway_forgets_only_the_records_of_parcels_that_have_l
         let newest = rig.ids_waiting_for(ALICE).await[1];
         rig.store.remove_parcels(&[newest], Departure::Collected).await.unwrap();
     }
-    assert_eq!(rig.other.admit(draft.with_bytes(queued)).await.unwrap(), Admitted::Duplicate);
-    assert_eq!(rig.admit(&draft.id(5)).await, Admitted::IdReused);
-    assert_eq!(rig.admit(&draft.id(1)).await, Admitted::Stored);
+    assert_eq!(rig.other.admit(draft.with_bytes(queued)).await.unwrap(), Verdict::Duplicate);
+    assert_eq!(rig.admit(&draft.id(5)).await, Verdict::IdReused);
+    assert_eq!(rig.admit(&draft.id(1)).await, Verdict::Stored);
 }
 
 pub async fn departures_are_counted_and_a_refusal_is_a_loss(rig: Rig) {

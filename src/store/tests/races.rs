@@ -10,7 +10,7 @@ use crate::clock::MINUTE;
 const WRITERS: usize = 24;
 
 impl Rig {
-    async fn admit_together(&self, parcels: Vec<NewParcel>) -> Vec<Admitted> {
+    async fn admit_together(&self, parcels: Vec<NewParcel>) -> Vec<Verdict> {
         self.race(parcels, |store, new| async move { store.admit(new).await }).await
     }
 }
@@ -24,8 +24,8 @@ pub async fn one_of_many_equal_parcels_is_stored(rig: Rig) {
     let bytes = draft.encode();
     let copies = (0..WRITERS).map(|_| draft.with_bytes(bytes.clone())).collect();
     let verdicts = rig.admit_together(copies).await;
-    assert_eq!(count(&verdicts, Admitted::Stored), 1);
-    assert_eq!(count(&verdicts, Admitted::Duplicate), WRITERS - 1);
+    assert_eq!(count(&verdicts, Verdict::Stored), 1);
+    assert_eq!(count(&verdicts, Verdict::Duplicate), WRITERS - 1);
     assert_eq!(rig.waiting_for(ALICE).await.len(), 1);
 }
 
@@ -38,7 +38,7 @@ pub async fn a_quota_holds_however_many_write_at_once(rig: Rig) {
             Draft::new(Destination::App, owner).id(id).with(|one| one.quota = quota).new_parcel()
         });
     let verdicts = rig.admit_together(parcels.collect()).await;
-    assert_eq!(count(&verdicts, Admitted::Stored), 7);
+    assert_eq!(count(&verdicts, Verdict::Stored), 7);
     let mut shares = [rig.waiting_for(ALICE).await.len(), rig.waiting_for(BOB).await.len()];
     shares.sort();
     assert_eq!(shares, [3, 4]);
@@ -49,8 +49,8 @@ pub async fn a_rate_limit_holds_however_many_write_at_once(rig: Rig) {
     let verdicts = rig
         .admit_together(numbered(&Draft::limited(Destination::PrivateGateway, ALICE, limit)))
         .await;
-    assert_eq!(count(&verdicts, Admitted::Stored), 5);
-    assert_eq!(count(&verdicts, Admitted::OverRate), WRITERS - 5);
+    assert_eq!(count(&verdicts, Verdict::Stored), 5);
+    assert_eq!(count(&verdicts, Verdict::OverRate), WRITERS - 5);
 }
 
 /// Large parcels take longer to commit, so a back end that numbers them first commits out of order.

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use awalad::pki::{Certificate, CertificationPath, SignatureCache, PathForm};
+use awalad::pki::{Certificate, CertificationPath, PathForm, SignatureCache};
 use awalad_fuzz::{check_path, search};
 
 fn check(path: &CertificationPath) {

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 
 use awalad::clock::Timestamp;
 use awalad::message::Signer;
-use awalad::pki::{Certificate, SignatureCache, PathSearch, PrivateKey};
+use awalad::pki::{Certificate, PathSearch, PrivateKey, SignatureCache};
 
 /// 2026-12-21T12:00:00Z.
 pub const NOW: Timestamp = Timestamp::from_unix(1_797_854_400);
@@ -38,7 +38,10 @@ pub fn gateway() -> Signer<'static> {
     Signer { key: &GATEWAY.0, certificate: &GATEWAY.1 }
 }
 
-pub fn search<'a>(intermediates: &'a [Certificate], signatures: &'a SignatureCache) -> PathSearch<'a> {
+pub fn search<'a>(
+    intermediates: &'a [Certificate],
+    signatures: &'a SignatureCache,
+) -> PathSearch<'a> {
     PathSearch { trusted: &*TRUSTED, intermediates, signatures, now: NOW }
 }
 

@@ -2,13 +2,20 @@
 //!
 //! Delivery is at least once: a parcel is deleted only when it has been acknowledged, and every
 //! collection that a node has open gets it until then.
+//!
+//! There is one exception to the order. If a collection ends in the middle of a large parcel, later
+//! collections get that parcel last. On a link that is cut every few seconds it may never get
+//! across, and it must not keep the others from doing so.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::context::{Context, compute};
@@ -28,12 +35,19 @@ const PAGE_LIFE: Duration = Duration::from_secs(1);
 const MAX_PAGE_LEN: usize = 16;
 /// How soon the parcels that could not be read from the disk are tried again.
 const RETRY_SKIPPED_AFTER: Duration = Duration::from_secs(15);
+/// A parcel over this size is taken to be the reason when its collection ends before it is
+/// acknowledged.
+const LARGE_PARCEL: usize = 128 << 10;
+/// How many such parcels are remembered. One that is forgotten costs one more collection.
+const MAX_INTERRUPTED: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 /// Starts collections, and counts those that are open.
 pub struct Collections {
     context: Arc<Context>,
     nodes: Arc<NodeRegistry>,
     open: AtomicUsize,
+    /// The large parcels in the middle of which a collection has ended.
+    interrupted: Mutex<LruCache<ParcelId, ()>>,
 }
 
 /// One connection's progress through the parcels of the nodes whose keys it has proved to hold.
@@ -58,11 +72,20 @@ pub struct Collector {
     clock_steps: u64,
     /// Parcels that have been acknowledged, and are not deleted yet.
     acknowledged: Vec<ParcelId>,
+    /// The last parcel that was read, if it is large and has not been acknowledged.
+    large_in_transit: Option<ParcelId>,
+    /// The interrupted parcels that were passed over, by size, so that the smallest is tried first.
+    postponed: BTreeSet<(usize, ParcelId)>,
 }
 
 impl Collections {
     pub(super) fn new(context: &Arc<Context>, nodes: &Arc<NodeRegistry>) -> Arc<Self> {
-        Arc::new(Self { context: context.clone(), nodes: nodes.clone(), open: AtomicUsize::new(0) })
+        Arc::new(Self {
+            context: context.clone(),
+            nodes: nodes.clone(),
+            open: AtomicUsize::new(0),
+            interrupted: Mutex::new(LruCache::sparse(MAX_INTERRUPTED)),
+        })
     }
 
     /// How many collections are open.
@@ -107,6 +130,8 @@ impl Collections {
             skipped_at: None,
             clock_steps: reading.steps,
             acknowledged: Vec::new(),
+            large_in_transit: None,
+            postponed: BTreeSet::new(),
         })
     }
 
@@ -139,12 +164,32 @@ fn verify_response(nonce: &[u8], response: &[u8]) -> Result<Vec<Certificate>, De
 }
 
 impl Collector {
+    /// Takes the next parcel to hand over. That is the oldest, except that interrupted ones come
+    /// only when no other is waiting.
+    pub async fn next(&mut self) -> Result<Option<QueuedParcel>, Denial> {
+        while let Some(parcel) = self.next_in_order().await? {
+            let is_large = parcel.size() > LARGE_PARCEL;
+            if !is_large || self.collections.interrupted.lock().get(&parcel.id).is_none() {
+                return Ok(Some(parcel));
+            }
+            self.postponed.insert((parcel.size(), parcel.id));
+        }
+        while let Some(&(_, id)) = self.postponed.first() {
+            let parcel = self.again(id).await?;
+            self.postponed.pop_first();
+            if parcel.is_some() {
+                return Ok(parcel);
+            }
+        }
+        Ok(None)
+    }
+
     /// Takes the oldest parcel that this collection has not taken yet.
     ///
     /// It goes back to the start of the queue after a step of the clock, since parcels may have
     /// looked expired before. It also goes back, after a while, for any parcels that it had to
     /// skip.
-    pub async fn next(&mut self) -> Result<Option<QueuedParcel>, Denial> {
+    async fn next_in_order(&mut self) -> Result<Option<QueuedParcel>, Denial> {
         let (reading, instant) = (self.context.time.read(), self.context.time.monotonic());
         if std::mem::replace(&mut self.clock_steps, reading.steps) != reading.steps {
             self.start_again();
@@ -263,6 +308,7 @@ impl Collector {
     /// parcel meanwhile, or if it cannot be read now.
     pub async fn read(&mut self, parcel: QueuedParcel) -> Result<Option<ParcelBody>, Denial> {
         let (context, id, now) = (self.context.clone(), parcel.id, self.context.time.read().now);
+        self.large_in_transit = (parcel.size() > LARGE_PARCEL).then_some(id);
         let body = if parcel.has_chunks() {
             drop(parcel);
             self.wait_for_memory(HEAD_SIZE + CHUNK_SIZE).await;
@@ -288,6 +334,7 @@ impl Collector {
     /// Notes that the node has acknowledged a parcel. It is deleted only by the next
     /// [`Self::commit`], so that many deletions share one sync.
     pub fn acknowledge(&mut self, id: ParcelId) {
+        self.large_in_transit.take_if(|in_transit| *in_transit == id);
         self.acknowledged.push(id);
     }
 
@@ -325,6 +372,9 @@ impl Collector {
 impl Drop for Collector {
     fn drop(&mut self) {
         self.collections.open.fetch_sub(1, Ordering::Relaxed);
+        if let Some(id) = self.large_in_transit {
+            self.collections.interrupted.lock().put(id, ());
+        }
         let now = self.context.time.read().now;
         self.subscription.nodes().iter().for_each(|node| self.context.store.note_seen(*node, now));
     }

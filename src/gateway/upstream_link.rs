@@ -263,11 +263,9 @@ impl UpstreamLink {
                 error.since.is_some_and(|since| self.context.time.monotonic() >= since + PATIENCE);
             has_lasted && [Leg::Sending, Leg::Storing].contains(&error.leg)
         };
-        if let Some(error) = link.errors.iter().find(is_stuck)
-            && state == UpstreamState::Connected
-            && warnings.is_empty()
-        {
-            warnings.push(Warning::UpstreamFails { address: named(), error: error.text.clone() });
+        let stuck: Vec<_> = link.errors.iter().filter(is_stuck).map(|error| &*error.text).collect();
+        if !stuck.is_empty() && state == UpstreamState::Connected && warnings.is_empty() {
+            warnings.push(Warning::UpstreamFails { address: named(), error: stuck.join("; ") });
         }
         let is_cut_off = state == UpstreamState::Offline && link.has_failed(Leg::Collecting);
         if let Some(end) = paired.map(|own| own.pairing.end())

@@ -285,7 +285,7 @@ impl Warning {
                 &format!(
                     "the link to {address} is up, but parcels keep failing to cross it ({error})"
                 ),
-                "if that error is of their making, tell its operator",
+                "if a parcel is too large for a slow link, sync with a stick or a courier; otherwise tell its operator",
             ),
             Self::UpstreamKeyChanged { address, key } => text(
                 "upstream_key_changed",

@@ -28,7 +28,9 @@ pub enum Queue {
 }
 
 /// The name by which the store and the operator know a queued parcel. It is never used again.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct ParcelId(pub i64);
 
 /// How far a growing list has been read.
@@ -68,6 +70,10 @@ pub struct QueuedParcel {
 }
 
 impl QueuedParcel {
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
     /// How many of its bytes are in memory.
     pub fn head_len(&self) -> usize {
         self.head.len()

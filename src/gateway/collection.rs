@@ -3,7 +3,7 @@
 //! Delivery is at least once: a parcel is deleted only when it has been acknowledged, and every
 //! collection that a node has open gets it until then.
 //!
-//! There is one exception to the order. If a collection ends in the middle of a large parcel, later
+//! There is one exception to the order. If a collection is cut in the middle of a large parcel, later
 //! collections get that parcel last. On a link that is cut every few seconds it may never get
 //! across, and it must not keep the others from doing so.
 
@@ -35,7 +35,7 @@ const PAGE_LIFE: Duration = Duration::from_secs(1);
 const MAX_PAGE_LEN: usize = 16;
 /// How soon the parcels that could not be read from the disk are tried again.
 const RETRY_SKIPPED_AFTER: Duration = Duration::from_secs(15);
-/// A parcel over this size is taken to be the reason when its collection ends before it is
+/// A parcel over this size is taken to be the reason when its collection is cut before it is
 /// acknowledged.
 const LARGE_PARCEL: usize = 128 << 10;
 /// How many such parcels are remembered. One that is forgotten costs one more collection.
@@ -46,7 +46,7 @@ pub struct Collections {
     context: Arc<Context>,
     nodes: Arc<NodeRegistry>,
     open: AtomicUsize,
-    /// The large parcels in the middle of which a collection has ended.
+    /// The large parcels in the middle of which a collection was cut.
     interrupted: Mutex<LruCache<ParcelId, ()>>,
 }
 
@@ -338,6 +338,14 @@ impl Collector {
         self.acknowledged.push(id);
     }
 
+    /// Notes that the connection was cut, so that later collections leave until last any large
+    /// parcel that was on its way.
+    pub fn note_cut(&self) {
+        if let Some(id) = self.large_in_transit {
+            self.collections.interrupted.lock().put(id, ());
+        }
+    }
+
     pub fn has_uncommitted(&self) -> bool {
         !self.acknowledged.is_empty()
     }
@@ -372,9 +380,6 @@ impl Collector {
 impl Drop for Collector {
     fn drop(&mut self) {
         self.collections.open.fetch_sub(1, Ordering::Relaxed);
-        if let Some(id) = self.large_in_transit {
-            self.collections.interrupted.lock().put(id, ());
-        }
         let now = self.context.time.read().now;
         self.subscription.nodes().iter().for_each(|node| self.context.store.note_seen(*node, now));
     }

@@ -99,17 +99,18 @@ async fn a_collection_ends_with_its_certificate() {
 }
 
 #[tokio::test]
-async fn a_large_parcel_that_a_collection_ended_in_comes_after_the_others() {
+async fn a_large_parcel_that_a_collection_was_cut_in_comes_after_the_others() {
     let (rig, alice, bob, draft) = Rig::with_pair().await;
     let mut parcels = Vec::new();
     for size in [900_000, 200_000, 1000, 2000] {
         parcels.push(rig.store(&alice, draft.sized(size).parcel()).await);
     }
-    // Each collection ends without acknowledging its first parcel. A small one keeps its place.
+    // Each collection is cut in its first parcel. A small one keeps its place.
     for first in [0, 1, 2, 2] {
         let mut collector = rig.collector(&[&bob]).await.unwrap();
         let parcel = collector.next().await.unwrap().unwrap();
         assert!(read(&mut collector, parcel).await == parcels[first], "{first}");
+        collector.note_cut();
     }
     assert!(rig.collect(&bob).await == [2, 3, 1, 0].map(|index| parcels[index].clone()));
 }

@@ -95,7 +95,9 @@ impl PowebServer {
             ending = driver.run(socket, meter) => ending,
         };
         match session {
-            Some(session) => Box::pin(session.finish(&mut handle)).await.err().unwrap_or(ending),
+            Some(session) => {
+                Box::pin(session.finish(&mut handle, &ending)).await.err().unwrap_or(ending)
+            }
             None => ending,
         }
     }

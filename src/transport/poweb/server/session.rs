@@ -49,8 +49,15 @@ impl CollectionSession {
     }
 
     /// Commits the acknowledgements that have been read, including any that `run` had not yet seen.
-    pub async fn finish(mut self, socket: &mut SocketHandle) -> Result<(), SocketEnding> {
+    pub async fn finish(
+        mut self,
+        socket: &mut SocketHandle,
+        ending: &SocketEnding,
+    ) -> Result<(), SocketEnding> {
         let last_read = self.take_waiting_acknowledgements(socket);
+        if matches!(ending, SocketEnding::Broken) {
+            self.collector.note_cut();
+        }
         self.collector.commit().await?;
         last_read
     }

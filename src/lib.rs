@@ -13,6 +13,8 @@ mod cli;
 mod config;
 mod control;
 mod daemon;
+#[cfg(feature = "messenger")]
+mod endpoint;
 mod files;
 mod gateway;
 mod memory;

@@ -46,7 +46,9 @@ impl ErrorKind {
 impl From<Denial> for EndpointError {
     fn from(denial: Denial) -> Self {
         let kind = match denial.cause {
-            Cause::Malformed | Cause::Forbidden | Cause::Invalid => ErrorKind::Conflict,
+            Cause::Malformed | Cause::Forbidden | Cause::Invalid | Cause::Deauthorized => {
+                ErrorKind::Conflict
+            }
             Cause::Full => ErrorKind::Full,
             Cause::TooFast | Cause::Unavailable => ErrorKind::Unavailable,
             Cause::Failed => ErrorKind::Failed,

@@ -14,8 +14,8 @@ use crate::store::StoreError;
 pub const BEING_CHECKED: &str = "the gateway's storage failed a read, and is being checked";
 const STORAGE_FAILED: &str = "the gateway's storage failed; its log says how";
 
-/// Why something was refused. A client gives up after the first three causes and retries after the
-/// rest, so a fault of ours must never be one of the first three.
+/// Why something was refused. A client gives up after the first four causes and retries after the
+/// rest, so a fault of ours must never be one of the first four.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
     /// What was sent cannot be decoded.
@@ -24,6 +24,8 @@ pub enum Cause {
     Forbidden,
     /// The parcel is well-formed, but breaks a rule.
     Invalid,
+    /// The parcel's recipient has withdrawn its sender's authorization, and does not want it.
+    Deauthorized,
     /// The sender is over its rate limit, for now.
     TooFast,
     /// There is no room now.
@@ -46,7 +48,7 @@ pub struct Denial {
 impl Cause {
     /// Whether asking again would be pointless.
     pub fn is_final(self) -> bool {
-        matches!(self, Self::Malformed | Self::Forbidden | Self::Invalid)
+        matches!(self, Self::Malformed | Self::Forbidden | Self::Invalid | Self::Deauthorized)
     }
 
     pub fn because(self, reason: impl Display) -> Denial {

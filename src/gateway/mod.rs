@@ -8,6 +8,7 @@
 //!   store, they make up the `context` that every part has.
 //! - `keyring` holds the gateway's keys, its certificates and its pairings.
 //! - `nodes` registers nodes, recognises them by their signatures, and revokes them.
+//! - `deauthorizations` withdraws the authorizations that endpoints have issued.
 //! - `upstream_link` keeps track of the link to the Internet gateway.
 //! - `admission` is the one way in for parcels. `collection`, `outbound` and `cargo` are the ways out.
 //! - `health`, `inventory` and `upkeep` serve the operator and the scheduler.
@@ -19,6 +20,7 @@ mod admission;
 mod cargo;
 mod collection;
 mod context;
+mod deauthorizations;
 mod denial;
 mod health;
 mod inventory;
@@ -57,6 +59,7 @@ use admission::Admission;
 use cargo::CargoExchange;
 use collection::Collections;
 use context::Context;
+use deauthorizations::Deauthorizations;
 use health::Health;
 use inventory::Inventory;
 use keyring::Keyring;
@@ -73,6 +76,7 @@ pub struct Gateway {
     pub keyring: Arc<Keyring>,
     pub nodes: Arc<NodeRegistry>,
     pub registrar: Arc<Registrar>,
+    pub deauthorizations: Arc<Deauthorizations>,
     pub link: Arc<UpstreamLink>,
     pub admission: Arc<Admission>,
     pub collections: Arc<Collections>,
@@ -103,6 +107,7 @@ impl Gateway {
         let keyring = Keyring::new(&context, keys);
         let nodes = NodeRegistry::new(&context, &keyring);
         let registrar = Registrar::new(&context, &keyring, &nodes);
+        let deauthorizations = Arc::new(Deauthorizations { context: context.clone() });
         let link = UpstreamLink::new(&context, &keyring);
         let admission = Admission::new(&context, &keyring, &nodes);
         let collections = Collections::new(&context, &nodes);
@@ -125,6 +130,7 @@ impl Gateway {
             keyring,
             nodes,
             registrar,
+            deauthorizations,
             link,
             admission,
             collections,

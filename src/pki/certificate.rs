@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use x509_cert::time::{Time, Validity};
 
 use super::extensions::Extensions;
-use super::{Invalid, NodeId, Pss, PublicKey, RateLimit, SignatureCache};
+use super::{Invalid, NodeId, Pss, PublicKey, RateLimit, SerialNumber, SignatureCache};
 use crate::asn1::{Fields, Malformed, tag};
 use crate::clock::{DAY, Timestamp};
 
@@ -168,6 +168,11 @@ impl Certificate {
 
     pub fn rate_limit(&self) -> Option<RateLimit> {
         self.0.extensions.rate_limit
+    }
+
+    /// It is absent if it is empty or too long, which no check on a certificate rules out.
+    pub fn serial_number(&self) -> Option<SerialNumber> {
+        SerialNumber::new(&self.0.serial)
     }
 
     /// The issuer's name and the serial number's content, by which CMS names a signer.

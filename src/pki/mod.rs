@@ -1,9 +1,9 @@
 //! The Awala PKI (RS-002): keys, certificates, their issuance and their paths. No I/O.
 //!
 //! `key` has the RSA keys that identify nodes, and `session_key` has the elliptic-curve keys that
-//! encrypt. `certificate` reads a certificate and `issue` writes one, with the help of `extensions`
-//! and `algorithm`. `path` searches for a path from a certificate to a trusted one, and
-//! `signature_cache` saves it from repeating RSA checks. `certification_path` is the format in
+//! encrypt. `certificate` reads a certificate and `issue` writes one, with the help of `extensions`,
+//! `serial_number` and `algorithm`. `path` searches for a path from a certificate to a trusted one,
+//! and `signature_cache` saves it from repeating RSA checks. `certification_path` is the format in
 //! which paths are sent, and `credentials` has the types for a gateway's own certificates.
 
 mod algorithm;
@@ -14,6 +14,7 @@ mod extensions;
 mod issue;
 mod key;
 mod path;
+mod serial_number;
 mod session_key;
 mod signature_cache;
 
@@ -25,6 +26,7 @@ pub use extensions::RateLimit;
 pub use issue::{CertificateKind, IssueError, Issuer, MAX_VALIDITY};
 pub use key::{KeyError, PrivateKey, PublicKey};
 pub use path::{PathSearch, TrustedPath};
+pub use serial_number::SerialNumber;
 pub use session_key::{SessionKey, SessionKeyPair};
 pub use signature_cache::SignatureCache;
 

@@ -1,4 +1,5 @@
-//! Whether a verified parcel gets into its queue: the rules on replays, replacement, rate and room.
+//! Whether a verified parcel gets into its queue: the rules on withdrawn authorizations, replays,
+//! replacement, rate and room.
 //!
 //! These rules depend on what is stored, so they must be applied in the transaction that stores the
 //! parcel. A back end reads the [`Facts`], calls [`decide`], and does as it says.
@@ -8,7 +9,7 @@ use std::time::Duration;
 use super::contract::{Destination, NewParcel, ParcelId, Queue, Verdict};
 use super::quota::{Obstacle, Sharing, Usage};
 use crate::clock::Timestamp;
-use crate::pki::{Hash, RateLimit};
+use crate::pki::{Hash, NodeId, RateLimit};
 
 /// How much of a digest is kept as the key of a replay record.
 pub(super) const REPLAY_KEY_LEN: usize = 16;
@@ -16,6 +17,9 @@ pub(super) const REPLAY_KEY_LEN: usize = 16;
 /// What the store holds that bears on one new parcel.
 #[derive(Default)]
 pub(super) struct Facts {
+    /// Whether the parcel's owner has an unexpired withdrawal that covers [`NewParcel::pda_issuer`]
+    /// and the serial number of the sender's certificate.
+    pub is_deauthorized: bool,
     /// Present if there is an unexpired replay record under the parcel's [`NewParcel::replay_key`].
     pub earlier: Option<Earlier>,
     /// The dates of the sender's rate records within [`RateRecord::reach`] of the new one, in order.
@@ -58,6 +62,10 @@ pub(super) struct Plan {
 /// Says how to store the parcel, or else what its sender is to be told.
 pub(super) fn decide(new: &NewParcel, facts: &Facts) -> Result<Plan, Verdict> {
     let (message, quota, rate) = (new.parcel.message(), &new.quota, new.rate_record());
+
+    if facts.is_deauthorized {
+        return Err(Verdict::Deauthorized);
+    }
 
     // RS-001 refuses a reused id. RS-007 has an Internet gateway take it as a newer version.
     let replaced = match &facts.earlier {
@@ -145,6 +153,13 @@ impl NewParcel {
 
     pub(super) fn replay_key(&self) -> Vec<u8> {
         self.with_name(|name| name.replay_key(self.destination))
+    }
+
+    /// The endpoint that has authorized the sender. Nobody here has checked that for a parcel that
+    /// leaves for the Internet, so it has none.
+    pub(super) fn pda_issuer(&self) -> Option<NodeId> {
+        let recipient = self.parcel.message().header().recipient_id.parse().ok();
+        recipient.filter(|_| self.destination != Destination::Internet)
     }
 
     /// The record that counts this parcel against the rate limit in its authorization (RS-002).

@@ -1,8 +1,9 @@
 //! The one way in for parcels, whichever transport brings them.
 //!
 //! A parcel is verified here, and `routing` decides where it goes and whether its sender may send it
-//! there. The store then applies the rules that depend on what it holds (replays, rates and room) as
-//! it stores the parcel. It takes only a [`VerifiedParcel`], which nothing but verification can make.
+//! there. The store then applies the rules that depend on what it holds (withdrawn authorizations,
+//! replays, rates and room) as it stores the parcel. It takes only a [`VerifiedParcel`], which nothing
+//! but verification can make.
 
 mod routing;
 
@@ -155,6 +156,9 @@ fn answer_for(admitted: Verdict, destination: Destination) -> Result<Accepted, D
         Verdict::Duplicate => return Ok(Accepted::AlreadyHave),
         Verdict::IdReused => (Cause::Invalid, "its sender has used its id for another parcel"),
         Verdict::Outdated => (Cause::Invalid, "a newer parcel with its id is queued"),
+        Verdict::Deauthorized => {
+            (Cause::Deauthorized, "its recipient has withdrawn its authorization")
+        }
         Verdict::OverRate => (over_rate, "it is over the rate limit of its authorization"),
         Verdict::QueueFull => (Cause::Full, "the queue is full"),
         Verdict::ShareFull => (Cause::Full, "this node's share of the queue is full"),

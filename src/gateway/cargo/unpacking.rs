@@ -7,9 +7,9 @@ use tokio::task::yield_now;
 use super::opening::invalid;
 use super::{CargoCounts, CargoExchange, ONE_WAY};
 use crate::gateway::admission::{Accepted, ParcelSource};
-use crate::gateway::denial::Denial;
+use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::peer::Peer;
-use crate::message::{Acknowledgement, MessageKind, MessageSet, Rotation};
+use crate::message::{Acknowledgement, Header, MessageKind, MessageSet, Ramf, Rotation};
 use crate::pki::NodeId;
 use crate::store::ChannelEnds;
 
@@ -68,7 +68,7 @@ impl CargoExchange {
         let mut counts = CargoCounts::default();
         match MessageKind::split(&bytes).map_err(invalid)?.0 {
             MessageKind::PARCEL => {
-                counts.parcels = (self.take_parcel(peer, bytes).await? == Accepted::Stored).into();
+                counts.parcels = self.take_parcel(peer, bytes).await?.into();
             }
             MessageKind::PCA => {
                 let parcel = Acknowledgement::decode(&bytes).map_err(invalid)?;
@@ -89,20 +89,30 @@ impl CargoExchange {
         Ok(counts)
     }
 
-    /// Admits a parcel, and keeps the acknowledgement that our next cargo for the peer will hold.
-    async fn take_parcel(&self, peer: Peer, bytes: Bytes) -> Result<Accepted, Denial> {
-        let admitted = self.admission.admit(ParcelSource::Cargo(peer), bytes).await;
-        if let Err(denial) = &admitted
-            && denial.cause.is_final()
-            && peer.loses_what_we_refuse()
-        {
-            self.admission.note_dropped(denial).await?;
+    /// Admits a parcel, and returns whether it is new here.
+    async fn take_parcel(&self, peer: Peer, bytes: Bytes) -> Result<bool, Denial> {
+        match self.admission.admit(ParcelSource::Cargo(peer), bytes.clone()).await {
+            Ok((accepted, parcel)) => {
+                self.acknowledge(peer, parcel.sender().subject(), parcel.header()).await?;
+                Ok(accepted == Accepted::Stored)
+            }
+            Err(denial) if !denial.cause.is_final() || !peer.loses_what_we_refuse() => Err(denial),
+            // Its recipient has asked for this, so nothing is lost, and the parcel must not come
+            // again. Only a parcel that has been verified gets this far.
+            Err(denial) if denial.cause == Cause::Deauthorized => {
+                let parcel = Ramf::decode(&bytes).map_err(invalid)?;
+                self.acknowledge(peer, parcel.sender().subject(), &parcel.header).await?;
+                Ok(false)
+            }
+            Err(denial) => self.admission.note_dropped(&denial).await.and(Err(denial)),
         }
-        let (accepted, parcel) = admitted?;
+    }
+
+    /// Keeps the acknowledgement that our next cargo for the peer will hold.
+    async fn acknowledge(&self, peer: Peer, sender: NodeId, parcel: &Header) -> Result<(), Denial> {
         // The acknowledgement goes in every cargo for a while, since any one of them may be lost.
-        let until = parcel.header().expires_at().min(self.context.time.now()? + ONE_WAY);
-        let acknowledgement = Acknowledgement::of(parcel.sender().subject(), parcel.header());
-        self.context.store.add_acknowledgement(peer.id, &acknowledgement, until).await?;
-        Ok(accepted)
+        let until = parcel.expires_at().min(self.context.time.now()? + ONE_WAY);
+        let acknowledgement = Acknowledgement::of(sender, parcel);
+        Ok(self.context.store.add_acknowledgement(peer.id, &acknowledgement, until).await?)
     }
 }

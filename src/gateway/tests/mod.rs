@@ -8,6 +8,7 @@ mod cargo;
 mod clock;
 mod collection;
 mod damage;
+mod deauthorizations;
 mod fairness;
 mod flipped_bits;
 mod health;

@@ -36,6 +36,8 @@ pub enum Verdict {
     IdReused,
     /// A newer parcel with its sender, recipient and id is queued.
     Outdated,
+    /// The node that would collect it has withdrawn its sender's PDA.
+    Deauthorized,
     OverRate,
     QueueFull,
     ShareFull,

@@ -17,6 +17,7 @@
 
 mod arrival;
 mod changes;
+mod deauthorizations;
 mod keys;
 mod nodes;
 mod parcel;
@@ -29,6 +30,7 @@ mod upkeep;
 
 pub use arrival::{Destination, NewParcel, Verdict};
 pub use changes::{Changes, Subscription};
+pub use deauthorizations::{Told, Withdrawal, Withdrawals, WithdrawnPda};
 pub use keys::{IdentityKey, Keys, RevokedKey, UpstreamName};
 pub use nodes::{Grant, GrantRefusal, Moment, Nodes};
 pub use parcel::{
@@ -48,7 +50,9 @@ pub use upkeep::{
 };
 
 /// A back end implements every interface.
-pub trait Store: Queues + Shipping + Sessions + Nodes + Keys + Tunnels + Reports + Upkeep {
+pub trait Store:
+    Queues + Shipping + Sessions + Nodes + Withdrawals + Keys + Tunnels + Reports + Upkeep
+{
     /// News of what has changed in this store, whoever changed it.
     fn changes(&self) -> &Changes;
 }

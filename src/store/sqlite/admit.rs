@@ -11,6 +11,7 @@ use super::forgetting::forget_oldest;
 use super::reserve::Reserve;
 use super::usage::{read_expired, read_usage};
 use crate::clock::{DRIFT, Timestamp};
+use crate::pki::SerialNumber;
 use crate::store::admission::{Earlier, Facts, Predecessor, REPLAY_KEY_LEN, RateRecord, decide};
 use crate::store::{CHUNK_SIZE, Destination, HEAD_SIZE, NewParcel, ParcelId, Sharing, Verdict};
 
@@ -23,7 +24,8 @@ pub(super) struct Arrival {
 /// The condition under which a parcel's row is inserted.
 #[derive(PartialEq)]
 enum InsertCondition {
-    /// Only if its replay key is unused, and the totals are too low for any limit to matter.
+    /// Only if its replay key is unused, its PDA is not withdrawn, and the totals are too low for any
+    /// limit to matter.
     IfPlainlyAllowed,
     /// Always, since [`decide`] has allowed the parcel.
     Decided,
@@ -48,10 +50,9 @@ impl Change for Arrival {
         let NewParcel { owner, quota, now, .. } = self.new;
         let queue = self.new.destination.queue();
         let mut facts = Facts {
-            earlier: self.read_earlier(db, &key).await?,
             usage: read_usage(db, owner, queue).await?,
             is_disk_full,
-            ..Facts::default()
+            ..self.read_history(db, &key).await?
         };
         if let Some(rate) = &rate {
             facts.rate_dates = self.read_rate_dates(db, rate).await?;
@@ -90,24 +91,26 @@ impl Change for Arrival {
 }
 
 impl Arrival {
-    /// Reads what is known of an earlier parcel with the replay key `key`, if there was one.
-    async fn read_earlier(
-        &self,
-        db: &mut SqliteConnection,
-        key: &[u8],
-    ) -> sqlx::Result<Option<Earlier>> {
+    /// Reads whether the parcel's PDA is withdrawn, and what is known of an earlier parcel with the
+    /// replay key `key`, if there was one. The other facts are left empty.
+    async fn read_history(&self, db: &mut SqliteConnection, key: &[u8]) -> sqlx::Result<Facts> {
         let message = self.new.parcel.message();
-        let own_fingerprint = message.fingerprint();
-        let record = sqlx::query_as(
-            "SELECT fingerprint, EXISTS (SELECT 1 FROM replay_records WHERE key = ?3)
-             FROM replay_records WHERE key = ?1 AND expires_at >= ?2",
+        let (own_fingerprint, serial) = (message.fingerprint(), message.sender().serial_number());
+        let records = sqlx::query_as(
+            "SELECT (SELECT fingerprint FROM replay_records WHERE key = ?1 AND expires_at >= ?2),
+                 EXISTS (SELECT 1 FROM replay_records WHERE key = ?3),
+                 EXISTS (SELECT 1 FROM deauthorizations
+                     WHERE owner = ?4 AND endpoint = ?5 AND serial IN (?6, x'') AND expires_at >= ?2)",
         )
         .bind(key)
         .bind((self.new.now - DRIFT).unix())
-        .bind(&own_fingerprint[..REPLAY_KEY_LEN]);
-        let Some((fingerprint, new_was_replaced)) = record.fetch_optional(&mut *db).await? else {
-            return Ok(None);
-        };
+        .bind(&own_fingerprint[..REPLAY_KEY_LEN])
+        .bind(self.new.owner.0)
+        .bind(self.new.pda_issuer().map(|issuer| issuer.0))
+        .bind(serial.as_ref().map(SerialNumber::as_bytes));
+        let (fingerprint, new_was_replaced, is_deauthorized) = records.fetch_one(&mut *db).await?;
+        let facts = Facts { is_deauthorized, ..Facts::default() };
+        let Some(fingerprint) = fingerprint else { return Ok(facts) };
         let queued = sqlx::query_as(
             "SELECT id, size, created_at FROM named_parcels AS name CROSS JOIN parcels ON id = parcel
              WHERE name.sender = ? AND name.message_id = ? AND recipient_id = ? AND queue = 0
@@ -121,7 +124,7 @@ impl Arrival {
             size: count(size),
             created_at: Timestamp::from_unix(created_at),
         });
-        Ok(Some(Earlier { fingerprint, new_was_replaced, queued }))
+        Ok(Facts { earlier: Some(Earlier { fingerprint, new_was_replaced, queued }), ..facts })
     }
 
     /// Reads the dates of the sender's rate records near the new one. If there are fewer than the
@@ -154,16 +157,21 @@ impl Arrival {
     ) -> sqlx::Result<()> {
         let NewParcel { parcel, destination, owner, quota, now } = &self.new;
         let (message, bytes, safe) = (parcel.message(), parcel.bytes(), quota.safe_totals());
-        let header = message.header();
+        let (header, serial) = (message.header(), message.sender().serial_number());
         let is_forgettable = quota.sharing == Sharing::AmongHomes;
-        // Parameters 1 to 5 make up the first column, `has_room`, and the rest are the other columns
-        // in order, where 10 is the owner and 18 the size. In `usage`, the empty owner has the totals.
+        // Parameters 6 to 21 are the columns after the first, in order, where 10 is the owner, 18 the
+        // size and 21 the serial number. The others serve only the first column, `is_allowed`. In
+        // `usage`, the empty owner has the totals.
         let insert = sqlx::query(
             "INSERT INTO arrivals VALUES (
                  ?1 OR (SELECT total(parcels) < ?2 AND total(records) < ?3 AND total(bytes) + ?18 <= ?4
                      FROM usage WHERE owner = x'')
-                     AND (SELECT total(bytes) + ?18 <= ?5 FROM usage WHERE owner = ?10),
-                 ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19, ?20)",
+                     AND (SELECT total(bytes) + ?18 <= ?5 FROM usage WHERE owner = ?10)
+                     AND NOT EXISTS (SELECT 1 FROM deauthorizations
+                         WHERE owner = ?10 AND endpoint = ?22 AND serial = ?21)
+                     AND NOT EXISTS (SELECT 1 FROM deauthorizations
+                         WHERE owner = ?10 AND endpoint = ?22 AND serial = x''),
+                 ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19, ?20, ?21)",
         );
         insert
             .bind(condition == InsertCondition::Decided)
@@ -186,6 +194,8 @@ impl Arrival {
             .bind(integer(bytes.len()))
             .bind(&bytes[..bytes.len().min(HEAD_SIZE)])
             .bind(crc32fast::hash(bytes))
+            .bind(serial.as_ref().map(SerialNumber::as_bytes))
+            .bind(self.new.pda_issuer().map(|issuer| issuer.0))
             .execute(db)
             .await
             .map(drop)

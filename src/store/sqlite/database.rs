@@ -203,6 +203,7 @@ mod tests {
                 "59474bacb98a400b",
                 "6fbe6dd4fc6280e2",
                 "3bb788066f26823d",
+                "ffcf3ed417dc3a64",
             ]
         );
     }

@@ -19,6 +19,7 @@ mod change;
 mod chunks;
 mod columns;
 mod database;
+mod deauthorizations;
 mod deferred;
 mod departure;
 mod error;

@@ -41,7 +41,7 @@ macro_rules! purge {
 }
 
 const PARCELS: PurgeQueries = purge!("parcels", "expires_at");
-const OTHER_TABLES: [PurgeQueries; 11] = [
+const OTHER_TABLES: [PurgeQueries; 13] = [
     purge!("losses", "expires_at"),
     purge!("replay_records", "expires_at"),
     purge!("rate_records", "expires_at"),
@@ -53,6 +53,8 @@ const OTHER_TABLES: [PurgeQueries; 11] = [
     purge!("tunnel_tokens", "expires_at"),
     purge!("revoked_keys", "expires_at"),
     purge!("revocation_notices", "expires_at"),
+    purge!("deauthorizations", "expires_at"),
+    purge!("deauthorization_notices", "expires_at"),
 ];
 
 /// The change that deletes one batch of expired parcels, and records them as lost.

@@ -36,7 +36,7 @@ impl ServerCall {
     /// Records the gateway's refusal, and returns the status with which to end the call.
     pub fn refuse(&self, denial: Denial) -> GrpcStatus {
         let code = match denial.cause {
-            Cause::Malformed | Cause::Invalid => code::UNAUTHENTICATED,
+            Cause::Malformed | Cause::Invalid | Cause::Deauthorized => code::UNAUTHENTICATED,
             Cause::Forbidden => code::PERMISSION_DENIED,
             Cause::Full | Cause::TooFast | Cause::Unavailable | Cause::Failed => code::UNAVAILABLE,
         };

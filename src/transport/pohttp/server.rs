@@ -52,7 +52,7 @@ impl PohttpServer {
 fn problem(denial: Denial) -> Problem {
     let status = match denial.cause {
         Cause::Malformed => StatusCode::BAD_REQUEST,
-        Cause::Forbidden | Cause::Invalid => StatusCode::FORBIDDEN,
+        Cause::Forbidden | Cause::Invalid | Cause::Deauthorized => StatusCode::FORBIDDEN,
         Cause::TooFast => StatusCode::TOO_MANY_REQUESTS,
         Cause::Full => StatusCode::INSUFFICIENT_STORAGE,
         Cause::Unavailable => StatusCode::SERVICE_UNAVAILABLE,

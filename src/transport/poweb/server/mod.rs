@@ -87,7 +87,7 @@ impl From<Denial> for Problem {
         let status = match denial.cause {
             Cause::Malformed => StatusCode::BAD_REQUEST,
             Cause::Forbidden => StatusCode::FORBIDDEN,
-            Cause::Invalid => StatusCode::UNPROCESSABLE_ENTITY,
+            Cause::Invalid | Cause::Deauthorized => StatusCode::UNPROCESSABLE_ENTITY,
             Cause::Full => StatusCode::INSUFFICIENT_STORAGE,
             Cause::TooFast | Cause::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             Cause::Failed => StatusCode::INTERNAL_SERVER_ERROR,

@@ -249,6 +249,10 @@ impl Uplink {
         let gateway = &self.gateway;
         match gateway.admission.receive(parcel).await {
             Ok(_) => gateway.link.note_link_progress(Leg::Storing),
+            // Its recipient has asked for this, so nothing is lost.
+            Err(denial) if denial.cause == Cause::Deauthorized => {
+                tracing::debug!("dropped a parcel from {}: {denial}", self.address);
+            }
             // The parcel may look expired only because our clock is wrong, so it is left.
             Err(denial) if denial.cause == Cause::Invalid && is_clock_disputed => {
                 let error = format!("{denial}, but our clock is hours from the Internet gateway's");

@@ -1,0 +1,41 @@
+//! Withdrawing an endpoint's authorizations (PDAs), with the parcel delivery deauthorizations (PDDs)
+//! of RS-000.
+//!
+//! A PDA is named by the endpoint that issued it and by its serial number. The store refuses the
+//! parcels under a withdrawn one as it admits them.
+
+use std::sync::Arc;
+
+use super::context::Context;
+use super::denial::{Cause, Denial};
+use crate::pki::{Certificate, NodeId};
+use crate::store::{Withdrawal, WithdrawnPda};
+
+/// It has no state of its own: all that it must remember is in the store.
+pub struct Deauthorizations {
+    pub(super) context: Arc<Context>,
+}
+
+impl Deauthorizations {
+    /// Withdraws PDAs that `endpoint`, one of our apps, has issued. When it returns, that is on disk
+    /// and in force here. It writes nothing for PDAs that are withdrawn already, or have expired.
+    #[cfg_attr(not(test), allow(dead_code, reason = "only the built-in endpoint withdraws PDAs"))]
+    pub async fn withdraw(&self, endpoint: NodeId, pdas: &[Certificate]) -> Result<(), Denial> {
+        // A PDA that only looks expired would work again once the clock was put right.
+        let settled = self.context.time.read().settled;
+        let mut withdrawn = Vec::new();
+        for pda in pdas {
+            let expires_at = pda.period().not_after;
+            if !settled.is_some_and(|settled| expires_at.has_passed(settled)) {
+                let unnamed = || Cause::Invalid.because("a PDA has no usable serial number");
+                let serial = Some(pda.serial_number().ok_or_else(unnamed)?);
+                withdrawn.push(WithdrawnPda { endpoint, serial, expires_at });
+            }
+        }
+        let outcome = self.context.store.withdraw(endpoint, &withdrawn, u64::MAX).await?;
+        if outcome != Withdrawal::AlreadyKnown {
+            tracing::debug!(%endpoint, pdas = withdrawn.len(), "withdrew authorizations");
+        }
+        Ok(())
+    }
+}

@@ -1,213 +1,180 @@
-//! SKELETON: the signatures are final, and the bodies are being written.
-#![allow(unused, clippy::unused_async)]
+//! The built-in Awala endpoint: accounts, their contacts and their messages.
+//!
+//! Each account is an ordinary node of the gateway. The methods of [`Endpoint`] are the operations that
+//! the commands and the HTTP API share, and `views` has what they take and give. They are in
+//! `accounts`, `sealing`, `contacts`, `invitations`, `compose`, `history` and `ping`.
+//!
+//! Three loops do the rest, side by side:
+//!
+//! - `sender` feeds the gateway's queue. `queueing` makes each parcel, `departures` finds out what has
+//!   become of it, and `outbox` says what that means for its message.
+//! - `receiver` collects from the gateway. `intake` opens each parcel, and `assembly` stores its message.
+//! - `upkeep` deletes what has expired, and checks the database.
+//!
+//! Beneath them, `authorizations` keeps accounts registered and contacts authorized, and `channel`
+//! chooses the route and the session keys for a parcel. `records` is the database, `content` the files,
+//! `vault` their encryption, and `wire` the formats.
+//!
+//! The gateway's store and our database share no transaction, so every hand-over is safe to repeat. A
+//! message is stored before its parcel is acknowledged, and a parcel is recorded before it is queued.
 
+mod accounts;
+mod assembly;
+mod authorizations;
+mod channel;
+mod compose;
+mod contacts;
+mod content;
+mod departures;
 mod error;
+mod health;
+mod history;
+mod intake;
+mod invitations;
+mod names;
+mod outbox;
+mod ping;
+mod queueing;
+mod receiver;
+mod records;
+mod sealing;
+mod sender;
+mod space;
+mod upkeep;
+mod vault;
 mod views;
+pub mod wire;
 
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::{Mutex as AsyncMutex, Notify};
 
+pub use compose::Upload;
 pub use error::{EndpointError, ErrorKind, Result};
+pub use history::Content;
+pub use sealing::Access;
 pub use views::*;
 
+use crate::clock::Timestamp;
 use crate::gateway::{Gateway, Warning};
-use crate::secret::Token;
+use crate::pki::{Hash, PrivateKey};
 use crate::store::DataFolder;
+use health::{Health, Task};
+use ping::PendingPings;
+use records::Records;
+use sender::SenderState;
 
-/// The right to act for one account. For a sealed account it may also hold the key to its history.
-/// It can cross the control socket, and must go nowhere else.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Access {}
+/// How often the loops look at the clock. No timer can wait for a date, since the clock may jump.
+const TICK: Duration = Duration::from_secs(5);
+const PARSED_KEYS: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 
-impl Access {
-    /// Whether reading the history, or making a token, needs [`Endpoint::unlock`] first.
-    pub fn needs_passphrase(&self) -> bool {
-        unimplemented!()
-    }
+pub struct Endpoint {
+    gateway: Arc<Gateway>,
+    records: Records,
+    max_size: Mutex<u64>,
+    health: Mutex<Health>,
+    /// Reading an RSA key costs as much as a signature, so the latest are kept, by their digests.
+    parsed_keys: Mutex<LruCache<[u8; 32], Arc<PrivateKey>>>,
+    pings: PendingPings,
+    /// Whoever hands parcels to the gateway holds this, and takes it before the database.
+    sender: AsyncMutex<SenderState>,
+    /// Held while an account registers, and taken before the database.
+    registering: AsyncMutex<()>,
+    /// Held while a passphrase is checked, since a router has memory for only one check.
+    checking_passphrase: Arc<AsyncMutex<()>>,
+    /// Held while files are erased.
+    erasing: AsyncMutex<()>,
+    /// Notified when there may be something to send.
+    wake_sender: Notify,
+    /// Notified when the accounts, their registrations or their blocked contacts have changed.
+    restart_receiver: Notify,
 }
-
-pub struct Endpoint {}
 
 impl Endpoint {
     /// Does no I/O. The endpoint opens its database when it first needs to.
     pub fn new(gateway: Arc<Gateway>, folder: Arc<DataFolder>, max_size: u64) -> Arc<Self> {
-        unimplemented!()
+        Arc::new(Self {
+            gateway,
+            records: Records::new(folder),
+            max_size: max_size.into(),
+            health: Mutex::default(),
+            parsed_keys: LruCache::sparse(PARSED_KEYS).into(),
+            pings: PendingPings::default(),
+            sender: AsyncMutex::default(),
+            registering: AsyncMutex::default(),
+            checking_passphrase: Arc::default(),
+            erasing: AsyncMutex::default(),
+            wake_sender: Notify::new(),
+            restart_receiver: Notify::new(),
+        })
     }
-    /// Receives, sends and renews for ever. Run it as one supervised task.
+
+    /// Receives, sends and renews for ever. Until there is an account, it only waits for one.
     pub async fn run(self: Arc<Self>) {
-        unimplemented!()
+        loop {
+            match self.note(Task::Checking, self.records.exist()) {
+                Some(true) => break,
+                Some(false) => self.wake_sender.notified().await,
+                None => tokio::time::sleep(TICK).await,
+            }
+        }
+        // The box keeps the loops' memory from being taken before they start.
+        Box::pin(async { tokio::join!(self.keep_sending(), self.keep_receiving(), self.keep_tidy()) })
+            .await;
     }
+
     /// Closes the database. Call it before the gateway's store is closed.
     pub async fn close(&self) {
-        unimplemented!()
+        self.records.close().await;
     }
+
     pub fn set_max_size(&self, max_size: u64) {
-        unimplemented!()
+        *self.max_size.lock() = max_size;
     }
-    /// Absent while there is no account. It reads only memory, as does `warnings`.
+
+    /// Absent while there is no account. It reads only memory, as does [`Self::warnings`].
     pub fn status(&self) -> Option<EndpointStatus> {
-        unimplemented!()
+        Some(self.health.lock().status).filter(|status| status.accounts > 0)
     }
+
     pub fn warnings(&self) -> Vec<Warning> {
-        unimplemented!()
+        let max_size = *self.max_size.lock();
+        self.health.lock().warnings(max_size).into_iter().map(Warning::OfEndpoint).collect()
     }
 
-    /// Making a key can take a router a minute. So can `invite`, and the first `open_account` of `me`.
-    pub async fn add_account(&self, name: &str) -> Result<AccountView> {
-        unimplemented!()
-    }
-    /// At most 100.
-    pub async fn accounts(&self) -> Result<Vec<AccountView>> {
-        unimplemented!()
-    }
-    /// Deletes it with its contacts and history.
-    pub async fn remove_account(&self, name: &str) -> Result<()> {
-        unimplemented!()
-    }
-    /// For the operator, who may act for any account. It makes `DEFAULT_ACCOUNT` if that is asked for.
-    pub async fn open_account(&self, name: &str) -> Result<Access> {
-        unimplemented!()
-    }
-    /// Checks the passphrase (one Argon2 at a time). For an account that is not sealed it changes nothing.
-    pub async fn unlock(&self, access: &Access, passphrase: &str) -> Result<Access> {
-        unimplemented!()
-    }
-    /// Fails with `Unauthorized` for an unknown token. It is cheap, so call it for each request, and
-    /// again whenever a long-lived stream wakes.
-    pub async fn authenticate(&self, token: &Token) -> Result<Access> {
-        unimplemented!()
-    }
-    pub async fn account(&self, access: &Access) -> Result<AccountView> {
-        unimplemented!()
-    }
-    pub async fn public_key_pem(&self, access: &Access) -> Result<String> {
-        unimplemented!()
-    }
-    /// Fails with `Conflict` if it is sealed already, and `Invalid` for under 8 characters. It can take minutes.
-    pub async fn seal(&self, access: &Access, passphrase: &str) -> Result<()> {
-        unimplemented!()
-    }
-    pub async fn add_token(&self, access: &Access) -> Result<NewToken> {
-        unimplemented!()
-    }
-    /// At most 100.
-    pub async fn tokens(&self, access: &Access) -> Result<Vec<TokenView>> {
-        unimplemented!()
-    }
-    pub async fn revoke_token(&self, access: &Access, id: &str) -> Result<()> {
-        unimplemented!()
+    fn now(&self) -> Result<Timestamp> {
+        Ok(self.gateway.time.now()?)
     }
 
-    pub async fn invite(
-        &self,
-        access: &Access,
-        request: InvitationRequest,
-    ) -> Result<NewInvitation> {
-        unimplemented!()
-    }
-    /// `file` holds an invitation among any other text (in any encoding), or one of the two DER formats.
-    pub async fn add_contact(
-        &self,
-        access: &Access,
-        name: &str,
-        file: &[u8],
-    ) -> Result<ContactView> {
-        unimplemented!()
-    }
-    pub async fn export_authorization(
-        &self,
-        access: &Access,
-        name: &str,
-    ) -> Result<ExportedAuthorization> {
-        unimplemented!()
-    }
-    /// At most 1,000, by name.
-    pub async fn contacts(&self, access: &Access) -> Result<Vec<ContactView>> {
-        unimplemented!()
-    }
-    pub async fn block(&self, access: &Access, name: &str) -> Result<ContactView> {
-        unimplemented!()
-    }
-    pub async fn unblock(&self, access: &Access, name: &str) -> Result<ContactView> {
-        unimplemented!()
-    }
-    /// Deletes the contact and the conversation with it, and withdraws its authorizations and invitations.
-    pub async fn remove_contact(&self, access: &Access, name: &str) -> Result<()> {
-        unimplemented!()
-    }
-    /// Gives the time of the round trip, or fails with `TimedOut`. Dropping it cancels it.
-    pub async fn ping(&self, access: &Access, name: &str, timeout: Duration) -> Result<Duration> {
-        unimplemented!()
-    }
-
-    /// Checks the draft. Nothing is sent until `Upload::finish`; dropping the upload leaves nothing behind.
-    pub async fn begin_message(self: &Arc<Self>, access: &Access, draft: Draft) -> Result<Upload> {
-        unimplemented!()
-    }
-    /// One page, whose JSON is under 1 MiB. Dropping it cancels its wait.
-    pub async fn messages(
-        &self,
-        access: &Access,
-        query: &MessageQuery,
-    ) -> Result<Vec<MessageView>> {
-        unimplemented!()
-    }
-    pub async fn message(&self, access: &Access, id: &str) -> Result<MessageView> {
-        unimplemented!()
-    }
-    /// The position of the account's latest event.
-    pub async fn latest_event(&self, access: &Access) -> Result<u64> {
-        unimplemented!()
-    }
-    /// One page of the events after a position, waiting up to `wait` for the first. Each message is given
-    /// once, as it is now, however often it has changed.
-    pub async fn events(
-        &self,
-        access: &Access,
-        after: u64,
-        wait: Duration,
-    ) -> Result<Vec<MessageEvent>> {
-        unimplemented!()
-    }
-    /// A message's file, or a service message's content. Fails with `NotFound` if it has none, and with
-    /// `Conflict` while it is still being received.
-    pub async fn open_content(&self, access: &Access, id: &str) -> Result<Content> {
-        unimplemented!()
-    }
-    /// Deletes all of them, or none if one is unknown. It can take minutes.
-    pub async fn delete_messages(&self, access: &Access, ids: &[String]) -> Result<()> {
-        unimplemented!()
+    async fn private_key(&self, pkcs8: &[u8]) -> Result<Arc<PrivateKey>> {
+        let digest = Hash::sha256([pkcs8]);
+        if let Some(key) = self.parsed_keys.lock().get(&digest) {
+            return Ok(key.clone());
+        }
+        let pkcs8 = zeroize::Zeroizing::new(pkcs8.to_vec());
+        let damaged = |_| ErrorKind::Failed.because("a stored key is damaged; restore a backup");
+        let key = Arc::new(blocking(move || PrivateKey::from_pkcs8(&pkcs8).map_err(damaged)).await?);
+        self.parsed_keys.lock().put(digest, key.clone());
+        Ok(key)
     }
 }
 
-/// A message whose content is being written.
-pub struct Upload {}
-
-impl Upload {
-    /// Takes the next part of the content, of any length.
-    pub async fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        unimplemented!()
-    }
-    /// Returns once the message is on disk, and queued as far as there is room. It can take minutes.
-    pub async fn finish(self) -> Result<Sent> {
-        unimplemented!()
-    }
+/// Runs work that computes or waits for the disk on another thread, where it delays no connection.
+async fn blocking<T: Send + 'static, E: Into<EndpointError> + Send + 'static>(
+    work: impl FnOnce() -> Result<T, E> + Send + 'static,
+) -> Result<T> {
+    let finished = tokio::task::spawn_blocking(work).await;
+    finished.map_err(|_| ErrorKind::Failed.because("a computation was interrupted"))?.map_err(Into::into)
 }
 
-/// A message's content, open for reading. All that it gives has been authenticated.
-pub struct Content {
-    pub size: u64,
-    pub sha256: [u8; 32],
-    pub file_name: Option<String>,
-    pub media_type: Option<String>,
+/// The same, for work that cannot fail.
+async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    blocking(move || Result::<T>::Ok(work())).await
 }
 
-impl Content {
-    /// Reads from `offset`, at most 64 KiB. It gives nothing only at the end.
-    pub async fn read(&self, offset: u64) -> Result<Bytes> {
-        unimplemented!()
-    }
-}
+#[cfg(test)]
+mod tests;

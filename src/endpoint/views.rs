@@ -71,8 +71,9 @@ pub enum ContactState {
 }
 
 /// What software a contact is. The numbers are stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
 #[serde(rename_all = "snake_case")]
+#[repr(i32)]
 pub enum ContactKind {
     /// An account on an `awalad`. Only this kind takes files of any size, and sends receipts.
     Awalad = 0,
@@ -154,16 +155,18 @@ pub struct MessageView {
 }
 
 /// The numbers are stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
 #[serde(rename_all = "lowercase")]
+#[repr(i32)]
 pub enum Direction {
     In = 0,
     Out = 1,
 }
 
 /// The numbers are stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
 #[serde(rename_all = "lowercase")]
+#[repr(i32)]
 pub enum MessageState {
     /// Some of it is still in this home.
     Waiting = 0,

@@ -100,8 +100,7 @@ impl Collections {
         nonce: [u8; 16],
         response: Bytes,
     ) -> Result<Collector, Denial> {
-        let reading = self.context.time.read();
-        let now = reading.believed()?;
+        self.context.time.check_ready()?;
         self.nodes.catch_up().await?;
         // Nothing is lost by refusing a collection, so the refusal is final even if our clock is in doubt.
         let (this, forbidden) = (self.clone(), |denial| Cause::Forbidden.because(denial));
@@ -110,8 +109,19 @@ impl Collections {
             this.check_signers(&signers).map(|()| signers).map_err(forbidden)
         })
         .await?;
+        self.start_for(signers).await
+    }
+
+    /// Starts a collection for nodes that have proved to hold the keys of these certificates.
+    pub(super) async fn start_for(
+        self: &Arc<Self>,
+        signers: Vec<Certificate>,
+    ) -> Result<Collector, Denial> {
+        let reading = self.context.time.read();
+        let now = reading.believed()?;
         for signer in &signers {
-            self.nodes.authenticate_node(signer, now).await.map_err(forbidden)?;
+            let authenticated = self.nodes.authenticate_node(signer, now).await;
+            authenticated.map_err(|denial| Cause::Forbidden.because(denial))?;
             self.context.store.note_seen(signer.subject(), now);
         }
         let by_node: BTreeMap<_, _> =

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::denial::{Cause, Denial};
+use super::endpoint_notices::EndpointNotices;
 use super::role::Policy;
 use super::timekeeper::Timekeeper;
 use crate::clock::Timestamp;
@@ -18,6 +19,7 @@ pub(super) struct Context {
     pub memory: Arc<Budget>,
     /// The signatures on certificates that have been verified lately.
     pub signatures: SignatureCache,
+    pub notices: EndpointNotices,
     policy: Mutex<Arc<Policy>>,
 }
 
@@ -28,6 +30,7 @@ impl Context {
             time: Arc::new(time),
             memory: Budget::new(policy.connections_to_budget_for(), policy.message_memory()),
             signatures: SignatureCache::default(),
+            notices: EndpointNotices::default(),
             policy: Mutex::new(policy.into()),
         })
     }

@@ -11,17 +11,21 @@
 //! - `deauthorizations` withdraws the authorizations that endpoints have issued.
 //! - `upstream_link` keeps track of the link to the Internet gateway.
 //! - `admission` is the one way in for parcels. `collection`, `outbound` and `cargo` are the ways out.
+//! - `built_in` lets the built-in endpoint use those parts without a connection.
 //! - `health`, `inventory` and `upkeep` serve the operator and the scheduler.
 //!
 //! `peer` says how the kinds of node that we exchange parcels with differ. Every refusal is a
 //! [`Denial`], and everything that the operator must be told is a [`Warning`].
 
 mod admission;
+#[cfg_attr(not(feature = "messenger"), allow(dead_code))]
+mod built_in;
 mod cargo;
 mod collection;
 mod context;
 mod deauthorizations;
 mod denial;
+mod endpoint_notices;
 mod health;
 mod inventory;
 mod keyring;
@@ -40,6 +44,8 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 pub use admission::VERIFIED_IN_PLACE;
+#[cfg(feature = "messenger")]
+pub use {built_in::Issuers, endpoint_notices::HeldSender, role::NO_INTERNET_ADDRESS};
 pub use cargo::{Cargo, CargoCounts, CargoRequest, Cca, Manifest, Shipment};
 pub use collection::Collector;
 pub use denial::{BEING_CHECKED, Cause, Denial};
@@ -56,6 +62,7 @@ use crate::clock::Clock;
 use crate::memory::Budget;
 use crate::store::{Store, StoreError};
 use admission::Admission;
+use built_in::BuiltIn;
 use cargo::CargoExchange;
 use collection::Collections;
 use context::Context;
@@ -82,6 +89,8 @@ pub struct Gateway {
     pub collections: Arc<Collections>,
     pub outbound: Arc<Outbound>,
     pub cargo: Arc<CargoExchange>,
+    #[cfg_attr(not(feature = "messenger"), allow(dead_code))]
+    pub built_in: BuiltIn,
     pub health: Health,
     pub inventory: Inventory,
     pub upkeep: Chores,
@@ -121,6 +130,15 @@ impl Gateway {
                 admission: admission.clone(),
                 stuck_parcels: stuck_parcels.clone(),
             }),
+            built_in: BuiltIn {
+                context: context.clone(),
+                keyring: keyring.clone(),
+                nodes: nodes.clone(),
+                registrar: registrar.clone(),
+                link: link.clone(),
+                admission: admission.clone(),
+                collections: collections.clone(),
+            },
             health: Health::new(&context, &keyring, &link, &collections, &stuck_parcels),
             inventory: Inventory::new(&context),
             upkeep: Chores::new(&context, &keyring, &link),

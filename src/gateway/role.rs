@@ -11,7 +11,7 @@ use crate::pki::{NodeId, Period};
 use crate::store::{Quota, Sharing};
 
 /// Clients insist on a domain name, and this one can never exist (RFC 2606).
-const NO_INTERNET_ADDRESS: &str = "standalone.invalid";
+pub const NO_INTERNET_ADDRESS: &str = "standalone.invalid";
 /// How often an Internet gateway renews its own certificate. The certificates that it issues cannot
 /// outlast its own, so this leaves them at least 150 days. They must have more than 90, or Awala's
 /// desktop gateway registers again without pause.

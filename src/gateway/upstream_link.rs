@@ -220,6 +220,13 @@ impl UpstreamLink {
         }
     }
 
+    /// Whether there is no Internet gateway, or it has been tried and cannot be reached.
+    pub(super) fn is_cut_off(&self) -> bool {
+        let link = self.state.lock();
+        self.context.policy().role.upstream().is_none()
+            || link.connected.is_empty() && !link.errors.is_empty()
+    }
+
     /// The status comes with warnings only if there is something for the operator to do, which an
     /// outage by itself is not.
     pub(super) fn status(&self) -> (UpstreamStatus, Vec<Warning>) {

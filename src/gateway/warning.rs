@@ -85,6 +85,10 @@ pub enum Warning {
     },
     PeerKeyRevoked(NodeId),
 
+    /// Something is wrong with the accounts. The built-in endpoint words its own warnings.
+    #[cfg(feature = "messenger")]
+    OfEndpoint(WarningText),
+
     TlsExpired(Timestamp),
     TlsExpiring(Timestamp),
     TlsNotYetValid(Timestamp),
@@ -164,6 +168,8 @@ impl Warning {
                 &format!("the clock says {now}, which is far from its earlier dates"),
                 "check the clock",
             ),
+            #[cfg(feature = "messenger")]
+            Self::OfEndpoint(text) => text.clone(),
             Self::DiskFull => {
                 text("disk_full", "the disk is full, so new parcels are refused", "free some space")
             }

@@ -50,6 +50,11 @@ impl PublicKey {
         &self.spki
     }
 
+    /// Whether it is of a kind that we accept.
+    pub fn is_supported(&self) -> bool {
+        self.rsa.is_some()
+    }
+
     /// Returns the key in PKCS#1, or fails if it is of a kind that we refuse.
     pub(super) fn supported(&self) -> Result<&[u8], Invalid> {
         self.rsa.as_deref().ok_or(Invalid::UnsupportedKey)

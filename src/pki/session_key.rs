@@ -1,4 +1,4 @@
-//! The elliptic-curve keys with which two gateways encrypt to each other (RS-003).
+//! The elliptic-curve keys with which two nodes encrypt to each other (RS-003).
 
 use p256::elliptic_curve::Generate;
 use p256::pkcs8::{DecodePrivateKey, DecodePublicKey, EncodePrivateKey, EncodePublicKey};
@@ -87,6 +87,13 @@ impl SessionKeyPair {
             curve::PublicKey::to_public_key_der(&key.public_key())
         });
         SessionKey { id: self.id.clone(), spki: spki.expect(ENCODABLE).into_vec() }
+    }
+
+    /// Whether `peer` is a point on this key's curve.
+    pub fn fits(&self, peer: &SessionKey) -> bool {
+        on_its_curve!(&self.secret, _key, curve, {
+            curve::PublicKey::from_public_key_der(&peer.spki).is_ok()
+        })
     }
 
     /// Returns the ECDH shared secret, or `None` if `peer` is not a point on this key's curve.

@@ -54,7 +54,7 @@ impl StoreError {
 }
 
 /// Turns an I/O error into a [`StoreError`] that names the file, or into `Full` if space ran out.
-pub(super) trait About<T> {
+pub trait About<T> {
     fn about(self, path: &Path) -> Result<T, StoreError>;
 }
 

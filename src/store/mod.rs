@@ -22,6 +22,11 @@ pub use error::StoreError;
 pub use folder::{
     DataFolder, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, TUNNEL_CLIENT_TOKEN, write_atomically,
 };
+#[cfg(feature = "messenger")]
+pub use {
+    error::About,
+    folder::durable::{create_private_folder, remove_durably},
+};
 pub use quota::{Fullness, NearlyFull, Quota, Sharing};
 pub use sqlite::{back_up, finish_restoring, restore};
 

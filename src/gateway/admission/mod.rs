@@ -46,6 +46,8 @@ pub enum Accepted {
 pub(super) enum ParcelSource {
     /// One of our nodes, over PoWeb.
     Countersigned(Deliverer),
+    /// An account of the built-in endpoint.
+    BuiltIn(NodeId),
     /// Another gateway, in its cargo.
     Cargo(Peer),
     /// Anyone: a host on the Internet, or our Internet gateway passing on what it was given.
@@ -57,6 +59,7 @@ impl ParcelSource {
     fn own_node(&self) -> Option<NodeId> {
         match self {
             Self::Countersigned(deliverer) => Some(deliverer.id()),
+            Self::BuiltIn(account) => Some(*account),
             Self::Cargo(peer) => peer.may_send_through_us().then_some(peer.id),
             Self::Outside => None,
         }
@@ -111,6 +114,7 @@ impl Admission {
         self.keyring.catch_up().await?;
         let Context { store, time, .. } = &*self.context;
         let (now, size, sender, this) = (time.now()?, bytes.len(), source.own_node(), self.clone());
+        let is_built_in = matches!(source, ParcelSource::BuiltIn(_));
         let verify = move || {
             if let ParcelSource::Countersigned(Deliverer { certificate, claim }) = source {
                 // The node is checked again, since it may have been revoked during a long upload.
@@ -126,11 +130,16 @@ impl Admission {
         let parcel = if size <= VERIFIED_IN_PLACE { verify() } else { compute(verify).await }?;
         let (policy, message) = (self.context.policy(), parcel.message().clone());
         let Routed { destination, owner } = self.route(&message, sender, &policy.role, now).await?;
+        self.context.notices.check_not_held(&message, size)?;
         if let Some(node) = sender {
             store.note_seen(node, now);
         }
         let new = NewParcel { parcel, destination, owner, quota: policy.quota(), now };
-        let admitted = store.admit(new).await?;
+        let admitted = match store.admit(new).await? {
+            // An account uses an id again only for the same message, when it is in doubt after a crash.
+            Verdict::IdReused if is_built_in => Verdict::Duplicate,
+            verdict => verdict,
+        };
         let accepted = answer_for(admitted, destination);
         if let (Verdict::ShareFull | Verdict::ReplayShareFull, Err(denial)) = (admitted, &accepted)
             && self.quota_lines.allows(owner, time.monotonic())

@@ -15,7 +15,7 @@ use crate::gateway::context::{Context, compute};
 use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::keyring::{Issuing, Keyring};
 use crate::message::{Registration, RegistrationAuthorization, RegistrationRequest};
-use crate::pki::{Hash, Issuer, NodeId, PublicKey, random_bytes};
+use crate::pki::{Certificate, CertificateKind, Hash, Issuer, NodeId, PublicKey, random_bytes};
 use crate::rate_limiter::RateLimiter;
 use crate::store::{Grant, GrantRefusal, Moment};
 
@@ -146,6 +146,27 @@ impl Registrar {
                 Some(self.context.store.initial_session_key(node, end).await?);
         }
         Ok(registration)
+    }
+
+    /// Registers an account of the built-in endpoint under one of our certificates. Unlike an app, it
+    /// may register under the self-issued one although we have an Internet gateway.
+    pub(in crate::gateway) async fn issue_under(
+        &self,
+        key: PublicKey,
+        under: Certificate,
+    ) -> Result<Certificate, Denial> {
+        let (now, identity, own) = (self.context.time.now()?, self.keyring.identity(), under.subject());
+        self.nodes.check_allowed(key.id())?;
+        if identity.key().id() != own {
+            return Err(Cause::Unavailable.because("the gateway is changing its key"));
+        }
+        let issued = compute(move || {
+            let issuer = Issuer { key: identity.key(), certificate: Some(&under) };
+            let issued = issuer.issue(CertificateKind::Endpoint, &key, now);
+            issued.map_err(|error| Cause::Failed.because(error))
+        })
+        .await?;
+        self.nodes.record(&issued, own, now).await.map(|()| issued)
     }
 
     /// A gateway that has an upstream registers nobody until it has paired.

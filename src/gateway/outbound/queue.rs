@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use crate::clock::HOUR;
 use crate::gateway::context::{Context, compute};
 use crate::gateway::denial::{Cause, Denial};
+use crate::gateway::endpoint_notices::RefusedParcel;
 use crate::gateway::keyring::Credentials;
 use crate::gateway::stuck_parcels::StuckParcels;
 use crate::gateway::warning::Warning;
@@ -133,6 +134,13 @@ impl Outbound {
                 tracing::debug!(parcel = id.0, "sent a parcel");
             }
             Outcome::Refused(reason) => {
+                let Context { store, notices, .. } = &*self.context;
+                if notices.wants_refusals()
+                    && let Some(parcel) = store.names_of(&[id]).await?.pop()
+                {
+                    let (message_id, reason) = (parcel.message_id, reason.clone());
+                    notices.note_refusal(RefusedParcel { message_id, reason });
+                }
                 let departure =
                     Departure::Refused { reason: reason.clone(), at: self.context.time.read().now };
                 self.context.store.remove_parcels(&[id], departure).await?;

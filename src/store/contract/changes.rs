@@ -20,6 +20,7 @@ type Subscribers = Mutex<HashMap<NodeId, Vec<Arc<Notify>>>>;
 pub struct Changes {
     by_node: Arc<Subscribers>,
     outbound: watch::Sender<u64>,
+    departures: watch::Sender<()>,
     trust: watch::Sender<()>,
     foreign_keys: watch::Sender<()>,
 }
@@ -38,6 +39,11 @@ impl Changes {
     /// listed before need another look as well.
     pub fn outbound(&self) -> watch::Receiver<u64> {
         self.outbound.subscribe()
+    }
+
+    /// Is marked as changed whenever parcels have been removed or acknowledged.
+    pub fn departures(&self) -> watch::Receiver<()> {
+        self.departures.subscribe()
     }
 
     /// Is marked as changed whenever someone who was trusted may no longer be, or the reverse.
@@ -74,6 +80,10 @@ impl Changes {
         }
         let by_node = self.by_node.lock();
         by_node.get(&owner).into_iter().flatten().for_each(|signal| signal.notify_one());
+    }
+
+    pub(in crate::store) fn announce_departure(&self) {
+        self.departures.send(()).ok();
     }
 
     /// Whether the node has a collection open in this process.

@@ -44,6 +44,18 @@ pub trait Queues: Send + Sync {
     /// The route of each of these outbound parcels that is still queued.
     async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<OutboundRoute>, StoreError>;
 
+    /// The RAMF message id of each of these parcels that is still queued.
+    async fn names_of(&self, ids: &[ParcelId]) -> Result<Vec<NamedParcel>, StoreError>;
+
+    /// Finds the newest parcel with a RAMF message id, among those that wait for `recipient` and the
+    /// outbound ones from `sender`. It is fast only for a parcel that has just been stored.
+    async fn find_parcel(
+        &self,
+        sender: NodeId,
+        recipient: NodeId,
+        message_id: &str,
+    ) -> Result<Option<ParcelId>, StoreError>;
+
     /// Reads a parcel's first piece, unless the parcel has been deleted or has expired.
     async fn parcel(
         &self,
@@ -81,6 +93,13 @@ pub trait Queues: Send + Sync {
 
     /// Records the loss of a parcel that never got into a queue.
     async fn note_loss(&self, loss: Loss, now: Timestamp) -> Result<(), StoreError>;
+}
+
+/// A queued parcel, with the id that its sender gave it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NamedParcel {
+    pub id: ParcelId,
+    pub message_id: String,
 }
 
 /// Whose share an outbound parcel takes, and where it is going.

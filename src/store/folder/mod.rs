@@ -94,7 +94,7 @@ impl DataFolder {
     /// Fails if the folder's disk has been unmounted since it was claimed. The path then leads to
     /// the empty folder beneath the mount point, where files that seem missing must not be made
     /// again.
-    pub(super) fn check_same_disk(&self) -> Result<(), StoreError> {
+    pub fn check_same_disk(&self) -> Result<(), StoreError> {
         let claimed = self.lock.metadata().about(&self.path)?.dev();
         let present = files::metadata(&self.path.join(LOCK)).about(&self.path)?;
         if present.is_none_or(|present| present.dev() != claimed) {

@@ -15,7 +15,7 @@ use super::departure::{DatedLoss, Removal};
 use crate::clock::{DRIFT, Timestamp};
 use crate::pki::NodeId;
 use crate::store::{
-    Departure, Loss, NewParcel, OutboundRoute, ParcelBody, ParcelCounts, ParcelId, Position,
+    Departure, Loss, NamedParcel, NewParcel, OutboundRoute, ParcelBody, ParcelCounts, ParcelId, Position,
     QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
 };
 
@@ -113,6 +113,32 @@ impl Queues for SqliteStore {
         Ok(rows.into_iter().filter_map(route).collect())
     }
 
+    async fn names_of(&self, ids: &[ParcelId]) -> Result<Vec<NamedParcel>, StoreError> {
+        let select = "SELECT id, message_id FROM parcels WHERE id IN (SELECT value FROM json_each(?))";
+        let query = sqlx::query_as(select).bind(json_list(ids.iter().map(|id| id.0)));
+        let rows = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
+        let named = |(id, Text(message_id))| NamedParcel { id: ParcelId(id), message_id };
+        Ok(rows.into_iter().map(named).collect())
+    }
+
+    async fn find_parcel(
+        &self,
+        sender: NodeId,
+        recipient: NodeId,
+        message_id: &str,
+    ) -> Result<Option<ParcelId>, StoreError> {
+        let query = sqlx::query_scalar(
+            "SELECT coalesce(
+                 (SELECT id FROM parcels INDEXED BY parcels_by_owner
+                     WHERE queue = 0 AND owner = ?2 AND message_id = ?3 ORDER BY id DESC),
+                 (SELECT id FROM parcels INDEXED BY parcels_by_owner
+                     WHERE queue = 1 AND owner = ?1 AND message_id = ?3 ORDER BY id DESC))",
+        );
+        let query = query.bind(sender.0).bind(recipient.0).bind(message_id);
+        let id: Option<i64> = self.after_read(query.fetch_one(&mut *self.reader().await?).await)?;
+        Ok(id.map(ParcelId))
+    }
+
     async fn parcel(
         &self,
         id: ParcelId,
@@ -172,7 +198,9 @@ impl Queues for SqliteStore {
             Departure::Deleted => None,
         };
         let (counts, ids) = (self.counts.clone(), json_list(ids.iter().map(|id| id.0)));
+        let changes = self.changes.clone();
         let add = move |removed: &u64| {
+            changes.announce_departure();
             if let Some(counter) = counter {
                 *counter(&mut counts.lock()) += removed;
             }

@@ -83,8 +83,12 @@ impl Shipping for SqliteStore {
             let query = query.bind(parcel.sender.0).bind(&parcel.recipient_id);
             query.bind(&parcel.message_id).bind(queue as i64).bind(owner)
         });
-        let counts = self.counts.clone();
-        self.write_then(change, move |deleted| counts.lock().sent += deleted).await
+        let (counts, changes) = (self.counts.clone(), self.changes.clone());
+        let tell = move |deleted: &u64| {
+            counts.lock().sent += deleted;
+            changes.announce_departure();
+        };
+        self.write_then(change, tell).await
     }
 
     async fn add_acknowledgement(

@@ -1,0 +1,322 @@
+//! Putting incoming messages together from their pieces, and deciding which receipt each is owed.
+//!
+//! It takes two steps, so that the database is not held while a file is written or checked. The first
+//! puts the piece on disk and gives an [`Arrival`], and the second records that.
+
+use std::time::Duration;
+
+use super::content::{self, ContentReader, ContentWriter, Integrity};
+use super::error::Result;
+use super::records::{Account, Contact, Db, NewMessage, StoredMessage};
+use super::space::{Need, Shortage};
+use super::vault::{MessageKey, Purpose, WrappingKey};
+use super::views::{Direction, MAX_MESSAGE_LIFETIME, MAX_TEXT_SIZE, MessageState};
+use super::wire::{
+    Description, Layout, MAX_CHUNKS_PER_PIECE, Part, PieceSet, SEALED_CHUNK_SIZE, ServiceMessage, Verdict,
+    WireId,
+};
+use super::{Endpoint, blocking, compute};
+use crate::clock::Timestamp;
+use crate::message::VerifiedRamf;
+use crate::pki::Hash;
+use crate::secret::random_bytes;
+use crate::store::StoreError;
+
+/// How long no piece must have come before the sender is told which are missing, since pieces
+/// overtake each other.
+const SETTLING_TIME: Duration = Duration::from_secs(5);
+
+pub(super) struct Arrival {
+    wire_id: WireId,
+    /// Other software understands no receipts.
+    wants_receipt: bool,
+    outcome: Outcome,
+}
+
+enum Outcome {
+    /// There is nothing to store, and the sender is owed this verdict.
+    Settled(Verdict),
+    NoRoom { need: Need, shortage: Shortage, has_more_pieces: bool },
+    Piece(Box<StoredPiece>),
+}
+
+/// A piece that is on disk, with all that is needed to record its message.
+struct StoredPiece {
+    key: MessageKey,
+    description: Vec<u8>,
+    layout: Layout,
+    expires_at: Timestamp,
+    file: Option<String>,
+    /// All the pieces that we have now.
+    pieces: PieceSet,
+    /// What the check of the whole has found, if this was the last piece to come.
+    integrity: Option<Integrity>,
+    is_last_sent: bool,
+}
+
+impl Endpoint {
+    pub(super) async fn assemble(&self, account: &Account, contact: i64, part: Part, now: Timestamp) -> Result<Arrival> {
+        let wire_id = part.wire_id().unwrap_or_default();
+        let outcome = self.store_piece(account, contact, part, now).await?;
+        Ok(Arrival { wire_id, wants_receipt: true, outcome })
+    }
+
+    async fn store_piece(&self, account: &Account, contact: i64, part: Part, now: Timestamp) -> Result<Outcome> {
+        let mut db = self.records.read().await?;
+        let known = match look_up(&mut db, contact, &part.id).await? {
+            Known::Settled(verdict) => return Ok(Outcome::Settled(verdict)),
+            Known::Unfinished(message) => message,
+        };
+        drop(db);
+        let transfer_key = WrappingKey::derive(&account.transfer_key);
+        let (part, opened) = compute(move || {
+            let opened = open(&part, &transfer_key);
+            (part, opened)
+        })
+        .await?;
+        let is_same = |layout: Layout| {
+            known.as_ref().is_none_or(|known| known.layout() == layout && known.description == part.description)
+        };
+        let Some((key, description, layout)) = opened.filter(|(_, _, layout)| is_same(*layout)) else {
+            return Ok(Outcome::Settled(Verdict::Damaged));
+        };
+
+        let kept = if known.is_some() { 0 } else { NewMessage::kept_size(layout, part.description.len()) };
+        let need = Need { kept, on_disk: kept.max(part.chunks.len() as u64) };
+        if let Some(shortage) = self.shortage(&mut self.records.read().await?, Some(contact), need).await? {
+            return Ok(Outcome::NoRoom { need, shortage, has_more_pieces: layout.pieces() > 1 });
+        }
+        let is_new = known.is_none();
+        let (file, mut pieces) = match known {
+            Some(known) => (known.file, known.pieces),
+            None => (self.new_file(layout.size).await?, PieceSet::default()),
+        };
+        let must_write = !pieces.contains(part.piece);
+        pieces.insert(part.piece);
+        let is_complete = pieces.count() >= layout.pieces();
+        let (path, checking_key) = (file.as_ref().map(|name| self.records.file(name)), key.clone());
+        let (offset, chunks) = (layout.place_of(layout.chunks_of(part.piece)).start, part.chunks);
+        let written = blocking(move || {
+            let Some(path) = path else { return Ok::<_, StoreError>(Some(Integrity::Whole)) };
+            if must_write {
+                content::write_piece(&path, offset, &chunks)?;
+            }
+            if !is_complete {
+                return Ok(None);
+            }
+            Ok(Some(match ContentReader::open(path, layout)? {
+                Some(reader) => reader.check(&checking_key, &description.sha256)?,
+                None => Integrity::PiecesLost((0..layout.pieces()).collect()),
+            }))
+        });
+        let integrity = self.abandon_on_error(file.as_deref().filter(|_| is_new), written.await).await?;
+        let expires_at = Timestamp::from_unix(part.expires_at).clamp(now, now + MAX_MESSAGE_LIFETIME);
+        let (description, is_last_sent) = (part.description, part.is_last);
+        let piece = StoredPiece { key, description, layout, expires_at, file, pieces, integrity, is_last_sent };
+        Ok(Outcome::Piece(piece.into()))
+    }
+
+    /// Stores a service message from other software, in the form that our own messages have.
+    pub(super) async fn assemble_plain(
+        &self,
+        contact: i64,
+        parcel: &VerifiedRamf,
+        ServiceMessage { media_type, content }: ServiceMessage,
+        now: Timestamp,
+    ) -> Result<Arrival> {
+        let wire_id = parcel.fingerprint().first_chunk().copied().unwrap_or_default();
+        let arrival = |outcome| Ok(Arrival { wire_id, wants_receipt: false, outcome });
+        let mut db = self.records.read().await?;
+        if let Known::Settled(verdict) = look_up(&mut db, contact, &wire_id).await? {
+            return arrival(Outcome::Settled(verdict));
+        }
+        let layout = Layout { size: content.len() as u64, chunks_per_piece: MAX_CHUNKS_PER_PIECE };
+        let text = text_of(&media_type, &content);
+        let kept = NewMessage::kept_size(layout, text.as_ref().map_or(0, String::len));
+        let need = Need { kept, on_disk: kept };
+        if let Some(shortage) = self.shortage(&mut db, Some(contact), need).await? {
+            return arrival(Outcome::NoRoom { need, shortage, has_more_pieces: false });
+        }
+        drop(db);
+        let (file, key) = (self.new_file(layout.size).await?, MessageKey::random());
+        let (path, writing_key) = (file.as_ref().map(|name| self.records.file(name)), key.clone());
+        let written = blocking(move || {
+            let Some(path) = path else { return Ok(Hash::sha256([]).into()) };
+            let mut writer = ContentWriter::create(path, writing_key)?;
+            writer.write(&content)?;
+            writer.finish()
+        });
+        let description = Description {
+            sha256: self.abandon_on_error(file.as_deref(), written.await).await?,
+            sent_at: parcel.header().created_at.unix(),
+            text,
+            file_name: None,
+            media_type: Some(media_type),
+            size: layout.size,
+        };
+        arrival(Outcome::Piece(Box::new(StoredPiece {
+            description: key.seal_description(&description),
+            key,
+            layout,
+            expires_at: parcel.header().expires_at().max(now),
+            file,
+            pieces: PieceSet::default(),
+            integrity: Some(Integrity::Whole),
+            is_last_sent: true,
+        })))
+    }
+
+    /// Names the file for new content, and records it as loose. Empty content needs no file.
+    pub(super) async fn new_file(&self, size: u64) -> Result<Option<String>> {
+        if size == 0 {
+            return Ok(None);
+        }
+        let (name, mut db) = (hex::encode(random_bytes::<16>()), self.records.write().await?);
+        db.add_loose_file(&name).await?;
+        db.commit().await.map(|()| Some(name))
+    }
+
+    /// Passes on the outcome of writing a new file, and has the file erased if that failed.
+    async fn abandon_on_error<T>(&self, file: Option<&str>, outcome: Result<T>) -> Result<T> {
+        if let (Some(name), Err(_)) = (file, &outcome) {
+            // If the disk fails at this too, the file is erased after the next start.
+            self.abandon(name).await.ok();
+        }
+        outcome
+    }
+
+    pub(super) async fn abandon(&self, file: &str) -> Result<()> {
+        let mut db = self.records.write().await?;
+        db.abandon_file(file).await?;
+        db.commit().await?;
+        self.erase_loose_files().await
+    }
+}
+
+impl Arrival {
+    /// Stores what has come, and the receipt for it. It says why if the parcel has to wait instead.
+    pub async fn record(self, db: &mut Db, contact: &Contact, now: Timestamp) -> Result<Option<(Need, Shortage)>> {
+        let (id, mut waiting) = (&self.wire_id, None);
+        let verdict = match (self.outcome, look_up(db, contact.id, id).await?) {
+            (Outcome::NoRoom { need, shortage, has_more_pieces }, _) => {
+                waiting = Some((need, shortage));
+                let is_told = db.owed_verdict(contact.id, id).await? == Some(Verdict::NoRoom);
+                (has_more_pieces && !is_told).then_some(Verdict::NoRoom)
+            }
+            (Outcome::Settled(Verdict::Damaged), Known::Unfinished(Some(mut message))) => {
+                give_up(&mut message);
+                db.save_message(&message).await.map(|()| Some(Verdict::Damaged))?
+            }
+            (Outcome::Settled(verdict), _) => Some(verdict),
+            // Its message was deleted while the piece was being written.
+            (Outcome::Piece(piece), Known::Settled(verdict)) => {
+                if let Some(file) = &piece.file {
+                    db.abandon_file(file).await?;
+                }
+                Some(verdict)
+            }
+            (Outcome::Piece(piece), Known::Unfinished(known)) => piece.record(db, contact, id, known, now).await?,
+        };
+        if let Some(verdict) = verdict.filter(|_| self.wants_receipt) {
+            let due_at = if verdict == Verdict::Incomplete { now + SETTLING_TIME } else { now };
+            db.owe_receipt(contact.id, id, verdict, due_at).await?;
+        }
+        Ok(waiting)
+    }
+}
+
+impl StoredPiece {
+    /// Records the piece, and gives the verdict that is owed for its message now, if any is.
+    async fn record(
+        self,
+        db: &mut Db,
+        contact: &Contact,
+        wire_id: &WireId,
+        known: Option<StoredMessage>,
+        now: Timestamp,
+    ) -> Result<Option<Verdict>> {
+        let mut message = match known {
+            Some(message) => message,
+            None => {
+                let account = db.account(contact.account).await?;
+                let new = NewMessage {
+                    contact: contact.id,
+                    direction: Direction::In,
+                    wire_id: *wire_id,
+                    state: MessageState::Receiving,
+                    stored_at: now,
+                    expires_at: self.expires_at,
+                    key: &self.key,
+                    file: self.file.as_deref(),
+                    layout: self.layout,
+                    description: &self.description,
+                };
+                let message = db.add_message(&account, new).await?;
+                db.seal_message(&account, &message).await.map(|()| message)?
+            }
+        };
+        message.pieces = self.pieces;
+        let verdict = match self.integrity {
+            Some(Integrity::Whole) => {
+                (message.state, message.pieces) = (MessageState::Received, PieceSet::default());
+                Some(Verdict::Delivered)
+            }
+            Some(Integrity::NotAsDescribed) => {
+                give_up(&mut message);
+                Some(Verdict::Damaged)
+            }
+            Some(Integrity::PiecesLost(lost)) => {
+                tracing::error!(pieces = lost.len(), "pieces of a file have changed on the disk; asking again");
+                lost.into_iter().for_each(|piece| message.pieces.remove(piece));
+                Some(Verdict::Incomplete)
+            }
+            // A sender that was told of no room has stopped, and one that is still to be told which
+            // pieces are missing is told later, when they have stopped coming.
+            None => {
+                let is_owed = db.owed_verdict(contact.id, wire_id).await?.is_some();
+                (self.is_last_sent || is_owed).then_some(Verdict::Incomplete)
+            }
+        };
+        message.pieces_done = message.pieces.count();
+        db.save_message(&message).await.map(|()| verdict)
+    }
+}
+
+/// What is known of an incoming message.
+enum Known {
+    /// No piece of it is wanted, and its sender is owed this verdict.
+    Settled(Verdict),
+    /// Its record is absent until its first piece has come.
+    Unfinished(Option<StoredMessage>),
+}
+
+async fn look_up(db: &mut Db, contact: i64, wire_id: &[u8]) -> Result<Known> {
+    let message = db.message_with(contact, Direction::In, wire_id).await?;
+    Ok(match (message, db.was_deleted_whole(contact, wire_id).await?) {
+        (Some(message), _) if message.state == MessageState::Received => Known::Settled(Verdict::Delivered),
+        (Some(message), _) if message.error.is_some() => Known::Settled(Verdict::Damaged),
+        (None, Some(true)) => Known::Settled(Verdict::Delivered),
+        (None, Some(false)) => Known::Settled(Verdict::Declined),
+        (message, _) => Known::Unfinished(message),
+    })
+}
+
+fn give_up(message: &mut StoredMessage) {
+    message.error = Some("it arrived damaged; delete it, and ask for it again".into());
+}
+
+/// Opens a piece's key and description, and checks its chunks.
+fn open(part: &Part, transfer_key: &WrappingKey) -> Option<(MessageKey, Description, Layout)> {
+    let key = MessageKey(transfer_key.unwrap(Purpose::Transfer, &part.wrapped_key)?);
+    let description = key.open_description(&part.description)?;
+    let layout = part.layout(description.size).ok()?;
+    let mut chunks = layout.chunks_of(part.piece).zip(part.chunks.chunks(SEALED_CHUNK_SIZE));
+    chunks.all(|(index, chunk)| key.open_chunk(index, chunk.into()).is_some()).then_some((key, description, layout))
+}
+
+/// The content of a service message, if it is plain text that can be shown as a message's own.
+pub(super) fn text_of(media_type: &str, content: &[u8]) -> Option<String> {
+    let essence = media_type.split(';').next().unwrap_or_default().trim();
+    let is_text = essence.eq_ignore_ascii_case("text/plain") && content.len() <= MAX_TEXT_SIZE;
+    is_text.then(|| str::from_utf8(content).ok().map(Into::into)).flatten()
+}

@@ -1,0 +1,194 @@
+//! The files that hold messages' content, encrypted chunk by chunk.
+//!
+//! Everything here blocks, so callers run it on another thread. A file's name is random, and says
+//! nothing of its message.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use ring::digest::{Context, SHA256};
+
+use super::vault::MessageKey;
+use super::wire::{CHUNK_SIZE, Layout, SEALED_CHUNK_SIZE};
+use crate::files;
+use crate::store::{About, StoreError};
+
+/// Encrypts new content into a file. Unless [`Self::finish`] succeeds, the file is removed.
+pub struct ContentWriter {
+    path: PathBuf,
+    file: File,
+    key: MessageKey,
+    digest: Context,
+    /// The start of the next chunk.
+    chunk: Vec<u8>,
+    chunks_written: u64,
+    is_finished: bool,
+}
+
+impl ContentWriter {
+    pub fn create(path: PathBuf, key: MessageKey) -> Result<Self, StoreError> {
+        Ok(Self {
+            file: files::create(&path).about(&path)?,
+            path,
+            key,
+            digest: Context::new(&SHA256),
+            chunk: Vec::with_capacity(SEALED_CHUNK_SIZE),
+            chunks_written: 0,
+            is_finished: false,
+        })
+    }
+
+    pub fn write(&mut self, mut bytes: &[u8]) -> Result<(), StoreError> {
+        self.digest.update(bytes);
+        while !bytes.is_empty() {
+            let (now, later) = bytes.split_at(bytes.len().min(CHUNK_SIZE - self.chunk.len()));
+            self.chunk.extend(now);
+            if self.chunk.len() == CHUNK_SIZE {
+                self.write_chunk()?;
+            }
+            bytes = later;
+        }
+        Ok(())
+    }
+
+    fn write_chunk(&mut self) -> Result<(), StoreError> {
+        self.key.seal_chunk(self.chunks_written, &mut self.chunk);
+        self.file.write_all(&self.chunk).about(&self.path)?;
+        self.chunk.clear();
+        self.chunks_written += 1;
+        Ok(())
+    }
+
+    /// Puts the file on disk, and gives the SHA-256 of its content.
+    pub fn finish(mut self) -> Result<Vec<u8>, StoreError> {
+        if !self.chunk.is_empty() {
+            self.write_chunk()?;
+        }
+        self.file.sync_all().and_then(|()| sync_folder_of(&self.path)).about(&self.path)?;
+        self.is_finished = true;
+        Ok(self.digest.clone().finish().as_ref().into())
+    }
+}
+
+impl Drop for ContentWriter {
+    fn drop(&mut self) {
+        if !self.is_finished {
+            // Its key was never stored, so there is nothing to overwrite. If this fails, the file
+            // is erased at the next start.
+            fs::remove_file(&self.path).ok();
+        }
+    }
+}
+
+/// Puts one piece of an incoming message on disk, in its place in the file.
+pub fn write_piece(path: &Path, offset: u64, chunks: &[u8]) -> Result<(), StoreError> {
+    let write = || {
+        let file = File::options().mode(0o600).write(true).create(true).open(path)?;
+        file.write_all_at(chunks, offset)?;
+        file.sync_all()?;
+        sync_folder_of(path)
+    };
+    write().about(path)
+}
+
+fn sync_folder_of(path: &Path) -> io::Result<()> {
+    File::open(path.parent().unwrap_or(path))?.sync_all()
+}
+
+pub struct ContentReader {
+    path: PathBuf,
+    file: File,
+    layout: Layout,
+}
+
+/// What a check of the whole content has found.
+pub enum Integrity {
+    Whole,
+    /// These pieces have changed on our disk since they came.
+    PiecesLost(Vec<u32>),
+    /// Every piece is as it came, but together they are not what the sender described.
+    NotAsDescribed,
+}
+
+impl ContentReader {
+    /// Gives nothing if the file is missing.
+    pub fn open(path: PathBuf, layout: Layout) -> Result<Option<Self>, StoreError> {
+        let file = files::optional(File::open(&path)).about(&path)?;
+        Ok(file.map(|file| Self { path, file, layout }))
+    }
+
+    /// Reads chunks without decrypting them. It gives nothing if the file ends too soon.
+    pub fn sealed_chunks(&self, chunks: Range<u64>) -> Result<Option<Vec<u8>>, StoreError> {
+        let place = self.layout.place_of(chunks);
+        let mut bytes = vec![0; usize::try_from(place.end - place.start).unwrap_or_default()];
+        match self.file.read_exact_at(&mut bytes, place.start) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(None),
+            read => read.about(&self.path).map(|()| Some(bytes)),
+        }
+    }
+
+    /// Reads and decrypts one chunk. It gives nothing if the chunk is damaged.
+    pub fn chunk(&self, key: &MessageKey, index: u64) -> Result<Option<Vec<u8>>, StoreError> {
+        Ok(self.sealed_chunks(index..index + 1)?.and_then(|chunk| key.open_chunk(index, chunk)))
+    }
+
+    /// Reads all of the content into memory, with `spare` more octets of capacity.
+    pub fn whole(&self, key: &MessageKey, spare: usize) -> Result<Option<Vec<u8>>, StoreError> {
+        let size = usize::try_from(self.layout.size).unwrap_or_default();
+        let mut content = Vec::with_capacity(size + spare);
+        for index in 0..self.layout.chunks() {
+            let Some(chunk) = self.chunk(key, index)? else { return Ok(None) };
+            content.extend(chunk);
+        }
+        Ok(Some(content))
+    }
+
+    pub fn check(&self, key: &MessageKey, sha256: &[u8]) -> Result<Integrity, StoreError> {
+        let (mut digest, mut lost) = (Context::new(&SHA256), Vec::new());
+        for piece in 0..self.layout.pieces() {
+            for index in self.layout.chunks_of(piece) {
+                let Some(chunk) = self.chunk(key, index)? else {
+                    lost.push(piece);
+                    break;
+                };
+                digest.update(&chunk);
+            }
+        }
+        Ok(if !lost.is_empty() {
+            Integrity::PiecesLost(lost)
+        } else if digest.finish().as_ref() == sha256 {
+            Integrity::Whole
+        } else {
+            Integrity::NotAsDescribed
+        })
+    }
+}
+
+/// Overwrites a file and removes it. Its key has been overwritten already, so it is removed even if
+/// the overwriting fails, as it does on a full disk whose file system copies on write.
+pub fn erase(path: &Path) -> Result<(), StoreError> {
+    overwrite(path).ok();
+    match files::optional(fs::remove_file(path)).about(path)? {
+        Some(()) => sync_folder_of(path).about(path),
+        None => Ok(()),
+    }
+}
+
+/// Fills a file with zeros, and leaves its holes as they are.
+pub fn overwrite(path: &Path) -> io::Result<()> {
+    let file = File::options().read(true).write(true).open(path)?;
+    let (size, mut block) = (file.metadata()?.size(), vec![0; CHUNK_SIZE]);
+    for offset in (0..size).step_by(CHUNK_SIZE) {
+        let len = usize::try_from(size - offset).map_or(CHUNK_SIZE, |left| left.min(CHUNK_SIZE));
+        let block = &mut block[..len];
+        let is_blank = file.read_exact_at(block, offset).is_ok() && block.iter().all(|b| *b == 0);
+        if !is_blank {
+            block.fill(0);
+            file.write_all_at(block, offset)?;
+        }
+    }
+    file.sync_data()
+}

@@ -60,6 +60,15 @@ impl ListenUrl {
         Authority { host, port }
     }
 
+    /// Refuses plain HTTP anywhere but on loopback, naming the setting that would allow it.
+    pub(super) fn check_encryption(&self, allowing_key: &str) -> Result<(), String> {
+        if self.tls || self.address.ip().to_canonical().is_loopback() {
+            return Ok(());
+        }
+        let advice = format!("use https, or set {allowing_key} = true");
+        Err(format!("{self} would be unencrypted on the network; {advice}"))
+    }
+
     /// Whether the two cannot both be listened on, because one's address includes the other's.
     pub(super) fn overlaps(&self, other: &Self) -> bool {
         let (own, others) = (self.address, other.address);

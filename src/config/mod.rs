@@ -3,10 +3,12 @@
 //! [`Config::load`] has `source` merge the config file with the environment. Each section then
 //! takes its own keys from a `reader`, which records the first mistake and notices keys that nobody
 //! took. `values`, `url`, `listen_url` and `paths` parse single values, and `pasted` repairs text
-//! that was damaged by copying. The larger sections are in `network`, `courier` and `tunnel`.
+//! that was damaged by copying. The larger sections are in `network`, `courier`, `tunnel` and
+//! `messenger`.
 
 mod courier;
 mod listen_url;
+mod messenger;
 mod network;
 mod pasted;
 mod paths;
@@ -24,6 +26,7 @@ use serde::Serialize;
 
 pub use courier::{COURIER_PORT, Courier, courier_address};
 pub use listen_url::{ListenUrl, Service};
+pub use messenger::Messenger;
 #[cfg(test)]
 pub use network::Internet;
 pub use network::{Network, Upstream};
@@ -72,6 +75,7 @@ pub struct Config {
     pub storage: Storage,
     pub limits: Limits,
     pub admin: Admin,
+    pub messenger: Messenger,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -158,6 +162,8 @@ impl Config {
             reader.refuse("data_dir", "it must be set, because there is no home folder");
         }
         let role = reader.get("role", values::role).unwrap_or(RoleName::Private);
+        // Of two keys that are equally like a misspelt one, the one that is read later is suggested.
+        let messenger = Messenger::read(&mut reader, role);
         let poweb = Poweb::read(&mut reader, role);
         let config = Self {
             file: reader.file().map(Path::to_owned),
@@ -179,6 +185,7 @@ impl Config {
                 listen: reader.get("admin.listen", values::list).unwrap_or_default(),
                 hosts: reader.get("admin.hosts", values::host_names).unwrap_or_default(),
             },
+            messenger,
             misspelt_variables: reader.misspelt_variables(),
         };
         config.check_addresses_differ(&mut reader);
@@ -235,6 +242,8 @@ impl Config {
             ("internet.address", is_same_place || !is_same_role),
             ("log.output", self.log.output == new.log.output),
             ("admin.hosts", self.admin.hosts == new.admin.hosts),
+            ("messenger.hosts", self.messenger.hosts == new.messenger.hosts),
+            ("messenger.listen", self.messenger.listen == new.messenger.listen),
         ];
         let listeners = self.listeners().into_iter().zip(new.listeners());
         let fixed = fixed.into_iter().chain(listeners.map(|(old, new)| (old.0.key(), old == new)));
@@ -243,6 +252,7 @@ impl Config {
         (self.log.level, self.tls, self.storage, self.limits, self.network) =
             (new.log.level, new.tls, new.storage, new.limits, new.network);
         self.courier.cargo_size = new.courier.cargo_size;
+        self.messenger.max_size = new.messenger.max_size;
         self.tunnel.destination = new.tunnel.destination;
         // The meanings and defaults of these settings depend on the role.
         if is_same_place {
@@ -286,11 +296,10 @@ impl Poweb {
     /// Refuses a listener that would take plain HTTP from the network, unless the operator has
     /// allowed that.
     pub fn check_encryption(&self, url: &ListenUrl) -> Result<(), String> {
-        if url.tls || url.address.ip().to_canonical().is_loopback() || self.allow_plain_http {
+        if self.allow_plain_http {
             return Ok(());
         }
-        let advice = "use https, or set poweb.allow_plain_http = true";
-        Err(format!("{url} would be unencrypted on the network; {advice}"))
+        url.check_encryption("poweb.allow_plain_http")
     }
 }
 

@@ -197,6 +197,29 @@ fn plain_http_off_loopback_must_be_asked_for() {
 }
 
 #[test]
+fn the_api_is_served_only_by_a_home_that_has_accounts_built_in() {
+    let listen = "messenger.listen = 'http://192.168.1.1:8080'\n";
+    let allowed = format!("{listen}messenger.allow_plain_http = true\n");
+    if !cfg!(feature = "messenger") {
+        return assert!(load(allowed).unwrap_err().contains("built without accounts"));
+    }
+    assert!(load(&allowed).is_ok());
+    let error = load(format!("{listen}poweb.allow_plain_http = true")).unwrap_err();
+    assert!(error.ends_with("set messenger.allow_plain_http = true"), "{error}");
+    let error = load(allowed + "role = 'internet'\ninternet.address = 'a.example'").unwrap_err();
+    assert!(error.contains("messenger.listen: an Internet gateway has no accounts"), "{error}");
+}
+
+#[test]
+fn a_reload_changes_the_room_for_accounts_but_not_their_hosts() {
+    let mut config = load("").unwrap();
+    assert_eq!(config.messenger.max_size, Size(4 << 30));
+    let deferred = config.adopt(load("messenger = { max_size = '1MiB', hosts = 'a' }").unwrap());
+    assert_eq!(deferred, ["messenger.hosts"]);
+    assert_eq!(config, load("messenger.max_size = '1MiB'").unwrap());
+}
+
+#[test]
 fn a_listen_url_has_a_scheme_an_address_and_a_port() {
     let read = |text: &str| text.parse::<ListenUrl>().map(|url| url.to_string());
     assert_eq!(read("HTTPS://LocalHost:1/Awala/").unwrap(), "https://127.0.0.1:1/Awala");

@@ -13,7 +13,7 @@ mod cli;
 mod config;
 mod control;
 mod daemon;
-#[cfg(feature = "messenger")]
+#[cfg_attr(not(feature = "messenger"), path = "endpoint/absent.rs")]
 mod endpoint;
 mod files;
 mod gateway;

@@ -64,6 +64,17 @@ pub(super) fn render(report: &StatusReport, activity: &Activity) -> String {
             "When the Internet gateway was last heard from.",
             last_success.map(|time| ("", time.unix())),
         ),
+        family("accounts", "Accounts.", report.messenger.map(|all| ("", all.accounts))),
+        family(
+            "messages_waiting",
+            "Messages that have not left this home yet.",
+            report.messenger.map(|all| ("", all.waiting)),
+        ),
+        family(
+            "messages_bytes",
+            "The size of what the accounts keep.",
+            report.messenger.map(|all| ("", all.bytes)),
+        ),
         family("refusals_total", "Requests refused, by HTTP status or close code.", refusals),
     ]
     .concat()

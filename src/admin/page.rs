@@ -70,6 +70,9 @@ impl StatusPage<'_> {
                     div { dt { i.key.outbound {} "For the Internet" } dd { (format::queue_size(queues.outbound)) } }
                 }
                 (chart::render(self.history))
+                @if let Some(status) = self.report.messenger {
+                    dl { dt { "Messages" } dd { (format::accounts(status)) } }
+                }
             }
         }
     }

@@ -7,6 +7,7 @@ use bytesize::ByteSize;
 
 use super::report::StatusReport;
 use crate::clock::Timestamp;
+use crate::endpoint::EndpointStatus;
 use crate::gateway::{CargoCounts, Status, UpstreamState};
 use crate::store::QueueSize;
 use crate::tunnel::{TunnelState, TunnelStatus};
@@ -105,6 +106,16 @@ fn tunnel_status(tunnel: &TunnelStatus) -> String {
     };
     let reason = tunnel.last_error.as_ref().map(|error| format!(": {error}"));
     format!("{}, {state}{}", tunnel.endpoint, reason.unwrap_or_default())
+}
+
+/// Sums up the accounts, such as "2 accounts, 1 message waiting to leave, 3.0 MiB kept".
+pub fn accounts(status: EndpointStatus) -> String {
+    let waiting = match status.waiting {
+        0 => "nothing".into(),
+        messages => count(messages, "message"),
+    };
+    let (accounts, kept) = (count(status.accounts, "account"), ByteSize(status.bytes));
+    format!("{accounts}, {waiting} waiting to leave, {kept} kept")
 }
 
 /// Says whom the parcels in the local queue wait for, which depends on the role.

@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use super::report::{ServedTls, StatusReport};
 use super::warning_log::WarningLog;
 use crate::clock::Timestamp;
+use crate::endpoint::Endpoint;
 use crate::gateway::{Denial, Gateway, Warning};
 use crate::net::Port;
 use crate::net::tls::ServerCertificate;
@@ -36,15 +37,20 @@ pub trait DaemonState: Send + Sync {
 
 pub struct HealthMonitor {
     gateway: Arc<Gateway>,
+    pub(super) endpoint: Arc<Endpoint>,
     daemon: Arc<dyn DaemonState>,
     last_courier_sync: Mutex<Option<Timestamp>>,
     log: Mutex<WarningLog>,
 }
 
 impl HealthMonitor {
-    pub fn new(gateway: Arc<Gateway>, daemon: Arc<dyn DaemonState>) -> Arc<Self> {
+    pub fn new(
+        gateway: Arc<Gateway>,
+        endpoint: Arc<Endpoint>,
+        daemon: Arc<dyn DaemonState>,
+    ) -> Arc<Self> {
         let (last_courier_sync, log) = Default::default();
-        Arc::new(Self { gateway, daemon, last_courier_sync, log })
+        Arc::new(Self { gateway, endpoint, daemon, last_courier_sync, log })
     }
 
     pub(super) fn daemon(&self) -> &dyn DaemonState {
@@ -72,6 +78,7 @@ impl HealthMonitor {
             of_daemon.retain(|warning| !matches!(warning, Warning::UpkeepFails { .. }));
         }
         status.warnings.extend(of_daemon);
+        status.warnings.extend(self.endpoint.warnings());
 
         // A first pairing that is still under way, and has met no error, is not worth a log line.
         let is_pairing = |warning: &&Warning| {
@@ -90,6 +97,7 @@ impl HealthMonitor {
             tls: certificate.map(|served| ServedTls { not_after: served.period.not_after }),
             last_courier_sync: *self.last_courier_sync.lock(),
             tunnel: self.daemon.tunnel_status(),
+            messenger: self.endpoint.status(),
         })
     }
 

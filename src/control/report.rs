@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
 use crate::config::ListenUrl;
+use crate::endpoint::EndpointStatus;
 use crate::gateway::{Status, WarningText};
 use crate::tunnel::TunnelStatus;
 
@@ -29,6 +30,9 @@ pub struct StatusReport {
     /// Present if the gateway is set to be a tunnel's destination.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tunnel: Option<TunnelStatus>,
+    /// Present if the gateway has an account.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub messenger: Option<EndpointStatus>,
 }
 
 /// The TLS certificate that the listeners present.

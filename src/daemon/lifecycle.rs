@@ -21,6 +21,7 @@ use crate::admin::AdminServer;
 use crate::clock::SystemClock;
 use crate::config::{Config, Environment, Service};
 use crate::control::{self, ControlListener, ControlServer, CourierSyncs, HealthMonitor};
+use crate::endpoint::Endpoint;
 use crate::gateway::{Action, Gateway, Warning};
 use crate::net::http::Protocol;
 use crate::net::{Listener, Problem, Tasks};
@@ -31,6 +32,7 @@ use crate::tunnel::{Relay, RelayBackend, SharedStatus};
 /// How long requests in progress get to finish when the services stop. A request that is cut off
 /// was never acknowledged, so its sender will try again.
 const GRACE_PERIOD: Duration = Duration::from_secs(3);
+const MAX_SIZE_OF_ACCOUNTS: u64 = 4 << 30;
 
 /// The parts that last as long as the process does.
 pub(super) struct Daemon<'a> {
@@ -47,6 +49,7 @@ pub(super) struct Daemon<'a> {
 struct RunningServices {
     store: Arc<dyn Store>,
     gateway: Arc<Gateway>,
+    endpoint: Arc<Endpoint>,
     tasks: Tasks,
     public_http: Arc<PublicHttp>,
     couriers: Arc<CourierSyncs>,
@@ -102,6 +105,7 @@ impl Daemon<'_> {
             services.tasks.stopping.cancel();
             services.tasks.tracker.close();
             timeout(GRACE_PERIOD, services.tasks.tracker.wait()).await.ok();
+            services.endpoint.close().await;
             services.store.close().await?;
             if let StopReason::Exit = reason {
                 tracing::info!("stopped");
@@ -153,7 +157,8 @@ impl Daemon<'_> {
             tunnel: SharedStatus::default(),
             process_warnings,
         });
-        let health = HealthMonitor::new(gateway.clone(), monitored.clone());
+        let endpoint = Endpoint::new(gateway.clone(), self.folder.clone(), MAX_SIZE_OF_ACCOUNTS);
+        let health = HealthMonitor::new(gateway.clone(), endpoint.clone(), monitored.clone());
         let public_http = PublicHttp::new(gateway.clone(), &self.config, tasks.clone());
         let cogrpc = courier::CogrpcServer::new(gateway.clone());
         let relay = Relay::new(relay_backend(&store, gateway), tasks.clone());
@@ -189,6 +194,8 @@ impl Daemon<'_> {
                 }
             }
         }
+        let accounts = endpoint.clone();
+        supervisor.spawn("sending and receiving messages", move || accounts.clone().run());
         let watcher = couriers.clone();
         supervisor.spawn("looking for couriers", move || watcher.clone().watch_for_couriers());
         let connections = tasks.clone();
@@ -207,7 +214,16 @@ impl Daemon<'_> {
         scheduler::start(supervisor, gateway, &health);
         systemd::keep_informed(supervisor, &health);
         let gateway = gateway.clone();
-        Ok(RunningServices { store, gateway, tasks, public_http, couriers, health, monitored })
+        Ok(RunningServices {
+            store,
+            gateway,
+            endpoint,
+            tasks,
+            public_http,
+            couriers,
+            health,
+            monitored,
+        })
     }
 
     /// Reloads the settings at each SIGHUP, until the services have to stop.
@@ -255,6 +271,7 @@ impl Daemon<'_> {
         if !has_new_certificate {
             services.gateway.time.believe();
         }
+        services.endpoint.set_max_size(MAX_SIZE_OF_ACCOUNTS);
         services.public_http.set_limits(&self.config);
         services.couriers.set_settings(dial_settings.for_couriers());
         self.dial_settings.send_replace(dial_settings);

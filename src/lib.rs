@@ -18,6 +18,8 @@ mod endpoint;
 mod files;
 mod gateway;
 mod memory;
+#[cfg(feature = "messenger")]
+mod messenger;
 mod net;
 mod rate_limiter;
 mod secret;

@@ -9,24 +9,22 @@ mod history;
 mod metrics;
 mod page;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, TryStreamExt};
 use hyper::header::{self, HeaderValue};
-use hyper::http::uri::Authority;
 use hyper::{Method, StatusCode};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use crate::clock::{Clock, SystemClock};
-use crate::config::{self, without_zone};
+use crate::config;
 use crate::control::ControlServer;
 use crate::control::operations::{CheckHealth, GetActivity, GetStatus, ListNodes};
 use crate::gateway::Denial;
 use crate::net::ConnectionLimiter;
-use crate::net::http::{ConnectionInfo, Handler, Request, Response, response};
+use crate::net::http::{ConnectionInfo, Handler, Host, Request, Response, WholeBody, response};
 use history::QueueHistory;
 
 const MAX_CONNECTIONS: usize = 24;
@@ -74,23 +72,13 @@ impl AdminServer {
         }
     }
 
-    /// Whether the Host header names this gateway. This stops DNS rebinding, in which a foreign
-    /// site points its own name at our address so that its scripts can read our pages.
     fn has_our_host(&self, request: &Request, info: &ConnectionInfo) -> bool {
-        let mut hosts = request.headers().get_all(header::HOST).iter();
-        let host = match (hosts.next(), hosts.next()) {
-            (Some(host), None) if !host.is_empty() => host,
+        match info.host(request, &self.hosts) {
+            Host::Ours => true,
             // A load balancer's probe may name no host. A browser always names one.
-            (_, None) => return info.path(request) == Some(HEALTH_CHECK),
-            _ => return false,
-        };
-        let Ok(authority) = Authority::try_from(host.as_bytes()) else { return false };
-        let host = authority.host().trim_end_matches('.');
-        let address = without_zone(host.trim_matches(['[', ']'])).parse::<IpAddr>();
-        address
-            .is_ok_and(|address| address.is_loopback() || address == info.local.ip().to_canonical())
-            || host.eq_ignore_ascii_case("localhost")
-            || self.hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(host))
+            Host::Unnamed => info.path(request) == Some(HEALTH_CHECK),
+            Host::Foreign => false,
+        }
     }
 
     async fn answer(
@@ -162,6 +150,8 @@ impl From<Denial> for Rejection {
 }
 
 impl Handler for AdminServer {
+    type Body = WholeBody;
+
     fn limiter(&self) -> &ConnectionLimiter {
         &self.limiter
     }

@@ -18,6 +18,7 @@ pub enum Service {
     Courier,
     Relay,
     Admin,
+    Messenger,
 }
 
 impl Service {
@@ -28,6 +29,7 @@ impl Service {
             Self::Courier => "courier.listen",
             Self::Relay => "tunnel.relay_listen",
             Self::Admin => "admin.listen",
+            Self::Messenger => "messenger.listen",
         }
     }
 }

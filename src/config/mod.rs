@@ -198,12 +198,13 @@ impl Config {
         (self.file.as_deref() == Some(Path::new("/etc/awalad/awalad.toml"))).then_some("awalad")
     }
 
-    pub fn listeners(&self) -> [(Service, &[ListenUrl]); 4] {
+    pub fn listeners(&self) -> [(Service, &[ListenUrl]); 5] {
         [
             (Service::Poweb, &self.poweb.listen),
             (Service::Courier, &self.courier.listen),
             (Service::Relay, &self.tunnel.relay_listen),
             (Service::Admin, &self.admin.listen),
+            (Service::Messenger, &self.messenger.listen),
         ]
     }
 
@@ -243,7 +244,6 @@ impl Config {
             ("log.output", self.log.output == new.log.output),
             ("admin.hosts", self.admin.hosts == new.admin.hosts),
             ("messenger.hosts", self.messenger.hosts == new.messenger.hosts),
-            ("messenger.listen", self.messenger.listen == new.messenger.listen),
         ];
         let listeners = self.listeners().into_iter().zip(new.listeners());
         let fixed = fixed.into_iter().chain(listeners.map(|(old, new)| (old.0.key(), old == new)));

@@ -9,12 +9,16 @@ use crate::tunnel::MAX_LOCAL_SOCKETS;
 const SPARE: u64 = 256;
 /// The descriptors kept for the parcels that an Internet gateway posts, and their DNS look-ups.
 const FOR_POSTING: u64 = 2560;
+/// The descriptors kept for the connections to `messenger.listen`, and the files that they move.
+const FOR_MESSENGER: u64 = 160;
 
 /// Raises the limit on open files to fit `limits.connections`. If the system does not allow that,
 /// it lowers that setting instead, so that the database can always open its files.
 pub(super) fn make_room_for(config: &mut Config) {
     let tunnel = if config.tunnel.destination.is_some() { MAX_LOCAL_SOCKETS as u64 } else { 0 };
-    let spare = SPARE + tunnel + if config.role.internet().is_some() { FOR_POSTING } else { 0 };
+    let posting = if config.role.internet().is_some() { FOR_POSTING } else { 0 };
+    let messenger = if config.messenger.listen.is_empty() { 0 } else { FOR_MESSENGER };
+    let spare = SPARE + tunnel + posting + messenger;
     let connections = &mut config.limits.connections;
     let wanted = u64::from(*connections) + spare;
     let limit = getrlimit(Resource::Nofile);

@@ -7,7 +7,7 @@ use hyper::StatusCode;
 
 use crate::config::Config;
 use crate::gateway::{Action, Gateway};
-use crate::net::http::{ConnectionInfo, Handler, Request, Response};
+use crate::net::http::{ConnectionInfo, Handler, Request, Response, WholeBody};
 use crate::net::{ConnectionLimiter, Problem, Tasks, Uploads};
 use crate::transport::{pohttp, poweb};
 
@@ -42,6 +42,8 @@ impl PublicHttp {
 }
 
 impl Handler for PublicHttp {
+    type Body = WholeBody;
+
     fn limiter(&self) -> &ConnectionLimiter {
         &self.limiter
     }

@@ -5,7 +5,8 @@
 //! gracefully when the daemon stops.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
+use std::error::Error;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,8 +14,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body_util::Full;
 use hyper::StatusCode;
-use hyper::body::Incoming;
-use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::body::{Body, Incoming};
+use hyper::header::{CONTENT_TYPE, HOST, HeaderValue};
+use hyper::http::uri::Authority;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -23,6 +25,7 @@ use tokio_util::sync::CancellationToken;
 use super::limiter::ConnectionPermit;
 use super::listener::AcceptedConnection;
 use super::{ConnectionLimiter, Listener, Meter};
+use crate::config::without_zone;
 use crate::net::{Stream, Tasks, Use};
 
 /// The limit for the request line and all headers. The largest header that we expect, a parcel's
@@ -34,7 +37,9 @@ const MAX_HEADERS: usize = 64;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub type Request = hyper::Request<Incoming>;
-pub type Response = hyper::Response<Full<Bytes>>;
+/// A response's body that is all in memory.
+pub type WholeBody = Full<Bytes>;
+pub type Response = hyper::Response<WholeBody>;
 
 pub fn response(
     status: StatusCode,
@@ -56,6 +61,11 @@ pub fn accepted() -> Response {
 /// Answers the HTTP/1.1 requests that arrive on a listener.
 pub trait Handler: Send + Sync + 'static {
     const USE: Use = Use::Http1;
+    /// Whether a client that has closed its side of the connection is still answered. Otherwise it
+    /// is taken to have gone, and the future that handles its request is dropped.
+    const ALLOWS_HALF_CLOSE: bool = true;
+
+    type Body: Body<Data = Bytes, Error: Error + Send + Sync> + Send + 'static;
 
     fn limiter(&self) -> &ConnectionLimiter;
 
@@ -63,7 +73,7 @@ pub trait Handler: Send + Sync + 'static {
         self: Arc<Self>,
         request: Request,
         info: Arc<ConnectionInfo>,
-    ) -> impl Future<Output = Response> + Send;
+    ) -> impl Future<Output = hyper::Response<Self::Body>> + Send;
 }
 
 /// Serves whole connections on a listener. Every [`Handler`] is a `Protocol` that speaks HTTP/1.1.
@@ -103,6 +113,34 @@ impl ConnectionInfo {
     pub fn path<'a>(&self, request: &'a Request) -> Option<&'a str> {
         request.uri().path().strip_prefix(&self.prefix)
     }
+
+    /// Says whether the Host header names this gateway: by its address, as `localhost`, or by one
+    /// of `names`. Refusing any other stops DNS rebinding, in which a foreign site points its own
+    /// name at our address so that its scripts can read our answers.
+    pub fn host(&self, request: &Request, names: &[String]) -> Host {
+        let mut hosts = request.headers().get_all(HOST).iter();
+        let host = match (hosts.next(), hosts.next()) {
+            (Some(host), None) if !host.is_empty() => host,
+            (_, None) => return Host::Unnamed,
+            _ => return Host::Foreign,
+        };
+        let Ok(authority) = Authority::try_from(host.as_bytes()) else { return Host::Foreign };
+        let host = authority.host().trim_end_matches('.');
+        let address = without_zone(host.trim_matches(['[', ']'])).parse::<IpAddr>();
+        let is_ours = address.is_ok_and(|address| {
+            address.is_loopback() || address == self.local.ip().to_canonical()
+        }) || host.eq_ignore_ascii_case("localhost")
+            || names.iter().any(|name| name.eq_ignore_ascii_case(host));
+        if is_ours { Host::Ours } else { Host::Foreign }
+    }
+}
+
+/// Whom a request's Host header names.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Host {
+    Ours,
+    Unnamed,
+    Foreign,
 }
 
 impl Tasks {
@@ -173,7 +211,7 @@ impl<H: Handler> Protocol for H {
         });
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
-        http.max_buf_size(MAX_HEAD_SIZE).max_headers(MAX_HEADERS).half_close(true);
+        http.max_buf_size(MAX_HEAD_SIZE).max_headers(MAX_HEADERS).half_close(H::ALLOWS_HALF_CLOSE);
         let mut connection =
             pin!(http.serve_connection(TokioIo::new(stream), service).with_upgrades());
         tokio::select! {

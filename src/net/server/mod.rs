@@ -20,4 +20,6 @@ pub use listener::Listener;
 pub use meter::{BufferCost, Meter};
 pub use port::Port;
 pub use problem::Problem;
+#[cfg(feature = "messenger")]
+pub use upload::BodyReader;
 pub use upload::{UploadError, Uploader, Uploads, check_size, read_small};

@@ -18,7 +18,7 @@ pub struct Problem {
     pub is_disk_fault: bool,
     /// How many seconds the client should wait, if the same request may succeed later.
     pub retry_after: Option<u16>,
-    headers: Vec<(HeaderName, &'static str)>,
+    headers: Vec<(HeaderName, HeaderValue)>,
 }
 
 impl Problem {
@@ -48,7 +48,11 @@ impl Problem {
         Self::new(StatusCode::METHOD_NOT_ALLOWED, reason).with(header::ALLOW, allowed)
     }
 
-    pub fn with(mut self, name: HeaderName, value: &'static str) -> Self {
+    pub fn with(self, name: HeaderName, value: &'static str) -> Self {
+        self.with_value(name, HeaderValue::from_static(value))
+    }
+
+    pub fn with_value(mut self, name: HeaderName, value: HeaderValue) -> Self {
         self.headers.push((name, value));
         self
     }
@@ -62,8 +66,8 @@ impl Problem {
             response.headers_mut().insert(header::RETRY_AFTER, seconds.into());
         }
         // Some of the request's body may be unread, so the connection cannot carry another.
-        for (name, value) in self.headers.into_iter().chain([(header::CONNECTION, "close")]) {
-            response.headers_mut().append(name, HeaderValue::from_static(value));
+        for (name, value) in self.with(header::CONNECTION, "close").headers {
+            response.headers_mut().append(name, value);
         }
         response
     }

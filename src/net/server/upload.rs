@@ -172,7 +172,7 @@ async fn blocking<T: Send + 'static>(
 }
 
 /// Reads a request's body, and enforces its limits of size and time.
-struct BodyReader {
+pub struct BodyReader {
     body: Incoming,
     limit: usize,
     received: usize,
@@ -181,7 +181,7 @@ struct BodyReader {
 }
 
 impl BodyReader {
-    fn new(body: Incoming, limit: usize) -> Result<Self, UploadError> {
+    pub fn new(body: Incoming, limit: usize) -> Result<Self, UploadError> {
         check_size(&body, limit)?;
         Ok(Self {
             body,
@@ -193,13 +193,13 @@ impl BodyReader {
     }
 
     /// Restarts the time limits, so that time spent waiting for us is not held against the client.
-    fn restart_clock(&mut self) {
+    pub fn restart_clock(&mut self) {
         (self.started, self.last_piece_at) = (Instant::now(), Instant::now());
     }
 
     /// Reads until `buffer` holds `enough` bytes or the body ends. Returns whether the body has
     /// ended.
-    async fn fill(&mut self, buffer: &mut Vec<u8>, enough: usize) -> Result<bool, UploadError> {
+    pub async fn fill(&mut self, buffer: &mut Vec<u8>, enough: usize) -> Result<bool, UploadError> {
         while buffer.len() < enough {
             let earned = Duration::from_secs(self.received as u64) / MIN_RATE;
             let deadline = (self.started + earned).min(self.last_piece_at) + MAX_PAUSE;

@@ -17,7 +17,7 @@ use super::Relay;
 use super::pair::JoiningPeer;
 use crate::clock::Timestamp;
 use crate::gateway::Denial;
-use crate::net::http::{ConnectionInfo, Handler, Request, Response};
+use crate::net::http::{ConnectionInfo, Handler, Request, Response, WholeBody};
 use crate::net::{BufferCost, ConnectionLimiter, IdleTimer, Problem, Use, host_of};
 use crate::rate_limiter::RateLimiter;
 use crate::secret::{Token, random_bytes};
@@ -73,6 +73,8 @@ impl FailedAttempts {
 
 impl Handler for Relay {
     const USE: Use = Use::Tunnel;
+
+    type Body = WholeBody;
 
     fn limiter(&self) -> &ConnectionLimiter {
         &self.limiter

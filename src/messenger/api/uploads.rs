@@ -1,0 +1,134 @@
+//! The operations that read a request's body: sending, adding a contact, and sealing.
+//!
+//! Each makes what checks it can before it first reads, since that is when a client that has sent
+//! `Expect: 100-continue` is told to go on.
+
+use std::time::Duration;
+
+use hyper::StatusCode;
+use hyper::body::{Body, Incoming};
+use hyper::header::HeaderMap;
+use tokio::time::timeout;
+use zeroize::Zeroizing;
+
+use super::caller::Caller;
+use super::{Api, Call};
+use crate::address::NodeId;
+use crate::endpoint::{
+    DEFAULT_MESSAGE_LIFETIME, Draft, MAX_CONTACT_FILE_SIZE, MAX_FILE_SIZE, MAX_MESSAGE_LIFETIME,
+    MAX_TEXT_SIZE, Upload,
+};
+use crate::memory::Slot;
+use crate::messenger::response::{Response, bad_request, json, no_content};
+use crate::net::{BodyReader, Problem, UploadError, read_small};
+
+/// How much of a file is gathered for each write.
+const WRITE_SIZE: usize = 64 << 10;
+/// How long a large body waits for its turn before it is refused.
+const MAX_WAIT_FOR_TURN: Duration = Duration::from_secs(30);
+const MAX_PASSPHRASE_SIZE: usize = 1 << 10;
+const MAX_IDEMPOTENCY_KEY_LEN: usize = 255;
+
+pub(super) async fn send(api: &Api, call: Call) -> Result<Response, Problem> {
+    let Call { mut caller, subject, query, head, body } = call;
+    let mut draft = Draft {
+        contact: subject,
+        text: query.text("text"),
+        file_name: query.text("filename"),
+        media_type: query.media_type("type"),
+        content_size: None,
+        lifetime: query.seconds("ttl", MAX_MESSAGE_LIFETIME)?.unwrap_or(DEFAULT_MESSAGE_LIFETIME),
+        idempotency_key: idempotency_key(&head.headers)?,
+    };
+    let (upload, _turn) = match (&draft.file_name, &draft.media_type) {
+        (Some(_), Some(_)) => {
+            return Err(bad_request("give filename or type; a service message has no file name"));
+        }
+        (None, _) if draft.text.is_some() => {
+            return Err(bad_request(
+                "text is a file's caption; without filename, send the body alone",
+            ));
+        }
+        (None, None) => {
+            draft.text = Some(read_text(body).await?);
+            (api.endpoint.begin_message(&caller.access, draft).await?, None)
+        }
+        _ => {
+            draft.content_size = body.size_hint().exact();
+            let reader = BodyReader::new(body, MAX_FILE_SIZE.try_into().unwrap_or(usize::MAX))?;
+            let turn = take_turn(api, &caller).await?;
+            let mut upload = api.endpoint.begin_message(&caller.access, draft).await?;
+            copy(reader, &mut upload).await?;
+            (upload, Some(turn))
+        }
+    };
+    caller.renew().await?;
+    json(StatusCode::ACCEPTED, &upload.finish().await?)
+}
+
+pub(super) async fn add_contact(api: &Api, call: Call) -> Result<Response, Problem> {
+    let Call { mut caller, subject, body, .. } = call;
+    let (mut reader, mut file) = (BodyReader::new(body, MAX_CONTACT_FILE_SIZE)?, Vec::new());
+    let _turn = take_turn(api, &caller).await?;
+    reader.restart_clock();
+    reader.fill(&mut file, usize::MAX).await?;
+    caller.renew().await?;
+    json(StatusCode::CREATED, &api.endpoint.add_contact(&caller.access, &subject, &file).await?)
+}
+
+pub(super) async fn seal(call: Call) -> Result<Response, Problem> {
+    let Call { mut caller, body, .. } = call;
+    let body = Zeroizing::new(read_small(body, MAX_PASSPHRASE_SIZE).await?);
+    let text = str::from_utf8(&body).map_err(|_| bad_request("the passphrase is not UTF-8"))?;
+    // The same file must serve as this body and as `--passphrase-file`.
+    let passphrase = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
+    if passphrase.contains(['\r', '\n']) {
+        return Err(bad_request("the passphrase must be one line"));
+    }
+    caller.renew().await?;
+    caller.endpoint.seal(&caller.access, passphrase).await?;
+    Ok(no_content())
+}
+
+async fn take_turn(api: &Api, caller: &Caller) -> Result<Slot<NodeId>, Problem> {
+    let account = api.endpoint.account(&caller.access).await?;
+    let turn = timeout(MAX_WAIT_FOR_TURN, api.uploads.take(account.id, 1));
+    Ok(api.unless_stopping(turn).await?.or(Err(UploadError::Busy))?)
+}
+
+async fn read_text(body: Incoming) -> Result<String, Problem> {
+    const ADVICE: &str = "to send it as a file, add ?filename=NAME";
+    let bytes = read_small(body, MAX_TEXT_SIZE).await.map_err(|error| match error {
+        UploadError::TooLarge(_) => {
+            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, format!("{error} for a text; {ADVICE}"))
+        }
+        _ => error.into(),
+    })?;
+    String::from_utf8(bytes).map_err(|_| bad_request(format!("the text is not UTF-8; {ADVICE}")))
+}
+
+async fn copy(mut reader: BodyReader, upload: &mut Upload) -> Result<(), Problem> {
+    reader.restart_clock();
+    let mut buffer = Vec::new();
+    loop {
+        let is_complete = reader.fill(&mut buffer, WRITE_SIZE).await?;
+        upload.write(&buffer).await?;
+        if is_complete {
+            return Ok(());
+        }
+        buffer.clear();
+    }
+}
+
+fn idempotency_key(headers: &HeaderMap) -> Result<Option<String>, Problem> {
+    let mut values = headers.get_all("idempotency-key").iter();
+    let Some(value) = values.next() else { return Ok(None) };
+    match (value.to_str(), values.next()) {
+        (Ok(key), None) if (1..=MAX_IDEMPOTENCY_KEY_LEN).contains(&key.len()) => {
+            Ok(Some(key.into()))
+        }
+        _ => Err(bad_request(format!(
+            "give one Idempotency-Key, of 1 to {MAX_IDEMPOTENCY_KEY_LEN} ASCII characters"
+        ))),
+    }
+}

@@ -19,8 +19,12 @@ pub fn read_bytes(path: &Path) -> io::Result<Vec<u8>> {
 
 /// Reads a file as text, without a byte-order mark and with Unix line ends.
 pub fn read(path: &Path) -> io::Result<String> {
-    let text = decode(&read_bytes(path)?);
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(normalize(&read_bytes(path)?))
+}
+
+/// Turns a file's bytes into text, as [`read`] does.
+pub fn normalize(bytes: &[u8]) -> String {
+    decode(bytes).trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
 /// Decodes text whose encoding is unknown. Besides UTF-8, editors save UTF-16 with or without a

@@ -50,7 +50,14 @@ pub(super) enum Management {
     /// Report on the running gateway
     Status,
     /// Send a parcel between two throwaway apps through the running gateway
-    Ping,
+    Ping {
+        #[cfg(feature = "messenger")]
+        #[command(flatten)]
+        far: super::messaging::PingArguments,
+    },
+    #[cfg(feature = "messenger")]
+    #[command(flatten)]
+    Messaging(super::messaging::MessagingCommand),
     /// Check or print the settings
     #[command(subcommand)]
     Config(ConfigCommand),
@@ -202,13 +209,17 @@ pub(super) enum RelayCommand {
     },
 }
 
-fn lifetime(text: &str) -> Result<Duration, &'static str> {
+/// Reads a length of time with its unit, such as 30m or 7d.
+pub(super) fn duration(text: &str) -> Option<Duration> {
     let span = text
         .parse::<jiff::Span>()
         .and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()));
-    let lifetime = span.ok().and_then(|span| span.try_into().ok());
+    span.ok()?.try_into().ok()
+}
+
+fn lifetime(text: &str) -> Result<Duration, &'static str> {
     let allowed = Duration::from_secs(1)..=365 * DAY;
-    lifetime
+    duration(text)
         .filter(|lifetime| allowed.contains(lifetime))
         .ok_or("expected a time with its unit, from 1s to 365d")
 }

@@ -8,32 +8,42 @@ use serde::Serialize;
 use super::CommandError;
 use super::output::{self, Output};
 
-/// Prints a table, or a JSON array with one item on each line.
+/// Prints a table or paragraphs, or else a JSON array with one item on each line.
 pub(super) struct ListPrinter {
     output: Output,
-    /// The table's heading, which is taken when the first item is printed.
+    /// The table's heading. Without one, the items are paragraphs.
     heading: Option<String>,
+    is_empty: bool,
 }
 
 impl ListPrinter {
     pub fn new(output: Output, heading: String) -> Self {
-        Self { output, heading: Some(heading) }
+        Self { output, heading: Some(heading), is_empty: true }
     }
 
-    pub fn add(&mut self, item: &impl Serialize, row: &str) -> Result<(), CommandError> {
-        let heading = self.heading.take();
+    #[cfg(feature = "messenger")]
+    pub fn of_paragraphs(output: Output) -> Self {
+        Self { output, heading: None, is_empty: true }
+    }
+
+    pub fn add(&mut self, item: &impl Serialize, text: &str) -> Result<(), CommandError> {
+        let is_first = std::mem::take(&mut self.is_empty);
         if self.output.json {
-            let separator = if heading.is_some() { '[' } else { ',' };
+            let separator = if is_first { '[' } else { ',' };
             let item = serde_json::to_string(item).map_err(CommandError::new)?;
-            return Ok(write!(io::stdout(), "{separator}\n  {item}")?);
+            return Ok(write!(io::stdout(), "{separator}\n  {}", output::printable_json(&item))?);
         }
-        heading.as_deref().map(output::line).transpose()?;
-        output::line(&output::printable(row))
+        match (&self.heading, is_first) {
+            (Some(heading), true) => output::line(heading)?,
+            (None, false) => output::line("")?,
+            _ => {}
+        }
+        output::line(&output::printable(text))
     }
 
-    /// Ends the list. A table with no rows is replaced by the sentence `if_empty`.
+    /// Ends the list. For people, an empty one is replaced by the sentence `if_empty`.
     pub fn finish(self, if_empty: &str) -> Result<(), CommandError> {
-        match (self.output.json, self.heading.is_some()) {
+        match (self.output.json, self.is_empty) {
             (true, true) => output::line("[]"),
             (true, false) => output::line("\n]"),
             (false, true) => output::line(if_empty),

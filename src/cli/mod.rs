@@ -4,7 +4,8 @@
 //! Most commands connect a [`ControlClient`] to the running daemon and have it perform an operation.
 //! `run` starts that daemon, and `config`, `dns-records`, `inspect`, `backup`, `restore` and
 //! `tunnel proxy` work without one. Each command gives `output` its result twice, as a struct for
-//! `--json` and as text, or returns a [`CommandError`], which holds the exit code.
+//! `--json` and as text, or returns a [`CommandError`], which holds the exit code. The commands for
+//! accounts, contacts and messages are all in `messaging`.
 
 mod arguments;
 mod config;
@@ -16,6 +17,8 @@ mod inspect;
 mod list_printer;
 #[cfg(feature = "manuals")]
 mod manuals;
+#[cfg(feature = "messenger")]
+mod messaging;
 mod nodes;
 mod output;
 mod parcels;
@@ -92,7 +95,13 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
     let daemon = || ControlClient::connect(&config.data_dir);
     match command {
         Management::Status => status::show(daemon().await?, output).await,
-        Management::Ping => ping::run(daemon().await?, output).await,
+        #[cfg(feature = "messenger")]
+        Management::Messaging(command) => messaging::run(command, &config.data_dir, output).await,
+        #[cfg(feature = "messenger")]
+        Management::Ping { far } if far.contact.is_some() => {
+            messaging::ping(far, &config.data_dir, output).await
+        }
+        Management::Ping { .. } => ping::run(daemon().await?, output).await,
         Management::Config(ConfigCommand::Check) => config::check(config, output),
         Management::Config(ConfigCommand::Show) => config::show(config, output),
         Management::Nodes(NodesCommand::List) => nodes::list(daemon().await?, output).await,

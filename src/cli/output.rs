@@ -21,7 +21,8 @@ impl Output {
         for_people: &str,
     ) -> Result<(), CommandError> {
         if self.json {
-            line(&serde_json::to_string_pretty(for_scripts).map_err(CommandError::new)?)
+            let json = serde_json::to_string_pretty(for_scripts).map_err(CommandError::new)?;
+            line(&printable_json(&json))
         } else {
             line(for_people)
         }
@@ -32,12 +33,37 @@ pub(super) fn line(text: &str) -> Result<(), CommandError> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
-/// Escapes every control character but the line break, so that the text cannot steer a terminal.
+/// Whether a character can move a terminal's cursor, or reorder the text around it. The joiners
+/// that Persian and emoji need cannot, and nor can the simple marks of direction.
+fn steers_terminal(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Escapes all that could steer a terminal, apart from line breaks.
 pub(super) fn printable(text: &str) -> String {
-    let escaped = |c: char| {
-        if c.is_control() && c != '\n' { c.escape_debug().collect() } else { c.to_string() }
-    };
-    text.chars().map(escaped).collect()
+    text.split('\n').map(one_line).collect::<Vec<_>>().join("\n")
+}
+
+/// Escapes all that could steer a terminal, and line breaks too.
+pub(super) fn one_line(text: &str) -> String {
+    let mut line = String::with_capacity(text.len());
+    for c in text.chars() {
+        if steers_terminal(c) { line.extend(c.escape_debug()) } else { line.push(c) }
+    }
+    line
+}
+
+/// Escapes what JSON allows in a string but could steer a terminal. The strings keep their values.
+pub(super) fn printable_json(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for c in json.chars() {
+        if c > '~' && steers_terminal(c) {
+            escaped += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped
 }
 
 /// Lays out one line for each label and value, with the values in one column.
@@ -45,4 +71,26 @@ pub(super) fn labelled(rows: &[Labelled]) -> String {
     let width = rows.iter().map(|row| row.label.len()).max().unwrap_or(0);
     let lines = rows.iter().map(|row| format!("{:width$}  {}", row.label, printable(&row.value)));
     lines.collect::<Vec<_>>().join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STEERING: &str = "\u{1b}[2J\r\u{7f}\u{9b}\u{2028}\u{202e}\u{2066}";
+    const WORDS: &str = "می\u{200c}روم 👩\u{200d}👧 e\u{301} \u{200f}\"a\\b\"";
+
+    #[test]
+    fn only_what_could_steer_a_terminal_is_escaped() {
+        assert_eq!(printable(STEERING), r"\u{1b}[2J\r\u{7f}\u{9b}\u{2028}\u{202e}\u{2066}");
+        assert_eq!([printable("a\nb"), one_line("a\nb")], ["a\nb", r"a\nb"]);
+        assert_eq!(one_line(WORDS), WORDS);
+    }
+
+    #[test]
+    fn json_keeps_its_values_but_cannot_steer_a_terminal() {
+        let json = printable_json(&serde_json::to_string_pretty(&[STEERING, WORDS]).unwrap());
+        assert_eq!(printable(&json), json);
+        assert_eq!(serde_json::from_str::<[String; 2]>(&json).unwrap(), [STEERING, WORDS]);
+    }
 }

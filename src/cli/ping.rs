@@ -44,11 +44,16 @@ pub(super) async fn run(mut daemon: ControlClient, output: Output) -> Result<(),
     let round_trip = round_trip.unwrap_or_else(|_| Err("there was no answer in 30 seconds".into()));
     let round_trip = round_trip
         .map_err(|error| CommandError::new(format!("no parcel got through {url}: {error}")))?;
-    let milliseconds = (round_trip.as_secs_f64() * 10_000.0).round() / 10.0;
+    let milliseconds = milliseconds(round_trip);
     output.report(
         &PingReport { round_trip_ms: milliseconds, url: &url },
         &format!("A parcel was delivered and collected through {url} in {milliseconds} ms."),
     )
+}
+
+/// Gives a time in milliseconds, to one decimal.
+pub(super) fn milliseconds(time: Duration) -> f64 {
+    (time.as_secs_f64() * 10_000.0).round() / 10.0
 }
 
 /// Sends one parcel, and returns the time from the start of the delivery to the end of the collection.

@@ -13,13 +13,13 @@ use super::courier_syncs::SyncOutcome;
 use super::operation::{Listing, Operation, StreamingOperation};
 use super::remote_stick;
 use super::request::{ControlRequest, SyncTarget};
-use super::socket::{ControlConnection, ControlError};
+use super::socket::{ControlConnection, ControlError, JsonLine};
 use crate::transport::courier::{Stick, Summary};
 
 /// Has the running daemon perform operations, as the methods of the same names on
 /// [`ControlServer`](super::ControlServer) do inside it.
 pub struct ControlClient {
-    connection: ControlConnection,
+    pub(super) connection: ControlConnection,
 }
 
 impl ControlClient {
@@ -36,12 +36,16 @@ impl ControlClient {
     }
 
     /// Kept apart from [`Self::perform`] so that operations with one type of answer share its code.
-    async fn exchange<T: DeserializeOwned>(
+    pub(super) async fn exchange<T: DeserializeOwned>(
         &mut self,
         request: ControlRequest,
         limit: Duration,
     ) -> Result<T, ControlError> {
-        self.connection.send(&request).await?;
+        let line = JsonLine::of(&request)?;
+        if !line.fits() {
+            return Err(ControlError::TooLong);
+        }
+        self.connection.send_line(&line).await?;
         timeout(limit, self.connection.receive_answer()).await.map_err(io::Error::from)?
     }
 

@@ -37,7 +37,7 @@ pub trait DaemonState: Send + Sync {
 
 pub struct HealthMonitor {
     gateway: Arc<Gateway>,
-    pub(super) endpoint: Arc<Endpoint>,
+    endpoint: Arc<Endpoint>,
     daemon: Arc<dyn DaemonState>,
     last_courier_sync: Mutex<Option<Timestamp>>,
     log: Mutex<WarningLog>,

@@ -10,7 +10,7 @@
 //! Between the client and the server lies a Unix socket in the data folder. `socket` carries lines
 //! of JSON over it, `request` names the operations that may cross it, and `socket_server` hands
 //! each request to the server. A sync with a USB stick needs messages both ways, and has its two
-//! ends in `remote_stick`.
+//! ends in `remote_stick`. All that concerns accounts, contacts and messages is in `accounts`.
 //!
 //! Most operations are one call on the gateway. Two parts have state of their own: `health` makes
 //! the [`StatusReport`], and `courier_syncs` runs one sync at a time. [`format`](mod@format) turns
@@ -20,6 +20,8 @@
 //! variant and a line of the `requests!` macro in `request`. The compiler then asks for the line in
 //! `socket_server`.
 
+#[cfg(feature = "messenger")]
+pub mod accounts;
 mod client;
 mod courier_syncs;
 pub mod format;

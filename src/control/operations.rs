@@ -19,7 +19,7 @@ use crate::store::{ListedNode, ListedParcel, ParcelFilter, ParcelId};
 use crate::tunnel::{ListedTunnel, OpenedTunnel};
 
 /// A router can take minutes to make a key, or to empty a long queue.
-const LONG_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+pub(super) const LONG_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
 /// Reports the gateway's state, and everything that is wrong with it.
 pub struct GetStatus;

@@ -35,6 +35,8 @@ pub enum ControlRequest {
     ListTunnels,
     CloseTunnel(CloseTunnel),
     Sync(SyncTarget),
+    #[cfg(feature = "messenger")]
+    Accounts(Box<super::accounts::AccountRequest>),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::courier_syncs::CourierSyncs;
 use super::health::HealthMonitor;
+use crate::endpoint::Endpoint;
 use crate::gateway::{Cause, Denial, Gateway};
 use crate::tunnel::Relay;
 
@@ -11,6 +12,8 @@ use crate::tunnel::Relay;
 /// [`perform`](Self::perform), [`list`](Self::list) and [`stream`](Self::stream).
 pub struct ControlServer {
     pub(super) gateway: Arc<Gateway>,
+    #[cfg_attr(not(feature = "messenger"), expect(dead_code))]
+    pub(super) endpoint: Arc<Endpoint>,
     pub(super) health: Arc<HealthMonitor>,
     pub(super) couriers: Arc<CourierSyncs>,
     relay: Option<Arc<Relay>>,
@@ -20,11 +23,12 @@ impl ControlServer {
     /// `relay` is `None` unless the gateway listens as a relay for tunnels.
     pub fn new(
         gateway: Arc<Gateway>,
+        endpoint: Arc<Endpoint>,
         health: Arc<HealthMonitor>,
         couriers: Arc<CourierSyncs>,
         relay: Option<Arc<Relay>>,
     ) -> Arc<Self> {
-        Arc::new(Self { gateway, health, couriers, relay })
+        Arc::new(Self { gateway, endpoint, health, couriers, relay })
     }
 
     pub(super) fn relay(&self) -> Result<&Relay, Denial> {

@@ -30,6 +30,8 @@ pub enum ControlError {
     NotPermitted(PathBuf),
     #[error("the gateway did not answer: {0}; look at its log")]
     NoAnswer(#[from] io::Error),
+    #[error("the arguments are too long for the gateway, which takes 1 MiB at a time")]
+    TooLong,
     /// The daemon refused the operation or could not perform it, for this reason.
     #[error("{0}")]
     Failed(String),
@@ -164,10 +166,15 @@ impl ControlConnection {
 pub(super) struct JsonLine(Vec<u8>);
 
 impl JsonLine {
-    fn of(message: &impl Serialize) -> io::Result<Self> {
+    pub fn of(message: &impl Serialize) -> io::Result<Self> {
         let mut line = serde_json::to_vec(message)?;
         line.push(b'\n');
         Ok(Self(line))
+    }
+
+    /// Whether the other end will read it whole.
+    pub fn fits(&self) -> bool {
+        self.0.len() as u64 <= MAX_LINE_LEN
     }
 
     /// Encodes what [`ControlConnection::receive_answer`] reads: an answer, or a reason.

@@ -85,6 +85,12 @@ async fn serve_command(
             }
             ControlRequest::ListTunnels => answer(&server, ListTunnels).await,
             ControlRequest::CloseTunnel(operation) => answer(&server, operation).await,
+            #[cfg(feature = "messenger")]
+            ControlRequest::Accounts(request) => {
+                // On the heap, this large future costs the other commands nothing.
+                Box::pin(super::accounts::serve(&server, *request, &mut connection, &stopping))
+                    .await
+            }
             ControlRequest::Sync(SyncTarget::Courier(address)) => {
                 let sync = send_stream(&server, SyncWithCourier { address }, &mut connection);
                 return stopping.run_until_cancelled(sync).await.unwrap_or(Ok(()));
@@ -99,7 +105,7 @@ async fn serve_command(
     Ok(())
 }
 
-async fn answer(
+pub(super) async fn answer(
     server: &ControlServer,
     operation: impl Operation<Answer: Serialize>,
 ) -> io::Result<JsonLine> {

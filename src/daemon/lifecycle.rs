@@ -165,8 +165,13 @@ impl Daemon<'_> {
         let courier_settings = self.dial_settings.borrow().for_couriers();
         let couriers = CourierSyncs::new(gateway.clone(), health.clone(), courier_settings);
         let listening_relay = (!self.config.tunnel.relay_listen.is_empty()).then(|| relay.clone());
-        let control =
-            ControlServer::new(gateway.clone(), health.clone(), couriers.clone(), listening_relay);
+        let control = ControlServer::new(
+            gateway.clone(),
+            endpoint.clone(),
+            health.clone(),
+            couriers.clone(),
+            listening_relay,
+        );
         let admin = AdminServer::new(control.clone(), &self.config.admin);
 
         let supervisor = &monitored.supervisor;

@@ -1,0 +1,96 @@
+//! Gets a passphrase from a file, or else asks for it on the terminal. It is never an argument,
+//! since other users can see those.
+
+use std::io::{self, IsTerminal};
+use std::path::Path;
+
+use super::source::Source;
+use super::{advise, is_dash, terminal};
+use crate::cli::CommandError;
+use crate::cli::output::one_line;
+use crate::text_file;
+
+/// A terminal takes no longer line.
+const MAX_FILE_SIZE: usize = 4096;
+
+/// Gets the passphrase of an account that is sealed.
+pub(super) fn existing(account: &str, file: Option<&Path>) -> Result<String, CommandError> {
+    let account = one_line(account);
+    match file_to_read(file) {
+        Some(file) => read(file),
+        None => ask(&format!("Passphrase of {account}: "), &format!("{account} is sealed")),
+    }
+}
+
+/// Gets the passphrase with which to seal an account. One that is typed must be typed twice.
+pub(super) fn new(account: &str, file: Option<&Path>) -> Result<String, CommandError> {
+    let need = "sealing needs a passphrase";
+    let passphrase = match file_to_read(file) {
+        Some(file) => read(file)?,
+        None => {
+            let first = ask(&format!("New passphrase for {account}: "), need)?;
+            if first != ask("The same again: ", need)? {
+                return Err(CommandError::new("the two passphrases differ, so nothing was sealed"));
+            }
+            first
+        }
+    };
+    if passphrase.trim_matches(text_file::is_blank) != passphrase {
+        advise("The passphrase starts or ends with a space, which counts as a part of it.");
+    }
+    Ok(passphrase)
+}
+
+/// A terminal is asked even if it is named as the file, so that it does not show what is typed.
+fn file_to_read(file: Option<&Path>) -> Option<&Path> {
+    file.filter(|file| !(is_dash(file) && io::stdin().is_terminal()))
+}
+
+fn read(file: &Path) -> Result<String, CommandError> {
+    parse(&Source::open(file)?.read_all(MAX_FILE_SIZE, "a passphrase")?).map_err(CommandError::new)
+}
+
+fn ask(prompt: &str, need: &str) -> Result<String, CommandError> {
+    if !io::stdin().is_terminal() {
+        return Err(CommandError::new(format!(
+            "{need}, and there is no terminal to ask on; give the passphrase with --passphrase-file"
+        )));
+    }
+    parse(&terminal::read_secret(prompt)?).map_err(CommandError::new)
+}
+
+/// Takes the one line that `bytes` hold. What could not be typed at a prompt is refused, so that a
+/// passphrase from a file always works there too.
+fn parse(bytes: &[u8]) -> Result<String, &'static str> {
+    match text_file::normalize(bytes).trim_matches('\n') {
+        "" => Err("the passphrase is empty"),
+        text if text.contains('\n') => Err("a passphrase is one line, but its file has several"),
+        text if text.contains(|c: char| c.is_control() && c != '\t') => {
+            Err("the passphrase has a control character in it, such as an arrow key gives")
+        }
+        text => Ok(text.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_passphrase_is_the_same_however_its_file_was_saved() {
+        let utf16: Vec<_> =
+            "\u{feff}café  olé\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let utf8 = ["café  olé", "café  olé\n", "\u{feff}café  olé\r\n", "café  olé\n\n"];
+        for bytes in utf8.map(str::as_bytes).into_iter().chain([&utf16[..], b"caf\xe9  ol\xe9"]) {
+            assert_eq!(parse(bytes).as_deref(), Ok("café  olé"), "{bytes:?}");
+        }
+        assert_eq!(parse(b" spaced \n").as_deref(), Ok(" spaced "));
+    }
+
+    #[test]
+    fn what_is_not_one_line_of_text_is_refused() {
+        for bytes in ["", "\r\n", "two\nlines", "left\u{1b}[D"] {
+            assert!(parse(bytes.as_bytes()).is_err(), "{bytes:?}");
+        }
+    }
+}

@@ -8,10 +8,8 @@ use super::source::Source;
 use super::{advise, is_dash, terminal};
 use crate::cli::CommandError;
 use crate::cli::output::one_line;
+use crate::secret::passphrase::{MAX_FILE_SIZE, parse};
 use crate::text_file;
-
-/// A terminal takes no longer line.
-const MAX_FILE_SIZE: usize = 4096;
 
 /// Gets the passphrase of an account that is sealed.
 pub(super) fn existing(account: &str, file: Option<&Path>) -> Result<String, CommandError> {
@@ -57,40 +55,4 @@ fn ask(prompt: &str, need: &str) -> Result<String, CommandError> {
         )));
     }
     parse(&terminal::read_secret(prompt)?).map_err(CommandError::new)
-}
-
-/// Takes the one line that `bytes` hold. What could not be typed at a prompt is refused, so that a
-/// passphrase from a file always works there too.
-fn parse(bytes: &[u8]) -> Result<String, &'static str> {
-    match text_file::normalize(bytes).trim_matches('\n') {
-        "" => Err("the passphrase is empty"),
-        text if text.contains('\n') => Err("a passphrase is one line, but its file has several"),
-        text if text.contains(|c: char| c.is_control() && c != '\t') => {
-            Err("the passphrase has a control character in it, such as an arrow key gives")
-        }
-        text => Ok(text.into()),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_passphrase_is_the_same_however_its_file_was_saved() {
-        let utf16: Vec<_> =
-            "\u{feff}café  olé\r\n".encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let utf8 = ["café  olé", "café  olé\n", "\u{feff}café  olé\r\n", "café  olé\n\n"];
-        for bytes in utf8.map(str::as_bytes).into_iter().chain([&utf16[..], b"caf\xe9  ol\xe9"]) {
-            assert_eq!(parse(bytes).as_deref(), Ok("café  olé"), "{bytes:?}");
-        }
-        assert_eq!(parse(b" spaced \n").as_deref(), Ok(" spaced "));
-    }
-
-    #[test]
-    fn what_is_not_one_line_of_text_is_refused() {
-        for bytes in ["", "\r\n", "two\nlines", "left\u{1b}[D"] {
-            assert!(parse(bytes.as_bytes()).is_err(), "{bytes:?}");
-        }
-    }
 }

@@ -60,7 +60,7 @@ struct Call {
 
 #[derive(Serialize)]
 struct Pong {
-    round_trip_ms: u128,
+    round_trip_ms: f64,
 }
 
 impl Api {
@@ -165,7 +165,10 @@ impl Api {
         let _place = self.place_to_wait(&call.caller).await?;
         let ping = self.endpoint.ping(&call.caller.access, &call.subject, timeout);
         let round_trip = self.unless_stopping(ping).await??;
-        json(StatusCode::OK, &Pong { round_trip_ms: round_trip.as_millis() })
+        json(
+            StatusCode::OK,
+            &Pong { round_trip_ms: (round_trip.as_secs_f64() * 1e4).round() / 10.0 },
+        )
     }
 
     /// Takes one of the places for requests that stay open, or refuses if there is none.

@@ -90,6 +90,7 @@ fn check(description: &Value, schema: &Value, value: &Value) {
     let kind = match value {
         Value::Null => "null",
         Value::Bool(_) => "boolean",
+        Value::Number(number) if number.is_f64() => "number",
         Value::Number(_) => "integer",
         Value::String(_) => "string",
         Value::Array(_) => "array",
@@ -122,7 +123,7 @@ fn the_description_has_exactly_the_fields_of_the_views() {
         ("Account", to_value(AccountView { name: text(), id, sealed: true })),
         ("Token", to_value(TokenView { id: text(), created_at: time })),
         ("Invitation", to_value(invitation)),
-        ("Pong", to_value(Pong { round_trip_ms: 1 })),
+        ("Pong", to_value(Pong { round_trip_ms: 1.5 })),
         ("Sent", to_value(Sent { id: text(), warning: None })),
         ("Sent", to_value(Sent { id: text(), warning: Some(text()) })),
     ];

@@ -21,12 +21,12 @@ use crate::endpoint::{
 use crate::memory::Slot;
 use crate::messenger::response::{Response, bad_request, json, no_content};
 use crate::net::{BodyReader, Problem, UploadError, read_small};
+use crate::secret::passphrase;
 
 /// How much of a file is gathered for each write.
 const WRITE_SIZE: usize = 64 << 10;
 /// How long a large body waits for its turn before it is refused.
 const MAX_WAIT_FOR_TURN: Duration = Duration::from_secs(30);
-const MAX_PASSPHRASE_SIZE: usize = 1 << 10;
 const MAX_IDEMPOTENCY_KEY_LEN: usize = 255;
 
 pub(super) async fn send(api: &Api, call: Call) -> Result<Response, Problem> {
@@ -78,15 +78,10 @@ pub(super) async fn add_contact(api: &Api, call: Call) -> Result<Response, Probl
 
 pub(super) async fn seal(call: Call) -> Result<Response, Problem> {
     let Call { mut caller, body, .. } = call;
-    let body = Zeroizing::new(read_small(body, MAX_PASSPHRASE_SIZE).await?);
-    let text = str::from_utf8(&body).map_err(|_| bad_request("the passphrase is not UTF-8"))?;
-    // The same file must serve as this body and as `--passphrase-file`.
-    let passphrase = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
-    if passphrase.contains(['\r', '\n']) {
-        return Err(bad_request("the passphrase must be one line"));
-    }
+    let body = Zeroizing::new(read_small(body, passphrase::MAX_FILE_SIZE).await?);
+    let passphrase = Zeroizing::new(passphrase::parse(&body).map_err(bad_request)?);
     caller.renew().await?;
-    caller.endpoint.seal(&caller.access, passphrase).await?;
+    caller.endpoint.seal(&caller.access, &passphrase).await?;
     Ok(no_content())
 }
 

@@ -4,6 +4,9 @@
 //! later is looked up by its own digest, so neither a stolen database nor the time that a
 //! comparison takes gives a token away.
 
+#[cfg(feature = "messenger")]
+pub mod passphrase;
+
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;

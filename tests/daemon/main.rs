@@ -8,6 +8,8 @@
 pub mod support;
 
 mod admin;
+#[cfg(feature = "messenger")]
+mod api;
 mod backup;
 mod collection;
 mod commands;

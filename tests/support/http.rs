@@ -51,7 +51,7 @@ pub fn connect(address: SocketAddr) -> io::Result<TcpStream> {
 }
 
 /// Sends the head of a request, such as `POST /v1/nodes`.
-fn begin(address: SocketAddr, line: &str, headers: &[&str]) -> io::Result<TcpStream> {
+pub fn begin(address: SocketAddr, line: &str, headers: &[&str]) -> io::Result<TcpStream> {
     let mut stream = connect(address)?;
     let headers: String = headers.iter().flat_map(|header| [header, "\r\n"]).collect();
     stream.write_all(format!("{line} HTTP/1.1\r\nHost: {address}\r\n{headers}\r\n").as_bytes())?;

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 pub use app::{App, ParcelRoute, key, vector};
 pub use collection::{CLOSE_UPON_COMPLETION, Collection, Event};
 pub use daemon::{CommandOutput, Daemon, awalad};
-pub use http::{PARCEL_TYPE, REQUEST_TYPE, Response, request};
+pub use http::{PARCEL_TYPE, REQUEST_TYPE, Response, begin, request};
 
 /// How long anything may take before a test gives up. It only ends a test that would hang, and is
 /// no measure of speed.

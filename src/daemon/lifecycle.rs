@@ -32,7 +32,6 @@ use crate::tunnel::{Relay, RelayBackend, SharedStatus};
 /// How long requests in progress get to finish when the services stop. A request that is cut off
 /// was never acknowledged, so its sender will try again.
 const GRACE_PERIOD: Duration = Duration::from_secs(3);
-const MAX_SIZE_OF_ACCOUNTS: u64 = 4 << 30;
 
 /// The parts that last as long as the process does.
 pub(super) struct Daemon<'a> {
@@ -157,7 +156,8 @@ impl Daemon<'_> {
             tunnel: SharedStatus::default(),
             process_warnings,
         });
-        let endpoint = Endpoint::new(gateway.clone(), self.folder.clone(), MAX_SIZE_OF_ACCOUNTS);
+        let max_size = self.config.messenger.max_size.0;
+        let endpoint = Endpoint::new(gateway.clone(), self.folder.clone(), max_size);
         let health = HealthMonitor::new(gateway.clone(), endpoint.clone(), monitored.clone());
         let public_http = PublicHttp::new(gateway.clone(), &self.config, tasks.clone());
         let cogrpc = courier::CogrpcServer::new(gateway.clone());
@@ -276,7 +276,7 @@ impl Daemon<'_> {
         if !has_new_certificate {
             services.gateway.time.believe();
         }
-        services.endpoint.set_max_size(MAX_SIZE_OF_ACCOUNTS);
+        services.endpoint.set_max_size(self.config.messenger.max_size.0);
         services.public_http.set_limits(&self.config);
         services.couriers.set_settings(dial_settings.for_couriers());
         self.dial_settings.send_replace(dial_settings);

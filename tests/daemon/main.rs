@@ -7,6 +7,8 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+#[cfg(feature = "messenger")]
+mod accounts;
 mod admin;
 mod backup;
 mod collection;
@@ -18,6 +20,8 @@ mod http;
 mod keepalive;
 mod kills;
 mod memory;
+#[cfg(feature = "messenger")]
+mod messages;
 mod process;
 mod reload;
 mod tls;

@@ -1,19 +1,24 @@
 //! Drives the real binary as its users do: by its command line, its config file and its sockets.
 //!
 //! `daemon` starts it and runs its commands. `app` plays an Awala app, which speaks PoWeb through
-//! the hand-written clients in `http` and `collection`.
+//! the hand-written clients in `http` and `collection`. `account` plays a person who uses the
+//! built-in endpoint, and `terminal` gives a command a keyboard and a screen.
 
+mod account;
 mod app;
 mod collection;
 mod daemon;
 mod http;
+mod terminal;
 
 use std::time::{Duration, Instant};
 
+pub use account::Account;
 pub use app::{App, ParcelRoute, key, vector};
 pub use collection::{CLOSE_UPON_COMPLETION, Collection, Event};
 pub use daemon::{CommandOutput, Daemon, awalad};
 pub use http::{PARCEL_TYPE, REQUEST_TYPE, Response, request};
+pub use terminal::Terminal;
 
 /// How long anything may take before a test gives up. It only ends a test that would hang, and is
 /// no measure of speed.

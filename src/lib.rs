@@ -13,11 +13,13 @@ mod cli;
 mod config;
 mod control;
 mod daemon;
-#[cfg(feature = "messenger")]
+#[cfg_attr(not(feature = "messenger"), path = "endpoint/absent.rs")]
 mod endpoint;
 mod files;
 mod gateway;
 mod memory;
+#[cfg(feature = "messenger")]
+mod messenger;
 mod net;
 mod rate_limiter;
 mod secret;

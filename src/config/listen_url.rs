@@ -18,6 +18,7 @@ pub enum Service {
     Courier,
     Relay,
     Admin,
+    Messenger,
 }
 
 impl Service {
@@ -28,6 +29,7 @@ impl Service {
             Self::Courier => "courier.listen",
             Self::Relay => "tunnel.relay_listen",
             Self::Admin => "admin.listen",
+            Self::Messenger => "messenger.listen",
         }
     }
 }
@@ -58,6 +60,15 @@ impl ListenUrl {
             (None, _) => ip.to_string(),
         };
         Authority { host, port }
+    }
+
+    /// Refuses plain HTTP anywhere but on loopback, naming the setting that would allow it.
+    pub(super) fn check_encryption(&self, allowing_key: &str) -> Result<(), String> {
+        if self.tls || self.address.ip().to_canonical().is_loopback() {
+            return Ok(());
+        }
+        let advice = format!("use https, or set {allowing_key} = true");
+        Err(format!("{self} would be unencrypted on the network; {advice}"))
     }
 
     /// Whether the two cannot both be listened on, because one's address includes the other's.

@@ -145,8 +145,12 @@ async fn a_flipped_bit_in_the_log_does_not_cost_the_commits_behind_it() {
     // Copy the files as they would be if the process were killed now.
     let [database, log] =
         ["awalad.db", "awalad.db-wal"].map(|name| fs::read(rig.file(name)).unwrap());
-    let (salt, last_frame) = (17, log.len() - 100);
-    for place in [salt, 3000, log.len() / 2, last_frame] {
+    // The migrations have left frames with another salt, which follow those that are in use.
+    const FRAME: usize = 24 + 4096;
+    let in_use = log[32..].chunks(FRAME).take_while(|frame| frame[8..16] == log[16..24]).count();
+    let end = 32 + in_use * FRAME;
+    let (salt, last_frame) = (17, end - 100);
+    for place in [salt, 3000, end / 2, last_frame] {
         rig.stop().await;
         fs::remove_file(rig.file("damaged-1.db")).ok();
         let mut spoilt = log.clone();

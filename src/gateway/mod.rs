@@ -8,7 +8,7 @@
 //!   store, they make up the `context` that every part has.
 //! - `keyring` holds the gateway's keys, its certificates and its pairings.
 //! - `nodes` registers nodes, recognises them by their signatures, and revokes them.
-//! - `deauthorizations` withdraws the authorizations that endpoints have issued.
+//! - `deauthorizations` withdraws the authorizations that endpoints have issued, here and upstream.
 //! - `upstream_link` keeps track of the link to the Internet gateway.
 //! - `admission` is the one way in for parcels. `collection`, `outbound` and `cargo` are the ways out.
 //! - `health`, `inventory` and `upkeep` serve the operator and the scheduler.
@@ -107,7 +107,11 @@ impl Gateway {
         let keyring = Keyring::new(&context, keys);
         let nodes = NodeRegistry::new(&context, &keyring);
         let registrar = Registrar::new(&context, &keyring, &nodes);
-        let deauthorizations = Arc::new(Deauthorizations { context: context.clone() });
+        let deauthorizations = Arc::new(Deauthorizations {
+            context: context.clone(),
+            keyring: keyring.clone(),
+            nodes: nodes.clone(),
+        });
         let link = UpstreamLink::new(&context, &keyring);
         let admission = Admission::new(&context, &keyring, &nodes);
         let collections = Collections::new(&context, &nodes);
@@ -118,6 +122,7 @@ impl Gateway {
                 keyring: keyring.clone(),
                 nodes: nodes.clone(),
                 registrar: registrar.clone(),
+                deauthorizations: deauthorizations.clone(),
                 admission: admission.clone(),
                 stuck_parcels: stuck_parcels.clone(),
             }),

@@ -33,6 +33,11 @@ impl NodeKind {
         self == Self::Home
     }
 
+    /// Whether it may send us notices of the PDAs that its endpoints have withdrawn.
+    pub fn may_deauthorize(self) -> bool {
+        self == Self::Home
+    }
+
     /// Whether it comes over the Internet, where one host may try to use up all registrations.
     pub fn is_remote(self) -> bool {
         self == Self::Home

@@ -4,7 +4,7 @@
 //! SignedData (`signed_data`, `signer_info`) around a `header` and a payload. `parcel` has the type
 //! that proves that a parcel was verified. A cargo's payload is a CMS EnvelopedData (`envelope`,
 //! `cipher`) around the messages in `cargo`. `registration`, `collection` and `detached` have the
-//! smaller messages of PoWeb.
+//! smaller messages of PoWeb, and `deauthorization` has the one that withdraws PDAs.
 //!
 //! Decoding and verifying are separate steps, with separate errors, because the protocols answer a
 //! malformed message differently from an invalid one.
@@ -13,6 +13,7 @@ mod cargo;
 mod cipher;
 mod collection;
 mod content_info;
+mod deauthorization;
 mod detached;
 mod envelope;
 mod header;
@@ -27,6 +28,7 @@ pub use cargo::{
     Acknowledgement, CollectionRequest, MAX_CARGO_PLAINTEXT, MessageSet, Rotation, SEALING_OVERHEAD,
 };
 pub use collection::{Challenge, ChallengeResponse, ParcelDelivery};
+pub use deauthorization::{Deauthorization, MAX_DEAUTHORIZATIONS, MAX_NOTICE_SIZE};
 pub use detached::{DetachedSignature, Purpose, SignedClaim, Signing};
 pub use envelope::{Envelope, WrongKey};
 pub use header::{Header, MAX_TTL};

@@ -11,6 +11,7 @@ mod admin;
 mod backup;
 mod collection;
 mod commands;
+mod deauthorizations;
 mod delivery;
 mod examples;
 mod health;

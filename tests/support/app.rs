@@ -144,6 +144,10 @@ pub struct ParcelRoute {
 }
 
 impl ParcelRoute {
+    pub fn pda(&self) -> &Certificate {
+        &self.sender.certificate
+    }
+
     pub fn parcel(&self, payload: &[u8]) -> Vec<u8> {
         let header = Header {
             recipient_id: self.recipient_id.clone(),

@@ -8,6 +8,7 @@
 mod routing;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -16,9 +17,9 @@ use super::denial::{Cause, Denial};
 use super::keyring::Keyring;
 use super::nodes::{Deliverer, NodeRegistry, bad_countersignature};
 use super::peer::Peer;
-use crate::clock::HOUR;
+use crate::clock::{DAY, HOUR, Timestamp};
 use crate::message::{ParcelError, Purpose, VerifiedParcel, VerifiedRamf};
-use crate::pki::NodeId;
+use crate::pki::{Certificate, NodeId};
 use crate::rate_limiter::LogThrottle;
 use crate::store::{Destination, Loss, LossCause, NewParcel, Verdict};
 use routing::Routed;
@@ -26,6 +27,9 @@ use routing::Routed;
 /// A parcel of up to this size is verified on the caller's thread, since hashing it takes less time
 /// than handing it to another thread and back.
 pub const VERIFIED_IN_PLACE: usize = 64 << 10;
+/// An Internet gateway is told again of a withdrawn PDA no more often than this, since it may know
+/// nothing of notices.
+const BETWEEN_REMINDERS: Duration = DAY;
 
 pub struct Admission {
     context: Arc<Context>,
@@ -131,6 +135,10 @@ impl Admission {
         }
         let new = NewParcel { parcel, destination, owner, quota: policy.quota(), now };
         let admitted = store.admit(new).await?;
+        if admitted == Verdict::Deauthorized && destination == Destination::App && sender.is_none()
+        {
+            self.remind_upstream(owner, message.sender(), now).await;
+        }
         let accepted = answer_for(admitted, destination);
         if let (Verdict::ShareFull | Verdict::ReplayShareFull, Err(denial)) = (admitted, &accepted)
             && self.quota_lines.allows(owner, time.monotonic())
@@ -138,6 +146,17 @@ impl Admission {
             tracing::warn!(node = %owner, "refusing a node's parcels, because {denial}");
         }
         Ok((accepted?, message))
+    }
+
+    /// Has our Internet gateway told again of a withdrawn PDA, under which it has passed on a parcel.
+    /// The notice may have been lost, or that gateway may have been restored or upgraded since.
+    async fn remind_upstream(&self, endpoint: NodeId, pda: &Certificate, now: Timestamp) {
+        let Some(serial) = pda.serial_number() else { return };
+        // The parcel is refused either way, and the next one brings another chance.
+        let forgotten = self.context.store.forget_told(endpoint, &serial, now - BETWEEN_REMINDERS);
+        if let Err(error) = forgotten.await {
+            tracing::debug!("cannot have a notice sent again: {error}");
+        }
     }
 
     /// Records the loss of a parcel from our Internet gateway that we have refused for good.

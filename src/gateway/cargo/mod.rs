@@ -28,6 +28,7 @@ pub use shipment::{Cargo, Manifest, Shipment};
 
 use super::admission::Admission;
 use super::context::Context;
+use super::deauthorizations::Deauthorizations;
 use super::keyring::Keyring;
 use super::nodes::{NodeRegistry, Registrar};
 use super::stuck_parcels::StuckParcels;
@@ -46,6 +47,7 @@ pub struct CargoExchange {
     pub(super) keyring: Arc<Keyring>,
     pub(super) nodes: Arc<NodeRegistry>,
     pub(super) registrar: Arc<Registrar>,
+    pub(super) deauthorizations: Arc<Deauthorizations>,
     pub(super) admission: Arc<Admission>,
     pub(super) stuck_parcels: Arc<StuckParcels>,
 }

@@ -57,7 +57,10 @@ impl CargoExchange {
         let now = self.context.time.now()?;
         let mut shipments = self.revocations_for_upstream(now).await?;
         for (place, credentials) in self.keyring.credentials().into_iter().enumerate() {
-            let shipment = self.shipment(GatewayChannel::to_upstream(credentials, now));
+            // Like an acknowledgement, a notice goes in every cargo for a while, since any may be lost.
+            let notices = self.deauthorizations.notices_for_cargo(&credentials, ONE_WAY).await?;
+            let mut shipment = self.shipment(GatewayChannel::to_upstream(credentials, now));
+            notices.into_iter().for_each(|notice| shipment.add_notice(notice));
             // The newest key sends the parcels. An earlier key still has acknowledgements to send,
             // since a parcel that was sent to one key can be acknowledged only by that key.
             shipments.push(if place == 0 { shipment } else { shipment.without_parcels() });

@@ -1,7 +1,7 @@
 //! Packing what waits for a peer into cargoes. Each cargo is made only when the caller asks for it.
 //!
-//! The small messages, called notes here, go first: certificate rotations, revocations and
-//! acknowledgements. The parcels follow them.
+//! The small messages, called notes here, go first: certificate rotations, revocations, notices of
+//! withdrawn PDAs and acknowledgements. The parcels follow them.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -12,12 +12,15 @@ use super::channel::GatewayChannel;
 use super::{CargoCounts, ONE_WAY};
 use crate::clock::Timestamp;
 use crate::gateway::context::Context;
+use crate::gateway::deauthorizations::Notice;
 use crate::gateway::denial::Denial;
 use crate::gateway::stuck_parcels::StuckParcels;
 use crate::gateway::warning::Warning;
 use crate::message::{MAX_CARGO_PLAINTEXT, MessageKind, MessageSet, SEALING_OVERHEAD};
 use crate::pki::random_bytes;
-use crate::store::{ChannelEnds, ParcelId, Position, ShippingPlace, StoreError, Trip};
+use crate::store::{
+    ChannelEnds, ParcelId, Position, ShippingPlace, StoreError, Told, Trip, WithdrawnPda,
+};
 
 /// How many bytes a cargo's list of messages adds to a parcel that is alone in it.
 const LIST_OVERHEAD: usize = 16;
@@ -52,11 +55,13 @@ pub struct Cargo {
 pub struct Manifest {
     pub counts: CargoCounts,
     parcels: Vec<ParcelId>,
+    withdrawn: Vec<WithdrawnPda>,
     /// The position of the cargo's last acknowledgement, or the start if it has none.
     pub(super) acknowledged_to: Position,
 }
 
 /// A message in a cargo that is not a parcel.
+#[derive(Default)]
 struct Note {
     bytes: Vec<u8>,
     /// What the note adds to its cargo's counts.
@@ -64,6 +69,8 @@ struct Note {
     /// The note's position among the acknowledgements, or the start if it is not an
     /// acknowledgement.
     position: Position,
+    /// The PDAs that the note names, if it is a notice.
+    withdrawn: Vec<WithdrawnPda>,
 }
 
 /// The outcome of trying to add one parcel to a cargo.
@@ -109,7 +116,12 @@ impl Shipment {
     }
 
     pub(super) fn add_note(&mut self, bytes: Vec<u8>, counts_as: CargoCounts) {
-        self.notes.push_back(Note { bytes, counts_as, position: Position::START });
+        self.notes.push_back(Note { bytes, counts_as, ..Note::default() });
+    }
+
+    pub(super) fn add_notice(&mut self, notice: Notice) {
+        let (bytes, withdrawn) = (notice.bytes.into(), notice.pdas);
+        self.notes.push_back(Note { bytes, withdrawn, ..Note::default() });
     }
 
     pub(super) fn without_parcels(self) -> Self {
@@ -139,6 +151,7 @@ impl Shipment {
             set.extend(&note.bytes);
             manifest.counts += note.counts_as;
             manifest.acknowledged_to = note.position;
+            manifest.withdrawn.extend(note.withdrawn);
         }
         while let Some(parcel) = self.next_parcel(now).await? {
             let goes_alone = parcel.size > self.piece_size;
@@ -170,11 +183,15 @@ impl Shipment {
         Ok(Some(Cargo { bytes, manifest }))
     }
 
-    /// Records one more trip for a cargo's parcels. Call it once a courier or a stick has the
-    /// cargo.
+    /// Records one more trip for a cargo's parcels, and that its notices have left. Call it once a
+    /// courier or a stick has the cargo.
     pub async fn note_handed_over(&self, manifest: &Manifest) -> Result<(), Denial> {
         if !manifest.parcels.is_empty() {
             self.context.store.note_shipped(&manifest.parcels, self.trip).await?;
+        }
+        if !manifest.withdrawn.is_empty() {
+            let (store, now) = (&self.context.store, self.context.time.now()?);
+            store.note_told(self.ends(), &manifest.withdrawn, Told::Shipped, now).await?;
         }
         Ok(())
     }
@@ -232,6 +249,7 @@ impl Shipment {
                 bytes: listed.acknowledgement.encode(),
                 counts_as,
                 position: listed.position,
+                withdrawn: Vec::new(),
             }));
         }
         Ok(self.notes.pop_front())

@@ -84,6 +84,9 @@ impl CargoExchange {
                 self.take_revocation(own, peer, &bytes).await?;
                 counts.revocations = 1;
             }
+            MessageKind::DEAUTHORIZATIONS => {
+                self.deauthorizations.take_notice(bytes, Some(peer.id)).await?;
+            }
             _ => return Err(invalid("its type does not belong in this cargo")),
         }
         Ok(counts)

@@ -3,22 +3,39 @@
 //!
 //! A PDA is named by the endpoint that issued it and by its serial number. The store refuses the
 //! parcels under a withdrawn one as it admits them.
+//!
+//! That is all that a home needs. But the parcels would still take its share of the queue at its
+//! Internet gateway, and room in its cargo. So the home sends a signed notice (`telling`), after which
+//! an Internet gateway that knows such notices (`taking`) refuses them too.
+
+mod taking;
+mod telling;
 
 use std::sync::Arc;
 
+pub use telling::Notice;
+
 use super::context::Context;
 use super::denial::{Cause, Denial};
+use super::keyring::Keyring;
+use super::nodes::NodeRegistry;
 use crate::pki::{Certificate, NodeId};
 use crate::store::{Withdrawal, WithdrawnPda};
+
+/// The most withdrawn PDAs that an Internet gateway keeps for one key of a home.
+const MAX_PER_HOME: usize = 1000;
 
 /// It has no state of its own: all that it must remember is in the store.
 pub struct Deauthorizations {
     pub(super) context: Arc<Context>,
+    pub(super) keyring: Arc<Keyring>,
+    pub(super) nodes: Arc<NodeRegistry>,
 }
 
 impl Deauthorizations {
     /// Withdraws PDAs that `endpoint`, one of our apps, has issued. When it returns, that is on disk
-    /// and in force here. It writes nothing for PDAs that are withdrawn already, or have expired.
+    /// and in force here, and the Internet gateway is told as soon as it can be. It writes nothing
+    /// for PDAs that are withdrawn already, or have expired.
     #[cfg_attr(not(test), allow(dead_code, reason = "only the built-in endpoint withdraws PDAs"))]
     pub async fn withdraw(&self, endpoint: NodeId, pdas: &[Certificate]) -> Result<(), Denial> {
         // A PDA that only looks expired would work again once the clock was put right.

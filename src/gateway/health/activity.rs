@@ -16,6 +16,7 @@ pub enum Action {
     Registration,
     Delivery,
     Collection,
+    Deauthorization,
     /// A delivery over PoHTTP by any host on the Internet, which needs no registration.
     InternetDelivery,
     CourierCall,
@@ -29,6 +30,7 @@ impl Action {
             Self::Registration => "registration",
             Self::Delivery => "delivery",
             Self::Collection => "collection",
+            Self::Deauthorization => "deauthorization",
             Self::InternetDelivery => "pohttp-delivery",
             Self::CourierCall => "courier-call",
             Self::Tunnel => "tunnel",

@@ -5,17 +5,17 @@ use bytes::Bytes;
 use super::*;
 use crate::store::ChannelEnds;
 
-struct Blackout {
-    home: Rig,
-    relay: Rig,
-    app: Certificate,
+pub(super) struct Blackout {
+    pub(super) home: Rig,
+    pub(super) relay: Rig,
+    pub(super) app: Certificate,
 }
 
 /// What a courier holds.
 #[derive(Clone, Default)]
-struct Bag {
+pub(super) struct Bag {
     ccas: Vec<Bytes>,
-    cargoes: Vec<Bytes>,
+    pub(super) cargoes: Vec<Bytes>,
 }
 
 /// Packs the next cargo, and records it as handed to a courier.
@@ -34,7 +34,7 @@ async fn pack(mut shipment: Shipment) -> Vec<Bytes> {
 }
 
 impl Rig {
-    async fn unload(&self, bag: &Bag) -> CargoCounts {
+    pub(super) async fn unload(&self, bag: &Bag) -> CargoCounts {
         let mut total = CargoCounts::default();
         for cargo in &bag.cargoes {
             total += self.gateway.cargo.take_cargo(cargo.clone()).await.0;
@@ -42,7 +42,7 @@ impl Rig {
         total
     }
 
-    async fn load(&self) -> Bag {
+    pub(super) async fn load(&self) -> Bag {
         let ccas = self
             .gateway
             .cargo
@@ -66,14 +66,14 @@ impl Rig {
         Ok(Bag { cargoes, ..Bag::default() })
     }
 
-    async fn queued(&self) -> (u64, u64) {
+    pub(super) async fn queued(&self) -> (u64, u64) {
         let queues = self.status().await.queues;
         (queues.local.parcels, queues.outbound.parcels)
     }
 }
 
 impl Blackout {
-    async fn new() -> Self {
+    pub(super) async fn new() -> Self {
         let (home, relay) = (Rig::new().await, Rig::at("a.example").await);
         home.pair_with(&relay).await.unwrap();
         Self { app: home.register(0).await.unwrap(), home, relay }
@@ -84,20 +84,20 @@ impl Blackout {
         self.home.store(&self.app, draft.parcel()).await
     }
 
-    async fn send_in(&self, size: usize) -> Vec<u8> {
+    pub(super) async fn send_in(&self, size: usize) -> Vec<u8> {
         let parcel = self.relay.draft(1, &self.app).sized(size).lasting(80 * DAY).parcel();
         assert_eq!(self.relay.receive(&parcel).await, Ok(Accepted::Stored));
         parcel
     }
 
-    async fn wait(&mut self, duration: Duration) {
+    pub(super) async fn wait(&mut self, duration: Duration) {
         self.home.wait(duration).await;
         self.relay.wait(duration).await;
     }
 
     /// Sends a courier to the relay and back. Returns the counts of what reached the relay, and of
     /// what came home.
-    async fn round_trip(&self) -> (CargoCounts, CargoCounts) {
+    pub(super) async fn round_trip(&self) -> (CargoCounts, CargoCounts) {
         let bag = self.home.load().await;
         let there = self.relay.unload(&bag).await;
         (there, self.home.unload(&self.relay.answer(&bag).await.unwrap()).await)

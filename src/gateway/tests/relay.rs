@@ -4,7 +4,7 @@
 use super::*;
 use crate::config::Size;
 
-async fn with_home(limit: Option<RateLimit>) -> (Rig, Certificate, Draft) {
+pub(super) async fn with_home(limit: Option<RateLimit>) -> (Rig, Certificate, Draft) {
     let relay = Rig::at("a.example").await;
     let home = relay.register(0).await.unwrap();
     let draft = behind(&relay, &home, 1, limit);

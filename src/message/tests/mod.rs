@@ -4,6 +4,7 @@ mod cargo;
 mod cms;
 mod collection;
 mod damage;
+mod deauthorization;
 mod detached;
 mod limits;
 mod ramf;

@@ -17,8 +17,8 @@ pub trait Withdrawals: Send + Sync {
     /// nothing is written if nothing is new.
     ///
     /// The records apply only to parcels that `owner` would collect. If it is a private gateway,
-    /// such parcels that wait for it are deleted, as far as their PDAs are known. If it is the
-    /// endpoint itself, the change is announced as one of [trust](super::Changes::trust).
+    /// a new record deletes such parcels that wait for it, as far as their PDAs are known. If it is
+    /// the endpoint itself, the change is announced as one of [trust](super::Changes::trust).
     async fn withdraw(
         &self,
         owner: NodeId,

@@ -132,12 +132,13 @@ impl Change for Withdrawing {
     type Outcome = Withdrawal;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Withdrawal> {
-        let total = sqlx::query_scalar(with_given!(
-            "SELECT count(*) FROM (SELECT endpoint, serial FROM given
-                 UNION SELECT endpoint, serial FROM deauthorizations WHERE owner = ?2)"
+        let counts = sqlx::query_as(with_given!(
+            "SELECT (SELECT count(*) FROM deauthorizations WHERE owner = ?2), count(*) FROM given
+             WHERE NOT EXISTS (SELECT 1 FROM deauthorizations
+                 WHERE owner = ?2 AND endpoint = given.endpoint AND serial = given.serial)"
         ));
-        let total = total.bind(&self.pdas).bind(self.owner.0).fetch_one(&mut *db).await?;
-        if count(total) > self.limit {
+        let (known, new) = counts.bind(&self.pdas).bind(self.owner.0).fetch_one(&mut *db).await?;
+        if count(known) + count(new) > self.limit {
             return Ok(Withdrawal::TooMany);
         }
         let upsert = sqlx::query(with_given!(
@@ -145,6 +146,11 @@ impl Change for Withdrawing {
              ON CONFLICT DO UPDATE SET expires_at = max(expires_at, excluded.expires_at)"
         ));
         upsert.bind(&self.pdas).bind(self.owner.0).execute(&mut *db).await?;
+        // The search reads all that waits for the owner. Only a new record may cause it, since there
+        // is a limit on those, and none on how often an expiry can be moved.
+        if new == 0 {
+            return Ok(Withdrawal::Stored { parcels_deleted: 0 });
+        }
         // Parcels for our own apps have no names, so they stay. A node's id is a version digit,
         // followed by its digest in hex.
         let delete = sqlx::query(

@@ -4,6 +4,7 @@
 //! processes would have. To add a back end, implement [`Fixture`] and add a line at the end.
 
 mod bookkeeping;
+mod deauthorizations;
 mod queues;
 mod races;
 
@@ -201,6 +202,10 @@ macro_rules! contract_suite {
             queues::an_internet_gateway_forgets_only_the_records_of_parcels_that_have_left,
             queues::departures_are_counted_and_a_refusal_is_a_loss,
             queues::the_operator_can_list_parcels_by_any_field,
+            deauthorizations::a_withdrawal_covers_one_pda_for_one_owner_and_deletes_what_waits,
+            deauthorizations::withdrawals_are_limited_for_each_owner_until_they_are_purged,
+            deauthorizations::a_withdrawal_lasts_as_long_as_its_pda_is_tolerated,
+            deauthorizations::our_own_withdrawals_are_listed_for_each_channel_until_it_has_answered,
             races::one_of_many_equal_parcels_is_stored,
             races::a_quota_holds_however_many_write_at_once,
             races::a_rate_limit_holds_however_many_write_at_once,

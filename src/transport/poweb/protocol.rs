@@ -9,6 +9,7 @@ pub(super) mod media_type {
     pub const REQUEST: &str = "application/vnd.awala.node-registration.request";
     pub const REGISTRATION: &str = "application/vnd.awala.node-registration.registration";
     pub const PARCEL: &str = crate::message::PARCEL_MEDIA_TYPE;
+    pub const DEAUTHORIZATIONS: &str = "application/vnd.awalad.deauthorizations";
 }
 
 /// The scheme of a delivery's `Authorization` header, as deployed software spells it.

@@ -55,7 +55,6 @@ impl PowebClient {
         )?)
     }
 
-    /// Delivers a parcel. Only 202 says that it is stored, since a captive portal would answer 200.
     pub async fn deliver(
         &self,
         parcel: &dyn Content,
@@ -64,7 +63,18 @@ impl PowebClient {
         let token = format!("{DEPLOYED_SCHEME} {}", BASE64.encode(countersignature));
         let headers =
             &[(header::CONTENT_TYPE, media_type::PARCEL), (header::AUTHORIZATION, &token)];
-        match self.post("parcels", Post { headers, content: parcel }).await? {
+        self.post_for_storing("parcels", Post { headers, content: parcel }).await
+    }
+
+    /// Sends a notice of withdrawn PDAs. Only awalad has this endpoint.
+    pub async fn deauthorize(&self, notice: &Bytes) -> Result<(), ClientError> {
+        let headers = &[(header::CONTENT_TYPE, media_type::DEAUTHORIZATIONS)];
+        self.post_for_storing("deauthorizations", Post { headers, content: notice }).await
+    }
+
+    /// Only 202 says that what was posted is stored, since a captive portal would answer 200.
+    async fn post_for_storing(&self, endpoint: &str, post: Post<'_>) -> Result<(), ClientError> {
+        match self.post(endpoint, post).await? {
             answer if answer.status == StatusCode::ACCEPTED => Ok(()),
             answer => Err(ClientError::Refused(answer.into())),
         }

@@ -1,4 +1,5 @@
-//! The three endpoints that take a `POST`: pre-registration, registration and delivery.
+//! The endpoints that take a `POST`: pre-registration, registration and delivery, and awalad's own
+//! for deauthorizations.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT as BASE64;
@@ -6,7 +7,7 @@ use hyper::body::Body;
 use hyper::{StatusCode, header};
 
 use super::PowebServer;
-use crate::message::{DetachedSignature, MAX_PARCEL_SIZE};
+use crate::message::{DetachedSignature, MAX_NOTICE_SIZE, MAX_PARCEL_SIZE};
 use crate::net::http::{ConnectionInfo, Request, Response, accepted, response};
 use crate::net::{Problem, UploadError, Uploader, check_size, host_of, read_small};
 use crate::pki::NodeId;
@@ -73,6 +74,15 @@ impl PowebServer {
         let uploader = Uploader::Node(deliverer.id());
         let parcel = self.uploads.receive(request.into_body(), MAX_PARCEL_SIZE, uploader).await?;
         self.gateway.admission.deliver(deliverer, parcel).await?;
+        Ok(accepted())
+    }
+
+    pub(super) async fn deauthorize(&self, request: Request) -> Result<Response, Problem> {
+        check_size(request.body(), MAX_NOTICE_SIZE)?;
+        let media_type = media_type::DEAUTHORIZATIONS;
+        Problem::check_type(&request, media_type, StatusCode::UNSUPPORTED_MEDIA_TYPE)?;
+        let notice = read_small(request.into_body(), MAX_NOTICE_SIZE).await?;
+        self.gateway.deauthorizations.take_notice(notice.into(), None).await?;
         Ok(accepted())
     }
 }

@@ -1,5 +1,5 @@
 //! The PoWeb server. This file sends each request to its endpoint, and `endpoints` answers the
-//! three that are a `POST`.
+//! four that are a `POST`.
 //!
 //! A collection is one task with two halves. `collection` upgrades the connection, makes the
 //! handshake and runs both halves. `socket` owns the WebSocket: it pings, answers pings and notices
@@ -47,6 +47,7 @@ impl PowebServer {
             "/v1/nodes" => Some(Action::Registration),
             "/v1/parcels" => Some(Action::Delivery),
             "/v1/parcel-collection" => Some(Action::Collection),
+            "/v1/deauthorizations" => Some(Action::Deauthorization),
             _ => None,
         }
     }
@@ -68,6 +69,9 @@ impl PowebServer {
             Some(Action::PreRegistration) => self.pre_register(request, info).await,
             Some(Action::Registration) => self.register(request).await,
             Some(Action::Delivery) => self.deliver(request).await,
+            Some(Action::Deauthorization) if self.gateway.policy().role.internet().is_some() => {
+                self.deauthorize(request).await
+            }
             _ => Err(Problem::new(StatusCode::NOT_FOUND, "there is no such PoWeb endpoint")),
         }
     }

@@ -112,6 +112,7 @@ impl KeyCollector {
         self.uplink.collection_opened.notify_one();
         if self.policy.note_opened() {
             self.uplink.sender.retry_now();
+            self.uplink.link_came_up.notify_one();
         }
         self.connected =
             Some(self.uplink.gateway.link.note_connected(self.credentials.pairing.node()));

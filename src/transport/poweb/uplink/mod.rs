@@ -1,4 +1,4 @@
-//! A private gateway's link to its Internet gateway. Three loops run side by side on one
+//! A private gateway's link to its Internet gateway. Four loops run side by side on one
 //! [`Uplink`]:
 //!
 //! - `pairing` registers our key there, at the times that `pairing_schedule` decides.
@@ -6,13 +6,15 @@
 //!   `reconnection` decides what follows the end of a collection, `second_chance` when to end one
 //!   for a parcel that could not be stored, and `acks` when to acknowledge.
 //! - `sending` delivers the outbound queue, as the transport of an [`OutboundSender`].
+//! - `deauthorizing` sends the notices of withdrawn PDAs.
 //!
 //! The loops do the I/O, and the files that decide do none. The loops help each other in two ways.
 //! When the Internet gateway refuses our certificate, collecting or sending asks for a new pairing.
-//! When a collection opens after an outage, sending stops waiting for its back-off.
+//! When a collection opens after an outage, sending and deauthorizing stop waiting for their back-offs.
 
 mod acks;
 mod collecting;
+mod deauthorizing;
 mod pairing;
 mod pairing_schedule;
 mod reconnection;
@@ -46,6 +48,8 @@ struct Uplink {
     disowned: Notify,
     /// Notified whenever a collection has been opened.
     collection_opened: Notify,
+    /// Notified when that has ended an outage.
+    link_came_up: Notify,
 }
 
 /// Keeps the link to the Internet gateway up. It never returns, and dropping it ends all of its
@@ -67,12 +71,21 @@ pub async fn keep_linked(gateway: Arc<Gateway>, upstream: Upstream, resolver: Ar
     resolver.remember(&service, stored.clone());
 
     let sender = OutboundSender::new(gateway.outbound.clone(), None, BACKOFF);
-    let (disowned, collection_opened) = Default::default();
-    let uplink = Arc::new(Uplink { gateway, address, client, sender, disowned, collection_opened });
+    let (disowned, collection_opened, link_came_up) = Default::default();
+    let uplink = Arc::new(Uplink {
+        gateway,
+        address,
+        client,
+        sender,
+        disowned,
+        collection_opened,
+        link_came_up,
+    });
     tokio::join!(
         uplink.keep_paired(),
         uplink.keep_collecting(),
         uplink.keep_sending(),
+        uplink.keep_deauthorizing(),
         uplink.keep_servers_stored(stored, || resolver.last_good(&service)),
     );
 }

@@ -15,6 +15,7 @@ mod api;
 mod backup;
 mod collection;
 mod commands;
+mod deauthorizations;
 mod delivery;
 mod examples;
 mod health;

@@ -27,7 +27,8 @@ impl Endpoint {
             return Err(ErrorKind::Conflict.because(reason));
         }
         self.now()?;
-        let taken = || ErrorKind::Conflict.because(format!("there is an account {} already", name.shown));
+        let taken =
+            || ErrorKind::Conflict.because(format!("there is an account {} already", name.shown));
         if self.find_account(&name).await?.is_some() {
             return Err(taken());
         }

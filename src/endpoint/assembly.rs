@@ -12,8 +12,8 @@ use super::space::{Need, Shortage};
 use super::vault::{MessageKey, Purpose, WrappingKey};
 use super::views::{Direction, MAX_MESSAGE_LIFETIME, MAX_TEXT_SIZE, MessageState};
 use super::wire::{
-    Description, Layout, MAX_CHUNKS_PER_PIECE, Part, PieceSet, SEALED_CHUNK_SIZE, ServiceMessage, Verdict,
-    WireId,
+    Description, Layout, MAX_CHUNKS_PER_PIECE, Part, PieceSet, SEALED_CHUNK_SIZE, ServiceMessage,
+    Verdict, WireId,
 };
 use super::{Endpoint, blocking, compute};
 use crate::clock::Timestamp;
@@ -36,7 +36,11 @@ pub(super) struct Arrival {
 enum Outcome {
     /// There is nothing to store, and the sender is owed this verdict.
     Settled(Verdict),
-    NoRoom { need: Need, shortage: Shortage, has_more_pieces: bool },
+    NoRoom {
+        need: Need,
+        shortage: Shortage,
+        has_more_pieces: bool,
+    },
     Piece(Box<StoredPiece>),
 }
 
@@ -55,13 +59,25 @@ struct StoredPiece {
 }
 
 impl Endpoint {
-    pub(super) async fn assemble(&self, account: &Account, contact: i64, part: Part, now: Timestamp) -> Result<Arrival> {
+    pub(super) async fn assemble(
+        &self,
+        account: &Account,
+        contact: i64,
+        part: Part,
+        now: Timestamp,
+    ) -> Result<Arrival> {
         let wire_id = part.wire_id().unwrap_or_default();
         let outcome = self.store_piece(account, contact, part, now).await?;
         Ok(Arrival { wire_id, wants_receipt: true, outcome })
     }
 
-    async fn store_piece(&self, account: &Account, contact: i64, part: Part, now: Timestamp) -> Result<Outcome> {
+    async fn store_piece(
+        &self,
+        account: &Account,
+        contact: i64,
+        part: Part,
+        now: Timestamp,
+    ) -> Result<Outcome> {
         let mut db = self.records.read().await?;
         let known = match look_up(&mut db, contact, &part.id).await? {
             Known::Settled(verdict) => return Ok(Outcome::Settled(verdict)),
@@ -75,15 +91,21 @@ impl Endpoint {
         })
         .await?;
         let is_same = |layout: Layout| {
-            known.as_ref().is_none_or(|known| known.layout() == layout && known.description == part.description)
+            known.as_ref().is_none_or(|known| {
+                known.layout() == layout && known.description == part.description
+            })
         };
-        let Some((key, description, layout)) = opened.filter(|(_, _, layout)| is_same(*layout)) else {
+        let Some((key, description, layout)) = opened.filter(|(_, _, layout)| is_same(*layout))
+        else {
             return Ok(Outcome::Settled(Verdict::Damaged));
         };
 
-        let kept = if known.is_some() { 0 } else { NewMessage::kept_size(layout, part.description.len()) };
+        let kept =
+            if known.is_some() { 0 } else { NewMessage::kept_size(layout, part.description.len()) };
         let need = Need { kept, on_disk: kept.max(part.chunks.len() as u64) };
-        if let Some(shortage) = self.shortage(&mut self.records.read().await?, Some(contact), need).await? {
+        if let Some(shortage) =
+            self.shortage(&mut self.records.read().await?, Some(contact), need).await?
+        {
             return Ok(Outcome::NoRoom { need, shortage, has_more_pieces: layout.pieces() > 1 });
         }
         let is_new = known.is_none();
@@ -109,10 +131,21 @@ impl Endpoint {
                 None => Integrity::PiecesLost((0..layout.pieces()).collect()),
             }))
         });
-        let integrity = self.abandon_on_error(file.as_deref().filter(|_| is_new), written.await).await?;
-        let expires_at = Timestamp::from_unix(part.expires_at).clamp(now, now + MAX_MESSAGE_LIFETIME);
+        let integrity =
+            self.abandon_on_error(file.as_deref().filter(|_| is_new), written.await).await?;
+        let expires_at =
+            Timestamp::from_unix(part.expires_at).clamp(now, now + MAX_MESSAGE_LIFETIME);
         let (description, is_last_sent) = (part.description, part.is_last);
-        let piece = StoredPiece { key, description, layout, expires_at, file, pieces, integrity, is_last_sent };
+        let piece = StoredPiece {
+            key,
+            description,
+            layout,
+            expires_at,
+            file,
+            pieces,
+            integrity,
+            is_last_sent,
+        };
         Ok(Outcome::Piece(piece.into()))
     }
 
@@ -195,7 +228,12 @@ impl Endpoint {
 
 impl Arrival {
     /// Stores what has come, and the receipt for it. It says why if the parcel has to wait instead.
-    pub async fn record(self, db: &mut Db, contact: &Contact, now: Timestamp) -> Result<Option<(Need, Shortage)>> {
+    pub async fn record(
+        self,
+        db: &mut Db,
+        contact: &Contact,
+        now: Timestamp,
+    ) -> Result<Option<(Need, Shortage)>> {
         let (id, mut waiting) = (&self.wire_id, None);
         let verdict = match (self.outcome, look_up(db, contact.id, id).await?) {
             (Outcome::NoRoom { need, shortage, has_more_pieces }, _) => {
@@ -215,7 +253,9 @@ impl Arrival {
                 }
                 Some(verdict)
             }
-            (Outcome::Piece(piece), Known::Unfinished(known)) => piece.record(db, contact, id, known, now).await?,
+            (Outcome::Piece(piece), Known::Unfinished(known)) => {
+                piece.record(db, contact, id, known, now).await?
+            }
         };
         if let Some(verdict) = verdict.filter(|_| self.wants_receipt) {
             let due_at = if verdict == Verdict::Incomplete { now + SETTLING_TIME } else { now };
@@ -266,7 +306,10 @@ impl StoredPiece {
                 Some(Verdict::Damaged)
             }
             Some(Integrity::PiecesLost(lost)) => {
-                tracing::error!(pieces = lost.len(), "pieces of a file have changed on the disk; asking again");
+                tracing::error!(
+                    pieces = lost.len(),
+                    "pieces of a file have changed on the disk; asking again"
+                );
                 lost.into_iter().for_each(|piece| message.pieces.remove(piece));
                 Some(Verdict::Incomplete)
             }
@@ -293,7 +336,9 @@ enum Known {
 async fn look_up(db: &mut Db, contact: i64, wire_id: &[u8]) -> Result<Known> {
     let message = db.message_with(contact, Direction::In, wire_id).await?;
     Ok(match (message, db.was_deleted_whole(contact, wire_id).await?) {
-        (Some(message), _) if message.state == MessageState::Received => Known::Settled(Verdict::Delivered),
+        (Some(message), _) if message.state == MessageState::Received => {
+            Known::Settled(Verdict::Delivered)
+        }
         (Some(message), _) if message.error.is_some() => Known::Settled(Verdict::Damaged),
         (None, Some(true)) => Known::Settled(Verdict::Delivered),
         (None, Some(false)) => Known::Settled(Verdict::Declined),
@@ -311,7 +356,11 @@ fn open(part: &Part, transfer_key: &WrappingKey) -> Option<(MessageKey, Descript
     let description = key.open_description(&part.description)?;
     let layout = part.layout(description.size).ok()?;
     let mut chunks = layout.chunks_of(part.piece).zip(part.chunks.chunks(SEALED_CHUNK_SIZE));
-    chunks.all(|(index, chunk)| key.open_chunk(index, chunk.into()).is_some()).then_some((key, description, layout))
+    chunks.all(|(index, chunk)| key.open_chunk(index, chunk.into()).is_some()).then_some((
+        key,
+        description,
+        layout,
+    ))
 }
 
 /// The content of a service message, if it is plain text that can be shown as a message's own.

@@ -76,7 +76,8 @@ impl Endpoint {
         let is_sound = |ours: &Authorization| {
             ours.paths().all(|path| !path.leaf.period().not_before.is_to_come(now))
         };
-        let is_due = contact.channel.needs_authorization || !contact.ours.as_ref().is_some_and(is_sound);
+        let is_due =
+            contact.channel.needs_authorization || !contact.ours.as_ref().is_some_and(is_sound);
         let Some(theirs) = contact.theirs.as_ref().filter(|_| is_due) else { return Ok(false) };
         let mut ours = self.issue(db, account, contact, &theirs.identity_key).await?;
         let earlier = contact.ours.as_ref().map_or(0, |earlier| earlier.serial);
@@ -85,7 +86,8 @@ impl Endpoint {
         self.hand_over_at_home(db, contact, &ours).await?;
         contact.ours = Some(ours);
         let channel = &mut contact.channel;
-        (channel.needs_authorization, channel.announce_at, channel.announcements) = (false, Some(now), 0);
+        (channel.needs_authorization, channel.announce_at, channel.announcements) =
+            (false, Some(now), 0);
         Ok(true)
     }
 
@@ -138,14 +140,20 @@ impl Endpoint {
 
     /// `key revoke` voids the PDAs with which two accounts in this home would send each other their
     /// new ones. So such a contact is given ours without a parcel.
-    async fn hand_over_at_home(&self, db: &mut Db, contact: &Contact, ours: &Authorization) -> Result<()> {
+    async fn hand_over_at_home(
+        &self,
+        db: &mut Db,
+        contact: &Contact,
+        ours: &Authorization,
+    ) -> Result<()> {
         let Some(node) = contact.node.filter(|_| contact.kind == ContactKind::Awalad) else {
             return Ok(());
         };
         let Some(other) = db.account_of(node).await? else { return Ok(()) };
         let Some(mut us) = db.contact_of(other.id, ours.issuer()).await? else { return Ok(()) };
         let now = self.now()?;
-        let is_void = |home: &CertificationPath| is_current(&home.leaf, now) && !self.leads_here(home);
+        let is_void =
+            |home: &CertificationPath| is_current(&home.leaf, now) && !self.leads_here(home);
         if us.theirs.as_ref().and_then(|held| held.home.as_ref()).is_some_and(is_void) {
             self.take_authorization(db, &mut us, ours.clone()).await?;
             db.save_contact(&us).await?;

@@ -59,11 +59,18 @@ pub(super) struct ParcelPlan {
 impl Endpoint {
     /// Whether a PDA was issued by a node of this gateway.
     pub(super) fn leads_here(&self, path: &CertificationPath) -> bool {
-        path.authorities.get(1).is_some_and(|gateway| self.gateway.built_in.holds(gateway.subject()))
+        path.authorities
+            .get(1)
+            .is_some_and(|gateway| self.gateway.built_in.holds(gateway.subject()))
     }
 
     /// Gives nothing if the contact has lapsed, or has not accepted an invitation yet.
-    pub(super) fn route(&self, account: &Account, contact: &Contact, now: Timestamp) -> Option<Route> {
+    pub(super) fn route(
+        &self,
+        account: &Account,
+        contact: &Contact,
+        now: Timestamp,
+    ) -> Option<Route> {
         let theirs = contact.theirs.as_ref()?;
         let (recipient, address) = (theirs.issuer(), theirs.address.clone());
         if contact.kind == ContactKind::InternetEndpoint {
@@ -95,8 +102,8 @@ impl Endpoint {
         let (now, period) = (self.now()?, path.leaf.period());
         let mut own = [account.home(), account.abroad()].into_iter().flatten();
         let registration = own.find(|own| is_current(&own.leaf, now)).map(|own| own.leaf);
-        let registration =
-            registration.ok_or_else(|| ErrorKind::Unavailable.because("the account is not registered"))?;
+        let registration = registration
+            .ok_or_else(|| ErrorKind::Unavailable.because("the account is not registered"))?;
         let created_at = (now - BACKDATING).max(period.not_before.min(now));
         let ttl = until.min(period.not_after).since(created_at).as_secs();
         let header = Header {
@@ -142,14 +149,16 @@ impl Endpoint {
             None => None,
         };
         if let Some(held) = held.filter(|held| held.pair.fits(&peer_key)) {
-            let is_stale = held.is_used || ours.is_some_and(|ours| ours.serial > channel.own_key_serial);
+            let is_stale =
+                held.is_used || ours.is_some_and(|ours| ours.serial > channel.own_key_serial);
             if !is_stale || db.count_session_keys(contact.id).await? >= MAX_SESSION_KEYS {
                 db.keep_session_key(contact.id, &held.pair.public().id, keep_until).await?;
                 return Ok(held.pair);
             }
         }
         let key = SessionKeyPair::generate_for(&peer_key);
-        let key = key.ok_or_else(|| ErrorKind::Failed.because("a contact's session key is damaged"))?;
+        let key =
+            key.ok_or_else(|| ErrorKind::Failed.because("a contact's session key is damaged"))?;
         db.add_session_key(contact.id, &key, keep_until).await?;
         let serial = db.next_serial(account.id, now).await?;
         channel.own_key_serial = serial.max(ours.map_or(0, |ours| ours.serial));
@@ -179,8 +188,10 @@ impl ParcelPlan {
             let payload = Envelope::seal(plaintext, &self.own_key, &self.peer_key);
             let payload = payload.map_err(|error| ErrorKind::Failed.because(error))?;
             let key = self.invitation_key.as_ref().unwrap_or(&self.account_key);
-            let (signer, chain) = (Signer { key, certificate: &self.path.leaf }, &self.path.authorities);
-            let parcel = Ramf::encode_around(MessageKind::PARCEL, &self.header, payload, signer, chain);
+            let (signer, chain) =
+                (Signer { key, certificate: &self.path.leaf }, &self.path.authorities);
+            let parcel =
+                Ramf::encode_around(MessageKind::PARCEL, &self.header, payload, signer, chain);
             parcel.map(Into::into).map_err(|error| ErrorKind::Failed.because(error))
         })
         .await
@@ -200,7 +211,8 @@ impl Channel {
         }
         let id = std::mem::replace(&mut self.peer_key_id, key.id.clone());
         if self.peer_key_uses > 0 {
-            let spent = SpentKey { id, parcels: self.peer_key_uses, last_expiry: self.peer_key_until };
+            let spent =
+                SpentKey { id, parcels: self.peer_key_uses, last_expiry: self.peer_key_until };
             self.spent_key = Some(spent.encode_to_vec());
         }
         // Until the contact has deleted that key, traces of the parcels in its queue can be read. So
@@ -216,10 +228,17 @@ impl Contact {
     pub(super) fn packet(&self, is_bulky: bool) -> Packet {
         let is_unconfirmed = self.channel.announce_at.is_some() && !is_bulky;
         Packet {
-            authorization: self.ours.clone().filter(|_| is_unconfirmed || self.invitation_key.is_some()),
+            authorization: self
+                .ours
+                .clone()
+                .filter(|_| is_unconfirmed || self.invitation_key.is_some()),
             held_serial: self.theirs.as_ref().map_or(0, |theirs| theirs.serial),
             key_serial: self.channel.own_key_serial,
-            spent_key: self.channel.spent_key.as_deref().and_then(|bytes| SpentKey::decode(bytes).ok()),
+            spent_key: self
+                .channel
+                .spent_key
+                .as_deref()
+                .and_then(|bytes| SpentKey::decode(bytes).ok()),
             ..Packet::default()
         }
     }

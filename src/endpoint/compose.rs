@@ -20,8 +20,8 @@ use super::views::{
     MAX_TEXT_SIZE, MessageState, Sent,
 };
 use super::wire::{
-    AUTHORIZATION_TYPE, CHUNK_SIZE, Description, Layout, MAX_CHUNKS_PER_PIECE, MAX_TYPE_LEN, PACKET_TYPE,
-    SEALED_CHUNK_SIZE,
+    AUTHORIZATION_TYPE, CHUNK_SIZE, Description, Layout, MAX_CHUNKS_PER_PIECE, MAX_TYPE_LEN,
+    PACKET_TYPE, SEALED_CHUNK_SIZE,
 };
 use super::{Access, Endpoint, blocking};
 use crate::clock::{DAY, Timestamp};
@@ -54,7 +54,11 @@ pub struct Upload {
 
 impl Endpoint {
     /// Checks the draft. Nothing is sent until [`Upload::finish`].
-    pub async fn begin_message(self: &Arc<Self>, access: &Access, mut draft: Draft) -> Result<Upload> {
+    pub async fn begin_message(
+        self: &Arc<Self>,
+        access: &Access,
+        mut draft: Draft,
+    ) -> Result<Upload> {
         check_draft(&draft)?;
         self.now()?;
         let mut db = self.records.read().await?;
@@ -71,7 +75,8 @@ impl Endpoint {
                     contact.name
                 )));
             }
-            (buffer, draft.media_type) = (draft.text.take().unwrap_or_default().into(), Some("text/plain".into()));
+            (buffer, draft.media_type) =
+                (draft.text.take().unwrap_or_default().into(), Some("text/plain".into()));
             draft.content_size = None;
         }
         let max_size = match (&draft.media_type, &draft.file_name, contact.kind) {
@@ -79,9 +84,8 @@ impl Endpoint {
             (None, Some(_), _) => MAX_FILE_SIZE,
             (Some(_), _, ContactKind::Awalad) => MAX_SERVICE_MESSAGE_SIZE,
             // It has to fit in the queue in one parcel.
-            (Some(_), ..) => {
-                MAX_SERVICE_MESSAGE_SIZE.min(self.gateway.built_in.share().saturating_sub(SEALING_OVERHEAD as u64))
-            }
+            (Some(_), ..) => MAX_SERVICE_MESSAGE_SIZE
+                .min(self.gateway.built_in.share().saturating_sub(SEALING_OVERHEAD as u64)),
         };
         let upload = Upload {
             endpoint: self.clone(),
@@ -110,12 +114,16 @@ impl Endpoint {
     fn obstacle(&self, account: &Account, contact: &Contact, now: Timestamp) -> Option<String> {
         let (name, issuers) = (&contact.name, self.gateway.built_in.issuers());
         match self.route(account, contact, now) {
-            None => Some(format!("{name} has lapsed, so it waits until you exchange a new invitation")),
+            None => {
+                Some(format!("{name} has lapsed, so it waits until you exchange a new invitation"))
+            }
             Some(route) if route.address.is_none() || issuers.abroad.is_some() => None,
             Some(_) if issuers.has_upstream => {
                 Some("it waits until this gateway has paired with its Internet gateway".into())
             }
-            Some(_) => Some("it waits until this gateway has an Internet gateway; set upstream.address".into()),
+            Some(_) => Some(
+                "it waits until this gateway has an Internet gateway; set upstream.address".into(),
+            ),
         }
     }
 }
@@ -141,21 +149,30 @@ impl Upload {
         if size <= self.max_size {
             return Ok(());
         }
-        let what = if self.draft.media_type.is_some() { "a service message to this contact" } else { "a file" };
-        Err(ErrorKind::TooLarge.because(format!("{what} may have at most {}", ByteSize(self.max_size))))
+        let what = if self.draft.media_type.is_some() {
+            "a service message to this contact"
+        } else {
+            "a file"
+        };
+        Err(ErrorKind::TooLarge
+            .because(format!("{what} may have at most {}", ByteSize(self.max_size))))
     }
 
     async fn flush(&mut self) -> Result<()> {
         let (endpoint, writer) = (&self.endpoint, self.writer.take());
         let need = Need { kept: self.size, on_disk: self.buffer.len() as u64 };
         if self.file.is_some() && writer.is_none() {
-            return Err(ErrorKind::Failed.because("an earlier part of the content could not be written"));
+            return Err(
+                ErrorKind::Failed.because("an earlier part of the content could not be written")
+            );
         }
         endpoint.check_room(&mut endpoint.records.read().await?, need).await?;
         if self.file.is_none() {
             self.file = endpoint.new_file(self.size).await?;
         }
-        let Some(path) = self.file.as_ref().map(|name| endpoint.records.file(name)) else { return Ok(()) };
+        let Some(path) = self.file.as_ref().map(|name| endpoint.records.file(name)) else {
+            return Ok(());
+        };
         let (key, buffer) = (self.key.clone(), std::mem::take(&mut self.buffer));
         let written = blocking(move || {
             let mut writer = writer.map_or_else(|| ContentWriter::create(path, key), Ok)?;
@@ -171,11 +188,15 @@ impl Upload {
             return Ok(earlier);
         }
         if self.draft.content_size.is_some_and(|size| size != self.size) {
-            return Err(ErrorKind::Invalid.because("the content was not as long as it was said to be"));
+            return Err(
+                ErrorKind::Invalid.because("the content was not as long as it was said to be")
+            );
         }
         let is_all_buffered = self.buffer.len() as u64 == self.size;
         let shown = self.draft.media_type.as_ref().filter(|_| is_all_buffered);
-        let text = shown.and_then(|media_type| text_of(media_type, &self.buffer)).or(self.draft.text.take());
+        let text = shown
+            .and_then(|media_type| text_of(media_type, &self.buffer))
+            .or(self.draft.text.take());
         if self.size > 0 {
             self.flush().await?;
         }
@@ -214,8 +235,11 @@ impl Upload {
         }
         check_can_write_to(&contact)?;
         let transfer_key = contact.theirs.as_ref().and_then(|theirs| theirs.transfer_key);
-        let wrapped_key = transfer_key.and_then(|public| vault::wrap(&public, Purpose::Transfer, &key.0));
-        if contact.kind != self.kind || wrapped_key.is_some() != (contact.kind == ContactKind::Awalad) {
+        let wrapped_key =
+            transfer_key.and_then(|public| vault::wrap(&public, Purpose::Transfer, &key.0));
+        if contact.kind != self.kind
+            || wrapped_key.is_some() != (contact.kind == ContactKind::Awalad)
+        {
             let reason = "has lapsed, or has other keys now; exchange a new invitation if this happens again";
             return Err(ErrorKind::Conflict.because(format!("{} {reason}", contact.name)));
         }
@@ -289,7 +313,9 @@ fn idempotency_digest(draft: &Draft) -> Option<[u8; 32]> {
 fn check_draft(Draft { text, file_name, media_type, lifetime, .. }: &Draft) -> Result<()> {
     let invalid = |reason| Err(ErrorKind::Invalid.because(reason));
     if text.as_ref().is_some_and(|text| text.len() > MAX_TEXT_SIZE) {
-        return Err(ErrorKind::TooLarge.because("a text may have at most 64 KiB; send it as a file"));
+        return Err(
+            ErrorKind::TooLarge.because("a text may have at most 64 KiB; send it as a file")
+        );
     }
     if *lifetime < Duration::from_secs(1) || *lifetime > MAX_MESSAGE_LIFETIME {
         return invalid("a message's lifetime is from a second to 180 days");
@@ -299,7 +325,9 @@ fn check_draft(Draft { text, file_name, media_type, lifetime, .. }: &Draft) -> R
             invalid("the message is empty")
         }
         Some(_) if text.is_some() => invalid("a service message has no text besides its content"),
-        Some(AUTHORIZATION_TYPE | PACKET_TYPE) => invalid("messages of that type are only for awalad to send"),
+        Some(AUTHORIZATION_TYPE | PACKET_TYPE) => {
+            invalid("messages of that type are only for awalad to send")
+        }
         Some(media_type) if !is_media_type(media_type) => {
             invalid("a type is up to 255 printable ASCII characters, such as text/plain")
         }

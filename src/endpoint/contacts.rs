@@ -22,7 +22,12 @@ impl Endpoint {
         Ok(views)
     }
 
-    pub(super) fn contact_view(&self, account: &Account, contact: &Contact, now: Timestamp) -> ContactView {
+    pub(super) fn contact_view(
+        &self,
+        account: &Account,
+        contact: &Contact,
+        now: Timestamp,
+    ) -> ContactView {
         ContactView {
             name: contact.name.clone(),
             id: contact.node,
@@ -33,7 +38,12 @@ impl Endpoint {
         }
     }
 
-    pub(super) fn contact_state(&self, account: &Account, contact: &Contact, now: Timestamp) -> ContactState {
+    pub(super) fn contact_state(
+        &self,
+        account: &Account,
+        contact: &Contact,
+        now: Timestamp,
+    ) -> ContactState {
         if contact.is_blocked {
             ContactState::Blocked
         } else if contact.node.is_none() {
@@ -86,7 +96,11 @@ impl Endpoint {
         self.finish_deleting().await
     }
 
-    pub async fn export_authorization(&self, access: &Access, name: &str) -> Result<ExportedAuthorization> {
+    pub async fn export_authorization(
+        &self,
+        access: &Access,
+        name: &str,
+    ) -> Result<ExportedAuthorization> {
         self.registered(access.account).await?;
         let mut db = self.records.write().await?;
         let (account, mut contact) = find(&mut db, access, name).await?;
@@ -140,17 +154,20 @@ impl Endpoint {
         kind: ContactKind,
     ) -> Result<()> {
         if contact.node.is_some() && (contact.node, contact.kind) != (Some(node), kind) {
-            let reason = "the contact has another key now; compare safety numbers, and send it again";
+            let reason =
+                "the contact has another key now; compare safety numbers, and send it again";
             outbox::fail_all(db, contact.id, reason).await?;
             db.forget_receipts(contact.id).await?;
             db.recall_parcels_for(contact.id).await?;
-            (contact.theirs, contact.invitation_key, contact.channel) = (None, None, Channel::default());
+            (contact.theirs, contact.invitation_key, contact.channel) =
+                (None, None, Channel::default());
         }
         if contact.node.is_some_and(|earlier| earlier != node) {
             db.mark_withdrawn(contact.id, contact.node).await?;
             (contact.ours, contact.key_changed_at) = (None, Some(self.now()?));
         }
-        (contact.node, contact.kind, contact.channel.needs_authorization) = (Some(node), kind, true);
+        (contact.node, contact.kind, contact.channel.needs_authorization) =
+            (Some(node), kind, true);
         db.take_invitations(contact.id).await
     }
 }
@@ -159,7 +176,8 @@ impl Endpoint {
 pub(super) async fn find(db: &mut Db, access: &Access, name: &str) -> Result<(Account, Contact)> {
     let account = db.account(access.account).await?;
     let unknown = || ErrorKind::NotFound.because(format!("{} has no contact {name}", account.name));
-    let name = Name::new(name).map_err(|_| ErrorKind::NotFound.because("there is no such contact"))?;
+    let name =
+        Name::new(name).map_err(|_| ErrorKind::NotFound.because("there is no such contact"))?;
     let contact = db.contact_named(account.id, &name).await?.ok_or_else(unknown)?;
     Ok((account, contact))
 }

@@ -70,7 +70,8 @@ impl Endpoint {
         let (built_in, now) = (&self.gateway.built_in, self.now()?);
         if !parcels.queued.is_empty() {
             let ids: Vec<_> = parcels.queued.values().copied().collect();
-            let present: HashSet<_> = built_in.still_queued(&ids).await?.iter().map(|p| p.id).collect();
+            let present: HashSet<_> =
+                built_in.still_queued(&ids).await?.iter().map(|p| p.id).collect();
             let left = parcels.queued.extract_if(|_, id| !present.contains(id));
             parcels.gone.extend(left.map(|(name, _)| (name, Fate::Left)));
         }
@@ -84,7 +85,9 @@ impl Endpoint {
         let mut unwanted = self.records.read().await?.parcels_to_recall(now).await?;
         unwanted.retain(|name| parcels.queued.contains_key(name));
         if !unwanted.is_empty() {
-            built_in.recall(&unwanted.iter().map(|name| parcels.queued[name]).collect::<Vec<_>>()).await?;
+            built_in
+                .recall(&unwanted.iter().map(|name| parcels.queued[name]).collect::<Vec<_>>())
+                .await?;
             unwanted.into_iter().for_each(|name| parcels.note_gone(name, Fate::Recalled));
         }
         if parcels.gone.is_empty() {
@@ -109,7 +112,9 @@ impl Endpoint {
         now: Timestamp,
     ) -> Result<Option<Fate>> {
         let reason = match fate {
-            Fate::Left | Fate::Unknown if record.expires_at < now => return Ok(Some(Fate::Recalled)),
+            Fate::Left | Fate::Unknown if record.expires_at < now => {
+                return Ok(Some(Fate::Recalled));
+            }
             Fate::Refused(reason) => reason,
             _ => return Ok(None),
         };
@@ -119,7 +124,8 @@ impl Endpoint {
         };
         // A refusal under an authorization that has expired or been replaced says nothing of the next.
         let account = db.account(contact.account).await?;
-        let is_latest = contact.theirs.as_ref().is_some_and(|theirs| theirs.serial == record.serial);
+        let is_latest =
+            contact.theirs.as_ref().is_some_and(|theirs| theirs.serial == record.serial);
         if !is_latest || self.route(&account, &contact, now).is_none() {
             return Ok(Some(Fate::Recalled));
         }

@@ -69,7 +69,8 @@ impl Health {
                 "nothing is deleted for it, so mend the cause, or restore a backup if the accounts' database is damaged",
             );
         }
-        let (limit, make_room) = (ByteSize(max_size), "delete messages, or raise messenger.max_size");
+        let (limit, make_room) =
+            (ByteSize(max_size), "delete messages, or raise messenger.max_size");
         let waiting = |reason| format!("incoming messages wait in the queue, because {reason}");
         match self.shortage {
             Some(Shortage::Total) => warn(
@@ -79,7 +80,9 @@ impl Health {
             ),
             Some(Shortage::ContactShare) => warn(
                 "messages_full",
-                waiting(format!("one contact may use only half of the {limit} that the accounts may keep")),
+                waiting(format!(
+                    "one contact may use only half of the {limit} that the accounts may keep"
+                )),
                 "delete messages from that contact, block it, or raise messenger.max_size",
             ),
             Some(Shortage::Disk) => warn(
@@ -102,7 +105,8 @@ impl Health {
             );
         }
         for Loss { reason, parcels } in &self.losses {
-            let count = if *parcels == 1 { "1 parcel".into() } else { format!("{parcels} parcels") };
+            let count =
+                if *parcels == 1 { "1 parcel".into() } else { format!("{parcels} parcels") };
             warn(
                 "messages_dropped",
                 format!("in the last week, the accounts dropped {count} that {reason}"),

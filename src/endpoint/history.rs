@@ -45,7 +45,6 @@ pub struct Content {
     pub size: u64,
     pub sha256: [u8; 32],
     pub file_name: Option<String>,
-    pub media_type: Option<String>,
     key: MessageKey,
     /// Empty content has no file.
     reader: Option<Arc<ContentReader>>,
@@ -54,7 +53,9 @@ pub struct Content {
 impl Content {
     /// Reads from `offset`, at most 64 KiB. It gives nothing only at the end.
     pub async fn read(&self, offset: u64) -> Result<Bytes> {
-        let Some(reader) = self.reader.clone().filter(|_| offset < self.size) else { return Ok(Bytes::new()) };
+        let Some(reader) = self.reader.clone().filter(|_| offset < self.size) else {
+            return Ok(Bytes::new());
+        };
         let (key, index) = (self.key.clone(), offset / CHUNK_SIZE as u64);
         let chunk = blocking(move || reader.chunk(&key, index)).await?;
         let chunk = Bytes::from(chunk.ok_or_else(|| ErrorKind::Failed.because(DAMAGED))?);
@@ -64,11 +65,17 @@ impl Content {
 
 impl Endpoint {
     /// Gives one page, whose JSON is under 1 MiB.
-    pub async fn messages(&self, access: &Access, query: &MessageQuery) -> Result<Vec<MessageView>> {
+    pub async fn messages(
+        &self,
+        access: &Access,
+        query: &MessageQuery,
+    ) -> Result<Vec<MessageView>> {
         let mut db = self.records.read().await?;
         let account = db.account(access.account).await?;
         let order = match &query.with {
-            Some(name) => MessageOrder::WithContact(contacts::find(&mut db, access, name).await?.1.id),
+            Some(name) => {
+                MessageOrder::WithContact(contacts::find(&mut db, access, name).await?.1.id)
+            }
             None => MessageOrder::OfAccount(account.id),
         };
         drop(db);
@@ -85,7 +92,12 @@ impl Endpoint {
 
     /// Gives one page of the events after a position, and waits up to `wait` for the first. Each
     /// message is given once, as it is now, however often it has changed.
-    pub async fn events(&self, access: &Access, after: u64, wait: Duration) -> Result<Vec<MessageEvent>> {
+    pub async fn events(
+        &self,
+        access: &Access,
+        after: u64,
+        wait: Duration,
+    ) -> Result<Vec<MessageEvent>> {
         let after = after.try_into().unwrap_or(i64::MAX);
         self.page(access, MessageOrder::ByChange(access.account), after, PAGE_LEN, wait).await
     }
@@ -103,7 +115,8 @@ impl Endpoint {
             let mut db = self.records.read().await?;
             commits.mark_unchanged();
             let account = db.account(access.account).await?;
-            let (key, page) = (access.sealing_key(&account)?, db.messages(order, after, limit, PAGE_SIZE).await?);
+            let (key, page) =
+                (access.sealing_key(&account)?, db.messages(order, after, limit, PAGE_SIZE).await?);
             drop(db);
             if !page.is_empty() {
                 let now = self.now().ok();
@@ -138,13 +151,16 @@ impl Endpoint {
         if message.state == MessageState::Receiving {
             return Err(ErrorKind::Conflict.because("the file has not come whole yet"));
         }
-        let (path, layout) = (message.file.as_ref().map(|name| self.records.file(name)), message.layout());
-        let reader = blocking(move || path.map_or(Ok(None), |path| ContentReader::open(path, layout))).await?;
+        let (path, layout) =
+            (message.file.as_ref().map(|name| self.records.file(name)), message.layout());
+        let reader =
+            blocking(move || path.map_or(Ok(None), |path| ContentReader::open(path, layout)))
+                .await?;
         if size != layout.size || size > 0 && reader.is_none() {
             return Err(ErrorKind::Failed.because(DAMAGED));
         }
         let sha256 = sha256.try_into().unwrap_or_default();
-        Ok(Content { size, sha256, file_name, media_type, key, reader: reader.map(Arc::new) })
+        Ok(Content { size, sha256, file_name, key, reader: reader.map(Arc::new) })
     }
 
     async fn find_message(&self, access: &Access, id: &str) -> Result<(Account, StoredMessage)> {
@@ -194,12 +210,16 @@ impl Endpoint {
 }
 
 /// Decrypts a message's description, and makes safe what a contact has put in it.
-fn open(message: &StoredMessage, sealing_key: Option<&WrappingKey>) -> Option<(MessageKey, Description)> {
+fn open(
+    message: &StoredMessage,
+    sealing_key: Option<&WrappingKey>,
+) -> Option<(MessageKey, Description)> {
     let key = message.key(sealing_key)?;
     let mut description = key.open_description(&message.description)?;
     description.sent_at = description.sent_at.clamp(0, LATEST_DATE);
     description.file_name = description.file_name.as_deref().map(safe_file_name);
-    if let Some(media_type) = description.media_type.as_mut().filter(|found| !is_media_type(found)) {
+    if let Some(media_type) = description.media_type.as_mut().filter(|found| !is_media_type(found))
+    {
         *media_type = "application/octet-stream".into();
     }
     Some((key, description))
@@ -213,8 +233,10 @@ fn view(
     now: Option<Timestamp>,
 ) -> MessageView {
     let (layout, state) = (message.layout(), message.state);
-    let is_under_way = matches!(state, MessageState::Waiting | MessageState::Receiving) && layout.size > 0;
-    let is_overdue = state == MessageState::Receiving && now.is_some_and(|now| message.expires_at.has_passed(now));
+    let is_under_way =
+        matches!(state, MessageState::Waiting | MessageState::Receiving) && layout.size > 0;
+    let is_overdue = state == MessageState::Receiving
+        && now.is_some_and(|now| message.expires_at.has_passed(now));
     let overdue = is_overdue.then(|| "its lifetime ended before it was whole".into());
     let mut view = MessageView {
         id: message_id(account, message.number),
@@ -226,12 +248,14 @@ fn view(
         text: None,
         media_type: None,
         file: None,
-        progress: is_under_way.then(|| Progress { bytes: layout.size_of(message.pieces_done), of: layout.size }),
+        progress: is_under_way
+            .then(|| Progress { bytes: layout.size_of(message.pieces_done), of: layout.size }),
     };
     match open(message, sealing_key) {
         None => view.error = Some(DAMAGED.into()),
         Some((_, Description { sent_at, text, file_name, media_type, size, sha256 })) => {
-            (view.sent_at, view.text, view.media_type) = (Timestamp::from_unix(sent_at), text, media_type);
+            (view.sent_at, view.text, view.media_type) =
+                (Timestamp::from_unix(sent_at), text, media_type);
             view.file = file_name.map(|name| FileView { name, size, sha256: hex::encode(sha256) });
         }
     }

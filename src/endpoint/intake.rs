@@ -13,8 +13,8 @@ use super::records::{Account, Contact, Db, OpenInvitation};
 use super::space::{Need, Shortage};
 use super::views::ContactKind;
 use super::wire::{
-    AUTHORIZATION_TYPE, Authorization, ConnectionParameters, PACKET_TYPE, PING_TYPE, PONG_TYPE, Packet,
-    Part, ServiceMessage, SignedPacket,
+    AUTHORIZATION_TYPE, Authorization, ConnectionParameters, PACKET_TYPE, PING_TYPE, PONG_TYPE,
+    Packet, Part, ServiceMessage, SignedPacket,
 };
 use super::{Endpoint, blocking, compute, outbox};
 use crate::clock::{DAY, Timestamp};
@@ -70,9 +70,14 @@ impl Endpoint {
             drop(db);
             // The database may not know this PDA, if it was restored from before its issue.
             self.gateway.deauthorizations.withdraw(account.node, &[pda]).await?;
-            return if contact.is_some() { Ok(None) } else { self.drop_parcel(FROM_STRANGER).await };
+            return if contact.is_some() {
+                Ok(None)
+            } else {
+                self.drop_parcel(FROM_STRANGER).await
+            };
         };
-        let keys = Envelope::decode(&payload).map(|found| (found.recipient_key_id.to_vec(), found.originator));
+        let keys = Envelope::decode(&payload)
+            .map(|found| (found.recipient_key_id.to_vec(), found.originator));
         let keys = keys.ok().filter(|(_, offered)| SessionKeyPair::generate_for(offered).is_some());
         let Some((own_key_id, offered)) = keys else {
             drop(db);
@@ -82,14 +87,24 @@ impl Endpoint {
         drop(db);
 
         let is_awalad = contact.kind == ContactKind::Awalad || invitation.is_some();
-        let incoming = Incoming { account, contact: contact.id, invitation, message, own_key_id, offered, now };
+        let incoming = Incoming {
+            account,
+            contact: contact.id,
+            invitation,
+            message,
+            own_key_id,
+            offered,
+            now,
+        };
         let plaintext = match own_key {
             Some(own) => compute(move || Envelope::open_in_place(payload, &own.pair).ok()).await?,
             None => None,
         };
         let Some(plaintext) = plaintext else { return self.take_undecryptable(&incoming).await };
         match ServiceMessage::decode(&plaintext.into()) {
-            Ok(ServiceMessage { media_type, content }) if is_awalad && media_type == PACKET_TYPE => {
+            Ok(ServiceMessage { media_type, content })
+                if is_awalad && media_type == PACKET_TYPE =>
+            {
                 self.take_packet(incoming, content).await
             }
             Ok(plain) if incoming.invitation.is_none() => self.take_plain(incoming, plain).await,
@@ -121,7 +136,8 @@ impl Endpoint {
             && ((now - DAY).unix()..=now.unix()).contains(&channel.lacked_at);
         if !is_answered {
             channel.adopt_peer_key(&incoming.offered, channel.peer_key_serial);
-            (channel.lacked_key_id, channel.lacked_at) = (Some(incoming.own_key_id.clone()), now.unix());
+            (channel.lacked_key_id, channel.lacked_at) =
+                (Some(incoming.own_key_id.clone()), now.unix());
             (channel.needs_authorization, channel.wants_resend) = (true, true);
             db.save_channel(&contact).await?;
         }
@@ -131,7 +147,9 @@ impl Endpoint {
     async fn take_packet(&self, mut incoming: Incoming, content: Bytes) -> Result<Option<Waiting>> {
         let (node, offered, is_introduction) =
             (incoming.account.node, incoming.offered.clone(), incoming.invitation.is_some());
-        let packet = compute(move || read_packet(content, node, is_introduction.then_some(&offered))).await?;
+        let packet =
+            compute(move || read_packet(content, node, is_introduction.then_some(&offered)))
+                .await?;
         let Some(mut packet) = packet else { return self.drop_parcel(UNREADABLE).await };
 
         let mut db = self.records.write().await?;
@@ -149,7 +167,8 @@ impl Endpoint {
             return Ok(None);
         }
         incoming.contact = contact.id;
-        let (part, was_taken) = (packet.part.take(), incoming.invitation.as_ref().map(|own| own.is_taken));
+        let (part, was_taken) =
+            (packet.part.take(), incoming.invitation.as_ref().map(|own| own.is_taken));
         let has_withdrawals =
             self.apply_packet(&mut db, &incoming, &mut contact, packet, part.is_some()).await?;
         if part.is_none() {
@@ -212,20 +231,31 @@ impl Endpoint {
         } else if contact.channel != before {
             db.save_channel(contact).await?;
         }
-        Ok(incoming.invitation.is_none() && db.retire_invitations(contact.id, packet.held_serial).await?)
+        Ok(incoming.invitation.is_none()
+            && db.retire_invitations(contact.id, packet.held_serial).await?)
     }
 
-    async fn take_part(&self, incoming: &Incoming, contact: &Contact, part: Part) -> Result<Option<Waiting>> {
+    async fn take_part(
+        &self,
+        incoming: &Incoming,
+        contact: &Contact,
+        part: Part,
+    ) -> Result<Option<Waiting>> {
         let arrival = self.assemble(&incoming.account, contact.id, part, incoming.now).await?;
         self.record(incoming, contact, arrival).await
     }
 
     /// Takes a service message that is not one of our packets.
-    async fn take_plain(&self, incoming: Incoming, plain: ServiceMessage) -> Result<Option<Waiting>> {
+    async fn take_plain(
+        &self,
+        incoming: Incoming,
+        plain: ServiceMessage,
+    ) -> Result<Option<Waiting>> {
         let mut db = self.records.write().await?;
         let mut contact = db.contact(incoming.contact).await?;
         if contact.kind != ContactKind::Awalad {
-            let (dated, pda) = (incoming.message.header().created_at.unix(), incoming.message.sender());
+            let (dated, pda) =
+                (incoming.message.header().created_at.unix(), incoming.message.sender());
             if dated >= contact.channel.peer_key_serial {
                 contact.channel.adopt_peer_key(&incoming.offered, dated);
             }
@@ -236,7 +266,8 @@ impl Endpoint {
         }
         let is_for_us = match &*plain.media_type {
             AUTHORIZATION_TYPE => {
-                self.take_standard_authorization(&mut db, &incoming, &mut contact, &plain.content).await?;
+                self.take_standard_authorization(&mut db, &incoming, &mut contact, &plain.content)
+                    .await?;
                 true
             }
             PING_TYPE => true,
@@ -248,12 +279,14 @@ impl Endpoint {
         }
         db.commit().await?;
         if plain.media_type == PING_TYPE {
-            self.answer_ping(contact.id, &plain.content, incoming.message.header().expires_at()).await?;
+            self.answer_ping(contact.id, &plain.content, incoming.message.header().expires_at())
+                .await?;
         }
         if is_for_us {
             return Ok(None);
         }
-        let arrival = self.assemble_plain(contact.id, &incoming.message, plain, incoming.now).await?;
+        let arrival =
+            self.assemble_plain(contact.id, &incoming.message, plain, incoming.now).await?;
         self.record(&incoming, &contact, arrival).await
     }
 
@@ -268,13 +301,19 @@ impl Endpoint {
         if contact.kind != ContactKind::PrivateEndpoint {
             return Ok(());
         }
-        let theirs = ConnectionParameters::decode(content).map(|found| Authorization::of_other_software(&found));
+        let theirs = ConnectionParameters::decode(content)
+            .map(|found| Authorization::of_other_software(&found));
         let theirs = theirs.ok().filter(|theirs| {
-            Some(theirs.issuer()) == contact.node && theirs.check_issued_to(incoming.account.node).is_ok()
+            Some(theirs.issuer()) == contact.node
+                && theirs.check_issued_to(incoming.account.node).is_ok()
         });
         let Some(theirs) = theirs else { return db.note_loss(UNREADABLE, incoming.now).await };
-        let is_usable = |held: &Authorization| held.paths().any(|path| is_current(&path.leaf, incoming.now));
-        let is_outdated = contact.theirs.as_ref().is_some_and(|held| is_usable(held) && held.serial > theirs.serial);
+        let is_usable =
+            |held: &Authorization| held.paths().any(|path| is_current(&path.leaf, incoming.now));
+        let is_outdated = contact
+            .theirs
+            .as_ref()
+            .is_some_and(|held| is_usable(held) && held.serial > theirs.serial);
         if is_usable(&theirs) && !is_outdated {
             self.take_authorization(db, contact, theirs).await?;
             db.save_contact(contact).await?;
@@ -283,7 +322,12 @@ impl Endpoint {
     }
 
     /// Commits what has arrived, unless it has to wait.
-    async fn record(&self, incoming: &Incoming, contact: &Contact, arrival: Arrival) -> Result<Option<Waiting>> {
+    async fn record(
+        &self,
+        incoming: &Incoming,
+        contact: &Contact,
+        arrival: Arrival,
+    ) -> Result<Option<Waiting>> {
         let mut db = self.records.write().await?;
         let waiting = arrival.record(&mut db, contact, incoming.now).await?;
         if waiting.is_none() {
@@ -291,14 +335,21 @@ impl Endpoint {
         }
         db.commit().await?;
         let (account, sender) = (incoming.account.node, incoming.message.sender().subject());
-        Ok(waiting.map(|(need, shortage)| Waiting { account, sender, contact: contact.id, need, shortage }))
+        Ok(waiting.map(|(need, shortage)| Waiting {
+            account,
+            sender,
+            contact: contact.id,
+            need,
+            shortage,
+        }))
     }
 }
 
 /// Verifies a parcel, and gives its payload in the memory that the parcel had.
 fn verify(mut bytes: Vec<u8>, now: Timestamp) -> Result<(VerifiedRamf, Vec<u8>)> {
     let changed = |fault: &dyn std::fmt::Display| {
-        ErrorKind::Failed.because(format!("a parcel that the gateway has accepted is not valid now: {fault}"))
+        ErrorKind::Failed
+            .because(format!("a parcel that the gateway has accepted is not valid now: {fault}"))
     };
     let ramf = Ramf::decode(&bytes).map_err(|fault| changed(&fault))?;
     // The gateway has judged its dates, and it may have waited for room since.
@@ -318,7 +369,8 @@ fn read_packet(content: Bytes, recipient: NodeId, offered: Option<&SessionKey>) 
         theirs.issuer() != recipient
             && theirs.transfer_key.is_some()
             && theirs.check_issued_to(recipient).is_ok()
-            && offered.is_none_or(|offered| signed.is_signed_by(&theirs.identity_key, recipient, offered))
+            && offered
+                .is_none_or(|offered| signed.is_signed_by(&theirs.identity_key, recipient, offered))
     };
     packet.authorization.as_ref().map_or(offered.is_none(), is_sound).then_some(packet)
 }

@@ -31,7 +31,11 @@ struct Offer {
 
 impl Endpoint {
     /// Making the invitation's key can take a router a minute.
-    pub async fn invite(&self, access: &Access, request: InvitationRequest) -> Result<NewInvitation> {
+    pub async fn invite(
+        &self,
+        access: &Access,
+        request: InvitationRequest,
+    ) -> Result<NewInvitation> {
         let name = Name::new(&request.name)?;
         if request.lifetime.is_zero() || request.lifetime > MAX_INVITATION_LIFETIME {
             return Err(ErrorKind::Invalid.because("an invitation lasts from a second to 60 days"));
@@ -61,8 +65,10 @@ impl Endpoint {
         db.commit().await?;
 
         let widest = authorization.paths().next().map_or(end, |path| path.leaf.period().not_after);
-        let (expires_at, local_only) = (widest.min(now + request.lifetime), authorization.abroad.is_none());
-        let (throwaway_key, session_key) = (throwaway.pkcs8().to_vec().into(), session_key.public());
+        let (expires_at, local_only) =
+            (widest.min(now + request.lifetime), authorization.abroad.is_none());
+        let (throwaway_key, session_key) =
+            (throwaway.pkcs8().to_vec().into(), session_key.public());
         let invitation = Invitation { authorization, throwaway_key, session_key, expires_at };
         let key = self.private_key(&account.identity_key).await?;
         let invitation = compute(move || invitation.encode(&key)).await?;
@@ -70,7 +76,12 @@ impl Endpoint {
     }
 
     /// `file` holds an invitation among any other text, or an endpoint's connection parameters.
-    pub async fn add_contact(&self, access: &Access, name: &str, file: &[u8]) -> Result<ContactView> {
+    pub async fn add_contact(
+        &self,
+        access: &Access,
+        name: &str,
+        file: &[u8],
+    ) -> Result<ContactView> {
         let name = Name::new(name)?;
         if file.len() > MAX_CONTACT_FILE_SIZE {
             return Err(ErrorKind::TooLarge.because("that is too large to be an invitation"));
@@ -86,7 +97,9 @@ impl Endpoint {
         if let Some(same) = db.contact_of(account.id, node).await?
             && named.as_ref().is_none_or(|named| named.id != same.id)
         {
-            return Err(ErrorKind::Conflict.because(format!("that is the contact {} already", same.name)));
+            return Err(
+                ErrorKind::Conflict.because(format!("that is the contact {} already", same.name))
+            );
         }
         let mut contact = match named {
             Some(contact) => contact,
@@ -101,7 +114,10 @@ impl Endpoint {
         let is_known = |held: &Authorization| {
             offer.kind == ContactKind::Awalad && held.serial >= offer.authorization.serial
         };
-        if !(is_active && contact.kind == offer.kind && contact.theirs.as_ref().is_some_and(is_known)) {
+        if !(is_active
+            && contact.kind == offer.kind
+            && contact.theirs.as_ref().is_some_and(is_known))
+        {
             self.give_key(&mut db, &mut contact, node, offer.kind).await?;
             self.take_authorization(&mut db, &mut contact, offer.authorization).await?;
             contact.invitation_key = offer.throwaway_key.map(|key| key.pkcs8().into());
@@ -115,10 +131,13 @@ impl Endpoint {
     }
 
     fn check_offer(&self, account: &Account, offer: &Offer, now: Timestamp) -> Result<()> {
-        let (theirs, invalid) = (&offer.authorization, |reason| Err(ErrorKind::Invalid.because(reason)));
+        let (theirs, invalid) =
+            (&offer.authorization, |reason| Err(ErrorKind::Invalid.because(reason)));
         let what = if offer.kind == ContactKind::Awalad { "invitation" } else { "authorization" };
         if theirs.issuer() == account.node {
-            return invalid(format!("that is this account's own {what}; it is for the other person to add"));
+            return invalid(format!(
+                "that is this account's own {what}; it is for the other person to add"
+            ));
         }
         if offer.kind == ContactKind::InternetEndpoint {
             return Ok(());
@@ -130,7 +149,8 @@ impl Endpoint {
         let local = theirs.paths().filter(|path| self.leads_here(path));
         let has_address = theirs.address.as_deref().is_some_and(|at| at != NO_INTERNET_ADDRESS);
         let usable = local.chain(theirs.abroad.as_ref().filter(|_| has_address));
-        let Some(period) = usable.map(|path| path.leaf.period()).max_by_key(|period| period.not_after)
+        let Some(period) =
+            usable.map(|path| path.leaf.period()).max_by_key(|period| period.not_after)
         else {
             return invalid(format!(
                 "the {what} is from a home that had no Internet gateway, and works only in that home; \
@@ -142,7 +162,10 @@ impl Endpoint {
             return invalid(format!("the {what} expired at {end}; ask for a new one"));
         }
         if period.not_before.is_to_come(now) {
-            return invalid(format!("the {what} is not valid until {}; check the clock", period.not_before));
+            return invalid(format!(
+                "the {what} is not valid until {}; check the clock",
+                period.not_before
+            ));
         }
         Ok(())
     }
@@ -187,7 +210,11 @@ fn read_offer(file: &[u8]) -> Result<Offer> {
             return Err(ErrorKind::Invalid.because(crate::pki::Invalid::UnsupportedKey));
         }
         return Ok(Offer {
-            kind: if is_private { ContactKind::PrivateEndpoint } else { ContactKind::InternetEndpoint },
+            kind: if is_private {
+                ContactKind::PrivateEndpoint
+            } else {
+                ContactKind::InternetEndpoint
+            },
             authorization: Authorization::of_other_software(parameters),
             session_key: parameters.session_key.clone(),
             throwaway_key: None,

@@ -123,8 +123,10 @@ impl Endpoint {
             }
         }
         // The box keeps the loops' memory from being taken before they start.
-        Box::pin(async { tokio::join!(self.keep_sending(), self.keep_receiving(), self.keep_tidy()) })
-            .await;
+        Box::pin(async {
+            tokio::join!(self.keep_sending(), self.keep_receiving(), self.keep_tidy())
+        })
+        .await;
     }
 
     /// Closes the database. Call it before the gateway's store is closed.
@@ -157,7 +159,8 @@ impl Endpoint {
         }
         let pkcs8 = zeroize::Zeroizing::new(pkcs8.to_vec());
         let damaged = |_| ErrorKind::Failed.because("a stored key is damaged; restore a backup");
-        let key = Arc::new(blocking(move || PrivateKey::from_pkcs8(&pkcs8).map_err(damaged)).await?);
+        let key =
+            Arc::new(blocking(move || PrivateKey::from_pkcs8(&pkcs8).map_err(damaged)).await?);
         self.parsed_keys.lock().put(digest, key.clone());
         Ok(key)
     }
@@ -168,7 +171,9 @@ async fn blocking<T: Send + 'static, E: Into<EndpointError> + Send + 'static>(
     work: impl FnOnce() -> Result<T, E> + Send + 'static,
 ) -> Result<T> {
     let finished = tokio::task::spawn_blocking(work).await;
-    finished.map_err(|_| ErrorKind::Failed.because("a computation was interrupted"))?.map_err(Into::into)
+    finished
+        .map_err(|_| ErrorKind::Failed.because("a computation was interrupted"))?
+        .map_err(Into::into)
 }
 
 /// The same, for work that cannot fail.

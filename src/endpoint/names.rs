@@ -21,7 +21,8 @@ pub struct Name {
 impl Name {
     pub fn new(text: &str) -> Result<Self> {
         let shown = text.trim_matches(is_blank);
-        if !(1..=MAX_NAME_CHARS).contains(&shown.chars().count()) || shown.chars().any(steers_text) {
+        if !(1..=MAX_NAME_CHARS).contains(&shown.chars().count()) || shown.chars().any(steers_text)
+        {
             let rule = format!("a name is 1 to {MAX_NAME_CHARS} printable characters on one line");
             return Err(ErrorKind::Invalid.because(rule));
         }
@@ -62,7 +63,8 @@ mod tests {
     #[test]
     fn names_match_in_any_case_and_however_their_accents_are_written() {
         let folded = |text| Name::new(text).unwrap().folded;
-        for (one, other) in [("José", " JOSE\u{301}\n"), ("Straße", "STRASSE"), ("ΟΔΟΣ", "οδοσ")] {
+        for (one, other) in [("José", " JOSE\u{301}\n"), ("Straße", "STRASSE"), ("ΟΔΟΣ", "οδοσ")]
+        {
             assert_eq!(folded(one), folded(other));
         }
         assert_ne!(folded("Jose"), folded("José"));

@@ -40,7 +40,12 @@ pub enum Fate {
     Refused(String),
 }
 
-pub async fn settle_parcel(db: &mut Db, parcel: &ParcelRecord, fate: &Fate, now: Timestamp) -> Result<()> {
+pub async fn settle_parcel(
+    db: &mut Db,
+    parcel: &ParcelRecord,
+    fate: &Fate,
+    now: Timestamp,
+) -> Result<()> {
     let Some(id) = parcel.message else {
         return match fate {
             // Another note would be refused too. The contact asks again for what it misses.
@@ -63,7 +68,12 @@ pub async fn settle_parcel(db: &mut Db, parcel: &ParcelRecord, fate: &Fate, now:
 }
 
 /// Saves a change to the outbox, and the state and progress that follow from it.
-async fn advance(db: &mut Db, mut outgoing: Outgoing, mut message: StoredMessage, now: Timestamp) -> Result<()> {
+async fn advance(
+    db: &mut Db,
+    mut outgoing: Outgoing,
+    mut message: StoredMessage,
+    now: Timestamp,
+) -> Result<()> {
     let remaining = outgoing.pending.count() + db.queued_pieces(message.id).await?.count();
     if message.state == MessageState::Waiting {
         let done = message.layout().pieces().saturating_sub(remaining);
@@ -106,7 +116,9 @@ pub async fn fail_all(db: &mut Db, contact: i64, reason: &str) -> Result<()> {
 /// Sends again all that has no receipt from a contact.
 pub async fn resend_all(db: &mut Db, contact: i64) -> Result<()> {
     for id in db.outbox_of(contact).await? {
-        if let Some(mut outgoing) = db.outgoing(id).await?.filter(|found| found.wrapped_key.is_some()) {
+        if let Some(mut outgoing) =
+            db.outgoing(id).await?.filter(|found| found.wrapped_key.is_some())
+        {
             resend(&mut outgoing, &db.message(id).await?);
             db.save_outgoing(&outgoing).await?;
         }
@@ -127,10 +139,13 @@ pub async fn follow_clock(db: &mut Db, id: i64, now: Timestamp, settled: Timesta
     if has_expired != outgoing.has_expired {
         let has_left = message.pieces_done == message.layout().pieces();
         (message.state, message.error) = match (has_expired, has_left) {
-            (true, true) => (MessageState::Failed, Some("its lifetime ended with no receipt".into())),
-            (true, false) => {
-                (MessageState::Failed, Some("its lifetime ended before it could leave this home".into()))
+            (true, true) => {
+                (MessageState::Failed, Some("its lifetime ended with no receipt".into()))
             }
+            (true, false) => (
+                MessageState::Failed,
+                Some("its lifetime ended before it could leave this home".into()),
+            ),
             (false, true) => (MessageState::Sent, None),
             (false, false) => (MessageState::Waiting, None),
         };
@@ -148,7 +163,12 @@ pub async fn follow_clock(db: &mut Db, id: i64, now: Timestamp, settled: Timesta
     db.save_outgoing(&outgoing).await
 }
 
-pub async fn take_receipt(db: &mut Db, contact: i64, receipt: &Receipt, now: Timestamp) -> Result<()> {
+pub async fn take_receipt(
+    db: &mut Db,
+    contact: i64,
+    receipt: &Receipt,
+    now: Timestamp,
+) -> Result<()> {
     let Some(mut message) = db.message_with(contact, Direction::Out, &receipt.id).await? else {
         return Ok(());
     };
@@ -161,13 +181,16 @@ pub async fn take_receipt(db: &mut Db, contact: i64, receipt: &Receipt, now: Tim
     let Some(mut outgoing) = db.outgoing(message.id).await? else { return Ok(()) };
     match receipt.verdict {
         Verdict::Delivered => return Ok(()),
-        Verdict::Declined => return fail(db, message.id, "the contact deleted it before it was whole").await,
+        Verdict::Declined => {
+            return fail(db, message.id, "the contact deleted it before it was whole").await;
+        }
         Verdict::Damaged => return fail(db, message.id, "it arrived damaged; send it again").await,
         Verdict::NoRoom => outgoing.is_paused = true,
         Verdict::Incomplete if outgoing.repairs >= MAX_REPAIRS => return Ok(()),
         Verdict::Incomplete => {
             let queued = db.queued_pieces(message.id).await?;
-            let is_missing = |piece: &u32| !receipt.pieces.contains(*piece) && !queued.contains(*piece);
+            let is_missing =
+                |piece: &u32| !receipt.pieces.contains(*piece) && !queued.contains(*piece);
             outgoing.pending = (0..message.layout().pieces()).filter(is_missing).collect();
             (outgoing.is_paused, outgoing.repairs) = (false, outgoing.repairs + 1);
         }

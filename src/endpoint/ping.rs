@@ -40,8 +40,11 @@ impl PendingPings {
     /// Returns whether the pong answers one of the account's pings, even if nobody waits for it now.
     /// Any other pong answers a ping that was sent as a service message, and is a message too.
     pub fn take_pong(&self, account: &Account, contact: i64, content: &[u8]) -> bool {
-        let id = id_in(content).or_else(|| str::from_utf8(content).ok().filter(|id| id.len() < 64).map(Into::into));
-        let is_ours = |id: &String| id.split_at_checked(RANDOM_LEN).is_some_and(|(random, tag)| account.tag(random) == tag);
+        let id = id_in(content)
+            .or_else(|| str::from_utf8(content).ok().filter(|id| id.len() < 64).map(Into::into));
+        let is_ours = |id: &String| {
+            id.split_at_checked(RANDOM_LEN).is_some_and(|(random, tag)| account.tag(random) == tag)
+        };
         let Some(id) = id.filter(is_ours) else { return false };
         if let Some(waiter) = self.0.lock().remove(&(contact, id)) {
             waiter.send(()).ok();
@@ -53,15 +56,18 @@ impl PendingPings {
 impl Endpoint {
     /// Gives the time of the round trip.
     pub async fn ping(&self, access: &Access, name: &str, limit: Duration) -> Result<Duration> {
-        let (account, contact) = contacts::find(&mut self.records.read().await?, access, name).await?;
+        let (account, contact) =
+            contacts::find(&mut self.records.read().await?, access, name).await?;
         check_can_write_to(&contact)?;
         let now = self.now()?;
         if self.contact_state(&account, &contact, now) == ContactState::Lapsed {
-            return Err(ErrorKind::Conflict.because(format!("{name} has lapsed; exchange a new invitation")));
+            return Err(ErrorKind::Conflict
+                .because(format!("{name} has lapsed; exchange a new invitation")));
         }
         // RS-014 wants 36 characters, and its software uses a UUID.
         let digits = hex::encode(random_bytes::<10>());
-        let random = format!("{}-{}-{}-{}-", &digits[..8], &digits[8..12], &digits[12..16], &digits[16..]);
+        let random =
+            format!("{}-{}-{}-{}-", &digits[..8], &digits[8..12], &digits[12..16], &digits[16..]);
         let id = format!("{random}{}", account.tag(&random));
         let (waiter, mut pong) = oneshot::channel();
         {
@@ -72,12 +78,16 @@ impl Endpoint {
         let exchange = async {
             let (mut first_sent, mut wait) = (None, FIRST_REPEAT);
             loop {
-                let (content, sent_at) = (|contact: &Contact| ping_json(&id, contact), Instant::now());
+                let (content, sent_at) =
+                    (|contact: &Contact| ping_json(&id, contact), Instant::now());
                 let is_due = first_sent.is_none() || !self.gateway.built_in.is_cut_off();
                 if is_due && self.post(contact.id, PING_TYPE, content, now + limit + DAY).await? {
                     first_sent.get_or_insert(sent_at);
                 }
-                if timeout(if first_sent.is_some() { wait } else { FIRST_REPEAT / 10 }, &mut pong).await.is_ok() {
+                if timeout(if first_sent.is_some() { wait } else { FIRST_REPEAT / 10 }, &mut pong)
+                    .await
+                    .is_ok()
+                {
                     return Ok(first_sent.unwrap_or(sent_at).elapsed());
                 }
                 if first_sent.is_some() {
@@ -85,12 +95,18 @@ impl Endpoint {
                 }
             }
         };
-        let late = || ErrorKind::TimedOut.because(format!("{} did not answer in time", contact.name));
+        let late =
+            || ErrorKind::TimedOut.because(format!("{} did not answer in time", contact.name));
         timeout(limit, exchange).await.unwrap_or_else(|_| Err(late()))
     }
 
     /// Answers with the id of a ping in RS-014's JSON, and with the content of any other.
-    pub(super) async fn answer_ping(&self, contact: i64, ping: &[u8], until: Timestamp) -> Result<()> {
+    pub(super) async fn answer_ping(
+        &self,
+        contact: i64,
+        ping: &[u8],
+        until: Timestamp,
+    ) -> Result<()> {
         let content = |_: &Contact| id_in(ping).map_or_else(|| ping.into(), String::into_bytes);
         match self.post(contact, PONG_TYPE, content, until.max(self.now()? + DAY)).await {
             // A pong is not worth holding up its ping's place in the queue for.

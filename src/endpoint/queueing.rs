@@ -30,7 +30,9 @@ pub(super) enum Queueing {
     /// Nothing is due, or the pieces of files have all the room that they may have.
     NothingNow,
     /// The gateway has no room for a parcel.
-    Full { is_bulky: bool },
+    Full {
+        is_bulky: bool,
+    },
     /// A message is due, and the contact has lapsed.
     Stranded,
 }
@@ -38,7 +40,9 @@ pub(super) enum Queueing {
 /// Which parcels may be queued.
 #[derive(Clone, Copy)]
 pub(super) enum Scope {
-    All { with_bulk: bool },
+    All {
+        with_bulk: bool,
+    },
     /// Only a note, and the pieces of this message if there is one.
     Only(Option<i64>),
 }
@@ -68,9 +72,10 @@ impl Endpoint {
             db.save_contact(&contact).await?;
         }
         let outgoing = match scope {
-            Scope::All { with_bulk } => {
-                db.next_outgoing(contact.id).await?.filter(|next| with_bulk || next.content_size <= BULKY)
-            }
+            Scope::All { with_bulk } => db
+                .next_outgoing(contact.id)
+                .await?
+                .filter(|next| with_bulk || next.content_size <= BULKY),
             Scope::Only(Some(message)) => db.outgoing(message).await?.filter(Outgoing::is_ready),
             Scope::Only(None) => None,
         };
@@ -83,7 +88,9 @@ impl Endpoint {
             || db.has_receipts_due(contact.id, now).await?;
         let has_work = is_note_due || outgoing.is_some();
         let (draft, has_room) = match outgoing {
-            _ if is_note_due => (self.draft_note(&mut db, &account, &mut contact, route, now).await?, true),
+            _ if is_note_due => {
+                (self.draft_note(&mut db, &account, &mut contact, route, now).await?, true)
+            }
             Some(outgoing) if self.has_room_for(&mut db, &outgoing, &route).await? => {
                 (self.draft_piece(&mut db, &account, &mut contact, route, outgoing).await?, true)
             }
@@ -111,7 +118,9 @@ impl Endpoint {
         match self.gateway.built_in.deliver(&registration, plan.make(body).await?).await {
             Ok(Some(id)) => parcels.note_queued(name, id),
             Ok(None) => parcels.note_gone(name, Fate::Left),
-            Err(denial) if denial.cause == Cause::Full => return Ok(Queueing::Full { is_bulky: bulk > 0 }),
+            Err(denial) if denial.cause == Cause::Full => {
+                return Ok(Queueing::Full { is_bulky: bulk > 0 });
+            }
             // That refusal is of the account, and says nothing of the message.
             Err(denial) if denial.cause.is_final() && denial.cause != Cause::Forbidden => {
                 parcels.note_gone(name, Fate::Refused(denial.reason));
@@ -127,7 +136,8 @@ impl Endpoint {
         }
         let (built_in, queued) = (&self.gateway.built_in, db.queued_bulk(outgoing.contact).await?);
         let size = bulk_of(outgoing, &db.message(outgoing.message).await?);
-        let (share, must_wait) = (built_in.share(), route.address.is_some() && built_in.is_cut_off());
+        let (share, must_wait) =
+            (built_in.share(), route.address.is_some() && built_in.is_cut_off());
         let most = if must_wait { share / 2 } else { WINDOW.min(share / 2) };
         // A quarter of the share is always left for texts and notes.
         Ok(queued.of_all == 0
@@ -157,12 +167,14 @@ impl Endpoint {
                 return Ok(None);
             }
         }
-        let plan = self.plan_parcel(db, account, contact, route, now + DEFAULT_MESSAGE_LIFETIME).await?;
+        let plan =
+            self.plan_parcel(db, account, contact, route, now + DEFAULT_MESSAGE_LIFETIME).await?;
         let body = if contact.kind == ContactKind::Awalad {
             let receipts = db.load_receipts(contact.id, &plan.header.message_id, now).await?;
             Body::Packet(Packet { receipts, ..contact.packet(false) }.into())
         } else {
-            let content = contact.ours.as_ref().and_then(|ours| standard_form(ours, &plan.offered_key()));
+            let content =
+                contact.ours.as_ref().and_then(|ours| standard_form(ours, &plan.offered_key()));
             let Some(content) = content else { return Ok(None) };
             Body::Plain { media_type: AUTHORIZATION_TYPE.into(), content }
         };
@@ -178,11 +190,14 @@ impl Endpoint {
         route: Route,
         mut outgoing: Outgoing,
     ) -> Result<Option<Draft>> {
-        let (message, piece) = (db.message(outgoing.message).await?, outgoing.pending.first().unwrap_or(0));
+        let (message, piece) =
+            (db.message(outgoing.message).await?, outgoing.pending.first().unwrap_or(0));
         outgoing.pending.remove(piece);
         let bulk = bulk_of(&outgoing, &message);
         let content = match &outgoing.wrapped_key {
-            Some(wrapped_key) => self.read_part(&message, &outgoing, wrapped_key, piece).await?.map(Ok),
+            Some(wrapped_key) => {
+                self.read_part(&message, &outgoing, wrapped_key, piece).await?.map(Ok)
+            }
             None => self.read_service_message(&message).await?.map(Err),
         };
         let Some(content) = content else {
@@ -202,7 +217,8 @@ impl Endpoint {
             }
         };
         db.save_outgoing(&outgoing).await?;
-        let record = ParcelRecord { message: Some(message.id), piece, bulk, ..record_of(&plan, contact) };
+        let record =
+            ParcelRecord { message: Some(message.id), piece, bulk, ..record_of(&plan, contact) };
         Ok(Some(Draft { plan, body, record }))
     }
 
@@ -214,7 +230,8 @@ impl Endpoint {
         wrapped_key: &[u8],
         piece: u32,
     ) -> Result<Option<Part>> {
-        let (layout, path) = (message.layout(), message.file.as_ref().map(|name| self.records.file(name)));
+        let (layout, path) =
+            (message.layout(), message.file.as_ref().map(|name| self.records.file(name)));
         let chunks = match path {
             None => Some(Vec::new()),
             Some(path) => {
@@ -240,8 +257,10 @@ impl Endpoint {
     /// Decrypts a message for other software. It gives nothing if the message is damaged.
     async fn read_service_message(&self, message: &StoredMessage) -> Result<Option<Body>> {
         let Some(key) = message.key(None) else { return Ok(None) };
-        let media_type = key.open_description(&message.description).and_then(|found| found.media_type);
-        let (layout, path) = (message.layout(), message.file.as_ref().map(|name| self.records.file(name)));
+        let media_type =
+            key.open_description(&message.description).and_then(|found| found.media_type);
+        let (layout, path) =
+            (message.layout(), message.file.as_ref().map(|name| self.records.file(name)));
         let content = match path {
             None => Some(Vec::new()),
             Some(path) => {
@@ -270,7 +289,8 @@ impl Endpoint {
         let account = db.account(contact.account).await?;
         // Under an invitation's key, only a packet can say who it is from.
         let route = self.route(&account, &contact, now);
-        let Some(route) = route.filter(|_| contact.invitation_key.is_none() && !contact.is_blocked) else {
+        let Some(route) = route.filter(|_| contact.invitation_key.is_none() && !contact.is_blocked)
+        else {
             return Ok(false);
         };
         let plan = self.plan_parcel(&mut db, &account, &mut contact, route, until).await?;
@@ -280,7 +300,9 @@ impl Endpoint {
         let parcel = plan.make(Body::Plain { media_type: media_type.into(), content }).await?;
         let delivered = self.gateway.built_in.deliver(&registration, parcel).await;
         delivered.map(|_| true).map_err(|denial| match denial.cause {
-            Cause::Deauthorized => ErrorKind::Conflict.because("the contact no longer takes messages from here"),
+            Cause::Deauthorized => {
+                ErrorKind::Conflict.because("the contact no longer takes messages from here")
+            }
             _ => denial.into(),
         })
     }

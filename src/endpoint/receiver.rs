@@ -74,7 +74,9 @@ impl Endpoint {
                     _ = trust.changed() => return Ok(()),
                     () = sleep(TICK), if left.restart_at.is_some() => {}
                 }
-                if left.restart_at.is_some_and(|at| at <= Instant::now()) || self.has_room_now(&left).await? {
+                if left.restart_at.is_some_and(|at| at <= Instant::now())
+                    || self.has_room_now(&left).await?
+                {
                     return Ok(());
                 }
             }
@@ -141,7 +143,11 @@ impl Endpoint {
         Ok(collector.commit().await?)
     }
 
-    async fn read_and_take(&self, collector: &mut Collector, parcel: QueuedParcel) -> Result<Option<Waiting>> {
+    async fn read_and_take(
+        &self,
+        collector: &mut Collector,
+        parcel: QueuedParcel,
+    ) -> Result<Option<Waiting>> {
         let gone = || ErrorKind::NotFound.because("the parcel cannot be read now");
         let mut body = collector.read(parcel).await?.ok_or_else(gone)?;
         let _memory = match body.size() > crate::gateway::VERIFIED_IN_PLACE {
@@ -158,7 +164,8 @@ impl Endpoint {
 
     fn report(&self, left: &LeftBehind) {
         self.hold_senders(left);
-        self.health.lock().shortage = left.for_room.values().map(|(_, least)| least.shortage).next();
+        self.health.lock().shortage =
+            left.for_room.values().map(|(_, least)| least.shortage).next();
         if !left.has_failed {
             self.note(Task::Receiving, Ok(()));
         }

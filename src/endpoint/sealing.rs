@@ -49,7 +49,9 @@ impl Access {
 
     fn seed_for(&self, account: &Account) -> Result<Option<Secret>> {
         if account.is_sealed() && self.seed.is_none() {
-            return Err(ErrorKind::Unauthorized.because("the account is sealed; give its passphrase"));
+            return Err(
+                ErrorKind::Unauthorized.because("the account is sealed; give its passphrase")
+            );
         }
         Ok(self.seed.map(Secret::from))
     }
@@ -69,14 +71,16 @@ impl Endpoint {
             return Ok(access.clone());
         };
         let seed = self.key_of(passphrase, salt).await?.unwrap(Purpose::Lock, locked_key);
-        let seed = seed.ok_or_else(|| ErrorKind::Unauthorized.because("the passphrase is wrong"))?;
+        let seed =
+            seed.ok_or_else(|| ErrorKind::Unauthorized.because("the passphrase is wrong"))?;
         Ok(Access::with_key(&account, &seed))
     }
 
     /// Seals the account, and returns once its earlier history is sealed too.
     pub async fn seal(&self, access: &Access, passphrase: &str) -> Result<()> {
         if !PASSPHRASE_CHARS.contains(&passphrase.chars().count()) {
-            let rule = "a passphrase has 8 to 1,024 characters; several unrelated words make a good one";
+            let rule =
+                "a passphrase has 8 to 1,024 characters; several unrelated words make a good one";
             return Err(ErrorKind::Invalid.because(rule));
         }
         let (salt, seed) = (random_bytes::<16>(), random_secret());
@@ -139,9 +143,11 @@ impl Endpoint {
             return Err(ErrorKind::Conflict.because(reason));
         }
         let public_key = key_of_token(&token).public.to_vec();
-        let locked_key = access.seed_for(&account)?.map(|seed| lock(&public_key, &seed)).transpose()?;
+        let locked_key =
+            access.seed_for(&account)?.map(|seed| lock(&public_key, &seed)).transpose()?;
         let digest = token.digest().to_vec();
-        let stored = StoredToken { digest, account: account.id, created_at, public_key, locked_key };
+        let stored =
+            StoredToken { digest, account: account.id, created_at, public_key, locked_key };
         db.save_token(&stored).await?;
         db.commit().await?;
         Ok(NewToken { id: token_id(&stored), token: token.secret().into() })
@@ -149,7 +155,8 @@ impl Endpoint {
 
     /// Call it for each request, and again whenever a long-lived stream wakes.
     pub async fn authenticate(&self, token: &Token) -> Result<Access> {
-        let unknown = || ErrorKind::Unauthorized.because("the token is unknown, or has been revoked");
+        let unknown =
+            || ErrorKind::Unauthorized.because("the token is unknown, or has been revoked");
         if !self.records.exist()? {
             return Err(unknown());
         }
@@ -158,20 +165,24 @@ impl Endpoint {
         let account = db.account(stored.account).await?;
         drop(db);
         let Some(locked_key) = &stored.locked_key else { return Ok(Access::without_key(&account)) };
-        let seed = key_of_token(token).unwrap(Purpose::Lock, locked_key).ok_or_else(damaged_token)?;
+        let seed =
+            key_of_token(token).unwrap(Purpose::Lock, locked_key).ok_or_else(damaged_token)?;
         Ok(Access::with_key(&account, &seed))
     }
 
     pub async fn tokens(&self, access: &Access) -> Result<Vec<TokenView>> {
         let tokens = self.records.read().await?.tokens(access.account).await?;
-        let view = |token: &StoredToken| TokenView { id: token_id(token), created_at: token.created_at };
+        let view =
+            |token: &StoredToken| TokenView { id: token_id(token), created_at: token.created_at };
         Ok(tokens.iter().map(view).collect())
     }
 
     pub async fn revoke_token(&self, access: &Access, id: &str) -> Result<()> {
         let mut db = self.records.write().await?;
-        let token = db.tokens(access.account).await?.into_iter().find(|token| token_id(token) == id);
-        let token = token.ok_or_else(|| ErrorKind::NotFound.because("the account has no such token"))?;
+        let token =
+            db.tokens(access.account).await?.into_iter().find(|token| token_id(token) == id);
+        let token =
+            token.ok_or_else(|| ErrorKind::NotFound.because("the account has no such token"))?;
         db.remove_token(&token.digest).await?;
         db.commit().await
     }

@@ -50,8 +50,11 @@ impl Endpoint {
     pub(super) async fn keep_sending(&self) {
         let (built_in, mut trust) = (&self.gateway.built_in, self.gateway.trust_changes());
         let mut departures = built_in.departures();
-        let outlook =
-            || Outlook { issuers: built_in.issuers(), is_cut_off: built_in.is_cut_off(), share: built_in.share() };
+        let outlook = || Outlook {
+            issuers: built_in.issuers(),
+            is_cut_off: built_in.is_cut_off(),
+            share: built_in.share(),
+        };
         loop {
             let (seen, started) = (outlook(), self.now().ok());
             departures.mark_unchanged();
@@ -68,8 +71,10 @@ impl Endpoint {
                     () = sleep(TICK) => {}
                 }
                 let quiet = started.zip(next_due).map(|(from, to)| from..to);
-                let is_quiet = quiet.zip(self.now().ok()).is_some_and(|(quiet, now)| quiet.contains(&now));
-                if !is_quiet || retry_at.is_some_and(|at| at <= Instant::now()) || seen != outlook() {
+                let is_quiet =
+                    quiet.zip(self.now().ok()).is_some_and(|(quiet, now)| quiet.contains(&now));
+                if !is_quiet || retry_at.is_some_and(|at| at <= Instant::now()) || seen != outlook()
+                {
                     break;
                 }
             }
@@ -170,7 +175,8 @@ impl Endpoint {
     pub(super) async fn queue_now(&self, contact: i64, message: Option<i64>) {
         loop {
             let parcels = &mut self.sender.lock().await.parcels;
-            if self.queue_next(parcels, contact, Scope::Only(message)).await != Ok(Queueing::Queued) {
+            if self.queue_next(parcels, contact, Scope::Only(message)).await != Ok(Queueing::Queued)
+            {
                 return self.wake_sender.notify_one();
             }
         }
@@ -190,7 +196,9 @@ impl Endpoint {
 
     async fn renew_if_due(&self) -> Result<()> {
         let (now, issuers) = (self.now()?, self.gateway.built_in.issuers());
-        let is_fresh = |(seen, at): &(Issuers, Timestamp)| *seen == issuers && (*at..*at + HOUR).contains(&now);
+        let is_fresh = |(seen, at): &(Issuers, Timestamp)| {
+            *seen == issuers && (*at..*at + HOUR).contains(&now)
+        };
         let mut state = self.sender.lock().await;
         if state.renewed.as_ref().is_some_and(is_fresh) {
             return Ok(());

@@ -39,7 +39,8 @@ impl Endpoint {
         sender: Option<i64>,
         need: Need,
     ) -> Result<Option<Shortage>> {
-        let (max_size, usage) = (*self.max_size.lock(), db.usage(sender.unwrap_or(0)).await?);
+        let usage = db.usage(sender.unwrap_or(0)).await?;
+        let max_size = *self.max_size.lock();
         if need.kept > 0 && usage.total + need.kept > max_size {
             return Ok(Some(Shortage::Total));
         }

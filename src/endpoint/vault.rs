@@ -133,7 +133,8 @@ impl MessageKey {
     }
 
     fn seal(&self, kind: u8, index: u64, bytes: &mut Vec<u8>) {
-        let sealed = self.cipher().seal_in_place_append_tag(nonce(kind, index), Aad::empty(), bytes);
+        let sealed =
+            self.cipher().seal_in_place_append_tag(nonce(kind, index), Aad::empty(), bytes);
         sealed.expect("only 256 GiB at once is too much for the cipher");
     }
 

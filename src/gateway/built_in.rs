@@ -59,7 +59,11 @@ impl BuiltIn {
     }
 
     /// Registers a key under one of the [`Issuers`].
-    pub async fn register(&self, key: PublicKey, under: Certificate) -> Result<Certificate, Denial> {
+    pub async fn register(
+        &self,
+        key: PublicKey,
+        under: Certificate,
+    ) -> Result<Certificate, Denial> {
         self.registrar.issue_under(key, under).await
     }
 
@@ -102,7 +106,10 @@ impl BuiltIn {
 
     /// Starts a collection for the accounts with these certificates. One that the operator has
     /// revoked is left out, and without any there is no collection.
-    pub async fn collect(&self, mut accounts: Vec<Certificate>) -> Result<Option<Collector>, Denial> {
+    pub async fn collect(
+        &self,
+        mut accounts: Vec<Certificate>,
+    ) -> Result<Option<Collector>, Denial> {
         let now = self.context.time.now()?;
         accounts.retain(|account| self.nodes.check_certificate(account, now).is_ok());
         if accounts.is_empty() {

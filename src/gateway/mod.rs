@@ -44,8 +44,6 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 pub use admission::VERIFIED_IN_PLACE;
-#[cfg(feature = "messenger")]
-pub use {built_in::Issuers, endpoint_notices::HeldSender, role::NO_INTERNET_ADDRESS};
 pub use cargo::{Cargo, CargoCounts, CargoRequest, Cca, Manifest, Shipment};
 pub use collection::Collector;
 pub use denial::{BEING_CHECKED, Cause, Denial};
@@ -57,6 +55,8 @@ pub use role::Policy;
 pub use timekeeper::Timekeeper;
 pub use upstream_link::{Connected, Leg, UpstreamState};
 pub use warning::{Warning, WarningText};
+#[cfg(feature = "messenger")]
+pub use {built_in::Issuers, endpoint_notices::HeldSender, role::NO_INTERNET_ADDRESS};
 
 use crate::clock::Clock;
 use crate::memory::Budget;

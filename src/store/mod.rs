@@ -22,13 +22,13 @@ pub use error::StoreError;
 pub use folder::{
     DataFolder, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, TUNNEL_CLIENT_TOKEN, write_atomically,
 };
+pub use quota::{Fullness, NearlyFull, Quota, Sharing};
+pub use sqlite::{back_up, finish_restoring, restore};
 #[cfg(feature = "messenger")]
 pub use {
     error::About,
     folder::durable::{create_private_folder, remove_durably},
 };
-pub use quota::{Fullness, NearlyFull, Quota, Sharing};
-pub use sqlite::{back_up, finish_restoring, restore};
 
 /// Where the gateway's data is. It is chosen once, at the start, and outlasts the stores that are
 /// opened from it, since a store is closed and opened again to be repaired.

@@ -67,8 +67,10 @@ pub struct Channel {
 
 macro_rules! contacts_where {
     ($condition:literal) => {
-        sqlx::query(concat!("SELECT * FROM contacts JOIN channels ON contact = id WHERE ", $condition))
-            .try_map(contact)
+        sqlx::query(concat!(
+            "SELECT * FROM contacts JOIN channels ON contact = id WHERE ",
+            $condition
+        ))
     };
 }
 
@@ -85,7 +87,8 @@ fn contact(row: SqliteRow) -> sqlx::Result<Contact> {
 
 impl Db {
     pub async fn add_contact(&mut self, account: i64, name: &Name) -> Result<Contact> {
-        let insert = sqlx::query("INSERT INTO contacts (account, name, folded_name) VALUES (?, ?, ?)");
+        let insert =
+            sqlx::query("INSERT INTO contacts (account, name, folded_name) VALUES (?, ?, ?)");
         let insert = insert.bind(account).bind(&name.shown).bind(&name.folded);
         let id = insert.execute(self.connection()).await?.last_insert_rowid();
         self.contact(id).await
@@ -98,19 +101,29 @@ impl Db {
     }
 
     pub async fn contact(&mut self, id: i64) -> Result<Contact> {
-        let found = contacts_where!("id = ?");
-        let found = found.bind(id).fetch_optional(self.connection()).await?;
+        let found = contacts_where!("id = ?").bind(id).try_map(contact);
+        let found = found.fetch_optional(self.connection()).await?;
         found.ok_or_else(|| ErrorKind::NotFound.because("the contact has been removed"))
     }
 
     pub async fn contact_named(&mut self, account: i64, name: &Name) -> Result<Option<Contact>> {
         let select = contacts_where!("account = ? AND folded_name = ?");
-        Ok(select.bind(account).bind(&name.folded).fetch_optional(self.connection()).await?)
+        Ok(select
+            .bind(account)
+            .bind(&name.folded)
+            .try_map(contact)
+            .fetch_optional(self.connection())
+            .await?)
     }
 
     pub async fn contact_of(&mut self, account: i64, node: NodeId) -> Result<Option<Contact>> {
         let select = contacts_where!("account = ? AND node = ?");
-        Ok(select.bind(account).bind(node).fetch_optional(self.connection()).await?)
+        Ok(select
+            .bind(account)
+            .bind(node)
+            .try_map(contact)
+            .fetch_optional(self.connection())
+            .await?)
     }
 
     /// Saves all that can change in a contact, its channel included.

@@ -25,7 +25,11 @@ impl Db {
         Ok(insert.execute(self.connection()).await.map(drop)?)
     }
 
-    pub async fn invitation(&mut self, account: i64, node: NodeId) -> Result<Option<OpenInvitation>> {
+    pub async fn invitation(
+        &mut self,
+        account: i64,
+        node: NodeId,
+    ) -> Result<Option<OpenInvitation>> {
         let select = sqlx::query_as(
             "SELECT * FROM invitations
              WHERE node = ? AND (SELECT account FROM contacts WHERE id = contact) = ?",

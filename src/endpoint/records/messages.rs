@@ -88,7 +88,11 @@ macro_rules! messages_where {
 
 impl Db {
     /// Stores a message with its key in clear. Call [`Self::seal_message`] before the commit.
-    pub async fn add_message(&mut self, account: &Account, new: NewMessage<'_>) -> Result<StoredMessage> {
+    pub async fn add_message(
+        &mut self,
+        account: &Account,
+        new: NewMessage<'_>,
+    ) -> Result<StoredMessage> {
         // The key takes the room of a wrapped one, so that sealing can overwrite it where it lies.
         let mut key = zeroize::Zeroizing::new(new.key.0.to_vec());
         key.resize(WRAPPED_SIZE, 0);
@@ -121,7 +125,8 @@ impl Db {
             return Ok(());
         };
         let wrapped = vault::wrap(public, Purpose::History, &key.0);
-        let wrapped = wrapped.ok_or_else(|| ErrorKind::Failed.because("a sealing key is damaged"))?;
+        let wrapped =
+            wrapped.ok_or_else(|| ErrorKind::Failed.because("a sealing key is damaged"))?;
         self.replace_secret(message.secret, &wrapped).await?;
         let update = sqlx::query("UPDATE messages SET is_sealed = 1 WHERE id = ?").bind(message.id);
         Ok(update.execute(self.connection()).await.map(drop)?)
@@ -142,7 +147,11 @@ impl Db {
         Ok(messages_where!("message.id = ?").bind(id).fetch_one(self.connection()).await?)
     }
 
-    pub async fn message_numbered(&mut self, account: i64, number: i64) -> Result<Option<StoredMessage>> {
+    pub async fn message_numbered(
+        &mut self,
+        account: i64,
+        number: i64,
+    ) -> Result<Option<StoredMessage>> {
         let select = messages_where!("message.account = ? AND number = ?");
         Ok(select.bind(account).bind(number).fetch_optional(self.connection()).await?)
     }
@@ -173,9 +182,10 @@ impl Db {
             MessageOrder::WithContact(id) => {
                 (messages_where!("contact = ? AND number > ? ORDER BY number LIMIT ?"), id)
             }
-            MessageOrder::ByChange(id) => {
-                (messages_where!("message.account = ? AND changed > ? ORDER BY changed LIMIT ?"), id)
-            }
+            MessageOrder::ByChange(id) => (
+                messages_where!("message.account = ? AND changed > ? ORDER BY changed LIMIT ?"),
+                id,
+            ),
         };
         let select = select.bind(owner).bind(after).bind(integer(limit as u64));
         let (mut rows, mut page, mut size) = (select.fetch(self.connection()), Vec::new(), 0);
@@ -212,7 +222,11 @@ impl Db {
     }
 
     /// For an incoming message that has been deleted, whether it had come whole.
-    pub async fn was_deleted_whole(&mut self, contact: i64, wire_id: &[u8]) -> Result<Option<bool>> {
+    pub async fn was_deleted_whole(
+        &mut self,
+        contact: i64,
+        wire_id: &[u8],
+    ) -> Result<Option<bool>> {
         let select = "SELECT was_whole FROM deleted_messages WHERE contact = ? AND wire_id = ?";
         let select = sqlx::query_scalar(select).bind(contact).bind(wire_id);
         Ok(select.fetch_optional(self.connection()).await?)
@@ -232,7 +246,8 @@ impl Db {
         expires_at: Timestamp,
     ) -> Result<()> {
         let insert = sqlx::query("INSERT INTO idempotency_keys VALUES (?, ?, ?, ?)");
-        let insert = insert.bind(message.account).bind(digest).bind(message.number).bind(expires_at);
+        let insert =
+            insert.bind(message.account).bind(digest).bind(message.number).bind(expires_at);
         Ok(insert.execute(self.connection()).await.map(drop)?)
     }
 }

@@ -244,6 +244,6 @@ mod tests {
     #[test]
     fn no_migration_of_the_accounts_has_been_edited() {
         let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
-        assert_eq!(checksums.collect::<Vec<_>>(), ["TBD"]);
+        assert_eq!(checksums.collect::<Vec<_>>(), ["273c01baef9277a1"]);
     }
 }

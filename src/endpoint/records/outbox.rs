@@ -64,21 +64,22 @@ pub struct QueuedBulk {
 impl Db {
     /// Adds a message to the outbox, or saves the changes to one that is there.
     pub async fn save_outgoing(&mut self, outgoing: &Outgoing) -> Result<()> {
-        let upsert =
-            sqlx::query("INSERT OR REPLACE INTO outbox VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
-                .bind(outgoing.message)
-                .bind(outgoing.contact)
-                .bind(integer(outgoing.content_size))
-                .bind(outgoing.expires_at)
-                .bind(&outgoing.wrapped_key)
-                .bind(&outgoing.parcel_name)
-                .bind(&outgoing.pending)
-                .bind(outgoing.is_ready())
-                .bind(outgoing.is_paused)
-                .bind(outgoing.has_expired)
-                .bind(outgoing.resend_at)
-                .bind(outgoing.resends)
-                .bind(outgoing.repairs);
+        let upsert = sqlx::query(
+            "INSERT OR REPLACE INTO outbox VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+        )
+        .bind(outgoing.message)
+        .bind(outgoing.contact)
+        .bind(integer(outgoing.content_size))
+        .bind(outgoing.expires_at)
+        .bind(&outgoing.wrapped_key)
+        .bind(&outgoing.parcel_name)
+        .bind(&outgoing.pending)
+        .bind(outgoing.is_ready())
+        .bind(outgoing.is_paused)
+        .bind(outgoing.has_expired)
+        .bind(outgoing.resend_at)
+        .bind(outgoing.resends)
+        .bind(outgoing.repairs);
         Ok(upsert.execute(self.connection()).await.map(drop)?)
     }
 

@@ -65,7 +65,8 @@ impl Db {
             if size > MAX_RECEIPTS_SIZE / 2 && !receipts.is_empty() {
                 break;
             }
-            let update = sqlx::query("UPDATE receipts SET parcel = ? WHERE contact = ? AND wire_id = ?");
+            let update =
+                sqlx::query("UPDATE receipts SET parcel = ? WHERE contact = ? AND wire_id = ?");
             update.bind(parcel).bind(contact).bind(&id).execute(self.connection()).await?;
             receipts.extend(id.try_into().map(|id| Receipt { id, verdict, pieces }));
         }

@@ -28,7 +28,11 @@ impl Db {
     }
 
     /// A damaged key counts as one that we lack, from which the channel recovers.
-    pub async fn session_key(&mut self, contact: i64, id: &[u8]) -> Result<Option<StoredSessionKey>> {
+    pub async fn session_key(
+        &mut self,
+        contact: i64,
+        id: &[u8],
+    ) -> Result<Option<StoredSessionKey>> {
         let select = sqlx::query_as(
             "SELECT value, received > 0 FROM session_keys AS key JOIN secrets ON secrets.id = secret
              WHERE contact = ? AND key.id = ?",
@@ -46,7 +50,12 @@ impl Db {
     }
 
     /// Keeps a key at least until then, unless the contact has said that it is spent.
-    pub async fn keep_session_key(&mut self, contact: i64, id: &[u8], until: Timestamp) -> Result<()> {
+    pub async fn keep_session_key(
+        &mut self,
+        contact: i64,
+        id: &[u8],
+        until: Timestamp,
+    ) -> Result<()> {
         let update = sqlx::query(
             "UPDATE session_keys SET keep_until = ?3
              WHERE contact = ?1 AND id = ?2 AND keep_until < ?3 AND expected IS NULL",
@@ -73,7 +82,8 @@ impl Db {
     }
 
     async fn delete_if_spent(&mut self, contact: i64, id: &[u8]) -> Result<()> {
-        let delete = "DELETE FROM session_keys WHERE contact = ? AND id = ? AND received >= expected";
+        let delete =
+            "DELETE FROM session_keys WHERE contact = ? AND id = ? AND received >= expected";
         let done = sqlx::query(delete).bind(contact).bind(id).execute(self.connection()).await?;
         self.has_deleted_secrets |= done.rows_affected() > 0;
         Ok(())

@@ -63,7 +63,8 @@ impl Db {
 
     /// Deletes what can no longer be needed at `settled`, a time that is past beyond doubt.
     pub async fn purge(&mut self, settled: Timestamp) -> Result<()> {
-        let keys = sqlx::query("DELETE FROM session_keys WHERE keep_until < ?").bind(settled - DRIFT);
+        let keys =
+            sqlx::query("DELETE FROM session_keys WHERE keep_until < ?").bind(settled - DRIFT);
         self.has_deleted_secrets |= keys.execute(self.connection()).await?.rows_affected() > 0;
         let delete = sqlx::query(
             "DELETE FROM invitations WHERE expires_at < ?1;

@@ -202,7 +202,12 @@ impl SignedPacket {
         self.signature = sender.sign(&self.signed_bytes(recipient, offered));
     }
 
-    pub fn is_signed_by(&self, sender: &PublicKey, recipient: NodeId, offered: &SessionKey) -> bool {
+    pub fn is_signed_by(
+        &self,
+        sender: &PublicKey,
+        recipient: NodeId,
+        offered: &SessionKey,
+    ) -> bool {
         let signed = self.signed_bytes(recipient, offered);
         sender.verify(Pss::STANDARD, &signed, &self.signature).is_ok()
     }
@@ -232,7 +237,11 @@ impl SignedPacket {
             Malformed::limit("the description", part.description.len(), MAX_DESCRIPTION_SIZE)?;
         }
         Ok(Packet {
-            authorization: fields.authorization.as_deref().map(Authorization::decode).transpose()?,
+            authorization: fields
+                .authorization
+                .as_deref()
+                .map(Authorization::decode)
+                .transpose()?,
             held_serial: fields.held_serial,
             key_serial: fields.key_serial,
             spent_key: fields.spent_key,

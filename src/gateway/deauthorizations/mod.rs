@@ -36,7 +36,7 @@ impl Deauthorizations {
     /// Withdraws PDAs that `endpoint`, one of our apps, has issued. When it returns, that is on disk
     /// and in force here, and the Internet gateway is told as soon as it can be. It writes nothing
     /// for PDAs that are withdrawn already, or have expired.
-    #[cfg_attr(not(test), allow(dead_code, reason = "only the built-in endpoint withdraws PDAs"))]
+    #[cfg_attr(not(feature = "messenger"), allow(dead_code))]
     pub async fn withdraw(&self, endpoint: NodeId, pdas: &[Certificate]) -> Result<(), Denial> {
         // A PDA that only looks expired would work again once the clock was put right.
         let settled = self.context.time.read().settled;

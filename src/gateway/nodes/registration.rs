@@ -155,7 +155,8 @@ impl Registrar {
         key: PublicKey,
         under: Certificate,
     ) -> Result<Certificate, Denial> {
-        let (now, identity, own) = (self.context.time.now()?, self.keyring.identity(), under.subject());
+        let (now, identity, own) =
+            (self.context.time.now()?, self.keyring.identity(), under.subject());
         self.nodes.check_allowed(key.id())?;
         if identity.key().id() != own {
             return Err(Cause::Unavailable.because("the gateway is changing its key"));

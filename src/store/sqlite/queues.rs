@@ -15,8 +15,8 @@ use super::departure::{DatedLoss, Removal};
 use crate::clock::{DRIFT, Timestamp};
 use crate::pki::NodeId;
 use crate::store::{
-    Departure, Loss, NamedParcel, NewParcel, OutboundRoute, ParcelBody, ParcelCounts, ParcelId, Position,
-    QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
+    Departure, Loss, NamedParcel, NewParcel, OutboundRoute, ParcelBody, ParcelCounts, ParcelId,
+    Position, QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
 };
 
 const OUTBOUND_PAGE_LEN: i64 = 64;
@@ -114,7 +114,8 @@ impl Queues for SqliteStore {
     }
 
     async fn names_of(&self, ids: &[ParcelId]) -> Result<Vec<NamedParcel>, StoreError> {
-        let select = "SELECT id, message_id FROM parcels WHERE id IN (SELECT value FROM json_each(?))";
+        let select =
+            "SELECT id, message_id FROM parcels WHERE id IN (SELECT value FROM json_each(?))";
         let query = sqlx::query_as(select).bind(json_list(ids.iter().map(|id| id.0)));
         let rows = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
         let named = |(id, Text(message_id))| NamedParcel { id: ParcelId(id), message_id };

@@ -240,6 +240,18 @@ async fn overwrite_journal(journal: PathBuf) -> Result<()> {
 mod tests {
     use super::*;
 
+    /// Lets the endpoint's tests look at what is stored.
+    impl Db {
+        pub async fn count_rows(&mut self, table: &str) -> i64 {
+            let count = sqlx::AssertSqlSafe(format!("SELECT count(*) FROM {table}"));
+            sqlx::query_scalar(count).fetch_one(self.connection()).await.unwrap()
+        }
+
+        pub async fn blobs(&mut self, select: &'static str) -> Vec<Vec<u8>> {
+            sqlx::query_scalar(select).fetch_all(self.connection()).await.unwrap()
+        }
+    }
+
     /// An edited migration would have every existing database refused. Add a new one instead.
     #[test]
     fn no_migration_of_the_accounts_has_been_edited() {

@@ -13,6 +13,8 @@
    latter needs each rule on a line of its own. A pattern whose code is all inlined can be removed. */
 SECTIONS {
   .text.optional : {
+    /* A gateway with no account runs a little of this code, so it goes next to the rest that runs. */
+    *(.text._ZN6awalad8endpoint8Endpoint* .text._ZN6awalad8endpoint6health* .text._ZN6awalad8endpoint7records7Records*)
     *(.text._ZN6rustls* .text._ZN*_$LT$rustls..*)
     *(.text._ZN6webpki* .text._ZN*_$LT$webpki..*)
     *(.text._ZN5rcgen* .text._ZN*_$LT$rcgen..*)
@@ -35,6 +37,11 @@ SECTIONS {
     *(.text._ZN6awalad5store6sqlite8recovery* .text._ZN6awalad5store6sqlite6backup*)
     *(.text._ZN6awalad9transport6pohttp* .text._ZN6awalad9transport5poweb6uplink*)
     *(.text._ZN6awalad3net6client3dns* .text._ZN6awalad3net3tls* .text._ZN6awalad3net6client6dialer*)
+    *(.text._ZN6awalad8endpoint* .text.*drop_in_place$LT$awalad..endpoint..*)
+    *(.text._ZN6awalad9messenger* .text.*drop_in_place$LT$awalad..messenger..*)
+    *(.text._ZN6awalad3cli9messaging* .text._ZN6awalad7control8accounts*)
+    *(.text._ZN4hpke* .text._ZN6argon2*)
+    *(.text._ZN16curve25519_dalek* .text.*curve25519_dalek..*)
     *(.text._ZN3rsa* .text._ZN4ring2ec* .text._ZN4ring4aead*)
     *libring-*:*25519*(.text .text.*)
     *libring-*:*p256*(.text .text.*)

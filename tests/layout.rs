@@ -28,14 +28,16 @@ fn is_crate(name: &str) -> bool {
     name == "core" || LOCK_FILE.replace('-', "_").contains(&format!("name = \"{package}\"\n"))
 }
 
-/// Whether `path`, which starts inside this crate, leads to a module or to a function in one.
+/// Whether `path`, which starts inside this crate, leads to a module or to a function or a struct in one.
 fn is_ours(path: &[&str]) -> bool {
     let source = |module: &[&str]| {
         let stem = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(module.join("/"));
         fs::read_to_string(stem.with_extension("rs")).or(fs::read_to_string(stem.join("mod.rs")))
     };
     let Some((last, parent)) = path.split_last() else { return false };
-    source(path).is_ok() || source(parent).is_ok_and(|text| text.contains(&format!("fn {last}(")))
+    let items = [format!("fn {last}("), format!("struct {last} ")];
+    source(path).is_ok()
+        || source(parent).is_ok_and(|text| items.iter().any(|item| text.contains(item)))
 }
 
 /// Whether the thing exists that a pattern names. `pattern` is the part after `_ZN`.

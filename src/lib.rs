@@ -38,6 +38,9 @@ pub mod message;
 #[doc(hidden)]
 pub mod pki;
 
+#[cfg(feature = "messenger")]
+#[doc(hidden)]
+pub use endpoint::wire as endpoint_wire;
 #[doc(hidden)]
 pub use tunnel::frame as tunnel_frame;
 

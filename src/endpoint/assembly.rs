@@ -272,11 +272,11 @@ impl StoredPiece {
         db: &mut Db,
         contact: &Contact,
         wire_id: &WireId,
-        known: Option<StoredMessage>,
+        known: Option<Box<StoredMessage>>,
         now: Timestamp,
     ) -> Result<Option<Verdict>> {
         let mut message = match known {
-            Some(message) => message,
+            Some(message) => *message,
             None => {
                 let account = db.account(contact.account).await?;
                 let new = NewMessage {
@@ -287,12 +287,12 @@ impl StoredPiece {
                     stored_at: now,
                     expires_at: self.expires_at,
                     key: &self.key,
+                    keeps_key: false,
                     file: self.file.as_deref(),
                     layout: self.layout,
                     description: &self.description,
                 };
-                let message = db.add_message(&account, new).await?;
-                db.seal_message(&account, &message).await.map(|()| message)?
+                db.add_message(&account, new).await?
             }
         };
         message.pieces = self.pieces;
@@ -330,7 +330,7 @@ enum Known {
     /// No piece of it is wanted, and its sender is owed this verdict.
     Settled(Verdict),
     /// Its record is absent until its first piece has come.
-    Unfinished(Option<StoredMessage>),
+    Unfinished(Option<Box<StoredMessage>>),
 }
 
 async fn look_up(db: &mut Db, contact: i64, wire_id: &[u8]) -> Result<Known> {
@@ -342,7 +342,7 @@ async fn look_up(db: &mut Db, contact: i64, wire_id: &[u8]) -> Result<Known> {
         (Some(message), _) if message.error.is_some() => Known::Settled(Verdict::Damaged),
         (None, Some(true)) => Known::Settled(Verdict::Delivered),
         (None, Some(false)) => Known::Settled(Verdict::Declined),
-        (message, _) => Known::Unfinished(message),
+        (message, _) => Known::Unfinished(message.map(Box::new)),
     })
 }
 

@@ -264,14 +264,12 @@ impl Upload {
             stored_at: now,
             expires_at,
             key,
+            keeps_key: wrapped_key.is_none(),
             file: self.file.as_deref(),
             layout,
             description: &description,
         };
         let message = db.add_message(&account, new).await?;
-        if wrapped_key.is_some() {
-            db.seal_message(&account, &message).await?;
-        }
         db.save_outgoing(&Outgoing {
             message: message.id,
             contact: contact.id,
@@ -328,8 +326,8 @@ fn check_draft(Draft { text, file_name, media_type, lifetime, .. }: &Draft) -> R
         Some(AUTHORIZATION_TYPE | PACKET_TYPE) => {
             invalid("messages of that type are only for awalad to send")
         }
-        Some(media_type) if !is_media_type(media_type) => {
-            invalid("a type is up to 255 printable ASCII characters, such as text/plain")
+        Some(media_type) if !is_media_type(media_type) || !media_type.contains('/') => {
+            invalid("a type is a media type such as text/plain, of up to 255 ASCII characters")
         }
         _ => Ok(()),
     }

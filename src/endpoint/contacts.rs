@@ -175,7 +175,12 @@ impl Endpoint {
 /// Finds an account's contact by its name.
 pub(super) async fn find(db: &mut Db, access: &Access, name: &str) -> Result<(Account, Contact)> {
     let account = db.account(access.account).await?;
-    let unknown = || ErrorKind::NotFound.because(format!("{} has no contact {name}", account.name));
+    let unknown = || {
+        ErrorKind::NotFound.because(format!(
+            "the account {} has no contact {name}; look at its list of contacts",
+            account.name
+        ))
+    };
     let name =
         Name::new(name).map_err(|_| ErrorKind::NotFound.because("there is no such contact"))?;
     let contact = db.contact_named(account.id, &name).await?.ok_or_else(unknown)?;

@@ -6,7 +6,7 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use ring::digest::{Context, SHA256};
@@ -86,7 +86,10 @@ impl Drop for ContentWriter {
 /// Puts one piece of an incoming message on disk, in its place in the file.
 pub fn write_piece(path: &Path, offset: u64, chunks: &[u8]) -> Result<(), StoreError> {
     let write = || {
-        let file = File::options().mode(0o600).write(true).create(true).open(path)?;
+        let file = match files::optional(File::options().write(true).open(path))? {
+            Some(file) => file,
+            None => files::create(path)?,
+        };
         file.write_all_at(chunks, offset)?;
         file.sync_all()?;
         sync_folder_of(path)
@@ -178,7 +181,7 @@ pub fn erase(path: &Path) -> Result<(), StoreError> {
 }
 
 /// Fills a file with zeros, and leaves its holes as they are.
-pub fn overwrite(path: &Path) -> io::Result<()> {
+pub fn overwrite(path: &Path) -> io::Result<File> {
     let file = File::options().read(true).write(true).open(path)?;
     let (size, mut block) = (file.metadata()?.size(), vec![0; CHUNK_SIZE]);
     for offset in (0..size).step_by(CHUNK_SIZE) {
@@ -190,5 +193,5 @@ pub fn overwrite(path: &Path) -> io::Result<()> {
             file.write_all_at(block, offset)?;
         }
     }
-    file.sync_data()
+    file.sync_data().map(|()| file)
 }

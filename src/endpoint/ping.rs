@@ -108,10 +108,11 @@ impl Endpoint {
         until: Timestamp,
     ) -> Result<()> {
         let content = |_: &Contact| id_in(ping).map_or_else(|| ping.into(), String::into_bytes);
-        match self.post(contact, PONG_TYPE, content, until.max(self.now()? + DAY)).await {
-            // A pong is not worth holding up its ping's place in the queue for.
-            Err(error) => tracing::debug!("did not answer a ping: {error}"),
-            Ok(_) => {}
+        // A pong is not worth holding up its ping's place in the queue for.
+        if let Err(error) =
+            self.post(contact, PONG_TYPE, content, until.max(self.now()? + DAY)).await
+        {
+            tracing::debug!("did not answer a ping: {error}");
         }
         Ok(())
     }

@@ -79,13 +79,14 @@ impl Endpoint {
             Scope::Only(Some(message)) => db.outgoing(message).await?.filter(Outgoing::is_ready),
             Scope::Only(None) => None,
         };
+        let outgoing = outgoing.filter(|outgoing| now < outgoing.expires_at);
         let Some(route) = self.route(&account, &contact, now) else {
             db.commit().await?;
             return Ok(if outgoing.is_some() { Queueing::Stranded } else { Queueing::NothingNow });
         };
         let is_note_due = contact.channel.owes_note
             || contact.channel.announce_at.is_some_and(|at| at <= now)
-            || db.has_receipts_due(contact.id, now).await?;
+            || contact.kind == ContactKind::Awalad && db.has_receipts_due(contact.id, now).await?;
         let has_work = is_note_due || outgoing.is_some();
         let (draft, has_room) = match outgoing {
             _ if is_note_due => {

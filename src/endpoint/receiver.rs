@@ -90,17 +90,6 @@ impl Endpoint {
         Ok(self.gateway.built_in.collect(certificates.collect()).await?)
     }
 
-    /// Takes each parcel that waits now, once.
-    #[cfg(test)]
-    pub(super) async fn receive_round(&self) -> Result<()> {
-        let mut left = LeftBehind::default();
-        if let Some(mut collector) = self.start_collection().await? {
-            self.take_arrived(&mut collector, &mut left).await?;
-        }
-        self.report(&left);
-        Ok(())
-    }
-
     async fn take_arrived(&self, collector: &mut Collector, left: &mut LeftBehind) -> Result<()> {
         let mut taken = 0;
         // The collection ends when a registration expires or is revoked, which is no failure.
@@ -191,5 +180,18 @@ impl Endpoint {
             }
         }
         Ok(false)
+    }
+}
+
+#[cfg(test)]
+impl Endpoint {
+    /// Takes each parcel that waits now, once.
+    pub(super) async fn receive_round(&self) -> Result<()> {
+        let mut left = LeftBehind::default();
+        if let Some(mut collector) = self.start_collection().await? {
+            self.take_arrived(&mut collector, &mut left).await?;
+        }
+        self.report(&left);
+        Ok(())
     }
 }

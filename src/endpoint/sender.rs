@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use tokio::time::{Instant, sleep};
 
 use super::departures::Whereabouts;
-use super::error::{ErrorKind, Result};
+use super::error::{EndpointError, ErrorKind, Result};
 use super::health::Task;
 use super::queueing::{Queueing, Scope, WINDOW};
 use super::{Endpoint, TICK, outbox};
@@ -35,6 +35,8 @@ pub(super) struct SenderState {
 struct Retry {
     at: Instant,
     only_bulk: bool,
+    /// Absent if the queue was only full.
+    error: Option<EndpointError>,
     backoff: Backoff,
 }
 
@@ -85,10 +87,10 @@ impl Endpoint {
     pub(super) async fn send_round(&self) -> Result<Timestamp> {
         let started = self.now()?;
         let is_renewed = self.note(Task::Renewing, self.renew_if_due().await).is_some();
-        self.follow_clock().await?;
         let mut failure = None;
         let mut stranded = Vec::new();
         loop {
+            self.follow_clock().await?;
             let mut state = self.sender.lock().await;
             self.settle(&mut state).await?;
             let now = self.now()?;
@@ -146,8 +148,8 @@ impl Endpoint {
     /// Queues one parcel for a contact, unless its last try has failed too recently.
     async fn take_turn(&self, state: &mut SenderState, contact: i64) -> Result<Queueing> {
         let waiting = state.retries.get(&contact).filter(|retry| retry.at > Instant::now());
-        if waiting.is_some_and(|retry| !retry.only_bulk) {
-            return Ok(Queueing::NothingNow);
+        if let Some(retry) = waiting.filter(|retry| !retry.only_bulk) {
+            return retry.error.clone().map_or(Ok(Queueing::NothingNow), Err);
         }
         let with_bulk = waiting.is_none();
         let outcome = self.queue_next(&mut state.parcels, contact, Scope::All { with_bulk }).await;
@@ -166,7 +168,10 @@ impl Endpoint {
         };
         let mut backoff = state.retries.remove(&contact).map_or(BACKOFF, |retry| retry.backoff);
         let at = Instant::now() + backoff.next_wait();
-        state.retries.insert(contact, Retry { at, only_bulk, backoff });
+        state.retries.insert(
+            contact,
+            Retry { at, only_bulk, error: outcome.as_ref().err().cloned(), backoff },
+        );
         outcome
     }
 

@@ -25,6 +25,7 @@ mod collection;
 mod context;
 mod deauthorizations;
 mod denial;
+#[cfg_attr(not(feature = "messenger"), allow(dead_code))]
 mod endpoint_notices;
 mod health;
 mod inventory;

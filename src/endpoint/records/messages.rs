@@ -63,6 +63,8 @@ pub struct NewMessage<'a> {
     pub stored_at: Timestamp,
     pub expires_at: Timestamp,
     pub key: &'a MessageKey,
+    /// Whether the key is still needed, and so stays in clear even in a sealed account.
+    pub keeps_key: bool,
     pub file: Option<&'a str>,
     pub layout: Layout,
     pub description: &'a [u8],
@@ -87,19 +89,20 @@ macro_rules! messages_where {
 }
 
 impl Db {
-    /// Stores a message with its key in clear. Call [`Self::seal_message`] before the commit.
     pub async fn add_message(
         &mut self,
         account: &Account,
         new: NewMessage<'_>,
     ) -> Result<StoredMessage> {
-        // The key takes the room of a wrapped one, so that sealing can overwrite it where it lies.
-        let mut key = zeroize::Zeroizing::new(new.key.0.to_vec());
+        let wrapped = if new.keeps_key { None } else { wrap_key(account, new.key)? };
+        let is_sealed = wrapped.is_some();
+        // A key in clear takes the room of a wrapped one, so that sealing can overwrite it where it lies.
+        let mut key = zeroize::Zeroizing::new(wrapped.unwrap_or_else(|| new.key.0.to_vec()));
         key.resize(WRAPPED_SIZE, 0);
         let (secret, number) = (self.add_secret(&key).await?, self.next_event(account.id).await?);
         let insert = sqlx::query(
             "INSERT INTO messages VALUES
-                 (NULL, ?1, ?2, ?3, ?3, ?4, ?5, ?6, NULL, ?7, ?8, ?9, 0, ?10, ?11, ?12, 0, x'', ?13, ?14)",
+                 (NULL, ?1, ?2, ?3, ?3, ?4, ?5, ?6, NULL, ?7, ?8, ?9, ?15, ?10, ?11, ?12, 0, x'', ?13, ?14)",
         )
         .bind(account.id)
         .bind(new.contact)
@@ -114,19 +117,16 @@ impl Db {
         .bind(integer(new.layout.size))
         .bind(new.layout.chunks_per_piece)
         .bind(integer(NewMessage::kept_size(new.layout, new.description.len())))
-        .bind(new.description);
+        .bind(new.description)
+        .bind(is_sealed);
         let id = insert.execute(self.connection()).await?.last_insert_rowid();
         self.message(id).await
     }
 
     /// Wraps a message's key to the account's sealing key, if it has one.
     pub async fn seal_message(&mut self, account: &Account, message: &StoredMessage) -> Result<()> {
-        let (Some(public), Some(key)) = (&account.sealing_key, message.key(None)) else {
-            return Ok(());
-        };
-        let wrapped = vault::wrap(public, Purpose::History, &key.0);
-        let wrapped =
-            wrapped.ok_or_else(|| ErrorKind::Failed.because("a sealing key is damaged"))?;
+        let Some(key) = message.key(None) else { return Ok(()) };
+        let Some(wrapped) = wrap_key(account, &key)? else { return Ok(()) };
         self.replace_secret(message.secret, &wrapped).await?;
         let update = sqlx::query("UPDATE messages SET is_sealed = 1 WHERE id = ?").bind(message.id);
         Ok(update.execute(self.connection()).await.map(drop)?)
@@ -250,6 +250,13 @@ impl Db {
             insert.bind(message.account).bind(digest).bind(message.number).bind(expires_at);
         Ok(insert.execute(self.connection()).await.map(drop)?)
     }
+}
+
+/// Gives nothing for an account that is not sealed.
+fn wrap_key(account: &Account, key: &MessageKey) -> Result<Option<Vec<u8>>> {
+    let damaged = || ErrorKind::Failed.because("a sealing key is damaged; restore a backup");
+    let wrap = |public| vault::wrap(public, Purpose::History, &key.0).ok_or_else(damaged);
+    account.sealing_key.as_deref().map(wrap).transpose()
 }
 
 /// Which messages are listed, and by which position.

@@ -43,6 +43,7 @@ static MIGRATIONS: Migrator = sqlx::migrate!("migrations/messages");
 
 /// A backup keeps commits waiting while it copies the database.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(600);
+const MAX_JOURNAL_SIZE: u64 = 256 << 10;
 
 pub struct Records {
     data_folder: Arc<DataFolder>,
@@ -77,10 +78,11 @@ impl Records {
         self.commits.subscribe()
     }
 
-    /// Whether an account has ever been made here. The folder for files is made last, so it also
-    /// shows that the database must exist.
+    /// Whether an account has ever been made here. The folder for files is made after the database,
+    /// so it shows that a missing database has been lost.
     pub fn exist(&self) -> Result<bool> {
-        Ok(files::exists(&self.folder.join("files")).about(&self.folder)?)
+        let has_files = files::exists(&self.folder.join("files")).about(&self.folder)?;
+        Ok(has_files || files::size(&self.database()).about(&self.folder)? > 0)
     }
 
     /// Makes the database, unless it exists.
@@ -91,7 +93,6 @@ impl Records {
             create_private_folder(&self.folder).about(&self.folder)?;
             files::open_or_create(&self.database()).about(&self.folder)?;
             self.connect().await?.close().await?;
-            create_private_folder(&self.folder.join("files")).about(&self.folder)?;
         }
         Ok(())
     }
@@ -141,6 +142,7 @@ impl Records {
             return Err(StoreError::File { path, problem: problem.into() }.into());
         }
         let mut connection = self.connect().await?;
+        create_private_folder(&self.folder.join("files")).about(&self.folder)?;
         // Whoever was writing a loose file has gone.
         let abandon = "UPDATE loose_files SET is_being_written = 0 WHERE is_being_written";
         sqlx::raw_sql(abandon).execute(&mut connection).await?;
@@ -233,7 +235,17 @@ impl Drop for Db {
 
 /// Call it only while no transaction is open, and none is waiting to be rolled back.
 async fn overwrite_journal(journal: PathBuf) -> Result<()> {
-    blocking(move || files::optional(content::overwrite(&journal)).about(&journal).map(drop)).await
+    blocking(move || {
+        let overwritten = files::optional(content::overwrite(&journal)).about(&journal)?;
+        // A journal keeps the size of its largest transaction, which each overwriting would read.
+        match overwritten {
+            Some(file) if files::size(&journal).about(&journal)? > MAX_JOURNAL_SIZE => {
+                file.set_len(0).about(&journal)
+            }
+            _ => Ok(()),
+        }
+    })
+    .await
 }
 
 #[cfg(test)]

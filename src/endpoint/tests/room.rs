@@ -41,7 +41,8 @@ async fn a_contact_that_has_used_its_half_waits_and_holds_up_nobody_else() {
 async fn a_sender_that_is_told_of_no_room_stops_sending_pieces() {
     let (world, alice, bob) = World::of_two().await;
     world.at(&alice).set_max_size(1 << 20);
-    let id = world.send_file(&bob, "Alice", &noise(16 * MIB)).await;
+    world.homes[1].adjust(|policy| policy.storage.max_size.0 = 1 << 20);
+    let id = world.send_file(&bob, "Alice", &noise(MIB)).await;
     world.settle().await;
     let Progress { bytes, of } = world.message(&bob, &id).await.progress.unwrap();
     assert!(bytes < of / 2 + 1, "{bytes}");

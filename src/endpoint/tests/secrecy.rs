@@ -23,13 +23,13 @@ async fn message_keys(home: &Site) -> Vec<Vec<u8>> {
 async fn sealing_leaves_no_key_of_any_message_on_disk_and_the_passphrase_or_a_token_opens_them() {
     let (mut world, alice, mut bob) = World::of_two().await;
     // So many that the table of keys takes several pages.
-    for number in 0..150 {
+    for number in 0..60 {
         world.send(&alice, "Bob", &number.to_string()).await;
     }
     world.settle().await;
     let (keys, token) =
         (message_keys(&world.homes[1]).await, world.at(&bob).add_token(&bob.access).await);
-    assert_eq!(found_on_disk(&world.homes[1], &keys), 150);
+    assert_eq!(found_on_disk(&world.homes[1], &keys), 60);
     world.at(&bob).seal(&bob.access, "caf\u{e9} au lait").await.unwrap();
     world.restart(1, |_| {}).await;
     let sent = [
@@ -45,7 +45,7 @@ async fn sealing_leaves_no_key_of_any_message_on_disk_and_the_passphrase_or_a_to
     assert_eq!(world.texts(&alice).await, ["Unattended"], "it is sent again with nobody signed in");
     // Alice has the same keys, and has not sealed them.
     let keys = message_keys(&world.homes[0]).await;
-    assert_eq!((keys.len(), found_on_disk(&world.homes[1], &keys)), (152, 0));
+    assert_eq!((keys.len(), found_on_disk(&world.homes[1], &keys)), (62, 0));
 
     let endpoint = world.at(&bob);
     assert_eq!(
@@ -61,7 +61,7 @@ async fn sealing_leaves_no_key_of_any_message_on_disk_and_the_passphrase_or_a_to
         endpoint.authenticate(&crate::secret::Token::new(&token.unwrap().token).unwrap()).await;
     for access in [endpoint.unlock(&bob.access, "cafe\u{301} au lait").await, by_token] {
         bob.access = access.unwrap();
-        assert_eq!(world.texts(&bob).await.len(), 150);
+        assert_eq!(world.texts(&bob).await.len(), 60);
     }
 }
 

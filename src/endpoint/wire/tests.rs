@@ -116,7 +116,7 @@ fn what_is_wrong_with_an_invitation_is_named() {
     for (given, fault) in [
         ("my awalad invitation will follow".into(), InvitationError::Absent),
         (text[..text.len() - 9].into(), InvitationError::Damaged),
-        (text.replacen("aaa", "aab", 1), InvitationError::Damaged),
+        ([&text[..3000], "aaaaaaaa", &text[3008..]].concat(), InvitationError::Damaged),
         (invitation().encode(key(1)), InvitationError::Damaged),
         (text.replace("-1-", "-2-"), InvitationError::TooNew),
         (format!("{text} {}", invitation().encode(key(2))), InvitationError::Several),
@@ -178,4 +178,26 @@ proptest! {
             prop_assert!(again.receipts == receipts && again.part == part);
         }
     }
+}
+
+/// The fuzzers start from these two, which also hold later releases to today's formats.
+#[test]
+fn the_stored_invitation_and_packet_are_still_read() {
+    let seed = |name: &str| {
+        std::fs::read(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    };
+    //GEN
+    let text = invitation().encode(key(2));
+    let b = data_encoding::BASE32_NOPAD
+        .decode(text["awalad-invitation-1-".len()..text.len() - 1].to_uppercase().as_bytes())
+        .unwrap();
+    std::fs::write("fuzz/seeds/invitation.bin", b).unwrap();
+    std::fs::write("fuzz/seeds/packet.bin", SignedPacket::unsigned(packet()).encode_to_vec())
+        .unwrap();
+    //END
+    let base32 = data_encoding::BASE32_NOPAD.encode(&seed("invitation.bin"));
+    let invitation = Invitation::find(&format!("awalad-invitation-1-{base32}0")).unwrap();
+    assert_eq!((invitation.expires_at, invitation.authorization.issuer()), (NOW, key(2).id()));
+    let read = SignedPacket::read(seed("packet.bin").into()).unwrap().packet().unwrap();
+    assert!(read.receipts == packet().receipts && read.part == packet().part);
 }

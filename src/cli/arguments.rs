@@ -75,7 +75,7 @@ pub(super) enum Management {
         #[arg(long, value_name = "NAME")]
         host: Option<String>,
     },
-    /// Copy the keys and the database into one file; the gateway may be running
+    /// Copy the keys, parcels, accounts and messages into one file; the gateway may be running
     Backup {
         /// Where to write the backup
         file: PathBuf,
@@ -84,9 +84,15 @@ pub(super) enum Management {
     Restore {
         /// A file that `backup` wrote
         file: PathBuf,
-        /// Replace the keys and parcels that are there
+        /// Replace the keys, parcels, accounts and messages that are there
         #[arg(long)]
         force: bool,
+    },
+    /// Destroy every key, account, message and parcel in the data folder; the gateway may be running
+    Wipe {
+        /// Do it; nothing can undo this
+        #[arg(long)]
+        yes: bool,
     },
 }
 

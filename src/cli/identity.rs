@@ -1,16 +1,12 @@
-//! The commands that change or save a gateway's identity: `key rotate`, `key revoke`, `backup` and
-//! `restore` for our own, and `upstream trust` for that of our Internet gateway.
-
-use std::path::Path;
+//! The commands that change a gateway's identity: `key rotate` and `key revoke` for our own, and
+//! `upstream trust` for that of our Internet gateway.
 
 use serde::Serialize;
 
 use super::{CommandError, Output};
-use crate::config::Config;
 use crate::control::ControlClient;
 use crate::control::operations::{RevokeKeys, RotateKey, TrustUpstream};
 use crate::pki::NodeId;
-use crate::{daemon, store};
 
 #[derive(Serialize)]
 struct GatewayId {
@@ -47,26 +43,6 @@ pub(super) async fn trust_upstream(
     let address = daemon.perform(TrustUpstream(id)).await?;
     let text = format!("{id} is now trusted at {address}.\nOnce paired, apps must register again.");
     output.report(&TrustedUpstream { address, id }, &text)
-}
-
-pub(super) async fn back_up(
-    config: &Config,
-    file: &Path,
-    output: Output,
-) -> Result<(), CommandError> {
-    daemon::check_self_signed(config)?;
-    let id = store::back_up(&config.data_dir, file).await?;
-    report_id(id, "The backup holds its private key, so keep it safe.", output)
-}
-
-pub(super) async fn restore(
-    config: &Config,
-    file: &Path,
-    force: bool,
-    output: Output,
-) -> Result<(), CommandError> {
-    let id = store::restore(config, file, force).await?;
-    report_id(id, "It is restored, and ready for `awalad run`.", output)
 }
 
 fn report_id(id: NodeId, remark: &str, output: Output) -> Result<(), CommandError> {

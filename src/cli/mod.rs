@@ -2,11 +2,12 @@
 //!
 //! `arguments` defines the commands, and this file hands each to the module that is named after it.
 //! Most commands connect a [`ControlClient`] to the running daemon and have it perform an operation.
-//! `run` starts that daemon, and `config`, `dns-records`, `inspect`, `backup`, `restore` and
+//! `run` starts that daemon, and `config`, `dns-records`, `inspect`, `backup`, `restore`, `wipe` and
 //! `tunnel proxy` work without one. Each command gives `output` its result twice, as a struct for
 //! `--json` and as text, or returns a [`CommandError`], which holds the exit code.
 
 mod arguments;
+mod backup;
 mod config;
 mod courier;
 mod dns_records;
@@ -24,6 +25,7 @@ mod proxy;
 mod proxy_flags;
 mod status;
 mod tunnels;
+mod wipe;
 
 use std::io::Write;
 use std::path::Path;
@@ -117,9 +119,8 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
             courier::sync(daemon().await?, address, dir.as_deref(), output).await
         }
         Management::DnsRecords { host } => dns_records::show(config, host.as_deref(), output),
-        Management::Backup { file } => identity::back_up(config, &file, output).await,
-        Management::Restore { file, force } => {
-            identity::restore(config, &file, force, output).await
-        }
+        Management::Backup { file } => backup::back_up(config, &file, output).await,
+        Management::Restore { file, force } => backup::restore(config, &file, force, output).await,
+        Management::Wipe { yes } => wipe::run(&config.data_dir, yes, output),
     }
 }

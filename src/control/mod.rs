@@ -39,5 +39,5 @@ pub use courier_syncs::{CourierSettings, CourierSyncs, SyncEvent, SyncOutcome};
 pub use health::{DaemonState, HealthMonitor};
 pub use report::StatusReport;
 pub use server::ControlServer;
-pub use socket::{BindError, ControlError, ControlListener};
+pub use socket::{BindError, ControlError, ControlListener, listening_process};
 pub use socket_server::serve_socket;

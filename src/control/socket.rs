@@ -3,13 +3,15 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::PermissionsExt;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use rustix::process::Pid;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
@@ -91,6 +93,19 @@ impl Drop for ControlListener {
     fn drop(&mut self) {
         fs::remove_file(&self.path).ok();
     }
+}
+
+/// Finds the daemon that listens on a folder's socket. The kernel answers, so it works even if that
+/// daemon hangs. There is none to be found if it runs in another container.
+pub fn listening_process(data_dir: &Path) -> Option<Pid> {
+    // A link could lead to the socket of some other program.
+    let file = fs::symlink_metadata(data_dir.join(SOCKET_NAME)).ok()?;
+    let short = SocketPath::within(data_dir).ok().filter(|_| file.file_type().is_socket())?;
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None).ok()?;
+    socket.set_nonblocking(true).ok()?;
+    socket.connect(&SockAddr::unix(&short.path).ok()?).ok()?;
+    let peer = UnixStream::from_std(OwnedFd::from(socket).into()).ok()?.peer_cred().ok()?;
+    Pid::from_raw(peer.pid().filter(|pid| *pid > 0)?)
 }
 
 /// Either end of a connection between a command and the daemon.

@@ -5,7 +5,7 @@
 //! - `admission` and `quota` hold the rules that must be applied inside a transaction. They are pure
 //!   functions, which every back end calls.
 //! - `sqlite` is the back end that fulfils the contract, with its repairs and backups.
-//! - `folder` looks after the data folder, and the files in it that are not the database.
+//! - `folder` looks after the data folder, and the files in it that are not the database. It also wipes it.
 //! - `tests` holds the suite that a back end must pass.
 
 mod admission;
@@ -19,11 +19,12 @@ use std::sync::Arc;
 
 pub use contract::*;
 pub use error::StoreError;
+pub use folder::wipe::wipe;
 pub use folder::{
     DataFolder, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, TUNNEL_CLIENT_TOKEN, write_atomically,
 };
 pub use quota::{Fullness, NearlyFull, Quota, Sharing};
-pub use sqlite::{back_up, finish_restoring, restore};
+pub use sqlite::{BackupContents, EarlierAccounts, back_up, finish_restoring, restore};
 
 /// Where the gateway's data is. It is chosen once, at the start, and outlasts the stores that are
 /// opened from it, since a store is closed and opened again to be repaired.

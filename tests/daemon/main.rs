@@ -9,6 +9,7 @@ pub mod support;
 
 mod admin;
 mod backup;
+mod backup_accounts;
 mod collection;
 mod commands;
 mod delivery;
@@ -21,3 +22,4 @@ mod memory;
 mod process;
 mod reload;
 mod tls;
+mod wipe;

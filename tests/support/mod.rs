@@ -1,12 +1,13 @@
 //! Drives the real binary as its users do: by its command line, its config file and its sockets.
 //!
 //! `daemon` starts it and runs its commands. `app` plays an Awala app, which speaks PoWeb through
-//! the hand-written clients in `http` and `collection`.
+//! the hand-written clients in `http` and `collection`. `messages` makes accounts by hand.
 
 mod app;
 mod collection;
 mod daemon;
 mod http;
+mod messages;
 
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,7 @@ pub use app::{App, ParcelRoute, key, vector};
 pub use collection::{CLOSE_UPON_COMPLETION, Collection, Event};
 pub use daemon::{CommandOutput, Daemon, awalad};
 pub use http::{PARCEL_TYPE, REQUEST_TYPE, Response, request};
+pub use messages::{Messages, files_below, is_on_disk};
 
 /// How long anything may take before a test gives up. It only ends a test that would hang, and is
 /// no measure of speed.

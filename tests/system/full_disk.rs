@@ -182,3 +182,16 @@ fn a_damaged_database_that_still_opens_is_served_until_there_is_room_to_salvage_
     assert!(disk.bob.collect(&disk.daemon) == [small]);
     disk.alice.send(&disk.daemon, broken);
 }
+
+#[test]
+fn a_wipe_needs_no_free_space() {
+    let disk = SmallDisk::new();
+    disk.alice.send(&disk.daemon, disk.route.hello());
+    let data = disk.filler.with_file_name("data");
+    let messages = Messages::within(&data);
+    fs::create_dir(&messages.folder).unwrap();
+    File::create_new(messages.database()).unwrap().set_len(100_000_000).unwrap();
+    disk.take_all_space();
+    assert_eq!(disk.daemon.json(&["wipe", "--yes"])["stopped"], true);
+    assert!(files_below(&data).into_keys().eq(["lock"]));
+}

@@ -53,7 +53,8 @@ pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-fn sync_parent(path: &Path) -> io::Result<()> {
+/// Syncs the folder that holds `path`.
+pub fn sync_parent(path: &Path) -> io::Result<()> {
     File::open(parent_of(path))?.sync_all()
 }
 

@@ -12,7 +12,7 @@ use crate::pki::PrivateKey;
 use crate::store::error::About;
 use crate::store::{IdentityKey, StoreError};
 
-const FILES: NumberedFiles = NumberedFiles { prefix: "identity-", suffix: ".pem" };
+pub const FILES: NumberedFiles = NumberedFiles { prefix: "identity-", suffix: ".pem" };
 
 pub fn folder_in(data_dir: &Path) -> PathBuf {
     data_dir.join("keys")

@@ -3,12 +3,16 @@
 //! Before the folder is claimed, `mounts` makes sure that its disk is mounted, and `owner` that
 //! root will leave no files of its own in it. `durable` makes changes to files outlast a power cut.
 //! `key_files` holds the identity keys, in a series of files that `numbered` names and lists.
+//! `messages` names the accounts' files. `erase` destroys files, and `wipe` has it destroy them all.
 
 pub(super) mod durable;
+pub(super) mod erase;
 pub(super) mod key_files;
+pub(super) mod messages;
 mod mounts;
 pub(super) mod numbered;
 mod owner;
+pub(super) mod wipe;
 
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io;
@@ -20,6 +24,7 @@ use rustix::io::Errno;
 
 pub use durable::write_atomically;
 use durable::{OWNER_ONLY, create_private_folder};
+use numbered::NumberedFiles;
 use owner::act_as_owner;
 
 use super::StoreError;
@@ -29,6 +34,13 @@ use crate::files;
 pub const SELF_SIGNED_CERTIFICATE: &str = "tls-certificate.pem";
 pub const SELF_SIGNED_KEY: &str = "tls-key.pem";
 pub const TUNNEL_CLIENT_TOKEN: &str = "tunnel-client-token";
+
+/// The files that SQLite keeps beside a database.
+pub(super) const DATABASE_COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
+/// Damaged databases are kept under these names, until the operator deletes them.
+pub(super) const DAMAGED_DATABASES: NumberedFiles =
+    NumberedFiles { prefix: "damaged-", suffix: ".db" };
+pub(super) const RESERVE: &str = "reserve";
 
 const LOCK: &str = "lock";
 /// The mode bit of a folder that users share, such as `/tmp`.
@@ -43,8 +55,8 @@ pub struct DataFolder {
 }
 
 impl DataFolder {
-    /// Creates the folder if need be, and locks it. A process that runs as root may become the
-    /// folder's owner here: see [`act_as_owner`].
+    /// Creates the folder if need be, locks it, and finishes any wipe that was cut short. A process
+    /// that runs as root may become the folder's owner here: see [`act_as_owner`].
     pub fn claim(path: &Path, service_user: Option<&str>) -> Result<Self, StoreError> {
         let advised = |error: io::Error| {
             let advice = match error.raw_os_error().map(Errno::from_raw_os_error) {
@@ -77,7 +89,7 @@ impl DataFolder {
         }
         let lock = files::open_or_create(&path.join(LOCK)).map_err(advised)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.into(), lock }),
+            Ok(()) => wipe::finish(path).map(|()| Self { path: path.into(), lock }),
             Err(TryLockError::WouldBlock) => Err(StoreError::Locked(path.into())),
             Err(TryLockError::Error(error)) => Err(advised(error)),
         }

@@ -25,16 +25,19 @@ impl NumberedFiles {
         folder.join(format!("{}{number}{}", self.prefix, self.suffix))
     }
 
+    /// Returns the number in a file's name, if the file belongs to the series.
+    pub fn number_in(&self, name: &str) -> Option<u32> {
+        name.strip_prefix(self.prefix)?.strip_suffix(self.suffix)?.parse().ok()
+    }
+
     /// Lists the files of the series that are in `folder`, in the order of their numbers.
     pub fn list(&self, folder: &Path) -> Result<Vec<NumberedFile>, StoreError> {
-        let Self { prefix, suffix } = self;
         let Some(entries) = files::optional(fs::read_dir(folder)).about(folder)? else {
             return Ok(Vec::new());
         };
         let entries: Vec<_> = entries.collect::<io::Result<_>>().about(folder)?;
         let numbered = |entry: &fs::DirEntry| {
-            let name = entry.file_name();
-            let number = name.to_str()?.strip_prefix(prefix)?.strip_suffix(suffix)?.parse().ok()?;
+            let number = self.number_in(entry.file_name().to_str()?)?;
             Some(NumberedFile { number, path: entry.path() })
         };
         let mut files: Vec<_> = entries.iter().filter_map(numbered).collect();

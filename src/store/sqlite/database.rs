@@ -12,14 +12,13 @@ use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 use crate::files;
 use crate::store::StoreError;
 use crate::store::error::About;
+use crate::store::folder::DATABASE_COMPANIONS;
 use crate::store::folder::durable::{remove_durably, with_suffix};
 
 pub(super) static MIGRATIONS: Migrator = sqlx::migrate!();
 
 /// The mark in the file's header that says the database is ours. The first migration sets it.
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"AWLD");
-/// The files that SQLite keeps beside a database.
-const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
 
 pub(super) type LockedConnection<'a> = MappedMutexGuard<'a, SqliteConnection>;
 
@@ -180,7 +179,7 @@ pub(super) async fn has_table(db: &mut SqliteConnection, name: &str) -> sqlx::Re
 /// Removes a database that nothing has open. Its log goes first, so that a new database of the same
 /// name cannot inherit it.
 pub(super) fn remove(path: &Path) -> Result<(), StoreError> {
-    COMPANIONS.iter().try_for_each(|suffix| remove_durably(&with_suffix(path, suffix)))?;
+    DATABASE_COMPANIONS.iter().try_for_each(|suffix| remove_durably(&with_suffix(path, suffix)))?;
     remove_durably(path)
 }
 

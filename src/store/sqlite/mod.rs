@@ -45,7 +45,7 @@ use std::sync::Arc;
 use sqlx::SqliteConnection;
 use tokio::sync::Mutex;
 
-pub use backup::{back_up, finish_restoring, restore};
+pub use backup::{BackupContents, EarlierAccounts, back_up, finish_restoring, restore};
 use faults::{FailedRepair, Faults};
 use recovery::{DatabaseFile, IfNoRoom, Thoroughness};
 use reserve::Reserve;

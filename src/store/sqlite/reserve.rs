@@ -11,6 +11,7 @@ use rustix::io::Errno;
 use crate::files;
 use crate::pki::random_bytes;
 use crate::store::error::About;
+use crate::store::folder::RESERVE;
 use crate::store::{DataFolder, StoreError};
 
 /// The size of the reserve, which is enough to checkpoint the longest log that the writer leaves.
@@ -30,7 +31,7 @@ pub(super) struct Reserve {
 impl Reserve {
     pub fn new(folder: &DataFolder) -> Self {
         let folder = folder.path().to_owned();
-        Self { file: folder.join("reserve"), folder, is_held: false.into() }
+        Self { file: folder.join(RESERVE), folder, is_held: false.into() }
     }
 
     /// Whether a parcel fits twice, in the log and in the database, with the reserve untouched.

@@ -15,6 +15,7 @@ use super::{SqliteStore, database};
 use crate::clock::Timestamp;
 use crate::files;
 use crate::store::error::About;
+use crate::store::folder::DAMAGED_DATABASES;
 use crate::store::folder::durable::with_suffix;
 use crate::store::{
     ClockRecord, DiskFaults, LeaseSubject, OnProgress, Reopening, StoreError, Upkeep, WRITE_HANG,
@@ -129,7 +130,7 @@ impl Upkeep for SqliteStore {
     }
 
     fn damaged_files(&self) -> Result<Vec<PathBuf>, StoreError> {
-        let files = recovery::SET_ASIDE.list(self.folder().path())?;
+        let files = DAMAGED_DATABASES.list(self.folder().path())?;
         Ok(files.into_iter().map(|file| file.path).collect())
     }
 

@@ -11,6 +11,9 @@ use crate::support::*;
 fn check_backup(known: &KnownGateway, file: &str) -> Verdict {
     let mut elsewhere = Daemon::with(SETTINGS);
     require(elsewhere.run(&["restore", file]).code == Some(0), "it cannot be restored")?;
+    let restored = Messages::within(&elsewhere.path("data"));
+    require(fs::read(restored.file(1)).is_ok_and(|file| file == b"content"), "a file is lost")?;
+    require(restored.texts() == ["words"], "a message is lost")?;
     start(&mut elsewhere)?;
     known.compare(&elsewhere, &elsewhere.path("data"))
 }
@@ -18,6 +21,7 @@ fn check_backup(known: &KnownGateway, file: &str) -> Verdict {
 #[test]
 fn a_backup_is_replaced_by_a_whole_one_or_not_at_all() {
     let mut known = KnownGateway::new();
+    Messages::create(&known.daemon.path("data"), &["Alice"]).add(1, "words", b"content");
     let earlier = fs::read(known.back_up()).unwrap();
     known.add_parcel(100);
     // The backup then has a log to recover, and so writes to the gateway's own files too.

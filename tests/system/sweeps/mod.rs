@@ -1,5 +1,5 @@
-//! Each file system call of a start, a backup and a restore fails in turn with EIO: once, and then
-//! from there on. Afterwards, on a healthy disk, nothing may be missing.
+//! Each file system call of a start, a backup, a restore and a wipe fails in turn with EIO: once,
+//! and then from there on. Afterwards, on a healthy disk, nothing may be missing or half done.
 //!
 //! A call that is repeated many times on one file is only sampled, unless `SWEEP=all` is set.
 
@@ -9,6 +9,7 @@ mod plan;
 mod restores;
 mod starts;
 mod tracer;
+mod wipes;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

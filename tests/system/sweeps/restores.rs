@@ -34,6 +34,8 @@ fn a_restore_into_an_empty_folder_finishes_when_repeated() {
 #[test]
 fn a_forced_restore_leaves_one_gateway_or_the_other_whole() {
     let (new, mut old) = (KnownGateway::new(), KnownGateway::new());
+    Messages::create(&new.daemon.path("data"), &["Alice"]).add(1, "new", b"new");
+    Messages::create(&old.daemon.path("data"), &["Carol"]).add(2, "old", b"old");
     let backup = new.back_up();
     // A second key and a live log are things that could be left behind, to mix with the new ones.
     old.id = old.daemon.json(&["key", "rotate"])["id"].clone();
@@ -46,6 +48,14 @@ fn a_forced_restore_leaves_one_gateway_or_the_other_whole() {
         let is_old = daemon.status()["id"] == old.id;
         require(!(is_done && is_old), "it exits 0, and the old gateway is still there")?;
         let (which, expected) = if is_old { ("old", &old) } else { ("restored", &new) };
+        let accounts = |daemon: &Daemon| {
+            let mut files = files_below(&daemon.path("data/messages"));
+            files.retain(|name, _| name != "restored" && !name.ends_with("journal"));
+            files
+        };
+        require(accounts(&daemon) == accounts(&expected.daemon), "the accounts are not its own")?;
+        let is_marked = daemon.path("data/messages/restored").exists();
+        require(is_marked != is_old, "the mark of a restore is wrong")?;
         let verdict = expected.compare(&daemon, &daemon.path("data"));
         verdict.map_err(|complaint| format!("in the {which} gateway: {complaint}"))
     });

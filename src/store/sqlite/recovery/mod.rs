@@ -28,13 +28,11 @@ use super::database;
 use super::reserve::Reserve;
 use crate::files;
 use crate::store::error::About;
+use crate::store::folder::DAMAGED_DATABASES;
 use crate::store::folder::durable::{rename_durably, with_suffix};
-use crate::store::folder::numbered::NumberedFiles;
 use crate::store::{DataFolder, StoreError};
 
 pub(super) const DAMAGED_LOG: &str = "its write-ahead log is damaged";
-/// Damaged databases are kept under these names, until the operator deletes them.
-pub(super) const SET_ASIDE: NumberedFiles = NumberedFiles { prefix: "damaged-", suffix: ".db" };
 
 /// Diagnoses the database and repairs it. Returns false if it turns out to be sound. Nothing may
 /// have it open, and [`finish`] must succeed before anything opens it again.
@@ -76,8 +74,8 @@ pub(super) fn finish(folder: &DataFolder) -> Result<(), StoreError> {
     if !files::exists(&salvaged).about(&salvaged)? {
         return Ok(());
     }
-    let last = SET_ASIDE.list(folder.path())?.last().map_or(0, |file| file.number);
-    let aside = SET_ASIDE.path(folder.path(), last + 1);
+    let last = DAMAGED_DATABASES.list(folder.path())?.last().map_or(0, |file| file.number);
+    let aside = DAMAGED_DATABASES.path(folder.path(), last + 1);
     for suffix in ["-wal", ""] {
         let file = with_suffix(&folder.database(), suffix);
         if files::exists(&file).about(&file)? {

@@ -1,0 +1,244 @@
+//! Copying the accounts and their files into a backup, while the endpoint goes on changing them.
+//!
+//! Whatever cannot be read here is noted as a flaw, and the rest is saved. Only a failure to write
+//! the backup is an error.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use futures_util::TryStreamExt;
+use sqlx::{ConnectOptions, Connection, SqliteConnection};
+use tempfile::{NamedTempFile, TempPath};
+
+use super::archive::{ArchiveWriter, CopyError, Summary, copy_blocks};
+use crate::files;
+use crate::store::StoreError;
+use crate::store::folder::messages::{FileName, MessagesFolder};
+use crate::store::sqlite::columns::{Text, count};
+use crate::store::sqlite::database;
+use crate::store::sqlite::recovery::{self, Thoroughness};
+
+/// How long to wait for the endpoint to finish a commit.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
+/// How many unreadable files are named. The rest are only counted.
+const MAX_NAMED_FILES: usize = 5;
+
+/// The accounts' database as it was at one moment.
+pub struct AccountsSnapshot {
+    live: MessagesFolder,
+    /// Absent if the database could not be read at all.
+    copy: Option<TempPath>,
+    /// The files to save, in order.
+    files: Vec<FileName>,
+    summary: Summary,
+}
+
+impl AccountsSnapshot {
+    /// Copies the database into `scratch`, and checks the copy. Returns `None` if there is no account.
+    pub async fn take(data_dir: &Path, mut scratch: NamedTempFile) -> io::Result<Option<Self>> {
+        let live = MessagesFolder::within(data_dir);
+        let mut snapshot =
+            Self { live, copy: None, files: Vec::new(), summary: Summary::default() };
+        let fault = match copy_database(&snapshot.live, scratch.as_file_mut()).await {
+            Ok(Copied::Nothing) => return Ok(None),
+            Ok(Copied::Locked) => None,
+            Ok(Copied::Unlocked(fault)) => Some(fault),
+            Err(CopyError::Writing(error)) => return Err(error),
+            Err(CopyError::Reading(error)) => {
+                let path = snapshot.live.database();
+                snapshot
+                    .note(format!("{} is left out, with every account: {error}", path.display()));
+                return Ok(Some(snapshot));
+            }
+        };
+        let copy = scratch.into_temp_path();
+        let examined = snapshot.examine(&copy).await;
+        snapshot.copy = Some(copy);
+        if let Some(fault) = fault.or(examined.err().map(describe)) {
+            // Most of a damaged database can still be used or salvaged, so it is saved as it is.
+            let path = snapshot.live.database();
+            snapshot
+                .note(format!("{} is damaged ({fault}), and is saved as it is", path.display()));
+            match snapshot.live.list_files() {
+                Ok(files) => snapshot.files = files,
+                Err(error) => snapshot.note(format!("its files cannot be listed: {error}")),
+            }
+        } else if snapshot.summary.accounts == Some(0) {
+            return Ok(None);
+        }
+        Ok(Some(snapshot))
+    }
+
+    pub fn flaws(&self) -> &[String] {
+        &self.summary.flaws
+    }
+
+    /// Counts the accounts in the copy, checks it, and lists the files that it needs.
+    async fn examine(&mut self, copy: &Path) -> Result<(), StoreError> {
+        let mut db = database::open_untouched(copy).await?;
+        let examined = async {
+            // The endpoint may have been stopped before it had made its tables.
+            if database::applied_migrations(&mut db).await?.is_empty()
+                && !database::has_table(&mut db, "accounts").await?
+            {
+                self.summary.accounts = Some(0);
+                return Ok(());
+            }
+            let accounts = sqlx::query_scalar("SELECT count(*) FROM accounts");
+            self.summary.accounts = Some(count(accounts.fetch_one(&mut db).await?));
+            recovery::check(&mut db, Thoroughness::Indexes).await?;
+            files_in_use(&mut db).await.map(|files| self.files = files)
+        };
+        let examined = examined.await;
+        db.close().await?;
+        examined
+    }
+
+    /// Appends the files and then the database to the file `backup`.
+    pub async fn append_to(mut self, backup: &Path) -> io::Result<()> {
+        let mut archive = ArchiveWriter::append_to(backup)?;
+        let is_sound = self.summary.flaws.is_empty();
+        let mut unreadable = Vec::new();
+        for &name in &self.files {
+            match archive.add_file(name, &self.live.file(name)) {
+                Ok(()) => {}
+                Err(CopyError::Reading(error)) => unreadable.push((name, error)),
+                Err(CopyError::Writing(error)) => return Err(error),
+            }
+        }
+        if let Some(copy) = self.copy.take() {
+            if is_sound && !self.files.is_empty() {
+                let deleted = self.deleted_files().await;
+                delete_messages(&copy, &deleted).await.map_err(io::Error::other)?;
+                unreadable.retain(|(name, _)| deleted.binary_search(name).is_err());
+            }
+            archive.add_database(&copy)?;
+        }
+        for (name, error) in unreadable.iter().take(MAX_NAMED_FILES) {
+            self.note(format!("{} is left out: {error}", self.live.file(*name).display()));
+        }
+        if unreadable.len() > MAX_NAMED_FILES {
+            self.note(format!("in all, {} files are left out", unreadable.len()));
+        }
+        archive.finish(&self.summary)
+    }
+
+    /// Lists, in order, the files whose messages have been deleted since the snapshot. The endpoint
+    /// commits a deletion before it overwrites the file, so any other file was copied intact.
+    async fn deleted_files(&mut self) -> Vec<FileName> {
+        let look = async {
+            let mut db = connect(&self.live).await?;
+            let in_use = files_in_use(&mut db).await;
+            db.close().await?;
+            in_use
+        };
+        match look.await {
+            Ok(in_use) => self
+                .files
+                .iter()
+                .copied()
+                .filter(|name| in_use.binary_search(name).is_err())
+                .collect(),
+            Err(error) => {
+                self.note(format!(
+                    "files that were deleted meanwhile may be in it in part: {error}"
+                ));
+                Vec::new()
+            }
+        }
+    }
+
+    fn note(&mut self, flaw: String) {
+        self.summary.flaws.push(flaw);
+    }
+}
+
+enum Copied {
+    /// There is no database, and no sign that there should be one.
+    Nothing,
+    Locked,
+    /// SQLite could not lock the database, because of this damage.
+    Unlocked(String),
+}
+
+/// Copies the database byte for byte, under a read lock. That holds up the endpoint's commits for
+/// less time than having SQLite rebuild it would, and it works on a damaged database too.
+async fn copy_database(live: &MessagesFolder, copy: &mut File) -> Result<Copied, CopyError> {
+    if files::size(&live.database()).map_err(CopyError::Reading)? == 0 {
+        if live.list_files().map_err(CopyError::Reading)?.is_empty() {
+            return Ok(Copied::Nothing);
+        }
+        return Err(CopyError::Reading(io::Error::new(
+            ErrorKind::NotFound,
+            "it is missing or empty",
+        )));
+    }
+    // Closing any descriptor of a file drops this process's locks on it, so this one outlives `db`.
+    let source = File::open(live.database()).map_err(CopyError::Reading)?;
+    let mut copy_all = || copy_blocks(&source, &mut |block| copy.write_all(block));
+    let locked = async {
+        let mut db = connect(live).await?;
+        let lock = sqlx::raw_sql("BEGIN; SELECT count(*) FROM sqlite_schema");
+        match lock.execute(&mut db).await {
+            Ok(_) => Ok(db),
+            Err(error) => Err(database::abandon(db, error.into()).await),
+        }
+    };
+    match locked.await {
+        Ok(db) => {
+            let copied = copy_all();
+            // The connection has written nothing, so a failure to close it loses nothing.
+            db.close().await.ok();
+            copied.map(|()| Copied::Locked)
+        }
+        Err(StoreError::Unreadable(fault)) => copy_all().map(|()| Copied::Unlocked(fault)),
+        Err(error) => Err(CopyError::Reading(io::Error::other(error))),
+    }
+}
+
+/// The connection may write, since it must play back a journal that a killed daemon has left.
+async fn connect(live: &MessagesFolder) -> Result<SqliteConnection, StoreError> {
+    Ok(database::options(&live.database()).busy_timeout(BUSY_TIMEOUT).connect().await?)
+}
+
+/// Lists the files that belong to messages, in order.
+async fn files_in_use(db: &mut SqliteConnection) -> Result<Vec<FileName>, StoreError> {
+    let mut rows = sqlx::query_scalar("SELECT file FROM messages WHERE file IS NOT NULL").fetch(db);
+    let mut names = Vec::new();
+    while let Some(Text(name)) = rows.try_next().await? {
+        let damaged = || StoreError::Unreadable("the name of a file is malformed".into());
+        names.push(FileName::parse(&name).ok_or_else(damaged)?);
+    }
+    names.sort_unstable();
+    names.dedup();
+    Ok(names)
+}
+
+/// Deletes the messages that have these files from the copy, and leaves no trace of them in it.
+async fn delete_messages(copy: &Path, files: &[FileName]) -> sqlx::Result<()> {
+    if files.is_empty() {
+        return Ok(());
+    }
+    // A journal would keep what is deleted, and the copy is thrown away after any failure.
+    let options =
+        database::options(copy).pragma("journal_mode", "OFF").pragma("synchronous", "OFF");
+    let mut db = options.foreign_keys(true).pragma("secure_delete", "ON").connect().await?;
+    let deleted = async {
+        for name in files {
+            let delete = sqlx::query("DELETE FROM messages WHERE file = ?");
+            delete.bind(name.to_string()).execute(&mut db).await?;
+        }
+        Ok(())
+    };
+    let deleted = deleted.await;
+    db.close().await.and(deleted)
+}
+
+fn describe(error: StoreError) -> String {
+    match error {
+        StoreError::Unreadable(fault) => fault,
+        other => other.to_string(),
+    }
+}

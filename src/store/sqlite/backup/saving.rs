@@ -1,0 +1,197 @@
+//! Making a backup. It is written under a temporary name, and checked before it gets its own.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::path::Path;
+
+use sqlx::{ConnectOptions, Connection, SqliteConnection};
+
+use super::accounts::AccountsSnapshot;
+use super::{ARCHIVE_NOTE, BackupContents, OTHER_FILES, archive, check_database, database_length};
+use crate::files;
+use crate::store::error::About;
+use crate::store::folder::durable::{rename_durably, with_suffix};
+use crate::store::folder::{database_in, is_data_folder, is_read_only, key_files, wipe};
+use crate::store::sqlite::{database, recovery};
+use crate::store::{IdentityKey, StoreError};
+
+/// The sizes at which a file on FAT may have failed to grow.
+const NEAR_FAT_LIMIT: std::ops::Range<u64> = (4 << 30) - (1 << 20)..4 << 30;
+
+/// Writes a backup to `target`. It takes no lock on the data folder, so the daemon may be running.
+/// A backup with flaws is written too, unless it would replace an earlier one.
+pub async fn back_up(data_dir: &Path, target: &Path) -> Result<BackupContents, StoreError> {
+    let source = database_in(data_dir);
+    check_source(data_dir, &source)?;
+    let target = std::path::absolute(target).about(target)?;
+    let folder = target.parent().unwrap_or(&target).canonicalize().about(&target)?;
+    if folder.starts_with(data_dir.canonicalize().about(data_dir)?) {
+        return Err(StoreError::file(&target, "a backup belongs outside the data folder"));
+    }
+    check_replaceable(&target, &folder).await?;
+    let unwritable = |error| cannot_write(&target, error);
+    let temporary = || {
+        tempfile::Builder::new().prefix(".awalad-backup").tempfile_in(&folder).map_err(unwritable)
+    };
+    let partial = temporary()?.into_temp_path();
+
+    // The endpoint stores a message before the gateway deletes its parcel. So in this order, a
+    // message that is just coming in is in at least one of the snapshots.
+    snapshot_database(data_dir, &partial, &target).await?;
+    // The keys are read after the snapshot, so that every certificate in it has its key.
+    let keys = key_files::read_all(data_dir)?;
+    let accounts = AccountsSnapshot::take(data_dir, temporary()?).await.map_err(unwritable)?;
+    let mut copy = database::options(&partial).connect().await?;
+    let added = add_files(&mut copy, &keys, data_dir, accounts.is_some()).await;
+    copy.close().await?;
+    added?;
+
+    // A backup that cannot be restored must not replace an earlier one that can.
+    let mut contents = check_database(&partial, &target).await?.contents;
+    if contents.damaged_parcels > 0 {
+        spare_earlier(&target, "a parcel that is now damaged")?;
+    }
+    let spare_if_flawed = |flaws: &[String]| match flaws {
+        [] => Ok(()),
+        _ => {
+            spare_earlier(&target, &format!("what a new backup would lack ({})", flaws.join("; ")))
+        }
+    };
+    if let Some(accounts) = accounts {
+        spare_if_flawed(accounts.flaws())?;
+        accounts.append_to(&partial).await.map_err(unwritable)?;
+        let mut written = File::open(&partial).about(&target)?;
+        let start = database_length(&written, &target)?;
+        written.seek(SeekFrom::Start(start)).about(&target)?;
+        contents.add(archive::read(&mut written, &target, None)?);
+        spare_if_flawed(&contents.flaws)?;
+    }
+    rename_durably(&partial, &target).map(|()| contents)
+}
+
+/// Has SQLite copy the gateway's database into the empty file `partial`.
+async fn snapshot_database(
+    data_dir: &Path,
+    partial: &Path,
+    target: &Path,
+) -> Result<(), StoreError> {
+    let name = partial.to_str().ok_or_else(|| StoreError::file(target, "its path is not UTF-8"))?;
+    let mut source = if is_read_only(data_dir) {
+        database::open_untouched(&database_in(data_dir)).await?
+    } else {
+        database::options(&database_in(data_dir)).connect().await?
+    };
+    let snapshot = sqlx::query("VACUUM INTO ?").bind(name).execute(&mut source).await;
+    source.close().await?;
+    snapshot.map(drop).map_err(|error| match error.into() {
+        StoreError::Full => cannot_write(target, ErrorKind::StorageFull.into()),
+        // SQLite does not say why a write has failed.
+        StoreError::Io(_)
+            if files::size(partial).is_ok_and(|size| NEAR_FAT_LIMIT.contains(&size)) =>
+        {
+            cannot_write(target, ErrorKind::FileTooLarge.into())
+        }
+        other => other,
+    })
+}
+
+fn cannot_write(target: &Path, error: io::Error) -> StoreError {
+    let problem = match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
+            "its disk is full; free some space there"
+        }
+        ErrorKind::FileTooLarge => {
+            "the backup is larger than a file can be there, which is 4 GiB on FAT; \
+            use a disk with exFAT or ext4, or delete messages that have large files"
+        }
+        _ => return StoreError::file(target, error),
+    };
+    StoreError::file(target, problem)
+}
+
+/// Fails if `target` is an earlier backup, which may have a sound copy of what is `lost`.
+fn spare_earlier(target: &Path, lost: &str) -> Result<(), StoreError> {
+    if files::size(target).about(target)? == 0 {
+        return Ok(());
+    }
+    let problem = format!("it may have a sound copy of {lost}; keep it, and back up to a new file");
+    Err(StoreError::file(target, problem))
+}
+
+/// Fails if the data folder is in no state to be backed up.
+fn check_source(data_dir: &Path, database: &Path) -> Result<(), StoreError> {
+    let has = |suffix| files::exists(&with_suffix(database, suffix)).about(data_dir);
+    let problem = if wipe::is_unfinished(data_dir)? {
+        "it is being wiped"
+    } else if has(".restored")? || has(".salvaged")? {
+        "a restore or a repair is not finished; start the gateway first"
+    } else if key_files::paths(data_dir)?.is_empty() {
+        "no gateway has run here; check data_dir"
+    } else if files::size(database).about(database)? == 0 {
+        "its database is missing or empty; start the gateway, or restore a backup"
+    } else if recovery::is_log_damaged(database)? {
+        "its database is damaged; start the gateway first, which repairs it"
+    } else {
+        return Ok(());
+    };
+    Err(StoreError::file(data_dir, problem))
+}
+
+/// Fails unless `target` is absent, an earlier backup, or an empty file such as `mktemp` makes.
+async fn check_replaceable(target: &Path, folder: &Path) -> Result<(), StoreError> {
+    let Some(found) = files::optional(fs::symlink_metadata(target)).about(target)? else {
+        return Ok(());
+    };
+    let problem = if !found.is_file() {
+        "it is not a regular file"
+    } else if is_data_folder(folder).about(folder)? {
+        "it belongs to another gateway, and is not an earlier backup"
+    } else if found.len() == 0 || is_backup(target).await? {
+        return Ok(());
+    } else {
+        "it exists, and is not an earlier backup"
+    };
+    Err(StoreError::file(target, problem))
+}
+
+/// Whether the file is a backup. It differs from a gateway's own database only by its extra tables.
+async fn is_backup(path: &Path) -> Result<bool, StoreError> {
+    let look = async {
+        let mut db = database::options(path).read_only(true).immutable(true).connect().await?;
+        let has_keys = database::has_table(&mut db, "backup_keys").await;
+        db.close().await.and(has_keys)
+    };
+    match look.await.map_err(StoreError::from) {
+        Err(StoreError::Unreadable(_)) => Ok(false),
+        looked => looked,
+    }
+}
+
+/// Adds the keys and [`OTHER_FILES`] to the snapshot `copy`, and notes whether accounts follow it.
+async fn add_files(
+    copy: &mut SqliteConnection,
+    keys: &[IdentityKey],
+    data_dir: &Path,
+    has_accounts: bool,
+) -> Result<(), StoreError> {
+    let tables =
+        "CREATE TABLE backup_keys (number INTEGER PRIMARY KEY, pkcs8 BLOB NOT NULL) STRICT;
+        CREATE TABLE backup_files (name TEXT NOT NULL, content BLOB NOT NULL) STRICT";
+    sqlx::raw_sql(tables).execute(&mut *copy).await?;
+    for IdentityKey { number, key } in keys {
+        let insert = sqlx::query("INSERT INTO backup_keys VALUES (?, ?)");
+        insert.bind(number).bind(key.pkcs8()).execute(&mut *copy).await?;
+    }
+    for name in OTHER_FILES {
+        let path = data_dir.join(name);
+        if let Some(content) = files::optional(fs::read(&path)).about(&path)? {
+            let insert = sqlx::query("INSERT INTO backup_files VALUES (?, ?)");
+            insert.bind(name).bind(content).execute(&mut *copy).await?;
+        }
+    }
+    if has_accounts {
+        let insert = sqlx::query("INSERT INTO backup_files VALUES (?, ?)");
+        insert.bind(ARCHIVE_NOTE).bind(vec![archive::VERSION]).execute(copy).await?;
+    }
+    Ok(())
+}

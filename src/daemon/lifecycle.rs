@@ -21,6 +21,7 @@ use crate::admin::AdminServer;
 use crate::clock::SystemClock;
 use crate::config::{Config, Environment, Service};
 use crate::control::{self, ControlListener, ControlServer, CourierSyncs, HealthMonitor};
+use crate::endpoint::Endpoint;
 use crate::gateway::{Action, Gateway, Warning};
 use crate::net::http::Protocol;
 use crate::net::{Listener, Problem, Tasks};
@@ -47,6 +48,7 @@ pub(super) struct Daemon<'a> {
 struct RunningServices {
     store: Arc<dyn Store>,
     gateway: Arc<Gateway>,
+    endpoint: Arc<Endpoint>,
     tasks: Tasks,
     public_http: Arc<PublicHttp>,
     couriers: Arc<CourierSyncs>,
@@ -102,6 +104,7 @@ impl Daemon<'_> {
             services.tasks.stopping.cancel();
             services.tasks.tracker.close();
             timeout(GRACE_PERIOD, services.tasks.tracker.wait()).await.ok();
+            services.endpoint.close().await;
             services.store.close().await?;
             if let StopReason::Exit = reason {
                 tracing::info!("stopped");
@@ -153,16 +156,29 @@ impl Daemon<'_> {
             tunnel: SharedStatus::default(),
             process_warnings,
         });
-        let health = HealthMonitor::new(gateway.clone(), monitored.clone());
+        let max_size = self.config.messenger.max_size.0;
+        let endpoint = Endpoint::new(gateway.clone(), self.folder.clone(), max_size);
+        let health = HealthMonitor::new(gateway.clone(), endpoint.clone(), monitored.clone());
         let public_http = PublicHttp::new(gateway.clone(), &self.config, tasks.clone());
         let cogrpc = courier::CogrpcServer::new(gateway.clone());
         let relay = Relay::new(relay_backend(&store, gateway), tasks.clone());
         let courier_settings = self.dial_settings.borrow().for_couriers();
         let couriers = CourierSyncs::new(gateway.clone(), health.clone(), courier_settings);
         let listening_relay = (!self.config.tunnel.relay_listen.is_empty()).then(|| relay.clone());
-        let control =
-            ControlServer::new(gateway.clone(), health.clone(), couriers.clone(), listening_relay);
+        let control = ControlServer::new(
+            gateway.clone(),
+            endpoint.clone(),
+            health.clone(),
+            couriers.clone(),
+            listening_relay,
+        );
         let admin = AdminServer::new(control.clone(), &self.config.admin);
+        // It is built only for a listener, so that a gateway without one never loads its code.
+        #[cfg(feature = "messenger")]
+        let messenger = std::cell::LazyCell::new(|| {
+            let settings = &self.config.messenger;
+            crate::messenger::MessengerServer::new(endpoint.clone(), settings, tasks.clone())
+        });
 
         let supervisor = &monitored.supervisor;
         if !self.config.admin.listen.is_empty() {
@@ -187,8 +203,16 @@ impl Daemon<'_> {
                     tracing::info!("serving the status page on {}/", listener.port.url);
                     serve(supervisor, "serving the status page", &tasks, listener, admin.clone());
                 }
+                // The settings of a build without the feature have no such listener.
+                Service::Messenger => {
+                    tracing::info!("serving the API on {}/api/v1", listener.port.url);
+                    #[cfg(feature = "messenger")]
+                    serve(supervisor, "serving the API", &tasks, listener, Arc::clone(&messenger));
+                }
             }
         }
+        let accounts = endpoint.clone();
+        supervisor.spawn("sending and receiving messages", move || accounts.clone().run());
         let watcher = couriers.clone();
         supervisor.spawn("looking for couriers", move || watcher.clone().watch_for_couriers());
         let connections = tasks.clone();
@@ -207,7 +231,16 @@ impl Daemon<'_> {
         scheduler::start(supervisor, gateway, &health);
         systemd::keep_informed(supervisor, &health);
         let gateway = gateway.clone();
-        Ok(RunningServices { store, gateway, tasks, public_http, couriers, health, monitored })
+        Ok(RunningServices {
+            store,
+            gateway,
+            endpoint,
+            tasks,
+            public_http,
+            couriers,
+            health,
+            monitored,
+        })
     }
 
     /// Reloads the settings at each SIGHUP, until the services have to stop.
@@ -255,6 +288,7 @@ impl Daemon<'_> {
         if !has_new_certificate {
             services.gateway.time.believe();
         }
+        services.endpoint.set_max_size(self.config.messenger.max_size.0);
         services.public_http.set_limits(&self.config);
         services.couriers.set_settings(dial_settings.for_couriers());
         self.dial_settings.send_replace(dial_settings);

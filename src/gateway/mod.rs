@@ -8,18 +8,24 @@
 //!   store, they make up the `context` that every part has.
 //! - `keyring` holds the gateway's keys, its certificates and its pairings.
 //! - `nodes` registers nodes, recognises them by their signatures, and revokes them.
+//! - `deauthorizations` withdraws the authorizations that endpoints have issued, here and upstream.
 //! - `upstream_link` keeps track of the link to the Internet gateway.
 //! - `admission` is the one way in for parcels. `collection`, `outbound` and `cargo` are the ways out.
+//! - `built_in` lets the built-in endpoint use those parts without a connection.
 //! - `health`, `inventory` and `upkeep` serve the operator and the scheduler.
 //!
 //! `peer` says how the kinds of node that we exchange parcels with differ. Every refusal is a
 //! [`Denial`], and everything that the operator must be told is a [`Warning`].
 
 mod admission;
+#[cfg_attr(not(feature = "messenger"), allow(dead_code))]
+mod built_in;
 mod cargo;
 mod collection;
 mod context;
+mod deauthorizations;
 mod denial;
+mod endpoint_notices;
 mod health;
 mod inventory;
 mod keyring;
@@ -49,14 +55,18 @@ pub use role::Policy;
 pub use timekeeper::Timekeeper;
 pub use upstream_link::{Connected, Leg, UpstreamState};
 pub use warning::{Warning, WarningText};
+#[cfg(feature = "messenger")]
+pub use {built_in::Issuers, endpoint_notices::HeldSender, role::NO_INTERNET_ADDRESS};
 
 use crate::clock::Clock;
 use crate::memory::Budget;
 use crate::store::{Store, StoreError};
 use admission::Admission;
+use built_in::BuiltIn;
 use cargo::CargoExchange;
 use collection::Collections;
 use context::Context;
+use deauthorizations::Deauthorizations;
 use health::Health;
 use inventory::Inventory;
 use keyring::Keyring;
@@ -73,11 +83,14 @@ pub struct Gateway {
     pub keyring: Arc<Keyring>,
     pub nodes: Arc<NodeRegistry>,
     pub registrar: Arc<Registrar>,
+    pub deauthorizations: Arc<Deauthorizations>,
     pub link: Arc<UpstreamLink>,
     pub admission: Arc<Admission>,
     pub collections: Arc<Collections>,
     pub outbound: Arc<Outbound>,
     pub cargo: Arc<CargoExchange>,
+    #[cfg_attr(not(feature = "messenger"), allow(dead_code))]
+    pub built_in: BuiltIn,
     pub health: Health,
     pub inventory: Inventory,
     pub upkeep: Chores,
@@ -103,6 +116,11 @@ impl Gateway {
         let keyring = Keyring::new(&context, keys);
         let nodes = NodeRegistry::new(&context, &keyring);
         let registrar = Registrar::new(&context, &keyring, &nodes);
+        let deauthorizations = Arc::new(Deauthorizations {
+            context: context.clone(),
+            keyring: keyring.clone(),
+            nodes: nodes.clone(),
+        });
         let link = UpstreamLink::new(&context, &keyring);
         let admission = Admission::new(&context, &keyring, &nodes);
         let collections = Collections::new(&context, &nodes);
@@ -113,9 +131,19 @@ impl Gateway {
                 keyring: keyring.clone(),
                 nodes: nodes.clone(),
                 registrar: registrar.clone(),
+                deauthorizations: deauthorizations.clone(),
                 admission: admission.clone(),
                 stuck_parcels: stuck_parcels.clone(),
             }),
+            built_in: BuiltIn {
+                context: context.clone(),
+                keyring: keyring.clone(),
+                nodes: nodes.clone(),
+                registrar: registrar.clone(),
+                link: link.clone(),
+                admission: admission.clone(),
+                collections: collections.clone(),
+            },
             health: Health::new(&context, &keyring, &link, &collections, &stuck_parcels),
             inventory: Inventory::new(&context),
             upkeep: Chores::new(&context, &keyring, &link),
@@ -125,6 +153,7 @@ impl Gateway {
             keyring,
             nodes,
             registrar,
+            deauthorizations,
             link,
             admission,
             collections,

@@ -25,6 +25,11 @@ pub use folder::{
 };
 pub use quota::{Fullness, NearlyFull, Quota, Sharing};
 pub use sqlite::{BackupContents, EarlierAccounts, back_up, finish_restoring, restore};
+#[cfg(feature = "messenger")]
+pub use {
+    error::About,
+    folder::durable::{create_private_folder, remove_durably},
+};
 
 /// Where the gateway's data is. It is chosen once, at the start, and outlasts the stores that are
 /// opened from it, since a store is closed and opened again to be repaired.

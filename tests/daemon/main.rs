@@ -7,11 +7,16 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+#[cfg(feature = "messenger")]
+mod accounts;
 mod admin;
+#[cfg(feature = "messenger")]
+mod api;
 mod backup;
 mod backup_accounts;
 mod collection;
 mod commands;
+mod deauthorizations;
 mod delivery;
 mod examples;
 mod health;
@@ -19,6 +24,8 @@ mod http;
 mod keepalive;
 mod kills;
 mod memory;
+#[cfg(feature = "messenger")]
+mod messages;
 mod process;
 mod reload;
 mod tls;

@@ -1,12 +1,14 @@
 //! The one way in for parcels, whichever transport brings them.
 //!
 //! A parcel is verified here, and `routing` decides where it goes and whether its sender may send it
-//! there. The store then applies the rules that depend on what it holds (replays, rates and room) as
-//! it stores the parcel. It takes only a [`VerifiedParcel`], which nothing but verification can make.
+//! there. The store then applies the rules that depend on what it holds (withdrawn authorizations,
+//! replays, rates and room) as it stores the parcel. It takes only a [`VerifiedParcel`], which nothing
+//! but verification can make.
 
 mod routing;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -15,9 +17,9 @@ use super::denial::{Cause, Denial};
 use super::keyring::Keyring;
 use super::nodes::{Deliverer, NodeRegistry, bad_countersignature};
 use super::peer::Peer;
-use crate::clock::HOUR;
+use crate::clock::{DAY, HOUR, Timestamp};
 use crate::message::{ParcelError, Purpose, VerifiedParcel, VerifiedRamf};
-use crate::pki::NodeId;
+use crate::pki::{Certificate, NodeId};
 use crate::rate_limiter::LogThrottle;
 use crate::store::{Destination, Loss, LossCause, NewParcel, Verdict};
 use routing::Routed;
@@ -25,6 +27,9 @@ use routing::Routed;
 /// A parcel of up to this size is verified on the caller's thread, since hashing it takes less time
 /// than handing it to another thread and back.
 pub const VERIFIED_IN_PLACE: usize = 64 << 10;
+/// An Internet gateway is told again of a withdrawn PDA no more often than this, since it may know
+/// nothing of notices.
+const BETWEEN_REMINDERS: Duration = DAY;
 
 pub struct Admission {
     context: Arc<Context>,
@@ -45,6 +50,8 @@ pub enum Accepted {
 pub(super) enum ParcelSource {
     /// One of our nodes, over PoWeb.
     Countersigned(Deliverer),
+    /// An account of the built-in endpoint.
+    BuiltIn(NodeId),
     /// Another gateway, in its cargo.
     Cargo(Peer),
     /// Anyone: a host on the Internet, or our Internet gateway passing on what it was given.
@@ -56,6 +63,7 @@ impl ParcelSource {
     fn own_node(&self) -> Option<NodeId> {
         match self {
             Self::Countersigned(deliverer) => Some(deliverer.id()),
+            Self::BuiltIn(account) => Some(*account),
             Self::Cargo(peer) => peer.may_send_through_us().then_some(peer.id),
             Self::Outside => None,
         }
@@ -110,6 +118,7 @@ impl Admission {
         self.keyring.catch_up().await?;
         let Context { store, time, .. } = &*self.context;
         let (now, size, sender, this) = (time.now()?, bytes.len(), source.own_node(), self.clone());
+        let is_built_in = matches!(source, ParcelSource::BuiltIn(_));
         let verify = move || {
             if let ParcelSource::Countersigned(Deliverer { certificate, claim }) = source {
                 // The node is checked again, since it may have been revoked during a long upload.
@@ -125,11 +134,20 @@ impl Admission {
         let parcel = if size <= VERIFIED_IN_PLACE { verify() } else { compute(verify).await }?;
         let (policy, message) = (self.context.policy(), parcel.message().clone());
         let Routed { destination, owner } = self.route(&message, sender, &policy.role, now).await?;
+        self.context.notices.check_not_held(&message, size)?;
         if let Some(node) = sender {
             store.note_seen(node, now);
         }
         let new = NewParcel { parcel, destination, owner, quota: policy.quota(), now };
-        let admitted = store.admit(new).await?;
+        let admitted = match store.admit(new).await? {
+            // An account uses an id again only for the same message, when it is in doubt after a crash.
+            Verdict::IdReused if is_built_in => Verdict::Duplicate,
+            verdict => verdict,
+        };
+        if admitted == Verdict::Deauthorized && destination == Destination::App && sender.is_none()
+        {
+            self.remind_upstream(owner, message.sender(), now).await;
+        }
         let accepted = answer_for(admitted, destination);
         if let (Verdict::ShareFull | Verdict::ReplayShareFull, Err(denial)) = (admitted, &accepted)
             && self.quota_lines.allows(owner, time.monotonic())
@@ -137,6 +155,17 @@ impl Admission {
             tracing::warn!(node = %owner, "refusing a node's parcels, because {denial}");
         }
         Ok((accepted?, message))
+    }
+
+    /// Has our Internet gateway told again of a withdrawn PDA, under which it has passed on a parcel.
+    /// The notice may have been lost, or that gateway may have been restored or upgraded since.
+    async fn remind_upstream(&self, endpoint: NodeId, pda: &Certificate, now: Timestamp) {
+        let Some(serial) = pda.serial_number() else { return };
+        // The parcel is refused either way, and the next one brings another chance.
+        let forgotten = self.context.store.forget_told(endpoint, &serial, now - BETWEEN_REMINDERS);
+        if let Err(error) = forgotten.await {
+            tracing::debug!("cannot have a notice sent again: {error}");
+        }
     }
 
     /// Records the loss of a parcel from our Internet gateway that we have refused for good.
@@ -155,6 +184,9 @@ fn answer_for(admitted: Verdict, destination: Destination) -> Result<Accepted, D
         Verdict::Duplicate => return Ok(Accepted::AlreadyHave),
         Verdict::IdReused => (Cause::Invalid, "its sender has used its id for another parcel"),
         Verdict::Outdated => (Cause::Invalid, "a newer parcel with its id is queued"),
+        Verdict::Deauthorized => {
+            (Cause::Deauthorized, "its recipient has withdrawn its authorization")
+        }
         Verdict::OverRate => (over_rate, "it is over the rate limit of its authorization"),
         Verdict::QueueFull => (Cause::Full, "the queue is full"),
         Verdict::ShareFull => (Cause::Full, "this node's share of the queue is full"),

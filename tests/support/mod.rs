@@ -19,8 +19,8 @@ pub use account::Account;
 pub use app::{App, ParcelRoute, key, vector};
 pub use collection::{CLOSE_UPON_COMPLETION, Collection, Event};
 pub use daemon::{CommandOutput, Daemon, awalad};
-pub use messages::{Messages, files_below, is_on_disk};
 pub use http::{PARCEL_TYPE, REQUEST_TYPE, Response, begin, request};
+pub use messages::{Messages, files_below, is_on_disk};
 pub use terminal::Terminal;
 
 /// How long anything may take before a test gives up. It only ends a test that would hang, and is

@@ -167,7 +167,8 @@ enum Copied {
 /// less time than having SQLite rebuild it would, and it works on a damaged database too.
 async fn copy_database(live: &MessagesFolder, copy: &mut File) -> Result<Copied, CopyError> {
     if files::size(&live.database()).map_err(CopyError::Reading)? == 0 {
-        if live.list_files().map_err(CopyError::Reading)?.is_empty() {
+        // The endpoint makes the folder for files once its database is ready.
+        if !files::exists(&live.files()).map_err(CopyError::Reading)? {
             return Ok(Copied::Nothing);
         }
         return Err(CopyError::Reading(io::Error::new(

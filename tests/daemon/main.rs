@@ -13,6 +13,7 @@ mod admin;
 #[cfg(feature = "messenger")]
 mod api;
 mod backup;
+mod backup_accounts;
 mod collection;
 mod commands;
 mod deauthorizations;
@@ -28,3 +29,4 @@ mod messages;
 mod process;
 mod reload;
 mod tls;
+mod wipe;

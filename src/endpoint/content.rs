@@ -4,9 +4,9 @@
 //! nothing of its message.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::{ErrorKind, Write};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use ring::digest::{Context, SHA256};
@@ -14,7 +14,7 @@ use ring::digest::{Context, SHA256};
 use super::vault::MessageKey;
 use super::wire::{CHUNK_SIZE, Layout, SEALED_CHUNK_SIZE};
 use crate::files;
-use crate::store::{About, StoreError};
+use crate::store::{About, StoreError, overwrite, remove_durably, sync_parent};
 
 /// Encrypts new content into a file. Unless [`Self::finish`] succeeds, the file is removed.
 pub struct ContentWriter {
@@ -67,7 +67,7 @@ impl ContentWriter {
         if !self.chunk.is_empty() {
             self.write_chunk()?;
         }
-        self.file.sync_all().and_then(|()| sync_folder_of(&self.path)).about(&self.path)?;
+        self.file.sync_all().and_then(|()| sync_parent(&self.path)).about(&self.path)?;
         self.is_finished = true;
         Ok(self.digest.clone().finish().as_ref().into())
     }
@@ -92,13 +92,9 @@ pub fn write_piece(path: &Path, offset: u64, chunks: &[u8]) -> Result<(), StoreE
         };
         file.write_all_at(chunks, offset)?;
         file.sync_all()?;
-        sync_folder_of(path)
+        sync_parent(path)
     };
     write().about(path)
-}
-
-fn sync_folder_of(path: &Path) -> io::Result<()> {
-    File::open(path.parent().unwrap_or(path))?.sync_all()
 }
 
 pub struct ContentReader {
@@ -174,24 +170,5 @@ impl ContentReader {
 /// the overwriting fails, as it does on a full disk whose file system copies on write.
 pub fn erase(path: &Path) -> Result<(), StoreError> {
     overwrite(path).ok();
-    match files::optional(fs::remove_file(path)).about(path)? {
-        Some(()) => sync_folder_of(path).about(path),
-        None => Ok(()),
-    }
-}
-
-/// Fills a file with zeros, and leaves its holes as they are.
-pub fn overwrite(path: &Path) -> io::Result<File> {
-    let file = File::options().read(true).write(true).open(path)?;
-    let (size, mut block) = (file.metadata()?.size(), vec![0; CHUNK_SIZE]);
-    for offset in (0..size).step_by(CHUNK_SIZE) {
-        let len = usize::try_from(size - offset).map_or(CHUNK_SIZE, |left| left.min(CHUNK_SIZE));
-        let block = &mut block[..len];
-        let is_blank = file.read_exact_at(block, offset).is_ok() && block.iter().all(|b| *b == 0);
-        if !is_blank {
-            block.fill(0);
-            file.write_all_at(block, offset)?;
-        }
-    }
-    file.sync_data().map(|()| file)
+    remove_durably(path)
 }

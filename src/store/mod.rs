@@ -28,7 +28,9 @@ pub use sqlite::{BackupContents, EarlierAccounts, back_up, finish_restoring, res
 #[cfg(feature = "messenger")]
 pub use {
     error::About,
-    folder::durable::{create_private_folder, remove_durably},
+    folder::durable::{create_private_folder, remove_durably, sync_parent},
+    folder::erase::overwrite,
+    folder::messages::{FileName, MessagesFolder},
 };
 
 /// Where the gateway's data is. It is chosen once, at the start, and outlasts the stores that are

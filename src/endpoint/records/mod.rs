@@ -34,10 +34,13 @@ pub use messages::{MessageOrder, NewMessage, StoredMessage};
 pub use outbox::{Outgoing, ParcelRecord};
 pub use upkeep::Loss;
 
+use super::blocking;
 use super::error::{ErrorKind, Result};
-use super::{blocking, content};
 use crate::files;
-use crate::store::{About, DataFolder, StoreError, create_private_folder, remove_durably};
+use crate::store::{
+    About, DataFolder, FileName, MessagesFolder, StoreError, create_private_folder, overwrite,
+    remove_durably,
+};
 
 static MIGRATIONS: Migrator = sqlx::migrate!("migrations/messages");
 
@@ -47,7 +50,7 @@ const MAX_JOURNAL_SIZE: u64 = 256 << 10;
 
 pub struct Records {
     data_folder: Arc<DataFolder>,
-    folder: PathBuf,
+    folder: MessagesFolder,
     state: Arc<Mutex<State>>,
     /// Is marked as changed by each commit.
     commits: watch::Sender<()>,
@@ -61,17 +64,17 @@ enum State {
 
 impl Records {
     pub fn new(data_folder: Arc<DataFolder>) -> Self {
-        let (folder, state) = (data_folder.path().join("messages"), State::Unopened);
+        let (folder, state) = (MessagesFolder::within(data_folder.path()), State::Unopened);
         Self { data_folder, folder, state: Arc::new(state.into()), commits: Default::default() }
     }
 
     pub fn folder(&self) -> &Path {
-        &self.folder
+        &self.folder.0
     }
 
-    /// Where the content with this name is. A damaged name leads nowhere outside the folder.
+    /// Where the content with this name is. A damaged name leads to a file that does not exist.
     pub fn file(&self, name: &str) -> PathBuf {
-        self.folder.join("files").join(format!("{:0>32}", name.replace(['/', '.'], "_")))
+        self.folder.file(FileName::parse(name).unwrap_or(FileName([0; 16])))
     }
 
     pub fn commits(&self) -> watch::Receiver<()> {
@@ -81,8 +84,8 @@ impl Records {
     /// Whether an account has ever been made here. The folder for files is made after the database,
     /// so it shows that a missing database has been lost.
     pub fn exist(&self) -> Result<bool> {
-        let has_files = files::exists(&self.folder.join("files")).about(&self.folder)?;
-        Ok(has_files || files::size(&self.database()).about(&self.folder)? > 0)
+        let has_files = files::exists(&self.folder.files()).about(self.folder())?;
+        Ok(has_files || files::size(&self.folder.database()).about(self.folder())? > 0)
     }
 
     /// Makes the database, unless it exists.
@@ -90,8 +93,8 @@ impl Records {
         let _state = self.state.lock().await;
         if !self.exist()? {
             self.data_folder.check_same_disk()?;
-            create_private_folder(&self.folder).about(&self.folder)?;
-            files::open_or_create(&self.database()).about(&self.folder)?;
+            create_private_folder(self.folder()).about(self.folder())?;
+            files::open_or_create(&self.folder.database()).about(self.folder())?;
             self.connect().await?.close().await?;
         }
         Ok(())
@@ -109,7 +112,7 @@ impl Records {
         });
         Ok(Db {
             connection: Some(connection.or(Err(StoreError::Closed))?),
-            journal: self.journal(),
+            journal: self.folder.journal(),
             commits: self.commits.clone(),
             is_writing: false,
             has_deleted_secrets: false,
@@ -136,24 +139,24 @@ impl Records {
         if !self.exist()? {
             return Err(ErrorKind::NotFound.because("there is no account yet"));
         }
-        let path = self.database();
+        let path = self.folder.database();
         if files::size(&path).about(&path)? == 0 {
             let problem = "it is missing or empty; restore a backup";
             return Err(StoreError::File { path, problem: problem.into() }.into());
         }
         let mut connection = self.connect().await?;
-        create_private_folder(&self.folder.join("files")).about(&self.folder)?;
+        create_private_folder(&self.folder.files()).about(self.folder())?;
         // Whoever was writing a loose file has gone.
         let abandon = "UPDATE loose_files SET is_being_written = 0 WHERE is_being_written";
         sqlx::raw_sql(abandon).execute(&mut connection).await?;
         // The last run may have ended between a commit and the overwriting of its journal.
-        overwrite_journal(self.journal()).await?;
+        overwrite_journal(self.folder.journal()).await?;
         Ok(connection)
     }
 
     async fn connect(&self) -> Result<SqliteConnection> {
         let options = SqliteConnectOptions::new()
-            .filename(self.database())
+            .filename(self.folder.database())
             .disable_statement_logging()
             .journal_mode(SqliteJournalMode::Persist)
             .synchronous(SqliteSynchronous::Full)
@@ -164,7 +167,9 @@ impl Records {
             .pragma("temp_store", "MEMORY");
         let mut connection = options.connect().await?;
         match MIGRATIONS.run_direct(None, &mut connection, false).await {
-            Err(MigrateError::VersionMissing(_)) => Err(StoreError::TooNew(self.database()))?,
+            Err(MigrateError::VersionMissing(_)) => {
+                Err(StoreError::TooNew(self.folder.database()))?
+            }
             migrated => migrated.map_err(StoreError::from)?,
         }
         Ok(connection)
@@ -172,19 +177,11 @@ impl Records {
 
     /// Whether `restore` has left its mark, which stays until [`Self::unmark_restored`].
     pub fn were_restored(&self) -> Result<bool> {
-        Ok(files::exists(&self.folder.join("restored")).about(&self.folder)?)
+        Ok(files::exists(&self.folder.restored_mark()).about(self.folder())?)
     }
 
     pub fn unmark_restored(&self) -> Result<()> {
-        Ok(remove_durably(&self.folder.join("restored"))?)
-    }
-
-    fn database(&self) -> PathBuf {
-        self.folder.join("messages.db")
-    }
-
-    fn journal(&self) -> PathBuf {
-        self.folder.join("messages.db-journal")
+        Ok(remove_durably(&self.folder.restored_mark())?)
     }
 }
 
@@ -236,7 +233,7 @@ impl Drop for Db {
 /// Call it only while no transaction is open, and none is waiting to be rolled back.
 async fn overwrite_journal(journal: PathBuf) -> Result<()> {
     blocking(move || {
-        let overwritten = files::optional(content::overwrite(&journal)).about(&journal)?;
+        let overwritten = files::optional(overwrite(&journal)).about(&journal)?;
         // A journal keeps the size of its largest transaction, which each overwriting would read.
         match overwritten {
             Some(file) if files::size(&journal).about(&journal)? > MAX_JOURNAL_SIZE => {

@@ -195,7 +195,7 @@ impl Erasure {
 }
 
 /// Writes zeros over a file where it lies, and syncs it. It goes on past a block that fails.
-fn overwrite(path: &Path) -> io::Result<()> {
+pub fn overwrite(path: &Path) -> io::Result<File> {
     let open = |to_write| {
         let flags = (OFlags::NOFOLLOW | OFlags::NONBLOCK).bits().cast_signed();
         File::options().read(true).write(to_write).custom_flags(flags).open(path)
@@ -218,5 +218,5 @@ fn overwrite(path: &Path) -> io::Result<()> {
             outcome = outcome.and(file.write_all_at(zeros, position));
         }
     }
-    outcome.and(file.sync_all())
+    outcome.and(file.sync_all()).map(|()| file)
 }

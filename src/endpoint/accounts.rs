@@ -103,7 +103,7 @@ impl Endpoint {
         text.map_err(|error| ErrorKind::Failed.because(error))
     }
 
-    async fn find_account(&self, name: &Name) -> Result<Option<Account>> {
+    pub(super) async fn find_account(&self, name: &Name) -> Result<Option<Account>> {
         if !self.records.exist()? {
             return Ok(None);
         }

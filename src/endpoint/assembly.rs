@@ -10,7 +10,7 @@ use super::error::Result;
 use super::records::{Account, Contact, Db, NewMessage, StoredMessage};
 use super::space::{Need, Shortage};
 use super::vault::{MessageKey, Purpose, WrappingKey};
-use super::views::{Direction, MAX_MESSAGE_LIFETIME, MAX_TEXT_SIZE, MessageState};
+use super::views::{Direction, Failure, MAX_MESSAGE_LIFETIME, MAX_TEXT_SIZE, MessageState};
 use super::wire::{
     Description, Layout, MAX_CHUNKS_PER_PIECE, Part, PieceSet, SEALED_CHUNK_SIZE, ServiceMessage,
     Verdict, WireId,
@@ -347,7 +347,7 @@ async fn look_up(db: &mut Db, contact: i64, wire_id: &[u8]) -> Result<Known> {
 }
 
 fn give_up(message: &mut StoredMessage) {
-    message.error = Some("it arrived damaged; delete it, and ask for it again".into());
+    message.set_error(Some((Failure::Damaged, "it arrived damaged; delete it, and ask for it again")));
 }
 
 /// Opens a piece's key and description, and checks its chunks.

@@ -16,7 +16,7 @@ use super::records::{Account, Contact, NewMessage, Outgoing};
 use super::space::Need;
 use super::vault::{self, MessageKey, Purpose};
 use super::views::{
-    ContactKind, Direction, Draft, MAX_FILE_SIZE, MAX_MESSAGE_LIFETIME, MAX_SERVICE_MESSAGE_SIZE,
+    ContactKind, DEFAULT_MESSAGE_LIFETIME, Direction, Draft, Failure, MAX_FILE_SIZE, MAX_MESSAGE_LIFETIME, MAX_SERVICE_MESSAGE_SIZE,
     MAX_TEXT_SIZE, MessageState, Sent,
 };
 use super::wire::{
@@ -73,7 +73,7 @@ impl Endpoint {
                 return Err(ErrorKind::Invalid.because(format!(
                     "{} is other Awala software, which takes a file only as a service message; give its type",
                     contact.name
-                )));
+                )).coded("no-files"));
             }
             (buffer, draft.media_type) =
                 (draft.text.take().unwrap_or_default().into(), Some("text/plain".into()));
@@ -108,6 +108,40 @@ impl Endpoint {
             self.check_room(&mut db, Need { kept: size, on_disk: size }).await?;
         }
         Ok(upload)
+    }
+
+    /// Sends a message that has failed once more, with a new lifetime. If it had arrived after all, it
+    /// does not appear twice.
+    pub async fn send_again(&self, access: &Access, id: &str) -> Result<()> {
+        let row = self.find_message(access, id).await?.1.id;
+        let (now, mut db) = (self.now()?, self.records.write().await?);
+        let (account, mut message) = (db.account(access.account).await?, db.message(row).await?);
+        if message.state != MessageState::Failed {
+            return Ok(());
+        }
+        let contact = db.contact(message.contact).await?;
+        check_can_write_to(&contact)?;
+        let key = message.key(access.sealing_key(&account)?.as_ref());
+        let key = key.ok_or_else(|| ErrorKind::Failed.because("the message is damaged"))?;
+        let was_in_pieces = message.layout().chunks_per_piece <= MAX_CHUNKS_PER_PIECE;
+        let kind = if was_in_pieces { ContactKind::Awalad } else { contact.kind };
+        let wrapped_key = wrap_for(&contact, kind, &key)?;
+        if wrapped_key.is_none() {
+            db.unseal_message(&message, &key).await?;
+        }
+        // The contact remembers these two verdicts under the message's wire id.
+        if matches!(message.failure, Some(Failure::Declined | Failure::Damaged)) {
+            message.wire_id = random_bytes::<16>().into();
+        }
+        (message.state, message.pieces_done) = (MessageState::Waiting, 0);
+        message.expires_at = now + DEFAULT_MESSAGE_LIFETIME;
+        message.set_error(None);
+        db.renew_message(&message).await?;
+        db.save_message(&message).await?;
+        db.save_outgoing(&Outgoing::new(&message, wrapped_key)).await?;
+        db.commit().await?;
+        self.queue_now(contact.id, Some(message.id)).await;
+        Ok(())
     }
 
     /// Says why a message for this contact cannot leave, if someone has to act before it can.
@@ -234,15 +268,7 @@ impl Upload {
             return Ok((None, Sent { id: message_id(&account, number), warning: None }));
         }
         check_can_write_to(&contact)?;
-        let transfer_key = contact.theirs.as_ref().and_then(|theirs| theirs.transfer_key);
-        let wrapped_key =
-            transfer_key.and_then(|public| vault::wrap(&public, Purpose::Transfer, &key.0));
-        if contact.kind != self.kind
-            || wrapped_key.is_some() != (contact.kind == ContactKind::Awalad)
-        {
-            let reason = "has lapsed, or has other keys now; exchange a new invitation if this happens again";
-            return Err(ErrorKind::Conflict.because(format!("{} {reason}", contact.name)));
-        }
+        let wrapped_key = wrap_for(&contact, self.kind, key)?;
         let file_name = draft.file_name.as_deref().filter(|_| draft.media_type.is_none());
         let description = key.seal_description(&Description {
             sent_at: now.unix(),
@@ -270,21 +296,7 @@ impl Upload {
             description: &description,
         };
         let message = db.add_message(&account, new).await?;
-        db.save_outgoing(&Outgoing {
-            message: message.id,
-            contact: contact.id,
-            content_size: self.size,
-            expires_at,
-            wrapped_key,
-            parcel_name: None,
-            pending: (0..layout.pieces()).collect(),
-            is_paused: false,
-            has_expired: false,
-            resend_at: None,
-            resends: 0,
-            repairs: 0,
-        })
-        .await?;
+        db.save_outgoing(&Outgoing::new(&message, wrapped_key)).await?;
         if let Some(digest) = &idempotency_digest {
             db.add_idempotency_key(&message, digest, now + IDEMPOTENCY_TIME).await?;
         }
@@ -302,6 +314,18 @@ impl Upload {
         let fitting = self.endpoint.gateway.built_in.share() / 4 / SEALED_CHUNK_SIZE as u64;
         fitting.try_into().unwrap_or(u32::MAX).clamp(1, MAX_CHUNKS_PER_PIECE)
     }
+}
+
+/// Wraps a message's key for a contact on `awalad`. Other software needs none. It fails if the contact
+/// is no longer of the `kind` that the message was made for.
+fn wrap_for(contact: &Contact, kind: ContactKind, key: &MessageKey) -> Result<Option<Vec<u8>>> {
+    let transfer_key = contact.theirs.as_ref().and_then(|theirs| theirs.transfer_key);
+    let wrapped_key = transfer_key.and_then(|public| vault::wrap(&public, Purpose::Transfer, &key.0));
+    if contact.kind != kind || wrapped_key.is_some() != (kind == ContactKind::Awalad) {
+        let reason = "has lapsed, or has other keys now; exchange a new invitation if this happens again";
+        return Err(ErrorKind::Conflict.because(format!("{} {reason}", contact.name)));
+    }
+    Ok(wrapped_key)
 }
 
 fn idempotency_digest(draft: &Draft) -> Option<[u8; 32]> {

@@ -3,10 +3,9 @@
 use super::error::{ErrorKind, Result};
 use super::names::Name;
 use super::records::{Account, Channel, Contact, Db};
-use super::views::{ContactKind, ContactState, ContactView, ExportedAuthorization};
+use super::views::{ContactKind, ContactState, ContactView, ExportedAuthorization, Failure};
 use super::wire::{Authorization, ConnectionParameters};
 use super::{Access, Endpoint, outbox};
-use crate::clock::Timestamp;
 use crate::gateway::NO_INTERNET_ADDRESS;
 use crate::pki::{Hash, NodeId, SessionKey};
 
@@ -14,41 +13,32 @@ const MAX_CONTACTS: usize = 1000;
 
 impl Endpoint {
     pub async fn contacts(&self, access: &Access) -> Result<Vec<ContactView>> {
-        let (now, mut db) = (self.now()?, self.records.read().await?);
+        let mut db = self.records.read().await?;
         let (account, mut views) = (db.account(access.account).await?, Vec::new());
         for id in db.contact_ids(account.id).await? {
-            views.push(self.contact_view(&account, &db.contact(id).await?, now));
+            views.push(self.contact_view(&account, &db.contact(id).await?));
         }
         Ok(views)
     }
 
-    pub(super) fn contact_view(
-        &self,
-        account: &Account,
-        contact: &Contact,
-        now: Timestamp,
-    ) -> ContactView {
+    pub(super) fn contact_view(&self, account: &Account, contact: &Contact) -> ContactView {
         ContactView {
             name: contact.name.clone(),
             id: contact.node,
             safety_number: contact.node.map(|node| safety_number(account.node, node)),
-            state: self.contact_state(account, contact, now),
+            state: self.contact_state(account, contact),
             kind: contact.kind,
             safety_number_changed_at: contact.key_changed_at,
         }
     }
 
-    pub(super) fn contact_state(
-        &self,
-        account: &Account,
-        contact: &Contact,
-        now: Timestamp,
-    ) -> ContactState {
+    /// While the clock is plainly wrong, no contact counts as lapsed.
+    pub(super) fn contact_state(&self, account: &Account, contact: &Contact) -> ContactState {
         if contact.is_blocked {
             ContactState::Blocked
         } else if contact.node.is_none() {
             ContactState::Invited
-        } else if self.route(account, contact, now).is_some() {
+        } else if self.now().ok().is_none_or(|now| self.route(account, contact, now).is_some()) {
             ContactState::Active
         } else {
             ContactState::Lapsed
@@ -58,7 +48,7 @@ impl Endpoint {
     /// Returns once this gateway refuses the contact's parcels. What waits to go to the contact stays
     /// here until it is unblocked.
     pub async fn block(&self, access: &Access, name: &str) -> Result<ContactView> {
-        let (now, mut db) = (self.now()?, self.records.write().await?);
+        let mut db = self.records.write().await?;
         let (account, mut contact) = find(&mut db, access, name).await?;
         (contact.is_blocked, contact.ours) = (true, None);
         db.save_contact(&contact).await?;
@@ -69,12 +59,12 @@ impl Endpoint {
         // If the withdrawal fails, the sender tries it again.
         self.renew_soon().await;
         self.withdraw_marked(account.node, contact.id).await?;
-        Ok(self.contact_view(&account, &contact, now))
+        Ok(self.contact_view(&account, &contact))
     }
 
     /// Gives the contact a new authorization, since a withdrawal cannot be undone.
     pub async fn unblock(&self, access: &Access, name: &str) -> Result<ContactView> {
-        let (now, mut db) = (self.now()?, self.records.write().await?);
+        let mut db = self.records.write().await?;
         let (account, mut contact) = find(&mut db, access, name).await?;
         if std::mem::take(&mut contact.is_blocked) {
             (contact.channel.needs_authorization, contact.channel.wants_resend) = (true, true);
@@ -82,7 +72,7 @@ impl Endpoint {
         }
         db.commit().await?;
         self.queue_now(contact.id, None).await;
-        Ok(self.contact_view(&account, &contact, now))
+        Ok(self.contact_view(&account, &contact))
     }
 
     /// Deletes the contact and the conversation with it, and withdraws its authorizations.
@@ -156,7 +146,7 @@ impl Endpoint {
         if contact.node.is_some() && (contact.node, contact.kind) != (Some(node), kind) {
             let reason =
                 "the contact has another key now; compare safety numbers, and send it again";
-            outbox::fail_all(db, contact.id, reason).await?;
+            outbox::fail_all(db, contact.id, Failure::KeyChanged, reason).await?;
             db.forget_receipts(contact.id).await?;
             db.recall_parcels_for(contact.id).await?;
             (contact.theirs, contact.invitation_key, contact.channel) =
@@ -197,7 +187,7 @@ pub(super) async fn add(db: &mut Db, account: &Account, name: &Name) -> Result<C
 
 pub(super) fn check_not_blocked(Contact { name, is_blocked, .. }: &Contact) -> Result<()> {
     if *is_blocked {
-        return Err(ErrorKind::Conflict.because(format!("{name} is blocked; unblock them first")));
+        return Err(ErrorKind::Conflict.because(format!("{name} is blocked; unblock them first")).coded("blocked"));
     }
     Ok(())
 }

@@ -14,6 +14,8 @@ pub type Result<T, E = EndpointError> = std::result::Result<T, E>;
 pub struct EndpointError {
     pub kind: ErrorKind,
     pub message: String,
+    /// Names a mistake that the web app has words for in every language, more exactly than its kind.
+    pub code: Option<&'static str>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +41,13 @@ pub enum ErrorKind {
 
 impl ErrorKind {
     pub fn because(self, message: impl Display) -> EndpointError {
-        EndpointError { kind: self, message: message.to_string() }
+        EndpointError { kind: self, message: message.to_string(), code: None }
+    }
+}
+
+impl EndpointError {
+    pub fn coded(self, code: &'static str) -> Self {
+        Self { code: Some(code), ..self }
     }
 }
 

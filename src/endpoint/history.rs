@@ -12,7 +12,7 @@ use super::error::{EndpointError, ErrorKind, Result};
 use super::names::safe_file_name;
 use super::records::{Account, MessageOrder, StoredMessage};
 use super::vault::{MessageKey, WrappingKey};
-use super::views::{FileView, MessageEvent, MessageQuery, MessageState, MessageView, Progress};
+use super::views::{Failure, FileView, MessageEvent, MessageQuery, MessageState, MessageView, Progress};
 use super::wire::{CHUNK_SIZE, Description};
 use super::{Access, Endpoint, blocking, compute, contacts};
 use crate::clock::Timestamp;
@@ -31,7 +31,7 @@ pub(super) fn message_id(account: &Account, number: i64) -> String {
     format!("{}{number}", account.tag(&number))
 }
 
-fn number_of(account: &Account, id: &str) -> Result<i64> {
+pub(super) fn number_of(account: &Account, id: &str) -> Result<i64> {
     let number = id.get(12..).and_then(|digits| i64::from_str_radix(digits, 16).ok());
     number.filter(|number| message_id(account, *number) == id).ok_or_else(unknown_message)
 }
@@ -80,7 +80,7 @@ impl Endpoint {
         };
         drop(db);
         let after = query.after.as_ref().map_or(Ok(0), |id| number_of(&account, id))?;
-        let limit = query.limit.unwrap_or(PAGE_LEN).min(PAGE_LEN);
+        let limit = query.limit.unwrap_or(PAGE_LEN);
         let page = self.page(access, order, after, limit, query.wait).await?;
         Ok(page.into_iter().map(|event| event.message).collect())
     }
@@ -102,7 +102,7 @@ impl Endpoint {
         self.page(access, MessageOrder::ByChange(access.account), after, PAGE_LEN, wait).await
     }
 
-    async fn page(
+    pub(super) async fn page(
         &self,
         access: &Access,
         order: MessageOrder,
@@ -116,7 +116,7 @@ impl Endpoint {
             commits.mark_unchanged();
             let account = db.account(access.account).await?;
             let (key, page) =
-                (access.sealing_key(&account)?, db.messages(order, after, limit, PAGE_SIZE).await?);
+                (access.sealing_key(&account)?, db.messages(order, after, limit.min(PAGE_LEN), PAGE_SIZE).await?);
             drop(db);
             if !page.is_empty() {
                 let now = self.now().ok();
@@ -163,7 +163,7 @@ impl Endpoint {
         Ok(Content { size, sha256, file_name, key, reader: reader.map(Arc::new) })
     }
 
-    async fn find_message(&self, access: &Access, id: &str) -> Result<(Account, StoredMessage)> {
+    pub(super) async fn find_message(&self, access: &Access, id: &str) -> Result<(Account, StoredMessage)> {
         let mut db = self.records.read().await?;
         let account = db.account(access.account).await?;
         let message = db.message_numbered(account.id, number_of(&account, id)?).await?;
@@ -226,7 +226,7 @@ fn open(
 }
 
 /// A damaged message is listed with its error, so that it hides no other.
-fn view(
+pub(super) fn view(
     account: &Account,
     message: &StoredMessage,
     sealing_key: Option<&WrappingKey>,
@@ -248,11 +248,13 @@ fn view(
         text: None,
         media_type: None,
         file: None,
+        number: message.number,
+        failure: message.failure.or(is_overdue.then_some(Failure::Expired)),
         progress: is_under_way
             .then(|| Progress { bytes: layout.size_of(message.pieces_done), of: layout.size }),
     };
     match open(message, sealing_key) {
-        None => view.error = Some(DAMAGED.into()),
+        None => (view.failure, view.error) = (Some(Failure::Damaged), Some(DAMAGED.into())),
         Some((_, Description { sent_at, text, file_name, media_type, size, sha256 })) => {
             (view.sent_at, view.text, view.media_type) =
                 (Timestamp::from_unix(sent_at), text, media_type);

@@ -48,7 +48,7 @@ impl Endpoint {
             None => contacts::add(&mut db, &account, &name).await?,
         };
         check_not_blocked(&contact)?;
-        if self.contact_state(&account, &contact, now) == ContactState::Active && !request.again {
+        if self.contact_state(&account, &contact) == ContactState::Active && !request.again {
             return Err(is_contact_already(&contact));
         }
         let authorization = self.issue(&mut db, &account, &contact, throwaway.public()).await?;
@@ -98,7 +98,7 @@ impl Endpoint {
             && named.as_ref().is_none_or(|named| named.id != same.id)
         {
             return Err(
-                ErrorKind::Conflict.because(format!("that is the contact {} already", same.name))
+                ErrorKind::Conflict.because(format!("that is the contact {} already", same.name)).coded("same-contact")
             );
         }
         let mut contact = match named {
@@ -106,7 +106,7 @@ impl Endpoint {
             None => contacts::add(&mut db, &account, &name).await?,
         };
         check_not_blocked(&contact)?;
-        let is_active = self.contact_state(&account, &contact, now) == ContactState::Active;
+        let is_active = self.contact_state(&account, &contact) == ContactState::Active;
         if is_active && contact.node != Some(node) {
             return Err(is_contact_already(&contact));
         }
@@ -127,15 +127,15 @@ impl Endpoint {
         db.commit().await?;
         self.renew_soon().await;
         self.queue_now(contact.id, None).await;
-        Ok(self.contact_view(&account, &contact, now))
+        Ok(self.contact_view(&account, &contact))
     }
 
     fn check_offer(&self, account: &Account, offer: &Offer, now: Timestamp) -> Result<()> {
         let (theirs, invalid) =
-            (&offer.authorization, |reason| Err(ErrorKind::Invalid.because(reason)));
+            (&offer.authorization, |code, reason| Err(ErrorKind::Invalid.because(reason).coded(code)));
         let what = if offer.kind == ContactKind::Awalad { "invitation" } else { "authorization" };
         if theirs.issuer() == account.node {
-            return invalid(format!(
+            return invalid("invitation-own", format!(
                 "that is this account's own {what}; it is for the other person to add"
             ));
         }
@@ -144,7 +144,7 @@ impl Endpoint {
         }
         let subject = offer.throwaway_key.as_ref().map_or(account.node, PrivateKey::id);
         if let Err(fault) = theirs.check_issued_to(subject) {
-            return invalid(format!("the {what} is not valid for this account: {fault}"));
+            return invalid("invitation-damaged", format!("the {what} is not valid for this account: {fault}"));
         }
         let local = theirs.paths().filter(|path| self.leads_here(path));
         let has_address = theirs.address.as_deref().is_some_and(|at| at != NO_INTERNET_ADDRESS);
@@ -152,17 +152,17 @@ impl Endpoint {
         let Some(period) =
             usable.map(|path| path.leaf.period()).max_by_key(|period| period.not_after)
         else {
-            return invalid(format!(
+            return invalid("invitation-local", format!(
                 "the {what} is from a home that had no Internet gateway, and works only in that home; \
                  ask for a new one once that home has paired"
             ));
         };
         let end = offer.expires_at.map_or(period.not_after, |end| end.min(period.not_after));
         if end < now {
-            return invalid(format!("the {what} expired at {end}; ask for a new one"));
+            return invalid("invitation-expired", format!("the {what} expired at {end}; ask for a new one"));
         }
         if period.not_before.is_to_come(now) {
-            return invalid(format!(
+            return invalid("invitation-early", format!(
                 "the {what} is not valid until {}; check the clock",
                 period.not_before
             ));
@@ -229,7 +229,7 @@ fn read_offer(file: &[u8]) -> Result<Offer> {
         (Err(InvitationError::Absent), Err(fault)) if file.starts_with(&[0x30, 0x82]) => {
             return Err(unusable(&format!("it holds no whole connection parameters: {fault}")));
         }
-        (found, _) => found.map_err(|fault| unusable(&fault))?,
+        (found, _) => found.map_err(|fault| unusable(&fault).coded(fault.code()))?,
     };
     let throwaway_key = PrivateKey::from_pkcs8(&invitation.throwaway_key);
     Ok(Offer {
@@ -245,5 +245,5 @@ fn is_contact_already(Contact { name, .. }: &Contact) -> EndpointError {
     ErrorKind::Conflict.because(format!(
         "{name} is a contact already; choose another name, or if they can no longer be reached, \
          invite them with --again"
-    ))
+    )).coded("name-taken")
 }

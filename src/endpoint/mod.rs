@@ -1,8 +1,9 @@
 //! The built-in Awala endpoint: accounts, their contacts and their messages.
 //!
 //! Each account is an ordinary node of the gateway. The methods of [`Endpoint`] are the operations that
-//! the commands and the HTTP API share, and `views` has what they take and give. They are in
-//! `accounts`, `sealing`, `contacts`, `invitations`, `compose`, `history` and `ping`.
+//! the commands, the HTTP API and the web app share, and `views` has what they take and give. They are in
+//! `accounts`, `sealing`, `sign_in`, `contacts`, `invitations`, `compose`, `history`, `conversations`
+//! and `ping`.
 //!
 //! Three loops do the rest, side by side:
 //!
@@ -25,6 +26,7 @@ mod channel;
 mod compose;
 mod contacts;
 mod content;
+mod conversations;
 mod departures;
 mod error;
 mod health;
@@ -39,6 +41,7 @@ mod receiver;
 mod records;
 mod sealing;
 mod sender;
+mod sign_in;
 mod space;
 mod upkeep;
 mod vault;

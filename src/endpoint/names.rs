@@ -1,6 +1,6 @@
 //! The names that people give to accounts and contacts, and those that contacts give to files.
 
-use icu_normalizer::ComposingNormalizerBorrowed;
+use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed};
 
 use super::error::{ErrorKind, Result};
 use crate::text_file::is_blank;
@@ -24,7 +24,7 @@ impl Name {
         if !(1..=MAX_NAME_CHARS).contains(&shown.chars().count()) || shown.chars().any(steers_text)
         {
             let rule = format!("a name is 1 to {MAX_NAME_CHARS} printable characters on one line");
-            return Err(ErrorKind::Invalid.because(rule));
+            return Err(ErrorKind::Invalid.because(rule).coded("name"));
         }
         // Going by way of upper case also joins the letters that have two lower-case forms.
         let folded = composed(&composed(shown).to_uppercase().to_lowercase());
@@ -35,6 +35,20 @@ impl Name {
 /// Gives the text in Unicode's composed form, since keyboards differ in how they write an accent.
 pub fn composed(text: &str) -> String {
     ComposingNormalizerBorrowed::new_nfc().normalize(text).into()
+}
+
+/// The form in which texts are searched. It leaves out what people type one way or another: case,
+/// accents and vowel marks, the Arabic and Persian forms of two letters, and three kinds of digit.
+pub fn searchable(text: &str) -> String {
+    let fold = |c: char| match c {
+        '\u{300}'..='\u{36f}' | '\u{64b}'..='\u{655}' | '\u{640}' | '\u{200c}' => None,
+        'ي' | 'ى' => Some('ی'),
+        'ك' => Some('ک'),
+        '٠'..='٩' | '۰'..='۹' => char::from_digit(u32::from(c) % 16, 10),
+        _ => Some(c),
+    };
+    let decomposed = DecomposingNormalizerBorrowed::new_nfd().normalize(text);
+    decomposed.chars().flat_map(char::to_lowercase).filter_map(fold).collect()
 }
 
 /// Whether `c` starts a line, commands a terminal, or changes the direction of the text after it.
@@ -71,6 +85,13 @@ mod tests {
         assert_eq!(Name::new("نی\u{200c}لوفر / 50%").unwrap().shown, "نی\u{200c}لوفر / 50%");
         for wrong in ["", " ", "a\nb", "a\u{1b}[2J", "a\u{202e}b", &"x".repeat(65)] {
             assert!(Name::new(wrong).is_err(), "{wrong:?}");
+        }
+    }
+
+    #[test]
+    fn a_search_ignores_what_keyboards_differ_in() {
+        for (one, other) in [("Mañana, JOSÉ", "manana, jose"), ("كتابي ٤٢", "کتابی 42"), ("می\u{200c}روَم ۷", "میروم 7")] {
+            assert_eq!(searchable(one), searchable(other));
         }
     }
 

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use super::error::Result;
 use super::records::{Db, Outgoing, ParcelRecord, StoredMessage};
-use super::views::{Direction, MessageState};
+use super::views::{Direction, Failure, MessageState};
 use super::wire::{Receipt, Verdict};
 use crate::clock::{DAY, Timestamp};
 
@@ -55,7 +55,7 @@ pub async fn settle_parcel(
     };
     let Some(mut outgoing) = db.outgoing(id).await? else { return Ok(()) };
     match fate {
-        Fate::Refused(reason) => return fail(db, id, reason).await,
+        Fate::Refused(reason) => return fail(db, id, Failure::Refused, reason).await,
         Fate::Left => {}
         Fate::Unknown => outgoing.pending.insert(parcel.piece),
         Fate::Recalled => {
@@ -99,16 +99,17 @@ async fn close(db: &mut Db, message: &StoredMessage) -> Result<()> {
     db.seal_message(&account, message).await
 }
 
-pub async fn fail(db: &mut Db, id: i64, reason: &str) -> Result<()> {
+pub async fn fail(db: &mut Db, id: i64, failure: Failure, reason: &str) -> Result<()> {
     let mut message = db.message(id).await?;
-    (message.state, message.error) = (MessageState::Failed, Some(reason.into()));
+    message.state = MessageState::Failed;
+    message.set_error(Some((failure, reason)));
     db.save_message(&message).await?;
     close(db, &message).await
 }
 
-pub async fn fail_all(db: &mut Db, contact: i64, reason: &str) -> Result<()> {
+pub async fn fail_all(db: &mut Db, contact: i64, failure: Failure, reason: &str) -> Result<()> {
     for id in db.outbox_of(contact).await? {
-        fail(db, id, reason).await?;
+        fail(db, id, failure, reason).await?;
     }
     Ok(())
 }
@@ -138,17 +139,15 @@ pub async fn follow_clock(db: &mut Db, id: i64, now: Timestamp, settled: Timesta
     let (mut message, has_expired) = (db.message(id).await?, outgoing.expires_at <= now);
     if has_expired != outgoing.has_expired {
         let has_left = message.pieces_done == message.layout().pieces();
-        (message.state, message.error) = match (has_expired, has_left) {
-            (true, true) => {
-                (MessageState::Failed, Some("its lifetime ended with no receipt".into()))
-            }
-            (true, false) => (
-                MessageState::Failed,
-                Some("its lifetime ended before it could leave this home".into()),
-            ),
-            (false, true) => (MessageState::Sent, None),
-            (false, false) => (MessageState::Waiting, None),
+        message.state = match (has_expired, has_left) {
+            (true, _) => MessageState::Failed,
+            (false, true) => MessageState::Sent,
+            (false, false) => MessageState::Waiting,
         };
+        message.set_error(has_expired.then_some(match has_left {
+            true => (Failure::NoReceipt, "its lifetime ended with no receipt"),
+            false => (Failure::Expired, "its lifetime ended before it could leave this home"),
+        }));
         outgoing.has_expired = has_expired;
         db.save_message(&message).await?;
         db.recall_message(id).await?;
@@ -174,7 +173,8 @@ pub async fn take_receipt(
     };
     // A receipt that comes after the message has failed still proves that it arrived.
     if receipt.verdict == Verdict::Delivered && message.state != MessageState::Delivered {
-        (message.state, message.error) = (MessageState::Delivered, None);
+        message.state = MessageState::Delivered;
+        message.set_error(None);
         db.save_message(&message).await?;
         return close(db, &message).await;
     }
@@ -182,9 +182,9 @@ pub async fn take_receipt(
     match receipt.verdict {
         Verdict::Delivered => return Ok(()),
         Verdict::Declined => {
-            return fail(db, message.id, "the contact deleted it before it was whole").await;
+            return fail(db, message.id, Failure::Declined, "the contact deleted it before it was whole").await;
         }
-        Verdict::Damaged => return fail(db, message.id, "it arrived damaged; send it again").await,
+        Verdict::Damaged => return fail(db, message.id, Failure::Damaged, "it arrived damaged; send it again").await,
         Verdict::NoRoom => outgoing.is_paused = true,
         Verdict::Incomplete if outgoing.repairs >= MAX_REPAIRS => return Ok(()),
         Verdict::Incomplete => {

@@ -60,7 +60,7 @@ impl Endpoint {
             contacts::find(&mut self.records.read().await?, access, name).await?;
         check_can_write_to(&contact)?;
         let now = self.now()?;
-        if self.contact_state(&account, &contact, now) == ContactState::Lapsed {
+        if self.contact_state(&account, &contact) == ContactState::Lapsed {
             return Err(ErrorKind::Conflict
                 .because(format!("{name} has lapsed; exchange a new invitation")));
         }

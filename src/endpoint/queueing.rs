@@ -11,7 +11,7 @@ use super::departures::Whereabouts;
 use super::error::{ErrorKind, Result};
 use super::outbox::{self, Fate};
 use super::records::{Account, Contact, Db, Outgoing, ParcelRecord, StoredMessage};
-use super::views::{ContactKind, DEFAULT_MESSAGE_LIFETIME};
+use super::views::{ContactKind, DEFAULT_MESSAGE_LIFETIME, Failure};
 use super::wire::{AUTHORIZATION_TYPE, MAX_CHUNKS_PER_PIECE, Packet, Part, SEALED_CHUNK_SIZE};
 use super::{Endpoint, blocking};
 use crate::clock::Timestamp;
@@ -203,7 +203,7 @@ impl Endpoint {
         };
         let Some(content) = content else {
             let reason = "its copy on this gateway's disk is damaged; send it again";
-            return outbox::fail(db, message.id, reason).await.map(|()| None);
+            return outbox::fail(db, message.id, Failure::Damaged, reason).await.map(|()| None);
         };
         let mut plan = self.plan_parcel(db, account, contact, route, message.expires_at).await?;
         let body = match content {

@@ -13,6 +13,7 @@ use super::records::{Account, StoredToken};
 use super::vault::{self, Purpose, Secret, WrappingKey, random_secret};
 use super::views::{NewToken, TokenView};
 use super::{Endpoint, blocking};
+use crate::clock::Timestamp;
 use crate::secret::{Token, random_bytes};
 
 const PASSPHRASE_CHARS: std::ops::RangeInclusive<usize> = 8..=1024;
@@ -47,13 +48,42 @@ impl Access {
         Ok(self.seed_for(account)?.map(|seed| WrappingKey::derive(&*seed)))
     }
 
+    /// Wraps the sealing key to another key, if the account is sealed.
+    pub(super) fn locked_for(&self, account: &Account, public: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.seed_for(account)?.map(|seed| lock(public, &seed)).transpose()
+    }
+
+    /// What is stored of a new token, with which it opens the history as this access does.
+    pub(super) fn stored_token(&self, account: &Account, token: &Token, created_at: Timestamp) -> Result<StoredToken> {
+        let public_key = key_of_token(token).public.to_vec();
+        Ok(StoredToken {
+            digest: token.digest().into(),
+            account: account.id,
+            created_at,
+            locked_key: self.locked_for(account, &public_key)?,
+            public_key,
+            device: None,
+            used_at: None,
+        })
+    }
+
+    /// Tells accounts apart, and is never used for another.
+    pub fn account_number(&self) -> i64 {
+        self.account
+    }
+
     fn seed_for(&self, account: &Account) -> Result<Option<Secret>> {
         if account.is_sealed() && self.seed.is_none() {
             return Err(
                 ErrorKind::Unauthorized.because("the account is sealed; give its passphrase")
             );
         }
-        Ok(self.seed.map(Secret::from))
+        // The account may have been reset since this access was given.
+        let is_its_key = |seed: &Secret| account.sealing_key.as_deref() == Some(&WrappingKey::derive(&**seed).public);
+        match self.seed.map(Secret::from) {
+            Some(seed) if !is_its_key(&seed) => Err(ErrorKind::Unauthorized.because("the account has been reset")),
+            seed => Ok(seed),
+        }
     }
 }
 
@@ -72,17 +102,13 @@ impl Endpoint {
         };
         let seed = self.key_of(passphrase, salt).await?.unwrap(Purpose::Lock, locked_key);
         let seed =
-            seed.ok_or_else(|| ErrorKind::Unauthorized.because("the passphrase is wrong"))?;
+            seed.ok_or_else(wrong_passphrase)?;
         Ok(Access::with_key(&account, &seed))
     }
 
     /// Seals the account, and returns once its earlier history is sealed too.
     pub async fn seal(&self, access: &Access, passphrase: &str) -> Result<()> {
-        if !PASSPHRASE_CHARS.contains(&passphrase.chars().count()) {
-            let rule =
-                "a passphrase has 8 to 1,024 characters; several unrelated words make a good one";
-            return Err(ErrorKind::Invalid.because(rule));
-        }
+        check_new_passphrase(passphrase)?;
         let (salt, seed) = (random_bytes::<16>(), random_secret());
         let locked_key = lock(&self.key_of(passphrase, &salt).await?.public, &seed)?;
         let mut db = self.records.write().await?;
@@ -121,7 +147,7 @@ impl Endpoint {
         }
     }
 
-    async fn key_of(&self, passphrase: &str, salt: &[u8]) -> Result<WrappingKey> {
+    pub(super) async fn key_of(&self, passphrase: &str, salt: &[u8]) -> Result<WrappingKey> {
         let (passphrase, salt) = (Zeroizing::new(composed(passphrase)), salt.to_vec());
         let turn = self.checking_passphrase.clone().lock_owned().await;
         blocking(move || {
@@ -138,16 +164,11 @@ impl Endpoint {
         let (token, created_at) = (Token::random(), self.now()?);
         let mut db = self.records.write().await?;
         let account = db.account(access.account).await?;
-        if db.tokens(account.id).await?.len() >= MAX_TOKENS {
+        if db.tokens(account.id).await?.iter().filter(is_for_api).count() >= MAX_TOKENS {
             let reason = format!("an account may have {MAX_TOKENS} tokens; revoke one first");
             return Err(ErrorKind::Conflict.because(reason));
         }
-        let public_key = key_of_token(&token).public.to_vec();
-        let locked_key =
-            access.seed_for(&account)?.map(|seed| lock(&public_key, &seed)).transpose()?;
-        let digest = token.digest().to_vec();
-        let stored =
-            StoredToken { digest, account: account.id, created_at, public_key, locked_key };
+        let stored = access.stored_token(&account, &token, created_at)?;
         db.save_token(&stored).await?;
         db.commit().await?;
         Ok(NewToken { id: token_id(&stored), token: token.secret().into() })
@@ -155,26 +176,32 @@ impl Endpoint {
 
     /// Call it for each request, and again whenever a long-lived stream wakes.
     pub async fn authenticate(&self, token: &Token) -> Result<Access> {
+        Ok(self.look_up_token(token, false).await?.0)
+    }
+
+    /// Finds a token for the API, or a browser's session.
+    pub(super) async fn look_up_token(&self, token: &Token, is_session: bool) -> Result<(Access, StoredToken)> {
         let unknown =
             || ErrorKind::Unauthorized.because("the token is unknown, or has been revoked");
         if !self.records.exist()? {
             return Err(unknown());
         }
         let mut db = self.records.read().await?;
-        let stored = db.token(&token.digest()).await?.ok_or_else(unknown)?;
+        let stored = db.token(&token.digest()).await?;
+        let stored = stored.filter(|stored| stored.device.is_some() == is_session).ok_or_else(unknown)?;
         let account = db.account(stored.account).await?;
         drop(db);
-        let Some(locked_key) = &stored.locked_key else { return Ok(Access::without_key(&account)) };
+        let Some(locked_key) = &stored.locked_key else { return Ok((Access::without_key(&account), stored)) };
         let seed =
             key_of_token(token).unwrap(Purpose::Lock, locked_key).ok_or_else(damaged_token)?;
-        Ok(Access::with_key(&account, &seed))
+        Ok((Access::with_key(&account, &seed), stored))
     }
 
     pub async fn tokens(&self, access: &Access) -> Result<Vec<TokenView>> {
         let tokens = self.records.read().await?.tokens(access.account).await?;
         let view =
             |token: &StoredToken| TokenView { id: token_id(token), created_at: token.created_at };
-        Ok(tokens.iter().map(view).collect())
+        Ok(tokens.iter().filter(is_for_api).map(view).collect())
     }
 
     pub async fn revoke_token(&self, access: &Access, id: &str) -> Result<()> {
@@ -188,12 +215,28 @@ impl Endpoint {
     }
 }
 
+pub(super) fn check_new_passphrase(passphrase: &str) -> Result<()> {
+    if !PASSPHRASE_CHARS.contains(&passphrase.chars().count()) {
+        let rule = "a passphrase has 8 to 1,024 characters; several unrelated words make a good one";
+        return Err(ErrorKind::Invalid.because(rule).coded("passphrase-short"));
+    }
+    Ok(())
+}
+
+pub(super) fn wrong_passphrase() -> EndpointError {
+    ErrorKind::Unauthorized.because("the passphrase is wrong").coded("passphrase-wrong")
+}
+
+fn is_for_api(token: &&StoredToken) -> bool {
+    token.device.is_none()
+}
+
 fn key_of_token(token: &Token) -> WrappingKey {
     WrappingKey::derive(token.secret().as_bytes())
 }
 
 /// The start of the token's digest, which gives nothing of the token away.
-fn token_id(token: &StoredToken) -> String {
+pub(super) fn token_id(token: &StoredToken) -> String {
     hex::encode(token.digest.get(..6).unwrap_or_default())
 }
 

@@ -152,6 +152,25 @@ pub struct MessageView {
     pub file: Option<FileView>,
     /// Present while content is on its way.
     pub progress: Option<Progress>,
+    /// These two are for the web app. The number orders the messages of an account.
+    #[serde(skip)]
+    pub number: i64,
+    #[serde(skip)]
+    pub failure: Option<Failure>,
+}
+
+/// The kind of a message's error. The numbers are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]
+#[repr(i32)]
+pub enum Failure {
+    /// Its lifetime ended before it could leave, or before it was whole.
+    Expired = 0,
+    NoReceipt = 1,
+    Refused = 2,
+    /// The contact deleted it before it was whole.
+    Declined = 3,
+    Damaged = 4,
+    KeyChanged = 5,
 }
 
 /// The numbers are stored.
@@ -213,6 +232,56 @@ pub struct MessageEvent {
     /// It grows with each event in the account, and outlasts a restart.
     pub position: u64,
     pub message: MessageView,
+}
+
+/// Unread messages are counted only up to this.
+pub const MAX_UNREAD: u32 = 100;
+
+/// A contact, as the web app lists it.
+pub struct Conversation {
+    /// It stays the same when the contact is renamed.
+    pub id: i64,
+    pub contact: ContactView,
+    pub unread: u32,
+    /// Its text is cut short.
+    pub last: Option<MessageView>,
+}
+
+/// Which page of a conversation is wanted, by the id of a message.
+pub enum Paging {
+    Latest,
+    Before(String),
+    /// The page that ends with this message.
+    UpTo(String),
+    After(String),
+}
+
+pub struct MessagePage {
+    pub messages: Vec<MessageView>,
+    pub has_older: bool,
+    pub has_newer: bool,
+}
+
+pub struct SearchResults {
+    /// Their texts are cut down to where they match.
+    pub messages: Vec<MessageView>,
+    /// The last message that was looked at, if there may be more before it.
+    pub go_on_before: Option<String>,
+}
+
+/// The secret of a link into the web app. It has no `Debug`, so that it cannot end up in a log.
+pub struct NewLink {
+    pub secret: String,
+    pub expires_at: Timestamp,
+}
+
+/// A browser that is signed in.
+pub struct SessionView {
+    pub id: String,
+    pub device: String,
+    /// To within half a day.
+    pub used_at: Option<Timestamp>,
+    pub is_current: bool,
 }
 
 /// The part of `status` that is about accounts.

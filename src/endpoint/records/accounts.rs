@@ -67,6 +67,9 @@ pub struct StoredToken {
     pub created_at: Timestamp,
     pub public_key: Vec<u8>,
     pub locked_key: Option<Vec<u8>>,
+    /// Only a browser's session has these two.
+    pub device: Option<String>,
+    pub used_at: Option<Timestamp>,
 }
 
 impl Db {
@@ -168,9 +171,10 @@ impl Db {
 
     /// Adds a token, or replaces the one with its digest.
     pub async fn save_token(&mut self, token: &StoredToken) -> Result<()> {
-        let insert = sqlx::query("INSERT OR REPLACE INTO tokens VALUES (?, ?, ?, ?, ?)");
+        let insert = sqlx::query("INSERT OR REPLACE INTO tokens VALUES (?, ?, ?, ?, ?, ?, ?)");
         let insert = insert.bind(&token.digest).bind(token.account).bind(token.created_at);
         let insert = insert.bind(&token.public_key).bind(&token.locked_key);
+        let insert = insert.bind(&token.device).bind(token.used_at);
         Ok(insert.execute(self.connection()).await.map(drop)?)
     }
 

@@ -5,7 +5,7 @@ use super::{Account, Db};
 use crate::clock::Timestamp;
 use crate::endpoint::error::{ErrorKind, Result};
 use crate::endpoint::vault::{self, MessageKey, Purpose, Secret, WRAPPED_SIZE, WrappingKey};
-use crate::endpoint::views::{Direction, MessageState};
+use crate::endpoint::views::{Direction, Failure, MessageState};
 use crate::endpoint::wire::{Layout, PieceSet, WireId};
 
 /// What a message is taken to use besides its description and its content: its row, its key and
@@ -16,6 +16,7 @@ const OVERHEAD: u64 = 512;
 pub struct StoredMessage {
     pub id: i64,
     pub account: i64,
+    pub contact: i64,
     pub contact_name: String,
     /// The account's events at which it was first stored, and last changed.
     pub number: i64,
@@ -24,6 +25,7 @@ pub struct StoredMessage {
     pub wire_id: Vec<u8>,
     pub state: MessageState,
     pub error: Option<String>,
+    pub failure: Option<Failure>,
     pub stored_at: Timestamp,
     pub expires_at: Timestamp,
     secret: i64,
@@ -43,6 +45,11 @@ pub struct StoredMessage {
 impl StoredMessage {
     pub fn layout(&self) -> Layout {
         Layout { size: self.content_size, chunks_per_piece: self.chunks_per_piece }
+    }
+
+    /// Says what has gone wrong with it, for programs and for people. `None` says that nothing has.
+    pub fn set_error(&mut self, error: Option<(Failure, &str)>) {
+        (self.failure, self.error) = error.map(|(failure, text)| (failure, text.into())).unzip();
     }
 
     /// Gives nothing if the key is damaged, or is sealed and `sealing_key` is absent.
@@ -96,13 +103,11 @@ impl Db {
     ) -> Result<StoredMessage> {
         let wrapped = if new.keeps_key { None } else { wrap_key(account, new.key)? };
         let is_sealed = wrapped.is_some();
-        // A key in clear takes the room of a wrapped one, so that sealing can overwrite it where it lies.
-        let mut key = zeroize::Zeroizing::new(wrapped.unwrap_or_else(|| new.key.0.to_vec()));
-        key.resize(WRAPPED_SIZE, 0);
+        let key = padded(wrapped.unwrap_or_else(|| new.key.0.to_vec()));
         let (secret, number) = (self.add_secret(&key).await?, self.next_event(account.id).await?);
         let insert = sqlx::query(
             "INSERT INTO messages VALUES
-                 (NULL, ?1, ?2, ?3, ?3, ?4, ?5, ?6, NULL, ?7, ?8, ?9, ?15, ?10, ?11, ?12, 0, x'', ?13, ?14)",
+                 (NULL, ?1, ?2, ?3, ?3, ?4, ?5, ?6, NULL, ?7, ?8, ?9, ?15, ?10, ?11, ?12, 0, x'', ?13, ?14, NULL)",
         )
         .bind(account.id)
         .bind(new.contact)
@@ -182,6 +187,12 @@ impl Db {
             MessageOrder::WithContact(id) => {
                 (messages_where!("contact = ? AND number > ? ORDER BY number LIMIT ?"), id)
             }
+            MessageOrder::OfAccountBackwards(id) => {
+                (messages_where!("message.account = ? AND number < ? ORDER BY number DESC LIMIT ?"), id)
+            }
+            MessageOrder::WithContactBackwards(id) => {
+                (messages_where!("contact = ? AND number < ? ORDER BY number DESC LIMIT ?"), id)
+            }
             MessageOrder::ByChange(id) => (
                 messages_where!("message.account = ? AND changed > ? ORDER BY changed LIMIT ?"),
                 id,
@@ -203,10 +214,24 @@ impl Db {
     pub async fn save_message(&mut self, message: &StoredMessage) -> Result<()> {
         let changed = self.next_event(message.account).await?;
         let update = sqlx::query(
-            "UPDATE messages SET changed = ?, state = ?, error = ?, pieces_done = ?, pieces = ? WHERE id = ?",
+            "UPDATE messages SET changed = ?, state = ?, error = ?, failure = ?, pieces_done = ?, pieces = ? WHERE id = ?",
         );
-        let update = update.bind(changed).bind(message.state).bind(&message.error);
+        let update = update.bind(changed).bind(message.state).bind(&message.error).bind(message.failure);
         let update = update.bind(message.pieces_done).bind(&message.pieces).bind(message.id);
+        Ok(update.execute(self.connection()).await.map(drop)?)
+    }
+
+    /// Gives a failed message a new lifetime, and the wire id that it has now.
+    pub async fn renew_message(&mut self, message: &StoredMessage) -> Result<()> {
+        let update = sqlx::query("UPDATE messages SET wire_id = ?, expires_at = ? WHERE id = ?");
+        let update = update.bind(&message.wire_id).bind(message.expires_at).bind(message.id);
+        Ok(update.execute(self.connection()).await.map(drop)?)
+    }
+
+    /// Stores a message's key in clear again, as one for other software needs it until it has left.
+    pub async fn unseal_message(&mut self, message: &StoredMessage, key: &MessageKey) -> Result<()> {
+        self.replace_secret(message.secret, &padded(key.0.to_vec())).await?;
+        let update = sqlx::query("UPDATE messages SET is_sealed = 0 WHERE id = ?").bind(message.id);
         Ok(update.execute(self.connection()).await.map(drop)?)
     }
 
@@ -252,6 +277,12 @@ impl Db {
     }
 }
 
+/// A key in clear takes the room of a wrapped one, so that sealing can overwrite it where it lies.
+fn padded(mut key: Vec<u8>) -> zeroize::Zeroizing<Vec<u8>> {
+    key.resize(WRAPPED_SIZE, 0);
+    key.into()
+}
+
 /// Gives nothing for an account that is not sealed.
 fn wrap_key(account: &Account, key: &MessageKey) -> Result<Option<Vec<u8>>> {
     let damaged = || ErrorKind::Failed.because("a sealing key is damaged; restore a backup");
@@ -266,6 +297,8 @@ pub enum MessageOrder {
     OfAccount(i64),
     /// One conversation's, by their numbers.
     WithContact(i64),
+    OfAccountBackwards(i64),
+    WithContactBackwards(i64),
     /// An account's, by their last changes.
     ByChange(i64),
 }

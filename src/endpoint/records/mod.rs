@@ -10,12 +10,14 @@
 mod accounts;
 mod columns;
 mod contacts;
+mod conversations;
 mod invitations;
 mod messages;
 mod outbox;
 mod receipts;
 mod secrets;
 mod session_keys;
+mod sign_ins;
 mod upkeep;
 
 use std::path::{Path, PathBuf};

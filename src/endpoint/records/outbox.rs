@@ -1,6 +1,6 @@
 //! The outgoing messages that may still have to be sent, and our parcels in the gateway's queue.
 
-use super::Db;
+use super::{Db, StoredMessage};
 use super::columns::integer;
 use crate::clock::Timestamp;
 use crate::endpoint::error::Result;
@@ -30,6 +30,24 @@ pub struct Outgoing {
 }
 
 impl Outgoing {
+    /// A message of which nothing has been queued yet.
+    pub fn new(message: &StoredMessage, wrapped_key: Option<Vec<u8>>) -> Self {
+        Self {
+            message: message.id,
+            contact: message.contact,
+            content_size: message.layout().size,
+            expires_at: message.expires_at,
+            wrapped_key,
+            parcel_name: None,
+            pending: (0..message.layout().pieces()).collect(),
+            is_paused: false,
+            has_expired: false,
+            resend_at: None,
+            resends: 0,
+            repairs: 0,
+        }
+    }
+
     /// Whether it has a piece to be queued now.
     pub fn is_ready(&self) -> bool {
         self.pending.count() > 0 && !self.is_paused && !self.has_expired

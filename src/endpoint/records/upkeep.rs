@@ -71,6 +71,8 @@ impl Db {
              DELETE FROM pdas WHERE expires_at < ?1;
              DELETE FROM deleted_messages WHERE expires_at < ?1;
              DELETE FROM idempotency_keys WHERE expires_at < ?1;
+             DELETE FROM links WHERE expires_at < ?1;
+             DELETE FROM tokens WHERE used_at < ?1 - 90 * 86400;
              DELETE FROM losses WHERE last_at < ?1 - 7 * 86400;
              DELETE FROM receipts WHERE due_at < ?1 - 180 * 86400",
         );

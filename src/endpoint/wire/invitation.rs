@@ -41,6 +41,18 @@ pub enum InvitationError {
     Several,
 }
 
+impl InvitationError {
+    /// The name under which the web app has this in other languages.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Absent => "invitation-absent",
+            Self::Damaged => "invitation-damaged",
+            Self::TooNew => "invitation-too-new",
+            Self::Several => "invitation-several",
+        }
+    }
+}
+
 #[derive(Message)]
 struct Fields {
     #[prost(bytes = "vec", tag = "1")]

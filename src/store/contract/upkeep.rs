@@ -27,6 +27,11 @@ pub trait Upkeep: Send + Sync {
     /// gateway must spare its flash.
     async fn note_clock(&self, record: ClockRecord, is_urgent: bool) -> Result<(), StoreError>;
 
+    /// When a sync with a courier or a stick last succeeded.
+    async fn last_courier_sync(&self) -> Result<Option<Timestamp>, StoreError>;
+
+    async fn note_courier_sync(&self, at: Timestamp) -> Result<(), StoreError>;
+
     /// Deletes everything that had expired by `settled`, a time that must be past beyond doubt.
     /// The parcels are recorded as lost at `now`. Returns how many things it deleted.
     async fn purge(

@@ -62,6 +62,17 @@ impl Upkeep for SqliteStore {
         Ok(())
     }
 
+    async fn last_courier_sync(&self) -> Result<Option<Timestamp>, StoreError> {
+        let query = sqlx::query_scalar("SELECT synced_at FROM last_courier");
+        let at = self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?;
+        Ok(at.map(Timestamp::from_unix))
+    }
+
+    async fn note_courier_sync(&self, at: Timestamp) -> Result<(), StoreError> {
+        let upsert = "INSERT OR REPLACE INTO last_courier VALUES (1, ?)";
+        self.write(Sql::new(upsert, |query| query.bind(at.unix()))).await.map(drop)
+    }
+
     async fn purge(
         &self,
         settled: Timestamp,

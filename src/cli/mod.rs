@@ -98,7 +98,7 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
     match command {
         Management::Status => status::show(daemon().await?, output).await,
         #[cfg(feature = "messenger")]
-        Management::Messaging(command) => messaging::run(command, &config.data_dir, output).await,
+        Management::Messaging(command) => messaging::run(command, config, output).await,
         #[cfg(feature = "messenger")]
         Management::Ping { far } if far.contact.is_some() => {
             messaging::ping(far, &config.data_dir, output).await

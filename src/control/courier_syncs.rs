@@ -169,7 +169,8 @@ impl CourierSyncs {
         let [came, went] = [summary.received, summary.sent].map(format::cargo_counts);
         match &error {
             None => {
-                self.health.record_courier_sync();
+                // The sync has succeeded even if this fails, and the status then tells of the disk.
+                self.gateway.health.note_courier_sync().await.ok();
                 tracing::info!("synced with a courier. In: {came}. Out: {went}.");
             }
             Some(error) => tracing::warn!(%came, %went, "a sync failed: {error:?}"),

@@ -87,7 +87,7 @@ pub fn connectivity(report: &StatusReport, now: Timestamp) -> Vec<Labelled> {
         ("Offline since", upstream.offline_since.map(|since| format!("{since}, {}", ago(since)))),
         ("Last success", upstream.last_success.map(ago)),
         ("Last error", upstream.last_error.clone()),
-        ("Last courier", report.last_courier_sync.map(ago)),
+        ("Last courier", report.status.last_courier_sync.map(ago)),
         ("Tunnel", report.tunnel.as_ref().map(tunnel_status)),
         ("TLS certificate", report.tls.map(|tls| format!("valid until {}", tls.not_after))),
     ];

@@ -8,7 +8,6 @@ use tokio::time::timeout;
 
 use super::report::{ServedTls, StatusReport};
 use super::warning_log::WarningLog;
-use crate::clock::Timestamp;
 use crate::endpoint::Endpoint;
 use crate::gateway::{Denial, Gateway, Warning};
 use crate::net::Port;
@@ -39,7 +38,6 @@ pub struct HealthMonitor {
     gateway: Arc<Gateway>,
     endpoint: Arc<Endpoint>,
     daemon: Arc<dyn DaemonState>,
-    last_courier_sync: Mutex<Option<Timestamp>>,
     log: Mutex<WarningLog>,
 }
 
@@ -49,17 +47,11 @@ impl HealthMonitor {
         endpoint: Arc<Endpoint>,
         daemon: Arc<dyn DaemonState>,
     ) -> Arc<Self> {
-        let (last_courier_sync, log) = Default::default();
-        Arc::new(Self { gateway, endpoint, daemon, last_courier_sync, log })
+        Arc::new(Self { gateway, endpoint, daemon, log: Mutex::default() })
     }
 
     pub(super) fn daemon(&self) -> &dyn DaemonState {
         &*self.daemon
-    }
-
-    /// Records that a sync with a courier or a stick has just succeeded.
-    pub(super) fn record_courier_sync(&self) {
-        *self.last_courier_sync.lock() = self.gateway.time.now().ok();
     }
 
     /// Logs a warning now, as an error, in place of the line that the next report would log.
@@ -95,7 +87,6 @@ impl HealthMonitor {
             warning_details,
             listen: self.daemon.poweb_ports().iter().map(|port| port.url.clone()).collect(),
             tls: certificate.map(|served| ServedTls { not_after: served.period.not_after }),
-            last_courier_sync: *self.last_courier_sync.lock(),
             tunnel: self.daemon.tunnel_status(),
             messenger: self.endpoint.status(),
         })

@@ -24,9 +24,6 @@ pub struct StatusReport {
     /// Present if any listener uses TLS.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tls: Option<ServedTls>,
-    /// When a sync with a courier or a stick last succeeded. It is forgotten at a restart.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub last_courier_sync: Option<Timestamp>,
     /// Present if the gateway is set to be a tunnel's destination.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tunnel: Option<TunnelStatus>,

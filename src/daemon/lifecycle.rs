@@ -177,7 +177,7 @@ impl Daemon<'_> {
         #[cfg(feature = "messenger")]
         let messenger = std::cell::LazyCell::new(|| {
             let settings = &self.config.messenger;
-            crate::messenger::MessengerServer::new(endpoint.clone(), settings, tasks.clone())
+            crate::messenger::MessengerServer::new(endpoint.clone(), control.clone(), settings, tasks.clone())
         });
 
         let supervisor = &monitored.supervisor;
@@ -205,9 +205,9 @@ impl Daemon<'_> {
                 }
                 // The settings of a build without the feature have no such listener.
                 Service::Messenger => {
-                    tracing::info!("serving the API on {}/api/v1", listener.port.url);
+                    tracing::info!("serving the web app and the API on {}/", listener.port.url);
                     #[cfg(feature = "messenger")]
-                    serve(supervisor, "serving the API", &tasks, listener, Arc::clone(&messenger));
+                    serve(supervisor, "serving the web app and the API", &tasks, listener, Arc::clone(&messenger));
                 }
             }
         }
@@ -215,7 +215,7 @@ impl Daemon<'_> {
         supervisor.spawn("sending and receiving messages", move || accounts.clone().run());
         let watcher = couriers.clone();
         supervisor.spawn("looking for couriers", move || watcher.clone().watch_for_couriers());
-        let connections = tasks.clone();
+        let (connections, control) = (tasks.clone(), control.clone());
         supervisor.spawn("answering commands", move || {
             control::serve_socket(control.clone(), control_socket.clone(), connections.clone())
         });

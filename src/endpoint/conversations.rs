@@ -74,6 +74,13 @@ impl Endpoint {
         Ok(MessagePage { messages, has_older, has_newer })
     }
 
+    /// The numbers of a conversation's latest hundred messages, oldest first.
+    pub async fn latest_numbers(&self, access: &Access, id: i64) -> Result<Vec<i64>> {
+        let mut db = self.records.read().await?;
+        own_contact(&mut db, access, id).await?;
+        db.latest_numbers(id).await
+    }
+
     /// Marks as read what the conversation had at the account's event `position`.
     pub async fn mark_read(&self, access: &Access, id: i64, position: u64) -> Result<()> {
         let mut db = self.records.write().await?;

@@ -270,6 +270,7 @@ pub struct SearchResults {
 }
 
 /// The secret of a link into the web app. It has no `Debug`, so that it cannot end up in a log.
+#[derive(Serialize, Deserialize)]
 pub struct NewLink {
     pub secret: String,
     pub expires_at: Timestamp,

@@ -2,16 +2,20 @@
 //! other devices. It holds no rules about messages, and calls the [`Endpoint`] for everything.
 //!
 //! This file has the guards that every request must pass, and the headers that every response gets.
-//! `api` answers the requests under `/api/v1`. It reads their URLs with `query`, builds its answers
-//! with `response`, and serves a message's content with `download`, which reads a `range`.
+//! `api` answers the requests under `/api/`, and `web` all others. Both read URLs with `query`, build
+//! their answers with `response`, read a message's content with `upload`, and serve it with `download`,
+//! which reads a `range`. `places` has the limits that they share.
 //!
 //! A URL may hold a name or a caption, so none is ever logged.
 
 mod api;
 mod download;
+mod places;
 mod query;
 mod range;
 mod response;
+mod upload;
+mod web;
 
 use std::sync::Arc;
 
@@ -19,18 +23,22 @@ use hyper::StatusCode;
 use hyper::header::{self, HeaderName, HeaderValue};
 
 use crate::config;
+use crate::control::ControlServer;
 use crate::endpoint::Endpoint;
 use crate::memory::Slots;
 use crate::net::http::{ConnectionInfo, Handler, Host, Request};
 use crate::net::{ConnectionLimiter, Problem, Tasks};
 use api::Api;
+use places::Places;
+use web::Web;
 use response::{Body, Response};
 
-const MAX_CONNECTIONS: usize = 64;
+/// A browser opens up to six at once, and a household may have ten phones.
+const MAX_CONNECTIONS: usize = 96;
 /// What the connections' buffers may take in all. A connection that has carried an upload keeps
-/// larger buffers, and there is room for half of them to be like that.
-const CONNECTION_MEMORY: usize = MAX_CONNECTIONS * (112 << 10);
-/// Every response has these. They keep a browser from running what a contact has sent, from
+/// larger buffers, and there is room for some of them to be like that.
+const CONNECTION_MEMORY: usize = 7 << 20;
+/// Every response has these, unless it has its own. They keep a browser from running what a contact has sent, from
 /// lending it to another site's page, and from keeping a copy.
 const HEADERS: [(HeaderName, &str); 4] = [
     (header::CONTENT_SECURITY_POLICY, "default-src 'none'; frame-ancestors 'none'; sandbox"),
@@ -41,16 +49,19 @@ const HEADERS: [(HeaderName, &str); 4] = [
 
 pub struct MessengerServer {
     api: Arc<Api>,
+    web: Arc<Web>,
     /// The names in `messenger.hosts`.
     hosts: Vec<String>,
     limiter: ConnectionLimiter,
 }
 
 impl MessengerServer {
-    pub fn new(endpoint: Arc<Endpoint>, settings: &config::Messenger, tasks: Tasks) -> Arc<Self> {
+    pub fn new(endpoint: Arc<Endpoint>, control: Arc<ControlServer>, settings: &config::Messenger, tasks: Tasks) -> Arc<Self> {
         let memory = Slots::new(CONNECTION_MEMORY, CONNECTION_MEMORY / 2);
+        let places = Places::new(tasks);
         Arc::new(Self {
-            api: Api::new(endpoint, tasks),
+            api: Api::new(endpoint.clone(), places.clone()),
+            web: Web::new(endpoint, control, places),
             hosts: settings.hosts.clone(),
             limiter: ConnectionLimiter::with_memory(MAX_CONNECTIONS, false, memory),
         })
@@ -70,7 +81,10 @@ impl MessengerServer {
                 "use the gateway's address as the host, or add this name to messenger.hosts";
             return Err(Problem::new(StatusCode::FORBIDDEN, advice));
         }
-        self.api.clone().answer(request, info).await
+        match info.path(&request) {
+            Some(path) if !path.starts_with("/api/") => Ok(self.web.clone().answer(request, info).await),
+            _ => self.api.clone().answer(request, info).await,
+        }
     }
 }
 
@@ -86,8 +100,9 @@ impl Handler for MessengerServer {
 
     async fn handle(self: Arc<Self>, request: Request, info: Arc<ConnectionInfo>) -> Response {
         let mut response = self.answer(request, info).await.unwrap_or_else(response::refusal);
-        let headers = HEADERS.map(|(name, value)| (name, HeaderValue::from_static(value)));
-        response.headers_mut().extend(headers);
+        for (name, value) in HEADERS {
+            response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+        }
         response
     }
 }

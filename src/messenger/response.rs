@@ -106,7 +106,7 @@ impl From<EndpointError> for Problem {
             ErrorKind::Full => StatusCode::INSUFFICIENT_STORAGE,
             ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
             ErrorKind::Failed => {
-                tracing::warn!("a request to the API failed: {error}");
+                tracing::warn!("a request for messages failed: {error}");
                 StatusCode::INTERNAL_SERVER_ERROR
             }
         };

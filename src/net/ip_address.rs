@@ -77,9 +77,47 @@ fn default_route_in(table: &str) -> Option<Ipv4Addr> {
     routes.min().map(|(_, router)| router)
 }
 
+/// Returns the IPv4 address of this machine that a phone on its LAN is most likely to reach.
+#[cfg(feature = "messenger")]
+pub fn lan_address() -> Option<Ipv4Addr> {
+    let read = |name| std::fs::read_to_string(format!("/proc/self/net/{name}")).ok();
+    lan_address_in(&read("fib_trie")?, default_route())
+}
+
+/// 192.168/16 comes first, since VPNs and containers mostly use the other ranges. A router may have
+/// such an address on its way out too, so the one in the default route's network comes after others.
+#[cfg(feature = "messenger")]
+fn lan_address_in(trie: &str, default_route: Option<Ipv4Addr>) -> Option<Ipv4Addr> {
+    let (mut leaf, mut own) = (None::<Ipv4Addr>, Vec::new());
+    for line in trie.lines().map(str::trim) {
+        match line.strip_prefix("|-- ") {
+            Some(address) => leaf = address.parse().ok(),
+            None if line == "/32 host LOCAL" => own.extend(leaf.filter(Ipv4Addr::is_private)),
+            None => {}
+        }
+    }
+    own.into_iter().min_by_key(|address| {
+        let [first, ..] = address.octets();
+        let leads_out = default_route.is_some_and(|router| router.octets()[..3] == address.octets()[..3]);
+        (first != 192, first != 10, leads_out)
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[cfg(feature = "messenger")]
+    #[test]
+    fn a_routers_lan_address_is_told_from_its_others() {
+        let entry = |address| format!("  |-- {address}\n     /32 host LOCAL\n");
+        let all = ["127.0.0.1", "172.17.0.1", "192.168.0.7", "192.168.1.1", "203.0.113.5"].map(entry).concat();
+        let trie = format!("  |-- 192.168.0.0\n     /24 link UNICAST\n{all}");
+        let router = Some(Ipv4Addr::new(192, 168, 0, 1));
+        assert_eq!(lan_address_in(&trie, router), Some(Ipv4Addr::new(192, 168, 1, 1)));
+        assert_eq!(lan_address_in(&entry("192.168.0.7"), router), Some(Ipv4Addr::new(192, 168, 0, 7)));
+        assert_eq!(lan_address_in(&entry("127.0.0.1"), None), None);
+    }
 
     fn ip(text: &str) -> IpAddr {
         text.parse().unwrap()

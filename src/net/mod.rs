@@ -27,7 +27,7 @@ pub use error::{NetError, harmless};
 pub use idle_timer::IdleTimer;
 pub use ip_address::{default_route, host_of, is_private};
 #[cfg(feature = "messenger")]
-pub use server::BodyReader;
+pub use {ip_address::lan_address, server::BodyReader};
 pub use server::{
     BufferCost, ConnectionLimiter, Listener, Meter, Port, Problem, UploadError, Uploader, Uploads,
     check_size, http, read_small,

@@ -5,14 +5,15 @@ use std::path::Path;
 use serde::Serialize;
 
 use super::arguments::AccountsCommand;
-use super::{advise, open, passphrase, unlock};
+use super::{advise, link, open, passphrase, unlock};
 use crate::cli::list_printer::ListPrinter;
 use crate::cli::output::one_line;
 use crate::cli::{CommandError, Output};
+use crate::config::Config;
 use crate::control::ControlClient;
 use crate::control::accounts::operations::{
     AddAccount, AddToken, GetAccount, GetPublicKey, ListAccounts, ListTokens, RemoveAccount,
-    RevokeToken, Seal,
+    ResetAccount, RevokeToken, Seal,
 };
 use crate::endpoint::AccountView;
 
@@ -36,9 +37,10 @@ struct RevokedToken<'a> {
 
 pub(super) async fn run(
     command: AccountsCommand,
-    data_dir: &Path,
+    config: &Config,
     output: Output,
 ) -> Result<(), CommandError> {
+    let data_dir = &config.data_dir;
     let connect = || ControlClient::connect(data_dir);
     match command {
         AccountsCommand::Add { name } => {
@@ -65,6 +67,20 @@ pub(super) async fn run(
             let (mut daemon, access) = open(data_dir, &name).await?;
             let pem = daemon.perform(GetPublicKey { access }).await?;
             output.report(&PublicKey { public_key: &pem }, pem.trim_end())
+        }
+        AccountsCommand::Link { name } => link::run(&name, config, output).await,
+        AccountsCommand::Reset { name, yes } => {
+            let (mut daemon, access) = open(data_dir, &name).await?;
+            let name = one_line(&name);
+            if !yes {
+                return Err(CommandError::usage(format!(
+                    "this would delete all the messages of {name} for good, with its passphrase and its \
+                     tokens, and keep its contacts; add --yes to do that"
+                )));
+            }
+            daemon.perform(ResetAccount { access: access.clone() }).await?;
+            let text = format!("Reset {name}. Let its owner in again with `awalad accounts link`.");
+            output.report(&daemon.perform(GetAccount { access }).await?, &text)
         }
         AccountsCommand::Token { name, passphrase } => {
             let (mut daemon, access) = unlock(data_dir, &name, &passphrase).await?;

@@ -73,6 +73,19 @@ pub enum AccountsCommand {
         /// The account
         name: String,
     },
+    /// Make a link with which one phone can sign in to the web app, and show it as a QR code
+    Link {
+        /// The account
+        name: String,
+    },
+    /// Start an account afresh after a forgotten passphrase; it keeps its contacts, and loses its messages
+    Reset {
+        /// The account
+        name: String,
+        /// Do it; without this, the command only says what it would do
+        #[arg(long)]
+        yes: bool,
+    },
     /// Make a token with which a script can use an account over HTTP
     Token {
         /// The account

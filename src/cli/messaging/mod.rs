@@ -1,7 +1,7 @@
 //! The commands for accounts, contacts and messages. The daemon's endpoint has all their rules, so
 //! they only read the user's files and keyboard, and put the answers into words.
 //!
-//! `arguments` defines the commands. `accounts`, `contacts`, `send` and `messages` run them, and
+//! `arguments` defines the commands. `accounts`, `link`, `contacts`, `send` and `messages` run them, and
 //! `conversation` lays messages out. Files are read by `source` and written by `destination`, while
 //! `progress` shows how far that has come. `passphrase` finds a sealed account's passphrase, and
 //! `terminal` reads what is typed or pasted.
@@ -11,6 +11,7 @@ mod arguments;
 mod contacts;
 mod conversation;
 mod destination;
+mod link;
 mod messages;
 mod passphrase;
 mod progress;
@@ -26,6 +27,7 @@ pub(super) use contacts::ping;
 
 use super::output::printable;
 use super::{CommandError, Output};
+use crate::config::Config;
 use crate::control::ControlClient;
 use crate::control::accounts::operations::{OpenAccount, Unlock};
 use crate::endpoint::Access;
@@ -33,11 +35,12 @@ use arguments::PassphraseFile;
 
 pub(super) async fn run(
     command: MessagingCommand,
-    data_dir: &Path,
+    config: &Config,
     output: Output,
 ) -> Result<(), CommandError> {
+    let data_dir = &config.data_dir;
     match command {
-        MessagingCommand::Accounts(command) => accounts::run(command, data_dir, output).await,
+        MessagingCommand::Accounts(command) => accounts::run(command, config, output).await,
         MessagingCommand::Invite(arguments) => contacts::invite(arguments, data_dir, output).await,
         MessagingCommand::Contacts { account, command } => {
             contacts::run(command, &account.name, data_dir, output).await

@@ -19,7 +19,7 @@ use crate::control::socket::JsonLine;
 use crate::control::socket_server::answer;
 use crate::endpoint::{
     Access, AccountView, ContactView, ExportedAuthorization, InvitationRequest, MessageQuery,
-    MessageView, NewInvitation, NewToken, TokenView,
+    MessageView, NewInvitation, NewLink, NewToken, TokenView,
 };
 use crate::gateway::{Cause, Denial};
 
@@ -86,6 +86,8 @@ operations! {
     Unlock { access: Access, passphrase: String }
         -> Access, LONG_TIMEOUT, unlock(&access, &passphrase);
 
+    ResetAccount { access: Access } -> (), NO_TIMEOUT, reset_account(&access);
+    AddLink { access: Access } -> NewLink, LONG_TIMEOUT, add_link(&access);
     AddToken { access: Access } -> NewToken, LONG_TIMEOUT, add_token(&access);
     ListTokens { access: Access } -> Vec<TokenView>, LONG_TIMEOUT, tokens(&access);
     RevokeToken { access: Access, id: String } -> (), LONG_TIMEOUT, revoke_token(&access, &id);

@@ -16,6 +16,13 @@ impl Db {
         Ok(count.fetch_one(self.connection()).await?)
     }
 
+    pub async fn latest_numbers(&mut self, contact: i64) -> Result<Vec<i64>> {
+        let select = sqlx::query_scalar(
+            "SELECT * FROM (SELECT number FROM messages WHERE contact = ? ORDER BY number DESC LIMIT 100) ORDER BY 1",
+        );
+        Ok(select.bind(contact).fetch_all(self.connection()).await?)
+    }
+
     /// Marks a conversation as read, as far as the account's event `position`.
     pub async fn mark_read(&mut self, contact: i64, position: i64) -> Result<()> {
         let update = sqlx::query(

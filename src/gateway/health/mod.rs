@@ -55,6 +55,9 @@ pub struct Status {
     pub collections: usize,
     pub queues: QueueSizes,
     pub upstream: UpstreamStatus,
+    /// When a sync with a courier or a stick last succeeded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_courier_sync: Option<Timestamp>,
     /// The daemon adds its own warnings, and then turns them all into text.
     #[serde(skip)]
     pub warnings: Vec<Warning>,
@@ -69,6 +72,7 @@ struct Figures {
     losses: Vec<Loss>,
     revoked_peers: Vec<NodeId>,
     damaged_files: Vec<PathBuf>,
+    last_courier_sync: Option<Timestamp>,
 }
 
 impl Health {
@@ -134,8 +138,14 @@ impl Health {
             collections: self.collections.count(),
             queues: figures.queues,
             upstream,
+            last_courier_sync: figures.last_courier_sync,
             warnings,
         })
+    }
+
+    /// Records that a sync with a courier or a stick has just succeeded.
+    pub async fn note_courier_sync(&self) -> Result<(), Denial> {
+        Ok(self.context.store.note_courier_sync(self.context.time.now()?).await?)
     }
 
     /// If the store does not answer, it gives the last figures with a warning that they are old.
@@ -164,6 +174,7 @@ impl Health {
             losses: store.losses(now).await?,
             revoked_peers: store.revocation_notices(now).await?,
             damaged_files: store.damaged_files()?,
+            last_courier_sync: store.last_courier_sync().await?,
         })
     }
 

@@ -9,9 +9,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::caller::Caller;
 use super::{Api, Call, PIECE_SIZE};
-use crate::address::NodeId;
 use crate::endpoint::{ErrorKind, MessageEvent, Result};
-use crate::memory::Slot;
+use crate::messenger::places::Place;
 use crate::messenger::query::whole_number;
 use crate::messenger::response::{self, Response, Source, bad_request, write_json};
 use crate::net::Problem;
@@ -23,11 +22,11 @@ const KEEP_ALIVE: Duration = Duration::from_secs(15);
 pub(super) async fn serve(api: &Api, call: Call) -> Result<Response, Problem> {
     let Call { caller, head, .. } = call;
     let last_seen = last_event_id(&head.headers)?;
-    let _place = api.place_to_wait(&caller).await?;
+    let _place = api.places.to_wait(&caller.access)?;
     // After a restore, a client may have seen positions that are now still to come.
     let latest = api.endpoint.latest_event(&caller.access).await?;
     let position = last_seen.map_or(latest, |seen| seen.min(latest));
-    let stopping = api.tasks.stopping.clone();
+    let stopping = api.places.tasks.stopping.clone();
     let events = Events { caller, position, has_begun: false, stopping, _place };
     response::streamed("text/event-stream", events).await
 }
@@ -46,7 +45,7 @@ struct Events {
     position: u64,
     has_begun: bool,
     stopping: CancellationToken,
-    _place: Slot<NodeId>,
+    _place: Place,
 }
 
 impl Events {

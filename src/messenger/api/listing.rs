@@ -35,9 +35,9 @@ async fn wait_for_one(
     query: MessageQuery,
     wait: Duration,
 ) -> Result<(), Problem> {
-    let _place = api.place_to_wait(caller).await?;
+    let _place = api.places.to_wait(&caller.access)?;
     let query = MessageQuery { limit: Some(1), wait, ..query };
-    match api.unless_stopping(api.endpoint.messages(&caller.access, &query)).await? {
+    match api.places.unless_stopping(api.endpoint.messages(&caller.access, &query)).await? {
         // The listing checks the token again, which tells a sealed account from a revoked token.
         Err(error) if error.kind != ErrorKind::Unauthorized => Err(error.into()),
         _ => Ok(()),

@@ -18,34 +18,26 @@ use hyper::{Method, StatusCode};
 use serde::Serialize;
 
 use super::download;
+use super::places::Places;
 use super::query::{self, Query};
 use super::response::{self, BINARY, JSON, Response, bad_request, header_value, json, no_content};
-use crate::address::NodeId;
 use crate::clock::{HOUR, MINUTE};
 use crate::endpoint::{
-    DEFAULT_INVITATION_LIFETIME, Endpoint, ErrorKind, InvitationRequest, MAX_INVITATION_LIFETIME,
+    DEFAULT_INVITATION_LIFETIME, Endpoint, InvitationRequest, MAX_INVITATION_LIFETIME,
 };
-use crate::memory::{Slot, Slots};
 use crate::net::http::{ConnectionInfo, Request};
-use crate::net::{Problem, Tasks};
+use crate::net::Problem;
 use caller::Caller;
 use routes::Operation;
 
 const DESCRIPTION: &str = include_str!("openapi.json");
-/// How many event streams, waiting listings and pings may be open. They may take only some of the
-/// connections, so that they cannot keep other requests out. One account may have half.
-const MAX_WAITS: usize = super::MAX_CONNECTIONS / 2;
-/// How many large bodies are read at once, since each takes memory. One account may have half.
-const MAX_UPLOADS: usize = 6;
 /// A page of messages is cut off once it has this much JSON, and the rest of it is read again
 /// later. So a client that stops reading holds little memory.
 const PIECE_SIZE: usize = 64 << 10;
 
 pub(super) struct Api {
     endpoint: Arc<Endpoint>,
-    tasks: Tasks,
-    waits: Arc<Slots<NodeId>>,
-    uploads: Arc<Slots<NodeId>>,
+    places: Arc<Places>,
 }
 
 /// A request that has been routed and authenticated, and whose body has not been read.
@@ -64,9 +56,8 @@ struct Pong {
 }
 
 impl Api {
-    pub fn new(endpoint: Arc<Endpoint>, tasks: Tasks) -> Arc<Self> {
-        let [waits, uploads] = [MAX_WAITS, MAX_UPLOADS].map(|most| Slots::new(most, most / 2));
-        Arc::new(Self { endpoint, tasks, waits, uploads })
+    pub fn new(endpoint: Arc<Endpoint>, places: Arc<Places>) -> Arc<Self> {
+        Arc::new(Self { endpoint, places })
     }
 
     pub async fn answer(
@@ -87,18 +78,13 @@ impl Api {
         }
 
         let is_change = route.method != Method::GET && operation != Operation::Ping;
-        let tracker = self.tasks.tracker.clone();
+        let places = self.places.clone();
         let work = Box::pin(async move {
             // The connection counts against the limits until the work is done.
             let _connection = info;
             self.perform(operation, Call { caller, subject, query, head, body }).await
         });
-        if !is_change {
-            return work.await;
-        }
-        // This future is dropped if the client goes, which must not stop a change half way.
-        let died = |_| ErrorKind::Failed.because("the task that was handling the request died");
-        tracker.spawn(work).await.map_err(died)?
+        if is_change { places.to_the_end(work).await? } else { work.await }
     }
 
     async fn perform(&self, operation: Operation, call: Call) -> Result<Response, Problem> {
@@ -162,28 +148,13 @@ impl Api {
 
     async fn ping(&self, call: Call) -> Result<Response, Problem> {
         let timeout = call.query.seconds("timeout", HOUR)?.unwrap_or(MINUTE);
-        let _place = self.place_to_wait(&call.caller).await?;
+        let _place = self.places.to_wait(&call.caller.access)?;
         let ping = self.endpoint.ping(&call.caller.access, &call.subject, timeout);
-        let round_trip = self.unless_stopping(ping).await??;
+        let round_trip = self.places.unless_stopping(ping).await??;
         json(
             StatusCode::OK,
             &Pong { round_trip_ms: (round_trip.as_secs_f64() * 1e4).round() / 10.0 },
         )
-    }
-
-    /// Takes one of the places for requests that stay open, or refuses if there is none.
-    async fn place_to_wait(&self, caller: &Caller) -> Result<Slot<NodeId>, Problem> {
-        let account = self.endpoint.account(&caller.access).await?;
-        self.waits.try_take(Some(account.id)).ok_or_else(|| {
-            let reason = "too many event streams and waiting requests are open; close one first";
-            Problem::new(StatusCode::TOO_MANY_REQUESTS, reason)
-        })
-    }
-
-    /// Ends a wait early, so that it does not hold up a shutdown.
-    async fn unless_stopping<T>(&self, wait: impl Future<Output = T>) -> Result<T, Problem> {
-        let outcome = self.tasks.stopping.run_until_cancelled(wait).await;
-        Ok(outcome.ok_or_else(|| ErrorKind::Unavailable.because("the gateway is stopping"))?)
     }
 }
 

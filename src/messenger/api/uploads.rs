@@ -3,31 +3,19 @@
 //! Each makes what checks it can before it first reads, since that is when a client that has sent
 //! `Expect: 100-continue` is told to go on.
 
-use std::time::Duration;
-
 use hyper::StatusCode;
 use hyper::body::{Body, Incoming};
-use hyper::header::HeaderMap;
-use tokio::time::timeout;
 use zeroize::Zeroizing;
 
-use super::caller::Caller;
 use super::{Api, Call};
-use crate::address::NodeId;
 use crate::endpoint::{
     DEFAULT_MESSAGE_LIFETIME, Draft, MAX_CONTACT_FILE_SIZE, MAX_FILE_SIZE, MAX_MESSAGE_LIFETIME,
-    MAX_TEXT_SIZE, Upload,
+    MAX_TEXT_SIZE,
 };
-use crate::memory::Slot;
 use crate::messenger::response::{Response, bad_request, json, no_content};
+use crate::messenger::upload::{copy, idempotency_key};
 use crate::net::{BodyReader, Problem, UploadError, read_small};
 use crate::secret::passphrase;
-
-/// How much of a file is gathered for each write.
-const WRITE_SIZE: usize = 64 << 10;
-/// How long a large body waits for its turn before it is refused.
-const MAX_WAIT_FOR_TURN: Duration = Duration::from_secs(30);
-const MAX_IDEMPOTENCY_KEY_LEN: usize = 255;
 
 pub(super) async fn send(api: &Api, call: Call) -> Result<Response, Problem> {
     let Call { mut caller, subject, query, head, body } = call;
@@ -56,7 +44,7 @@ pub(super) async fn send(api: &Api, call: Call) -> Result<Response, Problem> {
         _ => {
             draft.content_size = body.size_hint().exact();
             let reader = BodyReader::new(body, MAX_FILE_SIZE.try_into().unwrap_or(usize::MAX))?;
-            let turn = take_turn(api, &caller).await?;
+            let turn = api.places.to_upload(&caller.access).await?;
             let mut upload = api.endpoint.begin_message(&caller.access, draft).await?;
             copy(reader, &mut upload).await?;
             (upload, Some(turn))
@@ -69,7 +57,7 @@ pub(super) async fn send(api: &Api, call: Call) -> Result<Response, Problem> {
 pub(super) async fn add_contact(api: &Api, call: Call) -> Result<Response, Problem> {
     let Call { mut caller, subject, body, .. } = call;
     let (mut reader, mut file) = (BodyReader::new(body, MAX_CONTACT_FILE_SIZE)?, Vec::new());
-    let _turn = take_turn(api, &caller).await?;
+    let _turn = api.places.to_upload(&caller.access).await?;
     reader.restart_clock();
     reader.fill(&mut file, usize::MAX).await?;
     caller.renew().await?;
@@ -85,12 +73,6 @@ pub(super) async fn seal(call: Call) -> Result<Response, Problem> {
     Ok(no_content())
 }
 
-async fn take_turn(api: &Api, caller: &Caller) -> Result<Slot<NodeId>, Problem> {
-    let account = api.endpoint.account(&caller.access).await?;
-    let turn = timeout(MAX_WAIT_FOR_TURN, api.uploads.take(account.id, 1));
-    Ok(api.unless_stopping(turn).await?.or(Err(UploadError::Busy))?)
-}
-
 async fn read_text(body: Incoming) -> Result<String, Problem> {
     const ADVICE: &str = "to send it as a file, add ?filename=NAME";
     let bytes = read_small(body, MAX_TEXT_SIZE).await.map_err(|error| match error {
@@ -100,30 +82,4 @@ async fn read_text(body: Incoming) -> Result<String, Problem> {
         _ => error.into(),
     })?;
     String::from_utf8(bytes).map_err(|_| bad_request(format!("the text is not UTF-8; {ADVICE}")))
-}
-
-async fn copy(mut reader: BodyReader, upload: &mut Upload) -> Result<(), Problem> {
-    reader.restart_clock();
-    let mut buffer = Vec::new();
-    loop {
-        let is_complete = reader.fill(&mut buffer, WRITE_SIZE).await?;
-        upload.write(&buffer).await?;
-        if is_complete {
-            return Ok(());
-        }
-        buffer.clear();
-    }
-}
-
-fn idempotency_key(headers: &HeaderMap) -> Result<Option<String>, Problem> {
-    let mut values = headers.get_all("idempotency-key").iter();
-    let Some(value) = values.next() else { return Ok(None) };
-    match (value.to_str(), values.next()) {
-        (Ok(key), None) if (1..=MAX_IDEMPOTENCY_KEY_LEN).contains(&key.len()) => {
-            Ok(Some(key.into()))
-        }
-        _ => Err(bad_request(format!(
-            "give one Idempotency-Key, of 1 to {MAX_IDEMPOTENCY_KEY_LEN} ASCII characters"
-        ))),
-    }
 }

@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 use super::limiter::ConnectionPermit;
 use super::listener::AcceptedConnection;
 use super::{ConnectionLimiter, Listener, Meter};
-use crate::config::without_zone;
+use crate::config::{ListenUrl, without_zone};
 use crate::net::{Stream, Tasks, Use};
 
 /// The limit for the request line and all headers. The largest header that we expect, a parcel's
@@ -99,7 +99,10 @@ pub struct ConnectionInfo {
     /// Whether the connection is beyond the limits. If so, the handler must only tell the client to
     /// come back later.
     pub is_over_limit: bool,
-    prefix: String,
+    #[cfg_attr(not(feature = "messenger"), expect(dead_code))]
+    pub is_tls: bool,
+    /// The path of the listener's URL, under which everything is served.
+    pub prefix: String,
     permit: ConnectionPermit,
 }
 
@@ -151,11 +154,10 @@ impl Tasks {
             let accepting = async {
                 loop {
                     let connection = listener.accept(&socket, protocol.limiter(), P::USE).await;
-                    let (prefix, stopping) =
-                        (listener.port.url.prefix.clone(), self.stopping.clone());
+                    let (url, stopping) = (listener.port.url.clone(), self.stopping.clone());
                     self.tracker.spawn(open_and_serve(
                         connection,
-                        prefix,
+                        url,
                         protocol.clone(),
                         stopping,
                     ));
@@ -171,7 +173,7 @@ impl Tasks {
 
 async fn open_and_serve(
     connection: AcceptedConnection,
-    prefix: String,
+    ListenUrl { tls: is_tls, prefix, .. }: ListenUrl,
     protocol: Arc<impl Protocol>,
     stopping: CancellationToken,
 ) {
@@ -182,7 +184,7 @@ async fn open_and_serve(
         None => return,
     };
     let is_over_limit = permit.is_over_limit;
-    let info = Arc::new(ConnectionInfo { peer, local, is_over_limit, prefix, permit });
+    let info = Arc::new(ConnectionInfo { peer, local, is_over_limit, is_tls, prefix, permit });
     if let Err(error) = protocol.serve_connection(stream, info, stopping).await {
         tracing::debug!(%peer, "a connection ended: {error}");
     }

@@ -230,13 +230,16 @@ CREATE TABLE parcels (
     piece INTEGER NOT NULL,
     -- How much it counts against the room for files.
     bulk INTEGER NOT NULL,
-    -- That of the contact's authorization under which it is signed.
-    serial INTEGER NOT NULL,
+    -- Whether its recipient is in this home.
+    is_local INTEGER NOT NULL,
+    -- The contact's authorization that it is signed under, and the session key that it is encrypted to.
+    authorization_serial INTEGER NOT NULL,
+    peer_key_id BLOB NOT NULL,
     expires_at INTEGER NOT NULL,
     is_unwanted INTEGER NOT NULL DEFAULT 0
 ) STRICT;
-CREATE INDEX parcels_by_message ON parcels (message);
-CREATE INDEX bulky_parcels ON parcels (contact, bulk) WHERE bulk > 0;
+CREATE INDEX parcels_by_message ON parcels (message, contact);
+CREATE INDEX bulky_parcels ON parcels (is_local, contact, bulk) WHERE bulk > 0;
 CREATE INDEX unwanted_parcels ON parcels (name) WHERE is_unwanted;
 CREATE TRIGGER contact_deleted AFTER DELETE ON contacts BEGIN
     UPDATE parcels SET is_unwanted = 1 WHERE contact = old.id;

@@ -16,7 +16,7 @@ use super::wire::{
     Verdict, WireId,
 };
 use super::{Endpoint, blocking, compute};
-use crate::clock::Timestamp;
+use crate::clock::{DAY, Timestamp};
 use crate::message::VerifiedRamf;
 use crate::pki::Hash;
 use crate::secret::random_bytes;
@@ -24,7 +24,7 @@ use crate::store::StoreError;
 
 /// How long no piece must have come before the sender is told which are missing, since pieces
 /// overtake each other.
-const SETTLING_TIME: Duration = Duration::from_secs(5);
+const QUIET_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct Arrival {
     wire_id: WireId,
@@ -35,7 +35,7 @@ pub(super) struct Arrival {
 
 enum Outcome {
     /// There is nothing to store, and the sender is owed this verdict.
-    Settled(Verdict),
+    Answered(Verdict),
     NoRoom {
         need: Need,
         shortage: Shortage,
@@ -80,7 +80,7 @@ impl Endpoint {
     ) -> Result<Outcome> {
         let mut db = self.records.read().await?;
         let known = match look_up(&mut db, contact, &part.id).await? {
-            Known::Settled(verdict) => return Ok(Outcome::Settled(verdict)),
+            Known::Answered(verdict) => return Ok(Outcome::Answered(verdict)),
             Known::Unfinished(message) => message,
         };
         drop(db);
@@ -97,7 +97,7 @@ impl Endpoint {
         };
         let Some((key, description, layout)) = opened.filter(|(_, _, layout)| is_same(*layout))
         else {
-            return Ok(Outcome::Settled(Verdict::Damaged));
+            return Ok(Outcome::Answered(Verdict::Damaged));
         };
 
         let kept =
@@ -160,8 +160,8 @@ impl Endpoint {
         let wire_id = parcel.fingerprint().first_chunk().copied().unwrap_or_default();
         let arrival = |outcome| Ok(Arrival { wire_id, wants_receipt: false, outcome });
         let mut db = self.records.read().await?;
-        if let Known::Settled(verdict) = look_up(&mut db, contact, &wire_id).await? {
-            return arrival(Outcome::Settled(verdict));
+        if let Known::Answered(verdict) = look_up(&mut db, contact, &wire_id).await? {
+            return arrival(Outcome::Answered(verdict));
         }
         let layout = Layout { size: content.len() as u64, chunks_per_piece: MAX_CHUNKS_PER_PIECE };
         let text = text_of(&media_type, &content);
@@ -209,8 +209,12 @@ impl Endpoint {
         db.commit().await.map(|()| Some(name))
     }
 
-    /// Passes on the outcome of writing a new file, and has the file erased if that failed.
-    async fn abandon_on_error<T>(&self, file: Option<&str>, outcome: Result<T>) -> Result<T> {
+    /// Passes on the outcome of writing a new file, and if that failed, has it erased unless a message has it.
+    pub(super) async fn abandon_on_error<T>(
+        &self,
+        file: Option<&str>,
+        outcome: Result<T>,
+    ) -> Result<T> {
         if let (Some(name), Err(_)) = (file, &outcome) {
             // If the disk fails at this too, the file is erased after the next start.
             self.abandon(name).await.ok();
@@ -227,6 +231,12 @@ impl Endpoint {
 }
 
 impl Arrival {
+    /// The file that its piece is in.
+    pub fn file(&self) -> Option<String> {
+        let Outcome::Piece(piece) = &self.outcome else { return None };
+        piece.file.clone()
+    }
+
     /// Stores what has come, and the receipt for it. It says why if the parcel has to wait instead.
     pub async fn record(
         self,
@@ -238,16 +248,17 @@ impl Arrival {
         let verdict = match (self.outcome, look_up(db, contact.id, id).await?) {
             (Outcome::NoRoom { need, shortage, has_more_pieces }, _) => {
                 waiting = Some((need, shortage));
-                let is_told = db.owed_verdict(contact.id, id).await? == Some(Verdict::NoRoom);
+                // It is said again each day, in case it was lost.
+                let is_told = db.was_told_of_no_room(contact.id, id, now - DAY).await?;
                 (has_more_pieces && !is_told).then_some(Verdict::NoRoom)
             }
-            (Outcome::Settled(Verdict::Damaged), Known::Unfinished(Some(mut message))) => {
+            (Outcome::Answered(Verdict::Damaged), Known::Unfinished(Some(mut message))) => {
                 give_up(&mut message);
                 db.save_message(&message).await.map(|()| Some(Verdict::Damaged))?
             }
-            (Outcome::Settled(verdict), _) => Some(verdict),
+            (Outcome::Answered(verdict), _) => Some(verdict),
             // Its message was deleted while the piece was being written.
-            (Outcome::Piece(piece), Known::Settled(verdict)) => {
+            (Outcome::Piece(piece), Known::Answered(verdict)) => {
                 if let Some(file) = &piece.file {
                     db.abandon_file(file).await?;
                 }
@@ -258,7 +269,7 @@ impl Arrival {
             }
         };
         if let Some(verdict) = verdict.filter(|_| self.wants_receipt) {
-            let due_at = if verdict == Verdict::Incomplete { now + SETTLING_TIME } else { now };
+            let due_at = if verdict == Verdict::Incomplete { now + QUIET_TIME } else { now };
             db.owe_receipt(contact.id, id, verdict, due_at).await?;
         }
         Ok(waiting)
@@ -313,8 +324,8 @@ impl StoredPiece {
                 lost.into_iter().for_each(|piece| message.pieces.remove(piece));
                 Some(Verdict::Incomplete)
             }
-            // A sender that was told of no room has stopped, and one that is still to be told which
-            // pieces are missing is told later, when they have stopped coming.
+            // The sender is told what is missing after its last piece. If a receipt is owed already, this
+            // one takes its place: that resumes a paused sender, or puts off a receipt not sent yet.
             None => {
                 let is_owed = db.owed_verdict(contact.id, wire_id).await?.is_some();
                 (self.is_last_sent || is_owed).then_some(Verdict::Incomplete)
@@ -328,7 +339,7 @@ impl StoredPiece {
 /// What is known of an incoming message.
 enum Known {
     /// No piece of it is wanted, and its sender is owed this verdict.
-    Settled(Verdict),
+    Answered(Verdict),
     /// Its record is absent until its first piece has come.
     Unfinished(Option<Box<StoredMessage>>),
 }
@@ -337,11 +348,11 @@ async fn look_up(db: &mut Db, contact: i64, wire_id: &[u8]) -> Result<Known> {
     let message = db.message_with(contact, Direction::In, wire_id).await?;
     Ok(match (message, db.was_deleted_whole(contact, wire_id).await?) {
         (Some(message), _) if message.state == MessageState::Received => {
-            Known::Settled(Verdict::Delivered)
+            Known::Answered(Verdict::Delivered)
         }
-        (Some(message), _) if message.error.is_some() => Known::Settled(Verdict::Damaged),
-        (None, Some(true)) => Known::Settled(Verdict::Delivered),
-        (None, Some(false)) => Known::Settled(Verdict::Declined),
+        (Some(message), _) if message.error.is_some() => Known::Answered(Verdict::Damaged),
+        (None, Some(true)) => Known::Answered(Verdict::Delivered),
+        (None, Some(false)) => Known::Answered(Verdict::Declined),
         (message, _) => Known::Unfinished(message.map(Box::new)),
     })
 }

@@ -139,7 +139,7 @@ impl Endpoint {
     }
 
     /// `key revoke` voids the PDAs with which two accounts in this home would send each other their
-    /// new ones. So such a contact is given ours without a parcel.
+    /// new ones, and so does blocking each other. So such a contact is given ours without a parcel.
     async fn hand_over_at_home(
         &self,
         db: &mut Db,
@@ -152,8 +152,9 @@ impl Endpoint {
         let Some(other) = db.account_of(node).await? else { return Ok(()) };
         let Some(mut us) = db.contact_of(other.id, ours.issuer()).await? else { return Ok(()) };
         let now = self.now()?;
-        let is_void =
-            |home: &CertificationPath| is_current(&home.leaf, now) && !self.leads_here(home);
+        let is_void = |home: &CertificationPath| {
+            is_current(&home.leaf, now) && (ours.wants_resend || !self.leads_here(home))
+        };
         if us.theirs.as_ref().and_then(|held| held.home.as_ref()).is_some_and(is_void) {
             self.take_authorization(db, &mut us, ours.clone()).await?;
             db.save_contact(&us).await?;

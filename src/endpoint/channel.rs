@@ -161,7 +161,9 @@ impl Endpoint {
             key.ok_or_else(|| ErrorKind::Failed.because("a contact's session key is damaged"))?;
         db.add_session_key(contact.id, &key, keep_until).await?;
         let serial = db.next_serial(account.id, now).await?;
-        channel.own_key_serial = serial.max(ours.map_or(0, |ours| ours.serial));
+        channel.own_key_serial = serial
+            .max(ours.map_or(0, |ours| ours.serial))
+            .max(channel.own_key_serial.saturating_add(1));
         channel.own_key_id = Some(key.public().id);
         Ok(key)
     }
@@ -215,7 +217,7 @@ impl Channel {
                 SpentKey { id, parcels: self.peer_key_uses, last_expiry: self.peer_key_until };
             self.spent_key = Some(spent.encode_to_vec());
         }
-        // Until the contact has deleted that key, traces of the parcels in its queue can be read. So
+        // Until the contact has deleted that key, traces of messages in its queue can be read. So
         // it is told at once, and not with our next message.
         self.owes_note |= std::mem::take(&mut self.peer_key_carried_messages);
         (self.peer_key, self.peer_key_uses, self.peer_key_until) = (key.spki.clone(), 0, 0);

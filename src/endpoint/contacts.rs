@@ -131,12 +131,14 @@ impl Endpoint {
             (authorization.address.clone(), gateway)
         };
         let has_moved = contact.theirs.as_ref().is_none_or(|held| way_to(held) != way_to(&theirs));
-        let is_lost = has_moved || theirs.wants_resend || contact.invitation_key.is_some();
-        if is_lost {
+        let must_resend = has_moved || theirs.wants_resend || contact.invitation_key.is_some();
+        if must_resend {
             db.recall_parcels_for(contact.id).await?;
             outbox::resend_all(db, contact.id).await?;
-            // Our own authorization may have been lost with the rest.
-            contact.channel.announce_at = contact.channel.announce_at.and(Some(self.now()?));
+            // If our own authorization is not confirmed yet, it may have been lost with the rest.
+            if contact.channel.announce_at.is_some() {
+                contact.channel.announce_at = Some(self.now()?);
+            }
         } else if contact.kind == ContactKind::Awalad {
             db.recall_short_lived(contact.id).await?;
         }

@@ -18,7 +18,7 @@ use crate::store::{ParcelFilter, ParcelId};
 pub(super) struct Whereabouts {
     is_loaded: bool,
     queued: HashMap<String, ParcelId>,
-    /// Those that are no longer queued, until their records have been settled.
+    /// Those that are no longer queued, until that has been recorded.
     gone: HashMap<String, Fate>,
 }
 
@@ -63,9 +63,9 @@ impl Endpoint {
         Ok(())
     }
 
-    /// Takes back the parcels that are not wanted, and settles all that are no longer queued.
+    /// Takes back the parcels that are not wanted, and records the fate of all that are no longer queued.
     /// Returns whether any has left.
-    pub(super) async fn settle_departures(&self, parcels: &mut Whereabouts) -> Result<bool> {
+    pub(super) async fn record_departures(&self, parcels: &mut Whereabouts) -> Result<bool> {
         self.find_recorded(parcels).await?;
         let (built_in, now) = (&self.gateway.built_in, self.now()?);
         if !parcels.queued.is_empty() {
@@ -97,7 +97,7 @@ impl Endpoint {
         for (name, fate) in &parcels.gone {
             let Some(record) = db.take_parcel(name).await? else { continue };
             let judged = self.judge(&mut db, &record, fate, now).await?;
-            outbox::settle_parcel(&mut db, &record, judged.as_ref().unwrap_or(fate), now).await?;
+            outbox::apply_fate(&mut db, &record, judged.as_ref().unwrap_or(fate), now).await?;
         }
         db.commit().await?;
         Ok(std::mem::take(&mut parcels.gone).values().any(|fate| matches!(fate, Fate::Left)))
@@ -124,13 +124,17 @@ impl Endpoint {
         };
         // A refusal under an authorization that has expired or been replaced says nothing of the next.
         let account = db.account(contact.account).await?;
-        let is_latest =
-            contact.theirs.as_ref().is_some_and(|theirs| theirs.serial == record.serial);
+        let is_latest = contact
+            .theirs
+            .as_ref()
+            .is_some_and(|theirs| theirs.serial == record.authorization_serial);
         if !is_latest || self.route(&account, &contact, now).is_none() {
             return Ok(Some(Fate::Recalled));
         }
         let cause = match contact.invitation_key {
-            Some(_) => "the invitation may have been used by someone else, or withdrawn",
+            Some(_) => {
+                "the invitation may have been used by someone else, or withdrawn; ask for a new one"
+            }
             None => "the contact may have blocked or removed this account",
         };
         Ok(Some(Fate::Refused(format!("a gateway refused it, so {cause} ({reason})"))))

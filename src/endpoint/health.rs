@@ -36,7 +36,7 @@ pub(super) struct Health {
 impl Endpoint {
     /// Records how a task has gone, and gives its result if it succeeded. A wrong clock has a warning
     /// of its own.
-    pub(super) fn note<T>(&self, task: Task, outcome: Result<T>) -> Option<T> {
+    pub(super) fn record_outcome<T>(&self, task: Task, outcome: Result<T>) -> Option<T> {
         let failures = &mut self.health.lock().failures;
         match &outcome {
             Err(error) if error.kind != ErrorKind::Unavailable => {

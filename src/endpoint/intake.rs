@@ -196,8 +196,9 @@ impl Endpoint {
     ) -> Result<bool> {
         let before = contact.channel.clone();
         let theirs = packet.authorization.filter(|theirs| Some(theirs.issuer()) == contact.node);
-        // A contact that has been restored may count from a lower serial than we have seen.
-        let has_lost_keys = theirs.as_ref().is_some_and(|theirs| theirs.wants_resend);
+        // A contact that has been restored may count from a lower serial than we have seen. Only a note
+        // is believed in that, since a packet that waits for room is read again long afterwards.
+        let has_lost_keys = !has_part && theirs.as_ref().is_some_and(|theirs| theirs.wants_resend);
         if has_lost_keys || packet.key_serial > contact.channel.peer_key_serial {
             contact.channel.adopt_peer_key(&incoming.offered, packet.key_serial);
         }
@@ -222,6 +223,10 @@ impl Endpoint {
             // The contact repeats its authorization until a packet of ours says which one we hold.
             contact.channel.owes_note |= is_new || !has_part;
             if is_new {
+                // A contact that has been restored may have gone back to an earlier one of ours.
+                if contact.ours.as_ref().is_some_and(|ours| packet.held_serial < ours.serial) {
+                    contact.channel.announce_at.get_or_insert(incoming.now);
+                }
                 self.take_authorization(db, contact, theirs).await?;
                 has_changed = true;
             }
@@ -264,7 +269,7 @@ impl Endpoint {
             }
             db.save_channel(&contact).await?;
         }
-        let is_for_us = match &*plain.media_type {
+        let is_control_message = match &*plain.media_type {
             AUTHORIZATION_TYPE => {
                 self.take_standard_authorization(&mut db, &incoming, &mut contact, &plain.content)
                     .await?;
@@ -274,15 +279,14 @@ impl Endpoint {
             PONG_TYPE => self.pings.take_pong(&incoming.account, contact.id, &plain.content),
             _ => false,
         };
-        if is_for_us {
+        if is_control_message {
             count_parcel(&mut db, &incoming, &contact).await?;
         }
         db.commit().await?;
         if plain.media_type == PING_TYPE {
-            self.answer_ping(contact.id, &plain.content, incoming.message.header().expires_at())
-                .await?;
+            self.answer_ping(contact.id, &plain.content).await?;
         }
-        if is_for_us {
+        if is_control_message {
             return Ok(None);
         }
         let arrival =
@@ -328,12 +332,16 @@ impl Endpoint {
         contact: &Contact,
         arrival: Arrival,
     ) -> Result<Option<Waiting>> {
-        let mut db = self.records.write().await?;
-        let waiting = arrival.record(&mut db, contact, incoming.now).await?;
-        if waiting.is_none() {
-            count_parcel(&mut db, incoming, contact).await?;
-        }
-        db.commit().await?;
+        let file = arrival.file();
+        let recording = async {
+            let mut db = self.records.write().await?;
+            let waiting = arrival.record(&mut db, contact, incoming.now).await?;
+            if waiting.is_none() {
+                count_parcel(&mut db, incoming, contact).await?;
+            }
+            db.commit().await.map(|()| waiting)
+        };
+        let waiting = self.abandon_on_error(file.as_deref(), recording.await).await?;
         let (account, sender) = (incoming.account.node, incoming.message.sender().subject());
         Ok(waiting.map(|(need, shortage)| Waiting {
             account,

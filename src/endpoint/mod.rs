@@ -116,7 +116,7 @@ impl Endpoint {
     /// Receives, sends and renews for ever. Until there is an account, it only waits for one.
     pub async fn run(self: Arc<Self>) {
         loop {
-            match self.note(Task::Checking, self.records.exist()) {
+            match self.record_outcome(Task::Checking, self.records.exist()) {
                 Some(true) => break,
                 Some(false) => self.wake_sender.notified().await,
                 None => tokio::time::sleep(TICK).await,

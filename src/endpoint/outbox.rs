@@ -13,7 +13,7 @@ use std::time::Duration;
 use super::error::Result;
 use super::records::{Db, Outgoing, ParcelRecord, StoredMessage};
 use super::views::{Direction, MessageState};
-use super::wire::{Receipt, Verdict};
+use super::wire::{PieceSet, Receipt, Verdict};
 use crate::clock::{DAY, Timestamp};
 
 /// After this many doublings, the interval stays at 32 days.
@@ -40,7 +40,7 @@ pub enum Fate {
     Refused(String),
 }
 
-pub async fn settle_parcel(
+pub async fn apply_fate(
     db: &mut Db,
     parcel: &ParcelRecord,
     fate: &Fate,
@@ -49,8 +49,11 @@ pub async fn settle_parcel(
     let Some(id) = parcel.message else {
         return match fate {
             // Another note would be refused too. The contact asks again for what it misses.
-            Fate::Left | Fate::Refused(_) => db.settle_note(&parcel.name).await,
-            Fate::Recalled | Fate::Unknown => db.unload_note(parcel.contact, &parcel.name).await,
+            Fate::Left | Fate::Refused(_) => db.forget_sent_receipts(&parcel.name).await,
+            Fate::Recalled | Fate::Unknown => {
+                db.uncount_parcel(parcel).await?;
+                db.owe_note_again(parcel.contact, &parcel.name).await
+            }
         };
     };
     let Some(mut outgoing) = db.outgoing(id).await? else { return Ok(()) };
@@ -62,6 +65,9 @@ pub async fn settle_parcel(
             outgoing.pending.insert(parcel.piece);
             outgoing.parcel_name = None;
         }
+    }
+    if !matches!(fate, Fate::Left) {
+        db.uncount_parcel(parcel).await?;
     }
     let message = db.message(id).await?;
     advance(db, outgoing, message, now).await
@@ -75,7 +81,7 @@ async fn advance(
     now: Timestamp,
 ) -> Result<()> {
     let remaining = outgoing.pending.count() + db.queued_pieces(message.id).await?.count();
-    if message.state == MessageState::Waiting {
+    if message.state == MessageState::Waiting && !outgoing.is_paused {
         let done = message.layout().pieces().saturating_sub(remaining);
         if done != message.pieces_done {
             message.pieces_done = done;
@@ -87,8 +93,8 @@ async fn advance(
         // Other software sends no receipts, so there is nothing more to wait for.
         return close(db, &message).await;
     }
-    outgoing.resend_at = (remaining == 0 || outgoing.is_paused)
-        .then(|| outgoing.resend_at.unwrap_or(next_resend(outgoing.resends, now)));
+    outgoing.resend_at =
+        (remaining == 0).then(|| outgoing.resend_at.unwrap_or(next_resend(outgoing.resends, now)));
     db.save_outgoing(&outgoing).await
 }
 
@@ -128,7 +134,7 @@ pub async fn resend_all(db: &mut Db, contact: i64) -> Result<()> {
 
 fn resend(outgoing: &mut Outgoing, message: &StoredMessage) {
     outgoing.pending.insert(message.layout().pieces() - 1);
-    (outgoing.is_paused, outgoing.repairs, outgoing.resend_at) = (false, 0, None);
+    (outgoing.repairs, outgoing.resend_at) = (0, None);
 }
 
 /// Does what the clock asks of a message that [`Db::outbox_due`] has given. A clock that is ahead
@@ -185,7 +191,8 @@ pub async fn take_receipt(
             return fail(db, message.id, "the contact deleted it before it was whole").await;
         }
         Verdict::Damaged => return fail(db, message.id, "it arrived damaged; send it again").await,
-        Verdict::NoRoom => outgoing.is_paused = true,
+        // Once it has room, the contact says which pieces it lacks.
+        Verdict::NoRoom => (outgoing.is_paused, outgoing.pending) = (true, PieceSet::default()),
         Verdict::Incomplete if outgoing.repairs >= MAX_REPAIRS => return Ok(()),
         Verdict::Incomplete => {
             let queued = db.queued_pieces(message.id).await?;

@@ -20,7 +20,7 @@ use super::records::{Account, Contact};
 use super::views::ContactState;
 use super::wire::{PING_TYPE, PONG_TYPE};
 use super::{Access, Endpoint};
-use crate::clock::{DAY, Timestamp};
+use crate::clock::{DAY, HOUR};
 use crate::gateway::NO_INTERNET_ADDRESS;
 use crate::pki::PathForm;
 use crate::secret::random_bytes;
@@ -29,6 +29,11 @@ use crate::secret::random_bytes;
 const FIRST_REPEAT: Duration = Duration::from_secs(3);
 /// The most of a ping that is read as JSON. RS-014's has little more than three certificates.
 const MAX_JSON_SIZE: usize = 64 << 10;
+/// A pong takes our share at the Internet gateway, so a contact cannot have a large one made, and only
+/// a small one lasts long enough for a courier.
+const MAX_ECHO_SIZE: usize = 256 << 10;
+const SMALL_PONG: usize = 1024;
+const PONG_LIFETIME: Duration = DAY.saturating_mul(14);
 /// How many characters of a ping's id are random. The rest are the account's tag.
 const RANDOM_LEN: usize = 24;
 
@@ -101,17 +106,14 @@ impl Endpoint {
     }
 
     /// Answers with the id of a ping in RS-014's JSON, and with the content of any other.
-    pub(super) async fn answer_ping(
-        &self,
-        contact: i64,
-        ping: &[u8],
-        until: Timestamp,
-    ) -> Result<()> {
-        let content = |_: &Contact| id_in(ping).map_or_else(|| ping.into(), String::into_bytes);
+    pub(super) async fn answer_ping(&self, contact: i64, ping: &[u8]) -> Result<()> {
+        if ping.len() > MAX_ECHO_SIZE {
+            return Ok(());
+        }
+        let pong = id_in(ping).map_or_else(|| ping.into(), String::into_bytes);
+        let until = self.now()? + if pong.len() <= SMALL_PONG { PONG_LIFETIME } else { HOUR };
         // A pong is not worth holding up its ping's place in the queue for.
-        if let Err(error) =
-            self.post(contact, PONG_TYPE, content, until.max(self.now()? + DAY)).await
-        {
+        if let Err(error) = self.post(contact, PONG_TYPE, |_| pong, until).await {
             tracing::debug!("did not answer a ping: {error}");
         }
         Ok(())

@@ -47,8 +47,8 @@ pub(super) enum Scope {
     Only(Option<i64>),
 }
 
-/// A parcel that has been recorded, and is yet to be made.
-struct Draft {
+/// A parcel that is about to be recorded, and is made only after that.
+struct RecordedParcel {
     plan: ParcelPlan,
     body: Body,
     record: ParcelRecord,
@@ -87,34 +87,38 @@ impl Endpoint {
         let is_note_due = contact.channel.owes_note
             || contact.channel.announce_at.is_some_and(|at| at <= now)
             || contact.kind == ContactKind::Awalad && db.has_receipts_due(contact.id, now).await?;
-        let has_work = is_note_due || outgoing.is_some();
-        let (draft, has_room) = match outgoing {
+        let draft = match outgoing {
             _ if is_note_due => {
-                (self.draft_note(&mut db, &account, &mut contact, route, now).await?, true)
+                self.draft_note(&mut db, &account, &mut contact, route, now).await?
             }
             Some(outgoing) if self.has_room_for(&mut db, &outgoing, &route).await? => {
-                (self.draft_piece(&mut db, &account, &mut contact, route, outgoing).await?, true)
+                self.draft_piece(&mut db, &account, &mut contact, route, outgoing).await?
             }
-            _ => (None, false),
+            _ => return db.commit().await.map(|()| Queueing::NothingNow),
         };
-        if let Some(Draft { record, .. }) = &draft {
-            db.add_parcel(record).await?;
-            parcels.note_gone(record.name.clone(), Fate::Unknown);
-        }
-        if has_room {
-            db.save_channel(&contact).await?;
-        }
-        db.commit().await?;
+        db.save_channel(&contact).await?;
         match draft {
-            Some(draft) => self.hand_over(parcels, draft).await,
-            // Something was due and has been dealt with otherwise, so the next may be due too.
-            None if has_work && has_room => Ok(Queueing::Queued),
-            None => Ok(Queueing::NothingNow),
+            Some(draft) => self.hand_over(parcels, db, draft).await,
+            // What was due has been dealt with otherwise, so the next may be due too.
+            None => db.commit().await.map(|()| Queueing::Queued),
         }
     }
 
-    async fn hand_over(&self, parcels: &mut Whereabouts, draft: Draft) -> Result<Queueing> {
-        let Draft { plan, body, record: ParcelRecord { name, bulk, .. } } = draft;
+    /// Commits the record of a parcel, and then makes the parcel and queues it.
+    async fn hand_over(
+        &self,
+        parcels: &mut Whereabouts,
+        mut db: Db,
+        parcel: RecordedParcel,
+    ) -> Result<Queueing> {
+        let RecordedParcel { plan, body, record } = parcel;
+        db.add_parcel(&record).await?;
+        if record.message.is_none() {
+            db.recall_superseded(record.contact).await?;
+        }
+        let ParcelRecord { name, bulk, .. } = record;
+        parcels.note_gone(name.clone(), Fate::Unknown);
+        db.commit().await?;
         let registration = plan.registration.clone();
         match self.gateway.built_in.deliver(&registration, plan.make(body).await?).await {
             Ok(Some(id)) => parcels.note_queued(name, id),
@@ -135,15 +139,21 @@ impl Endpoint {
         if outgoing.content_size <= BULKY {
             return Ok(true);
         }
-        let (built_in, queued) = (&self.gateway.built_in, db.queued_bulk(outgoing.contact).await?);
+        let (built_in, queued) = (
+            &self.gateway.built_in,
+            db.queued_bulk(outgoing.contact, route.address.is_none()).await?,
+        );
         let size = bulk_of(outgoing, &db.message(outgoing.message).await?);
         let (share, must_wait) =
             (built_in.share(), route.address.is_some() && built_in.is_cut_off());
         let most = if must_wait { share / 2 } else { WINDOW.min(share / 2) };
-        // A quarter of the share is always left for texts and notes.
-        Ok(queued.of_all == 0
-            || queued.of_all + size <= share / 4 * 3
-                && (queued.of_contact == 0 || queued.of_contact + size <= most))
+        // The last eighth of the share is left for texts and notes, and the one before it for
+        // contacts who have no piece queued.
+        Ok(match (queued.of_all, queued.of_contact) {
+            (0, _) => true,
+            (all, 0) => all + size <= share / 8 * 7,
+            (all, own) => all + size <= share / 4 * 3 && own + size <= most,
+        })
     }
 
     /// Drafts a parcel with our authorization, the receipts that we owe, or only what we hold.
@@ -154,7 +164,7 @@ impl Endpoint {
         contact: &mut Contact,
         route: Route,
         now: Timestamp,
-    ) -> Result<Option<Draft>> {
+    ) -> Result<Option<RecordedParcel>> {
         let channel = &mut contact.channel;
         channel.owes_note = false;
         if channel.announce_at.is_some_and(|at| at <= now) {
@@ -171,7 +181,10 @@ impl Endpoint {
         let plan =
             self.plan_parcel(db, account, contact, route, now + DEFAULT_MESSAGE_LIFETIME).await?;
         let body = if contact.kind == ContactKind::Awalad {
-            let receipts = db.load_receipts(contact.id, &plan.header.message_id, now).await?;
+            let receipts = db.assign_receipts(contact.id, &plan.header.message_id, now).await?;
+            // In one home, the key that these messages offered for replies can decrypt their traces too.
+            contact.channel.peer_key_carried_messages |=
+                !receipts.is_empty() && plan.header.internet_address.is_none();
             Body::Packet(Packet { receipts, ..contact.packet(false) }.into())
         } else {
             let content =
@@ -179,7 +192,7 @@ impl Endpoint {
             let Some(content) = content else { return Ok(None) };
             Body::Plain { media_type: AUTHORIZATION_TYPE.into(), content }
         };
-        Ok(Some(Draft { record: record_of(&plan, contact), plan, body }))
+        Ok(Some(RecordedParcel { record: record_of(&plan, contact), plan, body }))
     }
 
     /// Drafts the next piece of a message. If its content is damaged, the message fails instead.
@@ -190,37 +203,36 @@ impl Endpoint {
         contact: &mut Contact,
         route: Route,
         mut outgoing: Outgoing,
-    ) -> Result<Option<Draft>> {
+    ) -> Result<Option<RecordedParcel>> {
         let (message, piece) =
             (db.message(outgoing.message).await?, outgoing.pending.first().unwrap_or(0));
         outgoing.pending.remove(piece);
         let bulk = bulk_of(&outgoing, &message);
-        let content = match &outgoing.wrapped_key {
+        let body = match &outgoing.wrapped_key {
             Some(wrapped_key) => {
-                self.read_part(&message, &outgoing, wrapped_key, piece).await?.map(Ok)
+                let part = self.read_part(&message, &outgoing, wrapped_key, piece).await?;
+                part.map(|part| {
+                    Body::Packet(Packet { part: Some(part), ..Packet::default() }.into())
+                })
             }
-            None => self.read_service_message(&message).await?.map(Err),
+            None => self.read_service_message(&message).await?,
         };
-        let Some(content) = content else {
+        let Some(mut body) = body else {
             let reason = "its copy on this gateway's disk is damaged; send it again";
             return outbox::fail(db, message.id, reason).await.map(|()| None);
         };
         let mut plan = self.plan_parcel(db, account, contact, route, message.expires_at).await?;
-        let body = match content {
-            Ok(part) => {
-                contact.channel.peer_key_carried_messages = true;
-                Body::Packet(Packet { part: Some(part), ..contact.packet(bulk > 0) }.into())
-            }
-            Err(plain) => {
-                let name = outgoing.parcel_name.get_or_insert(plan.header.message_id);
-                plan.header.message_id = name.clone();
-                plain
-            }
-        };
+        if let Body::Packet(packet) = &mut body {
+            contact.channel.peer_key_carried_messages = true;
+            **packet = Packet { part: packet.part.take(), ..contact.packet(bulk > 0) };
+        } else {
+            plan.header.message_id =
+                outgoing.parcel_name.get_or_insert(plan.header.message_id).clone();
+        }
         db.save_outgoing(&outgoing).await?;
         let record =
             ParcelRecord { message: Some(message.id), piece, bulk, ..record_of(&plan, contact) };
-        Ok(Some(Draft { plan, body, record }))
+        Ok(Some(RecordedParcel { plan, body, record }))
     }
 
     /// Reads a piece as it is stored, which needs no key. It gives nothing if the file is damaged.
@@ -275,8 +287,8 @@ impl Endpoint {
         Ok(media_type.zip(content).map(|(media_type, content)| Body::Plain { media_type, content }))
     }
 
-    /// Queues one service message that is not recorded, and so is never sent again. Returns false if
-    /// the contact cannot be written to now.
+    /// Queues a ping or a pong, which is never sent again. Returns false if the contact cannot be
+    /// written to now.
     pub(super) async fn post(
         &self,
         contact: i64,
@@ -285,6 +297,8 @@ impl Endpoint {
         until: Timestamp,
     ) -> Result<bool> {
         self.queue_now(contact, None).await;
+        let parcels = &mut self.sender.lock().await.parcels;
+        self.find_recorded(parcels).await?;
         let (now, mut db) = (self.now()?, self.records.write().await?);
         let mut contact = db.contact(contact).await?;
         let account = db.account(contact.account).await?;
@@ -296,16 +310,14 @@ impl Endpoint {
         };
         let plan = self.plan_parcel(&mut db, &account, &mut contact, route, until).await?;
         db.save_channel(&contact).await?;
-        db.commit().await?;
-        let (registration, content) = (plan.registration.clone(), content(&contact));
-        let parcel = plan.make(Body::Plain { media_type: media_type.into(), content }).await?;
-        let delivered = self.gateway.built_in.deliver(&registration, parcel).await;
-        delivered.map(|_| true).map_err(|denial| match denial.cause {
-            Cause::Deauthorized => {
-                ErrorKind::Conflict.because("the contact no longer takes messages from here")
-            }
-            _ => denial.into(),
-        })
+        let body = Body::Plain { media_type: media_type.into(), content: content(&contact) };
+        let parcel = RecordedParcel { record: record_of(&plan, &contact), plan, body };
+        let queueing = self.hand_over(parcels, db, parcel).await;
+        self.wake_sender.notify_one();
+        match queueing? {
+            Queueing::Full { .. } => Err(ErrorKind::Full.because("the gateway's queue is full")),
+            _ => Ok(true),
+        }
     }
 }
 
@@ -317,7 +329,9 @@ fn record_of(plan: &ParcelPlan, contact: &Contact) -> ParcelRecord {
         message: None,
         piece: 0,
         bulk: 0,
-        serial: contact.theirs.as_ref().map_or(0, |theirs| theirs.serial),
+        is_local: plan.header.internet_address.is_none(),
+        peer_key_id: contact.channel.peer_key_id.clone(),
+        authorization_serial: contact.theirs.as_ref().map_or(0, |theirs| theirs.serial),
         expires_at: plan.header.expires_at(),
         is_unwanted: false,
     }

@@ -45,7 +45,7 @@ impl Endpoint {
     pub(super) async fn keep_receiving(&self) {
         loop {
             if let Err(error) = self.collect().await {
-                self.note::<()>(Task::Receiving, Err(error));
+                self.record_outcome::<()>(Task::Receiving, Err(error));
                 sleep(TICK).await;
             }
         }
@@ -109,12 +109,12 @@ impl Endpoint {
                         *least = waiting;
                     }
                     left.restart_within(HOUR);
-                    self.hold_senders(left);
+                    self.gateway.built_in.hold_too(self.senders_to_hold(left));
                 }
                 Err(error) => {
                     // A contact that was removed meanwhile is no failure.
                     if error.kind != ErrorKind::NotFound {
-                        self.note::<()>(Task::Receiving, Err(error));
+                        self.record_outcome::<()>(Task::Receiving, Err(error));
                         left.has_failed = true;
                     }
                     left.restart_within(RETRY);
@@ -152,24 +152,28 @@ impl Endpoint {
     }
 
     fn report(&self, left: &LeftBehind) {
-        self.hold_senders(left);
+        self.gateway.built_in.hold(self.senders_to_hold(left));
         self.health.lock().shortage =
             left.for_room.values().map(|(_, least)| least.shortage).next();
         if !left.has_failed {
-            self.note(Task::Receiving, Ok(()));
+            self.record_outcome(Task::Receiving, Ok(()));
         }
     }
 
-    /// Keeps a sender whose parcels wait from filling its recipient's share of the queue, which would
-    /// shut out the others. From a quarter of the share on only its notes pass, and near all of it none.
-    fn hold_senders(&self, left: &LeftBehind) {
-        let share = self.gateway.built_in.share();
-        let held = left.for_room.iter().filter(|(_, (bytes, _))| *bytes >= share / 4);
-        let held = held.map(|(&(recipient, sender), (bytes, _))| {
-            let max_size = if *bytes < share / 8 * 7 { NOTE_SIZE } else { 0 };
-            HeldSender { recipient, sender, max_size }
-        });
-        self.gateway.built_in.hold(held.collect());
+    /// Senders whose parcels wait must not fill their recipient's share of the queue, which would shut
+    /// out the others. Once such parcels take a quarter of it, only the notes of those senders pass,
+    /// and once they take nearly all, nothing of theirs does.
+    fn senders_to_hold(&self, left: &LeftBehind) -> Vec<HeldSender> {
+        let (share, mut waiting_for) = (self.gateway.built_in.share(), HashMap::<_, u64>::new());
+        for ((recipient, _), (bytes, _)) in &left.for_room {
+            *waiting_for.entry(recipient).or_default() += bytes;
+        }
+        let hold = |&(recipient, sender): &(NodeId, NodeId)| {
+            let bytes = waiting_for[&recipient];
+            let max_size = if bytes < share / 8 * 7 { NOTE_SIZE } else { 0 };
+            (bytes >= share / 4).then_some(HeldSender { recipient, sender, max_size })
+        };
+        left.for_room.keys().filter_map(hold).collect()
     }
 
     async fn has_room_now(&self, left: &LeftBehind) -> Result<bool> {

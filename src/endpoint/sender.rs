@@ -22,7 +22,7 @@ const BACKOFF: Backoff = Backoff::new(TICK, MINUTE.saturating_mul(10));
 
 #[derive(Default)]
 pub(super) struct SenderState {
-    parcels: Whereabouts,
+    pub parcels: Whereabouts,
     /// The gateway's certificates when the accounts were last renewed, and when that was. It is
     /// absent while a renewal is due for any other reason.
     renewed: Option<(Issuers, Timestamp)>,
@@ -40,7 +40,7 @@ struct Retry {
     backoff: Backoff,
 }
 
-/// What a round has left for the loop to watch.
+/// The gateway's state when a round began. A change in it starts another round.
 #[derive(PartialEq)]
 struct Outlook {
     issuers: Issuers,
@@ -60,7 +60,7 @@ impl Endpoint {
         loop {
             let (seen, started) = (outlook(), self.now().ok());
             departures.mark_unchanged();
-            let next_due = self.note(Task::Sending, self.send_round().await);
+            let next_due = self.record_outcome(Task::Sending, self.send_round().await);
             let (is_watching, retry_at) = {
                 let state = self.sender.lock().await;
                 (!state.parcels.is_empty(), state.retries.values().map(|retry| retry.at).min())
@@ -86,13 +86,13 @@ impl Endpoint {
     /// Does all that is due, and says when the next round is.
     pub(super) async fn send_round(&self) -> Result<Timestamp> {
         let started = self.now()?;
-        let is_renewed = self.note(Task::Renewing, self.renew_if_due().await).is_some();
+        let is_renewed = self.record_outcome(Task::Renewing, self.renew_if_due().await).is_some();
         let mut failure = None;
         let mut stranded = Vec::new();
         loop {
             self.follow_clock().await?;
             let mut state = self.sender.lock().await;
-            self.settle(&mut state).await?;
+            self.follow_departures(&mut state).await?;
             let now = self.now()?;
             let mut contacts = self.records.read().await?.contacts_with_work(now).await?;
             state.retries.retain(|contact, _| contacts.contains(contact));
@@ -125,7 +125,7 @@ impl Endpoint {
             }
             db.commit().await?;
         }
-        self.settle(&mut state).await?;
+        self.follow_departures(&mut state).await?;
         let (now, mut db) = (self.now()?, self.records.read().await?);
         let (status, losses) = (db.status().await?, db.losses(now).await?);
         let next_due = db.next_due(started).await?;
@@ -135,9 +135,9 @@ impl Endpoint {
         failure.map_or(Ok(next_due.map_or(latest, |due| due.min(latest))), Err)
     }
 
-    /// Settles the parcels that have gone. If any has left, there may be room again for others.
-    async fn settle(&self, state: &mut SenderState) -> Result<()> {
-        if self.settle_departures(&mut state.parcels).await? {
+    /// Records which parcels have gone. If any has left, there may be room again for others.
+    async fn follow_departures(&self, state: &mut SenderState) -> Result<()> {
+        if self.record_departures(&mut state.parcels).await? {
             let now = Instant::now();
             state.retries.values_mut().for_each(|retry| retry.at = retry.at.min(now));
             self.wake_sender.notify_one();
@@ -190,7 +190,7 @@ impl Endpoint {
     /// Takes the parcels of deleted messages out of the queue before returning.
     pub(super) async fn recall_now(&self) -> Result<()> {
         self.wake_sender.notify_one();
-        self.settle(&mut *self.sender.lock().await).await
+        self.follow_departures(&mut *self.sender.lock().await).await
     }
 
     /// Has the next round look at every account's registrations and withdrawals.

@@ -18,12 +18,12 @@ impl Endpoint {
         let (mut tidy_at, mut check_at) = (Instant::now(), Instant::now() + FIRST_CHECK);
         loop {
             if Instant::now() >= tidy_at {
-                let is_done = self.note(Task::Tidying, self.tidy().await).is_some();
+                let is_done = self.record_outcome(Task::Tidying, self.tidy().await).is_some();
                 tidy_at = Instant::now() + if is_done { HOUR } else { 6 * TICK };
             }
             if Instant::now() >= check_at {
                 let checked = async { self.records.read().await?.check().await };
-                let is_sound = self.note(Task::Checking, checked.await).is_some();
+                let is_sound = self.record_outcome(Task::Checking, checked.await).is_some();
                 check_at = Instant::now() + if is_sound { CHECK_INTERVAL } else { 10 * MINUTE };
             }
             sleep(tidy_at.min(check_at).saturating_duration_since(Instant::now())).await;

@@ -123,6 +123,11 @@ impl BuiltIn {
         self.context.notices.hold(senders);
     }
 
+    /// Adds to that list, for a caller that does not know all of it yet.
+    pub fn hold_too(&self, senders: Vec<HeldSender>) {
+        self.context.notices.hold_too(senders);
+    }
+
     /// How many bytes one node may have in one queue.
     pub fn share(&self) -> u64 {
         let storage = self.context.policy().storage;

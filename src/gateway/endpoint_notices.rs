@@ -36,6 +36,14 @@ impl EndpointNotices {
         *self.held.lock() = senders;
     }
 
+    pub fn hold_too(&self, senders: Vec<HeldSender>) {
+        let mut held = self.held.lock();
+        for new in senders {
+            held.retain(|old| (old.recipient, old.sender) != (new.recipient, new.sender));
+            held.push(new);
+        }
+    }
+
     /// Refuses, for now, a parcel of `size` for one of our nodes from a sender that is held.
     pub fn check_not_held(&self, message: &VerifiedRamf, size: usize) -> Result<(), Denial> {
         let applies = |held: &HeldSender| {

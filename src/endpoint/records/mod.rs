@@ -265,6 +265,6 @@ mod tests {
     #[test]
     fn no_migration_of_the_accounts_has_been_edited() {
         let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
-        assert_eq!(checksums.collect::<Vec<_>>(), ["273c01baef9277a1"]);
+        assert_eq!(checksums.collect::<Vec<_>>(), ["eefd798bb28e68e7"]);
     }
 }

@@ -18,7 +18,7 @@ pub struct Outgoing {
     pub parcel_name: Option<String>,
     /// The pieces that are still to be queued.
     pub pending: PieceSet,
-    /// Whether the contact has no room for more pieces now.
+    /// Whether the contact has no room for it. Only the piece that asks again is then pending.
     pub is_paused: bool,
     /// Whether its lifetime is over by a clock that may yet turn out to be ahead.
     pub has_expired: bool,
@@ -32,7 +32,7 @@ pub struct Outgoing {
 impl Outgoing {
     /// Whether it has a piece to be queued now.
     pub fn is_ready(&self) -> bool {
-        self.pending.count() > 0 && !self.is_paused && !self.has_expired
+        self.pending.count() > 0 && !self.has_expired
     }
 }
 
@@ -42,13 +42,17 @@ pub struct ParcelRecord {
     /// Its RAMF message id.
     pub name: String,
     pub contact: i64,
-    /// A note has no message.
+    /// A note, a ping and a pong have no message.
     pub message: Option<i64>,
     pub piece: u32,
     /// How much it counts against the room for files. Texts and notes count as nothing.
     pub bulk: u64,
-    /// That of the contact's authorization under which it is signed.
-    pub serial: i64,
+    /// Whether its recipient is in this home.
+    pub is_local: bool,
+    /// The contact's authorization that it is signed under, and the session key that it is
+    /// encrypted to.
+    pub authorization_serial: i64,
+    pub peer_key_id: Vec<u8>,
     pub expires_at: Timestamp,
     /// Whether it is to be taken back out of the queue.
     pub is_unwanted: bool,
@@ -119,16 +123,42 @@ impl Db {
     }
 
     pub async fn add_parcel(&mut self, parcel: &ParcelRecord) -> Result<()> {
-        let insert = sqlx::query("INSERT INTO parcels VALUES (?, ?, ?, ?, ?, ?, ?, ?)")
+        let insert = sqlx::query("INSERT INTO parcels VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
             .bind(&parcel.name)
             .bind(parcel.contact)
             .bind(parcel.message)
             .bind(parcel.piece)
             .bind(integer(parcel.bulk))
-            .bind(parcel.serial)
+            .bind(parcel.is_local)
+            .bind(parcel.authorization_serial)
+            .bind(&parcel.peer_key_id)
             .bind(parcel.expires_at)
             .bind(parcel.is_unwanted);
         Ok(insert.execute(self.connection()).await.map(drop)?)
+    }
+
+    /// Of a contact's parcels that hold neither a message nor a receipt, recalls all but the newest
+    /// few. A later note says all that they did, and a contact must not be able to fill the queue
+    /// by provoking notes and pongs.
+    pub async fn recall_superseded(&mut self, contact: i64) -> Result<()> {
+        let update = sqlx::query(
+            "UPDATE parcels SET is_unwanted = 1 WHERE name IN (
+                 SELECT name FROM parcels WHERE message IS NULL AND contact = ?
+                     AND NOT EXISTS (SELECT 1 FROM receipts WHERE parcel = name)
+                 ORDER BY rowid DESC LIMIT -1 OFFSET 8)",
+        );
+        Ok(update.bind(contact).execute(self.connection()).await.map(drop)?)
+    }
+
+    /// Takes back the count of a parcel that will never reach the contact, who would otherwise keep
+    /// its session key until that parcel had expired.
+    pub async fn uncount_parcel(&mut self, parcel: &ParcelRecord) -> Result<()> {
+        let update = sqlx::query(
+            "UPDATE channels SET peer_key_uses = peer_key_uses - 1
+             WHERE contact = ? AND peer_key_id = ? AND peer_key_uses > 0",
+        );
+        let update = update.bind(parcel.contact).bind(&parcel.peer_key_id);
+        Ok(update.execute(self.connection()).await.map(drop)?)
     }
 
     pub async fn parcel_names(&mut self) -> Result<Vec<String>> {
@@ -154,12 +184,13 @@ impl Db {
         Ok(select.fetch_all(self.connection()).await?.into_iter().collect())
     }
 
-    pub async fn queued_bulk(&mut self, contact: i64) -> Result<QueuedBulk> {
+    /// Counts either the parcels for this home, or those that are to leave it.
+    pub async fn queued_bulk(&mut self, contact: i64, is_local: bool) -> Result<QueuedBulk> {
         let select = sqlx::query_as(
             "SELECT ifnull(sum(bulk) FILTER (WHERE contact = ?), 0) AS of_contact,
-                 ifnull(sum(bulk), 0) AS of_all FROM parcels WHERE bulk > 0",
+                 ifnull(sum(bulk), 0) AS of_all FROM parcels WHERE bulk > 0 AND is_local = ?",
         );
-        Ok(select.bind(contact).fetch_one(self.connection()).await?)
+        Ok(select.bind(contact).bind(is_local).fetch_one(self.connection()).await?)
     }
 
     pub async fn recall_message(&mut self, message: i64) -> Result<()> {

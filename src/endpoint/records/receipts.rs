@@ -33,6 +33,20 @@ impl Db {
         Ok(select.fetch_optional(self.connection()).await?)
     }
 
+    /// Whether the contact has been told since then that there is no room for a message.
+    pub async fn was_told_of_no_room(
+        &mut self,
+        contact: i64,
+        wire_id: &[u8],
+        since: Timestamp,
+    ) -> Result<bool> {
+        let select = sqlx::query_scalar(
+            "SELECT EXISTS (SELECT 1 FROM receipts WHERE contact = ? AND wire_id = ? AND verdict = ? AND due_at > ?)",
+        );
+        let select = select.bind(contact).bind(wire_id).bind(Verdict::NoRoom).bind(since);
+        Ok(select.fetch_one(self.connection()).await?)
+    }
+
     pub async fn has_receipts_due(&mut self, contact: i64, now: Timestamp) -> Result<bool> {
         let select = sqlx::query_scalar(
             "SELECT EXISTS (SELECT 1 FROM receipts WHERE contact = ? AND parcel IS NULL AND due_at <= ?)",
@@ -46,7 +60,7 @@ impl Db {
     }
 
     /// Gives as many due receipts as fit in one note, and records that `parcel` is carrying them.
-    pub async fn load_receipts(
+    pub async fn assign_receipts(
         &mut self,
         contact: i64,
         parcel: &str,
@@ -74,16 +88,17 @@ impl Db {
     }
 
     /// Forgets the receipts in a note that has left.
-    pub async fn settle_note(&mut self, parcel: &str) -> Result<()> {
+    pub async fn forget_sent_receipts(&mut self, parcel: &str) -> Result<()> {
         let delete = sqlx::query("DELETE FROM receipts WHERE parcel = ? AND verdict != ?");
         Ok(delete.bind(parcel).bind(Verdict::NoRoom).execute(self.connection()).await.map(drop)?)
     }
 
-    /// Owes again all that was in a note that never left.
-    pub async fn unload_note(&mut self, contact: i64, parcel: &str) -> Result<()> {
+    /// Owes again all that was in a note that never left. Only its receipts are, if another note is queued.
+    pub async fn owe_note_again(&mut self, contact: i64, parcel: &str) -> Result<()> {
         let update = sqlx::query(
             "UPDATE receipts SET parcel = NULL WHERE parcel = ?2;
-             UPDATE channels SET owes_note = 1 WHERE contact = ?1",
+             UPDATE channels SET owes_note = 1 WHERE contact = ?1 AND NOT EXISTS
+                 (SELECT 1 FROM parcels WHERE message IS NULL AND contact = ?1 AND NOT is_unwanted)",
         );
         Ok(update.bind(contact).bind(parcel).execute(self.connection()).await.map(drop)?)
     }

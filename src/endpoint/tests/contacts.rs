@@ -159,3 +159,18 @@ async fn removing_leaves_nothing_behind_and_a_new_invitation_starts_afresh() {
     }
     assert_eq!(world.homes[0].folder.path().join("messages/files").read_dir().unwrap().count(), 0);
 }
+
+#[tokio::test]
+async fn two_in_one_home_who_have_blocked_each_other_can_make_up() {
+    let (world, [alice, bob, _]) = three_in_one_home().await;
+    world.introduce(&alice, &bob).await;
+    for (person, other) in [(&alice, "Bob"), (&bob, "Alice")] {
+        world.at(person).block(&person.access, other).await.unwrap();
+    }
+    for (person, other) in [(&alice, "Bob"), (&bob, "Alice")] {
+        world.at(person).unblock(&person.access, other).await.unwrap();
+        world.settle().await;
+    }
+    world.tell(&alice, &bob, "Sorry").await;
+    world.tell(&bob, &alice, "So am I").await;
+}

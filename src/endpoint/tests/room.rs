@@ -46,6 +46,15 @@ async fn a_sender_that_is_told_of_no_room_stops_sending_pieces() {
     world.settle().await;
     let Progress { bytes, of } = world.message(&bob, &id).await.progress.unwrap();
     assert!(bytes < of / 2 + 1, "{bytes}");
+    let queued =
+        async || world.homes[0].gateway.health.status().await.unwrap().queues.local.parcels;
+    let before = queued().await;
+    for days in [1, 2] {
+        world.wait(days * DAY).await;
+        world.settle().await;
+    }
+    assert_eq!(queued().await, before + 2, "each resend only asks again");
+    assert_eq!(world.state(&bob, &id).await, MessageState::Waiting);
     world.at(&alice).set_max_size(1 << 30);
     world.settle().await;
     world.wait(MINUTE).await;
@@ -93,4 +102,45 @@ async fn a_file_fills_half_a_share_for_a_courier_and_gives_way_to_a_text_when_th
     world.send(&alice, "Bob", "Urgent").await;
     world.settle().await;
     assert_eq!(queued(&world).await, 4 + 1);
+}
+
+#[tokio::test]
+async fn pieces_that_wait_for_a_courier_hold_up_no_file_within_the_home() {
+    let (mut world, alice, _) = World::of_two().await;
+    let carol = world.person("Carol", 0).await;
+    world.introduce(&alice, &carol).await;
+    world.homes[0].is_online = false;
+    world.homes[0].adjust(|policy| policy.storage.max_size.0 = 256 << 10);
+    world.send_file(&alice, "Bob", &noise(200_000)).await;
+    let id = world.send_file(&alice, "Carol", &noise(200_000)).await;
+    world.settle().await;
+    assert_eq!(world.state(&alice, &id).await, MessageState::Delivered);
+}
+
+#[tokio::test]
+async fn a_contact_cannot_fill_the_queue_with_pongs_and_blocking_takes_them_back() {
+    let (mut world, alice, _) = World::of_two().await;
+    world.homes[0].is_online = false;
+    let queued =
+        async |world: &World| world.homes[0].gateway.health.status().await.unwrap().queues.outbound;
+    let bob = world
+        .at(&alice)
+        .records
+        .read()
+        .await
+        .unwrap()
+        .contact_ids(alice.access.account)
+        .await
+        .unwrap()[0];
+    for size in [MIB].into_iter().chain([100; 20]) {
+        world.at(&alice).answer_ping(bob, &noise(size)).await.unwrap();
+    }
+    world.settle().await;
+    assert!(matches!(
+        queued(&world).await,
+        crate::store::QueueSize { parcels: 8, bytes: ..100_000 }
+    ));
+    world.at(&alice).block(&alice.access, "Bob").await.unwrap();
+    world.settle().await;
+    assert_eq!(queued(&world).await.parcels, 0);
 }

@@ -95,6 +95,19 @@ async fn the_keys_of_deleted_messages_and_spent_sessions_are_overwritten() {
 }
 
 #[tokio::test]
+async fn in_one_home_neither_key_that_could_decrypt_a_delivered_parcel_stays() {
+    let world = World::new(1).await;
+    let (alice, bob) = (world.person("Alice", 0).await, world.person("Bob", 0).await);
+    world.introduce(&alice, &bob).await;
+    world.send(&alice, "Bob", "Soon forgotten").await;
+    let select = "SELECT value FROM secrets JOIN session_keys AS key ON secret = secrets.id
+        WHERE key.id IN (SELECT own_key_id FROM channels UNION SELECT peer_key_id FROM parcels)";
+    let keys = world.at(&bob).records.read().await.unwrap().blobs(select).await;
+    world.settle().await;
+    assert_eq!((keys.len(), found_on_disk(&world.homes[0], &keys)), (2, 0));
+}
+
+#[tokio::test]
 async fn a_missing_database_is_reported_and_not_replaced() {
     let (mut world, alice, _) = World::of_two().await;
     world

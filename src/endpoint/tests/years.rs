@@ -157,3 +157,23 @@ async fn an_account_that_has_lost_its_latest_session_keys_recovers_without_being
     world.tell(&bob, &alice, "To a key that is lost").await;
     world.tell(&alice, &bob, "And back").await;
 }
+
+#[tokio::test]
+async fn a_restored_account_gives_out_no_authorization_that_it_has_withdrawn_since_its_backup() {
+    let (mut world, alice, bob) = World::of_two().await;
+    let copy = world.homes[0].folder.path().join("copy");
+    world
+        .restart(0, |folder| drop(std::fs::copy(folder.join("messages/messages.db"), &copy)))
+        .await;
+    world.at(&alice).block(&alice.access, "Bob").await.unwrap();
+    world.at(&alice).unblock(&alice.access, "Bob").await.unwrap();
+    world.wait(MINUTE).await;
+    world.settle().await;
+    let restore = |folder: &std::path::Path| {
+        std::fs::rename(&copy, folder.join("messages/messages.db")).unwrap();
+        std::fs::write(folder.join("messages/restored"), "").unwrap();
+    };
+    world.restart(0, restore).await;
+    world.settle().await;
+    world.tell(&bob, &alice, "Still allowed").await;
+}

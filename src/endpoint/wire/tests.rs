@@ -186,15 +186,6 @@ fn the_stored_invitation_and_packet_are_still_read() {
     let seed = |name: &str| {
         std::fs::read(format!("{}/fuzz/seeds/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
     };
-    //GEN
-    let text = invitation().encode(key(2));
-    let b = data_encoding::BASE32_NOPAD
-        .decode(text["awalad-invitation-1-".len()..text.len() - 1].to_uppercase().as_bytes())
-        .unwrap();
-    std::fs::write("fuzz/seeds/invitation.bin", b).unwrap();
-    std::fs::write("fuzz/seeds/packet.bin", SignedPacket::unsigned(packet()).encode_to_vec())
-        .unwrap();
-    //END
     let base32 = data_encoding::BASE32_NOPAD.encode(&seed("invitation.bin"));
     let invitation = Invitation::find(&format!("awalad-invitation-1-{base32}0")).unwrap();
     assert_eq!((invitation.expires_at, invitation.authorization.issuer()), (NOW, key(2).id()));

@@ -70,7 +70,7 @@ async function lengthenTo(count) {
      CREATE TEMP TABLE model AS SELECT * FROM messages WHERE file IS NULL ORDER BY id LIMIT 1;
      INSERT INTO secrets SELECT key, 0, value FROM copies, model JOIN secrets ON secrets.id = secret;
      INSERT INTO messages SELECT NULL, account, contact, n, n, direction, randomblob(16), state, error, stored_at, expires_at, key,
-       is_sealed, file, content_size, chunks_per_piece, pieces_done, pieces, kept, description FROM copies, model;
+       is_sealed, file, content_size, chunks_per_piece, pieces_done, pieces, kept, description, checksum FROM copies, model;
      UPDATE counters SET last_event = (SELECT max(n) FROM copies);`,
   ]);
   await bob.home.start();

@@ -15,8 +15,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     assert_eq!(Authorization::decode(&stored).unwrap().issuer(), parameters.identity_key.id());
     let ConnectionParameters { identity_key, address, path, session_key } = parameters;
     if let Some(path) = path {
-        let encoded = ConnectionParameters::encode_private(&identity_key, &address, &path, &session_key);
+        let encoded =
+            ConnectionParameters::encode_private(&identity_key, &address, &path, &session_key);
         let again = ConnectionParameters::decode(&encoded).unwrap();
-        assert_eq!((again.address, again.path, again.session_key), (address, Some(path), session_key));
+        assert_eq!(
+            (again.address, again.path, again.session_key),
+            (address, Some(path), session_key)
+        );
     }
 });

@@ -6,11 +6,14 @@ use awalad::endpoint_wire::{Authorization, Description, SignedPacket};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let size = Description::read(bytes).map_or(1, |description| description.size);
-    let Ok(packet) = SignedPacket::read(bytes.to_vec().into()).and_then(|signed| signed.packet()) else {
+    let Ok(packet) = SignedPacket::read(bytes.to_vec().into()).and_then(|signed| signed.packet())
+    else {
         return;
     };
     if let Some(authorization) = &packet.authorization {
-        authorization.paths().for_each(|path| _ = authorization.check_issued_to(path.leaf.subject()));
+        authorization
+            .paths()
+            .for_each(|path| _ = authorization.check_issued_to(path.leaf.subject()));
     }
     if let Some(part) = &packet.part
         && let Ok(layout) = part.layout(size)

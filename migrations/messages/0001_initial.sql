@@ -29,7 +29,10 @@ CREATE TABLE accounts (
     salt BLOB,
     locked_key BLOB,
     -- Whether the messages from before it was sealed are still being sealed.
-    is_sealing INTEGER NOT NULL DEFAULT 0
+    is_sealing INTEGER NOT NULL DEFAULT 0,
+    -- A key with a flipped bit may still look like a key, so this is the CRC-32 of `all_keys`.
+    keys_checksum INTEGER NOT NULL DEFAULT 0,
+    all_keys TEXT AS (hex(identity_key) || hex(transfer_key) || hex(tagging_key) || hex(sealing_key) || hex(salt) || hex(locked_key))
 ) STRICT;
 
 -- These change often, so they are kept apart from an account's long row.
@@ -162,12 +165,15 @@ CREATE TABLE messages (
     pieces BLOB NOT NULL,
     kept INTEGER NOT NULL,
     description BLOB NOT NULL,
+    -- The CRC-32 of its file, once that is whole. A backup checks it, since it may lack the key.
+    checksum INTEGER,
     UNIQUE (account, number),
     UNIQUE (account, changed),
     UNIQUE (contact, direction, wire_id)
 ) STRICT;
 CREATE INDEX conversations ON messages (contact, number);
 CREATE INDEX messages_by_file ON messages (file) WHERE file IS NOT NULL;
+CREATE INDEX messages_being_received ON messages (expires_at) WHERE state = 4 AND error IS NULL;
 
 -- Files that no message has: those being written, and those that are to be erased. No other file
 -- is ever erased, so damage to the table of messages cannot cost one.
@@ -235,6 +241,7 @@ CREATE TABLE parcels (
     -- The contact's authorization that it is signed under, and the session key that it is encrypted to.
     authorization_serial INTEGER NOT NULL,
     peer_key_id BLOB NOT NULL,
+    made_at INTEGER NOT NULL,
     expires_at INTEGER NOT NULL,
     is_unwanted INTEGER NOT NULL DEFAULT 0
 ) STRICT;

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::content::{self, ContentReader, ContentWriter, Integrity};
+use super::content::{self, ContentReader, ContentWriter, Digests, Integrity};
 use super::error::Result;
 use super::records::{Account, Contact, Db, NewMessage, StoredMessage};
 use super::space::{Need, Shortage};
@@ -18,13 +18,17 @@ use super::wire::{
 use super::{Endpoint, blocking, compute};
 use crate::clock::{DAY, Timestamp};
 use crate::message::VerifiedRamf;
-use crate::pki::Hash;
 use crate::secret::random_bytes;
 use crate::store::StoreError;
 
 /// How long no piece must have come before the sender is told which are missing, since pieces
 /// overtake each other.
 const QUIET_TIME: Duration = Duration::from_secs(5);
+
+/// Why an incoming message will never be whole.
+const ARRIVED_DAMAGED: &str = "it arrived damaged; ask for it again";
+const WITHDRAWN: &str = "its sender has stopped sending it; ask for it again";
+pub(super) const OVERDUE: &str = "its lifetime ended before it was whole";
 
 pub(super) struct Arrival {
     wire_id: WireId,
@@ -119,7 +123,9 @@ impl Endpoint {
         let (path, checking_key) = (file.as_ref().map(|name| self.records.file(name)), key.clone());
         let (offset, chunks) = (layout.place_of(layout.chunks_of(part.piece)).start, part.chunks);
         let written = blocking(move || {
-            let Some(path) = path else { return Ok::<_, StoreError>(Some(Integrity::Whole)) };
+            let Some(path) = path else {
+                return Ok::<_, StoreError>(Some(Integrity::Whole { checksum: 0 }));
+            };
             if must_write {
                 content::write_piece(&path, offset, &chunks)?;
             }
@@ -174,13 +180,15 @@ impl Endpoint {
         let (file, key) = (self.new_file(layout.size).await?, MessageKey::random());
         let (path, writing_key) = (file.as_ref().map(|name| self.records.file(name)), key.clone());
         let written = blocking(move || {
-            let Some(path) = path else { return Ok(Hash::sha256([]).into()) };
+            let Some(path) = path else { return Ok(Digests::of_nothing()) };
             let mut writer = ContentWriter::create(path, writing_key)?;
             writer.write(&content)?;
             writer.finish()
         });
+        let Digests { sha256, checksum } =
+            self.abandon_on_error(file.as_deref(), written.await).await?;
         let description = Description {
-            sha256: self.abandon_on_error(file.as_deref(), written.await).await?,
+            sha256,
             sent_at: parcel.header().created_at.unix(),
             text,
             file_name: None,
@@ -194,7 +202,7 @@ impl Endpoint {
             expires_at: parcel.header().expires_at().max(now),
             file,
             pieces: PieceSet::default(),
-            integrity: Some(Integrity::Whole),
+            integrity: Some(Integrity::Whole { checksum }),
             is_last_sent: true,
         })))
     }
@@ -252,9 +260,8 @@ impl Arrival {
                 let is_told = db.was_told_of_no_room(contact.id, id, now - DAY).await?;
                 (has_more_pieces && !is_told).then_some(Verdict::NoRoom)
             }
-            (Outcome::Answered(Verdict::Damaged), Known::Unfinished(Some(mut message))) => {
-                give_up(&mut message);
-                db.save_message(&message).await.map(|()| Some(Verdict::Damaged))?
+            (Outcome::Answered(Verdict::Damaged), Known::Unfinished(Some(message))) => {
+                db.give_up(*message, ARRIVED_DAMAGED).await.map(|()| Some(Verdict::Damaged))?
             }
             (Outcome::Answered(verdict), _) => Some(verdict),
             // Its message was deleted while the piece was being written.
@@ -302,19 +309,20 @@ impl StoredPiece {
                     file: self.file.as_deref(),
                     layout: self.layout,
                     description: &self.description,
+                    checksum: None,
                 };
                 db.add_message(&account, new).await?
             }
         };
         message.pieces = self.pieces;
         let verdict = match self.integrity {
-            Some(Integrity::Whole) => {
+            Some(Integrity::Whole { checksum }) => {
+                message.checksum = Some(checksum);
                 (message.state, message.pieces) = (MessageState::Received, PieceSet::default());
                 Some(Verdict::Delivered)
             }
             Some(Integrity::NotAsDescribed) => {
-                give_up(&mut message);
-                Some(Verdict::Damaged)
+                return db.give_up(message, ARRIVED_DAMAGED).await.map(|()| Some(Verdict::Damaged));
             }
             Some(Integrity::PiecesLost(lost)) => {
                 tracing::error!(
@@ -357,8 +365,12 @@ async fn look_up(db: &mut Db, contact: i64, wire_id: &[u8]) -> Result<Known> {
     })
 }
 
-fn give_up(message: &mut StoredMessage) {
-    message.error = Some("it arrived damaged; delete it, and ask for it again".into());
+/// Gives up an incoming file, since its sender has said that the rest will not come.
+pub(super) async fn take_withdrawal(db: &mut Db, contact: i64, wire_id: &[u8]) -> Result<()> {
+    match look_up(db, contact, wire_id).await? {
+        Known::Unfinished(Some(message)) => db.give_up(*message, WITHDRAWN).await,
+        _ => Ok(()),
+    }
 }
 
 /// Opens a piece's key and description, and checks its chunks.

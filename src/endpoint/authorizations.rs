@@ -23,6 +23,7 @@ impl Endpoint {
     pub(super) async fn registered(&self, id: i64) -> Result<Account> {
         let _one_at_a_time = self.registering.lock().await;
         let account = self.records.read().await?.account(id).await?;
+        account.check_keys()?;
         let issuers = self.gateway.built_in.issuers();
         let (paired, address) = issuers.abroad.unzip();
         let home = self.renewed(&account, account.home(), issuers.home).await?;
@@ -100,6 +101,7 @@ impl Endpoint {
         contact: &Contact,
         subject: &PublicKey,
     ) -> Result<Authorization> {
+        account.check_keys()?;
         let (now, key) = (self.now()?, self.private_key(&account.identity_key).await?);
         let abroad = account.abroad().filter(|abroad| is_current(&abroad.leaf, now));
         // Other software holds one PDA at a time.

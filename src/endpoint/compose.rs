@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 
 use super::assembly::text_of;
 use super::contacts::{self, check_can_write_to};
-use super::content::ContentWriter;
+use super::content::{ContentWriter, Digests};
 use super::error::{ErrorKind, Result};
 use super::history::message_id;
 use super::names::safe_file_name;
@@ -114,9 +114,9 @@ impl Endpoint {
     fn obstacle(&self, account: &Account, contact: &Contact, now: Timestamp) -> Option<String> {
         let (name, issuers) = (&contact.name, self.gateway.built_in.issuers());
         match self.route(account, contact, now) {
-            None => {
-                Some(format!("{name} has lapsed, so it waits until you exchange a new invitation"))
-            }
+            None => Some(format!(
+                "{name} has lapsed, so it waits; check the clock, and exchange a new invitation"
+            )),
             Some(route) if route.address.is_none() || issuers.abroad.is_some() => None,
             Some(_) if issuers.has_upstream => {
                 Some("it waits until this gateway has paired with its Internet gateway".into())
@@ -200,13 +200,13 @@ impl Upload {
         if self.size > 0 {
             self.flush().await?;
         }
-        let sha256 = match self.writer.take() {
+        let digests = match self.writer.take() {
             Some(writer) => blocking(move || writer.finish()).await?,
-            None => Hash::sha256([]).into(),
+            None => Digests::of_nothing(),
         };
         // From here on it is finished even if its author goes away, so that no file is left over.
         let finishing = tokio::spawn(async move {
-            let (stored, sent) = match self.store(text, sha256).await {
+            let (stored, sent) = match self.store(text, digests).await {
                 Ok((message, sent)) => (message, Ok(sent)),
                 Err(error) => (None, Err(error)),
             };
@@ -223,7 +223,7 @@ impl Upload {
 
     /// Commits the message, and gives its row. There is none if another upload with the same
     /// idempotency key has finished meanwhile.
-    async fn store(&self, text: Option<String>, sha256: Vec<u8>) -> Result<(Option<i64>, Sent)> {
+    async fn store(&self, text: Option<String>, digests: Digests) -> Result<(Option<i64>, Sent)> {
         let Self { endpoint, draft, key, .. } = self;
         let (now, mut db) = (endpoint.now()?, endpoint.records.write().await?);
         let (account, contact) = (db.account(self.account).await?, db.contact(self.contact).await?);
@@ -250,7 +250,7 @@ impl Upload {
             file_name: file_name.map(safe_file_name),
             media_type: draft.media_type.clone(),
             size: self.size,
-            sha256,
+            sha256: digests.sha256,
         });
         let layout = Layout { size: self.size, chunks_per_piece: self.chunks_per_piece() };
         let kept = NewMessage::kept_size(layout, description.len());
@@ -268,6 +268,7 @@ impl Upload {
             file: self.file.as_deref(),
             layout,
             description: &description,
+            checksum: Some(digests.checksum),
         };
         let message = db.add_message(&account, new).await?;
         db.save_outgoing(&Outgoing {

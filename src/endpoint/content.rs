@@ -9,6 +9,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use crc32fast::Hasher;
 use ring::digest::{Context, SHA256};
 
 use super::vault::MessageKey;
@@ -16,12 +17,26 @@ use super::wire::{CHUNK_SIZE, Layout, SEALED_CHUNK_SIZE};
 use crate::files;
 use crate::store::{About, StoreError, overwrite, remove_durably, sync_parent};
 
+pub struct Digests {
+    /// Of the content, for its recipient.
+    pub sha256: Vec<u8>,
+    /// The CRC-32 of the file, by which a backup finds damage without the key.
+    pub checksum: u32,
+}
+
+impl Digests {
+    pub fn of_nothing() -> Self {
+        Self { sha256: Context::new(&SHA256).finish().as_ref().into(), checksum: 0 }
+    }
+}
+
 /// Encrypts new content into a file. Unless [`Self::finish`] succeeds, the file is removed.
 pub struct ContentWriter {
     path: PathBuf,
     file: File,
     key: MessageKey,
     digest: Context,
+    checksum: Hasher,
     /// The start of the next chunk.
     chunk: Vec<u8>,
     chunks_written: u64,
@@ -35,6 +50,7 @@ impl ContentWriter {
             path,
             key,
             digest: Context::new(&SHA256),
+            checksum: Hasher::new(),
             chunk: Vec::with_capacity(SEALED_CHUNK_SIZE),
             chunks_written: 0,
             is_finished: false,
@@ -57,19 +73,21 @@ impl ContentWriter {
     fn write_chunk(&mut self) -> Result<(), StoreError> {
         self.key.seal_chunk(self.chunks_written, &mut self.chunk);
         self.file.write_all(&self.chunk).about(&self.path)?;
+        self.checksum.update(&self.chunk);
         self.chunk.clear();
         self.chunks_written += 1;
         Ok(())
     }
 
-    /// Puts the file on disk, and gives the SHA-256 of its content.
-    pub fn finish(mut self) -> Result<Vec<u8>, StoreError> {
+    /// Puts the file on disk.
+    pub fn finish(mut self) -> Result<Digests, StoreError> {
         if !self.chunk.is_empty() {
             self.write_chunk()?;
         }
         self.file.sync_all().and_then(|()| sync_parent(&self.path)).about(&self.path)?;
         self.is_finished = true;
-        Ok(self.digest.clone().finish().as_ref().into())
+        let sha256 = self.digest.clone().finish().as_ref().into();
+        Ok(Digests { sha256, checksum: self.checksum.clone().finalize() })
     }
 }
 
@@ -105,7 +123,9 @@ pub struct ContentReader {
 
 /// What a check of the whole content has found.
 pub enum Integrity {
-    Whole,
+    Whole {
+        checksum: u32,
+    },
     /// These pieces have changed on our disk since they came.
     PiecesLost(Vec<u32>),
     /// Every piece is as it came, but together they are not what the sender described.
@@ -147,9 +167,12 @@ impl ContentReader {
 
     pub fn check(&self, key: &MessageKey, sha256: &[u8]) -> Result<Integrity, StoreError> {
         let (mut digest, mut lost) = (Context::new(&SHA256), Vec::new());
+        let mut checksum = Hasher::new();
         for piece in 0..self.layout.pieces() {
             for index in self.layout.chunks_of(piece) {
-                let Some(chunk) = self.chunk(key, index)? else {
+                let sealed = self.sealed_chunks(index..index + 1)?.unwrap_or_default();
+                checksum.update(&sealed);
+                let Some(chunk) = key.open_chunk(index, sealed) else {
                     lost.push(piece);
                     break;
                 };
@@ -159,7 +182,7 @@ impl ContentReader {
         Ok(if !lost.is_empty() {
             Integrity::PiecesLost(lost)
         } else if digest.finish().as_ref() == sha256 {
-            Integrity::Whole
+            Integrity::Whole { checksum: checksum.finalize() }
         } else {
             Integrity::NotAsDescribed
         })

@@ -115,6 +115,7 @@ impl Endpoint {
             Fate::Left | Fate::Unknown if record.expires_at < now => {
                 return Ok(Some(Fate::Recalled));
             }
+            Fate::Refused(_) if record.made_at.is_to_come(now) => return Ok(Some(Fate::Recalled)),
             Fate::Refused(reason) => reason,
             _ => return Ok(None),
         };

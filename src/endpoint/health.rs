@@ -1,16 +1,25 @@
 //! What the endpoint has to tell the operator. No warning names an account or a contact, since
 //! warnings are logged and shown on the status page.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use bytesize::ByteSize;
+use parking_lot::Mutex;
 
 use super::Endpoint;
 use super::error::{ErrorKind, Result};
 use super::records::Loss;
 use super::space::Shortage;
 use super::views::EndpointStatus;
+use super::wire::{MAX_CHUNKS_PER_PIECE, SEALED_CHUNK_SIZE};
 use crate::gateway::WarningText;
+
+/// The least share of the queue that holds the largest piece of a file, with its text and a receipt.
+const LEAST_SHARE: u64 = (MAX_CHUNKS_PER_PIECE as u64 + 2) * SEALED_CHUNK_SIZE as u64;
+
+/// The messages whose content has been found damaged since the start, by their rows.
+pub(super) type DamagedMessages = Arc<Mutex<BTreeSet<i64>>>;
 
 /// The kinds of work whose failures are reported, each until it next succeeds.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,6 +40,7 @@ pub(super) struct Health {
     /// How many contacts have lapsed while messages wait for them.
     pub stranded: usize,
     pub losses: Vec<Loss>,
+    pub damaged: DamagedMessages,
 }
 
 impl Endpoint {
@@ -49,7 +59,8 @@ impl Endpoint {
 }
 
 impl Health {
-    pub fn warnings(&self, max_size: u64) -> Vec<WarningText> {
+    /// `share` is how much one account may have in the queue.
+    pub fn warnings(&self, max_size: u64, share: u64) -> Vec<WarningText> {
         let mut warnings = Vec::new();
         let mut warn = |kind: &str, problem: String, advice: &str| {
             warnings.push(WarningText { kind: kind.into(), problem, advice: advice.into() });
@@ -97,11 +108,28 @@ impl Health {
             ),
             None => {}
         }
+        if self.status.accounts > 0 && share < LEAST_SHARE {
+            let (share, least) = (ByteSize(share), ByteSize(LEAST_SHARE));
+            warn(
+                "queue_too_small",
+                format!(
+                    "an account's share of the queue is {share}, and files from other homes need {least}"
+                ),
+                "raise storage.max_size",
+            );
+        }
+        if !self.damaged.lock().is_empty() {
+            warn(
+                "messages_damaged",
+                "a message's file is damaged on the disk".into(),
+                "check the disk, and restore a backup or delete the message",
+            );
+        }
         if self.stranded > 0 {
             warn(
                 "contacts_lapsed",
                 "messages wait for a contact that has lapsed".into(),
-                "find it with `awalad contacts list`, and exchange a new invitation",
+                "check the clock, find the contact with `awalad contacts list`, and exchange a new invitation",
             );
         }
         for Loss { reason, parcels } in &self.losses {

@@ -6,15 +6,17 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::timeout;
 
+use super::assembly::OVERDUE;
 use super::compose::is_media_type;
 use super::content::{self, ContentReader};
 use super::error::{EndpointError, ErrorKind, Result};
+use super::health::DamagedMessages;
 use super::names::safe_file_name;
 use super::records::{Account, MessageOrder, StoredMessage};
 use super::vault::{MessageKey, WrappingKey};
 use super::views::{FileView, MessageEvent, MessageQuery, MessageState, MessageView, Progress};
 use super::wire::{CHUNK_SIZE, Description};
-use super::{Access, Endpoint, blocking, compute, contacts};
+use super::{Access, Endpoint, blocking, compute, contacts, outbox};
 use crate::clock::Timestamp;
 
 const PAGE_LEN: usize = 100;
@@ -40,6 +42,11 @@ fn unknown_message() -> EndpointError {
     ErrorKind::NotFound.because("the account has no message with that id")
 }
 
+fn note_damage(damaged: &DamagedMessages, message: i64) -> EndpointError {
+    damaged.lock().insert(message);
+    ErrorKind::Failed.because(DAMAGED)
+}
+
 /// A message's content, open for reading. All that it gives has been authenticated.
 pub struct Content {
     pub size: u64,
@@ -48,6 +55,8 @@ pub struct Content {
     key: MessageKey,
     /// Empty content has no file.
     reader: Option<Arc<ContentReader>>,
+    message: i64,
+    damaged: DamagedMessages,
 }
 
 impl Content {
@@ -58,7 +67,7 @@ impl Content {
         };
         let (key, index) = (self.key.clone(), offset / CHUNK_SIZE as u64);
         let chunk = blocking(move || reader.chunk(&key, index)).await?;
-        let chunk = Bytes::from(chunk.ok_or_else(|| ErrorKind::Failed.because(DAMAGED))?);
+        let chunk = Bytes::from(chunk.ok_or_else(|| note_damage(&self.damaged, self.message))?);
         Ok(chunk.slice(usize::try_from(offset % CHUNK_SIZE as u64).unwrap_or_default()..))
     }
 }
@@ -142,9 +151,10 @@ impl Endpoint {
     /// Opens a message's file, or a service message's content.
     pub async fn open_content(&self, access: &Access, id: &str) -> Result<Content> {
         let (account, message) = self.find_message(access, id).await?;
+        let damaged = self.health.lock().damaged.clone();
         let opened = open(&message, access.sealing_key(&account)?.as_ref());
         let (key, Description { file_name, media_type, size, sha256, .. }) =
-            opened.ok_or_else(|| ErrorKind::Failed.because(DAMAGED))?;
+            opened.ok_or_else(|| note_damage(&damaged, message.id))?;
         if file_name.is_none() && media_type.is_none() {
             return Err(ErrorKind::NotFound.because("the message has no file"));
         }
@@ -157,10 +167,18 @@ impl Endpoint {
             blocking(move || path.map_or(Ok(None), |path| ContentReader::open(path, layout)))
                 .await?;
         if size != layout.size || size > 0 && reader.is_none() {
-            return Err(ErrorKind::Failed.because(DAMAGED));
+            return Err(note_damage(&damaged, message.id));
         }
         let sha256 = sha256.try_into().unwrap_or_default();
-        Ok(Content { size, sha256, file_name, key, reader: reader.map(Arc::new) })
+        Ok(Content {
+            size,
+            sha256,
+            file_name,
+            key,
+            reader: reader.map(Arc::new),
+            message: message.id,
+            damaged,
+        })
     }
 
     async fn find_message(&self, access: &Access, id: &str) -> Result<(Account, StoredMessage)> {
@@ -176,7 +194,9 @@ impl Endpoint {
         let (account, mut rows) = (db.account(access.account).await?, Vec::new());
         for id in ids {
             let message = db.message_numbered(account.id, number_of(&account, id)?).await?;
-            rows.push(message.ok_or_else(unknown_message)?.id);
+            let message = message.ok_or_else(unknown_message)?;
+            outbox::withdraw(&mut db, &message).await?;
+            rows.push(message.id);
         }
         for row in rows {
             db.delete_message(row).await?;
@@ -188,7 +208,15 @@ impl Endpoint {
     /// Takes the parcels of deleted messages out of the queue, and erases their files.
     pub(super) async fn finish_deleting(&self) -> Result<()> {
         self.restart_receiver.notify_one();
-        self.recall_now().await.and(self.erase_loose_files().await)
+        self.recall_now().await.and(self.erase_loose_files().await)?;
+        let damaged = self.health.lock().damaged.clone();
+        let messages = damaged.lock().clone();
+        for message in messages {
+            if !self.records.read().await?.has_message(message).await? {
+                damaged.lock().remove(&message);
+            }
+        }
+        Ok(())
     }
 
     pub(super) async fn erase_loose_files(&self) -> Result<()> {
@@ -235,9 +263,9 @@ fn view(
     let (layout, state) = (message.layout(), message.state);
     let is_under_way =
         matches!(state, MessageState::Waiting | MessageState::Receiving) && layout.size > 0;
-    let is_overdue = state == MessageState::Receiving
-        && now.is_some_and(|now| message.expires_at.has_passed(now));
-    let overdue = is_overdue.then(|| "its lifetime ended before it was whole".into());
+    let is_overdue =
+        state == MessageState::Receiving && now.is_some_and(|now| message.expires_at < now);
+    let overdue = is_overdue.then(|| OVERDUE.into());
     let mut view = MessageView {
         id: message_id(account, message.number),
         contact: message.contact_name.clone(),

@@ -6,7 +6,7 @@
 
 use bytes::Bytes;
 
-use super::assembly::Arrival;
+use super::assembly::{Arrival, take_withdrawal};
 use super::authorizations::is_current;
 use super::error::{ErrorKind, Result};
 use super::records::{Account, Contact, Db, OpenInvitation};
@@ -14,7 +14,7 @@ use super::space::{Need, Shortage};
 use super::views::ContactKind;
 use super::wire::{
     AUTHORIZATION_TYPE, Authorization, ConnectionParameters, PACKET_TYPE, PING_TYPE, PONG_TYPE,
-    Packet, Part, ServiceMessage, SignedPacket,
+    Packet, Part, ServiceMessage, SignedPacket, Verdict,
 };
 use super::{Endpoint, blocking, compute, outbox};
 use crate::clock::{DAY, Timestamp};
@@ -61,6 +61,7 @@ impl Endpoint {
             Err(_) => None,
         };
         let Some(account) = account else { return Ok(None) };
+        account.check_keys()?;
         let invitation = db.invitation(account.id, pda.subject()).await?;
         let contact = match &invitation {
             Some(invitation) => Some(db.contact(invitation.contact).await?),
@@ -206,7 +207,10 @@ impl Endpoint {
             db.close_session_key(contact.id, spent).await?;
         }
         for receipt in &packet.receipts {
-            outbox::take_receipt(db, contact.id, receipt, incoming.now).await?;
+            match receipt.verdict {
+                Verdict::Withdrawn => take_withdrawal(db, contact.id, &receipt.id).await?,
+                _ => outbox::take_receipt(db, contact.id, receipt, incoming.now).await?,
+            }
         }
         let mut has_changed = incoming.invitation.as_ref().is_some_and(|own| !own.is_taken);
         match &mut contact.ours {

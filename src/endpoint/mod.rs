@@ -144,8 +144,8 @@ impl Endpoint {
     }
 
     pub fn warnings(&self) -> Vec<Warning> {
-        let max_size = *self.max_size.lock();
-        self.health.lock().warnings(max_size).into_iter().map(Warning::OfEndpoint).collect()
+        let (max_size, share) = (*self.max_size.lock(), self.gateway.built_in.share());
+        self.health.lock().warnings(max_size, share).into_iter().map(Warning::OfEndpoint).collect()
     }
 
     fn now(&self) -> Result<Timestamp> {

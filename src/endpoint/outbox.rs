@@ -107,9 +107,18 @@ async fn close(db: &mut Db, message: &StoredMessage) -> Result<()> {
 
 pub async fn fail(db: &mut Db, id: i64, reason: &str) -> Result<()> {
     let mut message = db.message(id).await?;
+    withdraw(db, &message).await?;
     (message.state, message.error) = (MessageState::Failed, Some(reason.into()));
     db.save_message(&message).await?;
     close(db, &message).await
+}
+
+/// If a file has left only in part, has the contact told not to keep room for the rest.
+pub async fn withdraw(db: &mut Db, message: &StoredMessage) -> Result<()> {
+    if message.state != MessageState::Waiting || message.pieces_done == 0 {
+        return Ok(());
+    }
+    db.owe_receipt(message.contact, &message.wire_id, Verdict::Withdrawn, message.stored_at).await
 }
 
 pub async fn fail_all(db: &mut Db, contact: i64, reason: &str) -> Result<()> {
@@ -176,7 +185,7 @@ pub async fn take_receipt(
     now: Timestamp,
 ) -> Result<()> {
     let Some(mut message) = db.message_with(contact, Direction::Out, &receipt.id).await? else {
-        return Ok(());
+        return answer_too_late(db, contact, receipt, now).await;
     };
     // A receipt that comes after the message has failed still proves that it arrived.
     if receipt.verdict == Verdict::Delivered && message.state != MessageState::Delivered {
@@ -184,9 +193,11 @@ pub async fn take_receipt(
         db.save_message(&message).await?;
         return close(db, &message).await;
     }
-    let Some(mut outgoing) = db.outgoing(message.id).await? else { return Ok(()) };
+    let Some(mut outgoing) = db.outgoing(message.id).await? else {
+        return answer_too_late(db, contact, receipt, now).await;
+    };
     match receipt.verdict {
-        Verdict::Delivered => return Ok(()),
+        Verdict::Delivered | Verdict::Withdrawn => return Ok(()),
         Verdict::Declined => {
             return fail(db, message.id, "the contact deleted it before it was whole").await;
         }
@@ -203,4 +214,18 @@ pub async fn take_receipt(
         }
     }
     advance(db, outgoing, message, now).await
+}
+
+/// Answers a receipt for a message that is no longer in the outbox. A contact that has been
+/// restored, or that missed the withdrawal, would otherwise wait for its pieces until it expired.
+async fn answer_too_late(
+    db: &mut Db,
+    contact: i64,
+    receipt: &Receipt,
+    now: Timestamp,
+) -> Result<()> {
+    match receipt.verdict {
+        Verdict::Incomplete => db.owe_receipt(contact, &receipt.id, Verdict::Withdrawn, now).await,
+        _ => Ok(()),
+    }
 }

@@ -332,6 +332,7 @@ fn record_of(plan: &ParcelPlan, contact: &Contact) -> ParcelRecord {
         is_local: plan.header.internet_address.is_none(),
         peer_key_id: contact.channel.peer_key_id.clone(),
         authorization_serial: contact.theirs.as_ref().map_or(0, |theirs| theirs.serial),
+        made_at: plan.header.created_at,
         expires_at: plan.header.expires_at(),
         is_unwanted: false,
     }

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::assembly::OVERDUE;
 use super::error::Result;
 use super::health::Task;
 use super::{Endpoint, TICK};
-use crate::clock::{DAY, HOUR, MINUTE};
+use crate::clock::{DAY, DRIFT, HOUR, MINUTE};
 
 /// A check reads the whole database, so it waits until the rush of starting is over.
 const FIRST_CHECK: Duration = MINUTE;
@@ -34,6 +35,10 @@ impl Endpoint {
         let mut db = self.records.write().await?;
         if let Some(settled) = self.gateway.built_in.settled_time() {
             db.purge(settled).await?;
+            for id in db.overdue_messages(settled - DRIFT).await? {
+                let message = db.message(id).await?;
+                db.give_up(message, OVERDUE).await?;
+            }
         }
         let accounts = db.accounts().await?;
         db.commit().await?;

@@ -3,11 +3,12 @@
 //! Delivery is at least once: a parcel is deleted only when it has been acknowledged, and every
 //! collection that a node has open gets it until then.
 //!
-//! There is one exception to the order. If a collection is cut in the middle of a large parcel, later
+//! There are two exceptions to the order. If a collection is cut in the middle of a large parcel, later
 //! collections get that parcel last. On a link that is cut every few seconds it may never get
-//! across, and it must not keep the others from doing so.
+//! across, and it must not keep the others from doing so. And a home that leaves a parcel, because
+//! it has no room for more from that sender, gets the other senders' parcels first.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -21,6 +22,7 @@ use tokio::time::timeout;
 use super::context::{Context, compute};
 use super::denial::{Cause, Denial};
 use super::nodes::NodeRegistry;
+use super::postponed::Postponed;
 use crate::memory::Slot;
 use crate::message::{ChallengeResponse, DetachedSignature, Purpose};
 use crate::pki::{Certificate, NodeId};
@@ -74,8 +76,7 @@ pub struct Collector {
     acknowledged: Vec<ParcelId>,
     /// The last parcel that was read, if it is large and has not been acknowledged.
     large_in_transit: Option<ParcelId>,
-    /// The interrupted parcels that were passed over, by size, so that the smallest is tried first.
-    postponed: BTreeSet<(usize, ParcelId)>,
+    postponed: Postponed,
 }
 
 impl Collections {
@@ -141,7 +142,7 @@ impl Collections {
             clock_steps: reading.steps,
             acknowledged: Vec::new(),
             large_in_transit: None,
-            postponed: BTreeSet::new(),
+            postponed: Postponed::default(),
         })
     }
 
@@ -174,19 +175,23 @@ fn verify_response(nonce: &[u8], response: &[u8]) -> Result<Vec<Certificate>, De
 }
 
 impl Collector {
-    /// Takes the next parcel to hand over. That is the oldest, except that interrupted ones come
+    /// Takes the next parcel to hand over. That is the oldest, except that postponed ones come
     /// only when no other is waiting.
     pub async fn next(&mut self) -> Result<Option<QueuedParcel>, Denial> {
+        if self.context.policy().role.internet().is_some() {
+            self.postponed.note_left();
+        }
         while let Some(parcel) = self.next_in_order().await? {
             let is_large = parcel.size() > LARGE_PARCEL;
-            if !is_large || self.collections.interrupted.lock().get(&parcel.id).is_none() {
+            if is_large && self.collections.interrupted.lock().get(&parcel.id).is_some() {
+                self.postponed.add_interrupted(&parcel);
+            } else if !self.postponed.add_if_unwanted(&parcel) {
                 return Ok(Some(parcel));
             }
-            self.postponed.insert((parcel.size(), parcel.id));
         }
-        while let Some(&(_, id)) = self.postponed.first() {
+        while let Some(id) = self.postponed.first() {
             let parcel = self.again(id).await?;
-            self.postponed.pop_first();
+            self.postponed.remove_first();
             if parcel.is_some() {
                 return Ok(parcel);
             }
@@ -319,6 +324,7 @@ impl Collector {
     pub async fn read(&mut self, parcel: QueuedParcel) -> Result<Option<ParcelBody>, Denial> {
         let (context, id, now) = (self.context.clone(), parcel.id, self.context.time.read().now);
         self.large_in_transit = (parcel.size() > LARGE_PARCEL).then_some(id);
+        self.postponed.note_handed_over(&parcel);
         let body = if parcel.has_chunks() {
             drop(parcel);
             self.wait_for_memory(HEAD_SIZE + CHUNK_SIZE).await;
@@ -345,6 +351,7 @@ impl Collector {
     /// [`Self::commit`], so that many deletions share one sync.
     pub fn acknowledge(&mut self, id: ParcelId) {
         self.large_in_transit.take_if(|in_transit| *in_transit == id);
+        self.postponed.note_acknowledged(id);
         self.acknowledged.push(id);
     }
 

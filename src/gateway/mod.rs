@@ -33,6 +33,7 @@ mod keyring;
 mod nodes;
 mod outbound;
 mod peer;
+mod postponed;
 mod role;
 mod stuck_parcels;
 mod timekeeper;

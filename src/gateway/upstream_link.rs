@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::context::Context;
 use super::denial::Denial;
 use super::keyring::Keyring;
+use super::timekeeper::Reading;
 use super::warning::Warning;
 use crate::clock::{DAY, MINUTE, Timestamp};
 use crate::pki::NodeId;
@@ -82,6 +83,16 @@ struct LinkState {
     recorded_start: Option<Timestamp>,
     /// Whether that is surely on disk.
     is_record_written: bool,
+    dispute: Option<ClockDispute>,
+}
+
+/// The last time that the Internet gateway told, if that was too far from our own.
+#[derive(Clone, Copy)]
+struct ClockDispute {
+    ours: Timestamp,
+    theirs: Timestamp,
+    /// How many steps our clock had taken. Another may have corrected it.
+    steps: u64,
 }
 
 struct LinkError {
@@ -139,7 +150,7 @@ impl UpstreamLink {
         let stored = self.context.store.outage_start(address).await;
         let mut link = self.state.lock();
         if link.address != address {
-            (link.address, link.last_success) = (address.into(), None);
+            (link.address, link.last_success, link.dispute) = (address.into(), None, None);
             self.keyring.forget_offered_key();
             // If it cannot be read, the outage counts from now, and the status tells of the disk.
             link.offline_since = stored.ok().flatten();
@@ -175,6 +186,16 @@ impl UpstreamLink {
     pub fn note_link_success(&self) {
         let now = self.context.time.read().now;
         self.state.lock().last_success = Some(now);
+    }
+
+    /// Notes the time in an answer of the Internet gateway's. Returns whether that and our own are
+    /// further apart than Awala allows for drift.
+    pub fn compare_clocks(&self, theirs: Option<Timestamp>) -> bool {
+        let Reading { now: ours, behind, steps, .. } = self.context.time.read();
+        let is_far = |theirs: &Timestamp| theirs.has_passed(ours) || theirs.is_to_come(ours);
+        let theirs = theirs.filter(|theirs| behind.is_none() && is_far(theirs));
+        self.state.lock().dispute = theirs.map(|theirs| ClockDispute { ours, theirs, steps });
+        theirs.is_some()
     }
 
     /// This leg works again.
@@ -273,6 +294,11 @@ impl UpstreamLink {
         let stuck: Vec<_> = link.errors.iter().filter(is_stuck).map(|error| &*error.text).collect();
         if !stuck.is_empty() && state == UpstreamState::Connected && warnings.is_empty() {
             warnings.push(Warning::UpstreamFails { address: named(), error: stuck.join("; ") });
+        }
+        if let Some(ClockDispute { ours, theirs, steps }) = link.dispute
+            && steps == reading.steps
+        {
+            warnings.push(Warning::ClockDisputed { address: named(), ours, theirs });
         }
         let is_cut_off = state == UpstreamState::Offline && link.has_failed(Leg::Collecting);
         if let Some(end) = paired.map(|own| own.pairing.end())

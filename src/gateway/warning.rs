@@ -24,6 +24,11 @@ pub enum Warning {
     ClockDoubted {
         now: Timestamp,
     },
+    ClockDisputed {
+        address: String,
+        ours: Timestamp,
+        theirs: Timestamp,
+    },
 
     DiskFull,
     DiskHangs,
@@ -167,6 +172,13 @@ impl Warning {
                 "clock_doubted",
                 &format!("the clock says {now}, which is far from its earlier dates"),
                 "check the clock",
+            ),
+            Self::ClockDisputed { address, ours, theirs } => text(
+                "clock_disputed",
+                &format!(
+                    "the clock said {ours} when that of {address} said {theirs}, so parcels that either refuses are kept"
+                ),
+                "set the clock, or if it is right, tell the operator of the Internet gateway",
             ),
             #[cfg(feature = "messenger")]
             Self::OfEndpoint(text) => text.clone(),
@@ -433,7 +445,7 @@ fn loss_text(Loss { cause, parcels, detail }: &Loss) -> WarningText {
         LossCause::Refused => (
             "parcels_refused",
             format!("{was} dropped on the way out, the last because {detail}"),
-            "have the app that sent them register again, and get a new authorization from its recipient",
+            "have the app that sent them register again, and get a new authorization from its recipient, or for an account, see why in `awalad messages list`",
         ),
         LossCause::Invalid => (
             "parcels_invalid",

@@ -131,7 +131,9 @@ fn what_is_damaged_is_reported_the_rest_is_saved_and_the_earlier_backup_stays() 
         database.write_all_at(&[0xff; 16], position).unwrap();
     }
     // Each has a fault, the words that report it, and whether the first file is saved all the same.
-    let cases: [(fn(&Messages), _, _); 6] = [
+    let cases: [(fn(&Messages), _, _); 8] = [
+        (|it| drop(it.sql("UPDATE messages SET checksum = 1")), "01 is damaged", true),
+        (|it| drop(it.sql("UPDATE accounts SET all_keys = '1'")), "key has changed", true),
         (|it| fs::remove_file(it.add(2, "lost", b"")).unwrap(), "02 is left out", true),
         (
             |it| {
@@ -144,7 +146,7 @@ fn what_is_damaged_is_reported_the_rest_is_saved_and_the_earlier_backup_stays() 
         (|it| scribble(it, 0), "messages.db is damaged", true),
         (|it| scribble(it, 6 * 4096), "messages.db is damaged", true),
         (
-            |it| drop(it.sql("INSERT INTO messages VALUES (2, '../../lock')")),
+            |it| drop(it.sql("INSERT INTO messages (id, file) VALUES (2, '../../lock')")),
             "messages.db is damaged",
             true,
         ),

@@ -50,6 +50,19 @@ describe('upstream delivery', { concurrency: true }, () => {
     assert.equal(upstream.registrations.length, 1);
   });
 
+  test('a refusal from a server whose clock is hours from ours keeps the parcel', async (t) => {
+    const { upstream, gateway, app } = await setUpPaired(t);
+    const answer = refusal(422, 'it is dated in the future');
+    answer.headers.date = new Date(Date.now() - 5 * 3600_000).toUTCString();
+    upstream.answer = () => answer;
+    const parcel = await app.sendToInternet();
+    await gateway.until('a second attempt', () => upstream.attemptsAt(parcel).length >= 2);
+    assert.equal(await gateway.outbound(), 1);
+    upstream.answer = () => 202;
+    await gateway.untilOutbound(0);
+    assertSameParcels(upstream.delivered, [parcel]);
+  });
+
   test("a server's reason cannot forge a line in the log", async (t) => {
     const { upstream, gateway, app } = await setUpPaired(t);
     upstream.answer = () => refusal(422, `not wanted\nforged\u001b[2J${'x'.repeat(20_000)}`);

@@ -12,8 +12,8 @@ const SCHEMA: &str = "
     PRAGMA application_id = 0x41574c4d;
     CREATE TABLE _sqlx_migrations (version PRIMARY KEY, description, installed_on, success, checksum, execution_time);
     INSERT INTO _sqlx_migrations VALUES (9999, '', '', 1, x'00', 0);
-    CREATE TABLE accounts (name TEXT);
-    CREATE TABLE messages (id INTEGER PRIMARY KEY, file TEXT UNIQUE);
+    CREATE TABLE accounts (name TEXT, all_keys TEXT DEFAULT '', keys_checksum INTEGER DEFAULT 0);
+    CREATE TABLE messages (id INTEGER PRIMARY KEY, file TEXT UNIQUE, checksum INTEGER);
     CREATE TABLE texts (message INTEGER REFERENCES messages ON DELETE CASCADE, text TEXT)";
 
 pub struct Messages {
@@ -30,7 +30,7 @@ impl Messages {
         fs::create_dir_all(messages.folder.join("files")).unwrap();
         messages.sql(SCHEMA);
         for name in accounts {
-            messages.sql(&format!("INSERT INTO accounts VALUES ('{name}')"));
+            messages.sql(&format!("INSERT INTO accounts (name) VALUES ('{name}')"));
         }
         messages
     }
@@ -47,7 +47,7 @@ impl Messages {
     /// Adds a message with a file, and returns the file's path.
     pub fn add(&self, id: u32, text: &str, content: &[u8]) -> PathBuf {
         self.sql(&format!(
-            "INSERT INTO messages VALUES ({id}, '{id:032x}'); INSERT INTO texts VALUES ({id}, '{text}')"
+            "INSERT INTO messages (id, file) VALUES ({id}, '{id:032x}'); INSERT INTO texts VALUES ({id}, '{text}')"
         ));
         fs::write(self.file(id), content).unwrap();
         self.file(id)

@@ -27,6 +27,8 @@ pub struct Account {
     pub salt: Option<Vec<u8>>,
     pub locked_key: Option<Vec<u8>>,
     pub is_sealing: bool,
+    keys_checksum: u32,
+    all_keys: String,
 }
 
 /// An account's certificate, with that of the gateway under which it was issued.
@@ -42,6 +44,17 @@ impl Account {
     /// The registration under the gateway's pairing.
     pub fn abroad(&self) -> Option<Registration> {
         CertificationPath::decode(self.abroad.as_ref()?).ok()
+    }
+
+    /// Call it before anything is judged, sealed or given out under the account's keys. With a
+    /// damaged one, that would seem to work, and messages would be lost.
+    pub fn check_keys(&self) -> Result<()> {
+        match crc32fast::hash(self.all_keys.as_bytes()) == self.keys_checksum {
+            true => Ok(()),
+            false => {
+                Err(ErrorKind::Failed.because("an account's key is damaged; restore a backup"))
+            }
+        }
     }
 
     pub fn is_sealed(&self) -> bool {
@@ -77,7 +90,15 @@ impl Db {
         );
         let insert = insert.bind(&name.shown).bind(&name.folded).bind(key.id()).bind(key.pkcs8());
         let insert = insert.bind(random_secret().to_vec()).bind(random_secret().to_vec());
-        Ok(insert.execute(self.connection()).await?.last_insert_rowid())
+        let id = insert.execute(self.connection()).await?.last_insert_rowid();
+        self.note_new_keys(id).await.map(|()| id)
+    }
+
+    /// Makes the checksum fit the account's keys, some of which have just been written.
+    async fn note_new_keys(&mut self, account: i64) -> Result<()> {
+        let checksum = crc32fast::hash(self.account(account).await?.all_keys.as_bytes());
+        let update = sqlx::query("UPDATE accounts SET keys_checksum = ? WHERE id = ?");
+        Ok(update.bind(checksum).bind(account).execute(self.connection()).await.map(drop)?)
     }
 
     pub async fn accounts(&mut self) -> Result<Vec<Account>> {
@@ -133,11 +154,13 @@ impl Db {
         salt: &[u8],
         locked_key: &[u8],
     ) -> Result<()> {
+        self.account(account).await?.check_keys()?;
         let update = sqlx::query(
             "UPDATE accounts SET sealing_key = ?, salt = ?, locked_key = ?, is_sealing = 1 WHERE id = ?",
         );
         let update = update.bind(sealing_key).bind(salt).bind(locked_key).bind(account);
-        Ok(update.execute(self.connection()).await.map(drop)?)
+        update.execute(self.connection()).await?;
+        self.note_new_keys(account).await
     }
 
     pub async fn end_sealing(&mut self, account: i64) -> Result<()> {

@@ -16,6 +16,7 @@ const OVERHEAD: u64 = 512;
 pub struct StoredMessage {
     pub id: i64,
     pub account: i64,
+    pub contact: i64,
     pub contact_name: String,
     /// The account's events at which it was first stored, and last changed.
     pub number: i64,
@@ -38,6 +39,8 @@ pub struct StoredMessage {
     /// The pieces of an incoming message that have come, until it is whole.
     pub pieces: PieceSet,
     pub description: Vec<u8>,
+    /// The CRC-32 of its file, once that is whole.
+    pub checksum: Option<u32>,
 }
 
 impl StoredMessage {
@@ -68,6 +71,7 @@ pub struct NewMessage<'a> {
     pub file: Option<&'a str>,
     pub layout: Layout,
     pub description: &'a [u8],
+    pub checksum: Option<u32>,
 }
 
 impl NewMessage<'_> {
@@ -94,6 +98,7 @@ impl Db {
         account: &Account,
         new: NewMessage<'_>,
     ) -> Result<StoredMessage> {
+        account.check_keys()?;
         let wrapped = if new.keeps_key { None } else { wrap_key(account, new.key)? };
         let is_sealed = wrapped.is_some();
         // A key in clear takes the room of a wrapped one, so that sealing can overwrite it where it lies.
@@ -102,7 +107,7 @@ impl Db {
         let (secret, number) = (self.add_secret(&key).await?, self.next_event(account.id).await?);
         let insert = sqlx::query(
             "INSERT INTO messages VALUES
-                 (NULL, ?1, ?2, ?3, ?3, ?4, ?5, ?6, NULL, ?7, ?8, ?9, ?15, ?10, ?11, ?12, 0, x'', ?13, ?14)",
+                 (NULL, ?1, ?2, ?3, ?3, ?4, ?5, ?6, NULL, ?7, ?8, ?9, ?15, ?10, ?11, ?12, 0, x'', ?13, ?14, ?16)",
         )
         .bind(account.id)
         .bind(new.contact)
@@ -118,7 +123,8 @@ impl Db {
         .bind(new.layout.chunks_per_piece)
         .bind(integer(NewMessage::kept_size(new.layout, new.description.len())))
         .bind(new.description)
-        .bind(is_sealed);
+        .bind(is_sealed)
+        .bind(new.checksum);
         let id = insert.execute(self.connection()).await?.last_insert_rowid();
         self.message(id).await
     }
@@ -126,6 +132,7 @@ impl Db {
     /// Wraps a message's key to the account's sealing key, if it has one.
     pub async fn seal_message(&mut self, account: &Account, message: &StoredMessage) -> Result<()> {
         let Some(key) = message.key(None) else { return Ok(()) };
+        account.check_keys()?;
         let Some(wrapped) = wrap_key(account, &key)? else { return Ok(()) };
         self.replace_secret(message.secret, &wrapped).await?;
         let update = sqlx::query("UPDATE messages SET is_sealed = 1 WHERE id = ?").bind(message.id);
@@ -203,11 +210,48 @@ impl Db {
     pub async fn save_message(&mut self, message: &StoredMessage) -> Result<()> {
         let changed = self.next_event(message.account).await?;
         let update = sqlx::query(
-            "UPDATE messages SET changed = ?, state = ?, error = ?, pieces_done = ?, pieces = ? WHERE id = ?",
+            "UPDATE messages SET changed = ?, state = ?, error = ?, pieces_done = ?, pieces = ?, checksum = ? WHERE id = ?",
         );
         let update = update.bind(changed).bind(message.state).bind(&message.error);
-        let update = update.bind(message.pieces_done).bind(&message.pieces).bind(message.id);
-        Ok(update.execute(self.connection()).await.map(drop)?)
+        let update = update.bind(message.pieces_done).bind(&message.pieces);
+        Ok(update
+            .bind(message.checksum)
+            .bind(message.id)
+            .execute(self.connection())
+            .await
+            .map(drop)?)
+    }
+
+    /// Records why an incoming message will never be whole. Its pieces can never be read, so its file
+    /// is erased and its room is freed.
+    pub async fn give_up(&mut self, mut message: StoredMessage, reason: &str) -> Result<()> {
+        (message.error, message.pieces) = (Some(reason.into()), PieceSet::default());
+        self.save_message(&message).await?;
+        let update = sqlx::query(
+            "INSERT OR REPLACE INTO loose_files SELECT file, 0 FROM messages WHERE id = ?1 AND file IS NOT NULL;
+             UPDATE usage SET incoming = incoming + ?2 - kept FROM messages
+                 WHERE id = ?1 AND usage.contact = messages.contact;
+             UPDATE messages SET file = NULL, kept = ?2 WHERE id = ?1",
+        );
+        let kept = message.description.len() as u64 + OVERHEAD;
+        Ok(update
+            .bind(message.id)
+            .bind(integer(kept))
+            .execute(self.connection())
+            .await
+            .map(drop)?)
+    }
+
+    /// The incoming messages that were not whole when their last pieces expired, before `time`.
+    pub async fn overdue_messages(&mut self, time: Timestamp) -> Result<Vec<i64>> {
+        // The state is spelt out, or SQLite would not use the index of messages being received.
+        let select = "SELECT id FROM messages WHERE state = 4 AND error IS NULL AND expires_at < ?";
+        Ok(sqlx::query_scalar(select).bind(time).fetch_all(self.connection()).await?)
+    }
+
+    pub async fn has_message(&mut self, id: i64) -> Result<bool> {
+        let select = sqlx::query_scalar("SELECT EXISTS (SELECT 1 FROM messages WHERE id = ?)");
+        Ok(select.bind(id).fetch_one(self.connection()).await?)
     }
 
     pub async fn delete_message(&mut self, id: i64) -> Result<()> {

@@ -256,6 +256,10 @@ mod tests {
             sqlx::query_scalar(count).fetch_one(self.connection()).await.unwrap()
         }
 
+        pub async fn run(&mut self, statement: &'static str) {
+            sqlx::query(statement).execute(self.connection()).await.unwrap();
+        }
+
         pub async fn blobs(&mut self, select: &'static str) -> Vec<Vec<u8>> {
             sqlx::query_scalar(select).fetch_all(self.connection()).await.unwrap()
         }
@@ -265,6 +269,6 @@ mod tests {
     #[test]
     fn no_migration_of_the_accounts_has_been_edited() {
         let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
-        assert_eq!(checksums.collect::<Vec<_>>(), ["eefd798bb28e68e7"]);
+        assert_eq!(checksums.collect::<Vec<_>>(), ["d55ad6b63aa19c0b"]);
     }
 }

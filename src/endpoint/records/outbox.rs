@@ -2,7 +2,7 @@
 
 use super::Db;
 use super::columns::integer;
-use crate::clock::Timestamp;
+use crate::clock::{DRIFT, Timestamp};
 use crate::endpoint::error::Result;
 use crate::endpoint::wire::PieceSet;
 
@@ -53,6 +53,7 @@ pub struct ParcelRecord {
     /// encrypted to.
     pub authorization_serial: i64,
     pub peer_key_id: Vec<u8>,
+    pub made_at: Timestamp,
     pub expires_at: Timestamp,
     /// Whether it is to be taken back out of the queue.
     pub is_unwanted: bool,
@@ -123,7 +124,7 @@ impl Db {
     }
 
     pub async fn add_parcel(&mut self, parcel: &ParcelRecord) -> Result<()> {
-        let insert = sqlx::query("INSERT INTO parcels VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
+        let insert = sqlx::query("INSERT INTO parcels VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")
             .bind(&parcel.name)
             .bind(parcel.contact)
             .bind(parcel.message)
@@ -132,6 +133,7 @@ impl Db {
             .bind(parcel.is_local)
             .bind(parcel.authorization_serial)
             .bind(&parcel.peer_key_id)
+            .bind(parcel.made_at)
             .bind(parcel.expires_at)
             .bind(parcel.is_unwanted);
         Ok(insert.execute(self.connection()).await.map(drop)?)
@@ -165,10 +167,15 @@ impl Db {
         Ok(sqlx::query_scalar("SELECT name FROM parcels").fetch_all(self.connection()).await?)
     }
 
-    /// The parcels that are to be taken back, because they are unwanted or have expired.
+    /// The parcels that are to be taken back, because they are unwanted, have expired, or were
+    /// made while the clock was ahead.
     pub async fn parcels_to_recall(&mut self, now: Timestamp) -> Result<Vec<String>> {
-        let select = "SELECT name FROM parcels WHERE is_unwanted OR expires_at < ?";
-        Ok(sqlx::query_scalar(select).bind(now).fetch_all(self.connection()).await?)
+        let select = "SELECT name FROM parcels WHERE is_unwanted OR expires_at < ? OR made_at > ?";
+        Ok(sqlx::query_scalar(select)
+            .bind(now)
+            .bind(now + DRIFT)
+            .fetch_all(self.connection())
+            .await?)
     }
 
     /// Deletes the record of a parcel, and gives it.

@@ -4,6 +4,7 @@
 //! account. Nothing runs by itself: [`World::settle`] gives every loop rounds until all is quiet.
 
 mod contacts;
+mod damage;
 mod delivery;
 mod room;
 mod secrecy;

@@ -67,6 +67,8 @@ pub enum Verdict {
     Declined = 3,
     /// It does not decrypt, or is not what its description says.
     Damaged = 4,
+    /// It is about one of the sender's own messages, of which no more pieces will come.
+    Withdrawn = 5,
 }
 
 /// One piece of a message, with all that is needed to store it, since any piece may come first.

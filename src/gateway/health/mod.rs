@@ -108,6 +108,8 @@ impl Health {
         } else if identity.periods_against_the_clock(reading).next().is_some() {
             warnings.push(Warning::ClockDoubted { now });
         }
+        // The reserve cannot be kept on a disk that takes no writes, which is not to say that it is full.
+        let is_disk_full = figures.is_disk_full && faults.writing.is_none();
         warnings.extend(faults.writing.map(Warning::DiskUnwritable));
         warnings.extend(faults.is_hanging.then_some(Warning::DiskHangs));
         warnings.extend(faults.room_for_repair.map(Warning::RepairNeedsRoom));
@@ -116,7 +118,7 @@ impl Health {
         warnings.extend(link_warnings);
         let revoked = figures.revoked_peers.into_iter().filter(|peer| store.is_revoked(*peer));
         warnings.extend(revoked.map(Warning::PeerKeyRevoked));
-        warnings.extend(figures.is_disk_full.then_some(Warning::DiskFull));
+        warnings.extend(is_disk_full.then_some(Warning::DiskFull));
         warnings.extend(figures.fullness.bytes.map(Warning::QueueNearlyFull));
         warnings.extend(figures.fullness.records.map(Warning::ReplayTableNearlyFull));
         warnings.extend((nodes >= policy.limits.nodes as usize).then_some(Warning::NodesExhausted));

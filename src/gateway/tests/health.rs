@@ -121,3 +121,16 @@ async fn a_link_that_is_up_but_passes_no_parcel_for_minutes_is_a_warning() {
     home.gateway.link.note_link_progress(Leg::Sending);
     assert_eq!(home.status().await.warnings, []);
 }
+
+#[tokio::test]
+async fn a_clock_that_is_hours_from_the_internet_gateways_is_a_warning_until_it_is_set() {
+    let home = paired_home().await;
+    assert!(!home.gateway.link.compare_clocks(Some(NOW - HOUR)));
+    assert_eq!(home.status().await.warnings, []);
+    let theirs = NOW + 5 * HOUR;
+    assert!(home.gateway.link.compare_clocks(Some(theirs)));
+    let warning = Warning::ClockDisputed { address: "a.example".into(), ours: NOW, theirs };
+    assert_eq!(home.status().await.warnings, [warning]);
+    home.set_clock(theirs);
+    assert_eq!(home.status().await.warnings, []);
+}

@@ -151,3 +151,26 @@ async fn one_host_cannot_use_up_the_registrations() {
     }
     assert_eq!(verdicts, [true, true, false, true]);
 }
+
+#[tokio::test]
+async fn a_home_that_leaves_a_parcel_gets_other_senders_and_much_smaller_ones_first() {
+    let (relay, home, flood) = with_home(None).await;
+    let endpoint = flood.chain[0].clone();
+    let other = Draft { chain: flood.chain.clone(), ..relay.draft(3, &endpoint) };
+    let other = other.with(|header| header.internet_address = Some("a.example".into()));
+    let sized =
+        [(&flood, 50_000), (&flood, 50_000), (&flood, 40_000), (&other, 50_000), (&flood, 9)];
+    let parcels = sized.map(|(draft, size)| draft.sized(size).parcel());
+    for parcel in &parcels {
+        assert_eq!(relay.receive(parcel).await, Ok(Accepted::Stored));
+    }
+    let mut collector = relay.collector(&[&home]).await.unwrap();
+    for (expected, is_taken) in [(0, false), (3, true), (4, true), (1, false), (2, false)] {
+        let parcel = collector.next().await.unwrap().unwrap();
+        let id = parcel.id;
+        assert!(read(&mut collector, parcel).await == parcels[expected], "{expected}");
+        if is_taken {
+            collector.acknowledge(id);
+        }
+    }
+}

@@ -15,9 +15,11 @@ use hyper::body::{Frame, Incoming};
 use hyper::client::conn::{http1, http2};
 use hyper::{HeaderMap, StatusCode, header};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use jiff::fmt::rfc2822::DateTimeParser;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::clock::Timestamp;
 use crate::config::Authority;
 use crate::net::stream::MIN_RATE;
 use crate::net::{NetError, Stream, harmless};
@@ -68,6 +70,12 @@ impl Answer {
     pub(super) async fn read(response: hyper::Response<Incoming>) -> Self {
         let (head, body) = response.into_parts();
         Self { status: head.status, headers: head.headers, body: read_bounded(body).await }
+    }
+
+    /// What the server's clock said, if it has told.
+    pub fn date(&self) -> Option<Timestamp> {
+        let date = DateTimeParser::new().parse_timestamp(self.headers.get(header::DATE)?).ok()?;
+        Some(Timestamp::from_unix(date.as_second()))
     }
 }
 

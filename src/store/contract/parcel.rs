@@ -10,6 +10,7 @@ use crc32fast::Hasher;
 use serde::{Deserialize, Serialize};
 
 use crate::message::MAX_PARCEL_SIZE;
+use crate::pki::NodeId;
 use crate::store::StoreError;
 
 /// The first piece of a parcel holds at most this much. Most parcels fit in it.
@@ -63,6 +64,8 @@ pub struct QueueEntry {
 pub struct QueuedParcel {
     pub id: ParcelId,
     pub position: Position,
+    /// Absent if its record is damaged.
+    pub sender: Option<NodeId>,
     pub(in crate::store) size: usize,
     pub(in crate::store) head: Bytes,
     /// A CRC-32. It is absent only if the upgrade from a release without checksums has not finished.

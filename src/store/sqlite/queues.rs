@@ -53,7 +53,7 @@ impl Queues for SqliteStore {
         now: Timestamp,
     ) -> Result<Vec<QueuedParcel>, StoreError> {
         let select = concat!(
-            "SELECT id, size, head, checksum FROM parcels WHERE id IN (",
+            "SELECT id, sender, size, head, checksum FROM parcels WHERE id IN (",
             ids_for_nodes!(),
             ") ORDER BY id"
         );
@@ -146,7 +146,7 @@ impl Queues for SqliteStore {
         now: Timestamp,
     ) -> Result<Option<QueuedParcel>, StoreError> {
         let select =
-            "SELECT id, size, head, checksum FROM parcels WHERE id = ? AND expires_at >= ?";
+            "SELECT id, sender, size, head, checksum FROM parcels WHERE id = ? AND expires_at >= ?";
         let query = sqlx::query_as(select).bind(id.0).bind((now - DRIFT).unix());
         let row = self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?;
         Ok(row.map(queued_parcel))
@@ -214,10 +214,12 @@ impl Queues for SqliteStore {
     }
 }
 
-/// Converts a row of the columns `id`, `size`, `head` and `checksum`.
-fn queued_parcel((id, size, head, checksum): (i64, i64, Vec<u8>, Option<i64>)) -> QueuedParcel {
+/// Converts a row of the columns `id`, `sender`, `size`, `head` and `checksum`.
+fn queued_parcel(row: (i64, Vec<u8>, i64, Vec<u8>, Option<i64>)) -> QueuedParcel {
+    let (id, sender, size, head, checksum) = row;
+    let sender = sender.try_into().ok().map(NodeId);
     let (size, head) = (size.try_into().unwrap_or(0), head.into());
-    QueuedParcel { id: ParcelId(id), position: Position(id), size, head, checksum }
+    QueuedParcel { id: ParcelId(id), position: Position(id), sender, size, head, checksum }
 }
 
 fn queue_entry(id: i64) -> QueueEntry {

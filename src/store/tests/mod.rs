@@ -201,6 +201,7 @@ macro_rules! contract_suite {
             queues::a_rate_limit_counts_every_period_that_holds_the_parcel,
             queues::an_internet_gateway_forgets_only_the_records_of_parcels_that_have_left,
             queues::departures_are_counted_and_a_refusal_is_a_loss,
+            queues::a_queued_parcel_is_found_by_its_name_and_shows_its_sender,
             queues::the_operator_can_list_parcels_by_any_field,
             deauthorizations::a_withdrawal_covers_one_pda_for_one_owner_and_deletes_what_waits,
             deauthorizations::withdrawals_are_limited_for_each_owner_until_they_are_purged,

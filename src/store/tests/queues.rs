@@ -196,3 +196,19 @@ pub async fn the_operator_can_list_parcels_by_any_field(rig: Rig) {
     assert_eq!(rig.other.local_parcels_except(&[BOB], NOW).await.unwrap(), 1);
     assert_eq!(rig.other.local_parcels_except(&[ALICE], NOW).await.unwrap(), 0);
 }
+
+pub async fn a_queued_parcel_is_found_by_its_name_and_shows_its_sender(rig: Rig) {
+    let local = Draft::new(Destination::App, ALICE).id("local");
+    rig.add(&local).await;
+    rig.add(&Draft::new(Destination::Internet, BOB).id("outbound")).await;
+    assert_eq!(rig.waiting_for(ALICE).await[0].sender, Some(local.sender.subject()));
+    let find = async |sender, recipient, name| {
+        rig.other.find_parcel(sender, recipient, name).await.unwrap()
+    };
+    let ids =
+        [find(BOB, ALICE, "local").await.unwrap(), find(BOB, ALICE, "outbound").await.unwrap()];
+    assert_eq!([find(ALICE, BOB, "local").await, find(ALICE, BOB, "outbound").await], [None; 2]);
+    rig.store.remove_parcels(&ids[..1], Departure::Collected).await.unwrap();
+    let remaining = NamedParcel { id: ids[1], message_id: "outbound".into() };
+    assert_eq!(rig.other.names_of(&ids).await.unwrap(), [remaining]);
+}

@@ -3,6 +3,7 @@
 //! Whatever cannot be read here is noted as a flaw, and the rest is saved. Only a failure to write
 //! the backup is an error.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
 use std::path::Path;
@@ -22,16 +23,18 @@ use crate::store::sqlite::recovery::{self, Thoroughness};
 
 /// How long to wait for the endpoint to finish a commit.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
-/// How many unreadable files are named. The rest are only counted.
+/// How many unreadable or damaged files are named. The rest are only counted.
 const MAX_NAMED_FILES: usize = 5;
+
+/// Messages' files, each with its CRC-32 if that is known.
+type Files = BTreeMap<FileName, Option<i64>>;
 
 /// The accounts' database as it was at one moment.
 pub struct AccountsSnapshot {
     live: MessagesFolder,
     /// Absent if the database could not be read at all.
     copy: Option<TempPath>,
-    /// The files to save, in order.
-    files: Vec<FileName>,
+    files: Files,
     summary: Summary,
 }
 
@@ -40,7 +43,7 @@ impl AccountsSnapshot {
     pub async fn take(data_dir: &Path, mut scratch: NamedTempFile) -> io::Result<Option<Self>> {
         let live = MessagesFolder::within(data_dir);
         let mut snapshot =
-            Self { live, copy: None, files: Vec::new(), summary: Summary::default() };
+            Self { live, copy: None, files: Files::new(), summary: Summary::default() };
         let fault = match copy_database(&snapshot.live, scratch.as_file_mut()).await {
             Ok(Copied::Nothing) => return Ok(None),
             Ok(Copied::Locked) => None,
@@ -62,7 +65,7 @@ impl AccountsSnapshot {
             snapshot
                 .note(format!("{} is damaged ({fault}), and is saved as it is", path.display()));
             match snapshot.live.list_files() {
-                Ok(files) => snapshot.files = files,
+                Ok(names) => snapshot.files = names.into_iter().map(|name| (name, None)).collect(),
                 Err(error) => snapshot.note(format!("its files cannot be listed: {error}")),
             }
         } else if snapshot.summary.accounts == Some(0) {
@@ -89,6 +92,7 @@ impl AccountsSnapshot {
             let accounts = sqlx::query_scalar("SELECT count(*) FROM accounts");
             self.summary.accounts = Some(count(accounts.fetch_one(&mut db).await?));
             recovery::check(&mut db, Thoroughness::Indexes).await?;
+            check_keys(&mut db).await?;
             files_in_use(&mut db).await.map(|files| self.files = files)
         };
         let examined = examined.await;
@@ -100,11 +104,15 @@ impl AccountsSnapshot {
     pub async fn append_to(mut self, backup: &Path) -> io::Result<()> {
         let mut archive = ArchiveWriter::append_to(backup)?;
         let is_sound = self.summary.flaws.is_empty();
-        let mut unreadable = Vec::new();
-        for &name in &self.files {
+        let mut flawed = Vec::new();
+        for (&name, &expected) in &self.files {
             match archive.add_file(name, &self.live.file(name)) {
-                Ok(()) => {}
-                Err(CopyError::Reading(error)) => unreadable.push((name, error)),
+                Ok(checksum) if expected.is_none_or(|expected| expected == i64::from(checksum)) => {
+                }
+                Ok(_) => flawed.push((name, "is damaged, and is saved as it is".into())),
+                Err(CopyError::Reading(error)) => {
+                    flawed.push((name, format!("is left out: {error}")))
+                }
                 Err(CopyError::Writing(error)) => return Err(error),
             }
         }
@@ -112,15 +120,15 @@ impl AccountsSnapshot {
             if is_sound && !self.files.is_empty() {
                 let deleted = self.deleted_files().await;
                 delete_messages(&copy, &deleted).await.map_err(io::Error::other)?;
-                unreadable.retain(|(name, _)| deleted.binary_search(name).is_err());
+                flawed.retain(|(name, _)| deleted.binary_search(name).is_err());
             }
             archive.add_database(&copy)?;
         }
-        for (name, error) in unreadable.iter().take(MAX_NAMED_FILES) {
-            self.note(format!("{} is left out: {error}", self.live.file(*name).display()));
+        for (name, flaw) in flawed.iter().take(MAX_NAMED_FILES) {
+            self.note(format!("{} {flaw}", self.live.file(*name).display()));
         }
-        if unreadable.len() > MAX_NAMED_FILES {
-            self.note(format!("in all, {} files are left out", unreadable.len()));
+        if flawed.len() > MAX_NAMED_FILES {
+            self.note(format!("in all, {} files are damaged or left out", flawed.len()));
         }
         archive.finish(&self.summary)
     }
@@ -135,12 +143,9 @@ impl AccountsSnapshot {
             in_use
         };
         match look.await {
-            Ok(in_use) => self
-                .files
-                .iter()
-                .copied()
-                .filter(|name| in_use.binary_search(name).is_err())
-                .collect(),
+            Ok(in_use) => {
+                self.files.keys().copied().filter(|name| !in_use.contains_key(name)).collect()
+            }
             Err(error) => {
                 self.note(format!(
                     "files that were deleted meanwhile may be in it in part: {error}"
@@ -204,17 +209,25 @@ async fn connect(live: &MessagesFolder) -> Result<SqliteConnection, StoreError> 
     Ok(database::options(&live.database()).busy_timeout(BUSY_TIMEOUT).connect().await?)
 }
 
-/// Lists the files that belong to messages, in order.
-async fn files_in_use(db: &mut SqliteConnection) -> Result<Vec<FileName>, StoreError> {
-    let mut rows = sqlx::query_scalar("SELECT file FROM messages WHERE file IS NOT NULL").fetch(db);
-    let mut names = Vec::new();
-    while let Some(Text(name)) = rows.try_next().await? {
-        let damaged = || StoreError::Unreadable("the name of a file is malformed".into());
-        names.push(FileName::parse(&name).ok_or_else(damaged)?);
+async fn check_keys(db: &mut SqliteConnection) -> Result<(), StoreError> {
+    let select = sqlx::query_as::<_, (Text, i64)>("SELECT all_keys, keys_checksum FROM accounts");
+    for (Text(keys), checksum) in select.fetch_all(db).await? {
+        if i64::from(crc32fast::hash(keys.as_bytes())) != checksum {
+            return Err(StoreError::Unreadable("an account's key has changed".into()));
+        }
     }
-    names.sort_unstable();
-    names.dedup();
-    Ok(names)
+    Ok(())
+}
+
+/// Lists the files that belong to messages.
+async fn files_in_use(db: &mut SqliteConnection) -> Result<Files, StoreError> {
+    let select = sqlx::query_as("SELECT file, checksum FROM messages WHERE file IS NOT NULL");
+    let (mut rows, mut files) = (select.fetch(db), Files::new());
+    while let Some((Text(name), checksum)) = rows.try_next().await? {
+        let damaged = || StoreError::Unreadable("the name of a file is malformed".into());
+        files.insert(FileName::parse(&name).ok_or_else(damaged)?, checksum);
+    }
+    Ok(files)
 }
 
 /// Deletes the messages that have these files from the copy, and leaves no trace of them in it.

@@ -79,7 +79,8 @@ impl ArchiveWriter {
     }
 
     /// Adds a message's file. If it cannot be read to its end, no part of it is added.
-    pub fn add_file(&mut self, name: FileName, source: &Path) -> Result<(), CopyError> {
+    /// Returns its CRC-32.
+    pub fn add_file(&mut self, name: FileName, source: &Path) -> Result<u32, CopyError> {
         let start = self.backup.metadata().map_err(CopyError::Writing)?.len();
         let digest = self.digest.clone();
         let added = self.add(FILE, &name.0, source);
@@ -92,7 +93,7 @@ impl ArchiveWriter {
 
     pub fn add_database(&mut self, snapshot: &Path) -> io::Result<()> {
         let added = self.add(DATABASE, &[], snapshot);
-        added.map_err(|(CopyError::Reading(error) | CopyError::Writing(error))| error)
+        added.map(drop).map_err(|(CopyError::Reading(error) | CopyError::Writing(error))| error)
     }
 
     /// Ends the archive and syncs the file.
@@ -106,13 +107,15 @@ impl ArchiveWriter {
         Ok(())
     }
 
-    fn add(&mut self, kind: u8, name: &[u8], source: &Path) -> Result<(), CopyError> {
+    fn add(&mut self, kind: u8, name: &[u8], source: &Path) -> Result<u32, CopyError> {
         let source = File::open(source).map_err(CopyError::Reading)?;
         self.record(kind, name).map_err(CopyError::Writing)?;
-        let zeros = vec![0; BLOCK];
+        let (zeros, mut checksum) = (vec![0; BLOCK], crc32fast::Hasher::new());
         copy_blocks(&source, &mut |block| {
+            checksum.update(block);
             self.record(if *block == zeros[..block.len()] { ZEROS } else { DATA }, block)
-        })
+        })?;
+        Ok(checksum.finalize())
     }
 
     fn record(&mut self, kind: u8, content: &[u8]) -> io::Result<()> {

@@ -19,7 +19,6 @@ use super::reconnection::{
 };
 use super::second_chance::SecondChance;
 use super::{TICK, Uplink};
-use crate::clock::Timestamp;
 use crate::gateway::{Cause, Connected, Credentials, Leg, VERIFIED_IN_PLACE};
 use crate::transport::poweb::client::{
     ClientError, CollectionEvent, CollectionStream, PONG_INTERVAL,
@@ -141,7 +140,7 @@ impl KeyCollector {
         report: &mut ConnectionReport,
     ) -> Result<(), ClientError> {
         let uplink = self.uplink.clone();
-        let is_clock_disputed = is_disputed(uplink.gateway.time.now().ok(), collection.server_time);
+        let is_clock_disputed = uplink.gateway.link.compare_clocks(collection.server_time);
         let (mut storing, mut pongs) = (FuturesOrdered::new(), interval(PONG_INTERVAL));
         self.second_chance.note_opened();
         let (mut ending, mut is_storing_large) = (None, false);
@@ -283,12 +282,6 @@ async fn open_within_grace<T>(
     }
     on_late();
     opening.await
-}
-
-/// Whether our clock and the server's are further apart than Awala allows for drift.
-fn is_disputed(ours: Option<Timestamp>, theirs: Option<Timestamp>) -> bool {
-    ours.zip(theirs)
-        .is_some_and(|(ours, theirs)| theirs.has_passed(ours) || theirs.is_to_come(ours))
 }
 
 #[cfg(test)]

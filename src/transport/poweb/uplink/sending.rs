@@ -52,7 +52,15 @@ impl ParcelTransport for Uplink {
                 Ok(()) => Outcome::Delivered,
                 Err(error) => {
                     is_refusal = error.is_refusal();
-                    outcome_of(&error, &self.address)
+                    match (outcome_of(&error, &self.address), &error) {
+                        // It may be refused only for its dates, and one of the clocks is wrong.
+                        (Outcome::Refused(reason), ClientError::Refused(answer))
+                            if self.gateway.link.compare_clocks(answer.date()) =>
+                        {
+                            Outcome::Failed(reason)
+                        }
+                        (outcome, _) => outcome,
+                    }
                 }
             },
             Err(denial) => Outcome::Failed(denial.reason),

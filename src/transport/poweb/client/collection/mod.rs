@@ -5,8 +5,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
-use hyper::header;
-use jiff::fmt::rfc2822::DateTimeParser;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::Role;
@@ -65,9 +63,7 @@ impl CollectionStream {
         let (idle_timer, stream) = IdleTimer::watch_reads(stream);
         let socket =
             limits.apply(PayloadBuffer::new(stream, MAX_MESSAGE_SIZE, memory), Role::Client).await;
-        let date = answer.headers.get(header::DATE);
-        let date = date.and_then(|date| DateTimeParser::new().parse_timestamp(date).ok());
-        let server_time = date.map(|date| Timestamp::from_unix(date.as_second()));
+        let server_time = answer.date();
         let (paused_at, next_check) = (Instant::now(), Instant::now() + PONG_INTERVAL);
         let mut collection = Self { socket, idle_timer, paused_at, next_check, server_time };
         let challenge = loop {

@@ -177,7 +177,12 @@ impl Daemon<'_> {
         #[cfg(feature = "messenger")]
         let messenger = std::cell::LazyCell::new(|| {
             let settings = &self.config.messenger;
-            crate::messenger::MessengerServer::new(endpoint.clone(), control.clone(), settings, tasks.clone())
+            crate::messenger::MessengerServer::new(
+                endpoint.clone(),
+                control.clone(),
+                settings,
+                tasks.clone(),
+            )
         });
 
         let supervisor = &monitored.supervisor;
@@ -207,7 +212,13 @@ impl Daemon<'_> {
                 Service::Messenger => {
                     tracing::info!("serving the web app and the API on {}/", listener.port.url);
                     #[cfg(feature = "messenger")]
-                    serve(supervisor, "serving the web app and the API", &tasks, listener, Arc::clone(&messenger));
+                    serve(
+                        supervisor,
+                        "serving the web app and the API",
+                        &tasks,
+                        listener,
+                        Arc::clone(&messenger),
+                    );
                 }
             }
         }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::content::{self, ContentReader, ContentWriter, Integrity};
+use super::content::{self, ContentReader, ContentWriter, Digests, Integrity};
 use super::error::Result;
 use super::records::{Account, Contact, Db, NewMessage, StoredMessage};
 use super::space::{Need, Shortage};
@@ -16,15 +16,21 @@ use super::wire::{
     Verdict, WireId,
 };
 use super::{Endpoint, blocking, compute};
-use crate::clock::Timestamp;
+use crate::clock::{DAY, Timestamp};
 use crate::message::VerifiedRamf;
-use crate::pki::Hash;
 use crate::secret::random_bytes;
 use crate::store::StoreError;
 
 /// How long no piece must have come before the sender is told which are missing, since pieces
 /// overtake each other.
-const SETTLING_TIME: Duration = Duration::from_secs(5);
+const QUIET_TIME: Duration = Duration::from_secs(5);
+
+/// Why an incoming message will never be whole.
+const ARRIVED_DAMAGED: (Failure, &str) = (Failure::Damaged, "it arrived damaged; ask for it again");
+const WITHDRAWN: (Failure, &str) =
+    (Failure::Expired, "its sender has stopped sending it; ask for it again");
+pub(super) const OVERDUE: (Failure, &str) =
+    (Failure::Expired, "its lifetime ended before it was whole");
 
 pub(super) struct Arrival {
     wire_id: WireId,
@@ -35,7 +41,7 @@ pub(super) struct Arrival {
 
 enum Outcome {
     /// There is nothing to store, and the sender is owed this verdict.
-    Settled(Verdict),
+    Answered(Verdict),
     NoRoom {
         need: Need,
         shortage: Shortage,
@@ -80,7 +86,7 @@ impl Endpoint {
     ) -> Result<Outcome> {
         let mut db = self.records.read().await?;
         let known = match look_up(&mut db, contact, &part.id).await? {
-            Known::Settled(verdict) => return Ok(Outcome::Settled(verdict)),
+            Known::Answered(verdict) => return Ok(Outcome::Answered(verdict)),
             Known::Unfinished(message) => message,
         };
         drop(db);
@@ -97,7 +103,7 @@ impl Endpoint {
         };
         let Some((key, description, layout)) = opened.filter(|(_, _, layout)| is_same(*layout))
         else {
-            return Ok(Outcome::Settled(Verdict::Damaged));
+            return Ok(Outcome::Answered(Verdict::Damaged));
         };
 
         let kept =
@@ -119,7 +125,9 @@ impl Endpoint {
         let (path, checking_key) = (file.as_ref().map(|name| self.records.file(name)), key.clone());
         let (offset, chunks) = (layout.place_of(layout.chunks_of(part.piece)).start, part.chunks);
         let written = blocking(move || {
-            let Some(path) = path else { return Ok::<_, StoreError>(Some(Integrity::Whole)) };
+            let Some(path) = path else {
+                return Ok::<_, StoreError>(Some(Integrity::Whole { checksum: 0 }));
+            };
             if must_write {
                 content::write_piece(&path, offset, &chunks)?;
             }
@@ -160,8 +168,8 @@ impl Endpoint {
         let wire_id = parcel.fingerprint().first_chunk().copied().unwrap_or_default();
         let arrival = |outcome| Ok(Arrival { wire_id, wants_receipt: false, outcome });
         let mut db = self.records.read().await?;
-        if let Known::Settled(verdict) = look_up(&mut db, contact, &wire_id).await? {
-            return arrival(Outcome::Settled(verdict));
+        if let Known::Answered(verdict) = look_up(&mut db, contact, &wire_id).await? {
+            return arrival(Outcome::Answered(verdict));
         }
         let layout = Layout { size: content.len() as u64, chunks_per_piece: MAX_CHUNKS_PER_PIECE };
         let text = text_of(&media_type, &content);
@@ -174,13 +182,15 @@ impl Endpoint {
         let (file, key) = (self.new_file(layout.size).await?, MessageKey::random());
         let (path, writing_key) = (file.as_ref().map(|name| self.records.file(name)), key.clone());
         let written = blocking(move || {
-            let Some(path) = path else { return Ok(Hash::sha256([]).into()) };
+            let Some(path) = path else { return Ok(Digests::of_nothing()) };
             let mut writer = ContentWriter::create(path, writing_key)?;
             writer.write(&content)?;
             writer.finish()
         });
+        let Digests { sha256, checksum } =
+            self.abandon_on_error(file.as_deref(), written.await).await?;
         let description = Description {
-            sha256: self.abandon_on_error(file.as_deref(), written.await).await?,
+            sha256,
             sent_at: parcel.header().created_at.unix(),
             text,
             file_name: None,
@@ -194,7 +204,7 @@ impl Endpoint {
             expires_at: parcel.header().expires_at().max(now),
             file,
             pieces: PieceSet::default(),
-            integrity: Some(Integrity::Whole),
+            integrity: Some(Integrity::Whole { checksum }),
             is_last_sent: true,
         })))
     }
@@ -209,8 +219,12 @@ impl Endpoint {
         db.commit().await.map(|()| Some(name))
     }
 
-    /// Passes on the outcome of writing a new file, and has the file erased if that failed.
-    async fn abandon_on_error<T>(&self, file: Option<&str>, outcome: Result<T>) -> Result<T> {
+    /// Passes on the outcome of writing a new file, and if that failed, has it erased unless a message has it.
+    pub(super) async fn abandon_on_error<T>(
+        &self,
+        file: Option<&str>,
+        outcome: Result<T>,
+    ) -> Result<T> {
         if let (Some(name), Err(_)) = (file, &outcome) {
             // If the disk fails at this too, the file is erased after the next start.
             self.abandon(name).await.ok();
@@ -227,6 +241,12 @@ impl Endpoint {
 }
 
 impl Arrival {
+    /// The file that its piece is in.
+    pub fn file(&self) -> Option<String> {
+        let Outcome::Piece(piece) = &self.outcome else { return None };
+        piece.file.clone()
+    }
+
     /// Stores what has come, and the receipt for it. It says why if the parcel has to wait instead.
     pub async fn record(
         self,
@@ -238,16 +258,16 @@ impl Arrival {
         let verdict = match (self.outcome, look_up(db, contact.id, id).await?) {
             (Outcome::NoRoom { need, shortage, has_more_pieces }, _) => {
                 waiting = Some((need, shortage));
-                let is_told = db.owed_verdict(contact.id, id).await? == Some(Verdict::NoRoom);
+                // It is said again each day, in case it was lost.
+                let is_told = db.was_told_of_no_room(contact.id, id, now - DAY).await?;
                 (has_more_pieces && !is_told).then_some(Verdict::NoRoom)
             }
-            (Outcome::Settled(Verdict::Damaged), Known::Unfinished(Some(mut message))) => {
-                give_up(&mut message);
-                db.save_message(&message).await.map(|()| Some(Verdict::Damaged))?
+            (Outcome::Answered(Verdict::Damaged), Known::Unfinished(Some(message))) => {
+                db.give_up(*message, ARRIVED_DAMAGED).await.map(|()| Some(Verdict::Damaged))?
             }
-            (Outcome::Settled(verdict), _) => Some(verdict),
+            (Outcome::Answered(verdict), _) => Some(verdict),
             // Its message was deleted while the piece was being written.
-            (Outcome::Piece(piece), Known::Settled(verdict)) => {
+            (Outcome::Piece(piece), Known::Answered(verdict)) => {
                 if let Some(file) = &piece.file {
                     db.abandon_file(file).await?;
                 }
@@ -258,7 +278,7 @@ impl Arrival {
             }
         };
         if let Some(verdict) = verdict.filter(|_| self.wants_receipt) {
-            let due_at = if verdict == Verdict::Incomplete { now + SETTLING_TIME } else { now };
+            let due_at = if verdict == Verdict::Incomplete { now + QUIET_TIME } else { now };
             db.owe_receipt(contact.id, id, verdict, due_at).await?;
         }
         Ok(waiting)
@@ -291,19 +311,20 @@ impl StoredPiece {
                     file: self.file.as_deref(),
                     layout: self.layout,
                     description: &self.description,
+                    checksum: None,
                 };
                 db.add_message(&account, new).await?
             }
         };
         message.pieces = self.pieces;
         let verdict = match self.integrity {
-            Some(Integrity::Whole) => {
+            Some(Integrity::Whole { checksum }) => {
+                message.checksum = Some(checksum);
                 (message.state, message.pieces) = (MessageState::Received, PieceSet::default());
                 Some(Verdict::Delivered)
             }
             Some(Integrity::NotAsDescribed) => {
-                give_up(&mut message);
-                Some(Verdict::Damaged)
+                return db.give_up(message, ARRIVED_DAMAGED).await.map(|()| Some(Verdict::Damaged));
             }
             Some(Integrity::PiecesLost(lost)) => {
                 tracing::error!(
@@ -313,8 +334,8 @@ impl StoredPiece {
                 lost.into_iter().for_each(|piece| message.pieces.remove(piece));
                 Some(Verdict::Incomplete)
             }
-            // A sender that was told of no room has stopped, and one that is still to be told which
-            // pieces are missing is told later, when they have stopped coming.
+            // The sender is told what is missing after its last piece. If a receipt is owed already, this
+            // one takes its place: that resumes a paused sender, or puts off a receipt not sent yet.
             None => {
                 let is_owed = db.owed_verdict(contact.id, wire_id).await?.is_some();
                 (self.is_last_sent || is_owed).then_some(Verdict::Incomplete)
@@ -328,7 +349,7 @@ impl StoredPiece {
 /// What is known of an incoming message.
 enum Known {
     /// No piece of it is wanted, and its sender is owed this verdict.
-    Settled(Verdict),
+    Answered(Verdict),
     /// Its record is absent until its first piece has come.
     Unfinished(Option<Box<StoredMessage>>),
 }
@@ -337,17 +358,21 @@ async fn look_up(db: &mut Db, contact: i64, wire_id: &[u8]) -> Result<Known> {
     let message = db.message_with(contact, Direction::In, wire_id).await?;
     Ok(match (message, db.was_deleted_whole(contact, wire_id).await?) {
         (Some(message), _) if message.state == MessageState::Received => {
-            Known::Settled(Verdict::Delivered)
+            Known::Answered(Verdict::Delivered)
         }
-        (Some(message), _) if message.error.is_some() => Known::Settled(Verdict::Damaged),
-        (None, Some(true)) => Known::Settled(Verdict::Delivered),
-        (None, Some(false)) => Known::Settled(Verdict::Declined),
+        (Some(message), _) if message.error.is_some() => Known::Answered(Verdict::Damaged),
+        (None, Some(true)) => Known::Answered(Verdict::Delivered),
+        (None, Some(false)) => Known::Answered(Verdict::Declined),
         (message, _) => Known::Unfinished(message.map(Box::new)),
     })
 }
 
-fn give_up(message: &mut StoredMessage) {
-    message.set_error(Some((Failure::Damaged, "it arrived damaged; delete it, and ask for it again")));
+/// Gives up an incoming file, since its sender has said that the rest will not come.
+pub(super) async fn take_withdrawal(db: &mut Db, contact: i64, wire_id: &[u8]) -> Result<()> {
+    match look_up(db, contact, wire_id).await? {
+        Known::Unfinished(Some(message)) => db.give_up(*message, WITHDRAWN).await,
+        _ => Ok(()),
+    }
 }
 
 /// Opens a piece's key and description, and checks its chunks.

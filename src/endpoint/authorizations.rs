@@ -23,6 +23,7 @@ impl Endpoint {
     pub(super) async fn registered(&self, id: i64) -> Result<Account> {
         let _one_at_a_time = self.registering.lock().await;
         let account = self.records.read().await?.account(id).await?;
+        account.check_keys()?;
         let issuers = self.gateway.built_in.issuers();
         let (paired, address) = issuers.abroad.unzip();
         let home = self.renewed(&account, account.home(), issuers.home).await?;
@@ -100,6 +101,7 @@ impl Endpoint {
         contact: &Contact,
         subject: &PublicKey,
     ) -> Result<Authorization> {
+        account.check_keys()?;
         let (now, key) = (self.now()?, self.private_key(&account.identity_key).await?);
         let abroad = account.abroad().filter(|abroad| is_current(&abroad.leaf, now));
         // Other software holds one PDA at a time.
@@ -139,7 +141,7 @@ impl Endpoint {
     }
 
     /// `key revoke` voids the PDAs with which two accounts in this home would send each other their
-    /// new ones. So such a contact is given ours without a parcel.
+    /// new ones, and so does blocking each other. So such a contact is given ours without a parcel.
     async fn hand_over_at_home(
         &self,
         db: &mut Db,
@@ -152,8 +154,9 @@ impl Endpoint {
         let Some(other) = db.account_of(node).await? else { return Ok(()) };
         let Some(mut us) = db.contact_of(other.id, ours.issuer()).await? else { return Ok(()) };
         let now = self.now()?;
-        let is_void =
-            |home: &CertificationPath| is_current(&home.leaf, now) && !self.leads_here(home);
+        let is_void = |home: &CertificationPath| {
+            is_current(&home.leaf, now) && (ours.wants_resend || !self.leads_here(home))
+        };
         if us.theirs.as_ref().and_then(|held| held.home.as_ref()).is_some_and(is_void) {
             self.take_authorization(db, &mut us, ours.clone()).await?;
             db.save_contact(&us).await?;

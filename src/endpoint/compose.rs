@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 
 use super::assembly::text_of;
 use super::contacts::{self, check_can_write_to};
-use super::content::ContentWriter;
+use super::content::{ContentWriter, Digests};
 use super::error::{ErrorKind, Result};
 use super::history::message_id;
 use super::names::safe_file_name;
@@ -16,8 +16,8 @@ use super::records::{Account, Contact, NewMessage, Outgoing};
 use super::space::Need;
 use super::vault::{self, MessageKey, Purpose};
 use super::views::{
-    ContactKind, DEFAULT_MESSAGE_LIFETIME, Direction, Draft, Failure, MAX_FILE_SIZE, MAX_MESSAGE_LIFETIME, MAX_SERVICE_MESSAGE_SIZE,
-    MAX_TEXT_SIZE, MessageState, Sent,
+    ContactKind, DEFAULT_MESSAGE_LIFETIME, Direction, Draft, Failure, MAX_FILE_SIZE,
+    MAX_MESSAGE_LIFETIME, MAX_SERVICE_MESSAGE_SIZE, MAX_TEXT_SIZE, MessageState, Sent,
 };
 use super::wire::{
     AUTHORIZATION_TYPE, CHUNK_SIZE, Description, Layout, MAX_CHUNKS_PER_PIECE, MAX_TYPE_LEN,
@@ -148,9 +148,9 @@ impl Endpoint {
     fn obstacle(&self, account: &Account, contact: &Contact, now: Timestamp) -> Option<String> {
         let (name, issuers) = (&contact.name, self.gateway.built_in.issuers());
         match self.route(account, contact, now) {
-            None => {
-                Some(format!("{name} has lapsed, so it waits until you exchange a new invitation"))
-            }
+            None => Some(format!(
+                "{name} has lapsed, so it waits; check the clock, and exchange a new invitation"
+            )),
             Some(route) if route.address.is_none() || issuers.abroad.is_some() => None,
             Some(_) if issuers.has_upstream => {
                 Some("it waits until this gateway has paired with its Internet gateway".into())
@@ -234,13 +234,13 @@ impl Upload {
         if self.size > 0 {
             self.flush().await?;
         }
-        let sha256 = match self.writer.take() {
+        let digests = match self.writer.take() {
             Some(writer) => blocking(move || writer.finish()).await?,
-            None => Hash::sha256([]).into(),
+            None => Digests::of_nothing(),
         };
         // From here on it is finished even if its author goes away, so that no file is left over.
         let finishing = tokio::spawn(async move {
-            let (stored, sent) = match self.store(text, sha256).await {
+            let (stored, sent) = match self.store(text, digests).await {
                 Ok((message, sent)) => (message, Ok(sent)),
                 Err(error) => (None, Err(error)),
             };
@@ -257,7 +257,7 @@ impl Upload {
 
     /// Commits the message, and gives its row. There is none if another upload with the same
     /// idempotency key has finished meanwhile.
-    async fn store(&self, text: Option<String>, sha256: Vec<u8>) -> Result<(Option<i64>, Sent)> {
+    async fn store(&self, text: Option<String>, digests: Digests) -> Result<(Option<i64>, Sent)> {
         let Self { endpoint, draft, key, .. } = self;
         let (now, mut db) = (endpoint.now()?, endpoint.records.write().await?);
         let (account, contact) = (db.account(self.account).await?, db.contact(self.contact).await?);
@@ -276,7 +276,7 @@ impl Upload {
             file_name: file_name.map(safe_file_name),
             media_type: draft.media_type.clone(),
             size: self.size,
-            sha256,
+            sha256: digests.sha256,
         });
         let layout = Layout { size: self.size, chunks_per_piece: self.chunks_per_piece() };
         let kept = NewMessage::kept_size(layout, description.len());
@@ -294,6 +294,7 @@ impl Upload {
             file: self.file.as_deref(),
             layout,
             description: &description,
+            checksum: Some(digests.checksum),
         };
         let message = db.add_message(&account, new).await?;
         db.save_outgoing(&Outgoing::new(&message, wrapped_key)).await?;
@@ -320,9 +321,11 @@ impl Upload {
 /// is no longer of the `kind` that the message was made for.
 fn wrap_for(contact: &Contact, kind: ContactKind, key: &MessageKey) -> Result<Option<Vec<u8>>> {
     let transfer_key = contact.theirs.as_ref().and_then(|theirs| theirs.transfer_key);
-    let wrapped_key = transfer_key.and_then(|public| vault::wrap(&public, Purpose::Transfer, &key.0));
+    let wrapped_key =
+        transfer_key.and_then(|public| vault::wrap(&public, Purpose::Transfer, &key.0));
     if contact.kind != kind || wrapped_key.is_some() != (kind == ContactKind::Awalad) {
-        let reason = "has lapsed, or has other keys now; exchange a new invitation if this happens again";
+        let reason =
+            "has lapsed, or has other keys now; exchange a new invitation if this happens again";
         return Err(ErrorKind::Conflict.because(format!("{} {reason}", contact.name)));
     }
     Ok(wrapped_key)

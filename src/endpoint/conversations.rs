@@ -27,14 +27,18 @@ impl Endpoint {
                 found => conversations.push(found?),
             }
         }
-        conversations.sort_by_key(|each| std::cmp::Reverse(each.last.as_ref().map(|last| last.number)));
+        conversations
+            .sort_by_key(|each| std::cmp::Reverse(each.last.as_ref().map(|last| last.number)));
         Ok(conversations)
     }
 
     pub async fn conversation(&self, access: &Access, id: i64) -> Result<Conversation> {
         let mut db = self.records.read().await?;
         let (account, contact) = own_contact(&mut db, access, id).await?;
-        let last = db.messages(MessageOrder::WithContactBackwards(id), i64::MAX, 1, usize::MAX).await?.pop();
+        let last = db
+            .messages(MessageOrder::WithContactBackwards(id), i64::MAX, 1, usize::MAX)
+            .await?
+            .pop();
         let unread = db.count_unread(id).await?;
         drop(db);
         let (key, now) = (access.sealing_key(&account)?, self.now().ok());
@@ -52,9 +56,15 @@ impl Endpoint {
     }
 
     /// Gives one page of a conversation, oldest first.
-    pub async fn conversation_page(&self, access: &Access, id: i64, paging: &Paging) -> Result<MessagePage> {
+    pub async fn conversation_page(
+        &self,
+        access: &Access,
+        id: i64,
+        paging: &Paging,
+    ) -> Result<MessagePage> {
         let (account, _) = own_contact(&mut self.records.read().await?, access, id).await?;
-        let (forwards, backwards) = (MessageOrder::WithContact(id), MessageOrder::WithContactBackwards(id));
+        let (forwards, backwards) =
+            (MessageOrder::WithContact(id), MessageOrder::WithContactBackwards(id));
         let (order, from) = match paging {
             Paging::Latest => (backwards, i64::MAX),
             Paging::Before(message) => (backwards, number_of(&account, message)?),
@@ -66,7 +76,9 @@ impl Endpoint {
         messages.sort_by_key(|message| message.number);
         let mut db = self.records.read().await?;
         let mut has_beyond = async |order, end: Option<&MessageView>| match end {
-            Some(end) => Result::Ok(!db.messages(order, end.number, 1, usize::MAX).await?.is_empty()),
+            Some(end) => {
+                Result::Ok(!db.messages(order, end.number, 1, usize::MAX).await?.is_empty())
+            }
             None => Ok(false),
         };
         let has_older = has_beyond(backwards, messages.first()).await?;
@@ -103,7 +115,12 @@ impl Endpoint {
 
     /// Finds the messages whose text or file name has all of `words`, newest first, among those
     /// `before` one. The history is encrypted and has no index, so each message has to be opened.
-    pub async fn search(&self, access: &Access, words: &str, before: Option<&str>) -> Result<SearchResults> {
+    pub async fn search(
+        &self,
+        access: &Access,
+        words: &str,
+        before: Option<&str>,
+    ) -> Result<SearchResults> {
         let account = self.records.read().await?.account(access.account).await?;
         let mut from = before.map_or(Ok(i64::MAX), |id| number_of(&account, id))?;
         let (words, started) = (searchable(words), tokio::time::Instant::now());
@@ -164,8 +181,13 @@ async fn own_contact(db: &mut Db, access: &Access, id: i64) -> Result<(Account, 
 
 /// The part of a text that starts a few words before the first of the `words` that were searched for.
 fn excerpt(text: &str, words: &str) -> String {
-    let (first, all) = (words.split_whitespace().next().unwrap_or_default(), text.split_whitespace());
-    let skipped = all.clone().position(|word| searchable(word).contains(first)).unwrap_or(0).saturating_sub(4);
+    let (first, all) =
+        (words.split_whitespace().next().unwrap_or_default(), text.split_whitespace());
+    let skipped = all
+        .clone()
+        .position(|word| searchable(word).contains(first))
+        .unwrap_or(0)
+        .saturating_sub(4);
     let rest = all.skip(skipped).flat_map(|word| word.chars().chain([' '])).take(200);
     (skipped > 0).then_some('…').into_iter().chain(rest).collect::<String>().trim_end().into()
 }

@@ -97,9 +97,9 @@ impl Endpoint {
         if let Some(same) = db.contact_of(account.id, node).await?
             && named.as_ref().is_none_or(|named| named.id != same.id)
         {
-            return Err(
-                ErrorKind::Conflict.because(format!("that is the contact {} already", same.name)).coded("same-contact")
-            );
+            return Err(ErrorKind::Conflict
+                .because(format!("that is the contact {} already", same.name))
+                .coded("same-contact"));
         }
         let mut contact = match named {
             Some(contact) => contact,
@@ -131,20 +131,25 @@ impl Endpoint {
     }
 
     fn check_offer(&self, account: &Account, offer: &Offer, now: Timestamp) -> Result<()> {
-        let (theirs, invalid) =
-            (&offer.authorization, |code, reason| Err(ErrorKind::Invalid.because(reason).coded(code)));
+        let (theirs, invalid) = (&offer.authorization, |code, reason| {
+            Err(ErrorKind::Invalid.because(reason).coded(code))
+        });
         let what = if offer.kind == ContactKind::Awalad { "invitation" } else { "authorization" };
         if theirs.issuer() == account.node {
-            return invalid("invitation-own", format!(
-                "that is this account's own {what}; it is for the other person to add"
-            ));
+            return invalid(
+                "invitation-own",
+                format!("that is this account's own {what}; it is for the other person to add"),
+            );
         }
         if offer.kind == ContactKind::InternetEndpoint {
             return Ok(());
         }
         let subject = offer.throwaway_key.as_ref().map_or(account.node, PrivateKey::id);
         if let Err(fault) = theirs.check_issued_to(subject) {
-            return invalid("invitation-damaged", format!("the {what} is not valid for this account: {fault}"));
+            return invalid(
+                "invitation-damaged",
+                format!("the {what} is not valid for this account: {fault}"),
+            );
         }
         let local = theirs.paths().filter(|path| self.leads_here(path));
         let has_address = theirs.address.as_deref().is_some_and(|at| at != NO_INTERNET_ADDRESS);
@@ -152,20 +157,26 @@ impl Endpoint {
         let Some(period) =
             usable.map(|path| path.leaf.period()).max_by_key(|period| period.not_after)
         else {
-            return invalid("invitation-local", format!(
-                "the {what} is from a home that had no Internet gateway, and works only in that home; \
+            return invalid(
+                "invitation-local",
+                format!(
+                    "the {what} is from a home that had no Internet gateway, and works only in that home; \
                  ask for a new one once that home has paired"
-            ));
+                ),
+            );
         };
         let end = offer.expires_at.map_or(period.not_after, |end| end.min(period.not_after));
         if end < now {
-            return invalid("invitation-expired", format!("the {what} expired at {end}; ask for a new one"));
+            return invalid(
+                "invitation-expired",
+                format!("the {what} expired at {end}; ask for a new one"),
+            );
         }
         if period.not_before.is_to_come(now) {
-            return invalid("invitation-early", format!(
-                "the {what} is not valid until {}; check the clock",
-                period.not_before
-            ));
+            return invalid(
+                "invitation-early",
+                format!("the {what} is not valid until {}; check the clock", period.not_before),
+            );
         }
         Ok(())
     }

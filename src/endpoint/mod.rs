@@ -119,7 +119,7 @@ impl Endpoint {
     /// Receives, sends and renews for ever. Until there is an account, it only waits for one.
     pub async fn run(self: Arc<Self>) {
         loop {
-            match self.note(Task::Checking, self.records.exist()) {
+            match self.record_outcome(Task::Checking, self.records.exist()) {
                 Some(true) => break,
                 Some(false) => self.wake_sender.notified().await,
                 None => tokio::time::sleep(TICK).await,
@@ -147,8 +147,8 @@ impl Endpoint {
     }
 
     pub fn warnings(&self) -> Vec<Warning> {
-        let max_size = *self.max_size.lock();
-        self.health.lock().warnings(max_size).into_iter().map(Warning::OfEndpoint).collect()
+        let (max_size, share) = (*self.max_size.lock(), self.gateway.built_in.share());
+        self.health.lock().warnings(max_size, share).into_iter().map(Warning::OfEndpoint).collect()
     }
 
     fn now(&self) -> Result<Timestamp> {

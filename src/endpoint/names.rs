@@ -90,7 +90,11 @@ mod tests {
 
     #[test]
     fn a_search_ignores_what_keyboards_differ_in() {
-        for (one, other) in [("Mañana, JOSÉ", "manana, jose"), ("كتابي ٤٢", "کتابی 42"), ("می\u{200c}روَم ۷", "میروم 7")] {
+        for (one, other) in [
+            ("Mañana, JOSÉ", "manana, jose"),
+            ("كتابي ٤٢", "کتابی 42"),
+            ("می\u{200c}روَم ۷", "میروم 7"),
+        ] {
             assert_eq!(searchable(one), searchable(other));
         }
     }

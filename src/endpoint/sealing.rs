@@ -54,7 +54,12 @@ impl Access {
     }
 
     /// What is stored of a new token, with which it opens the history as this access does.
-    pub(super) fn stored_token(&self, account: &Account, token: &Token, created_at: Timestamp) -> Result<StoredToken> {
+    pub(super) fn stored_token(
+        &self,
+        account: &Account,
+        token: &Token,
+        created_at: Timestamp,
+    ) -> Result<StoredToken> {
         let public_key = key_of_token(token).public.to_vec();
         Ok(StoredToken {
             digest: token.digest().into(),
@@ -79,9 +84,13 @@ impl Access {
             );
         }
         // The account may have been reset since this access was given.
-        let is_its_key = |seed: &Secret| account.sealing_key.as_deref() == Some(&WrappingKey::derive(&**seed).public);
+        let is_its_key = |seed: &Secret| {
+            account.sealing_key.as_deref() == Some(&WrappingKey::derive(&**seed).public)
+        };
         match self.seed.map(Secret::from) {
-            Some(seed) if !is_its_key(&seed) => Err(ErrorKind::Unauthorized.because("the account has been reset")),
+            Some(seed) if !is_its_key(&seed) => {
+                Err(ErrorKind::Unauthorized.because("the account has been reset"))
+            }
             seed => Ok(seed),
         }
     }
@@ -101,8 +110,7 @@ impl Endpoint {
             return Ok(access.clone());
         };
         let seed = self.key_of(passphrase, salt).await?.unwrap(Purpose::Lock, locked_key);
-        let seed =
-            seed.ok_or_else(wrong_passphrase)?;
+        let seed = seed.ok_or_else(wrong_passphrase)?;
         Ok(Access::with_key(&account, &seed))
     }
 
@@ -180,7 +188,11 @@ impl Endpoint {
     }
 
     /// Finds a token for the API, or a browser's session.
-    pub(super) async fn look_up_token(&self, token: &Token, is_session: bool) -> Result<(Access, StoredToken)> {
+    pub(super) async fn look_up_token(
+        &self,
+        token: &Token,
+        is_session: bool,
+    ) -> Result<(Access, StoredToken)> {
         let unknown =
             || ErrorKind::Unauthorized.because("the token is unknown, or has been revoked");
         if !self.records.exist()? {
@@ -188,10 +200,13 @@ impl Endpoint {
         }
         let mut db = self.records.read().await?;
         let stored = db.token(&token.digest()).await?;
-        let stored = stored.filter(|stored| stored.device.is_some() == is_session).ok_or_else(unknown)?;
+        let stored =
+            stored.filter(|stored| stored.device.is_some() == is_session).ok_or_else(unknown)?;
         let account = db.account(stored.account).await?;
         drop(db);
-        let Some(locked_key) = &stored.locked_key else { return Ok((Access::without_key(&account), stored)) };
+        let Some(locked_key) = &stored.locked_key else {
+            return Ok((Access::without_key(&account), stored));
+        };
         let seed =
             key_of_token(token).unwrap(Purpose::Lock, locked_key).ok_or_else(damaged_token)?;
         Ok((Access::with_key(&account, &seed), stored))
@@ -217,7 +232,8 @@ impl Endpoint {
 
 pub(super) fn check_new_passphrase(passphrase: &str) -> Result<()> {
     if !PASSPHRASE_CHARS.contains(&passphrase.chars().count()) {
-        let rule = "a passphrase has 8 to 1,024 characters; several unrelated words make a good one";
+        let rule =
+            "a passphrase has 8 to 1,024 characters; several unrelated words make a good one";
         return Err(ErrorKind::Invalid.because(rule).coded("passphrase-short"));
     }
     Ok(())

@@ -55,7 +55,12 @@ impl Endpoint {
     }
 
     /// Signs a browser in, and spends the link that it came by. `access` must have been unlocked.
-    pub async fn open_session(&self, access: &Access, device: &str, link: Option<&str>) -> Result<Token> {
+    pub async fn open_session(
+        &self,
+        access: &Access,
+        device: &str,
+        link: Option<&str>,
+    ) -> Result<Token> {
         let (token, now) = (Token::random(), self.now().ok());
         let mut db = self.records.write().await?;
         let account = db.account(access.account).await?;
@@ -70,7 +75,8 @@ impl Endpoint {
         for oldest in sessions.iter().skip(MAX_SESSIONS - 1) {
             db.remove_token(&oldest.digest).await?;
         }
-        let stored = access.stored_token(&account, &token, now.unwrap_or(Timestamp::from_unix(0)))?;
+        let stored =
+            access.stored_token(&account, &token, now.unwrap_or(Timestamp::from_unix(0)))?;
         db.save_token(&StoredToken { device: Some(device.into()), used_at: now, ..stored }).await?;
         db.commit().await.map(|()| token)
     }
@@ -100,7 +106,8 @@ impl Endpoint {
 
     /// Lists the browsers that are signed in. `current` is the one that asks.
     pub async fn sessions(&self, access: &Access, current: &Token) -> Result<Vec<SessionView>> {
-        let (now, tokens) = (self.now().ok(), self.records.read().await?.tokens(access.account).await?);
+        let (now, tokens) =
+            (self.now().ok(), self.records.read().await?.tokens(access.account).await?);
         let live = tokens.into_iter().filter(|token| now.is_none_or(|now| is_live(token, now)));
         let view = |token: StoredToken| {
             let (id, is_current) = (token_id(&token), token.digest == current.digest());
@@ -122,14 +129,20 @@ impl Endpoint {
 
     /// Replaces the passphrase, and ends every session but `current`, since whoever knew the old
     /// one may have signed in. The caller has checked the old one.
-    pub async fn change_passphrase(&self, access: &Access, new: &str, current: &Token) -> Result<()> {
+    pub async fn change_passphrase(
+        &self,
+        access: &Access,
+        new: &str,
+        current: &Token,
+    ) -> Result<()> {
         check_new_passphrase(new)?;
         let salt = random_bytes::<16>();
         let public = self.key_of(new, &salt).await?.public;
         let mut db = self.records.write().await?;
         let account = db.account(access.account).await?;
         let locked_key = access.locked_for(&account, &public)?;
-        let locked_key = locked_key.ok_or_else(|| ErrorKind::Conflict.because("the account is not sealed"))?;
+        let locked_key =
+            locked_key.ok_or_else(|| ErrorKind::Conflict.because("the account is not sealed"))?;
         db.set_locked_key(account.id, &salt, &locked_key).await?;
         for token in db.tokens(account.id).await? {
             if token.device.is_some() && token.digest != current.digest() {

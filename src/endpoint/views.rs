@@ -163,7 +163,7 @@ pub struct MessageView {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]
 #[repr(i32)]
 pub enum Failure {
-    /// Its lifetime ended before it could leave, or before it was whole.
+    /// Its lifetime ended before it could leave, or the rest of it will never come.
     Expired = 0,
     NoReceipt = 1,
     Refused = 2,

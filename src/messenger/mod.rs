@@ -30,8 +30,8 @@ use crate::net::http::{ConnectionInfo, Handler, Host, Request};
 use crate::net::{ConnectionLimiter, Problem, Tasks};
 use api::Api;
 use places::Places;
-use web::Web;
 use response::{Body, Response};
+use web::Web;
 
 /// A browser opens up to six at once, and a household may have ten phones.
 const MAX_CONNECTIONS: usize = 96;
@@ -56,7 +56,12 @@ pub struct MessengerServer {
 }
 
 impl MessengerServer {
-    pub fn new(endpoint: Arc<Endpoint>, control: Arc<ControlServer>, settings: &config::Messenger, tasks: Tasks) -> Arc<Self> {
+    pub fn new(
+        endpoint: Arc<Endpoint>,
+        control: Arc<ControlServer>,
+        settings: &config::Messenger,
+        tasks: Tasks,
+    ) -> Arc<Self> {
         let memory = Slots::new(CONNECTION_MEMORY, CONNECTION_MEMORY / 2);
         let places = Places::new(tasks);
         Arc::new(Self {
@@ -82,7 +87,9 @@ impl MessengerServer {
             return Err(Problem::new(StatusCode::FORBIDDEN, advice));
         }
         match info.path(&request) {
-            Some(path) if !path.starts_with("/api/") => Ok(self.web.clone().answer(request, info).await),
+            Some(path) if !path.starts_with("/api/") => {
+                Ok(self.web.clone().answer(request, info).await)
+            }
             _ => self.api.clone().answer(request, info).await,
         }
     }

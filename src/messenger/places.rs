@@ -55,7 +55,10 @@ impl Places {
 
     /// Does `work` in a task of its own. A request's future is dropped if its client goes, which must
     /// not stop a change half way.
-    pub async fn to_the_end<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> Result<T, Problem> {
+    pub async fn to_the_end<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> Result<T, Problem> {
         let died = |_| ErrorKind::Failed.because("the task that was handling the request died");
         Ok(self.tasks.tracker.spawn(work).await.map_err(died)?)
     }

@@ -98,7 +98,8 @@ fn lan_address_in(trie: &str, default_route: Option<Ipv4Addr>) -> Option<Ipv4Add
     }
     own.into_iter().min_by_key(|address| {
         let [first, ..] = address.octets();
-        let leads_out = default_route.is_some_and(|router| router.octets()[..3] == address.octets()[..3]);
+        let leads_out =
+            default_route.is_some_and(|router| router.octets()[..3] == address.octets()[..3]);
         (first != 192, first != 10, leads_out)
     })
 }
@@ -111,11 +112,16 @@ mod tests {
     #[test]
     fn a_routers_lan_address_is_told_from_its_others() {
         let entry = |address| format!("  |-- {address}\n     /32 host LOCAL\n");
-        let all = ["127.0.0.1", "172.17.0.1", "192.168.0.7", "192.168.1.1", "203.0.113.5"].map(entry).concat();
+        let all = ["127.0.0.1", "172.17.0.1", "192.168.0.7", "192.168.1.1", "203.0.113.5"]
+            .map(entry)
+            .concat();
         let trie = format!("  |-- 192.168.0.0\n     /24 link UNICAST\n{all}");
         let router = Some(Ipv4Addr::new(192, 168, 0, 1));
         assert_eq!(lan_address_in(&trie, router), Some(Ipv4Addr::new(192, 168, 1, 1)));
-        assert_eq!(lan_address_in(&entry("192.168.0.7"), router), Some(Ipv4Addr::new(192, 168, 0, 7)));
+        assert_eq!(
+            lan_address_in(&entry("192.168.0.7"), router),
+            Some(Ipv4Addr::new(192, 168, 0, 7))
+        );
         assert_eq!(lan_address_in(&entry("127.0.0.1"), None), None);
     }
 

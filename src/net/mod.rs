@@ -26,8 +26,6 @@ pub use client::{
 pub use error::{NetError, harmless};
 pub use idle_timer::IdleTimer;
 pub use ip_address::{default_route, host_of, is_private};
-#[cfg(feature = "messenger")]
-pub use {ip_address::lan_address, server::BodyReader};
 pub use server::{
     BufferCost, ConnectionLimiter, Listener, Meter, Port, Problem, UploadError, Uploader, Uploads,
     check_size, http, read_small,
@@ -36,3 +34,5 @@ pub use stream::Stream;
 pub use tasks::Tasks;
 pub use tls::{Trust, Use};
 pub use websocket::WebSocketLimits;
+#[cfg(feature = "messenger")]
+pub use {ip_address::lan_address, server::BodyReader};

@@ -30,11 +30,19 @@ pub(super) async fn run(name: &str, config: &Config, output: Output) -> Result<(
     let link = Link { url: format!("{front}/join/{}", made.secret), expires_at: made.expires_at };
     output.report(&link, &format!("{}\n{}", qr_code(&link.url)?, link.url))?;
     if !output.json {
-        advise(&format!("Scan this with the phone of {}. It works once, until {}.", one_line(name), link.expires_at));
+        advise(&format!(
+            "Scan this with the phone of {}. It works once, until {}.",
+            one_line(name),
+            link.expires_at
+        ));
         if front.address.ip().is_loopback() {
-            advise("Only a browser on this machine can open it. For a phone, add a LAN address to messenger.listen.");
+            advise(
+                "Only a browser on this machine can open it. For a phone, add a LAN address to messenger.listen.",
+            );
         } else if front.tls && config.tls.certificate.is_none() {
-            advise("The browser will warn that it does not know this gateway's certificate. That is expected.");
+            advise(
+                "The browser will warn that it does not know this gateway's certificate. That is expected.",
+            );
         }
     }
     Ok(())
@@ -74,7 +82,11 @@ mod tests {
     fn the_link_is_on_the_first_listener_that_a_phone_can_reach() {
         let lan = Some(Ipv4Addr::new(192, 168, 1, 1));
         for (listeners, lan, chosen) in [
-            ("http://127.0.0.1:1 https://10.0.0.1:2/chat https://10.0.0.2:3", lan, "https://10.0.0.1:2/chat"),
+            (
+                "http://127.0.0.1:1 https://10.0.0.1:2/chat https://10.0.0.2:3",
+                lan,
+                "https://10.0.0.1:2/chat",
+            ),
             ("http://127.0.0.1:1 https://[::]:2", lan, "https://192.168.1.1:2"),
             ("https://0.0.0.0:2", None, "https://127.0.0.1:2"),
             ("https://[fe80::1%1]:2 http://127.0.0.1:1", lan, "http://127.0.0.1:1"),

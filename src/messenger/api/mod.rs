@@ -25,8 +25,8 @@ use crate::clock::{HOUR, MINUTE};
 use crate::endpoint::{
     DEFAULT_INVITATION_LIFETIME, Endpoint, InvitationRequest, MAX_INVITATION_LIFETIME,
 };
-use crate::net::http::{ConnectionInfo, Request};
 use crate::net::Problem;
+use crate::net::http::{ConnectionInfo, Request};
 use caller::Caller;
 use routes::Operation;
 

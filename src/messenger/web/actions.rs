@@ -28,7 +28,8 @@ pub(super) async fn send_file(person: &SignedIn<'_>, chat: i64) -> Result {
         content_size: body.size_hint().exact(),
         ..draft(person, chat).await?
     };
-    let reader = BodyReader::new(body, MAX_FILE_SIZE.try_into().unwrap_or(usize::MAX)).map_err(Problem::from)?;
+    let reader = BodyReader::new(body, MAX_FILE_SIZE.try_into().unwrap_or(usize::MAX))
+        .map_err(Problem::from)?;
     let _turn = web.places.to_upload(access).await?;
     let mut message = web.endpoint.begin_message(access, draft).await?;
     upload::copy(reader, &mut message).await?;

@@ -21,8 +21,9 @@ const ASSETS: [(&str, &str, &str); 5] = [
 ];
 
 /// It changes with any asset, and is in their paths, so a browser may keep them for ever.
-static VERSION: LazyLock<String> =
-    LazyLock::new(|| hex::encode(&Hash::sha256(ASSETS.map(|(_, _, content)| content.as_bytes()))[..6]));
+static VERSION: LazyLock<String> = LazyLock::new(|| {
+    hex::encode(&Hash::sha256(ASSETS.map(|(_, _, content)| content.as_bytes()))[..6])
+});
 
 pub(super) fn url(visit: &Visit, name: &str) -> String {
     visit.url(&format!("/assets/{}/{name}", *VERSION))

@@ -2,21 +2,31 @@
 
 use maud::{Markup, html};
 
+use super::icons;
 use super::language::Language;
 use super::layout::{self, TimeForm, time};
 use super::media::Medium;
 use super::visit::SignedIn;
-use super::icons;
 use crate::endpoint::{Direction, Failure, MessageState, MessageView};
 
 /// `is_found` marks the message that a search has led to.
-pub(super) fn render(person: &SignedIn<'_>, chat: i64, message: &MessageView, is_found: bool) -> Markup {
+pub(super) fn render(
+    person: &SignedIn<'_>,
+    chat: i64,
+    message: &MessageView,
+    is_found: bool,
+) -> Markup {
     let SignedIn { visit, words, .. } = person;
     let (id, is_own) = (&message.id, message.direction == Direction::Out);
     let action = |name: &str, label: &str| {
-        layout::form(person, &format!("/chat/{chat}/{id}/{name}"), &html! { button.danger[name == "delete"] { (words.get(label)) } })
+        layout::form(
+            person,
+            &format!("/chat/{chat}/{id}/{name}"),
+            &html! { button.danger[name == "delete"] { (words.get(label)) } },
+        )
     };
-    let has_content = (message.file.is_some() || message.media_type.is_some()) && message.state != MessageState::Receiving;
+    let has_content = (message.file.is_some() || message.media_type.is_some())
+        && message.state != MessageState::Receiving;
     html! {
         div.message.own[is_own].found[is_found] id={ "m-" (id) } data-number=(message.number) {
             div.bubble {
@@ -59,7 +69,8 @@ fn attachment(SignedIn { visit, words, .. }: &SignedIn<'_>, message: &MessageVie
     if message.state == MessageState::Receiving {
         return html! { div.attachment { div.file { (icons::FILE) (label) } } };
     }
-    let [shown, saved] = ["media", "file"].map(|route| visit.url(&format!("/{route}/{}", message.id)));
+    let [shown, saved] =
+        ["media", "file"].map(|route| visit.url(&format!("/{route}/{}", message.id)));
     let medium = message.file.as_ref().and_then(Medium::of);
     html! {
         // The script shows the link in place of a picture or a player that turns out not to work.

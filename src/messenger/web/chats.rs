@@ -5,11 +5,18 @@ use maud::{Markup, html};
 use super::layout::{self, Pane, TimeForm, avatar, time};
 use super::visit::{PROOF, SignedIn};
 use super::{Result, bubble, icons};
-use crate::endpoint::{ContactState, Conversation, Direction, MAX_FILE_SIZE, MAX_UNREAD, MessagePage, Paging};
+use crate::endpoint::{
+    ContactState, Conversation, Direction, MAX_FILE_SIZE, MAX_UNREAD, MessagePage, Paging,
+};
 
 pub(super) async fn front_page(person: &SignedIn<'_>) -> Result {
     let position = person.web.endpoint.latest_event(&person.access).await?;
-    layout::inside(person, position, Pane { title: person.words.get("app"), content: None, open: None }).await
+    layout::inside(
+        person,
+        position,
+        Pane { title: person.words.get("app"), content: None, open: None },
+    )
+    .await
 }
 
 pub(super) async fn list(person: &SignedIn<'_>, open: Option<i64>) -> Result<Markup> {
@@ -24,12 +31,19 @@ pub(super) async fn list(person: &SignedIn<'_>, open: Option<i64>) -> Result<Mar
             }
         });
     }
-    Ok(html! { ul.rows { @for each in &conversations { li { (row(person, each, open == Some(each.id))) } } } })
+    Ok(
+        html! { ul.rows { @for each in &conversations { li { (row(person, each, open == Some(each.id))) } } } },
+    )
 }
 
-fn row(SignedIn { visit, words, .. }: &SignedIn<'_>, conversation: &Conversation, is_open: bool) -> Markup {
+fn row(
+    SignedIn { visit, words, .. }: &SignedIn<'_>,
+    conversation: &Conversation,
+    is_open: bool,
+) -> Markup {
     let Conversation { id, contact, unread, last } = conversation;
-    let shown_count = if *unread < MAX_UNREAD { unread.to_string() } else { format!("{}+", MAX_UNREAD - 1) };
+    let shown_count =
+        if *unread < MAX_UNREAD { unread.to_string() } else { format!("{}+", MAX_UNREAD - 1) };
     html! {
         a.row.unread[*unread > 0] href=(visit.url(&format!("/chat/{id}"))) aria-current=[is_open.then_some("page")] {
             (avatar(conversation))
@@ -68,12 +82,14 @@ pub(super) async fn page(person: &SignedIn<'_>, id: i64) -> Result {
         .unwrap_or(Paging::Latest);
     let position = web.endpoint.latest_event(access).await?;
     let conversation = web.endpoint.conversation(access, id).await?;
-    let MessagePage { messages, has_older, has_newer } = web.endpoint.conversation_page(access, id, &paging).await?;
+    let MessagePage { messages, has_older, has_newer } =
+        web.endpoint.conversation_page(access, id, &paging).await?;
     if conversation.unread > 0 && !has_newer {
         // A full disk must not keep anyone from reading.
         web.endpoint.mark_read(access, id, position).await.ok();
     }
-    let (here, name, found) = (visit.url(&format!("/chat/{id}")), &conversation.contact.name, query.text("at"));
+    let (here, name, found) =
+        (visit.url(&format!("/chat/{id}")), &conversation.contact.name, query.text("at"));
     let content = html! {
         header.bar {
             (layout::back_link(person, "/"))
@@ -96,7 +112,12 @@ pub(super) async fn page(person: &SignedIn<'_>, id: i64) -> Result {
         }
         (footer(person, &conversation))
     };
-    layout::inside(person, position, Pane { title: name.clone(), content: Some(content), open: Some(id) }).await
+    layout::inside(
+        person,
+        position,
+        Pane { title: name.clone(), content: Some(content), open: Some(id) },
+    )
+    .await
 }
 
 /// What stands in the way of writing, and the means to write.
@@ -106,7 +127,12 @@ fn footer(person: &SignedIn<'_>, conversation: &Conversation) -> Markup {
     let notice = |text: &Markup, action: &str| html! { p.notice { (text) " " a href=(details) { (words.get(action)) } } };
     let named = |key: &str| html! { (words.naming(key, &contact.name)) };
     // The notice of a changed number stays until the person has written to the contact since.
-    let is_unanswered = |at: &_| conversation.last.as_ref().is_none_or(|last| last.direction == Direction::In || last.sent_at < *at);
+    let is_unanswered = |at: &_| {
+        conversation
+            .last
+            .as_ref()
+            .is_none_or(|last| last.direction == Direction::In || last.sent_at < *at)
+    };
     html! {
         footer {
             @if let Some(at) = contact.safety_number_changed_at.filter(is_unanswered) {

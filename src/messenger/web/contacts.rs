@@ -2,11 +2,13 @@
 
 use maud::{Markup, html};
 
+use super::Result;
 use super::layout::{self, TimeForm, avatar, form, time};
 use super::refusal::Refusal;
 use super::visit::SignedIn;
-use super::Result;
-use crate::endpoint::{ContactState, DEFAULT_INVITATION_LIFETIME, InvitationRequest, NewInvitation};
+use crate::endpoint::{
+    ContactState, DEFAULT_INVITATION_LIFETIME, InvitationRequest, NewInvitation,
+};
 
 /// An invitation has about 13,000 characters, and may be pasted with a whole mail around it.
 const MAX_PASTED: usize = 128 << 10;
@@ -49,8 +51,13 @@ pub(super) async fn invite(person: &SignedIn<'_>) -> Result {
     let SignedIn { web, visit, words, access, .. } = person;
     let given = person.form(&["name", "again"]).await?;
     let name = given.text("name").unwrap_or_default();
-    let request = InvitationRequest { name: name.clone(), lifetime: DEFAULT_INVITATION_LIFETIME, again: given.text("again").is_some() };
-    let NewInvitation { invitation, expires_at, local_only } = web.endpoint.invite(access, request).await?;
+    let request = InvitationRequest {
+        name: name.clone(),
+        lifetime: DEFAULT_INVITATION_LIFETIME,
+        again: given.text("again").is_some(),
+    };
+    let NewInvitation { invitation, expires_at, local_only } =
+        web.endpoint.invite(access, request).await?;
     let id = web.endpoint.conversation_id(access, &name).await?;
     let content = html! {
         section {
@@ -73,7 +80,8 @@ pub(super) async fn invite(person: &SignedIn<'_>) -> Result {
 pub(super) async fn accept(person: &SignedIn<'_>) -> Result {
     let SignedIn { web, visit, access, .. } = person;
     let given = person.form_with_text(&["name", "invitation"], MAX_PASTED).await?;
-    let [name, invitation] = ["name", "invitation"].map(|field| given.text(field).unwrap_or_default());
+    let [name, invitation] =
+        ["name", "invitation"].map(|field| given.text(field).unwrap_or_default());
     web.endpoint.add_contact(access, &name, invitation.as_bytes()).await?;
     visit.redirect(&format!("/chat/{}", web.endpoint.conversation_id(access, &name).await?))
 }
@@ -82,7 +90,8 @@ pub(super) async fn page(person: &SignedIn<'_>, id: i64) -> Result {
     let SignedIn { web, words, access, .. } = person;
     let conversation = web.endpoint.conversation(access, id).await?;
     let (contact, name) = (&conversation.contact, &conversation.contact.name);
-    let change = |what: &str, fields: Markup| form(person, &format!("/contact/{id}/{what}"), &fields);
+    let change =
+        |what: &str, fields: Markup| form(person, &format!("/contact/{id}/{what}"), &fields);
     let same_name = html! { input type="hidden" name="name" value=(name); };
     let invite_again = html! {
         (form(person, "/invite", &html! { (same_name) input type="hidden" name="again" value="yes"; button.primary { (words.get("invite-again")) } }))
@@ -135,10 +144,14 @@ pub(super) async fn change(person: &SignedIn<'_>, id: i64, what: &str) -> Result
     let (given, endpoint) = (person.form(&["name"]).await?, &web.endpoint);
     let name = endpoint.conversation(access, id).await?.contact.name;
     match what {
-        "rename" => endpoint.rename_contact(access, id, &given.text("name").unwrap_or_default()).await?,
+        "rename" => {
+            endpoint.rename_contact(access, id, &given.text("name").unwrap_or_default()).await?
+        }
         "block" => drop(endpoint.block(access, &name).await?),
         "unblock" => drop(endpoint.unblock(access, &name).await?),
-        "remove" => return endpoint.remove_contact(access, &name).await.map(|()| visit.redirect("/"))?,
+        "remove" => {
+            return endpoint.remove_contact(access, &name).await.map(|()| visit.redirect("/"))?;
+        }
         _ => return Err(Refusal::not_found()),
     }
     visit.redirect(&format!("/chat/{id}"))

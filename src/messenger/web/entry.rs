@@ -12,7 +12,8 @@ use crate::messenger::query::Query;
 
 /// Opening the link changes nothing, since chat apps fetch links to show a preview.
 pub(super) async fn join_page(web: &Web, visit: &Visit, secret: &str) -> Result {
-    let (account, words) = (web.endpoint.account(&web.endpoint.linked_account(secret).await?).await?, visit.words);
+    let (account, words) =
+        (web.endpoint.account(&web.endpoint.linked_account(secret).await?).await?, visit.words);
     let title = words.naming("join-title", &account.name);
     let content = html! {
         h1 { (title) }
@@ -69,12 +70,25 @@ pub(super) fn sign_in_page(visit: &Visit) -> Result {
 pub(super) async fn sign_in(web: &Web, visit: &Visit) -> Result {
     let form = visit.form(&["name", "passphrase"]).await?;
     let access = web.endpoint.sealed_account(&form.text("name").unwrap_or_default()).await?;
-    let checked = check_passphrase(web, visit, access.as_ref(), &form.text("passphrase").unwrap_or_default()).await;
-    open_session(web, visit, &checked.map_err(|refusal| refusal.instead_of("passphrase-wrong", "sign-in"))?, None).await
+    let checked =
+        check_passphrase(web, visit, access.as_ref(), &form.text("passphrase").unwrap_or_default())
+            .await;
+    open_session(
+        web,
+        visit,
+        &checked.map_err(|refusal| refusal.instead_of("passphrase-wrong", "sign-in"))?,
+        None,
+    )
+    .await
 }
 
 /// Checks a passphrase, unless too many have been tried. Without an account, every one is wrong.
-pub(super) async fn check_passphrase(web: &Web, visit: &Visit, access: Option<&Access>, passphrase: &str) -> Result<Access> {
+pub(super) async fn check_passphrase(
+    web: &Web,
+    visit: &Visit,
+    access: Option<&Access>,
+    passphrase: &str,
+) -> Result<Access> {
     let host = visit.info.peer.ip().to_canonical();
     let allowed = web.guesses.take_try(access.map(Access::account_number), host);
     allowed.map_err(|wait| Refusal::too_many_guesses(wait.as_secs().div_ceil(60).max(1)))?;
@@ -88,7 +102,8 @@ pub(super) async fn check_passphrase(web: &Web, visit: &Visit, access: Option<&A
 
 /// Reads a new passphrase, which must have been typed twice.
 pub(super) fn new_passphrase(form: &Query) -> Result<String> {
-    let passphrase = form.text("passphrase").filter(|first| Some(first) == form.text("again").as_ref());
+    let passphrase =
+        form.text("passphrase").filter(|first| Some(first) == form.text("again").as_ref());
     passphrase.ok_or_else(|| Refusal::new(StatusCode::BAD_REQUEST, "passphrases-differ"))
 }
 
@@ -101,9 +116,28 @@ async fn open_session(web: &Web, visit: &Visit, access: &Access, link: Option<&s
 /// Names a browser and its system, so that its owner can tell sessions apart. Each browser also
 /// claims to be those after it in the list.
 fn device(user_agent: &str) -> String {
-    let browsers = [("Edg", "Edge"), ("OPR", "Opera"), ("Samsung", "Samsung Internet"), ("Firefox", "Firefox"), ("FxiOS", "Firefox"), ("Chrom", "Chrome"), ("CriOS", "Chrome"), ("Safari", "Safari")];
-    let systems = [("Android", "Android"), ("iPhone", "iPhone"), ("iPad", "iPad"), ("Windows", "Windows"), ("Mac", "Mac"), ("CrOS", "ChromeOS"), ("Linux", "Linux")];
-    let find = |known: &[(&str, &'static str)]| known.iter().find(|(sign, _)| user_agent.contains(sign)).map(|(_, name)| *name);
+    let browsers = [
+        ("Edg", "Edge"),
+        ("OPR", "Opera"),
+        ("Samsung", "Samsung Internet"),
+        ("Firefox", "Firefox"),
+        ("FxiOS", "Firefox"),
+        ("Chrom", "Chrome"),
+        ("CriOS", "Chrome"),
+        ("Safari", "Safari"),
+    ];
+    let systems = [
+        ("Android", "Android"),
+        ("iPhone", "iPhone"),
+        ("iPad", "iPad"),
+        ("Windows", "Windows"),
+        ("Mac", "Mac"),
+        ("CrOS", "ChromeOS"),
+        ("Linux", "Linux"),
+    ];
+    let find = |known: &[(&str, &'static str)]| {
+        known.iter().find(|(sign, _)| user_agent.contains(sign)).map(|(_, name)| *name)
+    };
     [find(&browsers), find(&systems)].into_iter().flatten().collect::<Vec<_>>().join(" · ")
 }
 
@@ -115,6 +149,9 @@ mod tests {
     fn a_device_is_named_only_in_our_own_words() {
         let android = "Mozilla/5.0 (Linux; Android 10; K) AppleWebKit/537.36 Chrome/131.0.0.0 Mobile Safari/537.36";
         let iphone = "Mozilla/5.0 (iPhone; CPU iPhone OS 17_5 like Mac OS X) Version/17.5 Mobile/15E148 Safari/604.1";
-        assert_eq!([android, iphone, "<b>curl</b>"].map(device), ["Chrome · Android", "Safari · iPhone", ""]);
+        assert_eq!(
+            [android, iphone, "<b>curl</b>"].map(device),
+            ["Chrome · Android", "Safari · iPhone", ""]
+        );
     }
 }

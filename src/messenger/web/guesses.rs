@@ -38,8 +38,11 @@ struct Count {
 impl Count {
     /// How long it is until the next try, of which the first `free` need no wait.
     fn wait(count: Option<Self>, free: u32, now: Instant) -> Duration {
-        let Some(Self { tries, last }) = count.filter(|count| count.tries >= free) else { return Duration::ZERO };
-        (last + LONGEST_WAIT.min(MINUTE * (1 << (tries - free).min(4)))).saturating_duration_since(now)
+        let Some(Self { tries, last }) = count.filter(|count| count.tries >= free) else {
+            return Duration::ZERO;
+        };
+        (last + LONGEST_WAIT.min(MINUTE * (1 << (tries - free).min(4))))
+            .saturating_duration_since(now)
     }
 
     /// A quiet day forgives the earlier tries.
@@ -51,7 +54,10 @@ impl Count {
 
 impl Default for Guesses {
     fn default() -> Self {
-        Self(Mutex::new(Tries { by_account: HashMap::new(), by_host: LruCache::sparse(HOSTS_REMEMBERED) }))
+        Self(Mutex::new(Tries {
+            by_account: HashMap::new(),
+            by_host: LruCache::sparse(HOSTS_REMEMBERED),
+        }))
     }
 }
 
@@ -61,7 +67,11 @@ impl Guesses {
         let (now, mut tries) = (Instant::now(), self.0.lock());
         let of_account = account.and_then(|account| tries.by_account.get(&account).copied());
         let of_host = tries.by_host.get(&host).copied();
-        let wait = Count::wait(of_account, FREE_FOR_ACCOUNT, now).max(Count::wait(of_host, FREE_FOR_HOST, now));
+        let wait = Count::wait(of_account, FREE_FOR_ACCOUNT, now).max(Count::wait(
+            of_host,
+            FREE_FOR_HOST,
+            now,
+        ));
         if !wait.is_zero() {
             return Err(wait);
         }

@@ -28,8 +28,11 @@ macro_rules! language {
 }
 
 /// The first is used for whatever another lacks.
-pub(super) static LANGUAGES: [Language; 3] =
-    [language!("en", "English", ltr), language!("es", "Español", ltr), language!("fa", "فارسی", rtl)];
+pub(super) static LANGUAGES: [Language; 3] = [
+    language!("en", "English", ltr),
+    language!("es", "Español", ltr),
+    language!("fa", "فارسی", rtl),
+];
 
 /// Stands where markup is to go in a sentence.
 const SLOT: &str = "\u{fffc}";
@@ -48,7 +51,8 @@ impl Language {
         let mut best = (0.0, Self::default());
         for range in accepted.split(',') {
             let (tag, weight) = range.split_once(';').unwrap_or((range, "q=1"));
-            let weight = weight.trim().strip_prefix("q=").and_then(|number| number.parse::<f32>().ok());
+            let weight =
+                weight.trim().strip_prefix("q=").and_then(|number| number.parse::<f32>().ok());
             let (tag, primary) = (tag.trim(), tag.trim().split('-').next().unwrap_or_default());
             if let Some(found) = weight.zip(Self::with_tag(tag).or_else(|| Self::with_tag(primary)))
                 && found.0 > best.0
@@ -63,7 +67,8 @@ impl Language {
         self.bundle.get_or_init(|| {
             let mut bundle = FluentBundle::new_concurrent(self.tag.parse().into_iter().collect());
             // A test finds any mistake in the file. Here, the rest of the file is better than none.
-            let resource = FluentResource::try_new(self.source.into()).unwrap_or_else(|(rest, _)| rest);
+            let resource =
+                FluentResource::try_new(self.source.into()).unwrap_or_else(|(rest, _)| rest);
             bundle.add_resource_overriding(resource);
             bundle
         })
@@ -103,12 +108,16 @@ impl Language {
     /// Writes a number with this language's digits and decimal sign.
     pub fn digits(&self, number: &str) -> String {
         let own: Vec<_> = self.get("digits").chars().collect();
-        number.chars().map(|c| "0123456789.".find(c).and_then(|at| own.get(at).copied()).unwrap_or(c)).collect()
+        number
+            .chars()
+            .map(|c| "0123456789.".find(c).and_then(|at| own.get(at).copied()).unwrap_or(c))
+            .collect()
     }
 
     pub fn size(&self, bytes: u64) -> String {
         let units = [(1_000_000_000, "size-gb"), (1_000_000, "size-mb")];
-        let (unit, key) = units.into_iter().find(|(unit, _)| bytes >= *unit).unwrap_or((1000, "size-kb"));
+        let (unit, key) =
+            units.into_iter().find(|(unit, _)| bytes >= *unit).unwrap_or((1000, "size-kb"));
         let tenths = (bytes * 10).div_ceil(unit);
         let number = match tenths {
             ..100 => format!("{}.{}", tenths / 10, tenths % 10),
@@ -127,7 +136,9 @@ mod tests {
     /// Each message's name, and the variables that it uses.
     fn messages(language: &Language) -> BTreeMap<&str, BTreeSet<&str>> {
         let (mut all, mut name) = (BTreeMap::<_, BTreeSet<_>>::new(), "");
-        for line in language.source.lines().filter(|line| !line.starts_with('#') && !line.is_empty()) {
+        for line in
+            language.source.lines().filter(|line| !line.starts_with('#') && !line.is_empty())
+        {
             name = if line.starts_with(' ') { name } else { line.split(' ').next().unwrap() };
             let variables = line.split('$').skip(1).filter_map(|rest| rest.split(' ').next());
             all.entry(name).or_default().extend(variables.filter(|variable| *variable != "count"));
@@ -149,10 +160,16 @@ mod tests {
     #[test]
     fn every_key_that_a_page_names_is_translated() {
         let known = messages(Language::default());
-        for entry in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/messenger/web")).unwrap() {
+        for entry in
+            std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/src/messenger/web")).unwrap()
+        {
             let Ok(source) = std::fs::read_to_string(entry.unwrap().path()) else { continue };
             for call in ["get", "naming", "counting", "around"] {
-                let keys = source.split(&format!("words.{call}(\"")).skip(1).map(|rest| rest.split('"').next().unwrap()).collect::<Vec<_>>();
+                let keys = source
+                    .split(&format!("words.{call}(\""))
+                    .skip(1)
+                    .map(|rest| rest.split('"').next().unwrap())
+                    .collect::<Vec<_>>();
                 keys.iter().for_each(|key| assert!(known.contains_key(key), "{key}"));
             }
         }

@@ -17,8 +17,17 @@ use crate::messenger::response::{self, Response};
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; \
     media-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 /// What the scripts may have to say. They find it in the page, already translated.
-const SCRIPT_WORDS: [&str; 9] =
-    ["lost", "not-sent", "copied", "today", "yesterday", "cannot-shrink", "error-too-large", "error-invitation-absent", "new-message"];
+const SCRIPT_WORDS: [&str; 9] = [
+    "lost",
+    "not-sent",
+    "copied",
+    "today",
+    "yesterday",
+    "cannot-shrink",
+    "error-too-large",
+    "error-invitation-absent",
+    "new-message",
+];
 
 fn document(visit: &Visit, title: &str, scripts: &[&str], body: &Markup) -> Response {
     let words = visit.words;
@@ -42,7 +51,8 @@ fn document(visit: &Visit, title: &str, scripts: &[&str], body: &Markup) -> Resp
             }
         }
     };
-    let mut response = response::whole(StatusCode::OK, "text/html; charset=utf-8", page.into_string());
+    let mut response =
+        response::whole(StatusCode::OK, "text/html; charset=utf-8", page.into_string());
     response.headers_mut().extend([
         (header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY)),
         // With no referrer at all, a browser would hide a form's origin from us too.
@@ -106,7 +116,13 @@ pub(super) async fn inside(person: &SignedIn<'_>, position: u64, pane: Pane) -> 
 }
 
 /// A page with a heading, a way back, and sections to scroll through.
-pub(super) async fn sheet(person: &SignedIn<'_>, title: &str, back: &str, open: Option<i64>, content: &Markup) -> Result {
+pub(super) async fn sheet(
+    person: &SignedIn<'_>,
+    title: &str,
+    back: &str,
+    open: Option<i64>,
+    content: &Markup,
+) -> Result {
     let position = person.web.endpoint.latest_event(&person.access).await?;
     let content = html! {
         header.bar { (back_link(person, back)) h1 { bdi { (title) } } }
@@ -145,7 +161,8 @@ pub(super) enum TimeForm {
 
 /// Without scripts it is shown in UTC, since we do not know the phone's zone.
 pub(super) fn time(at: Timestamp, form: TimeForm) -> Markup {
-    let (text, minute) = (at.to_string(), |text: &str| text.get(..16).unwrap_or_default().replace('T', " "));
+    let (text, minute) =
+        (at.to_string(), |text: &str| text.get(..16).unwrap_or_default().replace('T', " "));
     let (name, shown) = match form {
         TimeForm::Hour => ("hour", format!("{} UTC", minute(&text))),
         TimeForm::Full => ("full", format!("{} UTC", minute(&text))),
@@ -162,7 +179,9 @@ pub(super) fn avatar(conversation: &Conversation) -> Markup {
 
 /// The links that choose a language, and then come back to this page.
 pub(super) fn languages(visit: &Visit) -> Markup {
-    let link = |language: &Language| visit.url(&format!("/language?tag={}&back={}", language.tag, visit.path()));
+    let link = |language: &Language| {
+        visit.url(&format!("/language?tag={}&back={}", language.tag, visit.path()))
+    };
     html! {
         ul.languages aria-label=(visit.words.get("language")) {
             @for language in &LANGUAGES {

@@ -27,8 +27,12 @@ pub(super) enum Medium {
 impl Medium {
     pub fn of(file: &FileView) -> Option<Self> {
         match &*file.name.rsplit_once('.')?.1.to_ascii_lowercase() {
-            "jpg" | "jpeg" | "png" | "gif" | "webp" | "avif" if file.size <= MAX_PICTURE_SIZE => Some(Self::Image),
-            "mp3" | "m4a" | "aac" | "ogg" | "oga" | "opus" | "wav" | "flac" | "weba" => Some(Self::Audio),
+            "jpg" | "jpeg" | "png" | "gif" | "webp" | "avif" if file.size <= MAX_PICTURE_SIZE => {
+                Some(Self::Image)
+            }
+            "mp3" | "m4a" | "aac" | "ogg" | "oga" | "opus" | "wav" | "flac" | "weba" => {
+                Some(Self::Audio)
+            }
             "mp4" | "m4v" | "mov" | "webm" | "3gp" => Some(Self::Video),
             _ => None,
         }
@@ -54,7 +58,9 @@ pub(super) async fn show(person: &SignedIn<'_>, id: &str) -> Result {
 }
 
 fn harmless_type(start: &[u8]) -> Option<&'static str> {
-    let at = |offset: usize, magic: &[u8]| start.get(offset..).is_some_and(|rest| rest.starts_with(magic));
+    let at = |offset: usize, magic: &[u8]| {
+        start.get(offset..).is_some_and(|rest| rest.starts_with(magic))
+    };
     Some(match start {
         [0xff, 0xd8, 0xff, ..] => "image/jpeg",
         _ if at(0, b"\x89PNG\r\n\x1a\n") => "image/png",
@@ -81,7 +87,9 @@ mod tests {
     fn only_formats_that_cannot_hold_a_script_are_given_a_type() {
         assert_eq!(harmless_type(b"\xff\xd8\xff\xe0<script>"), Some("image/jpeg"));
         assert_eq!(harmless_type(b"\0\0\0\x20ftypisom"), Some("video/mp4"));
-        for start in [&b"<svg xmlns"[..], b"<!doctype html>", b"%PDF-1.7", b"\xff\xfe<\0h\0", b"RIFF", b""] {
+        for start in
+            [&b"<svg xmlns"[..], b"<!doctype html>", b"%PDF-1.7", b"\xff\xfe<\0h\0", b"RIFF", b""]
+        {
             assert_eq!(harmless_type(start), None, "{start:?}");
         }
     }

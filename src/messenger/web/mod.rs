@@ -53,8 +53,17 @@ pub(super) struct Web {
 }
 
 impl Web {
-    pub fn new(endpoint: Arc<Endpoint>, control: Arc<ControlServer>, places: Arc<Places>) -> Arc<Self> {
-        Arc::new(Self { endpoint, places, guesses: Guesses::default(), way_out: WayOut::new(control) })
+    pub fn new(
+        endpoint: Arc<Endpoint>,
+        control: Arc<ControlServer>,
+        places: Arc<Places>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            endpoint,
+            places,
+            guesses: Guesses::default(),
+            way_out: WayOut::new(control),
+        })
     }
 
     pub async fn answer(self: Arc<Self>, request: Request, info: Arc<ConnectionInfo>) -> Response {
@@ -63,8 +72,12 @@ impl Web {
         let work = Box::pin(async move { self.route(&own).await });
         let answer = match visit.head.method {
             Method::GET | Method::HEAD => work.await,
-            Method::POST if !visit.is_from_our_page() => Err(Refusal::new(StatusCode::FORBIDDEN, "foreign")),
-            Method::POST => places.to_the_end(work).await.unwrap_or_else(|problem| Err(problem.into())),
+            Method::POST if !visit.is_from_our_page() => {
+                Err(Refusal::new(StatusCode::FORBIDDEN, "foreign"))
+            }
+            Method::POST => {
+                places.to_the_end(work).await.unwrap_or_else(|problem| Err(problem.into()))
+            }
             _ => Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "not-found")),
         };
         answer.unwrap_or_else(|refusal| refusal.page(&visit))
@@ -99,8 +112,12 @@ impl Web {
             (false, ["chat", chat]) => chats::page(person, id(chat)?).await,
             (true, ["chat", chat, "text"]) => actions::send_text(person, id(chat)?).await,
             (true, ["chat", chat, "file"]) => actions::send_file(person, id(chat)?).await,
-            (true, ["chat", chat, message, "delete"]) => actions::delete(person, id(chat)?, message).await,
-            (true, ["chat", chat, message, "again"]) => actions::send_again(person, id(chat)?, message).await,
+            (true, ["chat", chat, message, "delete"]) => {
+                actions::delete(person, id(chat)?, message).await
+            }
+            (true, ["chat", chat, message, "again"]) => {
+                actions::send_again(person, id(chat)?, message).await
+            }
             (false, ["file", message]) => media::download(person, message).await,
             (false, ["media", message]) => media::show(person, message).await,
             (false, ["new"]) => contacts::new_page(person).await,
@@ -111,7 +128,9 @@ impl Web {
             (_, ["search"]) => search::page(person).await,
             (false, ["settings"]) => settings::page(person).await,
             (true, ["settings", "passphrase"]) => settings::change_passphrase(person).await,
-            (true, ["settings", "sessions", session]) => settings::end_session(person, session).await,
+            (true, ["settings", "sessions", session]) => {
+                settings::end_session(person, session).await
+            }
             (true, ["sign-out"]) => settings::sign_out(person).await,
             _ => Err(Refusal::not_found()),
         }

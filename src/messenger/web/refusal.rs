@@ -67,7 +67,10 @@ impl From<Problem> for Refusal {
             _ => "refused",
         };
         // A 401 would have to offer one of HTTP's own ways to sign in.
-        Self::new(if status == StatusCode::UNAUTHORIZED { StatusCode::FORBIDDEN } else { status }, code)
+        Self::new(
+            if status == StatusCode::UNAUTHORIZED { StatusCode::FORBIDDEN } else { status },
+            code,
+        )
     }
 }
 

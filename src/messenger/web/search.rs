@@ -13,11 +13,15 @@ pub(super) async fn page(person: &SignedIn<'_>) -> Result {
         hyper::Method::POST => Some(person.form(&["words", "before"]).await?),
         _ => None,
     };
-    let [sought, before] = ["words", "before"].map(|name| given.as_ref().and_then(|form| form.text(name)));
+    let [sought, before] =
+        ["words", "before"].map(|name| given.as_ref().and_then(|form| form.text(name)));
     let sought: String = sought.unwrap_or_default().trim().chars().take(200).collect();
     let (results, conversations) = match sought.is_empty() {
         true => (None, Vec::new()),
-        false => (Some(web.endpoint.search(access, &sought, before.as_deref()).await?), web.endpoint.conversations(access).await?),
+        false => (
+            Some(web.endpoint.search(access, &sought, before.as_deref()).await?),
+            web.endpoint.conversations(access).await?,
+        ),
     };
     let field = html! {
         div.line {

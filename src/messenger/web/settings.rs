@@ -10,7 +10,8 @@ use super::{Result, entry};
 
 pub(super) async fn page(person: &SignedIn<'_>) -> Result {
     let SignedIn { web, visit, words, access, session } = person;
-    let (account, sessions) = (web.endpoint.account(access).await?, web.endpoint.sessions(access, session).await?);
+    let (account, sessions) =
+        (web.endpoint.account(access).await?, web.endpoint.sessions(access, session).await?);
     let has_changed = visit.query(&["changed"])?.text("changed").is_some();
     let new_passphrase = html! {
         input type="text" name="name" autocomplete="username" value=(account.name) hidden;
@@ -59,20 +60,30 @@ pub(super) async fn page(person: &SignedIn<'_>) -> Result {
 /// The choice is the phone's, and not the account's, so it also holds before signing in.
 pub(super) fn choose_language(visit: &Visit) -> Result {
     let query = visit.query(&["tag", "back"])?;
-    let language = query.text("tag").as_deref().and_then(Language::with_tag).ok_or_else(Refusal::not_found)?;
+    let language =
+        query.text("tag").as_deref().and_then(Language::with_tag).ok_or_else(Refusal::not_found)?;
     // Only our own pages with these links are gone back to, so this cannot lead to another site.
     let is_ours = |path: &String| {
-        path == "/settings" || path.strip_prefix("/join/").is_some_and(|secret| secret.bytes().all(|c| c.is_ascii_alphanumeric()))
+        path == "/settings"
+            || path
+                .strip_prefix("/join/")
+                .is_some_and(|secret| secret.bytes().all(|c| c.is_ascii_alphanumeric()))
     };
     let back = query.text("back").filter(is_ours);
-    visit.set_cookie(visit.redirect(back.as_deref().unwrap_or("/"))?, Cookie::Language, Some(language.tag))
+    visit.set_cookie(
+        visit.redirect(back.as_deref().unwrap_or("/"))?,
+        Cookie::Language,
+        Some(language.tag),
+    )
 }
 
 pub(super) async fn change_passphrase(person: &SignedIn<'_>) -> Result {
     let SignedIn { web, visit, access, session, .. } = person;
     let given = person.form(&["name", "old", "passphrase", "again"]).await?;
     let new = entry::new_passphrase(&given)?;
-    let access = entry::check_passphrase(web, visit, Some(access), &given.text("old").unwrap_or_default()).await?;
+    let access =
+        entry::check_passphrase(web, visit, Some(access), &given.text("old").unwrap_or_default())
+            .await?;
     web.endpoint.change_passphrase(&access, &new, session).await?;
     visit.redirect("/settings?changed")
 }

@@ -42,16 +42,21 @@ pub(super) async fn wait(person: &SignedIn<'_>) -> Result {
     let SignedIn { web, visit, access, .. } = person;
     let query = visit.query(&["position", "way", "open", "reading"])?;
     let number = |name| query.text(name).as_deref().and_then(whole_number);
-    let (known, open) = (number("position").unwrap_or(0), number("open").and_then(|id| id.try_into().ok()));
+    let (known, open) =
+        (number("position").unwrap_or(0), number("open").and_then(|id| id.try_into().ok()));
     let (_place, deadline) = (web.places.to_wait(access)?, Instant::now() + LONGEST_WAIT);
     let mut update = Update { position: known, ..Update::default() };
     loop {
         update.way = web.way_out.bar(person).await?.into_string();
         update.way_digest = hex::encode(&Hash::sha256([update.way.as_bytes()])[..8]);
-        if update.position != known || query.text("way").as_ref() != Some(&update.way_digest) || Instant::now() >= deadline {
+        if update.position != known
+            || query.text("way").as_ref() != Some(&update.way_digest)
+            || Instant::now() >= deadline
+        {
             break;
         }
-        update.position = web.places.unless_stopping(web.endpoint.await_event(access, known, TICK)).await??;
+        update.position =
+            web.places.unless_stopping(web.endpoint.await_event(access, known, TICK)).await??;
     }
     person.check_session().await?;
     update.position = web.endpoint.latest_event(access).await?;
@@ -65,7 +70,12 @@ pub(super) async fn wait(person: &SignedIn<'_>) -> Result {
 }
 
 /// Adds what has changed in the open conversation after the event `known`, and marks that as read.
-async fn add_conversation(person: &SignedIn<'_>, id: i64, known: u64, update: &mut Update) -> Result<()> {
+async fn add_conversation(
+    person: &SignedIn<'_>,
+    id: i64,
+    known: u64,
+    update: &mut Update,
+) -> Result<()> {
     let SignedIn { web, access, .. } = person;
     let conversation = match web.endpoint.conversation(access, id).await {
         Err(error) if error.kind == ErrorKind::NotFound => {
@@ -83,7 +93,8 @@ async fn add_conversation(person: &SignedIn<'_>, id: i64, known: u64, update: &m
         update.position = last.position.min(update.position);
     }
     let own = events.iter().filter(|event| event.message.contact == conversation.contact.name);
-    update.messages = own.map(|event| bubble::render(person, id, &event.message, false).into_string()).collect();
+    update.messages =
+        own.map(|event| bubble::render(person, id, &event.message, false).into_string()).collect();
     update.latest = Some(web.endpoint.latest_numbers(access, id).await?);
     if conversation.unread > 0 {
         // A full disk must not keep anyone from reading.

@@ -73,7 +73,11 @@ impl Visit {
     }
 
     pub fn take_body(&self) -> Result<Incoming> {
-        Ok(self.body.lock().take().ok_or_else(|| ErrorKind::Failed.because("a body was read twice"))?)
+        Ok(self
+            .body
+            .lock()
+            .take()
+            .ok_or_else(|| ErrorKind::Failed.because("a body was read twice"))?)
     }
 
     /// Reads a form that has only the `known` fields.
@@ -82,7 +86,9 @@ impl Visit {
     }
 
     async fn form_of_size(&self, known: &[&'static str], limit: usize) -> Result<Query> {
-        let body = Zeroizing::new(read_small(self.take_body()?, limit).await.map_err(crate::net::Problem::from)?);
+        let body = Zeroizing::new(
+            read_small(self.take_body()?, limit).await.map_err(crate::net::Problem::from)?,
+        );
         Ok(Query::parse(&String::from_utf8_lossy(&body), &[known, &[PROOF]].concat())?)
     }
 
@@ -111,14 +117,21 @@ impl Visit {
     fn cookie(&self, cookie: Cookie) -> Option<&str> {
         let (name, lines) = (self.cookie_name(cookie), self.head.headers.get_all(header::COOKIE));
         let pairs = lines.into_iter().filter_map(|line| str::from_utf8(line.as_bytes()).ok());
-        let mut pairs = pairs.flat_map(|line| line.split(';')).filter_map(|pair| pair.trim().split_once('='));
+        let mut pairs =
+            pairs.flat_map(|line| line.split(';')).filter_map(|pair| pair.trim().split_once('='));
         pairs.find(|(given, _)| *given == name).map(|(_, value)| value)
     }
 
     /// Adds a cookie to a response. Without a value, it deletes the cookie.
-    pub fn set_cookie(&self, mut response: Response, cookie: Cookie, value: Option<&str>) -> Result {
+    pub fn set_cookie(
+        &self,
+        mut response: Response,
+        cookie: Cookie,
+        value: Option<&str>,
+    ) -> Result {
         // Behind a proxy that adds TLS, only the browser knows that it is there.
-        let is_tls = self.info.is_tls || self.header("origin").is_some_and(|origin| origin.starts_with("https:"));
+        let is_tls = self.info.is_tls
+            || self.header("origin").is_some_and(|origin| origin.starts_with("https:"));
         let line = format!(
             "{}={}; Path=/; Max-Age={}; HttpOnly; SameSite=Lax{}",
             self.cookie_name(cookie),
@@ -136,7 +149,9 @@ fn is_same_origin(headers: &HeaderMap) -> bool {
     let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
     match (text("sec-fetch-site"), text("origin").and_then(|origin| origin.split_once("://"))) {
         (Some(site), _) => site == "same-origin",
-        (None, Some((_, origin))) => text("host").is_some_and(|host| host.eq_ignore_ascii_case(origin)),
+        (None, Some((_, origin))) => {
+            text("host").is_some_and(|host| host.eq_ignore_ascii_case(origin))
+        }
         (None, None) => false,
     }
 }
@@ -153,7 +168,8 @@ pub(super) struct SignedIn<'a> {
 impl<'a> SignedIn<'a> {
     pub async fn resume(web: &'a Web, visit: &'a Visit) -> endpoint::Result<Self> {
         let session = visit.cookie(Cookie::Session).and_then(|value| Token::new(value).ok());
-        let session = session.ok_or_else(|| ErrorKind::Unauthorized.because("there is no session"))?;
+        let session =
+            session.ok_or_else(|| ErrorKind::Unauthorized.because("there is no session"))?;
         let access = web.endpoint.resume_session(&session).await?;
         Ok(Self { web, visit, words: visit.words, access, session })
     }
@@ -185,8 +201,13 @@ impl<'a> SignedIn<'a> {
     /// The same, for a form that may have `size` octets of text, each of which takes up to three.
     pub async fn form_with_text(&self, known: &[&'static str], size: usize) -> Result<Query> {
         // A short text must not wait for a turn behind files.
-        let is_small = self.visit.header("content-length").and_then(|len| len.parse().ok()).is_some_and(|len: usize| len <= SMALL_FORM);
-        let _turn = if is_small { None } else { Some(self.web.places.to_upload(&self.access).await?) };
+        let is_small = self
+            .visit
+            .header("content-length")
+            .and_then(|len| len.parse().ok())
+            .is_some_and(|len: usize| len <= SMALL_FORM);
+        let _turn =
+            if is_small { None } else { Some(self.web.places.to_upload(&self.access).await?) };
         let form = self.visit.form_of_size(known, 3 * size + SMALL_FORM).await?;
         self.check_proof(form.text(PROOF).as_deref()).map(|()| form)
     }
@@ -200,7 +221,10 @@ mod tests {
     fn a_post_must_say_that_it_comes_from_this_very_origin() {
         let judge = |pairs: &[(&'static str, &str)]| {
             let host = [("host", "192.168.1.1:8080")];
-            let headers = host.iter().chain(pairs).map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
+            let headers = host
+                .iter()
+                .chain(pairs)
+                .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()));
             is_same_origin(&headers.collect())
         };
         assert!(judge(&[("origin", "http://192.168.1.1:8080")]));

@@ -52,17 +52,30 @@ impl Situation {
             UpstreamState::Offline => Link::Offline(status.upstream.offline_since),
             UpstreamState::None | UpstreamState::Unpaired => Link::HomeOnly,
         };
-        let mut situation = Self { link, last_courier: status.last_courier_sync, courier_needed_by: None, trouble: None };
+        let mut situation = Self {
+            link,
+            last_courier: status.last_courier_sync,
+            courier_needed_by: None,
+            trouble: None,
+        };
         // The most urgent warnings come first.
         for warning in status.warnings.iter().rev() {
             match warning {
                 Warning::PairingEnding { end, .. } => situation.courier_needed_by = Some(*end),
                 Warning::PairingExpired { .. } => situation.link = Link::Expired,
-                Warning::ClockBehind { .. } | Warning::ClockDoubted { .. } => situation.trouble = Some("way-clock"),
+                Warning::ClockBehind { .. } | Warning::ClockDoubted { .. } => {
+                    situation.trouble = Some("way-clock")
+                }
                 Warning::DiskFull => situation.trouble = Some("way-full"),
-                Warning::OfEndpoint(text) if text.kind == "messages_full" => situation.trouble = Some("way-full"),
-                Warning::OfEndpoint(text) if text.kind == "messages_fail" => situation.trouble = Some("way-trouble"),
-                Warning::UpstreamFails { .. } | Warning::UpstreamRefuses { .. } | Warning::UpstreamKeyChanged { .. } => {
+                Warning::OfEndpoint(text) if text.kind == "messages_full" => {
+                    situation.trouble = Some("way-full")
+                }
+                Warning::OfEndpoint(text) if text.kind == "messages_fail" => {
+                    situation.trouble = Some("way-trouble")
+                }
+                Warning::UpstreamFails { .. }
+                | Warning::UpstreamRefuses { .. }
+                | Warning::UpstreamKeyChanged { .. } => {
                     situation.trouble = Some("way-trouble");
                 }
                 _ if warning.is_outage() => situation.trouble = Some("way-trouble"),
@@ -83,8 +96,17 @@ impl WayOut {
         if let Some((_, situation)) = latest.filter(|(at, _)| at.elapsed() < FRESH) {
             return situation;
         }
-        let unknown = Situation { link: Link::Offline(None), last_courier: None, courier_needed_by: None, trouble: Some("way-trouble") };
-        let situation = self.control.perform(GetStatus).await.map_or(unknown, |report| Situation::of(&report.status));
+        let unknown = Situation {
+            link: Link::Offline(None),
+            last_courier: None,
+            courier_needed_by: None,
+            trouble: Some("way-trouble"),
+        };
+        let situation = self
+            .control
+            .perform(GetStatus)
+            .await
+            .map_or(unknown, |report| Situation::of(&report.status));
         latest.insert((Instant::now(), situation)).1
     }
 
@@ -93,10 +115,18 @@ impl WayOut {
         let waiting = web.endpoint.count_waiting(access).await?;
         let (tone, headline, explanation) = match link {
             Link::Online => ("good", html! { (words.get("way-online")) }, "way-online-more"),
-            Link::Offline(Some(since)) => ("calm", words.around("way-offline-since", &time(since, TimeForm::Full)), "way-offline-more"),
-            Link::Offline(None) => ("calm", html! { (words.get("way-offline")) }, "way-offline-more"),
+            Link::Offline(Some(since)) => (
+                "calm",
+                words.around("way-offline-since", &time(since, TimeForm::Full)),
+                "way-offline-more",
+            ),
+            Link::Offline(None) => {
+                ("calm", html! { (words.get("way-offline")) }, "way-offline-more")
+            }
             Link::Expired => ("urgent", html! { (words.get("way-expired")) }, "way-expired-more"),
-            Link::HomeOnly => ("calm", html! { (words.get("way-home-only")) }, "way-home-only-more"),
+            Link::HomeOnly => {
+                ("calm", html! { (words.get("way-home-only")) }, "way-home-only-more")
+            }
         };
         let courier = match last_courier {
             Some(at) => words.around("way-last-courier", &time(at, TimeForm::Full)),

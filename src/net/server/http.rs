@@ -155,12 +155,7 @@ impl Tasks {
                 loop {
                     let connection = listener.accept(&socket, protocol.limiter(), P::USE).await;
                     let (url, stopping) = (listener.port.url.clone(), self.stopping.clone());
-                    self.tracker.spawn(open_and_serve(
-                        connection,
-                        url,
-                        protocol.clone(),
-                        stopping,
-                    ));
+                    self.tracker.spawn(open_and_serve(connection, url, protocol.clone(), stopping));
                 }
             };
             tokio::select! {

@@ -203,6 +203,7 @@ mod tests {
                 "6fbe6dd4fc6280e2",
                 "3bb788066f26823d",
                 "ffcf3ed417dc3a64",
+                "a9ffad41d61fc779",
             ]
         );
     }

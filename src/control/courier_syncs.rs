@@ -12,7 +12,6 @@ use tokio::sync::{Mutex, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::format;
-use super::health::HealthMonitor;
 use crate::clock::HOUR;
 use crate::config::Authority;
 use crate::gateway::Gateway;
@@ -57,20 +56,15 @@ pub struct SyncOutcome {
 
 pub struct CourierSyncs {
     gateway: Arc<Gateway>,
-    health: Arc<HealthMonitor>,
     settings: watch::Sender<CourierSettings>,
     /// Locked for as long as a sync runs.
     running: Mutex<()>,
 }
 
 impl CourierSyncs {
-    pub fn new(
-        gateway: Arc<Gateway>,
-        health: Arc<HealthMonitor>,
-        settings: CourierSettings,
-    ) -> Arc<Self> {
+    pub fn new(gateway: Arc<Gateway>, settings: CourierSettings) -> Arc<Self> {
         let settings = watch::Sender::new(settings);
-        Arc::new(Self { gateway, health, settings, running: Mutex::new(()) })
+        Arc::new(Self { gateway, settings, running: Mutex::new(()) })
     }
 
     /// A sync that is running keeps the settings that it started with.

@@ -163,7 +163,7 @@ impl Daemon<'_> {
         let cogrpc = courier::CogrpcServer::new(gateway.clone());
         let relay = Relay::new(relay_backend(&store, gateway), tasks.clone());
         let courier_settings = self.dial_settings.borrow().for_couriers();
-        let couriers = CourierSyncs::new(gateway.clone(), health.clone(), courier_settings);
+        let couriers = CourierSyncs::new(gateway.clone(), courier_settings);
         let listening_relay = (!self.config.tunnel.relay_listen.is_empty()).then(|| relay.clone());
         let control = ControlServer::new(
             gateway.clone(),

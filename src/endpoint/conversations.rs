@@ -76,10 +76,8 @@ impl Endpoint {
         messages.sort_by_key(|message| message.number);
         let mut db = self.records.read().await?;
         let mut has_beyond = async |order, end: Option<&MessageView>| match end {
-            Some(end) => {
-                Result::Ok(!db.messages(order, end.number, 1, usize::MAX).await?.is_empty())
-            }
-            None => Ok(false),
+            Some(end) => Ok(!db.messages(order, end.number, 1, usize::MAX).await?.is_empty()),
+            None => Result::<bool>::Ok(false),
         };
         let has_older = has_beyond(backwards, messages.first()).await?;
         let has_newer = has_beyond(forwards, messages.last()).await?;

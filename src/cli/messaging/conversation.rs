@@ -48,6 +48,8 @@ mod tests {
 
     fn from_bob(text: &str) -> MessageView {
         MessageView {
+            number: 1,
+            failure: None,
             id: "a1".into(),
             contact: "Bob".into(),
             direction: Direction::In,

@@ -39,7 +39,7 @@ pub(super) async fn run(name: &str, config: &Config, output: Output) -> Result<(
             advise(
                 "Only a browser on this machine can open it. For a phone, add a LAN address to messenger.listen.",
             );
-        } else if front.tls && config.tls.certificate.is_none() {
+        } else if front.tls && config.tls.files.is_none() {
             advise(
                 "The browser will warn that it does not know this gateway's certificate. That is expected.",
             );

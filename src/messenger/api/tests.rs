@@ -117,7 +117,7 @@ fn the_description_has_exactly_the_fields_of_the_views() {
     use {ContactKind as Kind, ContactState as Contact, MessageState as State};
 
     let (text, time) = (String::new, Timestamp::from_unix(0));
-    let id: NodeId = format!("0{}", "a".repeat(64)).parse().unwrap();
+    let id: crate::pki::NodeId = format!("0{}", "a".repeat(64)).parse().unwrap();
     let invitation = NewInvitation { invitation: text(), expires_at: time, local_only: true };
     let mut samples = vec![
         ("Account", to_value(AccountView { name: text(), id, sealed: true })),
@@ -152,6 +152,8 @@ fn the_description_has_exactly_the_fields_of_the_views() {
         (Direction::In, State::Received, None),
     ] {
         let message = MessageView {
+            number: 1,
+            failure: None,
             id: text(),
             contact: text(),
             direction,

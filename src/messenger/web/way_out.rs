@@ -63,9 +63,9 @@ impl Situation {
             match warning {
                 Warning::PairingEnding { end, .. } => situation.courier_needed_by = Some(*end),
                 Warning::PairingExpired { .. } => situation.link = Link::Expired,
-                Warning::ClockBehind { .. } | Warning::ClockDoubted { .. } => {
-                    situation.trouble = Some("way-clock")
-                }
+                Warning::ClockBehind { .. }
+                | Warning::ClockDoubted { .. }
+                | Warning::ClockDisputed { .. } => situation.trouble = Some("way-clock"),
                 Warning::DiskFull => situation.trouble = Some("way-full"),
                 Warning::OfEndpoint(text) if text.kind == "messages_full" => {
                     situation.trouble = Some("way-full")

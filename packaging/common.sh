@@ -59,6 +59,7 @@ stage() {
   install -Dm 644 -t "$units" systemd/awalad.service systemd/awalad.socket
   install -Dm 644 systemd/awalad.sysusers "$root/usr/lib/sysusers.d/awalad.conf"
   install -Dm 644 -t "$root/usr/share/doc/awalad" docs/*.md
+  install -Dm 644 -t "$root/usr/share/doc/awalad/pictures" docs/pictures/*.png
   install -Dm 644 -t "$root/usr/share/doc/awalad/examples" config/*.toml systemd/examples/*
   "$binary" manuals "$root/usr/share"
   gzip -9n "$root"/usr/share/man/man1/*

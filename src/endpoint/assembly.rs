@@ -73,8 +73,22 @@ impl Endpoint {
         now: Timestamp,
     ) -> Result<Arrival> {
         let wire_id = part.wire_id().unwrap_or_default();
+        self.start_afresh_if_sent_again(contact, &part).await?;
         let outcome = self.store_piece(account, contact, part, now).await?;
         Ok(Arrival { wire_id, wants_receipt: true, outcome })
+    }
+
+    /// Forgets a file that was given up, if its sender has since given it a new lifetime.
+    async fn start_afresh_if_sent_again(&self, contact: i64, part: &Part) -> Result<()> {
+        let known =
+            self.records.read().await?.message_with(contact, Direction::In, &part.id).await?;
+        let is_renewed = |known: &StoredMessage| {
+            known.failure == Some(Failure::Expired) && known.expires_at.unix() < part.expires_at
+        };
+        let Some(known) = known.filter(is_renewed) else { return Ok(()) };
+        let mut db = self.records.write().await?;
+        db.forget_message(known.id).await?;
+        db.commit().await
     }
 
     async fn store_piece(

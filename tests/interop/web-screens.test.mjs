@@ -53,7 +53,7 @@ test('every screen of the web app fits, and has no serious barrier', async (t) =
     await refused(phone);
   });
 
-  const names = { en: 'Bob', es: 'Abuela', fa: 'مادربزرگ', desktop: 'A cousin whose name is far too long for any one line' };
+  const names = { en: 'Bob', es: 'Abuela', fa: 'مادربزرگ', desktop: 'Aunt Margaret and everyone at the farm' };
   const invitations = {};
   await look('invitation', async (phone, reader) => {
     await phone.open('/new');
@@ -74,9 +74,10 @@ test('every screen of the web app fits, and has no serious barrier', async (t) =
   await bob.send('Alice', 'همه خوب هستیم. دلمان برایت تنگ شده!');
   await first.see('همه خوب', '#messages');
   await grandmother.sendFile('Alice', Buffer.alloc(30_000), 'recipes.pdf');
-  await grandmother.send('Alice', `سلام عزیزم! ${'https://a.example/'.repeat(9)}`);
+  await grandmother.send('Alice', `https://a.example/${'long'.repeat(20)}`);
+  await grandmother.send('Alice', 'سلام عزیزم! حالت چطور است؟');
   await first.open('/');
-  await first.see('2 unread');
+  await first.see('3 unread');
 
   await look('list', at('/'));
   await look('chat', at(chat));

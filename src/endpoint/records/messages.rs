@@ -300,6 +300,13 @@ impl Db {
         Ok(delete.execute(self.connection()).await.map(drop)?)
     }
 
+    /// Deletes an incoming message so that it may come again.
+    pub async fn forget_message(&mut self, id: i64) -> Result<()> {
+        self.has_deleted_secrets = true;
+        let delete = sqlx::query("DELETE FROM messages WHERE id = ?").bind(id);
+        Ok(delete.execute(self.connection()).await.map(drop)?)
+    }
+
     /// For an incoming message that has been deleted, whether it had come whole.
     pub async fn was_deleted_whole(
         &mut self,

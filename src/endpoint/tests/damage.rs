@@ -84,11 +84,18 @@ async fn a_file_that_is_deleted_while_it_is_leaving_is_withdrawn() {
 }
 
 #[tokio::test]
-async fn a_file_whose_lifetime_has_ended_is_given_up() {
-    let (mut world, alice, ..) = with_half_a_file().await;
+async fn a_file_whose_lifetime_has_ended_is_given_up_until_it_is_sent_again() {
+    let (mut world, alice, bob, id) = with_half_a_file().await;
     world.homes[1].is_online = false;
     world.wait(91 * DAY).await;
     assert_given_up(&world, &alice, "lifetime ended").await;
+
+    world.homes[1].is_online = true;
+    world.settle().await;
+    world.at(&bob).send_again(&bob.access, &id).await.unwrap();
+    world.settle().await;
+    assert_eq!(world.state(&bob, &id).await, MessageState::Delivered);
+    assert_eq!(world.inbox(&alice).await.len(), 1);
 }
 
 #[tokio::test]

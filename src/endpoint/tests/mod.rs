@@ -8,6 +8,7 @@ mod damage;
 mod delivery;
 mod room;
 mod secrecy;
+mod sign_in;
 mod years;
 
 use std::sync::Arc;

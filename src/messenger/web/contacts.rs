@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use super::Result;
-use super::layout::{self, TimeForm, avatar, form, time};
+use super::layout::{self, TimeForm, form, time};
 use super::refusal::Refusal;
 use super::visit::SignedIn;
 use crate::endpoint::{
@@ -98,7 +98,6 @@ pub(super) async fn page(person: &SignedIn<'_>, id: i64) -> Result {
         details.fold { summary { (words.get("accept-title")) } (accept_form(person, &same_name)) }
     };
     let content = html! {
-        div.portrait { (avatar(&conversation)) }
         @match contact.state {
             ContactState::Invited => section { p { (words.naming("invited-more", name)) } (invite_again) },
             ContactState::Lapsed => section { p.notice { (words.naming("lapsed-more", name)) } (invite_again) },

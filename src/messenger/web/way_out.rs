@@ -139,7 +139,8 @@ impl WayOut {
                 summary {
                     span.dot {}
                     span.lines {
-                        span { b { (headline) } @if waiting > 0 { " · " (words.counting("way-waiting", waiting)) } }
+                        b { (headline) }
+                        @if waiting > 0 { span { (words.counting("way-waiting", waiting)) } }
                         @if is_cut_off { span { (courier) } }
                         @if let Some(end) = courier_needed_by { b { (words.around("way-send-courier", &time(end, TimeForm::Day))) } }
                         @if let Some(key) = trouble { b { (words.get(key)) } }

@@ -204,6 +204,8 @@ pub async fn urgent_notes_outlast_a_restart_and_a_closed_store_fails(rig: Rig) {
     rig.store.note_clock(record, true).await.unwrap();
     rig.store.trust_upstream("a.example", BOB).await.unwrap();
     rig.store.note_outage("a.example", Some(NOW), true).await.unwrap();
+    assert_eq!(rig.store.last_courier_sync().await.unwrap(), None);
+    rig.store.note_courier_sync(NOW).await.unwrap();
     rig.store.check_health().await.unwrap();
 
     let closed = rig.store.clone();
@@ -211,5 +213,6 @@ pub async fn urgent_notes_outlast_a_restart_and_a_closed_store_fails(rig: Rig) {
     assert!(matches!(closed.revoke(BOB, NOW).await, Err(StoreError::Closed)));
     assert!(matches!(closed.queue_sizes(NOW).await, Err(StoreError::Closed)));
     assert_eq!(rig.other.clock_record().await.unwrap(), Some(record));
+    assert_eq!(rig.other.last_courier_sync().await.unwrap(), Some(NOW));
     assert_eq!(rig.other.outage_start("a.example").await.unwrap(), Some(NOW));
 }

@@ -17,6 +17,9 @@ const ROUTER = 'router.test';
 const PHONE = { viewport: { width: 360, height: 700 }, isMobile: true, hasTouch: true };
 export const DESKTOP = { viewport: { width: 1200, height: 700 }, isMobile: false, hasTouch: false };
 
+/** Matches a sentence, in which invisible marks may set a name or a number apart. */
+const loosely = (words) => [...words].map((letter) => letter.replace(/[$()*+.?[\\\]^{|}]/, '\\$&')).join('[\u2068\u2069]*');
+
 export async function startBrowser(t) {
   const found = process.env.PATH.split(delimiter).map((folder) => join(folder, 'chromium'));
   const executablePath = process.env.CHROMIUM ?? found.find(existsSync);
@@ -81,12 +84,12 @@ export class Phone {
   }
 
   press(name) {
-    return this.page.getByRole('button', { name, exact: true }).filter({ visible: true }).click();
+    return this.page.getByRole('button', { name: new RegExp(`^${loosely(name)}\u2069?$`) }).filter({ visible: true }).click();
   }
 
   /** Waits until the words are shown, within what `selector` finds. */
   see(words, selector = 'body') {
-    return this.page.locator(selector).getByText(words).filter({ visible: true }).first().waitFor();
+    return this.page.locator(selector).getByText(new RegExp(loosely(words))).filter({ visible: true }).first().waitFor();
   }
 
   async openChat(name) {

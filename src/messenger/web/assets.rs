@@ -35,5 +35,7 @@ pub(super) fn serve(version: &str, name: &str) -> Result {
     let mut response = response::whole(StatusCode::OK, content_type, content);
     let for_ever = HeaderValue::from_static("public, max-age=31536000, immutable");
     response.headers_mut().insert(header::CACHE_CONTROL, for_ever);
+    // A browser opens several connections for these, and would then keep them idle at our expense.
+    response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
     Ok(response)
 }

@@ -40,6 +40,10 @@ impl Endpoint {
             .await?
             .pop();
         let unread = db.count_unread(id).await?;
+        let unheeded_change = match contact.key_changed_at {
+            Some(at) if db.last_written_at(id).await? < Some(at) => Some(at),
+            _ => None,
+        };
         drop(db);
         let (key, now) = (access.sealing_key(&account)?, self.now().ok());
         let mut last = last.map(|last| view(&account, &last, key.as_ref(), now));
@@ -47,7 +51,13 @@ impl Endpoint {
         if let Some(text) = last.as_mut().and_then(|last| last.text.as_mut()) {
             *text = text.chars().take(100).collect();
         }
-        Ok(Conversation { id, contact: self.contact_view(&account, &contact), unread, last })
+        Ok(Conversation {
+            id,
+            contact: self.contact_view(&account, &contact),
+            unread,
+            unheeded_change,
+            last,
+        })
     }
 
     /// The id of the conversation with a contact.

@@ -27,25 +27,31 @@ impl Name {
             return Err(ErrorKind::Invalid.because(rule).coded("name"));
         }
         // Going by way of upper case also joins the letters that have two lower-case forms.
-        let folded = composed(&composed(shown).to_uppercase().to_lowercase());
+        let folded = as_typed_anywhere(&as_typed_anywhere(shown).to_uppercase().to_lowercase());
         Ok(Self { shown: shown.into(), folded })
     }
 }
 
-/// Gives the text in Unicode's composed form, since keyboards differ in how they write an accent.
-pub fn composed(text: &str) -> String {
-    ComposingNormalizerBorrowed::new_nfc().normalize(text).into()
+/// Gives one form for a text, whichever keyboard it was typed on. Keyboards differ in how they write
+/// an accent, two letters of Arabic and Persian, and the digits.
+pub fn as_typed_anywhere(text: &str) -> String {
+    ComposingNormalizerBorrowed::new_nfc().normalize(text).chars().map(common_form).collect()
 }
 
-/// The form in which texts are searched. It leaves out what people type one way or another: case,
-/// accents and vowel marks, the Arabic and Persian forms of two letters, and three kinds of digit.
+fn common_form(c: char) -> char {
+    match c {
+        'ي' | 'ى' => 'ی',
+        'ك' => 'ک',
+        '٠'..='٩' | '۰'..='۹' => char::from_digit(u32::from(c) % 16, 10).unwrap_or(c),
+        _ => c,
+    }
+}
+
+/// The form in which texts are searched. It also leaves out case, accents and vowel marks.
 pub fn searchable(text: &str) -> String {
     let fold = |c: char| match c {
         '\u{300}'..='\u{36f}' | '\u{64b}'..='\u{655}' | '\u{640}' | '\u{200c}' => None,
-        'ي' | 'ى' => Some('ی'),
-        'ك' => Some('ک'),
-        '٠'..='٩' | '۰'..='۹' => char::from_digit(u32::from(c) % 16, 10),
-        _ => Some(c),
+        _ => Some(common_form(c)),
     };
     let decomposed = DecomposingNormalizerBorrowed::new_nfd().normalize(text);
     decomposed.chars().flat_map(char::to_lowercase).filter_map(fold).collect()

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::{Zeroize, Zeroizing};
 
 use super::error::{EndpointError, ErrorKind, Result};
-use super::names::composed;
+use super::names::as_typed_anywhere;
 use super::records::{Account, StoredToken};
 use super::vault::{self, Purpose, Secret, WrappingKey, random_secret};
 use super::views::{NewToken, TokenView};
@@ -27,15 +27,17 @@ pub struct Access {
     is_sealed: bool,
     /// The seed of the sealing key.
     seed: Option<[u8; 32]>,
+    /// The salt of the passphrase that it was unlocked with, if it was.
+    salt: Option<Vec<u8>>,
 }
 
 impl Access {
     pub(super) fn without_key(account: &Account) -> Self {
-        Self { account: account.id, is_sealed: account.is_sealed(), seed: None }
+        Self { account: account.id, is_sealed: account.is_sealed(), seed: None, salt: None }
     }
 
     fn with_key(account: &Account, seed: &Secret) -> Self {
-        Self { account: account.id, is_sealed: true, seed: Some(**seed) }
+        Self { account: account.id, is_sealed: true, seed: Some(**seed), salt: None }
     }
 
     /// Whether reading the history, or making a token, needs [`Endpoint::unlock`] first.
@@ -50,6 +52,10 @@ impl Access {
 
     /// Wraps the sealing key to another key, if the account is sealed.
     pub(super) fn locked_for(&self, account: &Account, public: &[u8]) -> Result<Option<Vec<u8>>> {
+        // A check takes seconds, in which the passphrase may have been changed.
+        if self.salt.is_some() && self.salt != account.salt {
+            return Err(wrong_passphrase());
+        }
         self.seed_for(account)?.map(|seed| lock(public, &seed)).transpose()
     }
 
@@ -106,20 +112,35 @@ impl Endpoint {
     /// Checks the passphrase. For an account that is not sealed, it changes nothing.
     pub async fn unlock(&self, access: &Access, passphrase: &str) -> Result<Access> {
         let account = self.records.read().await?.account(access.account).await?;
+        account.check_keys()?;
         let (Some(salt), Some(locked_key)) = (&account.salt, &account.locked_key) else {
             return Ok(access.clone());
         };
         let seed = self.key_of(passphrase, salt).await?.unwrap(Purpose::Lock, locked_key);
-        let seed = seed.ok_or_else(wrong_passphrase)?;
-        Ok(Access::with_key(&account, &seed))
+        let mut access = Access::with_key(&account, &seed.ok_or_else(wrong_passphrase)?);
+        access.salt = Some(salt.clone());
+        Ok(access)
     }
 
     /// Seals the account, and returns once its earlier history is sealed too.
     pub async fn seal(&self, access: &Access, passphrase: &str) -> Result<()> {
+        self.seal_by_link(access, passphrase, None).await
+    }
+
+    /// The same, but only if the link is still good once the passphrase has been read and hashed.
+    pub async fn seal_by_link(
+        &self,
+        access: &Access,
+        passphrase: &str,
+        link: Option<&str>,
+    ) -> Result<()> {
         check_new_passphrase(passphrase)?;
         let (salt, seed) = (random_bytes::<16>(), random_secret());
         let locked_key = lock(&self.key_of(passphrase, &salt).await?.public, &seed)?;
         let mut db = self.records.write().await?;
+        if let Some(secret) = link {
+            self.check_link(&mut db, access, secret).await?;
+        }
         if db.account(access.account).await?.is_sealed() {
             return Err(ErrorKind::Conflict.because("the account is sealed already"));
         }
@@ -156,7 +177,7 @@ impl Endpoint {
     }
 
     pub(super) async fn key_of(&self, passphrase: &str, salt: &[u8]) -> Result<WrappingKey> {
-        let (passphrase, salt) = (Zeroizing::new(composed(passphrase)), salt.to_vec());
+        let (passphrase, salt) = (Zeroizing::new(as_typed_anywhere(passphrase)), salt.to_vec());
         let turn = self.checking_passphrase.clone().lock_owned().await;
         blocking(move || {
             // The turn lasts as long as the work does, even if the caller stops waiting.

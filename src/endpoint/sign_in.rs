@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use super::error::{EndpointError, ErrorKind, Result};
 use super::names::Name;
-use super::records::StoredToken;
+use super::records::{Db, StoredToken};
 use super::sealing::{check_new_passphrase, token_id};
 use super::views::{NewLink, SessionView};
-use super::{Access, Endpoint};
+use super::{Access, Endpoint, outbox};
 use crate::clock::{DAY, HOUR, Timestamp};
 use crate::secret::{Token, random_bytes};
 
@@ -41,6 +41,16 @@ impl Endpoint {
         Ok(Access::without_key(&db.account(account).await?))
     }
 
+    pub(super) async fn check_link(
+        &self,
+        db: &mut Db,
+        access: &Access,
+        secret: &str,
+    ) -> Result<()> {
+        let linked = db.linked_account(&link_digest(secret), self.now()?).await?;
+        linked.filter(|linked| *linked == access.account).map(drop).ok_or_else(spent_link)
+    }
+
     /// Finds the account that someone wants to sign in to. Only a sealed one has a passphrase.
     pub async fn sealed_account(&self, name: &str) -> Result<Option<Access>> {
         let Ok(name) = Name::new(name) else { return Ok(None) };
@@ -65,8 +75,7 @@ impl Endpoint {
         let mut db = self.records.write().await?;
         let account = db.account(access.account).await?;
         if let Some(secret) = link {
-            let linked = db.linked_account(&link_digest(secret), self.now()?).await?;
-            linked.filter(|linked| *linked == account.id).ok_or_else(spent_link)?;
+            self.check_link(&mut db, access, secret).await?;
             db.remove_link(account.id).await?;
         }
         let mut sessions = db.tokens(account.id).await?;
@@ -157,6 +166,7 @@ impl Endpoint {
     pub async fn reset_account(&self, access: &Access) -> Result<()> {
         loop {
             let mut db = self.records.write().await?;
+            db.account(access.account).await?.check_keys()?;
             let rows = db.some_messages(access.account).await?;
             if rows.is_empty() {
                 db.unseal(access.account).await?;
@@ -164,6 +174,8 @@ impl Endpoint {
                 return self.finish_deleting().await;
             }
             for row in rows {
+                let message = db.message(row).await?;
+                outbox::withdraw(&mut db, &message).await?;
                 db.delete_message(row).await?;
             }
             db.commit().await?;

@@ -243,6 +243,8 @@ pub struct Conversation {
     pub id: i64,
     pub contact: ContactView,
     pub unread: u32,
+    /// When the safety number changed, unless the account has written to the contact since.
+    pub unheeded_change: Option<Timestamp>,
     /// Its text is cut short.
     pub last: Option<MessageView>,
 }

@@ -93,6 +93,22 @@ test('the web app, in two homes', async (t) => {
     assert.ok(content.equals(await bob.download(bob.page.locator('a.file', { hasText: 'archive.bin' }))));
   });
 
+  await t.test('if the answer to an upload is lost, the file goes once, and so does what is typed since', async () => {
+    const loseAnswer = async (route) => {
+      const url = new URL(route.request().url().replace('router.test', '127.0.0.1'));
+      await fetch(url, { method: 'POST', body: 'once', headers: { ...(await route.request().allHeaders()), origin: url.origin } });
+      await route.abort();
+    };
+    await alice.page.route('**/file?*', loseAnswer, { times: 1 });
+    await alice.pick('once.txt', 'text/plain', Buffer.from('once'));
+    await alice.press('Send');
+    await alice.see('That did not reach the router');
+    await alice.see('once.txt', '#messages');
+    await alice.send('An afterthought');
+    await bob.see('An afterthought', '#messages');
+    assert.equal(await alice.page.locator('.message', { hasText: 'once.txt' }).count(), 1);
+  });
+
   await t.test('a page or a drawing from a contact is only ever a download', async () => {
     const drawing = Buffer.from('<svg xmlns="http://www.w3.org/2000/svg"><script>alert(1)</script></svg>');
     for (const name of ['drawing.svg', 'page.html', 'disguised.png']) {
@@ -229,6 +245,8 @@ test('the web app, in two homes', async (t) => {
     }
     await phone.signIn();
     await phone.see('Too many wrong tries');
+    await carol.home.do('accounts', 'reset', 'Carol', '--yes');
+    await (await Phone.join(browser, carol)).see('Nobody here yet');
   });
 
   await t.test('after a reset the contacts are kept, and can be renamed and removed', async () => {

@@ -1,6 +1,7 @@
 //! What the web app needs to know of conversations: how far each has been read, and their names.
 
 use super::Db;
+use crate::clock::Timestamp;
 use crate::endpoint::error::Result;
 use crate::endpoint::names::Name;
 use crate::endpoint::views::{Direction, MAX_UNREAD};
@@ -14,6 +15,14 @@ impl Db {
         );
         let count = count.bind(contact).bind(Direction::In).bind(MAX_UNREAD);
         Ok(count.fetch_one(self.connection()).await?)
+    }
+
+    pub async fn last_written_at(&mut self, contact: i64) -> Result<Option<Timestamp>> {
+        let select = sqlx::query_scalar(
+            "SELECT stored_at FROM messages INDEXED BY conversations
+             WHERE contact = ? AND direction = ? ORDER BY number DESC LIMIT 1",
+        );
+        Ok(select.bind(contact).bind(Direction::Out).fetch_optional(self.connection()).await?)
     }
 
     pub async fn latest_numbers(&mut self, contact: i64) -> Result<Vec<i64>> {

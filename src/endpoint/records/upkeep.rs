@@ -80,12 +80,14 @@ impl Db {
     }
 
     /// After a restore, the contacts hold keys that we may lack, and have had receipts for what we
-    /// may lack too. Our PDAs may have been withdrawn since, so none is used again.
+    /// may lack too. Our PDAs may have been withdrawn since, so none is used again, and
+    /// links into the web app may have been spent.
     /// Ids and positions that were given out since the backup must not be used again.
     pub async fn resume_after_restore(&mut self, now: Timestamp) -> Result<()> {
         let update = sqlx::query(
             "UPDATE channels SET needs_authorization = 1, wants_resend = 1;
              UPDATE contacts SET ours = NULL;
+             DELETE FROM links;
              UPDATE counters SET last_event = max(last_event, ?1 * 1000);
              INSERT OR REPLACE INTO receipts SELECT contact, wire_id, ?2, ?1, NULL FROM messages
                  WHERE state = ?3 AND error IS NULL",

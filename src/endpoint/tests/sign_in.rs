@@ -17,6 +17,7 @@ async fn a_link_ends_when_it_is_replaced_or_a_day_old() {
     let first = endpoint.add_link(&alice.access).await.unwrap().secret;
     let second = endpoint.add_link(&alice.access).await.unwrap().secret;
     assert_eq!(kind_of(endpoint.linked_account(&first).await), Some(ErrorKind::NotFound));
+    assert!(endpoint.seal_by_link(&alice.access, PASSPHRASE, Some(&first)).await.is_err());
     world.wait(23 * HOUR).await;
     assert_eq!(kind_of(endpoint.linked_account(&second).await), None);
     world.wait(2 * HOUR).await;
@@ -39,11 +40,12 @@ async fn a_session_is_no_token_and_ends_when_it_is_idle_or_the_passphrase_change
     assert_eq!(kind_of(endpoint.resume_session(&idle).await), refused);
 
     let other = open().await;
-    endpoint.change_passphrase(&access, "another passphrase", &used).await.unwrap();
+    endpoint.change_passphrase(&access, "كليد خانه ۱۲", &used).await.unwrap();
     assert_eq!(kind_of(endpoint.resume_session(&used).await), None);
     assert_eq!(kind_of(endpoint.resume_session(&other).await), refused);
+    assert!(endpoint.open_session(&access, "checked before the change", None).await.is_err());
     assert!(endpoint.unlock(&alice.access, PASSPHRASE).await.is_err());
-    assert_eq!(kind_of(endpoint.unlock(&alice.access, "another passphrase").await), None);
+    assert_eq!(kind_of(endpoint.unlock(&alice.access, "کلید خانه 12").await), None);
 }
 
 #[tokio::test]

@@ -43,7 +43,7 @@ pub(super) fn render(
                     details.menu {
                         summary {
                             (time(message.sent_at, TimeForm::Hour))
-                            @if message.state != MessageState::Received { (state(words, message, true)) }
+                            @if is_own || message.state == MessageState::Receiving && message.error.is_none() { (state(words, message, true)) }
                             span.unseen { (words.get("message-options")) }
                             (icons::MORE)
                         }

@@ -41,7 +41,7 @@ fn row(
     conversation: &Conversation,
     is_open: bool,
 ) -> Markup {
-    let Conversation { id, contact, unread, last } = conversation;
+    let Conversation { id, contact, unread, last, .. } = conversation;
     let shown_count =
         if *unread < MAX_UNREAD { unread.to_string() } else { format!("{}+", MAX_UNREAD - 1) };
     html! {
@@ -126,16 +126,9 @@ fn footer(person: &SignedIn<'_>, conversation: &Conversation) -> Markup {
     let details = person.visit.url(&format!("/contact/{id}"));
     let notice = |text: &Markup, action: &str| html! { p.notice { (text) " " a href=(details) { (words.get(action)) } } };
     let named = |key: &str| html! { (words.naming(key, &contact.name)) };
-    // The notice of a changed number stays until the person has written to the contact since.
-    let is_unanswered = |at: &_| {
-        conversation
-            .last
-            .as_ref()
-            .is_none_or(|last| last.direction == Direction::In || last.sent_at < *at)
-    };
     html! {
         footer {
-            @if let Some(at) = contact.safety_number_changed_at.filter(is_unanswered) {
+            @if let Some(at) = conversation.unheeded_change {
                 (notice(&words.around("safety-changed", &time(at, TimeForm::Day)), "safety-compare"))
             }
             @match contact.state {

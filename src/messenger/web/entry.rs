@@ -42,10 +42,14 @@ pub(super) async fn join(web: &Web, visit: &Visit, secret: &str) -> Result {
     let access = web.endpoint.linked_account(secret).await?;
     let form = visit.form(&["name", "passphrase", "again"]).await?;
     let passphrase = form.text("passphrase").unwrap_or_default();
-    if !access.needs_passphrase() {
-        web.endpoint.seal(&access, &new_passphrase(&form)?).await?;
-    }
-    let access = check_passphrase(web, visit, Some(&access), &passphrase).await?;
+    let access = if access.needs_passphrase() {
+        check_passphrase(web, visit, Some(&access), &passphrase).await?
+    } else {
+        // This is no guess, and it may follow many guesses at a passphrase that was forgotten.
+        web.endpoint.seal_by_link(&access, &new_passphrase(&form)?, Some(secret)).await?;
+        web.guesses.note_success(access.account_number(), visit.info.peer.ip().to_canonical());
+        web.endpoint.unlock(&access, &passphrase).await?
+    };
     open_session(web, visit, &access, Some(secret)).await
 }
 

@@ -1,8 +1,8 @@
 //! Slows down the guessing of passphrases, for each account and for each host.
 //!
 //! A try is counted before its passphrase is checked, so many at once gain nothing. The waits stop
-//! growing at a quarter of an hour, since a guesser must not be able to shut an account's owner out for
-//! long, and phones that are signed in never wait.
+//! growing at a quarter of an hour, so that an account's owner can get in soon after a guesser has
+//! stopped. Phones that are signed in never wait.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

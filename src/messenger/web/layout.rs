@@ -6,7 +6,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::icons::{self, Icon};
 use super::language::{LANGUAGES, Language};
-use super::visit::{PROOF, SignedIn, Visit};
+use super::visit::{Cookie, PROOF, SignedIn, Visit};
 use super::{Result, assets, chats};
 use crate::clock::Timestamp;
 use crate::endpoint::Conversation;
@@ -112,7 +112,9 @@ pub(super) async fn inside(person: &SignedIn<'_>, position: u64, pane: Pane) -> 
             }
         }
     };
-    Ok(document(visit, &pane.title, &["live.js", "composer.js"], &body))
+    // Each page renews the cookie, which would otherwise end 400 days after signing in.
+    let page = document(visit, &pane.title, &["live.js", "composer.js"], &body);
+    visit.set_cookie(page, Cookie::Session, Some(person.session.secret()))
 }
 
 /// A page with a heading, a way back, and sections to scroll through.

@@ -61,26 +61,31 @@ pub(super) async fn wait(person: &SignedIn<'_>) -> Result {
     person.check_session().await?;
     update.position = web.endpoint.latest_event(access).await?;
     if update.position != known {
-        if let Some(id) = open.filter(|_| query.text("reading").is_some()) {
-            add_conversation(person, id, known, &mut update).await?;
+        if let Some((id, part)) = open.zip(query.text("reading")) {
+            // A page that shows an earlier part has not shown what is new. A full disk must not keep
+            // anyone from reading.
+            if add_conversation(person, id, known, &mut update).await? && part == "end" {
+                web.endpoint.mark_read(access, id, update.position).await.ok();
+            }
         }
         update.list = Some(chats::list(person, open).await?.into_string());
     }
     Ok(response::json(StatusCode::OK, &update)?)
 }
 
-/// Adds what has changed in the open conversation after the event `known`, and marks that as read.
+/// Adds what has changed in the open conversation after the event `known`. Returns whether any
+/// of it is unread.
 async fn add_conversation(
     person: &SignedIn<'_>,
     id: i64,
     known: u64,
     update: &mut Update,
-) -> Result<()> {
+) -> Result<bool> {
     let SignedIn { web, access, .. } = person;
     let conversation = match web.endpoint.conversation(access, id).await {
         Err(error) if error.kind == ErrorKind::NotFound => {
             update.standing = Some(String::new());
-            return Ok(());
+            return Ok(false);
         }
         found => found?,
     };
@@ -96,9 +101,5 @@ async fn add_conversation(
     update.messages =
         own.map(|event| bubble::render(person, id, &event.message, false).into_string()).collect();
     update.latest = Some(web.endpoint.latest_numbers(access, id).await?);
-    if conversation.unread > 0 {
-        // A full disk must not keep anyone from reading.
-        web.endpoint.mark_read(access, id, update.position).await.ok();
-    }
-    Ok(())
+    Ok(conversation.unread > 0)
 }

@@ -129,9 +129,14 @@ impl Visit {
         cookie: Cookie,
         value: Option<&str>,
     ) -> Result {
-        // Behind a proxy that adds TLS, only the browser knows that it is there.
+        // Behind a proxy that adds TLS, only the browser knows that it is there. It sends
+        // `Sec-Fetch-Site` only over TLS and to this very machine.
+        let is_local =
+            |host: &str| ["localhost", "127.", "[::1]"].iter().any(|own| host.starts_with(own));
         let is_tls = self.info.is_tls
-            || self.header("origin").is_some_and(|origin| origin.starts_with("https:"));
+            || self.header("origin").is_some_and(|origin| origin.starts_with("https:"))
+            || self.header("sec-fetch-site").is_some()
+                && !self.header("host").is_some_and(is_local);
         let line = format!(
             "{}={}; Path=/; Max-Age={}; HttpOnly; SameSite=Lax{}",
             self.cookie_name(cookie),

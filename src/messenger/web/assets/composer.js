@@ -118,15 +118,18 @@ async function send() {
   while (picked.length) {
     const next = picked[0];
     const file = byId('shrink').checked && isPhoto(next.file) ? await shrink(next.file) : next.file;
-    const caption = text.length <= LONGEST_CAPTION ? text : '';
+    // An earlier try may have been stored after all, so what has been typed since goes by itself.
+    const caption = (next.caption ??= text.length <= LONGEST_CAPTION ? text : '');
     const query = new URLSearchParams({ name: file.name, text: caption.trim() });
     if (picked[0] !== next) return;
     Object.assign(bar, { hidden: false, value: 0 });
     await post(`${url.replace(/text$/, 'file')}?${query}`, file, next.key, (share) => (bar.value = share || 0)).finally(() => (bar.hidden = true));
     picked.shift();
     showPicked();
-    if (caption) clearSent(caption);
-    text = text.slice(caption.length);
+    if (caption && text.startsWith(caption)) {
+      clearSent(caption);
+      text = text.slice(caption.length);
+    }
   }
   if (!text.trim()) return;
   await post(url, new URLSearchParams({ text, proof: form.elements.proof.value }), key);

@@ -78,7 +78,7 @@ function replace(part, markup) {
 }
 
 async function ask() {
-  const query = new URLSearchParams({ position, way, ...(open && { open }), ...(messages && { reading: '' }) });
+  const query = new URLSearchParams({ position, way, ...(open && { open }), ...(messages && { reading: byId('newer') ? 'earlier' : 'end' }) });
   request = new AbortController();
   const timer = setTimeout(() => request.abort(), PATIENCE_MS);
   try {

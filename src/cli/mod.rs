@@ -30,6 +30,7 @@ mod status;
 mod tunnels;
 mod wipe;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
@@ -49,10 +50,14 @@ use output::Output;
 /// Runs the command that this process was started with, and returns its exit code: 0 for success,
 /// 1 for failure, and 2 for wrong usage or bad settings.
 pub fn main() -> ExitCode {
-    let Arguments { config, json, command } = Arguments::parse();
     // Any file that we create may hold keys or parcels, so no other user may read it.
     rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
-    match start(command, config.as_deref(), Output { json }) {
+    let words: Vec<_> = std::env::args_os().skip(1).collect();
+    let outcome = match plain_run(&words) {
+        Some(file) => daemon::run(file).map_err(CommandError::from),
+        None => start(),
+    };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             if let Some(message) = &error.message {
@@ -69,7 +74,24 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn start(command: Command, file: Option<&Path>, output: Output) -> Result<(), CommandError> {
+/// Recognises `run` and `run --config FILE`, and gives the file. The parser takes these in the same
+/// way, but its code would then stay in the daemon's memory, where it takes 0.4 MiB.
+fn plain_run(words: &[OsString]) -> Option<Option<&Path>> {
+    let is_path = |word: &OsString| word.as_encoded_bytes().first().is_some_and(|c| *c != b'-');
+    match words {
+        [run] if run == "run" => Some(None),
+        [run, flag, file] if run == "run" && flag == "--config" && is_path(file) => {
+            Some(Some(Path::new(file)))
+        }
+        _ => None,
+    }
+}
+
+/// It is kept apart from `main`, so that `packaging/layout.ld` can place it.
+#[inline(never)]
+fn start() -> Result<(), CommandError> {
+    let Arguments { config, json, command } = Arguments::parse();
+    let (file, output) = (config.as_deref(), Output { json });
     let config = || Config::load(file, &Environment::of_this_process()?);
     match command {
         Command::Run => Ok(daemon::run(file)?),
@@ -131,5 +153,24 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
         Management::Backup { file } => backup::back_up(config, &file, output).await,
         Management::Restore { file, force } => backup::restore(config, &file, force, output).await,
         Management::Wipe { yes } => wipe::run(&config.data_dir, yes, output),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_short_way_to_the_daemon_agrees_with_the_parser() {
+        for line in ["run", "run --config a.toml"] {
+            let words: Vec<_> = line.split(' ').map(OsString::from).collect();
+            let parsed = Arguments::parse_from(["awalad"].into_iter().chain(line.split(' ')));
+            assert!(matches!(parsed.command, Command::Run));
+            assert_eq!(plain_run(&words), Some(parsed.config.as_deref()));
+        }
+        for line in ["run --help", "run --config --help", "run --config ", "status --config a.toml"]
+        {
+            assert_eq!(plain_run(&line.split(' ').map(OsString::from).collect::<Vec<_>>()), None);
+        }
     }
 }

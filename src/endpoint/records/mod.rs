@@ -164,6 +164,8 @@ impl Records {
             .synchronous(SqliteSynchronous::Full)
             .busy_timeout(BUSY_TIMEOUT)
             .row_buffer_size(8)
+            // Each prepared statement takes several KiB, and the default keeps a hundred.
+            .statement_cache_capacity(64)
             .pragma("secure_delete", "ON")
             .pragma("cache_size", "-256")
             .pragma("temp_store", "MEMORY");

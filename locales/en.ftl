@@ -67,6 +67,7 @@ unread = { $count ->
  }
 conversation-start = This is the start of your conversation with { $name }. Nobody on the way can read it.
 contact-details = Contact details
+skip-to-writing = Skip to writing a message
 older = Show older messages
 newer = Show newer messages
 new-message = New message:
@@ -76,6 +77,7 @@ send = Send
 message-options = Options
 save = Save
 delete = Delete for me
+delete-confirm = Delete this message? It can’t be undone.
 send-again = Send again
 
 waiting = Waiting
@@ -168,6 +170,7 @@ sessions = Where you are signed in
 sessions-more = To sign in on another phone, open this same address there, and type the name { $name } and your passphrase.
 session-this = This device
 session-unknown = Unknown browser
+session-opened = Signed in: { $time }
 session-used = Last used on { $time }
 session-end = Sign it out
 passphrase-change = Change the passphrase
@@ -201,7 +204,7 @@ error-guesses = { $count ->
     [one] Too many wrong tries. Wait { $number } minute, and try again.
    *[other] Too many wrong tries. Wait { $number } minutes, and try again.
  }
-error-name = A name can have up to 64 characters, on one line.
+error-name = A name needs from 1 to 64 characters, on one line.
 error-name-taken = You already have a contact with that name. Choose another.
 error-same-contact = This person is already one of your contacts, under another name.
 error-blocked = You have blocked this contact. Unblock them first.

@@ -65,6 +65,7 @@ unread = { $count ->
  }
 conversation-start = Aquí empieza tu conversación con { $name }. Nadie puede leerla por el camino.
 contact-details = Datos del contacto
+skip-to-writing = Ir a escribir un mensaje
 older = Ver mensajes anteriores
 newer = Ver mensajes más recientes
 new-message = Mensaje nuevo:
@@ -74,6 +75,7 @@ send = Enviar
 message-options = Opciones
 save = Guardar
 delete = Eliminar para mí
+delete-confirm = ¿Eliminar este mensaje? No se puede deshacer.
 send-again = Enviar de nuevo
 
 waiting = En espera
@@ -166,6 +168,7 @@ sessions = Dónde tienes la sesión abierta
 sessions-more = Para entrar en otro teléfono, abre allí esta misma dirección y escribe el nombre { $name } y tu frase secreta.
 session-this = Este dispositivo
 session-unknown = Navegador desconocido
+session-opened = Inicio de sesión: { $time }
 session-used = Último uso: { $time }
 session-end = Cerrar esa sesión
 passphrase-change = Cambiar la frase secreta
@@ -199,7 +202,7 @@ error-guesses = { $count ->
     [one] Demasiados intentos fallidos. Espera { $number } minuto e inténtalo de nuevo.
    *[other] Demasiados intentos fallidos. Espera { $number } minutos e inténtalo de nuevo.
  }
-error-name = Un nombre puede tener hasta 64 caracteres, en una sola línea.
+error-name = Un nombre debe tener entre 1 y 64 caracteres, en una sola línea.
 error-name-taken = Ya tienes un contacto con ese nombre. Elige otro.
 error-same-contact = Esta persona ya está entre tus contactos, con otro nombre.
 error-blocked = Has bloqueado este contacto. Desbloquéalo primero.

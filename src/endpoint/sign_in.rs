@@ -120,7 +120,13 @@ impl Endpoint {
         let live = tokens.into_iter().filter(|token| now.is_none_or(|now| is_live(token, now)));
         let view = |token: StoredToken| {
             let (id, is_current) = (token_id(&token), token.digest == current.digest());
-            Some(SessionView { id, is_current, used_at: token.used_at, device: token.device? })
+            Some(SessionView {
+                id,
+                is_current,
+                created_at: token.created_at,
+                used_at: token.used_at,
+                device: token.device?,
+            })
         };
         Ok(live.filter_map(view).collect())
     }

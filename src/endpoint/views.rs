@@ -285,6 +285,7 @@ pub struct SessionView {
     /// To within half a day.
     pub used_at: Option<Timestamp>,
     pub is_current: bool,
+    pub created_at: Timestamp,
 }
 
 /// The part of `status` that is about accounts.

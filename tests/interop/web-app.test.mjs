@@ -78,6 +78,13 @@ test('the web app, in two homes', async (t) => {
       const saved = await bob.download(last(bob).getByText('Save'));
       assert.deepEqual([saved.includes('GPSLatitude'), saved.equals(photo)], Array(2).fill(width === 3200));
     }
+
+    await alice.pick('broken.jpg', 'image/jpeg', photo.subarray(0, 120));
+    await alice.pick('tall.jpg', 'image/jpeg', await alice.photo(200, 4000));
+    await alice.press('Send');
+    await alice.see('broken.jpg: This photo can’t be made smaller');
+    await bob.page.waitForFunction(() => document.querySelector('img[alt*="tall.jpg"]')?.naturalWidth === 200);
+    await alice.press('Cancel');
   });
 
   await t.test('audio and video play, and anything else downloads whole', async () => {
@@ -155,6 +162,7 @@ test('the web app, in two homes', async (t) => {
 
   await t.test('a deleted message stays deleted', async () => {
     await last(alice).locator('summary').click();
+    alice.page.once('dialog', (question) => question.accept());
     await alice.press('Delete for me');
     await alice.see('Line 69.', '#messages .message:last-child');
     await alice.page.reload();
@@ -250,8 +258,10 @@ test('the web app, in two homes', async (t) => {
   });
 
   await t.test('after a reset the contacts are kept, and can be renamed and removed', async () => {
+    await bob.page.fill('#composer textarea', 'A secret');
     await bob.account.home.do('accounts', 'reset', 'Bob', '--yes');
     await bob.see('Your name');
+    await bob.page.waitForFunction(() => localStorage.length === 0);
     const anew = await Phone.join(browser, bob.account);
     await anew.openChat('Alice');
     assert.equal(await anew.page.locator('#messages').getByText('Sorry').count(), 0);

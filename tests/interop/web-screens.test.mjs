@@ -88,6 +88,11 @@ test('every screen of the web app fits, and has no serious barrier', async (t) =
     await phone.pick('garden.jpg', 'image/jpeg', await phone.photo(400, 300));
     await phone.page.locator('.menu summary').first().click();
   });
+  await look('large-text', async ({ page }) => {
+    await page.evaluate(() => (document.documentElement.style.fontSize = '200%'));
+    const { y, height } = await page.locator('#composer .primary').boundingBox();
+    assert.ok(y + height <= page.viewportSize().height, 'the button to send is off the screen');
+  });
   for (const { page } of phones) await page.click('#unpick');
   await look('search', async (phone) => {
     await phone.open('/search');

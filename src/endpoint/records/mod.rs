@@ -165,9 +165,9 @@ impl Records {
             .busy_timeout(BUSY_TIMEOUT)
             .row_buffer_size(8)
             // Each prepared statement takes several KiB, and the default keeps a hundred.
-            .statement_cache_capacity(64)
+            .statement_cache_capacity(48)
             .pragma("secure_delete", "ON")
-            .pragma("cache_size", "-256")
+            .pragma("cache_size", "-128")
             .pragma("temp_store", "MEMORY");
         let mut connection = options.connect().await?;
         match MIGRATIONS.run_direct(None, &mut connection, false).await {

@@ -97,6 +97,9 @@ pub(super) async fn page(person: &SignedIn<'_>, id: i64) -> Result {
                 (avatar(&conversation)) h1 { bdi { (name) } }
             }
         }
+        @if matches!(conversation.contact.state, ContactState::Active | ContactState::Lapsed) {
+            a.skip href="#text" { (words.get("skip-to-writing")) }
+        }
         div #scroller tabindex="0" role="region" aria-label=(words.get("app")) {
             div #history data-standing=(standing(&conversation)) {
                 @if let Some(first) = messages.first().filter(|_| has_older) {
@@ -161,7 +164,7 @@ fn composer(person: &SignedIn<'_>, id: i64) -> Markup {
                 input #take type="file" accept="image/*" capture="environment" hidden;
                 button.round.scripted type="button" data-opens="pick" aria-label=(words.get("attach")) title=(words.get("attach")) { (icons::ATTACH) }
                 button.round.scripted.camera type="button" data-opens="take" aria-label=(words.get("camera")) title=(words.get("camera")) { (icons::CAMERA) }
-                textarea name="text" rows="1" dir="auto" aria-label=(words.get("message")) placeholder=(words.get("message")) {}
+                textarea #text name="text" rows="1" dir="auto" aria-label=(words.get("message")) placeholder=(words.get("message")) {}
                 button.round.primary aria-label=(words.get("send")) title=(words.get("send")) { (icons::SEND) }
             }
         }

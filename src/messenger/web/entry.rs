@@ -57,7 +57,7 @@ pub(super) fn sign_in_page(visit: &Visit) -> Result {
     let words = visit.words;
     let content = html! {
         h1 { (words.get("app")) }
-        form method="post" action=(visit.url("/sign-in")) {
+        form #sign-in method="post" action=(visit.url("/sign-in")) {
             label { (words.get("your-name")) input type="text" name="name" autocomplete="username" required dir="auto"; }
             (passphrase_field(&words.get("passphrase"), "passphrase", "current-password"))
             (show_passphrase(words))

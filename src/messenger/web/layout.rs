@@ -17,7 +17,8 @@ use crate::messenger::response::{self, Response};
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' blob:; \
     media-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
 /// What the scripts may have to say. They find it in the page, already translated.
-const SCRIPT_WORDS: [&str; 9] = [
+const SCRIPT_WORDS: [&str; 10] = [
+    "delete-confirm",
     "lost",
     "not-sent",
     "copied",

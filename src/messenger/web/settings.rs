@@ -31,6 +31,7 @@ pub(super) async fn page(person: &SignedIn<'_>) -> Result {
                     li {
                         div {
                             b { @if session.device.is_empty() { (words.get("session-unknown")) } @else { bdi { (session.device) } } }
+                            small { (words.around("session-opened", &time(session.created_at, TimeForm::Full))) }
                             @if session.is_current {
                                 small { (words.get("session-this")) }
                             } @else if let Some(at) = session.used_at {
@@ -52,7 +53,7 @@ pub(super) async fn page(person: &SignedIn<'_>) -> Result {
                 (form(person, "/settings/passphrase", &new_passphrase))
             }
         }
-        section { (form(person, "/sign-out", &html! { button #sign-out .danger { (words.get("sign-out")) } })) }
+        section { (form(person, "/sign-out", &html! { button.danger { (words.get("sign-out")) } })) }
     };
     layout::sheet(person, &words.get("settings"), "/", None, &content).await
 }

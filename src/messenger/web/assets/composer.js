@@ -1,7 +1,8 @@
 // Writing: the draft that outlasts a reload, picking files, making photos smaller, and sending.
 import { byId, draftPrefix, reasonIn, refuse, say } from './page.js';
 
-const LONGEST_SIDE = 1600;
+/** The limit is on the area, so that a panorama or a long screenshot stays readable. */
+const MOST_PIXELS = 1600 * 1200;
 const QUALITY = 0.82;
 /** A caption goes in the URL, so a longer text is sent as a message of its own. */
 const LONGEST_CAPTION = 1000;
@@ -15,6 +16,7 @@ const draftName = `${draftPrefix}${byId('app').dataset.open}`;
 let picked = [];
 let request;
 let textKey;
+let isCancelled;
 
 /** If a request's answer is lost, the same key makes sure that trying again does not send twice. */
 const newKey = () => crypto.getRandomValues(new Uint32Array(4)).join('-');
@@ -48,6 +50,8 @@ function showPicked() {
   panel.querySelector('label').hidden = preview.hidden = !photo;
   URL.revokeObjectURL(preview.src);
   if (photo) preview.src = URL.createObjectURL(photo);
+  // The choice to give a location away must not outlast the photos that it was made for.
+  if (!files.length) byId('shrink').checked = true;
 }
 
 function pick(files) {
@@ -62,7 +66,7 @@ async function shrink(file) {
   const image = Object.assign(new Image(), { src: URL.createObjectURL(file) });
   try {
     await image.decode();
-    const scale = Math.min(1, LONGEST_SIDE / Math.max(image.naturalWidth, image.naturalHeight));
+    const scale = Math.min(1, Math.sqrt(MOST_PIXELS / (image.naturalWidth * image.naturalHeight)));
     const [width, height] = [image.naturalWidth, image.naturalHeight].map((side) => Math.ceil(side * scale));
     const canvas = Object.assign(document.createElement('canvas'), { width, height });
     const context = Object.assign(canvas.getContext('2d'), { fillStyle: '#fff', imageSmoothingQuality: 'high' });
@@ -72,7 +76,7 @@ async function shrink(file) {
     return new File([blob.slice()], file.name.replace(/(\.[^.]*)?$/, '.jpg'));
   } catch {
     // Sending it as it is would give its location away against the person's choice.
-    throw new Error(say('cannot-shrink'));
+    throw new Error(`\u2068${file.name}\u2069: ${say('cannot-shrink')}`);
   } finally {
     URL.revokeObjectURL(image.src);
   }
@@ -115,22 +119,25 @@ function clearSent(text) {
 async function send() {
   const [url, key, bar] = [form.getAttribute('action'), textKey, byId('picked').querySelector('progress')];
   let text = field.value;
-  while (picked.length) {
-    const next = picked[0];
-    const file = byId('shrink').checked && isPhoto(next.file) ? await shrink(next.file) : next.file;
+  let unshrunk;
+  for (const next of [...picked]) {
+    // A photo that cannot be made smaller stays picked, and holds up no other.
+    const file = byId('shrink').checked && isPhoto(next.file) ? await shrink(next.file).catch((error) => void (unshrunk = error)) : next.file;
+    if (!picked.includes(next)) return;
+    if (!file) continue;
     // An earlier try may have been stored after all, so what has been typed since goes by itself.
     const caption = (next.caption ??= text.length <= LONGEST_CAPTION ? text : '');
     const query = new URLSearchParams({ name: file.name, text: caption.trim() });
-    if (picked[0] !== next) return;
     Object.assign(bar, { hidden: false, value: 0 });
     await post(`${url.replace(/text$/, 'file')}?${query}`, file, next.key, (share) => (bar.value = share || 0)).finally(() => (bar.hidden = true));
-    picked.shift();
+    picked = picked.filter((other) => other !== next);
     showPicked();
     if (caption && text.startsWith(caption)) {
       clearSent(caption);
       text = text.slice(caption.length);
     }
   }
+  if (unshrunk) throw unshrunk;
   if (!text.trim()) return;
   await post(url, new URLSearchParams({ text, proof: form.elements.proof.value }), key);
   clearSent(text);
@@ -141,19 +148,21 @@ async function onSubmit(event) {
   if (form.getAttribute('aria-busy')) return;
   form.setAttribute('aria-busy', true);
   refuse(form);
+  isCancelled = false;
   field.focus();
   try {
     await send();
     if (byId('newer')) location.replace(location.pathname);
     byId('scroller').scrollTop = 0;
   } catch ({ message }) {
-    if (picked.length || field.value.trim()) refuse(form, message);
+    if (!isCancelled) refuse(form, message);
   }
   form.removeAttribute('aria-busy');
 }
 
 if (form) {
   loadDraft();
+  byId('shrink').checked = true;
   form.addEventListener('submit', onSubmit);
   field.addEventListener('input', () => {
     textKey = newKey();
@@ -171,9 +180,11 @@ if (form) {
       input.value = '';
     });
   }
+  byId('picked').querySelector('img').addEventListener('error', ({ target }) => (target.hidden = true));
   byId('unpick').addEventListener('click', () => {
-    picked = [];
+    [picked, isCancelled] = [[], true];
     request?.abort();
+    refuse(form);
     showPicked();
     field.focus();
   });

@@ -53,9 +53,9 @@ async function submit(form) {
   const body = new URLSearchParams(new FormData(form));
   const response = await fetch(form.getAttribute('action'), { method: 'POST', body, headers: { scripted: 'yes' } });
   if (!response.ok) return refuse(form, reasonIn(await response.text()));
-  if (response.status === 204) return form.dispatchEvent(new Event('done', { bubbles: true }));
-  if (form.querySelector('#sign-out')) forgetDrafts();
   if (response.redirected) return location.replace(response.url);
+  refuse(form);
+  if (response.status === 204) return form.dispatchEvent(new Event('done', { bubbles: true }));
   // The answer is a page that has no address of its own, such as a new invitation.
   const page = parse(await response.text());
   document.querySelector('main').replaceWith(page.querySelector('main'));
@@ -69,18 +69,19 @@ document.addEventListener('submit', async (event) => {
   if (event.defaultPrevented) return;
   event.preventDefault();
   if (form.getAttribute('aria-busy')) return;
+  if (form.getAttribute('action').endsWith('/delete') && !confirm(say('delete-confirm'))) return;
   form.setAttribute('aria-busy', true);
-  refuse(form);
+  // An earlier refusal stays meanwhile, or the page would shift under a second tap.
   await submit(form).catch(() => refuse(form, say('not-sent')));
   form.removeAttribute('aria-busy');
 });
 
-/** Drafts are kept under this, so that signing out can take them off a shared phone. */
 export const draftPrefix = `draft ${byId('app')?.dataset.account} `;
 
+/** A browser that has been signed out, by whatever means, keeps no drafts. */
 function forgetDrafts() {
   try {
-    for (const key of Object.keys(localStorage)) if (key.startsWith(draftPrefix)) localStorage.removeItem(key);
+    for (const key of Object.keys(localStorage)) if (key.startsWith('draft ')) localStorage.removeItem(key);
   } catch {
     // A browser that allows no storage has no drafts either.
   }
@@ -136,3 +137,4 @@ function prepare(root) {
 }
 
 prepare(document);
+if (byId('sign-in')) forgetDrafts();

@@ -150,7 +150,10 @@ test('the web app, in two homes', async (t) => {
     }, url);
     await alice.page.reload();
     assert.equal(await alice.page.locator('#messages').getByText('Two').count(), 0);
-    await alice.page.locator('#older').scrollIntoViewIfNeeded();
+    await alice.page.waitForFunction(() => {
+      document.getElementById('older')?.scrollIntoView();
+      return !document.getElementById('older');
+    });
     await alice.see('Two', '#messages');
     await alice.open('/search');
     await alice.submit({ words: 'CAPTION' });

@@ -154,3 +154,18 @@ test('messages: a backup taken while a file comes in restores an account that ca
   assert.ok((await alice.texts()).includes('While you were away'));
   assert.ok(!existsSync(join(alice.home.dataDir, 'messages', 'restored')));
 });
+
+test("messages: a contact's files that wait at the Internet gateway hold up nobody else's text", async (t) => {
+  const { relay, alice, bob } = await twoHomes(t);
+  const carol = await startAccount(t, relay, 'Carol');
+  await introduce(alice, carol);
+  await alice.home.stop();
+  // Each parcel that a home leaves costs five seconds, so in their own order these would take minutes.
+  const id = await bob.sendFile('Alice', randomBytes(20_000_000), 'film');
+  await bob.untilState(id, 'sent');
+  await carol.untilState(await carol.send('Alice', 'Hello'), 'sent');
+  alice.home.set({ 'messenger.max_size': '1MiB', 'storage.max_size': '4MiB' });
+  await alice.home.start();
+  await alice.receive('Hello');
+  await tell(alice, bob, 'His receipts pass too');
+});

@@ -91,7 +91,16 @@ fn a_typed_passphrase_is_not_shown_and_ctrl_c_restores_the_terminal() {
 
     let mut terminal = Terminal::run(daemon.command(&["messages", "list"]));
     terminal.answer("Passphrase", "corr\x03");
-    assert_eq!(terminal.wait().signal(), Some(2));
+    let status = terminal.wait();
+    let expected = if ignores_interrupts() { (None, Some(1)) } else { (Some(2), None) };
+    assert_eq!((status.signal(), status.code()), expected);
+}
+
+/// A shell has its background jobs ignore SIGINT, and their children inherit that.
+fn ignores_interrupts() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:")).unwrap();
+    u64::from_str_radix(mask.trim(), 16).unwrap() & 2 != 0
 }
 
 #[test]

@@ -187,6 +187,9 @@ async fn an_idle_gateway_writes_nothing() {
 #[tokio::test]
 async fn purging_gives_the_space_back() {
     let (mut rig, alice, _, draft) = Rig::with_pair().await;
+    // Each table and index takes a page even when it is empty.
+    rig.restart().await;
+    let empty = rig.file("awalad.db").metadata().unwrap().len();
     for size in [3_000_000, 100].into_iter().chain([10_000; 200]) {
         rig.store(&alice, draft.sized(size).parcel()).await;
     }
@@ -195,7 +198,9 @@ async fn purging_gives_the_space_back() {
     };
     assert!(on_disk(&rig).iter().sum::<u64>() > 5_000_000);
     rig.wait(2 * DAY).await;
-    assert!(on_disk(&rig).iter().sum::<u64>() < 500_000, "{:?}", on_disk(&rig));
+    // The purge leaves up to 64 free pages of 4 KiB, for the next parcels to use.
+    let [database, log] = on_disk(&rig);
+    assert!(database <= empty + (256 << 10) && log == 0, "{empty}, {database}, {log}");
 }
 
 #[tokio::test]

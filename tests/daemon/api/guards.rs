@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn it_is_off_by_default_and_otherwise_needs_our_host_and_a_token_in_the_header() {
-    assert!(!Daemon::with("").started().log().contains("serving the API"));
+    assert!(!Daemon::with("").started().log().contains("the API on"));
     let settings = "messenger.listen = 'http://127.0.0.1:0/home'\nmessenger.hosts = 'router.lan'";
     let daemon = Daemon::with(settings).started();
     let Client { address, authorization } = Client::of_new_account(&daemon, "Alice");

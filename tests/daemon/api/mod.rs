@@ -22,7 +22,7 @@ struct Client {
 
 fn api_address(daemon: &Daemon) -> SocketAddr {
     until("the API to listen", || {
-        daemon.log().split("serving the API on http://").nth(1)?.split('/').next()?.parse().ok()
+        daemon.log().split("the API on http://").nth(1)?.split('/').next()?.parse().ok()
     })
 }
 

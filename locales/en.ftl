@@ -40,7 +40,17 @@ way-offline-more = You can go on writing. Your messages are safe on the router, 
 way-home-only = This home only
 way-home-only-more = The router is not connected to the outside yet. You can write to people in this home, and messages for others will wait.
 way-expired = Cut off for too long
-way-expired-more = The router has to reach the Internet again before messages can leave. They will wait, and you can still write to people in this home.
+way-expired-more = Messages for far away will wait until the router has reached the Internet again, or someone has taken a USB stick there and back. You can still write to people in this home, and to its neighbours.
+way-street-only = This home and its neighbours
+way-street-only-more = The router is not connected to the outside. You can write to people in this home and in its neighbours’, and messages for others will wait.
+way-neighbours = { $count ->
+    [one] { $number } neighbour connected
+   *[other] { $number } neighbours connected
+ }
+way-neighbour-connected = The neighbour { $name } is connected, so messages for that home arrive at once.
+way-neighbour-away = The neighbour { $name } is not connected now.
+way-carrying = The router holds { $name } of other homes’ sealed mail, until it can pass that on.
+way-carrying-nothing = The router carries sealed mail for other homes, and holds none now.
 way-waiting = { $count ->
     [one] { $number } message waiting
    *[other] { $number } messages waiting
@@ -130,7 +140,7 @@ invite-again = Make a new invitation
 invitation = Invitation
 invitation-for = Invitation for { $name }
 invitation-more = Give this to { $name } alone: by mail, in a chat or on a USB stick. Whoever uses it first becomes your contact.
-invitation-local = It works only in this home, because the router is not connected to the outside.
+invitation-local = It works only in this home and its neighbours, because the router is not connected to the outside.
 invitation-until = It can be accepted until { $time }.
 invitation-long = Some chats cut long texts, so a file is safer.
 invitation-file-name = invitation.txt

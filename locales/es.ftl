@@ -38,7 +38,17 @@ way-offline-more = Puedes seguir escribiendo. Tus mensajes están a salvo en el 
 way-home-only = Solo esta casa
 way-home-only-more = El router aún no está conectado con el exterior. Puedes escribir a las personas de esta casa, y los mensajes para las demás esperarán.
 way-expired = Demasiado tiempo sin conexión
-way-expired-more = El router tiene que volver a conectarse a Internet para que salgan los mensajes. Esperarán, y puedes seguir escribiendo a las personas de esta casa.
+way-expired-more = Los mensajes para lugares lejanos esperarán hasta que el router vuelva a conectarse a Internet, o alguien lleve y traiga una memoria USB. Puedes seguir escribiendo a las personas de esta casa y de las casas vecinas.
+way-street-only = Esta casa y sus vecinas
+way-street-only-more = El router no está conectado con el exterior. Puedes escribir a las personas de esta casa y de las casas vecinas, y los mensajes para las demás esperarán.
+way-neighbours = { $count ->
+    [one] { $number } casa vecina conectada
+   *[other] { $number } casas vecinas conectadas
+ }
+way-neighbour-connected = La casa vecina { $name } está conectada, así que los mensajes para ella llegan al instante.
+way-neighbour-away = La casa vecina { $name } no está conectada ahora.
+way-carrying = El router guarda { $name } de correo cifrado de otras casas, hasta que pueda entregarlo.
+way-carrying-nothing = El router transporta correo cifrado de otras casas, y ahora no guarda ninguno.
 way-waiting = { $count ->
     [one] { $number } mensaje en espera
    *[other] { $number } mensajes en espera
@@ -128,7 +138,7 @@ invite-again = Crear otra invitación
 invitation = Invitación
 invitation-for = Invitación para { $name }
 invitation-more = Dásela solo a { $name }: por correo, en un chat o en una memoria USB. Quien la use primero será tu contacto.
-invitation-local = Solo funciona en esta casa, porque el router no está conectado con el exterior.
+invitation-local = Solo funciona en esta casa y en las casas vecinas, porque el router no está conectado con el exterior.
 invitation-until = Se puede aceptar hasta el { $time }.
 invitation-long = Algunos chats cortan los textos largos, así que un archivo es más seguro.
 invitation-file-name = invitacion.txt

@@ -8,6 +8,7 @@
 
 mod address;
 mod admin;
+mod armor;
 mod asn1;
 mod cli;
 mod config;
@@ -41,6 +42,8 @@ pub mod pki;
 #[cfg(feature = "messenger")]
 #[doc(hidden)]
 pub use endpoint::wire as endpoint_wire;
+#[doc(hidden)]
+pub use transport::neighbour::mdns_packet;
 #[doc(hidden)]
 pub use tunnel::frame as tunnel_frame;
 

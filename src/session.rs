@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use crate::clock::Timestamp;
 use crate::message::Envelope;
-use crate::pki::SessionKeyPair;
+use crate::pki::{SessionKey, SessionKeyPair};
 use crate::store::{ChannelEnds, Sessions, StoreError};
 
 #[derive(Debug, thiserror::Error)]
@@ -42,16 +42,44 @@ pub struct Retention {
 pub struct Session {
     keys: Arc<dyn Sessions>,
     ends: ChannelEnds,
+    lasting: Option<LastingKeys>,
+}
+
+/// A key at each end that outlasts the others, with which a session can start, and start again.
+#[derive(Clone)]
+pub struct LastingKeys {
+    pub own: Arc<SessionKeyPair>,
+    pub peer: SessionKey,
+    /// A key from a message that is dated before this may be gone when ours arrives, so the other
+    /// end's lasting key is used in its place.
+    pub fresh_since: Timestamp,
 }
 
 impl Session {
     pub fn new(keys: Arc<dyn Sessions>, ends: ChannelEnds) -> Self {
-        Self { keys, ends }
+        Self { keys, ends, lasting: None }
+    }
+
+    pub fn with_lasting_keys(self, lasting: Option<LastingKeys>) -> Self {
+        Self { lasting, ..self }
+    }
+
+    async fn peer_key(&self) -> Result<Option<SessionKey>, StoreError> {
+        let lasting = self.lasting.as_ref();
+        let newest = self.keys.peer_key(self.ends, lasting.map(|it| it.fresh_since)).await?;
+        Ok(newest.or_else(|| lasting.map(|it| it.peer.clone())))
+    }
+
+    async fn own_key(&self, id: &[u8]) -> Result<Option<Arc<SessionKeyPair>>, StoreError> {
+        match &self.lasting {
+            Some(LastingKeys { own, .. }) if own.public().id == id => Ok(Some(own.clone())),
+            _ => Ok(self.keys.session_key(self.ends.peer, id).await?.map(Arc::new)),
+        }
     }
 
     /// Whether we have a key of the other end's to encrypt to.
     pub async fn can_send(&self) -> Result<bool, StoreError> {
-        Ok(self.keys.peer_key(self.ends).await?.is_some())
+        Ok(self.peer_key().await?.is_some())
     }
 
     /// Encrypts under a new key, which is on disk before the message exists, and is kept for replies
@@ -61,7 +89,7 @@ impl Session {
         plaintext: Vec<u8>,
         replies_until: Timestamp,
     ) -> Result<Vec<u8>, SessionError> {
-        let peer_key = self.keys.peer_key(self.ends).await?.ok_or(SessionError::NoPeerKey)?;
+        let peer_key = self.peer_key().await?.ok_or(SessionError::NoPeerKey)?;
         let (own_key, peer_key) = off_thread(move || {
             let own_key = SessionKeyPair::generate_for(&peer_key).ok_or(SessionError::NoPeerKey)?;
             Ok((own_key, peer_key))
@@ -86,7 +114,7 @@ impl Session {
     ) -> Result<Vec<u8>, SessionError> {
         let envelope = Envelope::decode(&payload).map_err(undecryptable)?;
         let (own_id, peer_key) = (envelope.recipient_key_id.to_vec(), envelope.originator);
-        let own_key = self.keys.session_key(self.ends.peer, &own_id).await?;
+        let own_key = self.own_key(&own_id).await?;
         let own_key = own_key.ok_or_else(|| undecryptable("its session key is not known here"))?;
         let plaintext =
             off_thread(move || Envelope::open_in_place(payload, &own_key).map_err(undecryptable))

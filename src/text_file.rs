@@ -54,3 +54,9 @@ pub fn is_blank(c: char) -> bool {
         || matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{202a}'..='\u{202e}')
         || matches!(c, '\u{2060}' | '\u{2066}'..='\u{2069}' | '\u{feff}')
 }
+
+/// Whether `c` starts a line, commands a terminal, or changes the direction of the text after it. The
+/// joiners that Persian and emoji need do not, and nor do the simple marks of direction.
+pub fn steers_text(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}

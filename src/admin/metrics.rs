@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use crate::control::StatusReport;
-use crate::gateway::{Activity, UpstreamState};
+use crate::gateway::{Activity, NeighbourState, UpstreamState};
 
 pub(super) fn render(report: &StatusReport, activity: &Activity) -> String {
     let (status, mut kinds) = (&report.status, BTreeMap::<_, u32>::new());
@@ -24,6 +24,13 @@ pub(super) fn render(report: &StatusReport, activity: &Activity) -> String {
     let refusals = (activity.refusal_counts.iter()).map(|((action, code), count)| {
         (format!(r#"{{request="{}",code="{code}"}}"#, action.name()), count)
     });
+    let states = [("connected", NeighbourState::Connected), ("away", NeighbourState::Away)];
+    let neighbours =
+        states.into_iter().filter(|_| !status.neighbours.is_empty()).map(|(name, state)| {
+            let count =
+                status.neighbours.iter().filter(|neighbour| neighbour.state == state).count();
+            (format!(r#"{{state="{name}"}}"#), count)
+        });
     [
         family("info", "The version and the gateway's id.", [(info, 1)]),
         family("warnings", "Warnings in the status.", [("", report.warnings.len())]),
@@ -64,6 +71,18 @@ pub(super) fn render(report: &StatusReport, activity: &Activity) -> String {
             "When the Internet gateway was last heard from.",
             last_success.map(|time| ("", time.unix())),
         ),
+        family("neighbours", "Neighbours, by whether they are connected.", neighbours),
+        family(
+            "carried_cargoes",
+            "Cargoes held for others.",
+            status.carrying.map(|it| ("", it.cargoes)),
+        ),
+        family(
+            "carried_requests",
+            "Requests held for others.",
+            status.carrying.map(|it| ("", it.requests)),
+        ),
+        family("carried_bytes", "The size of both.", status.carrying.map(|it| ("", it.bytes))),
         family("accounts", "Accounts.", report.messenger.map(|all| ("", all.accounts))),
         family(
             "messages_waiting",

@@ -53,7 +53,7 @@ impl StatusPage<'_> {
                             },
                         }
                     }
-                    main { (self.queues()) (self.identity()) (self.links()) (self.nodes()) (self.refusals()) }
+                    main { (self.queues()) (self.identity()) (self.links()) (self.street()) (self.nodes()) (self.refusals()) }
                     footer.quiet { "awalad " (env!("CARGO_PKG_VERSION")) ", as of " (self.now) }
                 }
             }
@@ -67,7 +67,7 @@ impl StatusPage<'_> {
                 h2 { "Queues" }
                 dl.pair {
                     div { dt { i.key.local {} (format::local_queue_label(&self.report.status)) } dd { (format::queue_size(queues.local)) } }
-                    div { dt { i.key.outbound {} "For the Internet" } dd { (format::queue_size(queues.outbound)) } }
+                    div { dt { i.key.outbound {} (format::outbound_queue_label(&self.report.status)) } dd { (format::queue_size(queues.outbound)) } }
                 }
                 (chart::render(self.history))
                 @if let Some(status) = self.report.messenger {
@@ -112,6 +112,23 @@ impl StatusPage<'_> {
                     @for line in format::connectivity(self.report, self.now) {
                         dt { (line.label) }
                         dd { (line.value) }
+                    }
+                }
+            }
+        }
+    }
+
+    fn street(&self) -> Markup {
+        let lines = format::street(&self.report.status, self.now);
+        html! {
+            @if !lines.is_empty() {
+                section {
+                    h2 { "Neighbourhood" }
+                    dl {
+                        @for line in lines {
+                            @if !line.label.is_empty() { dt { (line.label) } }
+                            dd dir="auto" { (line.value) }
+                        }
                     }
                 }
             }

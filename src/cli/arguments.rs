@@ -6,8 +6,9 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
 
 use super::proxy_flags::ProxyFlags;
+use crate::address::is_internet_address;
 use crate::clock::{DAY, Timestamp};
-use crate::config::{Authority, courier_address};
+use crate::config::{Authority, courier_address, host_name};
 use crate::pki::NodeId;
 use crate::store::{ParcelFilter, ParcelId, Queue};
 
@@ -76,6 +77,9 @@ pub(super) enum Management {
     /// Exchange cargo with a courier or a USB stick
     #[command(subcommand)]
     Courier(CourierCommand),
+    /// Exchange cards with other homes, so that parcels go straight there
+    #[command(subcommand)]
+    Neighbours(NeighboursCommand),
     /// Print the SRV records that an Internet gateway's domain must publish
     DnsRecords {
         /// The name that this server has in DNS and in its TLS certificate [default: internet.address]
@@ -184,7 +188,47 @@ pub(super) enum CourierCommand {
         /// Use this folder, such as a mounted USB stick, as the courier
         #[arg(long, conflicts_with = "address")]
         dir: Option<PathBuf>,
+        /// At an Internet gateway, also write what waits for this home; give it once for each
+        #[arg(long = "for", value_name = "ID", requires = "dir", conflicts_with = "address")]
+        homes: Vec<NodeId>,
     },
+    /// Take what this home carries for others to their Internet gateways, and collect for them
+    Forward {
+        /// Call only this server, and look nothing up
+        #[arg(long, value_name = "HOST:PORT", value_parser = courier_address)]
+        address: Option<Authority>,
+        /// Forward only what is for the Internet gateway with this address
+        #[arg(long = "for", value_name = "DOMAIN", value_parser = domain)]
+        domain: Option<String>,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum NeighboursCommand {
+    /// Print this home's card, for another home to add
+    Card,
+    /// Take another home's card; under a name that is in use, it replaces that neighbour's card
+    Add {
+        /// What to call that home
+        name: String,
+        /// A file with its card, or - for standard input
+        file: PathBuf,
+        /// Where it listens for neighbours, if this home is to call it
+        #[arg(long, value_name = "HOST:PORT", value_parser = |text: &str| Authority::parse(text, None))]
+        address: Option<Authority>,
+    },
+    /// List the neighbours, with whether each is connected and what waits for it
+    List,
+    /// Stop exchanging parcels with a neighbour
+    Remove {
+        /// The name under which it was added
+        name: String,
+    },
+}
+
+fn domain(text: &str) -> Result<String, &'static str> {
+    let name = host_name(text).filter(|name| is_internet_address(name));
+    name.ok_or("expected a domain name such as example.com, with no scheme or port")
 }
 
 #[derive(Subcommand)]

@@ -1,17 +1,16 @@
-//! The `courier sync` command. The daemon runs the sync, and this shows its progress and its result.
+//! The `courier` commands. The daemon runs the sync, and this shows its progress and its result.
 //! With a stick, this process also reads and writes the files, which the daemon may be unable to see.
 
 use std::io::Write;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
+use super::arguments::CourierCommand;
 use super::output::labelled;
 use super::{CommandError, Output};
-use crate::config::Authority;
 use crate::control::format::{self, Labelled};
-use crate::control::operations::SyncWithCourier;
+use crate::control::operations::{Forward, SyncWithCourier};
 use crate::control::{ControlClient, SyncEvent, SyncOutcome};
 use crate::gateway::CargoCounts;
 use crate::transport::courier::{Folder, Summary};
@@ -27,25 +26,38 @@ struct SyncReport<'a> {
     warnings: Vec<String>,
 }
 
-pub(super) async fn sync(
+pub(super) async fn run(
+    command: CourierCommand,
     daemon: ControlClient,
-    address: Option<Authority>,
-    dir: Option<&Path>,
     output: Output,
 ) -> Result<(), CommandError> {
-    let mut folder = dir.map(Folder::open).transpose().map_err(CommandError::new)?;
     let mut progress = ProgressPrinter { shown: Summary::default(), shown_at: Instant::now() };
-    let SyncOutcome { summary, error } = if let Some(folder) = &mut folder {
-        daemon.sync_with_stick(folder, |summary| progress.update(summary)).await?
-    } else {
-        let mut events = daemon.stream(SyncWithCourier { address }).await?;
-        loop {
-            match events.next().await? {
-                SyncEvent::Progress(summary) => progress.update(summary),
-                SyncEvent::Done(outcome) => break outcome,
-            }
+    let mut events = match command {
+        CourierCommand::Sync { dir: Some(dir), homes, .. } => {
+            let mut folder = Folder::open(&dir).map_err(CommandError::new)?;
+            let synced =
+                daemon.sync_with_stick(&mut folder, homes, |it| progress.update(it)).await?;
+            return report(synced, Some(&folder), output);
+        }
+        CourierCommand::Sync { address, .. } => daemon.stream(SyncWithCourier { address }).await?,
+        CourierCommand::Forward { address, domain } => {
+            daemon.stream(Forward { address, domain }).await?
         }
     };
+    loop {
+        match events.next().await? {
+            SyncEvent::Progress(summary) => progress.update(summary),
+            SyncEvent::Done(outcome) => return report(outcome, None, output),
+        }
+    }
+}
+
+fn report(
+    outcome: SyncOutcome,
+    folder: Option<&Folder>,
+    output: Output,
+) -> Result<(), CommandError> {
+    let SyncOutcome { summary, error } = outcome;
     // For people, a sync that failed before it moved anything needs only its error.
     if output.json || error.is_none() || summary != Summary::default() {
         let rows = [("Came in", summary.received), ("Went out", summary.sent)];
@@ -55,10 +67,10 @@ pub(super) async fn sync(
         let is_on_system_disk = folder.is_some_and(|folder| folder.is_on_system_disk);
         let warnings = warnings(summary, is_on_system_disk);
         text.extend(warnings.iter().map(|warning| format!("\n{warning}")));
-        if error.is_none() && dir.is_some() && !is_on_system_disk {
+        if error.is_none() && folder.is_some() && !is_on_system_disk {
             text += "\nAll is written, and the stick can be unmounted.";
         }
-        let Summary { received, sent, unrequested } = summary;
+        let Summary { received, sent, unrequested, .. } = summary;
         let report = SyncReport {
             error: error.as_deref(),
             received,
@@ -76,10 +88,20 @@ fn warnings(summary: Summary, is_on_system_disk: bool) -> Vec<String> {
         Mount the stick and sync again, or copy the awala folder onto it.";
     let unrequested = format!(
         "Left behind: {} for homes that had no request on this stick. \
-         Parcels go only to a home that has asked, so sync there first, and bring the stick back.",
+         Parcels go only to a home that has asked, so sync there first, and bring the stick back. \
+         If a home has asked by another courier in the last 30 days, add --for with its id.",
         format::count(summary.unrequested, "parcel")
     );
-    let warnings = [(summary.unrequested > 0, unrequested), (is_on_system_disk, no_stick.into())];
+    let refused = format!(
+        "Refused: {} to pair, from homes that are revoked or not in internet.allowed_gateways. \
+         The log has their ids, and the stick takes the answer back.",
+        format::count(summary.refused_pairings, "request")
+    );
+    let warnings = [
+        (summary.unrequested > 0, unrequested),
+        (summary.refused_pairings > 0, refused),
+        (is_on_system_disk, no_stick.into()),
+    ];
     warnings.into_iter().filter_map(|(is_true, warning)| is_true.then_some(warning)).collect()
 }
 

@@ -21,7 +21,6 @@ impl ListPrinter {
         Self { output, heading: Some(heading), is_empty: true }
     }
 
-    #[cfg(feature = "messenger")]
     pub fn of_paragraphs(output: Output) -> Self {
         Self { output, heading: None, is_empty: true }
     }

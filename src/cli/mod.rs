@@ -5,7 +5,8 @@
 //! `run` starts that daemon, and `config`, `dns-records`, `inspect`, `backup`, `restore`, `wipe` and
 //! `tunnel proxy` work without one. Each command gives `output` its result twice, as a struct for
 //! `--json` and as text, or returns a [`CommandError`], which holds the exit code. The commands for
-//! accounts, contacts and messages are all in `messaging`.
+//! accounts, contacts and messages are all in `messaging`. `source` reads the files that a user names,
+//! and `terminal` what is typed or pasted.
 
 mod arguments;
 mod backup;
@@ -20,13 +21,18 @@ mod list_printer;
 mod manuals;
 #[cfg(feature = "messenger")]
 mod messaging;
+mod neighbours;
 mod nodes;
 mod output;
 mod parcels;
 mod ping;
 mod proxy;
 mod proxy_flags;
+#[cfg_attr(not(feature = "messenger"), allow(dead_code))]
+mod source;
 mod status;
+#[cfg_attr(not(feature = "messenger"), allow(dead_code))]
+mod terminal;
 mod tunnels;
 mod wipe;
 
@@ -41,8 +47,8 @@ use crate::config::{Config, Environment};
 use crate::control::ControlClient;
 use crate::daemon;
 use arguments::{
-    Arguments, Command, ConfigCommand, CourierCommand, KeyCommand, Management, NodesCommand,
-    ParcelsCommand, TunnelCommand, UpstreamCommand,
+    Arguments, Command, ConfigCommand, KeyCommand, Management, NodesCommand, ParcelsCommand,
+    TunnelCommand, UpstreamCommand,
 };
 use error::CommandError;
 use output::Output;
@@ -146,9 +152,8 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
         Management::Upstream(UpstreamCommand::Trust { id }) => {
             identity::trust_upstream(daemon().await?, id, output).await
         }
-        Management::Courier(CourierCommand::Sync { address, dir }) => {
-            courier::sync(daemon().await?, address, dir.as_deref(), output).await
-        }
+        Management::Courier(command) => courier::run(command, daemon().await?, output).await,
+        Management::Neighbours(command) => neighbours::run(command, config, output).await,
         Management::DnsRecords { host } => dns_records::show(config, host.as_deref(), output),
         Management::Backup { file } => backup::back_up(config, &file, output).await,
         Management::Restore { file, force } => backup::restore(config, &file, force, output).await,

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::CommandError;
 use crate::control::format::Labelled;
+use crate::text_file::steers_text;
 
 /// The form of output that was asked for, with or without `--json`.
 #[derive(Clone, Copy)]
@@ -33,10 +34,9 @@ pub(super) fn line(text: &str) -> Result<(), CommandError> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
-/// Whether a character can move a terminal's cursor, or reorder the text around it. The joiners
-/// that Persian and emoji need cannot, and nor can the simple marks of direction.
-fn steers_terminal(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+/// Tells the user something that is no part of the result, so that the result can be redirected.
+pub(super) fn advise(text: &str) {
+    writeln!(io::stderr(), "{}", printable(text)).ok();
 }
 
 /// Escapes all that could steer a terminal, apart from line breaks.
@@ -48,7 +48,7 @@ pub(super) fn printable(text: &str) -> String {
 pub(super) fn one_line(text: &str) -> String {
     let mut line = String::with_capacity(text.len());
     for c in text.chars() {
-        if steers_terminal(c) { line.extend(c.escape_debug()) } else { line.push(c) }
+        if steers_text(c) { line.extend(c.escape_debug()) } else { line.push(c) }
     }
     line
 }
@@ -57,7 +57,7 @@ pub(super) fn one_line(text: &str) -> String {
 pub(super) fn printable_json(json: &str) -> String {
     let mut escaped = String::with_capacity(json.len());
     for c in json.chars() {
-        if c > '~' && steers_terminal(c) {
+        if c > '~' && steers_text(c) {
             escaped += &format!("\\u{:04x}", u32::from(c));
         } else {
             escaped.push(c);

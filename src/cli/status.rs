@@ -48,9 +48,13 @@ fn facts(report: &StatusReport) -> String {
         ),
         Labelled::new("Nodes", format!("{} registered, {collections} open", status.nodes)),
         Labelled::new(format::local_queue_label(status), format::queue_size(status.queues.local)),
-        Labelled::new("For the Internet", format::queue_size(status.queues.outbound)),
+        Labelled::new(
+            format::outbound_queue_label(status),
+            format::queue_size(status.queues.outbound),
+        ),
     ];
     rows.extend(report.messenger.map(|status| Labelled::new("Messages", format::accounts(status))));
+    rows.extend(format::street(status, SystemClock.now()));
     rows.extend(format::connectivity(report, SystemClock.now()));
     labelled(&rows)
 }

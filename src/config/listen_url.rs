@@ -16,6 +16,7 @@ use crate::textual::serde_as_text;
 pub enum Service {
     Poweb,
     Courier,
+    Neighbours,
     Relay,
     Admin,
     Messenger,
@@ -27,10 +28,17 @@ impl Service {
         match self {
             Self::Poweb => "poweb.listen",
             Self::Courier => "courier.listen",
+            Self::Neighbours => "neighbours.listen",
             Self::Relay => "tunnel.relay_listen",
             Self::Admin => "admin.listen",
             Self::Messenger => "messenger.listen",
         }
+    }
+
+    /// Whether its `https` listeners serve the gateway's TLS certificate. Those for neighbours do
+    /// not, since a stranger could recognise the home by it.
+    pub fn shows_certificate(self) -> bool {
+        self != Self::Neighbours
     }
 }
 

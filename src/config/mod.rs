@@ -3,12 +3,13 @@
 //! [`Config::load`] has `source` merge the config file with the environment. Each section then
 //! takes its own keys from a `reader`, which records the first mistake and notices keys that nobody
 //! took. `values`, `url`, `listen_url` and `paths` parse single values, and `pasted` repairs text
-//! that was damaged by copying. The larger sections are in `network`, `courier`, `tunnel` and
-//! `messenger`.
+//! that was damaged by copying. The larger sections are in `network`, `courier`, `neighbours`,
+//! `tunnel` and `messenger`.
 
 mod courier;
 mod listen_url;
 mod messenger;
+mod neighbours;
 mod network;
 mod pasted;
 mod paths;
@@ -27,6 +28,7 @@ use serde::Serialize;
 pub use courier::{COURIER_PORT, Courier, courier_address};
 pub use listen_url::{ListenUrl, Service};
 pub use messenger::Messenger;
+pub use neighbours::Neighbours;
 #[cfg(test)]
 pub use network::Internet;
 pub use network::{Network, Upstream};
@@ -71,6 +73,7 @@ pub struct Config {
     pub tls: Tls,
     pub network: Network,
     pub courier: Courier,
+    pub neighbours: Neighbours,
     pub tunnel: Tunnel,
     pub storage: Storage,
     pub limits: Limits,
@@ -164,7 +167,10 @@ impl Config {
         let role = reader.get("role", values::role).unwrap_or(RoleName::Private);
         // Of two keys that are equally like a misspelt one, the one that is read later is suggested.
         let messenger = Messenger::read(&mut reader, role);
+        let neighbours = Neighbours::read(&mut reader, role);
+        let courier = Courier::read(&mut reader, role);
         let poweb = Poweb::read(&mut reader, role);
+        courier.check_listeners(&mut reader, role, &poweb);
         let config = Self {
             file: reader.file().map(Path::to_owned),
             data_dir: data_dir.unwrap_or_default(),
@@ -173,7 +179,8 @@ impl Config {
                 level: reader.get("log.level", values::parsed).unwrap_or_default(),
                 output: reader.get("log.output", values::parsed).unwrap_or_default(),
             },
-            courier: Courier::read(&mut reader, role, &poweb),
+            courier,
+            neighbours,
             tunnel: Tunnel::read(&mut reader, &poweb),
             poweb,
             tls: Tls::read(&mut reader),
@@ -198,18 +205,22 @@ impl Config {
         (self.file.as_deref() == Some(Path::new("/etc/awalad/awalad.toml"))).then_some("awalad")
     }
 
-    pub fn listeners(&self) -> [(Service, &[ListenUrl]); 5] {
+    pub fn listeners(&self) -> [(Service, &[ListenUrl]); 6] {
         [
             (Service::Poweb, &self.poweb.listen),
             (Service::Courier, &self.courier.listen),
+            (Service::Neighbours, &self.neighbours.listen),
             (Service::Relay, &self.tunnel.relay_listen),
             (Service::Admin, &self.admin.listen),
             (Service::Messenger, &self.messenger.listen),
         ]
     }
 
+    /// Whether any listener serves the gateway's TLS certificate.
     pub fn needs_tls(&self) -> bool {
-        self.listeners().iter().flat_map(|(_, urls)| *urls).any(|url| url.tls)
+        let serving =
+            self.listeners().into_iter().filter(|(service, _)| service.shows_certificate());
+        serving.flat_map(|(_, urls)| urls).any(|url| url.tls)
     }
 
     fn check_addresses_differ(&self, reader: &mut Reader) {
@@ -242,6 +253,8 @@ impl Config {
             ("role", is_same_role),
             ("internet.address", is_same_place || !is_same_role),
             ("log.output", self.log.output == new.log.output),
+            ("courier.carry", self.courier.carry == new.courier.carry),
+            ("neighbours.discover", self.neighbours.discover == new.neighbours.discover),
             ("admin.hosts", self.admin.hosts == new.admin.hosts),
             ("messenger.hosts", self.messenger.hosts == new.messenger.hosts),
         ];
@@ -252,6 +265,8 @@ impl Config {
         (self.log.level, self.tls, self.storage, self.limits, self.network) =
             (new.log.level, new.tls, new.storage, new.limits, new.network);
         self.courier.cargo_size = new.courier.cargo_size;
+        self.courier.max_size = new.courier.max_size;
+        self.courier.allow_private_targets = new.courier.allow_private_targets;
         self.messenger.max_size = new.messenger.max_size;
         self.tunnel.destination = new.tunnel.destination;
         // The meanings and defaults of these settings depend on the role.

@@ -20,6 +20,9 @@ pub struct Upstream {
     pub address: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub url: Option<HttpsUrl>,
+    /// If it is set, no other key is trusted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<NodeId>,
 }
 
 /// The `[internet]` section: this gateway's own settings as an Internet gateway.
@@ -49,13 +52,16 @@ impl Upstream {
     pub(super) fn read(reader: &mut Reader, role: RoleName) -> Option<Self> {
         let address = reader.get("upstream.address", address);
         let url = reader.get("upstream.url", poweb_url);
-        if url.is_some() && address.is_none() {
-            reader.refuse("upstream.url", "upstream.address must be set as well");
+        let id = reader.get("upstream.id", values::parsed);
+        for (key, is_set) in [("upstream.url", url.is_some()), ("upstream.id", id.is_some())] {
+            if is_set && address.is_none() {
+                reader.refuse(key, "upstream.address must be set as well");
+            }
         }
         if address.is_some() && role == RoleName::Internet {
             reader.refuse("upstream.address", "an Internet gateway has no upstream; remove this");
         }
-        Some(Self { address: address?, url })
+        Some(Self { address: address?, url, id })
     }
 }
 

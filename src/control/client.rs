@@ -14,6 +14,7 @@ use super::operation::{Listing, Operation, StreamingOperation};
 use super::remote_stick;
 use super::request::{ControlRequest, SyncTarget};
 use super::socket::{ControlConnection, ControlError, JsonLine};
+use crate::pki::NodeId;
 use crate::transport::courier::{Stick, Summary};
 
 /// Has the running daemon perform operations, as the methods of the same names on
@@ -75,9 +76,12 @@ impl ControlClient {
     pub async fn sync_with_stick(
         mut self,
         stick: &mut impl Stick,
+        also_for: Vec<NodeId>,
         on_progress: impl FnMut(Summary),
     ) -> Result<SyncOutcome, ControlError> {
-        self.connection.send(&ControlRequest::Sync(SyncTarget::Stick)).await?;
+        let target =
+            if also_for.is_empty() { SyncTarget::Stick } else { SyncTarget::StickFor(also_for) };
+        self.connection.send(&ControlRequest::Sync(target)).await?;
         remote_stick::obey_orders(&mut self.connection, stick, on_progress).await
     }
 }

@@ -1,10 +1,11 @@
 //! Starts syncs with couriers and USB sticks, when an operator asks or when a courier appears on
-//! the network. Only one sync runs at a time. `transport::courier` does the exchange itself.
+//! the network. Only one sync runs at a time, but a carrier may forward beside it.
+//! `transport::courier` does the exchange itself.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::{Stream, stream};
+use futures_util::{FutureExt, Stream, stream};
 use rustls::pki_types::CertificateDer;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
@@ -13,11 +14,13 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::format;
 use crate::clock::HOUR;
-use crate::config::Authority;
+use crate::config::{Authority, Network};
 use crate::gateway::Gateway;
-use crate::net::{Backoff, Trust};
+use crate::net::{Backoff, Dialer, NetError, Resolver, Trust, Use};
+use crate::pki::NodeId;
 use crate::transport::courier::{
-    Progress, Stick, Summary, SyncError, find_courier, sync_with_courier, sync_with_stick,
+    Forwarder, Handover, Progress, Stick, Summary, SyncError, find_courier, sync_with_courier,
+    sync_with_stick,
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
@@ -27,9 +30,11 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 const MISSES_TO_LEAVE: u32 = 3;
 /// The waits between automatic syncs that fail while the courier stays in reach.
 const RETRIES: Backoff = Backoff::new(PROBE_INTERVAL, HOUR);
+/// A carrier never leaves, so it is visited this often for as long as it is in reach.
+const CARRIER_INTERVAL: Duration = HOUR;
 
 /// The settings that syncs depend on.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct CourierSettings {
     /// Where the courier is. With `None`, it is looked for at the default route.
     pub address: Option<Authority>,
@@ -37,6 +42,25 @@ pub struct CourierSettings {
     pub auto_sync: bool,
     /// The TLS roots that are trusted beside the public ones.
     pub roots: Vec<CertificateDer<'static>>,
+    /// The rest is for a carrier, which reaches Internet gateways as any outgoing connection does.
+    pub network: Network,
+    pub upstream: Option<String>,
+    pub allow_private_targets: bool,
+}
+
+impl CourierSettings {
+    pub fn forwarder(&self, gateway: Arc<Gateway>) -> Result<Forwarder, NetError> {
+        let dialer = |purpose| {
+            Dialer::new(Some(Trust::Public(&self.roots)), purpose, self.network.proxy.clone())
+        };
+        Ok(Forwarder {
+            gateway,
+            resolver: Resolver::new(dialer(Use::Http1)?, self.network.resolvers.clone()).into(),
+            dialer: dialer(Use::Cogrpc)?,
+            upstream: self.upstream.clone(),
+            allow_private: self.allow_private_targets,
+        })
+    }
 }
 
 /// What a sync with a courier reports while it runs.
@@ -75,19 +99,24 @@ impl CourierSyncs {
     /// Probes for a courier while `courier.auto_sync` is on, and syncs once for each visit.
     pub async fn watch_for_couriers(self: Arc<Self>) {
         let (mut settings, mut retries) = (self.settings.subscribe(), RETRIES);
-        // After a successful sync, `due_at` is `None` until that courier has left.
-        let (mut due_at, mut misses) = (Some(Instant::now()), 0);
+        // After a successful sync with a phone, `due_at` is `None` until it has left.
+        let (mut due_at, mut misses, mut handover) = (Some(Instant::now()), 0, None);
         while let Ok(address) =
             settings.wait_for(|now| now.auto_sync).await.map(|now| now.address.clone())
         {
             if is_listening(address).await {
                 misses = 0;
                 if due_at.is_some_and(|time| time <= Instant::now()) {
-                    let outcome = self.sync_with_courier(None, &Progress::default()).await;
-                    due_at = outcome.error.map(|_| Instant::now() + retries.next_wait());
+                    let progress = Progress::default();
+                    let sync = self.call_courier(None, &mut handover, &progress);
+                    let wait = match self.run_exclusively(sync, &progress).await.error {
+                        Some(_) => Some(retries.next_wait()),
+                        None => handover.map(|_| CARRIER_INTERVAL).inspect(|_| retries.reset()),
+                    };
+                    due_at = wait.map(|wait| Instant::now() + wait);
                 }
             } else if misses + 1 == MISSES_TO_LEAVE {
-                (due_at, retries) = (Some(Instant::now()), RETRIES);
+                (due_at, retries, handover) = (Some(Instant::now()), RETRIES, None);
             } else {
                 misses += 1;
             }
@@ -95,46 +124,45 @@ impl CourierSyncs {
         }
     }
 
-    /// Syncs with a courier for as long as the stream is read. The stream yields the totals each
-    /// time that they change, and then the outcome.
+    /// Syncs with a courier for as long as the stream is read.
     pub(super) fn sync_and_report(
         &self,
         address: Option<Authority>,
     ) -> impl Stream<Item = SyncEvent> + Send {
-        let progress = Progress::default();
-        let changes = progress.subscribe();
-        let sync = Box::pin(async move { self.sync_with_courier(address, &progress).await });
-        stream::unfold(Some((sync, changes)), |unfinished| async move {
-            let (mut sync, mut changes) = unfinished?;
-            tokio::select! {
-                outcome = &mut sync => Some((SyncEvent::Done(outcome), None)),
-                Ok(()) = changes.changed() => {
-                    let summary = *changes.borrow();
-                    Some((SyncEvent::Progress(summary), Some((sync, changes))))
-                }
-            }
+        report(move |progress| async move {
+            self.run_exclusively(self.call_courier(address, &mut None, &progress), &progress).await
+        })
+    }
+
+    /// Forwards what is carried, for as long as the stream is read.
+    pub(super) fn forward_and_report(
+        &self,
+        address: Option<Authority>,
+        domain: Option<String>,
+    ) -> impl Stream<Item = SyncEvent> + Send {
+        report(move |progress| async move {
+            let forwarder = self.settings.borrow().forwarder(self.gateway.clone());
+            let forward = async { forwarder?.forward(address, domain, &progress).await };
+            let error = forward.await.err().map(|error| error.0);
+            SyncOutcome { summary: *progress.borrow(), error }
         })
     }
 
     pub(super) async fn sync_with_stick(
         &self,
         stick: &mut impl Stick,
+        also_for: &[NodeId],
         progress: &Progress,
     ) -> SyncOutcome {
-        self.run_exclusively(sync_with_stick(&self.gateway, stick, progress), progress).await
+        self.run_exclusively(sync_with_stick(&self.gateway, stick, also_for, progress), progress)
+            .await
     }
 
-    async fn sync_with_courier(
-        &self,
-        address: Option<Authority>,
-        progress: &Progress,
-    ) -> SyncOutcome {
-        self.run_exclusively(self.call_courier(address, progress), progress).await
-    }
-
+    /// `handover` is that of the last sync with this courier, and is replaced by that of this one.
     async fn call_courier(
         &self,
         address: Option<Authority>,
+        handover: &mut Option<Handover>,
         progress: &Progress,
     ) -> Result<(), SyncError> {
         if self.gateway.policy().role.internet().is_some() {
@@ -145,7 +173,8 @@ impl CourierSyncs {
         let settings = self.settings.borrow().clone();
         let address = find_courier(address.or(settings.address))?;
         let trust = Trust::Public(&settings.roots);
-        Box::pin(sync_with_courier(&self.gateway, &address, trust, progress)).await
+        let sync = sync_with_courier(&self.gateway, &address, trust, *handover, progress);
+        Box::pin(sync).await.map(|latest| *handover = latest)
     }
 
     /// Runs `sync` unless another sync is running, and logs how it ended.
@@ -171,6 +200,25 @@ impl CourierSyncs {
         }
         SyncOutcome { summary, error }
     }
+}
+
+/// Runs a sync for as long as the stream is read. The stream yields the totals each time that they
+/// change, and then the outcome.
+fn report<'a, F: Future<Output = SyncOutcome> + Send + 'a>(
+    start: impl FnOnce(Progress) -> F,
+) -> impl Stream<Item = SyncEvent> + Send + 'a {
+    let progress = Progress::default();
+    let changes = progress.subscribe();
+    stream::unfold(Some((start(progress).boxed(), changes)), |unfinished| async move {
+        let (mut sync, mut changes) = unfinished?;
+        tokio::select! {
+            outcome = &mut sync => Some((SyncEvent::Done(outcome), None)),
+            Ok(()) = changes.changed() => {
+                let summary = *changes.borrow();
+                Some((SyncEvent::Progress(summary), Some((sync, changes))))
+            }
+        }
+    })
 }
 
 /// Whether anything accepts a TCP connection where the courier should be.

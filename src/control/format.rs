@@ -8,8 +8,8 @@ use bytesize::ByteSize;
 use super::report::StatusReport;
 use crate::clock::Timestamp;
 use crate::endpoint::EndpointStatus;
-use crate::gateway::{CargoCounts, Status, UpstreamState};
-use crate::store::QueueSize;
+use crate::gateway::{CargoCounts, NeighbourState, NeighbourStatus, Status, UpstreamState};
+use crate::store::{CarriedTotals, QueueSize};
 use crate::tunnel::{TunnelState, TunnelStatus};
 
 /// Gives a number with its noun, such as "1 parcel" or "2 parcels".
@@ -42,6 +42,7 @@ pub fn cargo_counts(counts: CargoCounts) -> String {
         (counts.certificates, count(counts.certificates, "new certificate")),
         (counts.revocations, count(counts.revocations, "revocation")),
         (counts.requests, format!("{} for cargo", count(counts.requests, "request"))),
+        (counts.pairing_requests, format!("{} to pair", count(counts.pairing_requests, "request"))),
         (counts.invalid, format!("{} dropped as invalid", counts.invalid)),
         (counts.postponed, format!("{} left for next time", counts.postponed)),
     ];
@@ -94,6 +95,41 @@ pub fn connectivity(report: &StatusReport, now: Timestamp) -> Vec<Labelled> {
     rows.into_iter().filter_map(|(label, value)| Some(Labelled { label, value: value? })).collect()
 }
 
+/// Describes the neighbours, one on each line, and what is carried for others. A line that goes on
+/// from the one before it has no label.
+pub fn street(status: &Status, now: Timestamp) -> Vec<Labelled> {
+    let labels = ["Neighbours"].into_iter().chain(std::iter::repeat(""));
+    let neighbours = labels.zip(&status.neighbours).map(|(label, it)| {
+        let error = it.last_error.as_ref().map(|error| format!(" ({error})"));
+        Labelled::new(label, neighbour(it, now) + &error.unwrap_or_default())
+    });
+    neighbours.chain(status.carrying.map(|it| Labelled::new("Carrying", carried(it)))).collect()
+}
+
+/// Sums up a neighbour, such as "Bakery: away, last seen 2 days ago, 1 parcel waiting (2.4 KiB)".
+pub fn neighbour(neighbour: &NeighbourStatus, now: Timestamp) -> String {
+    let state = match (neighbour.state, neighbour.last_seen) {
+        (NeighbourState::Connected, _) => "connected".into(),
+        (_, Some(seen)) => format!("away, last seen {} ago", duration(now.since(seen))),
+        (_, None) => "away, never seen yet".into(),
+    };
+    let waiting = match neighbour.queued {
+        QueueSize { parcels: 0, .. } => String::new(),
+        QueueSize { parcels, bytes } => {
+            format!(", {} waiting ({})", count(parcels, "parcel"), ByteSize(bytes))
+        }
+    };
+    format!("{}: {state}{waiting}", neighbour.name)
+}
+
+fn carried(CarriedTotals { cargoes, requests, bytes }: CarriedTotals) -> String {
+    if cargoes + requests == 0 {
+        return "nothing".into();
+    }
+    let noun = if cargoes == 1 { "cargo" } else { "cargoes" };
+    format!("{cargoes} {noun} and {}, {}", count(requests, "request"), ByteSize(bytes))
+}
+
 fn tunnel_status(tunnel: &TunnelStatus) -> String {
     let state = match tunnel.state {
         TunnelState::NoToken => "waiting for a token".into(),
@@ -121,6 +157,11 @@ pub fn accounts(status: EndpointStatus) -> String {
 /// Says whom the parcels in the local queue wait for, which depends on the role.
 pub fn local_queue_label(status: &Status) -> &'static str {
     if status.internet_address.is_some() { "For private gateways" } else { "For local apps" }
+}
+
+/// Says where the parcels in the outbound queue are going.
+pub fn outbound_queue_label(status: &Status) -> &'static str {
+    if status.neighbours.is_empty() { "For the Internet" } else { "For elsewhere" }
 }
 
 /// The verdict that opens the status, in the terminal and on the page.

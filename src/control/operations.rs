@@ -13,7 +13,10 @@ use super::operation::{Listing, Operation, StreamingOperation};
 use super::report::StatusReport;
 use super::server::ControlServer;
 use crate::config::{Authority, ListenUrl};
-use crate::gateway::{Activity, Cause, Denial, EphemeralNodes};
+use crate::gateway::{
+    Activity, AddedNeighbour, Cause, Denial, EphemeralNodes, NeighbourStatus, RemovedNeighbour,
+};
+use crate::message::Card;
 use crate::pki::NodeId;
 use crate::store::{ListedNode, ListedParcel, ParcelFilter, ParcelId};
 use crate::tunnel::{ListedTunnel, OpenedTunnel};
@@ -270,5 +273,76 @@ impl StreamingOperation for SyncWithCourier {
 
     fn run(self, server: &ControlServer) -> impl Stream<Item = SyncEvent> + Send {
         server.couriers.sync_and_report(self.address)
+    }
+}
+
+/// Has a carrier call the Internet gateways that it holds anything for. The last item is
+/// [`SyncEvent::Done`].
+#[derive(Serialize, Deserialize)]
+pub struct Forward {
+    /// With `None`, each gateway's servers are found by their SRV records.
+    pub address: Option<Authority>,
+    /// The Internet address of the only gateway to call.
+    pub domain: Option<String>,
+}
+
+impl StreamingOperation for Forward {
+    type Item = SyncEvent;
+
+    fn run(self, server: &ControlServer) -> impl Stream<Item = SyncEvent> + Send {
+        server.couriers.forward_and_report(self.address, self.domain)
+    }
+}
+
+/// Gives this home's card, as text.
+pub struct GetCard;
+
+impl Operation for GetCard {
+    type Answer = String;
+
+    async fn run(self, server: &ControlServer) -> Result<String, Denial> {
+        Ok(server.gateway.neighbours.card().await?.text())
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct AddNeighbour {
+    pub name: String,
+    /// The other home's card, as text.
+    pub card: String,
+    pub address: Option<Authority>,
+}
+
+impl Operation for AddNeighbour {
+    type Answer = AddedNeighbour;
+    /// The first one reads every outbound parcel that an earlier release has queued.
+    const TIMEOUT: Duration = LONG_TIMEOUT;
+
+    async fn run(self, server: &ControlServer) -> Result<AddedNeighbour, Denial> {
+        let card = Card::find(&self.card).map_err(|problem| Cause::Invalid.because(problem))?;
+        server.gateway.neighbours.add(&self.name, &card, self.address).await
+    }
+}
+
+/// Lists all the neighbours. Their number is limited, so there are no pages.
+pub struct ListNeighbours;
+
+impl Operation for ListNeighbours {
+    type Answer = Vec<NeighbourStatus>;
+
+    async fn run(self, server: &ControlServer) -> Result<Vec<NeighbourStatus>, Denial> {
+        Ok(server.gateway.neighbours.status().await?.0)
+    }
+}
+
+/// Removes the neighbour with this name.
+#[derive(Serialize, Deserialize)]
+pub struct RemoveNeighbour(pub String);
+
+impl Operation for RemoveNeighbour {
+    type Answer = RemovedNeighbour;
+
+    async fn run(self, server: &ControlServer) -> Result<RemovedNeighbour, Denial> {
+        server.gateway.neighbours.remove(&self.0).await
     }
 }

@@ -12,10 +12,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::operations::{
-    CloseTunnel, DeleteParcels, GetStatus, ListNodes, ListParcels, ListTunnels, OpenTunnel,
-    PreparePing, RestoreNode, RevokeKeys, RevokeNode, RotateKey, SyncWithCourier, TrustUpstream,
+    AddNeighbour, CloseTunnel, DeleteParcels, Forward, GetCard, GetStatus, ListNeighbours,
+    ListNodes, ListParcels, ListTunnels, OpenTunnel, PreparePing, RemoveNeighbour, RestoreNode,
+    RevokeKeys, RevokeNode, RotateKey, SyncWithCourier, TrustUpstream,
 };
 use crate::config::Authority;
+use crate::pki::NodeId;
 
 #[derive(Serialize, Deserialize)]
 pub enum ControlRequest {
@@ -35,6 +37,11 @@ pub enum ControlRequest {
     ListTunnels,
     CloseTunnel(CloseTunnel),
     Sync(SyncTarget),
+    Forward(Forward),
+    Card,
+    AddNeighbour(AddNeighbour),
+    ListNeighbours,
+    RemoveNeighbour(RemoveNeighbour),
     #[cfg(feature = "messenger")]
     Accounts(Box<super::accounts::AccountRequest>),
 }
@@ -44,6 +51,8 @@ pub enum SyncTarget {
     Courier(Option<Authority>),
     /// A stick that the command has open. See `remote_stick`.
     Stick,
+    /// The same, with what waits for these homes too.
+    StickFor(Vec<NodeId>),
 }
 
 /// Lets a [`ControlClient`](super::ControlClient) send each of these operations.
@@ -77,6 +86,11 @@ requests! {
     ListTunnels => |_| Self::ListTunnels,
     CloseTunnel => Self::CloseTunnel,
     SyncWithCourier => |sync| Self::Sync(SyncTarget::Courier(sync.address)),
+    Forward => Self::Forward,
+    GetCard => |_| Self::Card,
+    AddNeighbour => Self::AddNeighbour,
+    ListNeighbours => |_| Self::ListNeighbours,
+    RemoveNeighbour => Self::RemoveNeighbour,
 }
 
 #[cfg(test)]
@@ -115,6 +129,21 @@ mod tests {
             (CloseTunnel("a1".into()).into(), r#"{"CloseTunnel":"a1"}"#),
             (SyncWithCourier { address: None }.into(), r#"{"Sync":{"Courier":null}}"#),
             (ControlRequest::Sync(SyncTarget::Stick), r#"{"Sync":"Stick"}"#),
+            (
+                ControlRequest::Sync(SyncTarget::StickFor(vec![id])),
+                &format!(r#"{{"Sync":{{"StickFor":["{id}"]}}}}"#),
+            ),
+            (
+                Forward { address: None, domain: None }.into(),
+                r#"{"Forward":{"address":null,"domain":null}}"#,
+            ),
+            (GetCard.into(), r#""Card""#),
+            (
+                AddNeighbour { name: "A".into(), card: "b".into(), address: None }.into(),
+                r#"{"AddNeighbour":{"name":"A","card":"b","address":null}}"#,
+            ),
+            (ListNeighbours.into(), r#""ListNeighbours""#),
+            (RemoveNeighbour("A".into()).into(), r#"{"RemoveNeighbour":"A"}"#),
         ];
         for (request, line) in cases {
             assert_eq!(serde_json::to_string(&request).unwrap(), line);

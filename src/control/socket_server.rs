@@ -11,7 +11,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::operation::{Operation, StreamingOperation};
 use super::operations::{
-    GetStatus, ListTunnels, OpenTunnel, RevokeKeys, RotateKey, SyncWithCourier,
+    GetCard, GetStatus, ListNeighbours, ListTunnels, OpenTunnel, RevokeKeys, RotateKey,
+    SyncWithCourier,
 };
 use super::remote_stick;
 use super::request::{ControlRequest, SyncTarget};
@@ -85,6 +86,10 @@ async fn serve_command(
             }
             ControlRequest::ListTunnels => answer(&server, ListTunnels).await,
             ControlRequest::CloseTunnel(operation) => answer(&server, operation).await,
+            ControlRequest::Card => answer(&server, GetCard).await,
+            ControlRequest::AddNeighbour(operation) => answer(&server, operation).await,
+            ControlRequest::ListNeighbours => answer(&server, ListNeighbours).await,
+            ControlRequest::RemoveNeighbour(operation) => answer(&server, operation).await,
             #[cfg(feature = "messenger")]
             ControlRequest::Accounts(request) => {
                 // On the heap, this large future costs the other commands nothing.
@@ -95,8 +100,14 @@ async fn serve_command(
                 let sync = send_stream(&server, SyncWithCourier { address }, &mut connection);
                 return stopping.run_until_cancelled(sync).await.unwrap_or(Ok(()));
             }
-            ControlRequest::Sync(SyncTarget::Stick) => {
-                let sync = remote_stick::give_orders(&server.couriers, &mut connection);
+            ControlRequest::Forward(operation) => {
+                let sync = send_stream(&server, operation, &mut connection);
+                return stopping.run_until_cancelled(sync).await.unwrap_or(Ok(()));
+            }
+            ControlRequest::Sync(stick) => {
+                let also_for =
+                    if let SyncTarget::StickFor(homes) = stick { homes } else { Vec::new() };
+                let sync = remote_stick::give_orders(&server.couriers, &also_for, &mut connection);
                 return stopping.run_until_cancelled(sync).await.unwrap_or(Ok(()));
             }
         };

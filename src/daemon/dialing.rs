@@ -46,6 +46,12 @@ impl DialSettings {
             address: self.courier.address.clone(),
             auto_sync: self.courier.auto_sync,
             roots: self.roots.clone(),
+            network: self.network.clone(),
+            upstream: match &self.role {
+                Role::Private { upstream } => upstream.as_ref().map(|it| it.address.clone()),
+                Role::Internet { .. } => None,
+            },
+            allow_private_targets: self.courier.allow_private_targets,
         }
     }
 }
@@ -88,6 +94,21 @@ pub(super) async fn reach_other_gateways(
         (upstream, allow_private, all.network.clone(), all.roots.clone())
     };
     restart_on_change(settings, part, |all| run_transport(all, gateway.clone())).await;
+}
+
+/// Has a carrier take what it holds to the Internet gateways, whenever they can be reached.
+pub(super) async fn forward_carried(
+    settings: watch::Receiver<DialSettings>,
+    gateway: Arc<Gateway>,
+) {
+    let forward = |all: DialSettings| {
+        let forwarder = all.for_couriers().forwarder(gateway.clone());
+        async move {
+            forwarder?.keep_forwarding().await;
+            Ok(())
+        }
+    };
+    restart_on_change(settings, DialSettings::for_couriers, forward).await;
 }
 
 async fn run_transport(settings: DialSettings, gateway: Arc<Gateway>) -> Result<(), NetError> {

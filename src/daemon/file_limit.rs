@@ -3,6 +3,7 @@
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::config::Config;
+use crate::transport::neighbour;
 use crate::tunnel::MAX_LOCAL_SOCKETS;
 
 /// The descriptors kept for the database, spooled uploads, and connections that are being turned away.
@@ -18,7 +19,9 @@ pub(super) fn make_room_for(config: &mut Config) {
     let tunnel = if config.tunnel.destination.is_some() { MAX_LOCAL_SOCKETS as u64 } else { 0 };
     let posting = if config.role.internet().is_some() { FOR_POSTING } else { 0 };
     let messenger = if config.messenger.listen.is_empty() { 0 } else { FOR_MESSENGER };
-    let spare = SPARE + tunnel + posting + messenger;
+    let neighbours =
+        if config.neighbours.listen.is_empty() { 0 } else { neighbour::MAX_CONNECTIONS };
+    let spare = SPARE + tunnel + posting + messenger + neighbours as u64;
     let connections = &mut config.limits.connections;
     let wanted = u64::from(*connections) + spare;
     let limit = getrlimit(Resource::Nofile);

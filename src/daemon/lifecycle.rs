@@ -26,7 +26,7 @@ use crate::gateway::{Action, Gateway, Warning};
 use crate::net::http::Protocol;
 use crate::net::{Listener, Problem, Tasks};
 use crate::store::{Backend, DataFolder, Reopening, Store, StoreError};
-use crate::transport::courier;
+use crate::transport::{courier, neighbour};
 use crate::tunnel::{Relay, RelayBackend, SharedStatus};
 
 /// How long requests in progress get to finish when the services stop. A request that is cut off
@@ -161,6 +161,7 @@ impl Daemon<'_> {
         let health = HealthMonitor::new(gateway.clone(), endpoint.clone(), monitored.clone());
         let public_http = PublicHttp::new(gateway.clone(), &self.config, tasks.clone());
         let cogrpc = courier::CogrpcServer::new(gateway.clone());
+        let links = neighbour::Links::new(gateway.clone(), self.config.data_dir.clone());
         let relay = Relay::new(relay_backend(&store, gateway), tasks.clone());
         let courier_settings = self.dial_settings.borrow().for_couriers();
         let couriers = CourierSyncs::new(gateway.clone(), courier_settings);
@@ -200,6 +201,10 @@ impl Daemon<'_> {
                     tracing::info!("serving couriers on {}", listener.port.url);
                     serve(supervisor, "serving couriers", &tasks, listener, cogrpc.clone());
                 }
+                Service::Neighbours => {
+                    tracing::info!("serving neighbours on {}", listener.port.url);
+                    serve(supervisor, "serving neighbours", &tasks, listener, links.clone());
+                }
                 Service::Relay => {
                     tracing::info!("relaying tunnels on {}", listener.port.url);
                     serve(supervisor, "relaying tunnels", &tasks, listener, relay.clone());
@@ -222,6 +227,7 @@ impl Daemon<'_> {
                 }
             }
         }
+        self.start_street_tasks(supervisor, gateway, links);
         let accounts = endpoint.clone();
         supervisor.spawn("sending and receiving messages", move || accounts.clone().run());
         let watcher = couriers.clone();
@@ -252,6 +258,30 @@ impl Daemon<'_> {
             health,
             monitored,
         })
+    }
+
+    /// Starts the tasks for neighbours and for carrying, as far as the settings ask for them.
+    fn start_street_tasks(
+        &self,
+        supervisor: &TaskSupervisor,
+        gateway: &Arc<Gateway>,
+        links: Arc<neighbour::Links>,
+    ) {
+        if self.config.neighbours.discover {
+            let ports = self.listeners.ports_of(Service::Neighbours);
+            let (links, listeners) =
+                (links.clone(), Vec::from_iter(ports.map(|port| port.url.address)));
+            supervisor.spawn("looking for neighbours", move || {
+                neighbour::keep_discovering(links.clone(), listeners.clone())
+            });
+        }
+        supervisor.spawn("reaching neighbours", move || links.clone().keep_linked());
+        if self.config.courier.carry {
+            let (settings, gateway) = (self.dial_settings.subscribe(), gateway.clone());
+            supervisor.spawn("forwarding cargo", move || {
+                dialing::forward_carried(settings.clone(), gateway.clone())
+            });
+        }
     }
 
     /// Reloads the settings at each SIGHUP, until the services have to stop.

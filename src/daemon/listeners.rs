@@ -115,12 +115,16 @@ impl BoundPorts {
     /// self-signed one in the data folder is used.
     pub fn complete_tls(self, config: &Config) -> Result<ServiceListeners, DaemonError> {
         let Self { ports, taken_default, mut tls } = self;
-        if tls.is_none() && ports.iter().any(|bound| bound.port.url.tls) {
+        if tls.is_none() && ports.iter().any(|it| it.port.url.tls && it.service.shows_certificate())
+        {
             tls = Some(tls_files::self_signed(config)?.into());
         }
         let listener = |ServicePort { service, port }| ServiceListener {
             service,
-            listener: Arc::new(Listener::new(port, tls.as_ref())),
+            listener: Arc::new(Listener::new(
+                port,
+                tls.as_ref().filter(|_| service.shows_certificate()),
+            )),
         };
         Ok(ServiceListeners { all: ports.into_iter().map(listener).collect(), taken_default, tls })
     }
@@ -146,9 +150,8 @@ impl ServiceListeners {
         Ok(has_changed)
     }
 
-    pub fn poweb_ports(&self) -> impl Iterator<Item = &Port> {
-        let for_poweb = self.all.iter().filter(|each| each.service == Service::Poweb);
-        for_poweb.map(|each| &each.listener.port)
+    pub fn ports_of(&self, service: Service) -> impl Iterator<Item = &Port> {
+        self.all.iter().filter(move |each| each.service == service).map(|each| &each.listener.port)
     }
 
     pub fn warnings(&self) -> Vec<Warning> {

@@ -8,6 +8,7 @@ use super::listeners::ServiceListeners;
 use super::supervisor::TaskSupervisor;
 use super::tls_files::certificate_warnings;
 use crate::clock::{Clock, SystemClock};
+use crate::config::Service;
 use crate::control::DaemonState;
 use crate::gateway::Warning;
 use crate::net::Port;
@@ -36,7 +37,7 @@ pub(super) struct MonitoredParts {
 
 impl DaemonState for MonitoredParts {
     fn poweb_ports(&self) -> Vec<&Port> {
-        self.listeners.poweb_ports().collect()
+        self.listeners.ports_of(Service::Poweb).collect()
     }
 
     fn tls_certificate(&self) -> Option<ServerCertificate> {

@@ -15,6 +15,7 @@ use super::views::ContactKind;
 use super::wire::{PACKET_TYPE, Packet, ServiceMessage, SignedPacket, SpentKey};
 use super::{Endpoint, blocking};
 use crate::clock::{MINUTE, Timestamp};
+use crate::gateway::{NO_INTERNET_ADDRESS, NeighbourState};
 use crate::message::{Envelope, Header, MAX_TTL, MessageKind, Ramf, Signer};
 use crate::pki::{
     Certificate, CertificationPath, MAX_VALIDITY, NodeId, PrivateKey, SessionKey, SessionKeyPair,
@@ -32,6 +33,8 @@ pub(super) struct Route {
     pub recipient: NodeId,
     /// Absent for a contact in this home.
     pub address: Option<String>,
+    /// Present for a contact in a neighbour's home.
+    pub neighbour: Option<NeighbourState>,
     /// The certificate that the parcel is signed under, and those above it.
     pub path: CertificationPath,
 }
@@ -64,6 +67,11 @@ impl Endpoint {
             .is_some_and(|gateway| self.gateway.built_in.holds(gateway.subject()))
     }
 
+    /// Gives nothing unless a PDA was issued by a node of a neighbour.
+    pub(super) fn neighbour_on(&self, path: &CertificationPath) -> Option<NeighbourState> {
+        self.gateway.built_in.neighbour(path.authorities.get(1)?.subject())
+    }
+
     /// Gives nothing if the contact has lapsed, or has not accepted an invitation yet.
     pub(super) fn route(
         &self,
@@ -77,16 +85,23 @@ impl Endpoint {
             let mut own = [account.abroad(), account.home()].into_iter().flatten();
             let leaf = own.find(|own| is_current(&own.leaf, now))?.leaf;
             let path = CertificationPath { leaf, authorities: Vec::new() };
-            return Some(Route { recipient, address, path });
+            return Some(Route { recipient, address, neighbour: None, path });
         }
         let current = |path: &Option<CertificationPath>| {
             path.clone().filter(|path| is_current(&path.leaf, now))
         };
         let (home, abroad) = (current(&theirs.home), current(&theirs.abroad));
-        match home.into_iter().chain(abroad.clone()).find(|path| self.leads_here(path)) {
-            Some(path) => Some(Route { recipient, address: None, path }),
-            None => abroad.map(|path| Route { recipient, address, path }),
+        if let Some(path) = home.iter().chain(&abroad).find(|path| self.leads_here(path)).cloned() {
+            return Some(Route { recipient, address: None, neighbour: None, path });
         }
+        // Under their pairing, a parcel can take whichever way opens first. Their other PDA outlasts
+        // the pairing, but only a neighbour can use it.
+        let next_door = home.filter(|path| self.neighbour_on(path).is_some());
+        let (path, address) = match abroad {
+            Some(path) => (path, address),
+            None => (next_door?, Some(NO_INTERNET_ADDRESS.into())),
+        };
+        Some(Route { recipient, address, neighbour: self.neighbour_on(&path), path })
     }
 
     /// Chooses the keys for a parcel that is to last `until` then, or as long as its PDA does. The
@@ -96,7 +111,7 @@ impl Endpoint {
         db: &mut Db,
         account: &Account,
         contact: &mut Contact,
-        Route { recipient, address, path }: Route,
+        Route { recipient, address, path, .. }: Route,
         until: Timestamp,
     ) -> Result<ParcelPlan> {
         let (now, period) = (self.now()?, path.leaf.period());

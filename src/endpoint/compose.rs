@@ -152,6 +152,7 @@ impl Endpoint {
                 "{name} has lapsed, so it waits; check the clock, and exchange a new invitation"
             )),
             Some(route) if route.address.is_none() || issuers.abroad.is_some() => None,
+            Some(route) if route.neighbour.is_some() => None,
             Some(_) if issuers.has_upstream => {
                 Some("it waits until this gateway has paired with its Internet gateway".into())
             }

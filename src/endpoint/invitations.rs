@@ -151,7 +151,9 @@ impl Endpoint {
                 format!("the {what} is not valid for this account: {fault}"),
             );
         }
-        let local = theirs.paths().filter(|path| self.leads_here(path));
+        let local = theirs
+            .paths()
+            .filter(|path| self.leads_here(path) || self.neighbour_on(path).is_some());
         let has_address = theirs.address.as_deref().is_some_and(|at| at != NO_INTERNET_ADDRESS);
         let usable = local.chain(theirs.abroad.as_ref().filter(|_| has_address));
         let Some(period) =
@@ -160,8 +162,8 @@ impl Endpoint {
             return invalid(
                 "invitation-local",
                 format!(
-                    "the {what} is from a home that had no Internet gateway, and works only in that home; \
-                 ask for a new one once that home has paired"
+                    "the {what} is from a home that had no Internet gateway, and works only in that home and its neighbours; \
+                 add that home as a neighbour, or ask for a new one once it has paired"
                 ),
             );
         };

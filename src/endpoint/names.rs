@@ -3,7 +3,7 @@
 use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed};
 
 use super::error::{ErrorKind, Result};
-use crate::text_file::is_blank;
+use crate::text_file::{is_blank, steers_text};
 
 const MAX_NAME_CHARS: usize = 64;
 /// Most file systems allow no more octets than this.
@@ -55,11 +55,6 @@ pub fn searchable(text: &str) -> String {
     };
     let decomposed = DecomposingNormalizerBorrowed::new_nfd().normalize(text);
     decomposed.chars().flat_map(char::to_lowercase).filter_map(fold).collect()
-}
-
-/// Whether `c` starts a line, commands a terminal, or changes the direction of the text after it.
-fn steers_text(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
 /// Makes any text into a name that a file can safely be saved under: one component of a path, which

@@ -15,7 +15,7 @@ use super::views::{ContactKind, DEFAULT_MESSAGE_LIFETIME, Failure};
 use super::wire::{AUTHORIZATION_TYPE, MAX_CHUNKS_PER_PIECE, Packet, Part, SEALED_CHUNK_SIZE};
 use super::{Endpoint, blocking};
 use crate::clock::Timestamp;
-use crate::gateway::Cause;
+use crate::gateway::{Cause, NeighbourState};
 use crate::message::SEALING_OVERHEAD;
 
 /// Content of more than this size counts against the room for files.
@@ -144,8 +144,9 @@ impl Endpoint {
             db.queued_bulk(outgoing.contact, route.address.is_none()).await?,
         );
         let size = bulk_of(outgoing, &db.message(outgoing.message).await?);
-        let (share, must_wait) =
-            (built_in.share(), route.address.is_some() && built_in.is_cut_off());
+        let is_linked =
+            route.address.is_none() || route.neighbour == Some(NeighbourState::Connected);
+        let (share, must_wait) = (built_in.share(), !is_linked && built_in.is_cut_off());
         let most = if must_wait { share / 2 } else { WINDOW.min(share / 2) };
         // The last eighth of the share is left for texts and notes, and the one before it for
         // contacts who have no piece queued.
@@ -174,7 +175,8 @@ impl Endpoint {
         if contact.kind != ContactKind::Awalad {
             // An authorization with no Internet address would only replace one that may work again.
             let is_of_use = contact.ours.as_ref().is_some_and(|ours| ours.abroad.is_some());
-            if contact.channel.announce_at.is_none() || !is_of_use && route.address.is_some() {
+            let is_far = route.address.is_some() && route.neighbour.is_none();
+            if contact.channel.announce_at.is_none() || !is_of_use && is_far {
                 return Ok(None);
             }
         }

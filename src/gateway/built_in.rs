@@ -15,6 +15,7 @@ use super::context::Context;
 use super::denial::Denial;
 use super::endpoint_notices::{HeldSender, RefusedParcel};
 use super::keyring::Keyring;
+use super::neighbours::{NeighbourState, Neighbourhood};
 use super::nodes::{NodeRegistry, Registrar};
 use super::upstream_link::UpstreamLink;
 use crate::clock::Timestamp;
@@ -26,6 +27,7 @@ pub struct BuiltIn {
     pub(super) keyring: Arc<Keyring>,
     pub(super) nodes: Arc<NodeRegistry>,
     pub(super) registrar: Arc<Registrar>,
+    pub(super) neighbours: Arc<Neighbourhood>,
     pub(super) link: Arc<UpstreamLink>,
     pub(super) admission: Arc<Admission>,
     pub(super) collections: Arc<Collections>,
@@ -56,6 +58,12 @@ impl BuiltIn {
     /// Whether this is one of the gateway's keys, and has not been revoked.
     pub fn holds(&self, key: NodeId) -> bool {
         self.keyring.identity().holds(key)
+    }
+
+    /// Whether this is a neighbour's key and, if so, whether that neighbour is connected.
+    pub fn neighbour(&self, key: NodeId) -> Option<NeighbourState> {
+        let is_connected = self.neighbours.is_connected(self.neighbours.by_key(key)?.anchor);
+        Some(if is_connected { NeighbourState::Connected } else { NeighbourState::Away })
     }
 
     /// Registers a key under one of the [`Issuers`].
@@ -130,8 +138,7 @@ impl BuiltIn {
 
     /// How many bytes one node may have in one queue.
     pub fn share(&self) -> u64 {
-        let storage = self.context.policy().storage;
-        storage.max_size.0 / 100 * u64::from(storage.share_percent)
+        self.context.policy().share_of_app()
     }
 
     /// Whether outbound parcels have to wait for a courier, as far as can be told.

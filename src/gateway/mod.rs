@@ -7,10 +7,12 @@
 //! - `timekeeper` says how far the clock can be trusted, and `role` what the gateway is for. With the
 //!   store, they make up the `context` that every part has.
 //! - `keyring` holds the gateway's keys, its certificates and its pairings.
+//! - `neighbours` knows the homes whose cards have been added, and which of them are connected.
+//! - `upstream_link` keeps track of the link to the Internet gateway.
 //! - `nodes` registers nodes, recognises them by their signatures, and revokes them.
 //! - `deauthorizations` withdraws the authorizations that endpoints have issued, here and upstream.
-//! - `upstream_link` keeps track of the link to the Internet gateway.
 //! - `admission` is the one way in for parcels. `collection`, `outbound` and `cargo` are the ways out.
+//! - `carrier` holds other homes' sealed cargo, apart from the queues.
 //! - `built_in` lets the built-in endpoint use those parts without a connection.
 //! - `health`, `inventory` and `upkeep` serve the operator and the scheduler.
 //!
@@ -21,6 +23,7 @@ mod admission;
 #[cfg_attr(not(feature = "messenger"), allow(dead_code))]
 mod built_in;
 mod cargo;
+mod carrier;
 mod collection;
 mod context;
 mod deauthorizations;
@@ -30,6 +33,7 @@ mod endpoint_notices;
 mod health;
 mod inventory;
 mod keyring;
+mod neighbours;
 mod nodes;
 mod outbound;
 mod peer;
@@ -46,13 +50,17 @@ use std::sync::Arc;
 use tokio::sync::watch;
 
 pub use admission::VERIFIED_IN_PLACE;
-pub use cargo::{Cargo, CargoCounts, CargoRequest, Cca, Manifest, Shipment};
+pub use cargo::{Cargo, CargoCounts, Cca, Manifest, NeighbourShipment, Shipment, SignedMessage};
+pub use carrier::CarriedFrom;
 pub use collection::Collector;
 pub use denial::{BEING_CHECKED, Cause, Denial};
 pub use health::{Action, Activity, Status};
 pub use keyring::Credentials;
+pub use neighbours::{
+    AddedNeighbour, Greeted, MAX_NEIGHBOURS, NeighbourState, NeighbourStatus, RemovedNeighbour,
+};
 pub use nodes::EphemeralNodes;
-pub use outbound::{Outbound, OutboundParcel, OutboundSender, Outcome, ParcelTransport};
+pub use outbound::{NextHop, Outbound, OutboundParcel, OutboundSender, Outcome, ParcelTransport};
 pub use role::Policy;
 pub use timekeeper::Timekeeper;
 pub use upstream_link::{Connected, Leg, UpstreamState};
@@ -66,12 +74,14 @@ use crate::store::{Store, StoreError};
 use admission::Admission;
 use built_in::BuiltIn;
 use cargo::CargoExchange;
+use carrier::Carrier;
 use collection::Collections;
 use context::Context;
 use deauthorizations::Deauthorizations;
 use health::Health;
 use inventory::Inventory;
 use keyring::Keyring;
+use neighbours::Neighbourhood;
 use nodes::{NodeRegistry, Registrar};
 use stuck_parcels::StuckParcels;
 use upkeep::Chores;
@@ -83,6 +93,7 @@ pub struct Gateway {
     pub time: Arc<Timekeeper>,
     pub memory: Arc<Budget>,
     pub keyring: Arc<Keyring>,
+    pub neighbours: Arc<Neighbourhood>,
     pub nodes: Arc<NodeRegistry>,
     pub registrar: Arc<Registrar>,
     pub deauthorizations: Arc<Deauthorizations>,
@@ -91,6 +102,7 @@ pub struct Gateway {
     pub collections: Arc<Collections>,
     pub outbound: Arc<Outbound>,
     pub cargo: Arc<CargoExchange>,
+    pub carrier: Arc<Carrier>,
     #[cfg_attr(not(feature = "messenger"), allow(dead_code))]
     pub built_in: BuiltIn,
     pub health: Health,
@@ -106,8 +118,11 @@ impl Gateway {
         policy: Policy,
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>, StoreError> {
-        let loaded = async { Ok((store.clock_record().await?, keyring::load(&*store).await?)) };
-        let (clock_record, keys) = match loaded.await {
+        let loaded = async {
+            let (clock_record, keys) = (store.clock_record().await?, keyring::load(&*store).await?);
+            Ok((clock_record, keys, store.neighbours().await?))
+        };
+        let (clock_record, keys, known_neighbours) = match loaded.await {
             Ok(loaded) => loaded,
             Err(error) => return store.close_after(&error).await.and(Err(error)),
         };
@@ -117,22 +132,26 @@ impl Gateway {
         let stuck_parcels = Arc::new(StuckParcels::default());
         let keyring = Keyring::new(&context, keys);
         let nodes = NodeRegistry::new(&context, &keyring);
-        let registrar = Registrar::new(&context, &keyring, &nodes);
+        let neighbours = Neighbourhood::new(&context, &keyring, known_neighbours);
+        let link = UpstreamLink::new(&context, &keyring);
+        let registrar = Registrar::new(&context, &keyring, &nodes, &link, &neighbours);
         let deauthorizations = Arc::new(Deauthorizations {
             context: context.clone(),
             keyring: keyring.clone(),
             nodes: nodes.clone(),
         });
-        let link = UpstreamLink::new(&context, &keyring);
-        let admission = Admission::new(&context, &keyring, &nodes);
+        let admission = Admission::new(&context, &keyring, &nodes, &neighbours);
+        let carrier = Carrier::new(&context);
         let collections = Collections::new(&context, &nodes);
         let gateway = Arc::new(Self {
-            outbound: Outbound::new(&context, &stuck_parcels),
+            outbound: Outbound::new(&context, &neighbours, &stuck_parcels),
             cargo: Arc::new(CargoExchange {
                 context: context.clone(),
                 keyring: keyring.clone(),
                 nodes: nodes.clone(),
                 registrar: registrar.clone(),
+                neighbours: neighbours.clone(),
+                link: link.clone(),
                 deauthorizations: deauthorizations.clone(),
                 admission: admission.clone(),
                 stuck_parcels: stuck_parcels.clone(),
@@ -142,17 +161,28 @@ impl Gateway {
                 keyring: keyring.clone(),
                 nodes: nodes.clone(),
                 registrar: registrar.clone(),
+                neighbours: neighbours.clone(),
                 link: link.clone(),
                 admission: admission.clone(),
                 collections: collections.clone(),
             },
-            health: Health::new(&context, &keyring, &link, &collections, &stuck_parcels),
+            health: Health::new(
+                &context,
+                &keyring,
+                &link,
+                &neighbours,
+                &carrier,
+                &collections,
+                &stuck_parcels,
+            ),
             inventory: Inventory::new(&context),
-            upkeep: Chores::new(&context, &keyring, &link),
+            upkeep: Chores::new(&context, &keyring, &link, &neighbours),
             time: context.time.clone(),
             memory: context.memory.clone(),
             context,
             keyring,
+            neighbours,
+            carrier,
             nodes,
             registrar,
             deauthorizations,
@@ -176,7 +206,7 @@ impl Gateway {
         self.context.set_policy(policy);
     }
 
-    /// Tells of any change to our keys, to our pairings, or to who is allowed in.
+    /// Tells of any change to our keys, to our pairings, to our neighbours, or to who is allowed in.
     pub fn trust_changes(&self) -> watch::Receiver<()> {
         self.context.store.changes().trust()
     }

@@ -5,9 +5,11 @@
 //! | An app | A certificate that we issued | The parcels for it | What its own connection was offered |
 //! | A home | The same | The parcels for its apps | The same, or in cargo any parcel for its apps |
 //! | Our Internet gateway | The key that we paired with | Every outbound parcel | Any outbound parcel |
+//! | A neighbour | A key on its card | The outbound parcels for its apps | Only those |
 //!
 //! A courier is no peer. It only carries sealed cargo, and its acknowledgement deletes nothing.
 
+use super::neighbours::Neighbourhood;
 use crate::pki::{CertificateKind, NodeId};
 use crate::store::ParcelSet;
 
@@ -51,6 +53,8 @@ pub(super) enum GatewayKind {
     Home,
     /// Our Internet gateway.
     Upstream,
+    /// The neighbour with this anchor.
+    Neighbour(NodeId),
 }
 
 /// Another gateway, whose kind we know: we have chosen it, or it has proved who it is.
@@ -61,19 +65,33 @@ pub(super) struct Peer {
 }
 
 impl Peer {
+    /// What its acknowledgements are kept under. A neighbour's outlast a change of its key.
+    pub fn lasting_id(self) -> NodeId {
+        self.anchor().unwrap_or(self.id)
+    }
+
+    /// Its anchor, if it is a neighbour.
+    pub fn anchor(self) -> Option<NodeId> {
+        match self.kind {
+            GatewayKind::Neighbour(anchor) => Some(anchor),
+            GatewayKind::Home | GatewayKind::Upstream => None,
+        }
+    }
+
     /// The parcels that our cargo for it holds.
-    pub fn queue(self) -> ParcelSet {
+    pub fn queue(self, neighbours: &Neighbourhood) -> ParcelSet {
         match self.kind {
             GatewayKind::Home => ParcelSet::WaitingFor(self.id),
-            GatewayKind::Upstream => ParcelSet::Outbound,
+            GatewayKind::Upstream => neighbours.parcels_for_upstream(),
+            GatewayKind::Neighbour(anchor) => neighbours.parcels_for(anchor),
         }
     }
 
     /// The parcels that its acknowledgement may delete.
-    pub fn may_delete(self) -> ParcelSet {
+    pub fn may_delete(self, neighbours: &Neighbourhood) -> ParcelSet {
         match self.kind {
-            GatewayKind::Home => ParcelSet::WaitingFor(self.id),
             GatewayKind::Upstream => ParcelSet::Outbound,
+            GatewayKind::Home | GatewayKind::Neighbour(_) => self.queue(neighbours),
         }
     }
 
@@ -87,10 +105,16 @@ impl Peer {
         self.kind == GatewayKind::Upstream
     }
 
-    /// Whether our `status` counts a parcel as lost when we refuse it from this peer. A home keeps
-    /// the parcels that we refuse, and reports them in its own `status`.
+    /// Whether our `status` counts a parcel as lost when we refuse it from this peer. A home or a
+    /// neighbour keeps the parcels that we refuse, and reports them in its own `status`.
     pub fn loses_what_we_refuse(self) -> bool {
         self.kind == GatewayKind::Upstream
+    }
+
+    /// Whether a parcel from it is acknowledged, and so deleted there, if its recipient has withdrawn
+    /// its authorization. A home's parcel may still have another way to go.
+    pub fn is_spared_unwanted_parcels(self) -> bool {
+        self.kind != GatewayKind::Home
     }
 
     /// Whether the status needs a notice when it revokes its key. Our Internet gateway's revocation

@@ -4,11 +4,11 @@
 
 use std::time::Duration;
 
-use super::peer::{GatewayKind, NodeKind};
+use super::peer::NodeKind;
 use crate::clock::{DAY, Timestamp};
 use crate::config::{Config, Limits, Role, RoleName, Storage};
 use crate::pki::{NodeId, Period};
-use crate::store::{Quota, Sharing};
+use crate::store::{CarryingQuota, Quota, Sharing};
 
 /// Clients insist on a domain name, and this one can never exist (RFC 2606).
 pub const NO_INTERNET_ADDRESS: &str = "standalone.invalid";
@@ -25,16 +25,20 @@ pub struct Policy {
     pub limits: Limits,
     /// How many bytes go in one cargo for a courier who calls, or is called.
     pub cargo_size: usize,
+    /// Present if this home is a carrier.
+    pub carrying: Option<CarryingQuota>,
 }
 
 impl From<&Config> for Policy {
     fn from(config: &Config) -> Self {
         let cargo_size = config.courier.cargo_size.0.try_into().unwrap_or(usize::MAX);
+        let (bytes, share_percent) = (config.courier.max_size.0, config.storage.share_percent);
         Self {
             role: config.role.clone(),
             storage: config.storage,
             limits: config.limits,
             cargo_size,
+            carrying: config.courier.carry.then_some(CarryingQuota { bytes, share_percent }),
         }
     }
 }
@@ -48,19 +52,19 @@ impl Role {
         }
     }
 
+    /// The only key that may be trusted as our Internet gateway's, if the operator has named one.
+    pub(super) fn upstream_id(&self) -> Option<NodeId> {
+        match self {
+            Self::Private { upstream } => upstream.as_ref()?.id,
+            Self::Internet { .. } => None,
+        }
+    }
+
     /// What the nodes that register here are.
     pub(super) fn node_kind(&self) -> NodeKind {
         match self {
             Self::Private { .. } => NodeKind::App,
             Self::Internet { .. } => NodeKind::Home,
-        }
-    }
-
-    /// The kinds of gateway that may send us cargo. There is at least one.
-    pub(super) fn cargo_senders(&self) -> &'static [GatewayKind] {
-        match self {
-            Self::Private { .. } => &[GatewayKind::Upstream],
-            Self::Internet { .. } => &[GatewayKind::Home],
         }
     }
 
@@ -99,6 +103,11 @@ impl Policy {
             share_percent: self.storage.share_percent,
             owner_bytes: owner_bytes.map_or(u64::MAX, |size| size.0),
         }
+    }
+
+    /// How many bytes one app may have in one queue.
+    pub(super) fn share_of_app(&self) -> u64 {
+        self.storage.max_size.0 / 100 * u64::from(self.storage.share_percent)
     }
 
     /// How many connections the memory budget is to allow for.

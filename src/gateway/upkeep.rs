@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::context::Context;
 use super::denial::Denial;
 use super::keyring::Keyring;
+use super::neighbours::Neighbourhood;
 use super::upstream_link::UpstreamLink;
 use crate::store::{OnProgress, StoreError};
 
@@ -15,6 +16,7 @@ pub struct Chores {
     context: Arc<Context>,
     keyring: Arc<Keyring>,
     link: Arc<UpstreamLink>,
+    neighbours: Arc<Neighbourhood>,
     /// How many steps of the clock have been dealt with.
     clock_steps: Mutex<u64>,
 }
@@ -24,9 +26,16 @@ impl Chores {
         context: &Arc<Context>,
         keyring: &Arc<Keyring>,
         link: &Arc<UpstreamLink>,
+        neighbours: &Arc<Neighbourhood>,
     ) -> Self {
         let (context, keyring, link) = (context.clone(), keyring.clone(), link.clone());
-        Self { context, keyring, link, clock_steps: Mutex::default() }
+        Self {
+            context,
+            keyring,
+            link,
+            neighbours: neighbours.clone(),
+            clock_steps: Mutex::default(),
+        }
     }
 
     /// Does the chores that are quick and must not wait for a long purge.
@@ -58,6 +67,9 @@ impl Chores {
                 tracing::debug!(rows, "purged what had expired");
                 reclaimed = store.reclaim(on_progress).await;
             }
+        }
+        if !self.neighbours.all().is_empty() {
+            self.neighbours.find_homes_of_earlier_parcels(on_progress).await?;
         }
         Ok(reclaimed.and(watched)?)
     }

@@ -21,7 +21,7 @@ use crate::store::StoreError;
 
 /// The status warns this long before the pairing ends. A courier has 30 days for the way, and the
 /// household needs some time to find one.
-const COURIER_NOTICE: Duration = DAY.saturating_mul(45);
+pub(super) const COURIER_NOTICE: Duration = DAY.saturating_mul(45);
 /// How long parcels may fail on a link that is up before that is more than a hiccup.
 const PATIENCE: Duration = MINUTE.saturating_mul(5);
 
@@ -84,6 +84,8 @@ struct LinkState {
     /// Whether that is surely on disk.
     is_record_written: bool,
     dispute: Option<ClockDispute>,
+    /// Why it has refused our last request to pair by courier, and the key that asked.
+    refusal_by_courier: Option<(NodeId, String)>,
 }
 
 /// The last time that the Internet gateway told, if that was too far from our own.
@@ -151,6 +153,7 @@ impl UpstreamLink {
         let mut link = self.state.lock();
         if link.address != address {
             (link.address, link.last_success, link.dispute) = (address.into(), None, None);
+            link.refusal_by_courier = None;
             self.keyring.forget_offered_key();
             // If it cannot be read, the outage counts from now, and the status tells of the disk.
             link.offline_since = stored.ok().flatten();
@@ -241,6 +244,15 @@ impl UpstreamLink {
         }
     }
 
+    pub(super) fn note_refusal_by_courier(&self, reason: String) {
+        self.state.lock().refusal_by_courier = Some((self.keyring.current_key().key.id(), reason));
+    }
+
+    /// Whether pairing has been tried over the Internet, and has failed.
+    pub(super) fn cannot_pair(&self) -> bool {
+        self.state.lock().has_failed(Leg::Pairing)
+    }
+
     /// Whether there is no Internet gateway, or it has been tried and cannot be reached.
     pub(super) fn is_cut_off(&self) -> bool {
         let link = self.state.lock();
@@ -257,10 +269,9 @@ impl UpstreamLink {
         let (identity, reading) = (self.keyring.identity(), self.context.time.read());
         let paired =
             self.keyring.credentials().into_iter().find(|credentials| credentials.is_current);
-        let is_revoked = identity
-            .upstream_keys
-            .get(&address)
-            .is_some_and(|key| self.context.store.is_revoked(*key));
+        let role = &self.context.policy().role;
+        let trusted = identity.trusted_key(role);
+        let is_revoked = trusted.is_some_and(|key| self.context.store.is_revoked(key));
         let mut link = self.state.lock();
         let state = match &paired {
             None => UpstreamState::Unpaired,
@@ -276,16 +287,19 @@ impl UpstreamLink {
         let is_lasting =
             |error: &&LinkError| error.refusals > if error.leg == Leg::Pairing { 0 } else { 2 };
         let named = || address.clone();
-        let mut warnings = Vec::from_iter(
-            match (self.keyring.offered_key(), link.errors.iter().find(is_lasting)) {
-                (Some(key), _) => Some(Warning::UpstreamKeyChanged { address: named(), key }),
-                _ if is_revoked => Some(Warning::UpstreamKeyRevoked { address: named() }),
-                (_, Some(error)) => {
-                    Some(Warning::UpstreamRefuses { address: named(), error: error.text.clone() })
-                }
-                _ => paired.is_none().then(|| identity.why_unpaired(&address, reading.now)),
-            },
-        );
+        link.refusal_by_courier.take_if(|(key, _)| paired.is_some() || *key != identity.key().id());
+        let refusal = link.errors.iter().find(is_lasting).map(|error| error.text.clone());
+        let refusal = refusal.or(link.refusal_by_courier.clone().map(|(_, reason)| reason));
+        let offered = self.keyring.offered_key().filter(|key| Some(*key) != trusted);
+        let mut warnings = Vec::from_iter(match (offered, refusal) {
+            (Some(key), _) if role.upstream_id().is_some() => {
+                Some(Warning::UpstreamIdDiffers { address: named(), key })
+            }
+            (Some(key), _) => Some(Warning::UpstreamKeyChanged { address: named(), key }),
+            _ if is_revoked => Some(Warning::UpstreamKeyRevoked { address: named() }),
+            (_, Some(error)) => Some(Warning::UpstreamRefuses { address: named(), error }),
+            _ => paired.is_none().then(|| identity.why_unpaired(&address, reading.now)),
+        });
         let is_stuck = |error: &&LinkError| {
             let has_lasted =
                 error.since.is_some_and(|since| self.context.time.monotonic() >= since + PATIENCE);

@@ -85,10 +85,28 @@ pub enum Warning {
         address: String,
         key: NodeId,
     },
+    /// The Internet gateway has shown this key, which is not that of `upstream.id`.
+    UpstreamIdDiffers {
+        address: String,
+        key: NodeId,
+    },
     UpstreamKeyRevoked {
         address: String,
     },
     PeerKeyRevoked(NodeId),
+
+    /// The link to a neighbour is up, but parcels do not get across it.
+    NeighbourFails {
+        name: String,
+        error: String,
+    },
+    NeighbourShareNearlyFull {
+        name: String,
+    },
+    DiscoveryFails(String),
+    CarrierFull,
+    /// This many bytes are left from when the home was a carrier.
+    CarryingOff(u64),
 
     /// Something is wrong with the accounts. The built-in endpoint words its own warnings.
     #[cfg(feature = "messenger")]
@@ -273,7 +291,7 @@ impl Warning {
             Self::NotPaired { address } => text(
                 "not_paired",
                 &format!("the gateway is not paired with {address} yet"),
-                "check upstream.address and the connection to the Internet",
+                "check upstream.address and the connection to the Internet, or set upstream.id and pair by stick",
             ),
             Self::PairingEnding { address, end } => text(
                 "pairing_ending",
@@ -288,10 +306,10 @@ impl Warning {
             Self::PairingExpired { address, end } => text(
                 "pairing_expired",
                 &format!(
-                    "the pairing with {address} has expired{}, so no parcel can leave or come, even by courier",
+                    "the pairing with {address} has expired{}, so no parcel can go to the Internet or come from it",
                     end.map(|end| format!(" (on {})", end.date())).unwrap_or_default()
                 ),
-                "connect the gateway to the Internet, even briefly, or sync with a stick that is on its way back",
+                "connect the gateway to the Internet, even briefly, or pair again by taking a stick there and back with `awalad courier sync --dir DIR`",
             ),
             Self::UpstreamRefuses { address, error } => text(
                 "upstream_refuses",
@@ -310,15 +328,54 @@ impl Warning {
                 &format!("{address} has another key than before, so it may be an impostor"),
                 &format!("if its operator confirms the key, run `awalad upstream trust {key}`"),
             ),
+            Self::UpstreamIdDiffers { address, key } => text(
+                "upstream_id_differs",
+                &format!(
+                    "{address} has another key than upstream.id names, so it may be an impostor"
+                ),
+                &format!("if its operator confirms the key, set upstream.id to {key} and reload"),
+            ),
             Self::UpstreamKeyRevoked { address } => text(
                 "upstream_key_revoked",
                 &format!("the key of {address} has been revoked, and is no longer trusted"),
-                "ask its operator for the new one, and connect to the Internet to pair with it",
+                "ask its operator for the new one, and connect to the Internet to pair with it, or set upstream.id to it and pair by stick",
             ),
             Self::PeerKeyRevoked(peer) => text(
                 "peer_key_revoked",
                 &format!("the gateway {peer} has revoked its key"),
                 "if you list the ids that are served, ask for its new one",
+            ),
+            Self::NeighbourFails { name, error } => text(
+                "neighbour_fails",
+                &format!(
+                    "the neighbour {name} is connected, but parcels keep failing to reach it ({error})"
+                ),
+                "they are kept, so look at `awalad status` in both homes, and at their clocks",
+            ),
+            Self::NeighbourShareNearlyFull { name } => text(
+                "neighbour_share_full",
+                &format!(
+                    "parcels from the neighbour {name} have nearly filled its share of the queue"
+                ),
+                "see with `awalad parcels list` which app does not collect them, or raise storage.max_size",
+            ),
+            Self::DiscoveryFails(error) => text(
+                "discovery_fails",
+                &format!("neighbours cannot be found on the local network ({error})"),
+                "check that mDNS can use UDP port 5353, or add each neighbour with --address",
+            ),
+            Self::CarrierFull => text(
+                "carrier_full",
+                "there is too little room for the cargo that other homes bring or are sent",
+                "pass it on with a stick or `awalad courier forward`, or raise courier.max_size",
+            ),
+            Self::CarryingOff(bytes) => text(
+                "carrying_off",
+                &format!(
+                    "{} of other homes' cargo is still here, but courier.carry is off",
+                    ByteSize(*bytes)
+                ),
+                "turn it on until that has been passed on, or leave it to expire",
             ),
             Self::TlsExpired(end) => text(
                 "tls_expired",
@@ -437,9 +494,13 @@ impl Warning {
 }
 
 fn loss_text(Loss { cause, parcels, detail }: &Loss) -> WarningText {
+    let (one, several) = match cause {
+        LossCause::Carried => ("cargo", "cargoes"),
+        _ => ("parcel", "parcels"),
+    };
     let (count, was) = match parcels {
-        1 => ("1 parcel".into(), "was"),
-        many => (format!("{many} parcels"), "were"),
+        1 => (format!("1 {one}"), "was"),
+        many => (format!("{many} {several}"), "were"),
     };
     let (kind, fate, advice) = match cause {
         LossCause::Refused => (
@@ -456,6 +517,11 @@ fn loss_text(Loss { cause, parcels, detail }: &Loss) -> WarningText {
             "parcels_expired",
             "expired undelivered".into(),
             "see with `awalad parcels list` what still waits, and check that its apps or the way out work",
+        ),
+        LossCause::Carried => (
+            "carried_dropped",
+            format!("that this home carried for others {was} dropped, the last because {detail}"),
+            "the senders still have those parcels, so pass cargo on more often, or raise courier.max_size",
         ),
         LossCause::Damaged => {
             ("parcels_damaged", format!("{was} damaged on disk and dropped"), CHECK_DISK)

@@ -13,6 +13,8 @@ use crate::address::NodeId;
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
+/// Room for the largest cargo.
+const FOR_CARRIED: usize = 9 * MIB;
 
 /// The parts of the memory budget, each counted in bytes.
 pub struct Budget {
@@ -24,6 +26,9 @@ pub struct Budget {
     pub sending: Arc<Slots<NodeId>>,
     /// Large parcels and cargo, while they are held whole.
     messages: Mutex<MessageMemory>,
+    /// Other homes' cargo, while a carrier holds it whole. Strangers bring it at their own pace, so
+    /// it must not keep the home's own parcels waiting.
+    carried: MessageMemory,
 }
 
 /// A semaphore with one permit for each byte, which serves its waiters in order.
@@ -36,6 +41,11 @@ struct MessageMemory {
 impl MessageMemory {
     fn new(size: usize) -> Self {
         Self { size, permits: Arc::new(Semaphore::new(size)) }
+    }
+
+    async fn lease(self, size: usize) -> Lease {
+        let permits = size.min(self.size).try_into().unwrap_or(u32::MAX);
+        Lease(self.permits.acquire_many_owned(permits).await.ok())
     }
 }
 
@@ -50,6 +60,7 @@ impl Budget {
             small_uploads: Slots::new(0, 0),
             sending: Slots::new(0, 0),
             messages: Mutex::new(MessageMemory::new(0)),
+            carried: MessageMemory::new(FOR_CARRIED),
         };
         budget.resize(connections, for_messages);
         budget.into()
@@ -76,9 +87,12 @@ impl Budget {
     /// To avoid a deadlock, a task must not wait for a lease while it holds another that only it
     /// can release.
     pub fn for_message(&self, size: usize) -> impl Future<Output = Lease> + Send + use<> {
-        let memory = self.messages.lock().clone();
-        let permits = size.min(memory.size).try_into().unwrap_or(u32::MAX);
-        async move { Lease(memory.permits.acquire_many_owned(permits).await.ok()) }
+        self.messages.lock().clone().lease(size)
+    }
+
+    /// Like [`Self::for_message`], for what a carrier carries.
+    pub fn for_carried(&self, size: usize) -> impl Future<Output = Lease> + Send + use<> {
+        self.carried.clone().lease(size)
     }
 }
 

@@ -5,7 +5,7 @@ use crate::asn1::Malformed;
 const PREFIX: &[u8] = b"Awala";
 const VERSION: u8 = 0;
 
-/// The concrete message type. RS-001 reserves all but the last of the named ones.
+/// The concrete message type. Those from 0xd0 on are awalad's own, and RS-001 reserves the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MessageKind(pub u8);
 
@@ -16,8 +16,12 @@ impl MessageKind {
     pub const CCA: Self = Self(0x44);
     pub const PARCEL: Self = Self(0x50);
     pub const PCA: Self = Self(0x51);
-    /// A notice of withdrawn PDAs. This type is awalad's own, and RS-001 does not reserve it.
+    /// A notice of withdrawn PDAs.
     pub const DEAUTHORIZATIONS: Self = Self(0xd0);
+    /// A home's present card, for a neighbour that it reaches by stick.
+    pub const CARD: Self = Self(0xd1);
+    pub const PAIRING_REQUEST: Self = Self(0xd2);
+    pub const PAIRING_ANSWER: Self = Self(0xd3);
 
     /// Reads the format signature, giving the type and the rest of the message.
     pub fn split(bytes: &[u8]) -> Result<(Self, &[u8]), Malformed> {

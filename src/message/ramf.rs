@@ -80,6 +80,11 @@ impl<'a> Ramf<'a> {
         &self.signer.certificate
     }
 
+    /// Like [`VerifiedRamf::recipients_gateway`], for a message that was verified when it was stored.
+    pub fn recipients_gateway(&self, signatures: &SignatureCache) -> Option<NodeId> {
+        recipients_gateway(&self.header, self.sender(), &self.certificates, signatures)
+    }
+
     pub fn payload_sha256(&self) -> [u8; 32] {
         Hash::sha256(self.content.after(self.payload_offset))
     }
@@ -141,6 +146,27 @@ impl<'a> Ramf<'a> {
     }
 }
 
+/// Follows the sender's certificate up to the recipient's, and gives that one's issuer. A message need
+/// not carry the issuer's certificate, and then only the recipient's word for it can be had.
+fn recipients_gateway(
+    header: &Header,
+    sender: &Certificate,
+    certificates: &[Certificate],
+    signatures: &SignatureCache,
+) -> Option<NodeId> {
+    let of = |id: NodeId| certificates.iter().filter(move |it| it.subject() == id);
+    let recipient = header.recipient_id.parse().ok()?;
+    let mut registrations = of(recipient).peekable();
+    if !sender.is_signed_by(registrations.peek()?, signatures) {
+        return None;
+    }
+    registrations.find_map(|registration| {
+        let gateway = registration.claimed_issuer().filter(|issuer| *issuer != recipient)?;
+        let is_true = of(gateway).next().is_none_or(|it| registration.is_signed_by(it, signatures));
+        is_true.then_some(gateway)
+    })
+}
+
 fn check_size(kind: MessageKind, bytes: &[u8]) -> Result<(), Malformed> {
     let limit = if kind == MessageKind::PARCEL { MAX_PARCEL_SIZE } else { MAX_MESSAGE_SIZE };
     Malformed::limit("its size", bytes.len(), limit)
@@ -167,6 +193,11 @@ impl VerifiedRamf {
     /// Returns all the certificates that the message carries. Only the sender's has been checked.
     pub fn certificates(&self) -> &[Certificate] {
         &self.certificates
+    }
+
+    /// The gateway at which the recipient is registered, by the sender's authorization.
+    pub fn recipients_gateway(&self, signatures: &SignatureCache) -> Option<NodeId> {
+        recipients_gateway(&self.header, &self.sender, &self.certificates, signatures)
     }
 
     /// Returns a digest that is equal for two messages only if their bytes are.

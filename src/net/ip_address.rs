@@ -1,6 +1,14 @@
-//! Classifies IP addresses as private, shared or public, and finds this machine's default route.
+//! Classifies IP addresses as private, shared or public, and finds this machine's own addresses and its
+//! default route.
 
+use std::collections::BTreeSet;
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use crate::files;
+
+const IPV4_TABLE: &str = "/proc/self/net/fib_trie";
+const IPV6_TABLE: &str = "/proc/self/net/if_inet6";
 
 /// Whether the address is loopback, link-local, or in a private range of RFC 1918 or RFC 4193.
 pub fn is_private(address: IpAddr) -> bool {
@@ -77,26 +85,47 @@ fn default_route_in(table: &str) -> Option<Ipv4Addr> {
     routes.min().map(|(_, router)| router)
 }
 
+/// This machine's own addresses, each with the index of its interface if it is one of IPv6. They are
+/// read from files, because the systemd service's sandbox allows no netlink socket.
+pub fn own_addresses() -> io::Result<Vec<(IpAddr, u32)>> {
+    // A kernel may lack either protocol.
+    let read = |path| files::optional(std::fs::read_to_string(path)).map(Option::unwrap_or_default);
+    let v4 = own_ipv4_in(&read(IPV4_TABLE)?).into_iter().map(|address| (address.into(), 0));
+    Ok(v4.chain(own_ipv6_in(&read(IPV6_TABLE)?)).collect())
+}
+
+fn own_ipv4_in(trie: &str) -> BTreeSet<Ipv4Addr> {
+    let (mut leaf, mut own) = (None, BTreeSet::new());
+    for line in trie.lines().map(str::trim) {
+        match line.strip_prefix("|-- ") {
+            Some(address) => leaf = address.parse::<Ipv4Addr>().ok(),
+            None if line == "/32 host LOCAL" => own.extend(leaf),
+            None => {}
+        }
+    }
+    own
+}
+
+fn own_ipv6_in(table: &str) -> impl Iterator<Item = (IpAddr, u32)> {
+    table.lines().filter_map(|line| {
+        let mut fields = line.split_whitespace();
+        let address = Ipv6Addr::from_bits(u128::from_str_radix(fields.next()?, 16).ok()?);
+        Some((address.into(), u32::from_str_radix(fields.next()?, 16).ok()?))
+    })
+}
+
 /// Returns the IPv4 address of this machine that a phone on its LAN is most likely to reach.
 #[cfg(feature = "messenger")]
 pub fn lan_address() -> Option<Ipv4Addr> {
-    let read = |name| std::fs::read_to_string(format!("/proc/self/net/{name}")).ok();
-    lan_address_in(&read("fib_trie")?, default_route())
+    lan_address_in(&std::fs::read_to_string(IPV4_TABLE).ok()?, default_route())
 }
 
 /// 192.168/16 comes first, since VPNs and containers mostly use the other ranges. A router may have
 /// such an address on its way out too, so the one in the default route's network comes after others.
 #[cfg(feature = "messenger")]
 fn lan_address_in(trie: &str, default_route: Option<Ipv4Addr>) -> Option<Ipv4Addr> {
-    let (mut leaf, mut own) = (None::<Ipv4Addr>, Vec::new());
-    for line in trie.lines().map(str::trim) {
-        match line.strip_prefix("|-- ") {
-            Some(address) => leaf = address.parse().ok(),
-            None if line == "/32 host LOCAL" => own.extend(leaf.filter(Ipv4Addr::is_private)),
-            None => {}
-        }
-    }
-    own.into_iter().min_by_key(|address| {
+    let own = own_ipv4_in(trie).into_iter().filter(Ipv4Addr::is_private);
+    own.min_by_key(|address| {
         let [first, ..] = address.octets();
         let leads_out =
             default_route.is_some_and(|router| router.octets()[..3] == address.octets()[..3]);

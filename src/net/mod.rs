@@ -21,11 +21,11 @@ mod websocket;
 pub use backoff::Backoff;
 pub use client::{
     Answer, Body, Content, Dialer, HttpClient, LastGood, Location, PayloadBuffer, Post, PostError,
-    Resolver, Route, handshake_http2, look_up, open_websocket,
+    Resolver, Route, first_to_connect, handshake_http2, look_up, open_websocket,
 };
 pub use error::{NetError, harmless};
 pub use idle_timer::IdleTimer;
-pub use ip_address::{default_route, host_of, is_private};
+pub use ip_address::{default_route, host_of, is_private, own_addresses};
 pub use server::{
     BufferCost, ConnectionLimiter, Listener, Meter, Port, Problem, UploadError, Uploader, Uploads,
     check_size, http, read_small,

@@ -243,6 +243,11 @@ impl Certificate {
         }
     }
 
+    /// Whether `issuer` has signed this certificate. It says nothing of either one's dates.
+    pub fn is_signed_by(&self, issuer: &Self, signatures: &SignatureCache) -> bool {
+        self.verify_signature(issuer.key(), signatures).is_ok()
+    }
+
     /// Checks that `issuer` signed this certificate, unless `signatures` already knows that it did.
     pub(super) fn verify_signature(
         &self,

@@ -13,6 +13,8 @@ use crate::pki::{Hash, NodeId, RateLimit};
 
 /// How much of a digest is kept as the key of a replay record.
 pub(super) const REPLAY_KEY_LEN: usize = 16;
+/// A parcel with a text or a receipt is no larger than this.
+const SMALL_PARCEL: u64 = 32 << 10;
 
 /// What the store holds that bears on one new parcel.
 #[derive(Default)]
@@ -30,6 +32,8 @@ pub(super) struct Facts {
     /// The part of `usage` that has expired. It is costly to count, so it may be left at zero until
     /// [`decide`] has refused for [want of quota](Verdict::is_over_quota).
     pub expired: Usage,
+    /// How many bytes of the queue have come from the parcel's neighbour, if it has one.
+    pub from_neighbour: u64,
     pub is_disk_full: bool,
 }
 
@@ -92,6 +96,9 @@ pub(super) fn decide(new: &NewParcel, facts: &Facts) -> Result<Plan, Verdict> {
             Obstacle::ReplayShare => Verdict::ReplayShareFull,
         });
     }
+    if is_over_neighbours_share(new, facts) {
+        return Err(Verdict::NeighbourShareFull);
+    }
     if facts.is_disk_full {
         return Err(Verdict::DiskFull);
     }
@@ -104,6 +111,14 @@ pub(super) fn decide(new: &NewParcel, facts: &Facts) -> Result<Plan, Verdict> {
         Sharing::AmongHomes => records.saturating_sub(quota.records),
     };
     Ok(Plan { replaces: replaced.map(|earlier| earlier.id), records_to_forget })
+}
+
+/// A neighbour can always have one parcel queued, however large. And an app that collects its parcels
+/// still gets small ones, however much waits for an app that does not.
+fn is_over_neighbours_share(new: &NewParcel, facts: &Facts) -> bool {
+    let is_exempt = facts.from_neighbour == 0
+        || facts.usage.own_in_queue.parcels == 0 && new.size() <= SMALL_PARCEL;
+    new.neighbour.is_some_and(|share| !is_exempt && facts.from_neighbour + new.size() > share.bytes)
 }
 
 impl Verdict {

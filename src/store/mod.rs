@@ -2,13 +2,14 @@
 //!
 //! - `contract` is all that the rest of the program knows of storage: the [`Store`] trait, and the
 //!   types that it takes and gives.
-//! - `admission` and `quota` hold the rules that must be applied inside a transaction. They are pure
-//!   functions, which every back end calls.
+//! - `admission`, `quota` and `carrying` hold the rules that must be applied inside a transaction. They
+//!   are pure functions, which every back end calls.
 //! - `sqlite` is the back end that fulfils the contract, with its repairs and backups.
 //! - `folder` looks after the data folder, and the files in it that are not the database. It also wipes it.
 //! - `tests` holds the suite that a back end must pass.
 
 mod admission;
+mod carrying;
 mod contract;
 mod error;
 mod folder;

@@ -3,6 +3,7 @@
 //! - [`poweb`] links apps to a private gateway, and a private gateway to its Internet gateway.
 //! - [`pohttp`] links an Internet gateway to other hosts on the Internet.
 //! - [`courier`] carries cargo between a private gateway and its Internet gateway, by hand.
+//! - [`neighbour`] links two private gateways that have each other's cards.
 //!
 //! Each transport speaks one protocol, as a server and as a client, and turns what it hears into
 //! calls on [`crate::gateway`], which decides whether a parcel is accepted and where it goes. What
@@ -10,5 +11,6 @@
 //! in files without I/O, so that they can be tested without waiting.
 
 pub mod courier;
+pub mod neighbour;
 pub mod pohttp;
 pub mod poweb;

@@ -18,6 +18,9 @@ pub(super) fn name_of(kind: MessageKind) -> &'static str {
         MessageKind::CARGO => "cargo",
         MessageKind::CCA => "cca",
         MessageKind::GATEWAY_REVOCATION => "gcr",
+        MessageKind::CARD => "card",
+        MessageKind::PAIRING_REQUEST => "pairing-request",
+        MessageKind::PAIRING_ANSWER => "pairing-answer",
         _ => "unknown",
     }
 }

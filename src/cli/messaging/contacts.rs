@@ -22,8 +22,8 @@ use crate::endpoint::{
     MAX_CONTACT_FILE_SIZE,
 };
 
-const LOCAL_ONLY: &str = "It works only in this home, because this gateway is not paired with an \
-    Internet gateway now. For someone elsewhere, make another once it is.";
+const LOCAL_ONLY: &str = "It works only in this home and its neighbours, because this gateway is \
+    not paired with an Internet gateway now. For someone elsewhere, make another once it is.";
 
 #[derive(Serialize)]
 struct ExportReport {

@@ -2,9 +2,8 @@
 //! they only read the user's files and keyboard, and put the answers into words.
 //!
 //! `arguments` defines the commands. `accounts`, `link`, `contacts`, `send` and `messages` run them, and
-//! `conversation` lays messages out. Files are read by `source` and written by `destination`, while
-//! `progress` shows how far that has come. `passphrase` finds a sealed account's passphrase, and
-//! `terminal` reads what is typed or pasted.
+//! `conversation` lays messages out. Files are written by `destination`, while `progress` shows how far
+//! a transfer has come. `passphrase` finds a sealed account's passphrase.
 
 mod accounts;
 mod arguments;
@@ -16,17 +15,15 @@ mod messages;
 mod passphrase;
 mod progress;
 mod send;
-mod source;
-mod terminal;
 
-use std::io::{self, Write};
 use std::path::Path;
 
 pub(super) use arguments::{MessagingCommand, PingArguments};
 pub(super) use contacts::ping;
 
-use super::output::printable;
-use super::{CommandError, Output};
+use super::output::advise;
+use super::source::{self, is_dash};
+use super::{CommandError, Output, terminal};
 use crate::config::Config;
 use crate::control::ControlClient;
 use crate::control::accounts::operations::{OpenAccount, Unlock};
@@ -71,14 +68,4 @@ async fn unlock(
         access = daemon.perform(Unlock { access, passphrase }).await?;
     }
     Ok((daemon, access))
-}
-
-/// Tells the user something that is no part of the result, so that the result can be redirected.
-fn advise(text: &str) {
-    writeln!(io::stderr(), "{}", printable(text)).ok();
-}
-
-/// Whether a file's name stands for standard input or output.
-fn is_dash(path: &Path) -> bool {
-    path.as_os_str() == "-"
 }

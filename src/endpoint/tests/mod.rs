@@ -22,7 +22,9 @@ use tempfile::TempDir;
 use super::*;
 use crate::clock::{Clock, DAY, HOUR, MINUTE};
 use crate::config::{Internet, Role, Upstream};
-use crate::gateway::{OutboundParcel, OutboundSender, Outcome, ParcelTransport, Policy, Shipment};
+use crate::gateway::{
+    NextHop, OutboundParcel, OutboundSender, Outcome, ParcelTransport, Policy, Shipment,
+};
 use crate::message::{Ramf, RegistrationRequest};
 use crate::net::{Backoff, Content as _};
 use crate::store::{Backend, Store};
@@ -186,7 +188,7 @@ impl World {
 
     /// Makes the gateway at `address` a home's Internet gateway.
     async fn join(&self, home: usize, address: &str) {
-        let upstream = Some(Upstream { address: address.into(), url: None });
+        let upstream = Some(Upstream { address: address.into(), url: None, id: None });
         self.homes[home].adjust(|policy| policy.role = Role::Private { upstream });
         self.pair_if_due(&self.homes[home]).await;
     }
@@ -355,7 +357,9 @@ impl World {
         let Some(address) = home.upstream() else { return };
         self.pair_if_due(home).await;
         let backoff = Backoff::new(SECOND, SECOND);
-        OutboundSender::new(home.gateway.outbound.clone(), None, backoff).drain(&self.net).await;
+        OutboundSender::new(home.gateway.outbound.clone(), NextHop::Upstream, backoff)
+            .drain(&self.net)
+            .await;
         let certificates =
             home.gateway.keyring.credentials().into_iter().map(|own| own.pairing.certificate);
         let collector = self.net.relay(&address).built_in.collect(certificates.collect()).await;
@@ -383,7 +387,7 @@ impl World {
             carry(shipment, &relay).await;
         }
         for request in requests {
-            let (cca, shipment) = relay.cargo.answer_request(request.cca).await.unwrap();
+            let (cca, shipment) = relay.cargo.answer_request(request.bytes).await.unwrap();
             carry(shipment, home).await;
             cca.mark_answered().await.unwrap();
         }

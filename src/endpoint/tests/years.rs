@@ -89,7 +89,7 @@ async fn accounts_reach_each_other_before_a_pairing_and_after_it_and_messages_fo
     let mut world = World::new(2).await;
     world.add_relay("a.example").await;
     world.join(1, "a.example").await;
-    let upstream = Some(Upstream { address: "a.example".into(), url: None });
+    let upstream = Some(Upstream { address: "a.example".into(), url: None, id: None });
     world.homes[0].adjust(|policy| policy.role = Role::Private { upstream });
     world.homes[0].is_online = false;
     let [alice, carol] = [world.person("Alice", 0).await, world.person("Carol", 0).await];

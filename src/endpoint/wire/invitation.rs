@@ -1,24 +1,17 @@
-//! An invitation, as text that survives being wrapped, quoted and pasted among other words.
-//!
-//! It is a marker, base32 and a final `0`. Only its letters and digits count, in either case, so
-//! whatever mail and chat programs put between them does no harm.
+//! An invitation, which people pass to each other as text.
 
-use data_encoding::BASE32_NOPAD;
 use prost::Message;
 use zeroize::Zeroizing;
 
 use super::Authorization;
 use super::standard::usable_session_key;
+use crate::armor::{self, NotFound};
 use crate::clock::Timestamp;
 use crate::message::Malformed;
 use crate::pki::{PrivateKey, Pss, SessionKey};
 
-const MARKER: &str = "awalad-invitation-1-";
-/// The marker as it is searched for: its letters, without the version.
-const BARE_MARKER: &str = "AWALADINVITATION";
+const KIND: &str = "invitation";
 const SIGNING_LABEL: &[u8] = b"awalad invitation 1\0";
-/// Each try may cost a signature check.
-const MAX_CANDIDATES: usize = 32;
 
 pub struct Invitation {
     /// The inviter's authorization for the throwaway key.
@@ -88,35 +81,21 @@ impl Invitation {
         };
         let fields = fields.encode_to_vec();
         let signed = Signed { signature: inviter.sign(&[SIGNING_LABEL, &fields].concat()), fields };
-        format!("{MARKER}{}0", BASE32_NOPAD.encode(&signed.encode_to_vec()).to_lowercase())
+        armor::encode(KIND, &signed.encode_to_vec())
     }
 
     /// Finds the one invitation in `text`, and checks that its inviter has signed it.
     pub fn find(text: &str) -> Result<Self, InvitationError> {
-        let symbols = symbols_of(text);
-        let (mut found, mut failure) = (None::<(&str, Self)>, InvitationError::Absent);
-        for candidate in symbols.split(BARE_MARKER).skip(1).take(MAX_CANDIDATES) {
-            let Some(rest) = candidate.strip_prefix('1') else {
-                // Prose may speak of an "awalad invitation", but not with a number and pages of it.
-                if candidate.starts_with(|c: char| c.is_ascii_digit()) && candidate.len() > 1000 {
-                    failure = InvitationError::TooNew;
-                }
-                continue;
-            };
-            let encoded = rest.split('0').next().unwrap_or_default();
-            match (Self::decode(encoded), &found) {
-                (Err(_), _) => failure = InvitationError::Damaged,
-                (Ok(invitation), None) => found = Some((encoded, invitation)),
-                (Ok(_), Some((first, _))) if *first == encoded => {}
-                (Ok(_), Some(_)) => return Err(InvitationError::Several),
-            }
-        }
-        found.map(|(_, invitation)| invitation).ok_or(failure)
+        armor::find(KIND, text, |bytes| Self::decode(bytes).ok()).map_err(|fault| match fault {
+            NotFound::Absent => InvitationError::Absent,
+            NotFound::Damaged => InvitationError::Damaged,
+            NotFound::TooNew => InvitationError::TooNew,
+            NotFound::Several => InvitationError::Several,
+        })
     }
 
-    fn decode(base32: &str) -> Result<Self, Malformed> {
-        let bytes = BASE32_NOPAD.decode(base32.as_bytes()).or(Err(Malformed::Encoding))?;
-        let signed: Signed = super::decode(&bytes, "the invitation")?;
+    fn decode(bytes: &[u8]) -> Result<Self, Malformed> {
+        let signed: Signed = super::decode(bytes, "the invitation")?;
         let fields: Fields = super::decode(&signed.fields, "the invitation")?;
         let authorization = Authorization::decode(&fields.authorization)?;
         let message = [SIGNING_LABEL, &signed.fields].concat();
@@ -131,24 +110,4 @@ impl Invitation {
             expires_at: Timestamp::from_unix(fields.expires_at),
         })
     }
-}
-
-/// The letters and digits of `text` in upper case, less those that quoting and markup have added.
-fn symbols_of(text: &str) -> String {
-    let mut text = text.replace("&gt;", ">");
-    for line_break in ["<br>", "<br/>", "<br />", "<wbr>", "&nbsp;", "\\r", "\\n"] {
-        text = text.replace(line_break, "\n");
-    }
-    let symbols = text.split(['\n', '\r']).flat_map(|line| without_quoting(line).chars());
-    symbols.filter(char::is_ascii_alphanumeric).map(|c| c.to_ascii_uppercase()).collect()
-}
-
-/// Takes off the marks of quoting, which may have initials in them, as in `> AB> `.
-fn without_quoting(mut line: &str) -> &str {
-    while let Some((mark, rest)) = line.split_once('>')
-        && mark.trim().len() <= 3
-    {
-        line = rest;
-    }
-    line
 }

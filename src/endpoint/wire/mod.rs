@@ -21,11 +21,7 @@ pub use standard::{
     AUTHORIZATION_TYPE, ConnectionParameters, MAX_TYPE_LEN, PING_TYPE, PONG_TYPE, ServiceMessage,
 };
 
-use crate::message::Malformed;
-
-fn decode<T: prost::Message + Default>(bytes: &[u8], what: &'static str) -> Result<T, Malformed> {
-    T::decode(bytes).or(Err(Malformed::Field(what)))
-}
+use crate::message::decode_protobuf as decode;
 
 #[cfg(test)]
 mod tests;

@@ -15,6 +15,7 @@ use bytes::Bytes;
 use super::context::{Context, compute};
 use super::denial::{Cause, Denial};
 use super::keyring::Keyring;
+use super::neighbours::Neighbourhood;
 use super::nodes::{Deliverer, NodeRegistry, bad_countersignature};
 use super::peer::Peer;
 use crate::clock::{DAY, HOUR, Timestamp};
@@ -35,6 +36,7 @@ pub struct Admission {
     context: Arc<Context>,
     keyring: Arc<Keyring>,
     nodes: Arc<NodeRegistry>,
+    neighbours: Arc<Neighbourhood>,
     /// Keeps a node that is at its quota from flooding the log.
     quota_lines: LogThrottle<NodeId>,
 }
@@ -54,6 +56,8 @@ pub(super) enum ParcelSource {
     BuiltIn(NodeId),
     /// Another gateway, in its cargo.
     Cargo(Peer),
+    /// The neighbour with this anchor, over a link.
+    Neighbour(NodeId),
     /// Anyone: a host on the Internet, or our Internet gateway passing on what it was given.
     Outside,
 }
@@ -65,7 +69,16 @@ impl ParcelSource {
             Self::Countersigned(deliverer) => Some(deliverer.id()),
             Self::BuiltIn(account) => Some(*account),
             Self::Cargo(peer) => peer.may_send_through_us().then_some(peer.id),
-            Self::Outside => None,
+            Self::Neighbour(_) | Self::Outside => None,
+        }
+    }
+
+    /// The anchor of the neighbour that it is from, if it is from one.
+    fn neighbour(&self) -> Option<NodeId> {
+        match self {
+            Self::Neighbour(anchor) => Some(*anchor),
+            Self::Cargo(peer) => peer.anchor(),
+            Self::Countersigned(_) | Self::BuiltIn(_) | Self::Outside => None,
         }
     }
 }
@@ -75,9 +88,11 @@ impl Admission {
         context: &Arc<Context>,
         keyring: &Arc<Keyring>,
         nodes: &Arc<NodeRegistry>,
+        neighbours: &Arc<Neighbourhood>,
     ) -> Arc<Self> {
         let (context, keyring, nodes) = (context.clone(), keyring.clone(), nodes.clone());
-        Arc::new(Self { context, keyring, nodes, quota_lines: LogThrottle::new(HOUR) })
+        let (neighbours, quota_lines) = (neighbours.clone(), LogThrottle::new(HOUR));
+        Arc::new(Self { context, keyring, nodes, neighbours, quota_lines })
     }
 
     /// Takes a parcel from one of our nodes, for anywhere.
@@ -109,6 +124,15 @@ impl Admission {
         Ok(accepted)
     }
 
+    /// Takes a parcel from a neighbour's link. It must be for one of our apps.
+    pub async fn receive_from_neighbour(
+        self: &Arc<Self>,
+        anchor: NodeId,
+        bytes: Bytes,
+    ) -> Result<Accepted, Denial> {
+        Ok(self.admit(ParcelSource::Neighbour(anchor), bytes).await?.0)
+    }
+
     /// Verifies, routes and stores a parcel. It also gives back the verified header and certificates.
     pub(super) async fn admit(
         self: &Arc<Self>,
@@ -119,6 +143,7 @@ impl Admission {
         let Context { store, time, .. } = &*self.context;
         let (now, size, sender, this) = (time.now()?, bytes.len(), source.own_node(), self.clone());
         let is_built_in = matches!(source, ParcelSource::BuiltIn(_));
+        let neighbour = source.neighbour().map(|anchor| self.neighbours.share_of(anchor));
         let verify = move || {
             if let ParcelSource::Countersigned(Deliverer { certificate, claim }) = source {
                 // The node is checked again, since it may have been revoked during a long upload.
@@ -133,18 +158,21 @@ impl Admission {
         };
         let parcel = if size <= VERIFIED_IN_PLACE { verify() } else { compute(verify).await }?;
         let (policy, message) = (self.context.policy(), parcel.message().clone());
-        let Routed { destination, owner } = self.route(&message, sender, &policy.role, now).await?;
+        let Routed { destination, owner, home } =
+            self.route(&message, sender, &policy.role, now).await?;
         self.context.notices.check_not_held(&message, size)?;
         if let Some(node) = sender {
             store.note_seen(node, now);
         }
-        let new = NewParcel { parcel, destination, owner, quota: policy.quota(), now };
+        let quota = policy.quota();
+        let new = NewParcel { parcel, destination, owner, home, neighbour, quota, now };
         let admitted = match store.admit(new).await? {
             // An account uses an id again only for the same message, when it is in doubt after a crash.
             Verdict::IdReused if is_built_in => Verdict::Duplicate,
             verdict => verdict,
         };
-        if admitted == Verdict::Deauthorized && destination == Destination::App && sender.is_none()
+        let is_from_upstream = sender.is_none() && neighbour.is_none();
+        if admitted == Verdict::Deauthorized && destination == Destination::App && is_from_upstream
         {
             self.remind_upstream(owner, message.sender(), now).await;
         }
@@ -190,6 +218,7 @@ fn answer_for(admitted: Verdict, destination: Destination) -> Result<Accepted, D
         Verdict::OverRate => (over_rate, "it is over the rate limit of its authorization"),
         Verdict::QueueFull => (Cause::Full, "the queue is full"),
         Verdict::ShareFull => (Cause::Full, "this node's share of the queue is full"),
+        Verdict::NeighbourShareFull => (Cause::Full, "this neighbour's share of the queue is full"),
         Verdict::ReplayTableFull => (Cause::Full, "the replay table is full"),
         Verdict::ReplayShareFull => (Cause::Full, "this node's share of the replay table is full"),
         Verdict::DiskFull => (Cause::Full, "the disk is full"),

@@ -1,7 +1,8 @@
 //! Where a parcel goes, and whether its sender may send it there.
 //!
 //! A parcel for one of our nodes must carry its recipient's authorization (a PDA), whose certification
-//! path leads to us. Any other parcel may only leave for the Internet, and only if our own node sent it.
+//! path leads to us. Any other parcel may only leave, for the Internet or for a neighbour, and only if
+//! our own node sent it.
 
 use super::Admission;
 use crate::address::is_internet_address;
@@ -17,6 +18,9 @@ pub(super) struct Routed {
     pub destination: Destination,
     /// The node whose share of the queue the parcel takes.
     pub owner: NodeId,
+    /// For a private gateway's outbound parcel, the gateway of its recipient. It is recorded even if
+    /// that is no neighbour, since it may become one while the parcel waits.
+    pub home: Option<NodeId>,
 }
 
 impl Admission {
@@ -32,20 +36,26 @@ impl Admission {
         let address = message.header().internet_address.as_deref();
         let why_not_ours = match role {
             Role::Private { .. } => match self.app_of_recipient(message, now).await? {
-                Some(owner) => return Ok(Routed { destination: Destination::App, owner }),
+                Some(owner) => {
+                    return Ok(Routed { destination: Destination::App, owner, home: None });
+                }
                 None => "its recipient is not registered here",
             },
             Role::Internet { internet: own }
                 if address.is_none_or(|to| to.eq_ignore_ascii_case(&own.address)) =>
             {
                 let owner = self.home_of_recipient(message, now).await?;
-                return Ok(Routed { destination: Destination::PrivateGateway, owner });
+                return Ok(Routed { destination: Destination::PrivateGateway, owner, home: None });
             }
             Role::Internet { .. } => "it is for another Internet address",
         };
+        let is_from_app = sender.is_some() && role.internet().is_none();
+        let home =
+            is_from_app.then(|| message.recipients_gateway(&self.context.signatures)).flatten();
+        let is_for_neighbour = || home.is_some_and(|home| self.neighbours.by_key(home).is_some());
         let reason = match (sender, address) {
-            (Some(owner), Some(address)) if is_internet_address(address) => {
-                return Ok(Routed { destination: Destination::Internet, owner });
+            (Some(owner), _) if address.map_or_else(is_for_neighbour, is_internet_address) => {
+                return Ok(Routed { destination: Destination::Internet, owner, home });
             }
             (Some(_), Some(_)) => "its Internet address is not a domain name",
             (Some(_), None) => "its recipient is not registered here, and has no Internet address",

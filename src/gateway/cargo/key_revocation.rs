@@ -34,14 +34,9 @@ impl CargoExchange {
             self.context.store.revoked_keys(now).await?
         {
             let Some(UpstreamName { address, id }) = upstream else { continue };
-            let channel = GatewayChannel {
-                own: unnumbered(key),
-                certificate,
-                chain: Vec::new(),
-                peer: Peer { kind: GatewayKind::Upstream, id },
-                address: Some(address),
-                replies_until: now,
-            };
+            let peer = Peer { kind: GatewayKind::Upstream, id };
+            let channel = GatewayChannel::new(unnumbered(key), certificate, peer, now);
+            let channel = GatewayChannel { address: Some(address), ..channel };
             if self.session(channel.ends()).can_send().await? {
                 shipments.push(self.revocation_over(channel, now)?);
             }
@@ -70,7 +65,7 @@ impl CargoExchange {
         now: Timestamp,
     ) -> Result<Shipment, Denial> {
         let end = channel.certificate.period().not_after;
-        let message = channel.sign(MessageKind::GATEWAY_REVOCATION, Vec::new(), now, end);
+        let message = channel.sign(MessageKind::GATEWAY_REVOCATION, None, Vec::new(), now, end);
         let message = message.map_err(|fault| Cause::Failed.because(fault))?;
         let mut shipment = self.shipment(channel).notes_only();
         shipment.add_note(message, CargoCounts { revocations: 1, ..CargoCounts::default() });
@@ -103,12 +98,18 @@ impl CargoExchange {
         Ok(())
     }
 
-    /// The ids that cargo for this gateway may be addressed to: those of its keys, revoked or not.
+    /// The ids that cargo for this gateway may be addressed to: those of its keys, revoked or not, and
+    /// any earlier ones by which a neighbour may still know it.
     pub async fn own_ids(&self) -> Result<Vec<NodeId>, Denial> {
         let revoked = self.context.store.revoked_keys(self.context.time.now()?).await?;
-        let identity = self.keyring.identity();
-        let held = identity.keys().map(|own| own.key.id());
-        Ok(held.chain(revoked.iter().map(|revoked| revoked.key.id())).collect())
+        let mut ids: Vec<_> = self.keyring.identity().keys().map(|own| own.key.id()).collect();
+        ids.extend(revoked.iter().map(|revoked| revoked.key.id()));
+        if !self.neighbours.all().is_empty() {
+            ids.extend(self.neighbours.card().await?.ids());
+        }
+        ids.sort();
+        ids.dedup();
+        Ok(ids)
     }
 }
 

@@ -6,12 +6,15 @@
 //! A home makes `requests`, which its Internet gateway is `answering`. Either side packs a `shipment`,
 //! whose cargoes the `channel` seals. On arrival, `opening` finds out which kind of peer a message is
 //! from and decrypts it, and `unpacking` takes what is inside. `key_revocation` is for the one message
-//! that a revoked key still sends.
+//! that a revoked key still sends. Neighbours need no request (`next_door`), and a home can also ask for
+//! a `pairing` by courier.
 
 mod answering;
 mod channel;
 mod key_revocation;
+mod next_door;
 mod opening;
+mod pairing;
 mod requests;
 mod shipment;
 mod unpacking;
@@ -23,16 +26,21 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use answering::Cca;
-pub use requests::CargoRequest;
+pub use channel::SignedMessage;
+pub use next_door::NeighbourShipment;
 pub use shipment::{Cargo, Manifest, Shipment};
 
 use super::admission::Admission;
 use super::context::Context;
 use super::deauthorizations::Deauthorizations;
+use super::denial::{Cause, Denial};
 use super::keyring::Keyring;
+use super::neighbours::Neighbourhood;
 use super::nodes::{NodeRegistry, Registrar};
+use super::peer::Peer;
 use super::stuck_parcels::StuckParcels;
-use crate::clock::DAY;
+use super::upstream_link::UpstreamLink;
+use crate::clock::{DAY, Timestamp};
 use crate::session::Session;
 use crate::store::ChannelEnds;
 use channel::GatewayChannel;
@@ -47,6 +55,8 @@ pub struct CargoExchange {
     pub(super) keyring: Arc<Keyring>,
     pub(super) nodes: Arc<NodeRegistry>,
     pub(super) registrar: Arc<Registrar>,
+    pub(super) neighbours: Arc<Neighbourhood>,
+    pub(super) link: Arc<UpstreamLink>,
     pub(super) deauthorizations: Arc<Deauthorizations>,
     pub(super) admission: Arc<Admission>,
     pub(super) stuck_parcels: Arc<StuckParcels>,
@@ -58,7 +68,22 @@ impl CargoExchange {
     }
 
     fn shipment(&self, channel: GatewayChannel) -> Shipment {
-        Shipment::new(self.context.clone(), self.stuck_parcels.clone(), channel)
+        let parcels = channel.peer.queue(&self.neighbours);
+        Shipment::new(self.context.clone(), self.stuck_parcels.clone(), channel, parcels)
+    }
+
+    /// A channel on which we sign under our self-issued certificate, since the peer has issued us none.
+    async fn self_issued_channel(
+        &self,
+        peer: Peer,
+        now: Timestamp,
+    ) -> Result<GatewayChannel, Denial> {
+        self.keyring.renew_if_due(now).await?;
+        let identity = self.keyring.identity();
+        let certificate = identity.signing_certificate(identity.key().id(), now);
+        let certificate = certificate
+            .ok_or_else(|| Cause::Unavailable.because("the gateway is changing its key"))?;
+        Ok(GatewayChannel::new(identity.current.clone(), certificate.clone(), peer, now))
     }
 }
 
@@ -75,10 +100,17 @@ pub struct CargoCounts {
     pub revocations: u64,
     /// Requests for cargo (CCAs).
     pub requests: u64,
+    /// Requests to pair.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub pairing_requests: u64,
     /// Cargoes, CCAs and messages that were dropped.
     pub invalid: u64,
     /// Cargoes that cannot be stored now, or parcels for which there is no room.
     pub postponed: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 impl AddAssign for CargoCounts {
@@ -90,6 +122,7 @@ impl AddAssign for CargoCounts {
         self.certificates += other.certificates;
         self.revocations += other.revocations;
         self.requests += other.requests;
+        self.pairing_requests += other.pairing_requests;
         self.invalid += other.invalid;
         self.postponed += other.postponed;
     }

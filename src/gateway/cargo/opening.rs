@@ -16,17 +16,17 @@ use crate::pki::{MAX_VALIDITY, NodeId};
 use crate::session::Retention;
 use crate::store::ChannelEnds;
 
-const RETENTION: Retention = Retention {
+pub(super) const RETENTION: Retention = Retention {
     // Any certificate that the peer has now, or gets from this exchange, ends by then.
     peer_key: MAX_VALIDITY.saturating_add(DAY),
     earlier_keys: ROUND_TRIP,
 };
 
-/// An encrypted message whose signature is good. Its sender may still be anyone.
+/// A message whose signature is good. Its sender may still be anyone.
 pub(super) struct Sealed {
     pub message: VerifiedRamf,
     pub recipient: NodeId,
-    payload: Vec<u8>,
+    pub payload: Vec<u8>,
 }
 
 pub(super) fn invalid(fault: impl Display) -> Denial {
@@ -63,48 +63,53 @@ impl CargoExchange {
         .await
     }
 
-    /// Finds out which kind of peer has sent the message. It must be for a key of ours, and be signed
-    /// under a certificate from that key.
-    pub(super) fn identify_sender(&self, sealed: &Sealed, now: Timestamp) -> Result<Peer, Denial> {
-        let issuers: Vec<_> =
-            self.keyring.identity().self_issued(sealed.recipient).cloned().collect();
+    /// Finds out which kind of peer has sent the message. A neighbour is known by its key alone. Any
+    /// other must address a key of ours, and sign under a certificate from that key.
+    pub(super) async fn identify_sender(
+        &self,
+        sealed: &Sealed,
+        now: Timestamp,
+    ) -> Result<Peer, Denial> {
+        let (id, identity, policy) =
+            (sealed.sender(), self.keyring.identity(), self.context.policy());
+        if let Some(neighbour) = self.neighbours.by_key(id) {
+            if self.neighbours.card().await?.ids().all(|own| own != sealed.recipient) {
+                return Err(invalid("it is for another gateway"));
+            }
+            return Ok(Peer { kind: GatewayKind::Neighbour(neighbour.anchor), id });
+        }
+        let issuers: Vec<_> = identity.self_issued(sealed.recipient).cloned().collect();
         if issuers.is_empty() {
             return Err(invalid("it is for another gateway"));
         }
         sealed.message.authorize(self.context.search(&issuers, now)).map_err(invalid)?;
-        let mut identified = Err(invalid("this gateway takes no cargo"));
-        for &kind in self.context.policy().role.cargo_senders() {
-            identified = identified.or_else(|_| self.authenticate_as(kind, sealed, now));
+        if policy.role.node_kind().exchanges_cargo() {
+            self.nodes.check_certificate(sealed.message.sender(), now)?;
+            return Ok(Peer { kind: GatewayKind::Home, id });
         }
-        identified
+        // Our apps have certificates from the same key, so the certificate alone is not enough.
+        if !identity.is_upstream_key(id, &policy.role) {
+            return Err(invalid("it is not from our Internet gateway"));
+        }
+        self.context.check_not_revoked(id).map(|()| Peer { kind: GatewayKind::Upstream, id })
     }
 
-    fn authenticate_as(
+    /// Gives the plaintext of a message whose sender has been recognised as `peer`.
+    pub(super) async fn decrypt(
         &self,
-        kind: GatewayKind,
-        sealed: &Sealed,
+        sealed: Sealed,
+        peer: Peer,
         now: Timestamp,
-    ) -> Result<Peer, Denial> {
-        let id = sealed.sender();
-        match kind {
-            GatewayKind::Home => _ = self.nodes.check_certificate(sealed.message.sender(), now)?,
-            GatewayKind::Upstream => {
-                // Our apps have certificates from the same key, so the certificate alone is not enough.
-                if !self.keyring.identity().upstream_keys.values().any(|key| *key == id) {
-                    return Err(invalid("it is not from our Internet gateway"));
-                }
-                self.context.check_not_revoked(id)?;
-            }
-        }
-        Ok(Peer { kind, id })
-    }
-
-    /// Gives the plaintext of a message whose sender has been recognised.
-    pub(super) async fn decrypt(&self, sealed: Sealed, now: Timestamp) -> Result<Vec<u8>, Denial> {
-        let ends = ChannelEnds { own: sealed.recipient, peer: sealed.sender() };
-        let dated = sealed.message.header().created_at;
-        let plaintext = self.session(ends).decrypt(sealed.payload, dated, RETENTION, now).await?;
-        self.context.store.note_seen(ends.peer, now);
-        Ok(plaintext)
+    ) -> Result<Vec<u8>, Denial> {
+        let lasting = match peer.anchor().and_then(|anchor| self.neighbours.by_anchor(anchor)) {
+            Some(neighbour) => Some(self.lasting_keys(&neighbour, now).await?),
+            None => None,
+        };
+        let ends = ChannelEnds { own: sealed.recipient, peer: peer.id };
+        let (session, dated) = (self.session(ends), sealed.message.header().created_at);
+        Ok(session
+            .with_lasting_keys(lasting)
+            .decrypt(sealed.payload, dated, RETENTION, now)
+            .await?)
     }
 }

@@ -6,30 +6,20 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use super::channel::GatewayChannel;
 use super::shipment::Shipment;
-use super::{CargoExchange, ONE_WAY, ROUND_TRIP};
-use crate::clock::{DAY, Timestamp};
+use super::{CargoExchange, ONE_WAY, ROUND_TRIP, SignedMessage};
+use crate::clock::DAY;
 use crate::gateway::denial::{Cause, Denial};
-use crate::gateway::warning::Warning;
 use crate::message::{CollectionRequest, MessageKind};
 use crate::pki::{CertificateKind, Issuer};
-use crate::store::ChannelEnds;
 
 /// RS-000 wants a CCA to last at least this long.
 const SHORTEST_TRIP: Duration = DAY.saturating_mul(14);
 
-/// A CCA, ready to be handed to a courier.
-pub struct CargoRequest {
-    pub ends: ChannelEnds,
-    pub cca: Bytes,
-}
-
 impl CargoExchange {
     /// Makes a request for each of our keys that is paired.
-    pub async fn request_cargo(&self) -> Result<Vec<CargoRequest>, Denial> {
+    pub async fn request_cargo(&self) -> Result<Vec<SignedMessage>, Denial> {
         let now = self.context.time.now()?;
         self.keyring.renew_if_due(now).await?;
         let identity = self.keyring.identity();
@@ -45,14 +35,13 @@ impl CargoExchange {
                 .map_err(|fault| Cause::Failed.because(fault))?;
             let channel = GatewayChannel::to_upstream(credentials, now);
             let plaintext = CollectionRequest(cda).encode();
-            let cca =
-                channel.seal(&self.context, MessageKind::CCA, plaintext, now + ONE_WAY).await?;
-            requests.push(CargoRequest { ends: channel.ends(), cca });
+            let cca = channel.seal(&self.context, MessageKind::CCA, None, plaintext, now + ONE_WAY);
+            requests.push(SignedMessage { ends: channel.ends(), bytes: cca.await? });
         }
         Ok(requests)
     }
 
-    /// All that a private gateway has to send. It is an error if it has no one to send to.
+    /// All that a private gateway has to send to its Internet gateway. There is none unless it has paired.
     pub async fn shipments(&self) -> Result<Vec<Shipment>, Denial> {
         let now = self.context.time.now()?;
         let mut shipments = self.revocations_for_upstream(now).await?;
@@ -65,22 +54,6 @@ impl CargoExchange {
             // since a parcel that was sent to one key can be acknowledged only by that key.
             shipments.push(if place == 0 { shipment } else { shipment.without_parcels() });
         }
-        if shipments.is_empty() {
-            return Err(self.why_nobody_to_send_to(now));
-        }
         Ok(shipments)
-    }
-
-    fn why_nobody_to_send_to(&self, now: Timestamp) -> Denial {
-        let (identity, policy) = (self.keyring.identity(), self.context.policy());
-        match policy.role.upstream().map(|address| identity.why_unpaired(address, now)) {
-            Some(expired @ Warning::PairingExpired { .. }) => {
-                Cause::Unavailable.because(expired.text())
-            }
-            _ => Cause::Unavailable.because(
-                "the gateway is not paired with an Internet gateway; \
-                 set upstream.address, and let it pair over the Internet",
-            ),
-        }
     }
 }

@@ -16,10 +16,10 @@ use crate::gateway::deauthorizations::Notice;
 use crate::gateway::denial::Denial;
 use crate::gateway::stuck_parcels::StuckParcels;
 use crate::gateway::warning::Warning;
-use crate::message::{MAX_CARGO_PLAINTEXT, MessageKind, MessageSet, SEALING_OVERHEAD};
+use crate::message::{CargoLabel, MAX_CARGO_PLAINTEXT, MessageKind, MessageSet, SEALING_OVERHEAD};
 use crate::pki::random_bytes;
 use crate::store::{
-    ChannelEnds, ParcelId, Position, ShippingPlace, StoreError, Told, Trip, WithdrawnPda,
+    ChannelEnds, ParcelId, ParcelSet, Position, ShippingPlace, StoreError, Told, Trip, WithdrawnPda,
 };
 
 /// How many bytes a cargo's list of messages adds to a parcel that is alone in it.
@@ -30,6 +30,10 @@ pub struct Shipment {
     context: Arc<Context>,
     stuck_parcels: Arc<StuckParcels>,
     channel: GatewayChannel,
+    /// The parcels that it is to hold.
+    set: ParcelSet,
+    /// The label of the next cargo. It `completes` unless something has been left out.
+    label: CargoLabel,
     notes: VecDeque<Note>,
     /// Where the next page of acknowledgements starts. It is absent once there are no more.
     acknowledgements_after: Option<Position>,
@@ -86,8 +90,12 @@ impl Shipment {
         context: Arc<Context>,
         stuck_parcels: Arc<StuckParcels>,
         channel: GatewayChannel,
+        set: ParcelSet,
     ) -> Self {
+        let shipment = u64::from_be_bytes(random_bytes());
         Self {
+            set,
+            label: CargoLabel { shipment, contents: 0, place: 0, completes: true },
             context,
             stuck_parcels,
             channel,
@@ -110,9 +118,15 @@ impl Shipment {
     pub(super) fn resuming(self, trip: Trip, acknowledged_to: Position) -> Self {
         Self {
             trip,
+            label: CargoLabel { completes: false, ..self.label },
             acknowledgements_after: self.acknowledgements_after.map(|_| acknowledged_to),
             ..self
         }
+    }
+
+    /// Sets the number by which we recognise these cargoes as being up to date.
+    pub(super) fn with_contents(self, contents: u32) -> Self {
+        Self { label: CargoLabel { contents, ..self.label }, ..self }
     }
 
     pub(super) fn add_note(&mut self, bytes: Vec<u8>, counts_as: CargoCounts) {
@@ -163,7 +177,7 @@ impl Shipment {
                     manifest.parcels.push(parcel.id);
                     until = until.max(parcel.expires_at);
                 }
-                Packed::Skipped => {}
+                Packed::Skipped => self.label.completes = false,
                 Packed::NoRoom if set.is_empty() => self.left_behind += 1,
                 Packed::NoRoom => {
                     self.parcels.push_front(parcel);
@@ -175,12 +189,20 @@ impl Shipment {
             self.left_behind += u64::from(!self.notes.is_empty());
             return Ok(None);
         }
+        let completes = self.label.completes && self.left_behind == 0 && self.is_all_packed();
+        let (label, plaintext) = (Some(CargoLabel { completes, ..self.label }), set.finish());
         let bytes =
-            self.channel.seal(&self.context, MessageKind::CARGO, set.finish(), until).await?;
+            self.channel.seal(&self.context, MessageKind::CARGO, label, plaintext, until).await?;
+        self.label.place += 1;
         let (parcels, size) = (manifest.parcels.len() as u64, bytes.len() as u64);
         manifest.counts +=
             CargoCounts { cargoes: 1, parcels, bytes: size, ..CargoCounts::default() };
         Ok(Some(Cargo { bytes, manifest }))
+    }
+
+    fn is_all_packed(&self) -> bool {
+        let has_notes = !self.notes.is_empty() || self.acknowledgements_after.is_some();
+        !has_notes && self.parcels.is_empty() && self.parcels_after.is_none()
     }
 
     /// Records one more trip for a cargo's parcels, and that its notices have left. Call it once a
@@ -240,8 +262,11 @@ impl Shipment {
 
     async fn next_note(&mut self, now: Timestamp) -> Result<Option<Note>, Denial> {
         if let Some(after) = self.acknowledgements_after.filter(|_| self.notes.is_empty()) {
-            let page =
-                self.context.store.acknowledgements_for(self.channel.peer.id, after, now).await?;
+            let page = self
+                .context
+                .store
+                .acknowledgements_for(self.channel.peer.lasting_id(), after, now)
+                .await?;
             self.acknowledgements_after = page.last().map(|last| last.position);
             let counts_as = CargoCounts { acknowledgements: 1, ..CargoCounts::default() };
             let notes = page.into_iter();
@@ -258,7 +283,7 @@ impl Shipment {
     async fn next_parcel(&mut self, now: Timestamp) -> Result<Option<ShippingPlace>, Denial> {
         if let Some(after) = self.parcels_after.filter(|_| self.parcels.is_empty()) {
             let page = self.context.store.parcels_to_ship(
-                self.channel.peer.queue(),
+                &self.set,
                 self.trip,
                 self.piece_size,
                 after,

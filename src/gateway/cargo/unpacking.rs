@@ -35,8 +35,9 @@ impl CargoExchange {
     async fn unpack(&self, bytes: Bytes, counts: &mut CargoCounts) -> Result<(), Denial> {
         let sealed = self.verify_sealed(MessageKind::CARGO, bytes).await?;
         let (own, now) = (sealed.recipient, self.context.time.now()?);
-        let peer = self.identify_sender(&sealed, now)?;
-        let plaintext = Bytes::from(self.decrypt(sealed, now).await?);
+        let peer = self.identify_sender(&sealed, now).await?;
+        let plaintext = Bytes::from(self.decrypt(sealed, peer, now).await?);
+        self.context.store.note_seen(peer.id, now);
         let messages = MessageSet::read(&plaintext).map_err(invalid)?;
         let messages = messages.map(|message| plaintext.slice_ref(message));
         // Small messages are verified on this thread, so other connections get a turn between them.
@@ -72,8 +73,9 @@ impl CargoExchange {
             }
             MessageKind::PCA => {
                 let parcel = Acknowledgement::decode(&bytes).map_err(invalid)?;
+                let reach = peer.may_delete(&self.neighbours);
                 counts.acknowledgements =
-                    self.context.store.delete_acknowledged(peer.may_delete(), &parcel).await?;
+                    self.context.store.delete_acknowledged(&reach, &parcel).await?;
             }
             MessageKind::CERTIFICATE_ROTATION if peer.may_renew_our_pairing() => {
                 let Rotation(path) = Rotation::decode(&bytes).map_err(invalid)?;
@@ -99,14 +101,16 @@ impl CargoExchange {
                 self.acknowledge(peer, parcel.sender().subject(), parcel.header()).await?;
                 Ok(accepted == Accepted::Stored)
             }
-            Err(denial) if !denial.cause.is_final() || !peer.loses_what_we_refuse() => Err(denial),
             // Its recipient has asked for this, so nothing is lost, and the parcel must not come
             // again. Only a parcel that has been verified gets this far.
-            Err(denial) if denial.cause == Cause::Deauthorized => {
+            Err(denial)
+                if denial.cause == Cause::Deauthorized && peer.is_spared_unwanted_parcels() =>
+            {
                 let parcel = Ramf::decode(&bytes).map_err(invalid)?;
                 self.acknowledge(peer, parcel.sender().subject(), &parcel.header).await?;
                 Ok(false)
             }
+            Err(denial) if !denial.cause.is_final() || !peer.loses_what_we_refuse() => Err(denial),
             Err(denial) => self.admission.note_dropped(&denial).await.and(Err(denial)),
         }
     }
@@ -116,6 +120,10 @@ impl CargoExchange {
         // The acknowledgement goes in every cargo for a while, since any one of them may be lost.
         let until = parcel.expires_at().min(self.context.time.now()? + ONE_WAY);
         let acknowledgement = Acknowledgement::of(sender, parcel);
-        Ok(self.context.store.add_acknowledgement(peer.id, &acknowledgement, until).await?)
+        Ok(self
+            .context
+            .store
+            .add_acknowledgement(peer.lasting_id(), &acknowledgement, until)
+            .await?)
     }
 }

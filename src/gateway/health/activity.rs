@@ -20,6 +20,8 @@ pub enum Action {
     /// A delivery over PoHTTP by any host on the Internet, which needs no registration.
     InternetDelivery,
     CourierCall,
+    /// A call to the listener for neighbours, or a request on such a connection.
+    NeighbourCall,
     Tunnel,
 }
 
@@ -33,6 +35,7 @@ impl Action {
             Self::Deauthorization => "deauthorization",
             Self::InternetDelivery => "pohttp-delivery",
             Self::CourierCall => "courier-call",
+            Self::NeighbourCall => "neighbour-call",
             Self::Tunnel => "tunnel",
         }
     }

@@ -13,17 +13,19 @@ use tokio::time::timeout;
 
 pub use activity::{Action, Activity};
 
+use super::carrier::Carrier;
 use super::collection::Collections;
 use super::context::Context;
 use super::denial::{Cause, Denial};
 use super::keyring::Keyring;
+use super::neighbours::{NeighbourStatus, Neighbourhood};
 use super::stuck_parcels::StuckParcels;
 use super::upstream_link::{UpstreamLink, UpstreamStatus};
 use super::warning::Warning;
 use crate::clock::Timestamp;
 use crate::config::RoleName;
 use crate::pki::{Certificate, NodeId, Period};
-use crate::store::{Fullness, Loss, QueueSizes, StoreError};
+use crate::store::{CarriedTotals, Fullness, Loss, QueueSizes, StoreError};
 
 /// The status is most needed when the disk hangs, so it does not wait long for the store.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -32,6 +34,8 @@ pub struct Health {
     context: Arc<Context>,
     keyring: Arc<Keyring>,
     link: Arc<UpstreamLink>,
+    neighbours: Arc<Neighbourhood>,
+    carrier: Arc<Carrier>,
     collections: Arc<Collections>,
     stuck_parcels: Arc<StuckParcels>,
     /// The last that the store gave, which are shown while it gives none.
@@ -55,6 +59,11 @@ pub struct Status {
     pub collections: usize,
     pub queues: QueueSizes,
     pub upstream: UpstreamStatus,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub neighbours: Vec<NeighbourStatus>,
+    /// Present if this home is a carrier.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub carrying: Option<CarriedTotals>,
     /// When a sync with a courier or a stick last succeeded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_courier_sync: Option<Timestamp>,
@@ -72,6 +81,10 @@ struct Figures {
     losses: Vec<Loss>,
     revoked_peers: Vec<NodeId>,
     damaged_files: Vec<PathBuf>,
+    neighbours: Vec<NeighbourStatus>,
+    carrying: Option<CarriedTotals>,
+    /// Those about neighbours, and about what is carried.
+    street_warnings: Vec<Warning>,
     last_courier_sync: Option<Timestamp>,
 }
 
@@ -80,6 +93,8 @@ impl Health {
         context: &Arc<Context>,
         keyring: &Arc<Keyring>,
         link: &Arc<UpstreamLink>,
+        neighbours: &Arc<Neighbourhood>,
+        carrier: &Arc<Carrier>,
         collections: &Arc<Collections>,
         stuck_parcels: &Arc<StuckParcels>,
     ) -> Self {
@@ -87,6 +102,8 @@ impl Health {
             context: context.clone(),
             keyring: keyring.clone(),
             link: link.clone(),
+            neighbours: neighbours.clone(),
+            carrier: carrier.clone(),
             collections: collections.clone(),
             stuck_parcels: stuck_parcels.clone(),
             last_figures: Mutex::default(),
@@ -128,6 +145,7 @@ impl Health {
         warnings.extend((nodes >= policy.limits.nodes as usize).then_some(Warning::NodesExhausted));
         let set_aside = figures.damaged_files.into_iter();
         warnings.extend(set_aside.map(|set_aside| Warning::DatabaseDamaged { set_aside }));
+        warnings.extend(figures.street_warnings);
         warnings.extend(self.stuck_parcels.warnings());
         warnings.extend(figures.losses.into_iter().map(Warning::ParcelsLost));
 
@@ -140,6 +158,8 @@ impl Health {
             collections: self.collections.count(),
             queues: figures.queues,
             upstream,
+            neighbours: figures.neighbours,
+            carrying: figures.carrying,
             last_courier_sync: figures.last_courier_sync,
             warnings,
         })
@@ -169,7 +189,13 @@ impl Health {
     async fn read_figures(&self, now: Timestamp) -> Result<Figures, StoreError> {
         let store = &*self.context.store;
         self.stuck_parcels.review(store, now).await?;
+        let (neighbours, mut street_warnings) = self.neighbours.status().await?;
+        let (carrying, of_carrier) = self.carrier.status().await?;
+        street_warnings.extend(of_carrier);
         Ok(Figures {
+            neighbours,
+            carrying,
+            street_warnings,
             queues: store.queue_sizes(now).await?,
             fullness: store.fullness(self.context.policy().quota(), now).await?,
             is_disk_full: store.is_disk_full()?,

@@ -67,18 +67,38 @@ impl Identity {
     /// gateway, the earlier pairing serves until the new one has been made.
     pub fn issuing<'a>(&'a self, role: &'a Role, now: Timestamp) -> Option<Issuing<'a>> {
         let key = self.key().id();
-        let Some(address) = role.upstream() else {
-            let certificate = self.signing_certificate(key, now)?;
-            return Some(Issuing { certificate, internet_address: role.own_address() });
+        if role.upstream().is_none() {
+            return self.issuing_alone(role, now);
+        }
+        let is_allowed = |pairing: &&Pairing| {
+            role.upstream_id().is_none_or(|id| id == pairing.authority.subject())
         };
-        let pairing =
-            self.pairing(key, address, now).or_else(|| self.valid_pairings(key, now).next())?;
+        let pairing = self
+            .pairing(key, role, now)
+            .or_else(|| self.valid_pairings(key, now).find(is_allowed))?;
         Some(Issuing { certificate: &pairing.certificate, internet_address: &pairing.address })
     }
 
-    /// The newest valid pairing of our key `own` with the key that is trusted at `address`.
-    pub fn pairing(&self, own: NodeId, address: &str, now: Timestamp) -> Option<&Pairing> {
-        let trusted = *self.upstream_keys.get(address)?;
+    /// What nodes get under our self-issued certificate, which only we and our neighbours honour.
+    pub fn issuing_alone<'a>(&'a self, role: &'a Role, now: Timestamp) -> Option<Issuing<'a>> {
+        let certificate = self.signing_certificate(self.key().id(), now)?;
+        Some(Issuing { certificate, internet_address: role.own_address() })
+    }
+
+    /// The key that is trusted as that of our Internet gateway, if we have one and know it.
+    pub fn trusted_key(&self, role: &Role) -> Option<NodeId> {
+        role.upstream_id().or_else(|| self.upstream_keys.get(role.upstream()?).copied())
+    }
+
+    /// Whether cargo from this key is from our Internet gateway, or from one that we have moved from.
+    pub fn is_upstream_key(&self, key: NodeId, role: &Role) -> bool {
+        role.upstream_id()
+            .map_or_else(|| self.upstream_keys.values().any(|it| *it == key), |id| id == key)
+    }
+
+    /// The newest valid pairing of our key `own` with the trusted key of our Internet gateway.
+    pub fn pairing(&self, own: NodeId, role: &Role, now: Timestamp) -> Option<&Pairing> {
+        let (address, trusted) = (role.upstream()?, self.trusted_key(role)?);
         (self.valid_pairings(own, now))
             .find(|pairing| pairing.address == address && pairing.authority.subject() == trusted)
     }

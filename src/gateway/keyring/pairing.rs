@@ -1,7 +1,7 @@
 //! A private gateway's pairings: the certificates that its Internet gateway has issued to its keys.
 //!
 //! The key that an address shows at the first pairing is remembered, and no other is trusted there
-//! until the operator says so.
+//! until the operator says so. With `upstream.id`, the settings name the key instead.
 
 use std::sync::Arc;
 
@@ -34,7 +34,7 @@ impl Keyring {
         let (identity, policy) = (self.identity(), self.context.policy());
         let now = self.context.time.read().now;
         let credentials = |own: &Arc<IdentityKey>| {
-            let pairing = identity.pairing(own.key.id(), policy.role.upstream()?, now)?.clone();
+            let pairing = identity.pairing(own.key.id(), &policy.role, now)?.clone();
             let is_current = own.number == identity.current.number;
             Some(Credentials { own: own.clone(), pairing, is_current })
         };
@@ -75,10 +75,15 @@ impl Keyring {
             let advice = "check upstream.url";
             return Err(Cause::Invalid.because(format!("it is {its_name} that answers; {advice}")));
         }
-        let is_trusted = identity.upstream_keys.get(address).is_none_or(|key| *key == authority);
+        let named = self.context.policy().role.upstream_id();
+        let trusted = named.or(identity.upstream_keys.get(address).copied());
+        let is_trusted = trusted.is_none_or(|key| key == authority);
         *self.offered_key.lock() = (!is_trusted).then_some(authority);
         if !is_trusted {
-            return Err(Cause::Forbidden.because(format!("it has another key now, {authority}")));
+            return Err(Cause::Forbidden.because(match named {
+                Some(_) => format!("its key is {authority}, and not that of upstream.id"),
+                None => format!("it has another key now, {authority}"),
+            }));
         }
         if !identity.holds(own) {
             return Err(Cause::Unavailable.because("our key was revoked meanwhile"));
@@ -157,6 +162,9 @@ impl Keyring {
     /// Takes the operator's consent to the offered key, and returns the address that it is for.
     pub async fn trust_upstream(&self, key: NodeId) -> Result<String, Denial> {
         let (_lease, policy) = (self.begin_change().await?, self.context.policy());
+        if policy.role.upstream_id().is_some() {
+            return Err(Cause::Invalid.because("only upstream.id is trusted; change that setting"));
+        }
         let address = policy.role.upstream().filter(|_| self.offered_key() == Some(key));
         let address = address.ok_or_else(|| {
             Cause::Invalid.because("that key is not waiting for consent; see `awalad status`")

@@ -6,8 +6,16 @@ use super::{Identity, Keyring};
 use crate::clock::Timestamp;
 use crate::gateway::context::compute;
 use crate::gateway::denial::{Cause, Denial};
+use crate::message::EarlierKey;
 use crate::pki::{Certificate, NodeId, PrivateKey, SelfIssued};
 use crate::store::{IdentityKey, StoreError, UpstreamName};
+
+/// Why the gateway gets a new key. Only after a rotation does the earlier one vouch for it to neighbours.
+#[derive(PartialEq)]
+enum Replacement {
+    Rotation,
+    Revocation,
+}
 
 impl Keyring {
     /// Issues the current key a certificate, unless it has one that is valid and young enough.
@@ -40,13 +48,13 @@ impl Keyring {
     /// Makes a new key for new registrations. Nodes under earlier keys go on working.
     pub async fn rotate_key(&self) -> Result<NodeId, Denial> {
         self.context.time.check_ready()?;
-        let id = self.add_key().await?;
+        let id = self.add_key(Replacement::Rotation).await?;
         self.renew_if_due(self.context.time.now()?).await.map(|()| id)
     }
 
     /// Makes a new key, and stops trusting every earlier one. It works even while the clock is wrong.
     pub async fn revoke_keys(&self) -> Result<NodeId, Denial> {
-        let id = self.add_key().await?;
+        let id = self.add_key(Replacement::Revocation).await?;
         // Trust in them must end, whether or not the peers can be told.
         if let Err(error) = self.keep_keys_to_announce_revocation().await {
             tracing::warn!("the revocation will not be sent in cargo: {error}");
@@ -58,17 +66,36 @@ impl Keyring {
         Ok(id)
     }
 
-    async fn add_key(&self) -> Result<NodeId, Denial> {
+    async fn add_key(&self, replacement: Replacement) -> Result<NodeId, Denial> {
         let key = compute(|| Ok(PrivateKey::generate())).await?;
         let _lease = self.begin_change().await?;
         let (id, number) = (key.id(), self.identity().current.number + 1);
         let new = Arc::new(IdentityKey { number, key });
+        if replacement == Replacement::Rotation {
+            let earlier = EarlierKey::sign(self.identity().key(), id);
+            self.context.store.add_predecessor(id, &earlier).await?;
+        }
         self.context.store.add_key(&new).await?;
         self.update_trust(|identity| {
             identity.earlier.push(std::mem::replace(&mut identity.current, new));
         });
         tracing::info!(%id, "made a new identity key");
         Ok(id)
+    }
+
+    /// Has each earlier key name the next, which releases without neighbours did not do as they rotated.
+    pub(in crate::gateway) async fn link_earlier_keys(&self) -> Result<(), StoreError> {
+        let (_lease, store) = (self.begin_change().await?, &self.context.store);
+        let (identity, linked) = (self.identity(), store.predecessors().await?);
+        let successors: Vec<_> = identity.keys().map(|own| own.key.id()).collect();
+        for (earlier, successor) in identity.earlier.iter().rev().zip(successors) {
+            if !linked.contains_key(&successor) {
+                store
+                    .add_predecessor(successor, &EarlierKey::sign(&earlier.key, successor))
+                    .await?;
+            }
+        }
+        Ok(())
     }
 
     /// A peer believes that a key is revoked only if that key has signed the cargo that says so. Each

@@ -14,6 +14,9 @@ use crate::clock::Timestamp;
 use crate::gateway::context::{Context, compute};
 use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::keyring::{Issuing, Keyring};
+use crate::gateway::neighbours::Neighbourhood;
+use crate::gateway::upstream_link::UpstreamLink;
+use crate::gateway::warning::Warning;
 use crate::message::{Registration, RegistrationAuthorization, RegistrationRequest};
 use crate::pki::{Certificate, CertificateKind, Hash, Issuer, NodeId, PublicKey, random_bytes};
 use crate::rate_limiter::RateLimiter;
@@ -29,6 +32,8 @@ pub struct Registrar {
     context: Arc<Context>,
     keyring: Arc<Keyring>,
     nodes: Arc<NodeRegistry>,
+    link: Arc<UpstreamLink>,
+    neighbours: Arc<Neighbourhood>,
     rates: Mutex<Rates>,
 }
 
@@ -56,12 +61,16 @@ impl Registrar {
         context: &Arc<Context>,
         keyring: &Arc<Keyring>,
         nodes: &Arc<NodeRegistry>,
+        link: &Arc<UpstreamLink>,
+        neighbours: &Arc<Neighbourhood>,
     ) -> Arc<Self> {
         let overall = RateLimiter::full(context.time.monotonic());
         Arc::new(Self {
             context: context.clone(),
             keyring: keyring.clone(),
             nodes: nodes.clone(),
+            link: link.clone(),
+            neighbours: neighbours.clone(),
             rates: Mutex::new(Rates { overall, by_host: LruCache::sparse(HOSTS_REMEMBERED) }),
         })
     }
@@ -72,11 +81,9 @@ impl Registrar {
         node: NodeId,
         host: Option<IpAddr>,
     ) -> Result<Vec<u8>, Denial> {
-        let (now, policy) = (self.moment()?, self.context.policy());
+        let now = self.moment()?;
         self.check_paired(now.wall)?;
-        self.nodes.check_allowed(node)?;
-        let host = host.filter(|_| policy.role.node_kind().is_remote());
-        self.rates.lock().take(policy.limits.registrations_per_minute, host, now.monotonic)?;
+        self.check_list_and_rate(node, host, now)?;
         let (expires_at, identity) = (now.wall + AUTHORIZATION_LIFE, self.keyring.identity());
         let authorization = compute(move || {
             Ok(RegistrationAuthorization::sign(expires_at, &random_bytes::<16>(), identity.key()))
@@ -115,6 +122,29 @@ impl Registrar {
         registration
     }
 
+    /// Registers a home that has signed a request, which a courier has brought from `host`.
+    pub(in crate::gateway) async fn register_by_courier(
+        &self,
+        key: PublicKey,
+        host: Option<IpAddr>,
+    ) -> Result<Registration, Denial> {
+        let now = self.moment()?;
+        self.check_list_and_rate(key.id(), host, now)?;
+        self.issue_to(key, now.wall).await
+    }
+
+    fn check_list_and_rate(
+        &self,
+        node: NodeId,
+        host: Option<IpAddr>,
+        now: Moment,
+    ) -> Result<(), Denial> {
+        self.nodes.check_allowed(node)?;
+        let policy = self.context.policy();
+        let host = host.filter(|_| policy.role.node_kind().is_remote());
+        self.rates.lock().take(policy.limits.registrations_per_minute, host, now.monotonic)
+    }
+
     /// Issues a certificate to a node's key, and records the registration.
     pub(in crate::gateway) async fn issue_to(
         &self,
@@ -123,10 +153,11 @@ impl Registrar {
     ) -> Result<Registration, Denial> {
         self.keyring.renew_if_due(now).await?;
         let (identity, policy, node) = (self.keyring.identity(), self.context.policy(), key.id());
-        let kind = policy.role.node_kind();
+        let (kind, may_be_alone) = (policy.role.node_kind(), self.may_register_alone(now));
         let mut registration = compute(move || {
+            let alone = || identity.issuing_alone(&policy.role, now).filter(|_| may_be_alone);
             let Issuing { certificate, internet_address } =
-                (identity.issuing(&policy.role, now))
+                (identity.issuing(&policy.role, now).or_else(alone))
                     .ok_or_else(|| Cause::Unavailable.because("the gateway is changing its key"))?;
             let issuer = Issuer { key: identity.key(), certificate: Some(certificate) };
             let issued = issuer.issue(kind.certificate_kind(), &key, now);
@@ -174,11 +205,27 @@ impl Registrar {
     fn check_paired(&self, now: Timestamp) -> Result<(), Denial> {
         let (identity, role) = (self.keyring.identity(), &self.context.policy().role);
         match role.upstream() {
-            Some(address) if identity.issuing(role, now).is_none() => {
+            Some(address)
+                if identity.issuing(role, now).is_none() && !self.may_register_alone(now) =>
+            {
                 Err(Cause::Unavailable.because(identity.why_unpaired(address, now).text().problem))
             }
             _ => Ok(()),
         }
+    }
+
+    /// Whether apps may register under our self-issued certificate, although we have an upstream. They
+    /// can then be reached only from this home and its neighbours. That is better than nothing once the
+    /// pairing has expired, or has gone with a key that was changed during a shutdown.
+    fn may_register_alone(&self, now: Timestamp) -> bool {
+        let (identity, policy) = (self.keyring.identity(), self.context.policy());
+        policy.role.upstream().is_some_and(|address| {
+            let has_expired =
+                matches!(identity.why_unpaired(address, now), Warning::PairingExpired { .. });
+            let serves_neighbours =
+                identity.upstream_keys.contains_key(address) && !self.neighbours.all().is_empty();
+            (has_expired || serves_neighbours) && self.link.cannot_pair()
+        })
     }
 
     fn moment(&self) -> Result<Moment, Denial> {

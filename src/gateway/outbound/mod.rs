@@ -13,5 +13,5 @@ mod queue;
 mod schedule;
 mod sender;
 
-pub use queue::{Outbound, OutboundParcel, Outcome};
+pub use queue::{NextHop, Outbound, OutboundParcel, Outcome};
 pub use sender::{OutboundSender, ParcelTransport};

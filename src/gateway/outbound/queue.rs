@@ -14,12 +14,16 @@ use crate::gateway::context::{Context, compute};
 use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::endpoint_notices::RefusedParcel;
 use crate::gateway::keyring::Credentials;
+use crate::gateway::neighbours::Neighbourhood;
 use crate::gateway::stuck_parcels::StuckParcels;
 use crate::gateway::warning::Warning;
 use crate::message::{Purpose, Signing};
 use crate::net::Content;
+use crate::pki::NodeId;
 use crate::rate_limiter::LogThrottle;
-use crate::store::{Departure, OutboundRoute, ParcelBody, ParcelId, Position, QueueEntry, Queues};
+use crate::store::{
+    Departure, OutboundRoute, ParcelBody, ParcelId, ParcelSet, Position, QueueEntry, Queues,
+};
 
 /// What came of one attempt to send a parcel. The text in each variant is safe to log.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,6 +40,17 @@ pub enum Outcome {
     Failed(String),
     /// The next hop cannot be reached, so no other parcel would get through either.
     Unreachable(String),
+}
+
+/// Where a sender's parcels go, which decides which parcels those are.
+#[derive(Clone, Debug)]
+pub enum NextHop {
+    /// A private gateway's Internet gateway.
+    Upstream,
+    /// The neighbour with this anchor.
+    Neighbour(NodeId),
+    /// One address, for the parcels of one of an Internet gateway's homes.
+    Route(OutboundRoute),
 }
 
 /// A parcel that is being sent. It is never held in memory whole: its bytes are read from the store
@@ -75,6 +90,7 @@ impl Content for OutboundParcel {
 /// The outbound queue.
 pub struct Outbound {
     context: Arc<Context>,
+    neighbours: Arc<Neighbourhood>,
     stuck_parcels: Arc<StuckParcels>,
     /// Keeps one node's refused parcels from flooding the log. The status counts them all.
     refusal_lines: LogThrottle<String>,
@@ -83,10 +99,12 @@ pub struct Outbound {
 impl Outbound {
     pub(in crate::gateway) fn new(
         context: &Arc<Context>,
+        neighbours: &Arc<Neighbourhood>,
         stuck_parcels: &Arc<StuckParcels>,
     ) -> Arc<Self> {
         let (context, stuck_parcels) = (context.clone(), stuck_parcels.clone());
-        Arc::new(Self { context, stuck_parcels, refusal_lines: LogThrottle::new(HOUR) })
+        let (neighbours, refusal_lines) = (neighbours.clone(), LogThrottle::new(HOUR));
+        Arc::new(Self { context, neighbours, stuck_parcels, refusal_lines })
     }
 
     /// Tells of each new parcel. Its value changes only when earlier parcels need another look too.
@@ -103,14 +121,40 @@ impl Outbound {
         Ok(self.context.store.outbound(route, after, self.context.time.now()?).await?)
     }
 
+    /// Like [`Self::list`], for the parcels that go to one next hop.
+    pub(super) async fn list_for(
+        &self,
+        hop: &NextHop,
+        after: Position,
+    ) -> Result<Vec<QueueEntry>, Denial> {
+        let set = match hop {
+            NextHop::Route(route) => return self.list(Some(route), after).await,
+            NextHop::Upstream => self.neighbours.parcels_for_upstream(),
+            NextHop::Neighbour(anchor) => self.neighbours.parcels_for(*anchor),
+        };
+        Ok(self.context.store.parcels_in(&set, after, self.context.time.now()?).await?)
+    }
+
     /// The route of each of these parcels that is still queued.
     pub async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<OutboundRoute>, Denial> {
         Ok(self.context.store.routes_of(ids).await?)
     }
 
-    /// Opens a parcel for reading, unless it has expired or been deleted since it was listed.
-    pub(super) async fn open(&self, id: ParcelId) -> Result<Option<OutboundParcel>, Denial> {
+    /// Opens a parcel for reading, unless it has expired or been deleted since it was listed, or is
+    /// for a neighbour that has connected since.
+    pub(super) async fn open(
+        &self,
+        hop: &NextHop,
+        id: ParcelId,
+    ) -> Result<Option<OutboundParcel>, Denial> {
         let Context { store, time, .. } = &*self.context;
+        if let NextHop::Upstream = hop
+            && let set = self.neighbours.parcels_for_upstream()
+            && set != (ParcelSet::ForUpstream { except: Vec::new() })
+            && !store.is_in(&set, id).await?
+        {
+            return Ok(None);
+        }
         let body = store.open_parcel(id, time.now()?).await?;
         Ok(body.map(|body| OutboundParcel { queues: store.clone(), body }))
     }
@@ -119,6 +163,7 @@ impl Outbound {
     /// nothing.
     pub(in crate::gateway) async fn settle(
         &self,
+        hop: &NextHop,
         id: ParcelId,
         size: usize,
         outcome: &Outcome,
@@ -132,6 +177,12 @@ impl Outbound {
             Outcome::Delivered => {
                 self.context.store.remove_parcels(&[id], Departure::Sent).await?;
                 tracing::debug!(parcel = id.0, "sent a parcel");
+            }
+            Outcome::Refused(reason) if self.keep_for_neighbour(hop, id).await? => {
+                tracing::debug!(
+                    parcel = id.0,
+                    "a parcel waits for its neighbour, because {reason}"
+                );
             }
             Outcome::Refused(reason) => {
                 let Context { store, notices, .. } = &*self.context;
@@ -150,5 +201,13 @@ impl Outbound {
             }
         }
         Ok(())
+    }
+
+    /// The Internet gateway's refusal never deletes a neighbour's parcel, which may still get there by
+    /// a link or a stick. Returns whether this is such a case, and has the parcel kept for those ways.
+    async fn keep_for_neighbour(&self, hop: &NextHop, id: ParcelId) -> Result<bool, Denial> {
+        let homes: Vec<_> = self.neighbours.all().iter().flat_map(|it| it.keys.clone()).collect();
+        let may_be = matches!(hop, NextHop::Upstream) && !homes.is_empty();
+        Ok(may_be && self.context.store.keep_for_home(id, &homes).await?)
     }
 }

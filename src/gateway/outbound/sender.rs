@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_util::FutureExt;
-use tokio::sync::{Mutex, Notify, OwnedSemaphorePermit};
+use tokio::sync::{Mutex, Notify, OwnedSemaphorePermit, watch};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
-use super::queue::{Outbound, OutboundParcel, Outcome};
+use super::queue::{NextHop, Outbound, OutboundParcel, Outcome};
 use super::schedule::{Attempt, Schedule, Step};
 use crate::gateway::denial::Denial;
 use crate::net::{Backoff, Content};
-use crate::store::{OutboundRoute, ParcelId};
+use crate::store::ParcelId;
 
 /// A way to hand single parcels to one next hop.
 pub trait ParcelTransport: Send + Sync + 'static {
@@ -27,14 +27,13 @@ pub trait ParcelTransport: Send + Sync + 'static {
     }
 }
 
-/// Sends the outbound queue, or one route's part of it, through a [`ParcelTransport`].
+/// Sends one next hop's part of the outbound queue through a [`ParcelTransport`].
 ///
 /// It works in turns. Between two turns it has no task, so an Internet gateway can keep one for
 /// each of many thousands of routes.
 pub struct OutboundSender {
     queue: Arc<Outbound>,
-    /// The route whose parcels it sends. Without one, it sends every outbound parcel.
-    route: Option<OutboundRoute>,
+    hop: NextHop,
     arrival: Notify,
     retry_request: Notify,
     /// A copy of [`Schedule::is_failing`], which can be read during a turn.
@@ -45,10 +44,10 @@ pub struct OutboundSender {
 }
 
 impl OutboundSender {
-    pub fn new(queue: Arc<Outbound>, route: Option<OutboundRoute>, backoff: Backoff) -> Self {
+    pub fn new(queue: Arc<Outbound>, hop: NextHop, backoff: Backoff) -> Self {
         let (arrival, retry_request, is_failing, should_yield) = Default::default();
         let schedule = Mutex::new(Schedule::new(backoff));
-        Self { queue, route, arrival, retry_request, is_failing, should_yield, schedule }
+        Self { queue, hop, arrival, retry_request, is_failing, should_yield, schedule }
     }
 
     /// Tells the sender that a parcel has joined its part of the queue.
@@ -69,6 +68,39 @@ impl OutboundSender {
     /// Makes the present turn end once the attempts that are under way have ended.
     pub fn ask_to_yield(&self) {
         self.should_yield.store(true, Ordering::Relaxed);
+    }
+
+    /// Sends each parcel as it comes, for ever, and calls `on_drained` whenever none is left. A change
+    /// of `trust` ends any back-off, since the parcels may have been refused under the old keys.
+    pub async fn keep_draining(
+        &self,
+        transport: &Arc<impl ParcelTransport>,
+        mut trust: watch::Receiver<()>,
+        on_drained: impl Fn(),
+    ) {
+        let (work, mut parcels) = (Notify::new(), self.queue.changes());
+        // The store changes this number when parcels that were passed over need another look.
+        let mut generation = *parcels.borrow();
+        let watch = async {
+            loop {
+                tokio::select! {
+                    _ = parcels.changed() => self.note_arrival(),
+                    _ = trust.changed() => self.retry_now(),
+                }
+                if std::mem::replace(&mut generation, *parcels.borrow()) != generation {
+                    self.retry_now();
+                }
+                work.notify_one();
+            }
+        };
+        let send = async {
+            loop {
+                self.drain(transport).await;
+                on_drained();
+                work.notified().await;
+            }
+        };
+        tokio::join!(watch, send);
     }
 
     /// Takes turn after turn, and returns when no parcel is left.
@@ -97,16 +129,15 @@ impl OutboundSender {
         let mut parcel_of_task = HashMap::new();
         loop {
             match self.next_step(&mut schedule) {
-                Step::Read { pass, after } => {
-                    match self.queue.list(self.route.as_ref(), after).await {
-                        Ok(page) => schedule.note_page(pass, page),
-                        Err(_) => schedule.note_unreadable_queue(),
-                    }
-                }
+                Step::Read { pass, after } => match self.queue.list_for(&self.hop, after).await {
+                    Ok(page) => schedule.note_page(pass, page),
+                    Err(_) => schedule.note_unreadable_queue(),
+                },
                 Step::Send { parcel, refused_size } => {
-                    let (queue, transport) = (self.queue.clone(), transport.clone());
+                    let (queue, hop, transport) =
+                        (self.queue.clone(), self.hop.clone(), transport.clone());
                     let task = attempts.spawn(async move {
-                        let attempt = try_to_send(&queue, &*transport, parcel, refused_size);
+                        let attempt = try_to_send(&queue, &hop, &*transport, parcel, refused_size);
                         attempt.await.unwrap_or(Attempt::Failed)
                     });
                     parcel_of_task.insert(task.id(), parcel);
@@ -143,12 +174,13 @@ impl OutboundSender {
 /// Carries out a [`Step::Send`]. It fails if the store cannot read or delete the parcel.
 async fn try_to_send(
     queue: &Outbound,
+    hop: &NextHop,
     transport: &impl ParcelTransport,
     id: ParcelId,
     refused_size: Option<usize>,
 ) -> Result<Attempt, Denial> {
     let _permit = transport.reserve_connection().await;
-    let Some(parcel) = queue.open(id).await? else {
+    let Some(parcel) = queue.open(hop, id).await? else {
         return Ok(Attempt::Settled);
     };
     let size = parcel.size();
@@ -156,7 +188,7 @@ async fn try_to_send(
         return Ok(Attempt::TooLarge { size });
     }
     let outcome = transport.send(parcel).await;
-    queue.settle(id, size, &outcome).await?;
+    queue.settle(hop, id, size, &outcome).await?;
     Ok(match outcome {
         Outcome::Delivered | Outcome::Refused(_) => Attempt::Settled,
         Outcome::TooLarge(_) => Attempt::TooLarge { size },

@@ -50,7 +50,7 @@ impl Rig {
             .await
             .unwrap()
             .into_iter()
-            .map(|request| request.cca);
+            .map(|request| request.bytes);
         let mut bag = Bag { ccas: ccas.collect(), cargoes: Vec::new() };
         for shipment in self.gateway.cargo.shipments().await.unwrap() {
             bag.cargoes.extend(pack(shipment).await);
@@ -278,7 +278,7 @@ async fn an_internet_gateways_revocation_is_the_answer_to_any_cca() {
     let status = net.home.status().await;
     assert_eq!(status.upstream.state, UpstreamState::Unpaired);
     assert!(status.warnings[0].says("revoked"));
-    assert!(net.home.gateway.cargo.shipments().await.is_err());
+    assert!(net.home.gateway.cargo.shipments().await.unwrap().is_empty());
 }
 
 #[tokio::test]

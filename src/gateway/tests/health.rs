@@ -26,7 +26,7 @@ async fn parcels_that_expired_or_were_dropped_are_a_warning_for_a_week_across_re
     let outbound = rig.store.outbound(None, Default::default(), NOW).await.unwrap();
     rig.gateway
         .outbound
-        .settle(outbound[0].id, 0, &Outcome::Refused("it said no".into()))
+        .settle(&NextHop::Upstream, outbound[0].id, 0, &Outcome::Refused("it said no".into()))
         .await
         .unwrap();
     let expected = [loss(LossCause::Refused, 1, "it said no"), loss(LossCause::Expired, 2, "")];

@@ -280,12 +280,12 @@ impl Warning {
 impl Default for Policy {
     fn default() -> Self {
         let (role, storage, limits) = Default::default();
-        Self { role, storage, limits, cargo_size: 1 << 20 }
+        Self { role, storage, limits, cargo_size: 1 << 20, carrying: None }
     }
 }
 
 fn private_with(address: String) -> Role {
-    Role::Private { upstream: Some(Upstream { address, url: None }) }
+    Role::Private { upstream: Some(Upstream { address, url: None, id: None }) }
 }
 
 fn internet_at(address: &str) -> Role {

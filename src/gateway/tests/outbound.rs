@@ -36,7 +36,7 @@ impl Sending {
         }
         let sender = Arc::new(OutboundSender::new(
             rig.gateway.outbound.clone(),
-            None,
+            NextHop::Upstream,
             Backoff::new(DAY, DAY),
         ));
         let ((transport, attempts), draining) = (mpsc::unbounded_channel(), sender.clone());

@@ -238,9 +238,9 @@ async fn assert_rows_kept(pristine: &mut SqliteConnection, rig: &Rig) {
 
 /// A next hop that takes every parcel.
 #[derive(Default)]
-struct NextHop(Mutex<Vec<Vec<u8>>>);
+struct Recorder(Mutex<Vec<Vec<u8>>>);
 
-impl ParcelTransport for NextHop {
+impl ParcelTransport for Recorder {
     async fn send(&self, parcel: OutboundParcel) -> Outcome {
         let pieces: Vec<_> = parcel.pieces().try_collect().await.unwrap();
         self.0.lock().push(pieces.concat());
@@ -250,8 +250,12 @@ impl ParcelTransport for NextHop {
 
 /// Sends every outbound parcel, and returns them.
 async fn send_all(rig: &Rig) -> Vec<Vec<u8>> {
-    let sender = OutboundSender::new(rig.gateway.outbound.clone(), None, Backoff::new(DAY, DAY));
-    let next_hop = Arc::new(NextHop::default());
+    let sender = OutboundSender::new(
+        rig.gateway.outbound.clone(),
+        NextHop::Upstream,
+        Backoff::new(DAY, DAY),
+    );
+    let next_hop = Arc::new(Recorder::default());
     // The timeout is needed because a sender retries an unreadable parcel for ever.
     let drained = tokio::time::timeout(MINUTE, sender.drain(&next_hop)).await;
     drained.expect("an outbound parcel cannot be sent");

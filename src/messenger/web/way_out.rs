@@ -14,7 +14,8 @@ use super::{Result, icons};
 use crate::clock::Timestamp;
 use crate::control::ControlServer;
 use crate::control::operations::GetStatus;
-use crate::gateway::{Status, UpstreamState, Warning};
+use crate::gateway::{NeighbourState, Status, UpstreamState, Warning};
+use crate::store::CarriedTotals;
 
 /// All the open pages share one reading of the status for this long.
 const FRESH: Duration = Duration::from_secs(1);
@@ -25,7 +26,7 @@ pub(super) struct WayOut {
 }
 
 /// What the household needs to know of the gateway's status.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 struct Situation {
     link: Link,
     last_courier: Option<Timestamp>,
@@ -33,13 +34,16 @@ struct Situation {
     courier_needed_by: Option<Timestamp>,
     /// The key of what to say about a fault of the router.
     trouble: Option<&'static str>,
+    /// Each neighbour's name, and whether it is connected.
+    neighbours: Vec<(String, bool)>,
+    carrying: Option<CarriedTotals>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Link {
     Online,
     Offline(Option<Timestamp>),
-    /// The pairing has run out, so not even a courier helps.
+    /// The pairing has run out, and must be made again by stick or over the Internet.
     Expired,
     /// There is no Internet gateway, or no pairing with it yet.
     HomeOnly,
@@ -57,6 +61,10 @@ impl Situation {
             last_courier: status.last_courier_sync,
             courier_needed_by: None,
             trouble: None,
+            neighbours: (status.neighbours.iter())
+                .map(|it| (it.name.clone(), it.state == NeighbourState::Connected))
+                .collect(),
+            carrying: status.carrying,
         };
         // The most urgent warnings come first.
         for warning in status.warnings.iter().rev() {
@@ -75,7 +83,9 @@ impl Situation {
                 }
                 Warning::UpstreamFails { .. }
                 | Warning::UpstreamRefuses { .. }
-                | Warning::UpstreamKeyChanged { .. } => {
+                | Warning::UpstreamKeyChanged { .. }
+                | Warning::UpstreamIdDiffers { .. }
+                | Warning::NeighbourFails { .. } => {
                     situation.trouble = Some("way-trouble");
                 }
                 _ if warning.is_outage() => situation.trouble = Some("way-trouble"),
@@ -93,25 +103,29 @@ impl WayOut {
 
     async fn situation(&self) -> Situation {
         let mut latest = self.latest.lock().await;
-        if let Some((_, situation)) = latest.filter(|(at, _)| at.elapsed() < FRESH) {
-            return situation;
+        if let Some((_, situation)) = latest.as_ref().filter(|(at, _)| at.elapsed() < FRESH) {
+            return situation.clone();
         }
         let unknown = Situation {
             link: Link::Offline(None),
             last_courier: None,
             courier_needed_by: None,
             trouble: Some("way-trouble"),
+            neighbours: Vec::new(),
+            carrying: None,
         };
         let situation = self
             .control
             .perform(GetStatus)
             .await
             .map_or(unknown, |report| Situation::of(&report.status));
-        latest.insert((Instant::now(), situation)).1
+        latest.insert((Instant::now(), situation)).1.clone()
     }
 
     pub async fn bar(&self, SignedIn { web, words, access, .. }: &SignedIn<'_>) -> Result<Markup> {
-        let Situation { link, last_courier, courier_needed_by, trouble } = self.situation().await;
+        let Situation { link, last_courier, courier_needed_by, trouble, neighbours, carrying } =
+            self.situation().await;
+        let connected = neighbours.iter().filter(|(_, is_connected)| *is_connected).count() as u64;
         let waiting = web.endpoint.count_waiting(access).await?;
         let (tone, headline, explanation) = match link {
             Link::Online => ("good", html! { (words.get("way-online")) }, "way-online-more"),
@@ -124,6 +138,9 @@ impl WayOut {
                 ("calm", html! { (words.get("way-offline")) }, "way-offline-more")
             }
             Link::Expired => ("urgent", html! { (words.get("way-expired")) }, "way-expired-more"),
+            Link::HomeOnly if !neighbours.is_empty() => {
+                ("calm", html! { (words.get("way-street-only")) }, "way-street-only-more")
+            }
             Link::HomeOnly => {
                 ("calm", html! { (words.get("way-home-only")) }, "way-home-only-more")
             }
@@ -141,6 +158,7 @@ impl WayOut {
                     span.lines {
                         b { (headline) }
                         @if waiting > 0 { span { (words.counting("way-waiting", waiting)) } }
+                        @if connected > 0 && link != Link::Online { span { (words.counting("way-neighbours", connected)) } }
                         @if is_cut_off { span { (courier) } }
                         @if let Some(end) = courier_needed_by { b { (words.around("way-send-courier", &time(end, TimeForm::Day))) } }
                         @if let Some(key) = trouble { b { (words.get(key)) } }
@@ -150,6 +168,14 @@ impl WayOut {
                 p { (words.get(explanation)) }
                 @if waiting == 0 { p { (words.get("way-nothing-waiting")) } }
                 @if !is_cut_off && link != Link::HomeOnly { p { (courier) } }
+                @for (name, is_connected) in &neighbours {
+                    p { (words.naming(if *is_connected { "way-neighbour-connected" } else { "way-neighbour-away" }, name)) }
+                }
+                @match carrying {
+                    Some(CarriedTotals { bytes: 0, .. }) => p { (words.get("way-carrying-nothing")) },
+                    Some(CarriedTotals { bytes, .. }) => p { (words.naming("way-carrying", &words.size(bytes))) },
+                    None => {},
+                }
             }
         })
     }

@@ -58,6 +58,29 @@ pub struct Post<'a> {
     pub content: &'a dyn Content,
 }
 
+impl Post<'_> {
+    /// Completes a request that has its method and target, has it sent, and reads the answer.
+    pub async fn exchange<F>(
+        self,
+        request: hyper::http::request::Builder,
+        send: impl FnOnce(hyper::Request<Body>) -> F,
+    ) -> Result<Answer, NetError>
+    where
+        F: Future<Output = Result<hyper::Response<Incoming>, NetError>>,
+    {
+        let Self { headers, content } = self;
+        let request = request.header(header::CONTENT_LENGTH, content.size());
+        let request =
+            headers.iter().fold(request, |request, (name, text)| request.header(name, *text));
+        let body = StreamBody::new(content.pieces().map_ok(Frame::data)).boxed_unsync();
+        let request = request.body(body).map_err(NetError::new)?;
+
+        let time_limit = RESPONSE_TIMEOUT + Duration::from_secs(content.size() as u64) / MIN_RATE;
+        let late = |_| NetError::new(format!("there was no answer in {} s", time_limit.as_secs()));
+        Ok(Answer::read(timeout(time_limit, send(request)).await.map_err(late)??).await)
+    }
+}
+
 /// An HTTP response, with as much of its body as arrived within the limits of size and time.
 #[derive(Debug)]
 pub struct Answer {
@@ -141,7 +164,7 @@ impl HttpConnection {
         &mut self,
         to: &Authority,
         path: &str,
-        Post { headers, content }: Post<'_>,
+        post: Post<'_>,
     ) -> Result<Answer, NetError> {
         let request = match self.sender {
             RequestSender::Http1(_) => {
@@ -151,15 +174,7 @@ impl HttpConnection {
                 hyper::Request::post(format!("https://{}{path}", to.as_host_header()))
             }
         };
-        let request = request.header(header::CONTENT_LENGTH, content.size());
-        let request =
-            headers.iter().fold(request, |request, (name, text)| request.header(name, *text));
-        let body = StreamBody::new(content.pieces().map_ok(Frame::data)).boxed_unsync();
-        let request = request.body(body).map_err(NetError::new)?;
-
-        let time_limit = RESPONSE_TIMEOUT + Duration::from_secs(content.size() as u64) / MIN_RATE;
-        let late = |_| NetError::new(format!("there was no answer in {} s", time_limit.as_secs()));
-        Ok(Answer::read(timeout(time_limit, self.send(request)).await.map_err(late)??).await)
+        post.exchange(request, |request| self.send(request)).await
     }
 }
 

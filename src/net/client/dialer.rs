@@ -20,6 +20,7 @@ use tokio_socks::tcp::Socks5Stream;
 use super::connection::{Body, HttpConnection};
 use crate::config::{Authority, ProxyKind, ProxyLogin, ProxyUrl};
 use crate::net::stream::set_socket_options;
+use crate::net::tls::ChannelBinding;
 use crate::net::{NetError, Stream, Trust, Use, tls};
 
 /// The time limit for all the steps of connecting together. A proxy such as Tor needs several
@@ -73,6 +74,19 @@ impl Dialer {
             self.encrypt(to, stream).await
         };
         with_connect_timeout(to, open).await
+    }
+
+    /// Connects over TLS, for a protocol that proves by itself who is at each end of the session.
+    pub async fn open_bound(
+        &self,
+        to: &Authority,
+    ) -> Result<(Box<dyn Stream>, ChannelBinding), NetError> {
+        let tls = self.tls.as_ref().ok_or(NetError::new("the protocol needs TLS"))?;
+        let stream =
+            with_connect_timeout(to, async { handshake(tls, to, self.connect(to).await?).await });
+        let stream = Box::new(stream.await?);
+        let binding = tls::channel_binding(stream.get_ref().1).map_err(NetError::new)?;
+        Ok((stream, binding))
     }
 
     /// Opens a connection to a DNS resolver, with HTTP/2 if the resolver supports it, and otherwise
@@ -169,7 +183,7 @@ async fn connect_directly(to: &Authority, purpose: Use) -> Result<TcpStream, Net
 
 /// Starts the attempts one after another, without waiting for one that hangs, and returns the first
 /// that succeeds. If all fail, it returns the earliest error.
-async fn first_to_connect<T>(
+pub async fn first_to_connect<T>(
     attempts: Vec<impl Future<Output = Result<T, NetError>>>,
 ) -> Result<T, NetError> {
     let mut waiting = attempts.into_iter().take(MAX_ADDRESSES);

@@ -49,6 +49,8 @@ pub enum PostError {
 
 pub struct HttpClient {
     route: Route,
+    /// If it is set, it connects to the servers in place of the route's own dialer.
+    dialer: Option<Dialer>,
     idle: Mutex<Vec<IdleConnection>>,
 }
 
@@ -60,7 +62,12 @@ struct IdleConnection {
 
 impl HttpClient {
     pub fn new(route: Route) -> Self {
-        Self { route, idle: Mutex::default() }
+        Self { route, dialer: None, idle: Mutex::default() }
+    }
+
+    /// For a node whose servers speak another protocol than the route's resolver dials for.
+    pub fn dialling_with(self, dialer: Dialer) -> Self {
+        Self { dialer: Some(dialer), ..self }
     }
 
     /// Opens a new connection to the first of the node's servers that accepts one, and returns that
@@ -86,14 +93,16 @@ impl HttpClient {
     }
 
     async fn open_to(&self, server: &Authority) -> Result<Box<dyn Stream>, NetError> {
+        let dialer = self.dialer.as_ref().unwrap_or(match &self.route {
+            Route::Given(dialer, _) => dialer,
+            Route::Service(resolver, _) | Route::Foreign { resolver, .. } => resolver.dialer(),
+        });
         match &self.route {
-            Route::Given(dialer, _) => dialer.open(server).await,
-            Route::Service(resolver, _) if resolver.dialer().proxy.is_some() => {
-                resolver.dialer().open(server).await
-            }
+            Route::Given(..) => dialer.open(server).await,
+            Route::Service(..) if dialer.proxy.is_some() => dialer.open(server).await,
             Route::Service(resolver, _) => {
                 let addresses = resolver.addresses(&server.host).await?;
-                resolver.dialer().open_at(server, &addresses).await
+                dialer.open_at(server, &addresses).await
             }
             Route::Foreign { resolver, allow_private, .. } => {
                 // Even a proxy is given these addresses and not the name, so that a second look-up
@@ -106,7 +115,7 @@ impl HttpClient {
                         server.host
                     )));
                 }
-                resolver.dialer().open_at(server, &addresses).await
+                dialer.open_at(server, &addresses).await
             }
         }
     }

@@ -15,7 +15,7 @@ mod srv;
 mod websocket_handshake;
 
 pub use connection::{Answer, Body, Content, Post, handshake_http2};
-pub use dialer::{Dialer, look_up};
+pub use dialer::{Dialer, first_to_connect, look_up};
 pub use dns::{LastGood, Resolver};
 pub use http_client::{HttpClient, Location, PostError, Route};
 pub use payload_buffer::PayloadBuffer;

@@ -23,9 +23,10 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio_util::sync::CancellationToken;
 
 use super::limiter::ConnectionPermit;
-use super::listener::AcceptedConnection;
+use super::listener::{AcceptedConnection, OpenConnection};
 use super::{ConnectionLimiter, Listener, Meter};
 use crate::config::{ListenUrl, without_zone};
+use crate::net::tls::ChannelBinding;
 use crate::net::{Stream, Tasks, Use};
 
 /// The limit for the request line and all headers. The largest header that we expect, a parcel's
@@ -101,6 +102,8 @@ pub struct ConnectionInfo {
     pub is_over_limit: bool,
     #[cfg_attr(not(feature = "messenger"), expect(dead_code))]
     pub is_tls: bool,
+    /// Present if no certificate vouches for us, so that the protocol has to prove who we are.
+    pub binding: Option<ChannelBinding>,
     /// The path of the listener's URL, under which everything is served.
     pub prefix: String,
     permit: ConnectionPermit,
@@ -173,13 +176,15 @@ async fn open_and_serve(
     stopping: CancellationToken,
 ) {
     let AcceptedConnection { peer, local, .. } = connection;
-    let (stream, permit) = match stopping.run_until_cancelled(connection.open()).await {
+    let opened = stopping.run_until_cancelled(connection.open()).await;
+    let OpenConnection { stream, permit, binding } = match opened {
         Some(Ok(opened)) => opened,
         Some(Err(error)) => return tracing::debug!(%peer, "a connection did not open: {error}"),
         None => return,
     };
     let is_over_limit = permit.is_over_limit;
-    let info = Arc::new(ConnectionInfo { peer, local, is_over_limit, is_tls, prefix, permit });
+    let info =
+        Arc::new(ConnectionInfo { peer, local, is_over_limit, is_tls, binding, prefix, permit });
     if let Err(error) = protocol.serve_connection(stream, info, stopping).await {
         tracing::debug!(%peer, "a connection ended: {error}");
     }

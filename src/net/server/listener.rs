@@ -15,7 +15,7 @@ use super::meter::Layer;
 use super::{ConnectionLimiter, Port};
 use crate::clock::HOUR;
 use crate::net::stream::set_socket_options;
-use crate::net::tls::SharedTls;
+use crate::net::tls::{self, ChannelBinding, SharedTls};
 use crate::net::{Stream, Use};
 
 /// How much rustls may buffer for an HTTP/1.1 peer that does not read. Tunnels and cargo need more
@@ -32,7 +32,8 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// `tls` is used if the port's URL asks for it.
+    /// `tls` is used if the port's URL asks for it. Without it, such a port has a new, nameless
+    /// certificate for each connection.
     pub fn new(port: Port, tls: Option<&SharedTls>) -> Self {
         Self { tls: tls.filter(|_| port.url.tls).cloned(), port, last_refused: Mutex::default() }
     }
@@ -62,9 +63,13 @@ impl Listener {
             let (source, own) = (peer.ip().to_canonical(), self.port.url.address);
             if !limiter.allows_source(source, own.ip()) {
                 *self.last_refused.lock() = Some((source, Instant::now()));
-            } else if let Some(permit) = limiter.try_admit(source, self.tls.is_some()) {
+            } else if let Some(permit) = limiter.try_admit(source, self.port.url.tls) {
                 let local = socket.local_addr().unwrap_or(own);
-                let tls = self.tls.as_ref().map(|tls| tls.acceptor(purpose));
+                let tls = match &self.tls {
+                    Some(tls) => Encryption::Certified(tls.acceptor(purpose)),
+                    None if self.port.url.tls => Encryption::Anonymous,
+                    None => Encryption::None,
+                };
                 return AcceptedConnection { socket, purpose, tls, permit, peer, local };
             }
             tracing::debug!(%peer, "turned a connection away");
@@ -72,24 +77,42 @@ impl Listener {
     }
 }
 
+enum Encryption {
+    None,
+    Certified(TlsAcceptor),
+    Anonymous,
+}
+
+/// A connection that is ready for its protocol. The permit must be kept for as long as the stream is.
+pub(super) struct OpenConnection {
+    pub stream: Box<dyn Stream>,
+    pub permit: ConnectionPermit,
+    pub binding: Option<ChannelBinding>,
+}
+
 /// A connection that has been admitted, and has not made its TLS handshake yet.
 pub(super) struct AcceptedConnection {
     socket: TcpStream,
     purpose: Use,
-    tls: Option<TlsAcceptor>,
+    tls: Encryption,
     permit: ConnectionPermit,
     pub peer: SocketAddr,
     pub local: SocketAddr,
 }
 
 impl AcceptedConnection {
-    /// Makes the TLS handshake, if the listener has TLS. The caller must keep the permit for as
-    /// long as it keeps the stream.
-    pub async fn open(self) -> io::Result<(Box<dyn Stream>, ConnectionPermit)> {
+    /// Makes the TLS handshake, if the listener has TLS.
+    pub async fn open(self) -> io::Result<OpenConnection> {
         set_socket_options(&self.socket, self.purpose)?;
         let (socket, meter) = (LingeringClose::new(self.socket), &self.permit.meter);
-        let Some(tls) = self.tls else {
-            return Ok((Box::new(meter.attach(Layer::Plaintext, socket)), self.permit));
+        let is_anonymous = matches!(self.tls, Encryption::Anonymous);
+        let tls = match self.tls {
+            Encryption::Certified(acceptor) => acceptor,
+            Encryption::Anonymous => tls::anonymous_acceptor(self.purpose)?,
+            Encryption::None => {
+                let stream = Box::new(meter.attach(Layer::Plaintext, socket));
+                return Ok(OpenConnection { stream, permit: self.permit, binding: None });
+            }
         };
         let accept = tls.accept_with(meter.attach(Layer::Ciphertext, socket), |session| {
             if self.purpose == Use::Http1 {
@@ -97,6 +120,8 @@ impl AcceptedConnection {
             }
         });
         let stream = timeout(TLS_HANDSHAKE_TIMEOUT, Box::pin(accept)).await??;
-        Ok((Box::new(meter.attach(Layer::Plaintext, stream)), self.permit))
+        let binding = is_anonymous.then(|| tls::channel_binding(stream.get_ref().1)).transpose()?;
+        let stream = Box::new(meter.attach(Layer::Plaintext, stream));
+        Ok(OpenConnection { stream, permit: self.permit, binding })
     }
 }

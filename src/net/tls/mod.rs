@@ -10,16 +10,18 @@ mod error_text;
 mod files;
 mod server;
 
+use std::io;
 use std::sync::Arc;
 
-use rustls::SupportedProtocolVersion;
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::version::TLS13;
+use rustls::{ConnectionCommon, SupportedProtocolVersion};
 
 pub use client::Trust;
 pub(super) use client::{connector, with_protocols_of};
 pub(super) use error_text::describe_error;
 pub use files::read_roots;
+pub(super) use server::anonymous_acceptor;
 pub use server::{PairFault, ServerCertificate, ServerTls, SharedTls, self_signed};
 
 /// What a connection is for, which decides its TLS versions and its application protocols (ALPN).
@@ -34,16 +36,20 @@ pub enum Use {
     Tunnel,
     /// DNS over HTTPS, with either version of HTTP, since some resolvers support only one.
     Dns,
+    /// A link between neighbours, over TLS 1.3 only. It names no protocol, since anyone on the
+    /// network could read the name.
+    Neighbour,
 }
 
 impl Use {
+    /// The purposes that the gateway's certificate can be served for.
     const ALL: [Self; 4] = [Self::Http1, Self::Cogrpc, Self::Tunnel, Self::Dns];
 
     fn versions(self) -> &'static [&'static SupportedProtocolVersion] {
         static NEWEST: [&SupportedProtocolVersion; 1] = [&TLS13];
         match self {
             Self::Cogrpc | Self::Tunnel => rustls::ALL_VERSIONS,
-            Self::Http1 | Self::Dns => &NEWEST,
+            Self::Http1 | Self::Dns | Self::Neighbour => &NEWEST,
         }
     }
 
@@ -52,8 +58,17 @@ impl Use {
             Self::Http1 | Self::Tunnel => vec![HTTP_1.into()],
             Self::Cogrpc => vec![HTTP_2.into()],
             Self::Dns => vec![HTTP_2.into(), HTTP_1.into()],
+            Self::Neighbour => Vec::new(),
         }
     }
+}
+
+/// A secret that the two ends of one TLS session share, and no other session has (RFC 9266).
+pub type ChannelBinding = [u8; 32];
+
+pub(super) fn channel_binding<T>(session: &ConnectionCommon<T>) -> io::Result<ChannelBinding> {
+    let exported = session.export_keying_material([0; 32], b"EXPORTER-Channel-Binding", None);
+    exported.map_err(io::Error::other)
 }
 
 const HTTP_1: &[u8] = b"http/1.1";

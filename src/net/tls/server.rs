@@ -1,5 +1,6 @@
 //! The server's side of TLS: the certificate and key that listeners serve.
 
+use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -86,17 +87,31 @@ impl ServerTls {
         let (certificate, chain, key) =
             first_that_fits.ok_or(PairFault::Key(FileFault::NoKey))??;
         let key = Arc::new(SingleCertAndKey::from(CertifiedKey::new(chain, key)));
-        let acceptors = Use::ALL.map(|purpose| {
-            let mut config = ServerConfig::builder_with_provider(provider())
-                .with_protocol_versions(purpose.versions())
-                .expect("ring has both versions of TLS")
-                .with_no_client_auth()
-                .with_cert_resolver(key.clone());
-            config.alpn_protocols = purpose.protocols();
-            Arc::new(config).into()
-        });
+        let acceptors = Use::ALL.map(|purpose| Arc::new(server_config(purpose, &key)).into());
         Ok(Self { acceptors, certificate })
     }
+}
+
+fn server_config(purpose: Use, key: &Arc<SingleCertAndKey>) -> ServerConfig {
+    let mut config = ServerConfig::builder_with_provider(provider())
+        .with_protocol_versions(purpose.versions())
+        .expect("ring has both versions of TLS")
+        .with_no_client_auth()
+        .with_cert_resolver(key.clone());
+    config.alpn_protocols = purpose.protocols();
+    config
+}
+
+/// Makes an acceptor for one connection, with a new key and a certificate that names nobody.
+pub(in crate::net) fn anonymous_acceptor(purpose: Use) -> io::Result<TlsAcceptor> {
+    let key = rcgen::KeyPair::generate().map_err(io::Error::other)?;
+    let certificate = rcgen::CertificateParams::default().self_signed(&key);
+    let chain = vec![certificate.map_err(io::Error::other)?.der().clone()];
+    let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
+    let key = provider().key_provider.load_private_key(key).map_err(io::Error::other)?;
+    let mut config = server_config(purpose, &Arc::new(CertifiedKey::new(chain, key).into()));
+    config.send_tls13_tickets = 0;
+    Ok(Arc::new(config).into())
 }
 
 fn signing_key(der: PrivateKeyDer<'static>) -> Result<Arc<dyn SigningKey>, FileFault> {

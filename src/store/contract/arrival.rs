@@ -11,8 +11,19 @@ pub struct NewParcel {
     pub destination: Destination,
     /// The node whose share it takes: the one that will collect it, or else the one that sent it.
     pub owner: NodeId,
+    /// For a private gateway's outbound parcel, the gateway of its recipient, if that is known.
+    pub home: Option<NodeId>,
+    /// Present if it has come from a neighbour.
+    pub neighbour: Option<NeighbourShare>,
     pub quota: Quota,
     pub now: Timestamp,
+}
+
+/// How much of the queue may have come from one neighbour.
+#[derive(Clone, Copy, Debug)]
+pub struct NeighbourShare {
+    pub anchor: NodeId,
+    pub bytes: u64,
 }
 
 /// Who will take a parcel from this gateway.
@@ -22,7 +33,7 @@ pub enum Destination {
     App,
     /// A private gateway that is registered here.
     PrivateGateway,
-    /// Some other gateway or endpoint on the Internet.
+    /// Some other gateway or endpoint, on the Internet or next door.
     Internet,
 }
 
@@ -41,6 +52,7 @@ pub enum Verdict {
     OverRate,
     QueueFull,
     ShareFull,
+    NeighbourShareFull,
     ReplayTableFull,
     ReplayShareFull,
     DiskFull,

@@ -21,6 +21,7 @@ pub struct Changes {
     by_node: Arc<Subscribers>,
     outbound: watch::Sender<u64>,
     departures: watch::Sender<()>,
+    carried: watch::Sender<u64>,
     trust: watch::Sender<()>,
     foreign_keys: watch::Sender<()>,
 }
@@ -46,6 +47,12 @@ impl Changes {
         self.departures.subscribe()
     }
 
+    /// Is marked as changed whenever a carrier takes an item or passes one on. Its value changes only
+    /// with the latter.
+    pub fn carried(&self) -> watch::Receiver<u64> {
+        self.carried.subscribe()
+    }
+
     /// Is marked as changed whenever someone who was trusted may no longer be, or the reverse.
     pub fn trust(&self) -> watch::Receiver<()> {
         self.trust.subscribe()
@@ -59,8 +66,13 @@ impl Changes {
 
     /// Has every reader of the queues look again, as after a step of the clock.
     pub fn announce_all_parcels(&self) {
-        self.outbound.send_modify(|round| *round += 1);
+        self.announce_all_outbound();
         self.by_node.lock().values().flatten().for_each(|signal| signal.notify_one());
+    }
+
+    /// Has the senders look again at every outbound parcel, since some may have another way to go now.
+    pub fn announce_all_outbound(&self) {
+        self.outbound.send_modify(|round| *round += 1);
     }
 
     /// The store calls this when a revocation is made or undone. The gateway calls it once a change to
@@ -84,6 +96,10 @@ impl Changes {
 
     pub(in crate::store) fn announce_departure(&self) {
         self.departures.send(()).ok();
+    }
+
+    pub(in crate::store) fn announce_carried(&self, passed_on: u64) {
+        self.carried.send_modify(|count| *count += passed_on);
     }
 
     /// Whether the node has a collection open in this process.

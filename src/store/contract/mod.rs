@@ -16,9 +16,11 @@
 //! - **An error is never an empty answer.**
 
 mod arrival;
+mod carrying;
 mod changes;
 mod deauthorizations;
 mod keys;
+mod neighbours;
 mod nodes;
 mod parcel;
 mod queues;
@@ -28,10 +30,15 @@ mod shipping;
 mod tunnels;
 mod upkeep;
 
-pub use arrival::{Destination, NewParcel, Verdict};
+pub use arrival::{Destination, NeighbourShare, NewParcel, Verdict};
+pub use carrying::{
+    Carried, CarriedDigest, CarriedKind, CarriedState, CarriedTotals, CarryVerdict, Carrying,
+    CarryingQuota, MAX_CARRIED, NewCarried, RequestSeen,
+};
 pub use changes::{Changes, Subscription};
 pub use deauthorizations::{Told, Withdrawal, Withdrawals, WithdrawnPda};
 pub use keys::{IdentityKey, Keys, RevokedKey, UpstreamName};
+pub use neighbours::{CardKey, Neighbour, Neighbours};
 pub use nodes::{Grant, GrantRefusal, Moment, Nodes};
 pub use parcel::{
     CHUNK_SIZE, HEAD_SIZE, ParcelBody, ParcelId, Position, Queue, QueueEntry, QueuedParcel,
@@ -42,7 +49,7 @@ pub use reports::{
 };
 pub use sessions::{ChannelEnds, Sessions};
 pub use shipping::{
-    CcaName, CcaProgress, ListedAcknowledgement, ParcelSet, Shipping, ShippingPlace, Trip,
+    CcaName, CcaProgress, Latest, ListedAcknowledgement, ParcelSet, Shipping, ShippingPlace, Trip,
 };
 pub use tunnels::{NewTunnel, StoredTunnel, TunnelToken, Tunnels};
 pub use upkeep::{
@@ -51,7 +58,17 @@ pub use upkeep::{
 
 /// A back end implements every interface.
 pub trait Store:
-    Queues + Shipping + Sessions + Nodes + Withdrawals + Keys + Tunnels + Reports + Upkeep
+    Queues
+    + Shipping
+    + Sessions
+    + Nodes
+    + Withdrawals
+    + Keys
+    + Neighbours
+    + Carrying
+    + Tunnels
+    + Reports
+    + Upkeep
 {
     /// News of what has changed in this store, whoever changed it.
     fn changes(&self) -> &Changes;

@@ -5,6 +5,7 @@ use bytes::Bytes;
 
 use super::arrival::{NewParcel, Verdict};
 use super::parcel::{ParcelBody, ParcelId, Position, QueueEntry, QueuedParcel};
+use super::shipping::ParcelSet;
 use crate::clock::Timestamp;
 use crate::pki::NodeId;
 use crate::store::StoreError;
@@ -40,6 +41,16 @@ pub trait Queues: Send + Sync {
         after: Position,
         now: Timestamp,
     ) -> Result<Vec<QueueEntry>, StoreError>;
+
+    /// Like [`Self::outbound`], for the parcels in a set.
+    async fn parcels_in(
+        &self,
+        set: &ParcelSet,
+        after: Position,
+        now: Timestamp,
+    ) -> Result<Vec<QueueEntry>, StoreError>;
+
+    async fn is_in(&self, set: &ParcelSet, id: ParcelId) -> Result<bool, StoreError>;
 
     /// The route of each of these outbound parcels that is still queued.
     async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<OutboundRoute>, StoreError>;
@@ -132,6 +143,8 @@ pub enum LossCause {
     Expired,
     /// Their stored bytes had changed.
     Damaged,
+    /// These are no parcels of ours, but cargoes that were carried for others, and never passed on.
+    Carried,
 }
 
 /// A number of parcels that were lost in the same way.

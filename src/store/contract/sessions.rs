@@ -39,8 +39,12 @@ pub trait Sessions: Send + Sync {
         expires_at: Timestamp,
     ) -> Result<(), StoreError>;
 
-    /// The newest key that the peer has given us.
-    async fn peer_key(&self, ends: ChannelEnds) -> Result<Option<SessionKey>, StoreError>;
+    /// The newest key that the peer has given us, unless its message is dated before `since`.
+    async fn peer_key(
+        &self,
+        ends: ChannelEnds,
+        since: Option<Timestamp>,
+    ) -> Result<Option<SessionKey>, StoreError>;
 
     /// Keeps a key that came in a message from the peer. Messages come in any order, so the key
     /// replaces the last only if its message is `dated` later.

@@ -19,7 +19,7 @@ pub trait Shipping: Send + Sync {
     /// that one which a courier cannot take holds up none that it can.
     async fn parcels_to_ship(
         &self,
-        set: ParcelSet,
+        set: &ParcelSet,
         trip: Trip,
         piece_size: usize,
         after: ShippingPlace,
@@ -32,7 +32,7 @@ pub trait Shipping: Send + Sync {
     /// Deletes the parcel that a peer has acknowledged, if it is in `reach`. Returns how many it deleted.
     async fn delete_acknowledged(
         &self,
-        reach: ParcelSet,
+        reach: &ParcelSet,
         parcel: &Acknowledgement,
     ) -> Result<u64, StoreError>;
 
@@ -66,13 +66,40 @@ pub trait Shipping: Send + Sync {
 
     /// Gives nothing for a CCA that has never been presented.
     async fn cca_progress(&self, cca: &CcaName) -> Result<Option<CcaProgress>, StoreError>;
+
+    /// Keeps a home's CCA as its last, unless the one that is kept is `dated` later.
+    async fn keep_last_request(
+        &self,
+        home: NodeId,
+        cca: &[u8],
+        dated: Timestamp,
+        expires_at: Timestamp,
+    ) -> Result<(), StoreError>;
+
+    async fn last_request(
+        &self,
+        home: NodeId,
+        now: Timestamp,
+    ) -> Result<Option<Vec<u8>>, StoreError>;
+
+    /// The homes that have a last request, and whose ids' digests start with `prefix`.
+    async fn requesters(&self, prefix: [u8; 4], now: Timestamp) -> Result<Vec<NodeId>, StoreError>;
+
+    /// How far the lists of parcels and of acknowledgements for a home have grown.
+    async fn latest_for(&self, home: NodeId, now: Timestamp) -> Result<Latest, StoreError>;
 }
 
 /// Some of the queued parcels: those that a peer is sent, or those that it may have deleted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ParcelSet {
-    /// Every parcel that waits to leave for the Internet.
+    /// Every parcel that waits to leave.
     Outbound,
+    /// The outbound parcels that may go to our Internet gateway. That leaves out those whose homes are
+    /// in `except`, those that are [kept for their homes](super::Neighbours::keep_for_home), and those
+    /// for homes with no Internet address.
+    ForUpstream { except: Vec<NodeId> },
+    /// The outbound parcels for the apps of these private gateways.
+    ForHomes(Vec<NodeId>),
     /// The parcels that wait for this private gateway, which is one of our nodes.
     WaitingFor(NodeId),
 }
@@ -98,6 +125,10 @@ pub struct ListedAcknowledgement {
     pub position: Position,
     pub acknowledgement: Acknowledgement,
 }
+
+/// The ends of one home's two lists. It changes whenever something is added to either.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Latest(pub [u8; 16]);
 
 /// The mark that one shipment leaves on the parcels that it has handed over.
 #[derive(Clone, Copy)]

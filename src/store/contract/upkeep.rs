@@ -88,6 +88,8 @@ pub enum LeaseSubject {
     Keys,
     /// Answering this private gateway's request for cargo.
     CargoFor(NodeId),
+    /// Passing on what is carried for the Internet address with this digest.
+    PassingOn([u8; 32]),
 }
 
 /// It is given up when it is dropped, or soon after its process has died.

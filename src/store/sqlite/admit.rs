@@ -8,6 +8,7 @@ use super::change::Change;
 use super::columns::{count, integer};
 use super::error::is_constraint;
 use super::forgetting::forget_oldest;
+use super::neighbours;
 use super::reserve::Reserve;
 use super::usage::{read_expired, read_usage};
 use crate::clock::{DRIFT, Timestamp};
@@ -39,7 +40,7 @@ impl Change for Arrival {
         let is_disk_full = !self.reserve.has_room_for(self.new.size())?;
         // Each statement costs a trip to SQLite's thread, so first try the single insert that is
         // enough for most parcels.
-        if rate.is_none() && !is_disk_full {
+        if rate.is_none() && self.new.neighbour.is_none() && !is_disk_full {
             match self.insert_head(db, &key, InsertCondition::IfPlainlyAllowed).await {
                 Ok(()) => return self.insert_chunks(db).await.map(|()| Verdict::Stored),
                 Err(error) if is_constraint(&error) => {}
@@ -54,6 +55,9 @@ impl Change for Arrival {
             is_disk_full,
             ..self.read_history(db, &key).await?
         };
+        if let Some(neighbour) = self.new.neighbour {
+            facts.from_neighbour = neighbours::read_usage(db, neighbour.anchor).await?;
+        }
         if let Some(rate) = &rate {
             facts.rate_dates = self.read_rate_dates(db, rate).await?;
         }
@@ -82,6 +86,12 @@ impl Change for Arrival {
             .execute(&mut *db)
             .await?;
         self.insert_head(db, &key, InsertCondition::Decided).await?;
+        if let Some(neighbour) = self.new.neighbour {
+            let insert = "INSERT INTO neighbour_parcels SELECT max(id), ?, ? FROM parcels";
+            let insert =
+                sqlx::query(insert).bind(neighbour.anchor.0).bind(integer(self.new.size()));
+            insert.execute(&mut *db).await?;
+        }
         self.insert_chunks(db).await.map(|()| Verdict::Stored)
     }
 
@@ -155,12 +165,12 @@ impl Arrival {
         key: &[u8],
         condition: InsertCondition,
     ) -> sqlx::Result<()> {
-        let NewParcel { parcel, destination, owner, quota, now } = &self.new;
+        let NewParcel { parcel, destination, owner, home, quota, now, .. } = &self.new;
         let (message, bytes, safe) = (parcel.message(), parcel.bytes(), quota.safe_totals());
         let (header, serial) = (message.header(), message.sender().serial_number());
         let is_forgettable = quota.sharing == Sharing::AmongHomes;
-        // Parameters 6 to 21 are the columns after the first, in order, where 10 is the owner, 18 the
-        // size and 21 the serial number. The others serve only the first column, `is_allowed`. In
+        // Parameters 6 to 21 and 23 are the columns after the first, in order, where 10 is the owner, 18
+        // the size and 21 the serial number. The others serve only the first column, `is_allowed`. In
         // `usage`, the empty owner has the totals.
         let insert = sqlx::query(
             "INSERT INTO arrivals VALUES (
@@ -171,7 +181,7 @@ impl Arrival {
                          WHERE owner = ?10 AND endpoint = ?22 AND serial = ?21)
                      AND NOT EXISTS (SELECT 1 FROM deauthorizations
                          WHERE owner = ?10 AND endpoint = ?22 AND serial = x''),
-                 ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19, ?20, ?21)",
+                 ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, ?14, ?15, ?16, ?17, ?18, ?19, ?20, ?21, ?23)",
         );
         insert
             .bind(condition == InsertCondition::Decided)
@@ -196,6 +206,7 @@ impl Arrival {
             .bind(crc32fast::hash(bytes))
             .bind(serial.as_ref().map(SerialNumber::as_bytes))
             .bind(self.new.pda_issuer().map(|issuer| issuer.0))
+            .bind(home.map(|home| home.0))
             .execute(db)
             .await
             .map(drop)

@@ -204,6 +204,8 @@ mod tests {
                 "3bb788066f26823d",
                 "ffcf3ed417dc3a64",
                 "a9ffad41d61fc779",
+                "998340f0f6869a2f",
+                "718de2d80623cac7",
             ]
         );
     }

@@ -19,6 +19,8 @@ pub(super) enum Subject {
     Outage,
     /// When this node was last seen.
     Sighting(NodeId),
+    /// When the neighbour with this anchor was last seen.
+    Neighbour(NodeId),
 }
 
 /// When a deferred change is written.

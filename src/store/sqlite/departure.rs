@@ -20,6 +20,7 @@ pub(super) fn stored_name(cause: LossCause) -> &'static str {
         LossCause::Invalid => "invalid",
         LossCause::Expired => "expired",
         LossCause::Damaged => "damaged",
+        LossCause::Carried => "carried",
     }
 }
 

@@ -7,7 +7,7 @@
 //!
 //! Each of the contract's interfaces has a file of the same name here. Their longer operations are
 //! in `admit`, `usage` and `forgetting` (storing a parcel), `reading` and `chunks` (reading one),
-//! `departure` and `purge` (deleting), and `leases`.
+//! `parcel_sets` (selecting some), `departure` and `purge` (deleting), and `leases`.
 //!
 //! `reserve` holds back disk space, `faults` keeps track of a disk that fails, `recovery` repairs a
 //! damaged database, and `backup` copies the whole gateway into one file.
@@ -15,6 +15,7 @@
 mod admit;
 mod backup;
 mod batch;
+mod carrying;
 mod change;
 mod chunks;
 mod columns;
@@ -27,7 +28,9 @@ mod faults;
 mod forgetting;
 mod keys;
 mod leases;
+mod neighbours;
 mod nodes;
+mod parcel_sets;
 mod purge;
 mod queues;
 mod reading;

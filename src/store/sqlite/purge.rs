@@ -4,6 +4,7 @@
 use sqlx::SqliteConnection;
 
 use super::SqliteStore;
+use super::carrying::ExpiredCarried;
 use super::change::{Change, Sql};
 use super::columns::json_list;
 use super::departure::DatedLoss;
@@ -41,7 +42,8 @@ macro_rules! purge {
 }
 
 const PARCELS: PurgeQueries = purge!("parcels", "expires_at");
-const OTHER_TABLES: [PurgeQueries; 13] = [
+const CARRIED: PurgeQueries = purge!("carried", "expires_at");
+const OTHER_TABLES: [PurgeQueries; 16] = [
     purge!("losses", "expires_at"),
     purge!("replay_records", "expires_at"),
     purge!("rate_records", "expires_at"),
@@ -55,6 +57,9 @@ const OTHER_TABLES: [PurgeQueries; 13] = [
     purge!("revocation_notices", "expires_at"),
     purge!("deauthorizations", "expires_at"),
     purge!("deauthorization_notices", "expires_at"),
+    purge!("last_requests", "expires_at"),
+    purge!("carried_digests", "expires_at"),
+    purge!("carried_homes", "expires_at"),
 ];
 
 /// The change that deletes one batch of expired parcels, and records them as lost.
@@ -85,10 +90,12 @@ impl SqliteStore {
     ) -> Result<u64, StoreError> {
         let cutoff = (settled - DRIFT).unix();
         let mut purged = 0;
-        for PurgeQueries { probe, delete } in [PARCELS].into_iter().chain(OTHER_TABLES) {
+        for PurgeQueries { probe, delete } in [PARCELS, CARRIED].into_iter().chain(OTHER_TABLES) {
             while self.finds_any(probe, cutoff).await? {
                 let deleted = if delete == PARCELS.delete {
                     self.write(ExpiredParcels { cutoff, now }).await?
+                } else if delete == CARRIED.delete {
+                    self.write(ExpiredCarried { cutoff, now }).await?
                 } else {
                     self.write(Sql::new(delete, |query| query.bind(cutoff))).await?
                 };

@@ -12,11 +12,12 @@ use super::SqliteStore;
 use super::admit::Arrival;
 use super::columns::{Text, integer, json_list, node_id, node_list};
 use super::departure::{DatedLoss, Removal};
+use super::parcel_sets::select_from_set;
 use crate::clock::{DRIFT, Timestamp};
 use crate::pki::NodeId;
 use crate::store::{
     Departure, Loss, NamedParcel, NewParcel, OutboundRoute, ParcelBody, ParcelCounts, ParcelId,
-    Position, QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
+    ParcelSet, Position, QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
 };
 
 const OUTBOUND_PAGE_LEN: i64 = 64;
@@ -99,6 +100,35 @@ impl Queues for SqliteStore {
         let query = query.bind(after.0).bind((now - DRIFT).unix()).bind(OUTBOUND_PAGE_LEN);
         let ids = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
         Ok(ids.into_iter().map(queue_entry).collect())
+    }
+
+    async fn parcels_in(
+        &self,
+        set: &ParcelSet,
+        after: Position,
+        now: Timestamp,
+    ) -> Result<Vec<QueueEntry>, StoreError> {
+        // The order is named in two ways, since each index gives only its own without sorting.
+        let select = match set {
+            ParcelSet::ForHomes(_) => {
+                select_from_set!(
+                    set,
+                    "id",
+                    "parcel > ?2 AND expires_at >= ?3 ORDER BY parcel LIMIT ?4"
+                )
+            }
+            _ => select_from_set!(set, "id", "id > ?2 AND expires_at >= ?3 ORDER BY id LIMIT ?4"),
+        };
+        let query = sqlx::query_scalar(select).bind(set.argument()).bind(after.0);
+        let query = query.bind((now - DRIFT).unix()).bind(OUTBOUND_PAGE_LEN);
+        let ids = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
+        Ok(ids.into_iter().map(queue_entry).collect())
+    }
+
+    async fn is_in(&self, set: &ParcelSet, id: ParcelId) -> Result<bool, StoreError> {
+        let query = sqlx::query(select_from_set!(set, "1", "id = ?2")).bind(set.argument());
+        let row = query.bind(id.0).fetch_optional(&mut *self.reader().await?).await;
+        Ok(self.after_read(row)?.is_some())
     }
 
     async fn routes_of(&self, ids: &[ParcelId]) -> Result<Vec<OutboundRoute>, StoreError> {

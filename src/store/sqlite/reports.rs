@@ -74,8 +74,13 @@ impl Reports for SqliteStore {
             let (_, parcels, detail, _) = rows.iter().find(|row| row.0.0 == stored_name(cause))?;
             Some(Loss { cause, parcels: count(*parcels), detail: detail.0.clone() })
         };
-        let causes =
-            [LossCause::Refused, LossCause::Invalid, LossCause::Expired, LossCause::Damaged];
+        let causes = [
+            LossCause::Refused,
+            LossCause::Invalid,
+            LossCause::Expired,
+            LossCause::Damaged,
+            LossCause::Carried,
+        ];
         Ok(causes.into_iter().filter_map(loss).filter(|loss| loss.parcels > 0).collect())
     }
 

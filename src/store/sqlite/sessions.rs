@@ -62,11 +62,16 @@ impl Sessions for SqliteStore {
         self.write(Sql::new(update, |query| query.bind(id).bind(expires_at.unix()))).await.map(drop)
     }
 
-    async fn peer_key(&self, ends: ChannelEnds) -> Result<Option<SessionKey>, StoreError> {
-        let query = sqlx::query_as("SELECT id, spki FROM peer_keys WHERE node = ? AND peer = ?");
-        let row = query
+    async fn peer_key(
+        &self,
+        ends: ChannelEnds,
+        since: Option<Timestamp>,
+    ) -> Result<Option<SessionKey>, StoreError> {
+        let select = "SELECT id, spki FROM peer_keys WHERE node = ? AND peer = ? AND dated >= ifnull(?, dated)";
+        let row = sqlx::query_as(select)
             .bind(ends.own.0)
             .bind(ends.peer.0)
+            .bind(since.map(Timestamp::unix))
             .fetch_optional(&mut *self.reader().await?)
             .await;
         Ok(self.after_read(row)?.map(|(id, spki)| SessionKey { id, spki }))

@@ -6,12 +6,13 @@ use async_trait::async_trait;
 use super::SqliteStore;
 use super::change::Sql;
 use super::columns::{Text, integer, json_list, node_id};
+use super::parcel_sets::select_from_set;
 use crate::clock::Timestamp;
 use crate::message::Acknowledgement;
 use crate::pki::NodeId;
 use crate::store::{
-    CcaName, CcaProgress, ListedAcknowledgement, ParcelId, ParcelSet, Position, Queue, Shipping,
-    ShippingPlace, StoreError, Trip,
+    CcaName, CcaProgress, Latest, ListedAcknowledgement, ParcelId, ParcelSet, Position, Queue,
+    Shipping, ShippingPlace, StoreError, Trip,
 };
 
 /// How many acknowledgements are listed at once.
@@ -20,38 +21,24 @@ const PAGE_LEN: i64 = 256;
 const PARCELS_IN_PAGE: i64 = 2048;
 const MAX_CCAS_PER_PEER: i64 = 4096;
 
-/// The query for the next parcels in the order of shipping. A parcel's rank is its number of trips,
-/// or if it is larger than a piece, its size plus an offset that puts it after all of those.
-macro_rules! parcels_to_ship {
-    ($index:literal, $condition:literal) => {
-        concat!(
-            "SELECT iif(size > ?7, (1 << 40) + size, ifnull(trips, 0)) AS rank, id, size, expires_at
-             FROM parcels INDEXED BY ",
-            $index,
-            " LEFT JOIN named_parcels ON parcel = id WHERE ",
-            $condition,
-            " AND (rank, id) > (?2, ?3) AND last_trip IS NOT ?4 AND expires_at >= ?5
-             ORDER BY 1, 2 LIMIT ?6"
-        )
-    };
-}
-
 #[async_trait]
 impl Shipping for SqliteStore {
     async fn parcels_to_ship(
         &self,
-        set: ParcelSet,
+        set: &ParcelSet,
         trip: Trip,
         piece_size: usize,
         after: ShippingPlace,
         now: Timestamp,
     ) -> Result<Vec<ShippingPlace>, StoreError> {
-        let SetColumns { queue, owner } = columns_of(set);
-        let query = sqlx::query_as(match queue {
-            Queue::Outbound => parcels_to_ship!("outbound_parcels", "queue = 1"),
-            Queue::Local => parcels_to_ship!("parcels_by_owner", "queue = 0 AND owner = ?1"),
-        });
-        let query = query.bind(owner).bind(after.rank).bind(after.id.0).bind(trip.0);
+        // A parcel's rank is its number of trips, or if it is larger than a piece, its size plus an
+        // offset that puts it after all of those.
+        let query = sqlx::query_as(select_from_set!(
+            set,
+            "iif(size > ?7, (1 << 40) + size, ifnull(trips, 0)) AS rank, id, size, expires_at",
+            "(rank, id) > (?2, ?3) AND last_trip IS NOT ?4 AND expires_at >= ?5 ORDER BY 1, 2 LIMIT ?6"
+        ));
+        let query = query.bind(set.argument()).bind(after.rank).bind(after.id.0).bind(trip.0);
         let query = query.bind(now.unix()).bind(PARCELS_IN_PAGE).bind(integer(piece_size));
         let rows = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
         let place = |(rank, id, size, end): (_, _, i64, _)| ShippingPlace {
@@ -72,16 +59,22 @@ impl Shipping for SqliteStore {
 
     async fn delete_acknowledged(
         &self,
-        reach: ParcelSet,
+        reach: &ParcelSet,
         parcel: &Acknowledgement,
     ) -> Result<u64, StoreError> {
-        let delete = "DELETE FROM parcels
-            WHERE id IN (SELECT parcel FROM named_parcels WHERE sender = ?1 AND message_id = ?3)
-                AND +recipient_id = ?2 AND +queue = ?4 AND (?5 IS NULL OR owner = ?5)";
-        let SetColumns { queue, owner } = columns_of(reach);
+        let delete = "DELETE FROM parcels WHERE id IN (
+            SELECT id FROM named_parcels AS name INDEXED BY named_parcels_by_name
+                CROSS JOIN parcels ON id = parcel
+            WHERE name.sender = ?1 AND name.message_id = ?3 AND recipient_id = ?2 AND queue = ?4
+                AND (?5 IS NULL OR iif(queue = 0, owner, home) IN (SELECT unhex(value) FROM json_each(?5))))";
+        let (queue, nodes) = match reach {
+            ParcelSet::Outbound | ParcelSet::ForUpstream { .. } => (Queue::Outbound, None),
+            ParcelSet::ForHomes(_) => (Queue::Outbound, Some(reach.argument())),
+            ParcelSet::WaitingFor(_) => (Queue::Local, Some(reach.argument())),
+        };
         let change = Sql::new(delete, |query| {
             let query = query.bind(parcel.sender.0).bind(&parcel.recipient_id);
-            query.bind(&parcel.message_id).bind(queue as i64).bind(owner)
+            query.bind(&parcel.message_id).bind(queue as i64).bind(nodes)
         });
         let (counts, changes) = (self.counts.clone(), self.changes.clone());
         let tell = move |deleted: &u64| {
@@ -169,18 +162,50 @@ impl Shipping for SqliteStore {
             reductions,
         }))
     }
-}
 
-/// The values in the table `parcels` that select a [`ParcelSet`].
-struct SetColumns {
-    queue: Queue,
-    /// Absent if the parcels may have any owner.
-    owner: Option<[u8; 32]>,
-}
+    async fn keep_last_request(
+        &self,
+        home: NodeId,
+        cca: &[u8],
+        dated: Timestamp,
+        expires_at: Timestamp,
+    ) -> Result<(), StoreError> {
+        let upsert = "INSERT INTO last_requests VALUES (?1, ?2, ?3, ?4)
+            ON CONFLICT DO UPDATE SET (dated, expires_at, cca) = (?2, ?3, ?4) WHERE dated <= ?2 AND cca != ?4";
+        let change = Sql::new(upsert, |query| {
+            query.bind(home.0).bind(dated.unix()).bind(expires_at.unix()).bind(cca)
+        });
+        self.write(change).await.map(drop)
+    }
 
-fn columns_of(set: ParcelSet) -> SetColumns {
-    match set {
-        ParcelSet::Outbound => SetColumns { queue: Queue::Outbound, owner: None },
-        ParcelSet::WaitingFor(node) => SetColumns { queue: Queue::Local, owner: Some(node.0) },
+    async fn last_request(
+        &self,
+        home: NodeId,
+        now: Timestamp,
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        let select = "SELECT cca FROM last_requests WHERE home = ? AND expires_at >= ?";
+        let query = sqlx::query_scalar(select).bind(home.0).bind(now.unix());
+        self.after_read(query.fetch_optional(&mut *self.reader().await?).await)
+    }
+
+    async fn requesters(&self, prefix: [u8; 4], now: Timestamp) -> Result<Vec<NodeId>, StoreError> {
+        let select =
+            "SELECT home FROM last_requests WHERE home BETWEEN ? AND ? AND +expires_at >= ?";
+        let query =
+            sqlx::query_scalar(select).bind(prefix).bind([&prefix[..], &[0xff; 28]].concat());
+        let rows = query.bind(now.unix()).fetch_all(&mut *self.reader().await?).await;
+        Ok(self.after_read(rows)?.into_iter().filter_map(node_id).collect())
+    }
+
+    async fn latest_for(&self, home: NodeId, now: Timestamp) -> Result<Latest, StoreError> {
+        // The rowid of an acknowledgement that has been purged may be used again, but not its expiry.
+        let query = sqlx::query_as(
+            "SELECT (SELECT ifnull(max(id), 0) FROM parcels INDEXED BY parcels_by_owner
+                     WHERE queue = 0 AND owner = ?1 AND expires_at >= ?2),
+                 (SELECT ifnull(max(rowid) + max(expires_at), 0) FROM acknowledgements WHERE peer = ?1)",
+        );
+        let row = query.bind(home.0).bind(now.unix()).fetch_one(&mut *self.reader().await?).await;
+        let (parcel, acknowledgement): (i64, i64) = self.after_read(row)?;
+        Ok(Latest((i128::from(parcel) << 64 | i128::from(acknowledgement)).to_be_bytes()))
     }
 }

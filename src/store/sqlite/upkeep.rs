@@ -88,6 +88,7 @@ impl Upkeep for SqliteStore {
 
     async fn reclaim(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
         self.sweep_chunks(on_progress).await?;
+        self.sweep_carried(on_progress).await?;
         self.shrink_file(on_progress).await
     }
 

@@ -69,7 +69,7 @@ pub async fn keys_certificates_and_pairings_outlast_a_restart(rig: Rig) {
     assert_eq!(ids, [key(1).id(), key(3).id()]);
     assert_eq!(store.certificates().await.unwrap(), std::slice::from_ref(&own));
     assert_eq!(store.pairings().await.unwrap(), std::slice::from_ref(&later));
-    assert_eq!(store.peer_key(ends).await.unwrap(), Some(session_key));
+    assert_eq!(store.peer_key(ends, None).await.unwrap(), Some(session_key));
     let trusted = [("a.example".into(), authority), ("b.example".into(), BOB)];
     assert_eq!(store.upstream_keys().await.unwrap(), trusted.into());
     assert_eq!(store.upstream_servers("a.example").await.unwrap().unwrap(), "servers");
@@ -107,8 +107,8 @@ pub async fn a_session_key_is_kept_for_its_peer_until_it_is_retired(rig: Rig) {
     for (key, dated) in keys.iter().zip([NOW, NOW + 2 * HOUR, NOW + HOUR]) {
         rig.store.note_peer_key(ends, key, dated, end).await.unwrap();
     }
-    assert_eq!(store.peer_key(ends).await.unwrap().as_ref(), Some(&keys[1]));
-    assert_eq!(store.peer_key(ChannelEnds { own: ALICE, peer: BOB }).await.unwrap(), None);
+    assert_eq!(store.peer_key(ends, None).await.unwrap().as_ref(), Some(&keys[1]));
+    assert_eq!(store.peer_key(ChannelEnds { own: ALICE, peer: BOB }, None).await.unwrap(), None);
 }
 
 pub async fn parcels_are_shipped_least_travelled_first_and_large_ones_last(rig: Rig) {
@@ -121,7 +121,7 @@ pub async fn parcels_are_shipped_least_travelled_first_and_large_ones_last(rig: 
         (rig.ids_waiting_for(ALICE).await, [[1; 8], [2; 8]].map(Trip::new));
     let list = async |trip, after| {
         let set = ParcelSet::WaitingFor(ALICE);
-        rig.other.parcels_to_ship(set, trip, 50_000, after, NOW).await.unwrap()
+        rig.other.parcels_to_ship(&set, trip, 50_000, after, NOW).await.unwrap()
     };
     let order = |page: &[ShippingPlace]| -> Vec<_> {
         page.iter().map(|place| ids.iter().position(|id| *id == place.id).unwrap()).collect()
@@ -138,12 +138,10 @@ pub async fn an_acknowledgement_deletes_only_within_its_reach(rig: Rig) {
     let local = Draft::new(Destination::PrivateGateway, ALICE).id("local");
     let outbound = Draft::new(Destination::Internet, ALICE).id("outbound");
     let [for_alice, for_bob] = [ALICE, BOB].map(ParcelSet::WaitingFor);
+    let going_out = &ParcelSet::Outbound;
     for (draft, reaches) in [
-        (local, [(for_bob, 0), (ParcelSet::Outbound, 0), (for_alice, 1), (for_alice, 0)]),
-        (
-            outbound,
-            [(for_bob, 0), (for_alice, 0), (ParcelSet::Outbound, 1), (ParcelSet::Outbound, 0)],
-        ),
+        (local, [(&for_bob, 0), (going_out, 0), (&for_alice, 1), (&for_alice, 0)]),
+        (outbound, [(&for_bob, 0), (&for_alice, 0), (going_out, 1), (going_out, 0)]),
     ] {
         rig.add(&draft).await;
         let parcel = Acknowledgement::of(draft.sender.subject(), &draft.header);

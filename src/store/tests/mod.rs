@@ -183,7 +183,15 @@ impl Draft {
     fn with_bytes(&self, bytes: Vec<u8>) -> NewParcel {
         let Self { destination, owner, quota, now, .. } = *self;
         let verified = VerifiedParcel::verify(bytes.into(), now, &SignatureCache::default());
-        NewParcel { parcel: verified.unwrap(), destination, owner, quota, now }
+        NewParcel {
+            parcel: verified.unwrap(),
+            destination,
+            owner,
+            home: None,
+            neighbour: None,
+            quota,
+            now,
+        }
     }
 }
 

@@ -20,6 +20,12 @@ pub(super) const DIALECTS: [Dialect; 2] = [
     },
 ];
 
+/// The method that is like `CollectCargo`, but takes a request to pair and gives the answer. It is
+/// awalad's own, as is the scheme.
+const PAIRING: Method = Method { path: "/awalad.Pairing/Pair", scheme: "Awalad-Pairing" };
+/// The response header by which a carrier tells itself from a phone.
+pub(super) const CARRIER_HEADER: &str = "awalad-carrier";
+
 /// The largest [`CargoDelivery`] that is read, which has room for the largest cargo.
 pub(super) const MAX_DELIVERY_SIZE: usize = 9 << 20;
 /// The largest cargo that the courier app's client can receive: gRPC's default limit of 4 MiB,
@@ -33,6 +39,32 @@ pub(super) struct Dialect {
     pub deliver: &'static str,
     pub collect: &'static str,
     pub scheme: &'static str,
+}
+
+/// The two kinds of signed request that a home can give a courier.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Request {
+    Cca,
+    Pairing,
+}
+
+/// A method's path, and the `Authorization` scheme that carries its request if it has one.
+#[derive(Clone, Copy)]
+pub(super) struct Method {
+    pub path: &'static str,
+    pub scheme: &'static str,
+}
+
+impl Request {
+    pub const ALL: [Self; 2] = [Self::Cca, Self::Pairing];
+
+    /// The spellings of the method that takes it, in the order in which to try them.
+    pub fn methods(self) -> Vec<Method> {
+        match self {
+            Self::Cca => DIALECTS.map(|it| Method { path: it.collect, scheme: it.scheme }).into(),
+            Self::Pairing => vec![PAIRING],
+        }
+    }
 }
 
 /// A cargo, with the id by which its receiver acknowledges it.

@@ -1,4 +1,4 @@
-//! Answering one `CollectCargo` call, in which a courier fetches one home's cargo.
+//! Answering one `CollectCargo` call, in which one home's cargo is fetched, or one `Pair` call.
 //!
 //! The courier app gives a call 5 seconds, and then starts another with the same CCA. So each
 //! acknowledgement is recorded as it comes, and the next call sends only what is left.
@@ -12,29 +12,27 @@ use futures_util::stream;
 use hyper::header;
 use tokio::sync::mpsc;
 
-use super::cogrpc::{
-    COURIER_APP_MAX_SIZE, CargoDelivery, CargoDeliveryAck, DIALECTS, MAX_ACK_SIZE,
-};
+use super::answer::{Answer, Receipt};
+use super::cogrpc::{COURIER_APP_MAX_SIZE, CargoDelivery, CargoDeliveryAck, MAX_ACK_SIZE, Request};
 use super::grpc::{self, GrpcStatus, IncomingMessages, code};
 use super::server_call::{IDLE_TIMEOUT, SHORT_IDLE_TIMEOUT, ServerCall};
-use crate::gateway::{Cargo, Cause, Cca, Denial, Gateway, Manifest, Shipment};
-use crate::net::http;
+use crate::gateway::{Cause, Denial};
+use crate::net::{host_of, http};
 
 /// The way into the call's response. An error ends the call.
 type Deliveries = mpsc::Sender<Result<CargoDelivery, GrpcStatus>>;
 
-/// Checks the call's CCA, and returns a response that streams the cargo for its home.
+/// Checks the call's request, and returns a response that streams the cargo for its home.
 pub(super) async fn answer(
     call: Arc<ServerCall>,
+    kind: Request,
     request: http::Request,
 ) -> Result<hyper::Response<grpc::Body>, GrpcStatus> {
     let (head, body) = request.into_parts();
     let token = head.headers.get(header::AUTHORIZATION).and_then(|token| token.to_str().ok());
-    let (cca, shipment) =
-        authenticate(&call.gateway, token).await.map_err(|denial| call.refuse(denial))?;
+    let answer = authenticate(&call, kind, token).await.map_err(|denial| call.refuse(denial))?;
     let acks = Some(IncomingMessages::new(body, MAX_ACK_SIZE));
-    let sender =
-        CargoSender { call: call.clone(), cca, shipment, acks, unacknowledged: HashMap::new() };
+    let sender = CargoSender { call: call.clone(), answer, acks, unacknowledged: HashMap::new() };
     let (deliveries, mut response) = mpsc::channel(1);
     tokio::spawn(sender.run(deliveries));
     Ok(grpc::respond(stream::poll_fn(move |context| {
@@ -44,32 +42,29 @@ pub(super) async fn answer(
     })))
 }
 
-/// Takes the CCA from an `Authorization` header, and returns it with what is left to send for it.
+/// Takes the request from an `Authorization` header, and returns what is left to send for it.
 async fn authenticate(
-    gateway: &Arc<Gateway>,
+    call: &ServerCall,
+    kind: Request,
     token: Option<&str>,
-) -> Result<(Cca, Shipment), Denial> {
+) -> Result<Answer, Denial> {
     let is_ours =
-        |scheme: &str| DIALECTS.iter().any(|known| known.scheme.eq_ignore_ascii_case(scheme));
-    let cca = (token.and_then(|token| token.split_once(' ')))
+        |scheme: &str| kind.methods().iter().any(|known| known.scheme.eq_ignore_ascii_case(scheme));
+    let request = (token.and_then(|token| token.split_once(' ')))
         .filter(|(scheme, _)| is_ours(scheme))
-        .and_then(|(_, cca)| BASE64.decode(cca.trim()).ok())
+        .and_then(|(_, request)| BASE64.decode(request.trim()).ok())
         .ok_or_else(|| Cause::Malformed.because("the authorization holds no CCA"))?;
-    let (mut cca, shipment) = gateway.cargo.answer_request(cca.into()).await?;
-    cca.count_try().await?;
-    let shipment = cca.resume(shipment, gateway.policy().cargo_size).await?;
-    Ok((cca, shipment))
+    Answer::to(&call.gateway, kind, request.into(), host_of(call.source)).await
 }
 
-/// Sends the cargo that answers one CCA, and records the courier's acknowledgements.
+/// Sends the cargo that answers one request, and records the courier's acknowledgements.
 struct CargoSender {
     call: Arc<ServerCall>,
-    cca: Cca,
-    shipment: Shipment,
+    answer: Answer,
     /// The courier's acknowledgements. Absent once it has ended its side of the call.
     acks: Option<IncomingMessages>,
     /// What is in each cargo that has been sent and not acknowledged, by the id of its delivery.
-    unacknowledged: HashMap<String, Manifest>,
+    unacknowledged: HashMap<String, Receipt>,
 }
 
 impl CargoSender {
@@ -78,10 +73,13 @@ impl CargoSender {
     /// acknowledgements that came just before that must still be recorded.
     async fn run(mut self, deliveries: Deliveries) {
         let outcome = match self.send_all(&deliveries).await {
-            Ok(true) => self.cca.mark_answered().await.map_err(|denial| self.call.refuse(denial)),
+            Ok(true) => {
+                let finished = self.answer.finish(&self.call.gateway).await;
+                finished.map_err(|denial| self.call.refuse(denial))
+            }
             unfinished => {
-                self.note_refused_cargo();
-                drop(self.cca);
+                self.unacknowledged.values().for_each(|it| self.answer.note_unacknowledged(it));
+                drop(self.answer);
                 unfinished.map(drop)
             }
         };
@@ -95,10 +93,8 @@ impl CargoSender {
     async fn send_all(&mut self, deliveries: &Deliveries) -> Result<bool, GrpcStatus> {
         // Each cargo is packed only when the connection has room for it.
         while let Some(permit) = self.wait_for_room(deliveries).await? {
-            let next = self.shipment.next_cargo(usize::MAX).await;
-            let Some(Cargo { bytes, manifest }) =
-                next.map_err(|denial| self.call.refuse(denial))?
-            else {
+            let next = self.answer.next(&self.call.gateway).await;
+            let Some((bytes, receipt)) = next.map_err(|denial| self.call.refuse(denial))? else {
                 return self.wait_for_acks().await;
             };
             // Such a cargo makes the app fail the call, and drop what it has not yet stored.
@@ -106,7 +102,7 @@ impl CargoSender {
                 self.wait_for_acks().await?;
             }
             let delivery = CargoDelivery::new(bytes);
-            self.unacknowledged.insert(delivery.id.clone(), manifest);
+            self.unacknowledged.insert(delivery.id.clone(), receipt);
             permit.send(Ok(delivery));
         }
         self.wait_for_acks().await.map(|_| false)
@@ -149,21 +145,8 @@ impl CargoSender {
             self.acks = None;
             return Ok(());
         };
-        let Some(manifest) = self.unacknowledged.remove(&id) else { return Ok(()) };
-        let (shipped, progress) = tokio::join!(
-            self.shipment.note_handed_over(&manifest),
-            self.cca.note_progress(&manifest)
-        );
-        shipped.and(progress).map_err(|denial| self.call.refuse(denial))
-    }
-
-    /// Tells the gateway of unacknowledged cargoes that are too large for the courier app, so that
-    /// the status can warn of them.
-    fn note_refused_cargo(&self) {
-        let is_too_large =
-            |manifest: &&Manifest| manifest.counts.bytes > COURIER_APP_MAX_SIZE as u64;
-        for manifest in self.unacknowledged.values().filter(is_too_large) {
-            self.shipment.note_too_large(manifest);
-        }
+        let Some(receipt) = self.unacknowledged.remove(&id) else { return Ok(()) };
+        let noted = self.answer.note_acknowledged(&self.call.gateway, receipt).await;
+        noted.map_err(|denial| self.call.refuse(denial))
     }
 }

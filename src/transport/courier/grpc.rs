@@ -24,6 +24,7 @@ const PREFIX_LEN: usize = 5;
 pub mod code {
     pub const OK: u16 = 0;
     pub const UNKNOWN: u16 = 2;
+    pub const INVALID_ARGUMENT: u16 = 3;
     pub const DEADLINE_EXCEEDED: u16 = 4;
     pub const PERMISSION_DENIED: u16 = 7;
     pub const OUT_OF_RANGE: u16 = 11;
@@ -156,20 +157,37 @@ impl IncomingMessages {
     /// Returns the next message, or `None` once the stream has ended without an error. The future
     /// may be dropped without losing anything.
     pub async fn next<M: prost::Message + Default>(&mut self) -> Result<Option<M>, GrpcStatus> {
+        if self.next_size().await?.is_none() {
+            return Ok(None);
+        }
+        self.fill().await?;
+        self.size = None;
+        let message = M::decode(Bytes::from(std::mem::take(&mut self.partial)));
+        message.map(Some).map_err(|fault| GrpcStatus::new(code::INTERNAL, fault))
+    }
+
+    /// Like [`Self::next`], but it reads only as far as the message's size.
+    pub async fn next_size(&mut self) -> Result<Option<usize>, GrpcStatus> {
+        if self.size.is_none() && self.fill().await? {
+            self.begin_message()?;
+        }
+        Ok(self.size)
+    }
+
+    /// Reads until the prefix is whole, or once that is, the message. Returns false if the stream has
+    /// ended between two messages.
+    async fn fill(&mut self) -> Result<bool, GrpcStatus> {
+        let wanted = self.size.unwrap_or(PREFIX_LEN);
         loop {
-            let missing = self.size.unwrap_or(PREFIX_LEN) - self.partial.len();
+            let missing = wanted - self.partial.len();
             self.partial.extend_from_slice(&self.unread.split_to(missing.min(self.unread.len())));
-            if self.partial.len() < self.size.unwrap_or(PREFIX_LEN) {
-                if !self.read().await? {
-                    let is_between = self.size.is_none() && self.partial.is_empty();
-                    let cut_short = || GrpcStatus::new(code::INTERNAL, "a message is cut short");
-                    return is_between.then_some(None).ok_or_else(cut_short);
-                }
-            } else if self.size.take().is_some() {
-                let message = M::decode(Bytes::from(std::mem::take(&mut self.partial)));
-                return message.map(Some).map_err(|fault| GrpcStatus::new(code::INTERNAL, fault));
-            } else {
-                self.begin_message()?;
+            if self.partial.len() == wanted {
+                return Ok(true);
+            }
+            if !self.read().await? {
+                let is_between = self.size.is_none() && self.partial.is_empty();
+                let cut_short = || GrpcStatus::new(code::INTERNAL, "a message is cut short");
+                return is_between.then_some(false).ok_or_else(cut_short);
             }
         }
     }

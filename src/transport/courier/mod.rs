@@ -4,9 +4,10 @@
 //! authorization (CCA) is the signed request with which a courier may collect a home's cargo.
 //!
 //! Over the network:
-//! - `client` is a private gateway's side. It calls a courier that has come to the home.
-//! - `server` is an Internet gateway's side, which couriers call. It accepts each call as a
-//!   `server_call`, and has `delivery` take cargo or `collection` give it.
+//! - `client` makes the calls. A home uses it to `visit` a courier, and a carrier for `forwarding` to
+//!   Internet gateways.
+//! - `server` takes the calls, at an Internet gateway or a carrier. It accepts each as a `server_call`,
+//!   and has `delivery` take cargo, or `collection` give the `answer` to a request.
 //! - `cogrpc` holds the protocol's names and messages, and `grpc` frames those over HTTP/2.
 //!
 //! On a stick:
@@ -14,23 +15,29 @@
 //! - `stick` defines the orders that it gives for that.
 //! - `folder` runs in the command, and carries the orders out on the stick's files.
 //!
-//! `sync` holds what a sync with a courier and a sync with a stick have in common.
+//! `sync` holds what a sync with a courier and a sync with a stick have in common, and `intake` gives
+//! the gateway what either has brought.
 
+mod answer;
 mod client;
 mod cogrpc;
 mod collection;
 mod delivery;
 mod folder;
+mod forwarding;
 mod grpc;
+mod intake;
 mod server;
 mod server_call;
 mod stick;
 mod stick_sync;
 mod sync;
+mod visit;
 
-pub use client::{find_courier, sync_with_courier};
 pub use folder::Folder;
+pub use forwarding::Forwarder;
 pub use server::CogrpcServer;
 pub use stick::{Order, Reply, Stick};
 pub use stick_sync::sync_with_stick;
 pub use sync::{Progress, Summary, SyncError};
+pub use visit::{Handover, find_courier, sync_with_courier};

@@ -1,5 +1,5 @@
-//! An Internet gateway's CogRPC server, which accepts couriers' connections and sends each call to
-//! its method. Anyone may call, so few calls are allowed at once, and each must keep moving.
+//! The CogRPC server of an Internet gateway or a carrier, which accepts connections and sends each call
+//! to its method. Anyone may call, so few calls are allowed at once, and each must keep moving.
 
 use std::convert::Infallible;
 use std::net::IpAddr;
@@ -9,9 +9,10 @@ use std::time::Duration;
 use hyper::server::conn::http2;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::cogrpc::DIALECTS;
+use super::cogrpc::{CARRIER_HEADER, DIALECTS, Request};
 use super::grpc::{self, GrpcStatus, code};
 use super::server_call::ServerCall;
 use super::{collection, delivery};
@@ -26,6 +27,9 @@ const MAX_CALLS: usize = 8;
 const MAX_CALLS_PER_HOST: usize = 2;
 /// A connection on which nothing moves for this long is closed.
 const MAX_SILENCE: Duration = Duration::from_secs(120);
+/// A carrier closes a connection of this age, as the courier app does. A caller that keeps one barely
+/// moving could otherwise hold all of its memory for cargo.
+const MAX_AGE_AT_CARRIER: Duration = Duration::from_secs(15 * 60);
 
 pub struct CogrpcServer {
     gateway: Arc<Gateway>,
@@ -36,8 +40,9 @@ pub struct CogrpcServer {
 
 impl CogrpcServer {
     pub fn new(gateway: Arc<Gateway>) -> Arc<Self> {
+        // A carrier serves its street, and not the Internet.
         let (limiter, calls) = (
-            ConnectionLimiter::new(MAX_CONNECTIONS, true),
+            ConnectionLimiter::new(MAX_CONNECTIONS, !gateway.carrier.is_on()),
             Slots::new(MAX_CALLS, MAX_CALLS_PER_HOST),
         );
         Arc::new(Self { gateway, limiter, calls })
@@ -55,13 +60,18 @@ impl CogrpcServer {
         };
         let call = Arc::new(ServerCall::new(self.gateway.clone(), source, idle_timer, slot));
         let path = request.uri().path();
-        if DIALECTS.iter().any(|dialect| dialect.deliver == path) {
+        let takes = |kind: &Request| kind.methods().iter().any(|method| method.path == path);
+        let mut response = if DIALECTS.iter().any(|dialect| dialect.deliver == path) {
             delivery::answer(call, request)
-        } else if DIALECTS.iter().any(|dialect| dialect.collect == path) {
-            collection::answer(call, request).await.unwrap_or_else(GrpcStatus::into_response)
+        } else if let Some(kind) = Request::ALL.into_iter().find(takes) {
+            collection::answer(call, kind, request).await.unwrap_or_else(GrpcStatus::into_response)
         } else {
             GrpcStatus::new(code::UNIMPLEMENTED, "there is no such method").into_response()
+        };
+        if self.gateway.carrier.is_on() {
+            response.headers_mut().insert(CARRIER_HEADER, 1.into());
         }
+        response
     }
 }
 
@@ -93,6 +103,7 @@ impl Protocol for CogrpcServer {
         tokio::select! {
             ended = http.serve_connection(TokioIo::new(stream), service) => ended,
             () = idle_timer.until_idle(MAX_SILENCE) => Ok(()),
+            () = sleep(MAX_AGE_AT_CARRIER), if self.gateway.carrier.is_on() => Ok(()),
             // Stopping loses nothing, since cargo that has not been acknowledged is sent again.
             () = stopping.cancelled() => Ok(()),
         }

@@ -18,7 +18,7 @@ pub(super) const SHORT_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A courier's call. It counts against the limit on calls until it is dropped.
 pub(super) struct ServerCall {
     pub gateway: Arc<Gateway>,
-    source: IpAddr,
+    pub source: IpAddr,
     pub idle_timer: IdleTimer,
     _slot: Slot<IpAddr>,
 }

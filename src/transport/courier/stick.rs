@@ -16,9 +16,17 @@ use crate::store::ChannelEnds;
 pub enum FileKind {
     Cargo,
     Cca,
+    Card,
+    PairingRequest,
+    PairingAnswer,
 }
 
-/// The two gateways between which a cargo or a CCA travels. It is serialized as a pair of ids.
+impl FileKind {
+    pub const ALL: [Self; 5] =
+        [Self::Cargo, Self::Cca, Self::Card, Self::PairingRequest, Self::PairingAnswer];
+}
+
+/// The two gateways between which a file travels. It is serialized as a pair of ids.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(from = "[NodeId; 2]", into = "[NodeId; 2]")]
 pub struct Addressing {
@@ -50,11 +58,14 @@ impl From<Addressing> for [NodeId; 2] {
 pub enum Order {
     /// Lists the files for these recipients.
     List(Vec<NodeId>),
+    /// Lists the senders that have, or have had, files for this recipient.
+    ListSenders(NodeId),
     /// Returns the content of the file at this index in the last listing.
     Read(usize),
     /// Removes the file at this index in the last listing.
     Remove(usize),
-    /// Removes what earlier syncs wrote from this sender to this recipient.
+    /// Removes what earlier syncs wrote from this sender to this recipient. An answer to a request to
+    /// pair stays, since nothing would write it again.
     Clear(Addressing),
     /// Asks how much room is left.
     Measure,
@@ -71,6 +82,9 @@ pub struct Reply {
     pub items: Vec<FileKind>,
     /// For [`Order::Measure`], how many bytes may still be written.
     pub room: u64,
+    /// For [`Order::ListSenders`], the first four octets of each one's digest.
+    #[serde(default)]
+    pub senders: Vec<u32>,
 }
 
 /// Something that carries out orders on a stick.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+use super::intake::Intake;
 use crate::gateway::{CargoCounts, Denial};
 use crate::net::NetError;
 
@@ -22,6 +23,9 @@ pub struct Summary {
     /// the stick.
     #[serde(default)]
     pub unrequested: u64,
+    /// At an Internet gateway, how many requests to pair it has refused.
+    #[serde(default)]
+    pub refused_pairings: u64,
 }
 
 /// The [`Summary`] of a sync that is under way. The sync adds to it as it goes, so that one which
@@ -46,6 +50,22 @@ impl From<NetError> for SyncError {
 }
 
 impl SyncError {
+    /// The error for a home that has nobody to send to, and cannot ask to pair.
+    pub(super) fn unpaired() -> Self {
+        Self(
+            "the gateway is not paired with an Internet gateway; set upstream.address and let it \
+             pair over the Internet, or set upstream.id too and pair by stick"
+                .into(),
+        )
+    }
+
+    pub(super) fn of_intake(intake: Intake, denial: &Denial) -> Self {
+        match intake {
+            Intake::PairingAnswer => Self(denial.reason.clone()),
+            _ => Self::postponed(denial),
+        }
+    }
+
     /// The error for cargo that cannot be stored now, and so has not been acknowledged.
     pub(super) fn postponed(denial: &Denial) -> Self {
         Self(format!("some cargo could not be stored, and is left for the next sync: {denial}"))

@@ -9,7 +9,7 @@ use tokio::time::{Instant, interval, sleep_until};
 
 use super::client::{Connector, PohttpClient};
 use super::schedule::{BACKOFF, QueueScan, RouteSchedule, TICK, TurnEnd};
-use crate::gateway::{Gateway, OutboundSender};
+use crate::gateway::{Gateway, NextHop, OutboundSender};
 use crate::net::Resolver;
 use crate::store::{OutboundRoute, ParcelId};
 
@@ -96,7 +96,7 @@ impl Dispatcher {
             } else {
                 let sender = OutboundSender::new(
                     self.gateway.outbound.clone(),
-                    Some(route.clone()),
+                    NextHop::Route(route.clone()),
                     BACKOFF,
                 )
                 .into();

@@ -26,12 +26,16 @@ use crate::store::sqlite::reserve::Reserve;
 use crate::store::{Loss, LossCause, StoreError};
 
 /// The tables that are not copied, since the new database fills them by itself.
-const DERIVED: [&str; 3] = ["_sqlx_migrations", "usage", "discarded"];
+const DERIVED: [&str; 5] =
+    ["_sqlx_migrations", "usage", "discarded", "neighbour_usage", "carried_discards"];
 /// The tables whose rows are copied only if the parcel in their `parcel` column has been.
-const PARTS_OF_PARCELS: [&str; 2] = ["chunks", "named_parcels"];
+const PARTS_OF_PARCELS: [&str; 3] = ["chunks", "named_parcels", "neighbour_parcels"];
 /// The tables that say a parcel has been here. A lost parcel must be accepted when it is sent
 /// again, and nobody can tell which records were its own. So after any loss, none is copied.
 const RECORDS_OF_PARCELS: [&str; 3] = ["replay_records", "rate_records", "acknowledgements"];
+/// The tables of what is carried for others. They go last, since its senders still have all of it. An
+/// item that has lost a chunk is found out, and counted, when it is next read.
+const CARRIED: [&str; 2] = ["carried", "carried_chunks"];
 /// The disk space that a salvage leaves free, so that the new database can be used.
 const HEADROOM: u64 = 512 << 10;
 
@@ -101,7 +105,8 @@ impl DamagedDatabase<'_> {
     /// go first, since room may run out.
     async fn copy_all(&self, db: &mut SqliteConnection, room: u64) -> Result<(), StoreError> {
         limit_size(db, room).await?;
-        let later = [&DERIVED[..], &["parcels"], &PARTS_OF_PARCELS, &RECORDS_OF_PARCELS].concat();
+        let later =
+            [&DERIVED[..], &["parcels"], &PARTS_OF_PARCELS, &RECORDS_OF_PARCELS, &CARRIED].concat();
         for table in self.tables.iter().filter(|table| !later.contains(&&*table.name)) {
             self.copy(db, &table.name).await?;
         }
@@ -123,7 +128,12 @@ impl DamagedDatabase<'_> {
         let loss = Loss { cause: LossCause::Damaged, parcels, detail: String::new() };
         DatedLoss { loss, at: SystemClock.now() }.apply(db).await?;
         tracing::warn!(kept = review.whole, lost, "salvaged the parcels that could be read");
-        Ok(())
+        for name in CARRIED {
+            self.copy(db, name).await?;
+        }
+        // Chunks that had been discarded, or whose item is lost, would never be swept.
+        let sweep = "DELETE FROM carried_chunks WHERE digest NOT IN (SELECT digest FROM carried)";
+        Ok(sqlx::query(sweep).execute(db).await.map(drop)?)
     }
 
     async fn copy(&self, db: &mut SqliteConnection, name: &str) -> Result<(), StoreError> {

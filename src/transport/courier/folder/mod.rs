@@ -1,4 +1,4 @@
-//! The files on a stick: `awala/RECIPIENT/SENDER/NAME.cgo` and `.cca`.
+//! The files on a stick: `awala/RECIPIENT/SENDER/NAME.cgo`, and the like for the other kinds.
 //!
 //! Each name is eight hex digits in either case, which even the oldest FAT can hold. No other file
 //! is touched. The stick is a stranger's and we may be root, so each path is walked one open folder
@@ -86,6 +86,7 @@ impl Folder {
         let (mut reply, mut bytes) = (Reply::default(), Vec::new());
         match order {
             Order::List(recipients) => reply.items = self.list(&recipients)?,
+            Order::ListSenders(recipient) => reply.senders = self.senders(&recipient)?,
             Order::Read(index) => bytes = self.read(index)?,
             Order::Remove(index) => {
                 let (folder, name) = self.listed(index)?;
@@ -128,6 +129,17 @@ impl Folder {
         Ok(kinds)
     }
 
+    fn senders(&self, recipient: &NodeId) -> io::Result<Vec<u32>> {
+        let Some(inbox) = self.find(&[&folder_name(recipient)])? else { return Ok(Vec::new()) };
+        let mut senders = Vec::new();
+        for entry in Dir::read_from(&inbox)?.take(MAX_LISTED) {
+            let entry = entry?;
+            let name = entry.file_name().to_str().ok().filter(|name| is_our_name(name));
+            senders.extend(name.and_then(|name| u32::from_str_radix(name, 16).ok()));
+        }
+        Ok(senders)
+    }
+
     /// Opens the folder of a listed file, and returns it with the name of the file.
     fn listed(&self, index: usize) -> io::Result<(OwnedFd, &CStr)> {
         let ListedFile { recipient, sender, name } = self.listing.get(index).ok_or(Errno::NOENT)?;
@@ -148,8 +160,10 @@ impl Folder {
         let Some(folder) = self.find(&[&folder_name(&recipient), &folder_name(&sender)])? else {
             return Ok(());
         };
-        for OurFile { name, .. } in our_files(&folder)? {
-            fs::unlinkat(&folder, name, AtFlags::empty())?;
+        for OurFile { name, kind } in our_files(&folder)? {
+            if kind != Some(FileKind::PairingAnswer) {
+                fs::unlinkat(&folder, name, AtFlags::empty())?;
+            }
         }
         sync_folder(&folder)
     }
@@ -259,8 +273,7 @@ fn our_files(folder: &OwnedFd) -> io::Result<Vec<OurFile>> {
         let Some((_, ending)) = text.split_once('.').filter(|(stem, _)| is_our_name(stem)) else {
             continue;
         };
-        let kind =
-            [FileKind::Cargo, FileKind::Cca].into_iter().find(|kind| extension(*kind) == ending);
+        let kind = FileKind::ALL.into_iter().find(|kind| extension(*kind) == ending);
         let stat = files::optional(
             fs::statat(folder, &name, AtFlags::SYMLINK_NOFOLLOW).map_err(Into::into),
         )?;
@@ -281,7 +294,13 @@ fn sync_folder(folder: &OwnedFd) -> io::Result<()> {
 }
 
 fn extension(kind: FileKind) -> &'static str {
-    if kind == FileKind::Cargo { "cgo" } else { "cca" }
+    match kind {
+        FileKind::Cargo => "cgo",
+        FileKind::Cca => "cca",
+        FileKind::Card => "crd",
+        FileKind::PairingRequest => "req",
+        FileKind::PairingAnswer => "ans",
+    }
 }
 
 /// The name of a gateway's folder: the first eight hex digits of its key's digest.

@@ -28,7 +28,7 @@ use tokio::sync::Notify;
 
 use super::PowebClient;
 use crate::config::Upstream;
-use crate::gateway::{Gateway, OutboundSender};
+use crate::gateway::{Gateway, NextHop, OutboundSender};
 use crate::net::{Backoff, LastGood, Resolver, Route};
 
 /// The waits after failures. Pairing, sending and each collection count theirs separately.
@@ -55,7 +55,7 @@ struct Uplink {
 /// Keeps the link to the Internet gateway up. It never returns, and dropping it ends all of its
 /// connections.
 pub async fn keep_linked(gateway: Arc<Gateway>, upstream: Upstream, resolver: Arc<Resolver>) {
-    let Upstream { address, url } = upstream;
+    let Upstream { address, url, .. } = upstream;
     let service = format!("_awala-gsc._tcp.{address}");
     let client = match url {
         Some(url) => {
@@ -70,7 +70,7 @@ pub async fn keep_linked(gateway: Arc<Gateway>, upstream: Upstream, resolver: Ar
         stored.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
     resolver.remember(&service, stored.clone());
 
-    let sender = OutboundSender::new(gateway.outbound.clone(), None, BACKOFF);
+    let sender = OutboundSender::new(gateway.outbound.clone(), NextHop::Upstream, BACKOFF);
     let (disowned, collection_opened, link_came_up) = Default::default();
     let uplink = Arc::new(Uplink {
         gateway,

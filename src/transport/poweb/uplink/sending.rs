@@ -2,42 +2,15 @@
 
 use std::sync::Arc;
 
-use tokio::sync::Notify;
-
 use super::Uplink;
 use crate::gateway::{Leg, OutboundParcel, Outcome, ParcelTransport};
 use crate::net::PostError;
 use crate::transport::poweb::client::ClientError;
 
 impl Uplink {
-    /// Drains the outbound queue whenever it has parcels. A change of keys or pairings ends any
-    /// back-off, since the parcels may have been refused under the old certificate.
     pub(super) async fn keep_sending(self: &Arc<Self>) {
-        let work = Notify::new();
-        let watch = async {
-            let mut parcels = self.gateway.outbound.changes();
-            // The store changes this number when parcels that were passed over need another look.
-            let mut generation = *parcels.borrow();
-            let mut trust = self.gateway.trust_changes();
-            loop {
-                tokio::select! {
-                    _ = parcels.changed() => self.sender.note_arrival(),
-                    _ = trust.changed() => self.sender.retry_now(),
-                }
-                if std::mem::replace(&mut generation, *parcels.borrow()) != generation {
-                    self.sender.retry_now();
-                }
-                work.notify_one();
-            }
-        };
-        let send = async {
-            loop {
-                self.sender.drain(self).await;
-                self.gateway.link.clear_link_error(Leg::Sending);
-                work.notified().await;
-            }
-        };
-        tokio::join!(watch, send);
+        let on_drained = || self.gateway.link.clear_link_error(Leg::Sending);
+        self.sender.keep_draining(self, self.gateway.trust_changes(), on_drained).await;
     }
 }
 

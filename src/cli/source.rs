@@ -8,8 +8,8 @@ use std::path::Path;
 
 use bytesize::ByteSize;
 
-use super::{advise, is_dash, terminal};
-use crate::cli::CommandError;
+use super::output::advise;
+use super::{CommandError, terminal};
 
 pub(super) struct Source {
     file: File,
@@ -27,7 +27,7 @@ impl Source {
         }
         let name = path.display().to_string();
         let file = File::open(path).map_err(|error| match error.kind() {
-            // This is what an invitation gives when it is pasted in place of its file's name.
+            // This is what an invitation or a card gives when it is pasted in place of its file's name.
             ErrorKind::InvalidFilename => CommandError::usage(
                 "that is too long for a file's name; put it in a file, or give - and then paste it",
             ),
@@ -105,6 +105,11 @@ impl Source {
         }
         Ok(bytes)
     }
+}
+
+/// Whether a file's name stands for standard input or output.
+pub(super) fn is_dash(path: &Path) -> bool {
+    path.as_os_str() == "-"
 }
 
 fn unreadable(name: &str, problem: impl Display) -> CommandError {

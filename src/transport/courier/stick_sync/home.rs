@@ -1,0 +1,56 @@
+//! What a private gateway writes on a stick.
+
+use super::StickSync;
+use crate::gateway::{NeighbourShipment, Shipment};
+use crate::transport::courier::stick::{FileKind, Order, Stick};
+use crate::transport::courier::sync::{SyncError, let_apps_answer};
+
+impl<S: Stick> StickSync<'_, S> {
+    pub(super) async fn write_at_home(&mut self) {
+        let_apps_answer(self.progress).await;
+        let written = self.write_own().await;
+        self.keep_first_error(written);
+        if self.gateway.carrier.is_on() {
+            let taken = self.take_for_other_homes().await;
+            self.keep_first_error(taken);
+            let written = self.write_for_other_homes().await;
+            self.keep_first_error(written);
+        }
+    }
+
+    /// Writes our requests, cards and cargo, in place of those of earlier syncs.
+    async fn write_own(&mut self) -> Result<(), SyncError> {
+        let cargo = &self.gateway.cargo;
+        let (pairing, requests) = (cargo.request_pairing().await?, cargo.request_cargo().await?);
+        let (mut shipments, mut cards) = (cargo.shipments().await?, Vec::new());
+        for NeighbourShipment { card, shipment } in cargo.shipments_for_neighbours().await? {
+            cards.push(card);
+            shipments.push(shipment);
+        }
+        if pairing.is_none() && shipments.is_empty() && !self.gateway.carrier.is_on() {
+            return Err(SyncError::unpaired());
+        }
+        // The files of earlier syncs go. All that they held is still queued, and is written again.
+        let pairs = pairing.iter().chain(&requests).map(|request| request.ends);
+        for ends in pairs.chain(shipments.iter().map(Shipment::ends)).collect::<Vec<_>>() {
+            self.order(Order::Clear(ends.into())).await?;
+        }
+        // The small files go first, so that a full stick has them all.
+        if let Some(request) = pairing {
+            self.write(FileKind::PairingRequest, request).await?;
+            self.progress.send_modify(|summary| summary.sent.pairing_requests += 1);
+        }
+        for request in requests {
+            self.write(FileKind::Cca, request).await?;
+            self.progress.send_modify(|summary| summary.sent.requests += 1);
+        }
+        for card in cards {
+            self.write(FileKind::Card, card).await?;
+        }
+        for shipment in shipments {
+            let written = self.write_shipment(shipment).await;
+            self.keep_first_error(written);
+        }
+        Ok(())
+    }
+}

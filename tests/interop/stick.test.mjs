@@ -4,20 +4,15 @@ import { execFile, spawn, spawnSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import fs from 'node:fs';
-import { basename, dirname, join } from 'node:path';
+import { basename, dirname, extname, join } from 'node:path';
 import { describe, test } from 'node:test';
 
-import { assertSameMessages, syncArguments, syncStick } from './lib/courier.mjs';
+import { assertSameMessages, filesOn, syncArguments, syncStick } from './lib/courier.mjs';
 import { BINARY, awalad } from './lib/gateway.mjs';
 import { Link } from './lib/listener.mjs';
 import { postOverPoHttp, startHome, startRelay } from './lib/network.mjs';
 import { Node } from './lib/nodes.mjs';
 import { DAY, scratchDir } from './lib/support.mjs';
-
-const filesOn = (stick, ending = '') =>
-  fs.readdirSync(stick, { recursive: true, withFileTypes: true })
-    .filter((entry) => entry.isFile() && entry.name.endsWith(ending))
-    .map((entry) => join(entry.parentPath, entry.name));
 
 /** A home that has paired and is now cut off, an app of it, and a stranger's route to that. */
 async function startCutOffHome(t, relay, options) {
@@ -185,7 +180,8 @@ describe('stick', { concurrency: 4, timeout: 150_000 }, () => {
     assert.equal((await syncStick(relay, stick)).sent.revocations, 1);
     await awalad(syncArguments(home, { dir: stick }));
     assert.match((await home.status()).warnings.join(), /revoked/);
-    assert.deepEqual(filesOn(stick), []);
+    // No cargo and no CCA go to the revoked key. The home only asks to pair again.
+    assert.deepEqual(filesOn(stick).map(extname), ['.req']);
   });
 
   test("a parcel for an app under the home's earlier key is acknowledged", async (t) => {
@@ -232,6 +228,10 @@ test('stick: a rotation that comes home just after the old certificate has expir
     return syncStick(gateway, stick);
   };
   await visit(home, 150);
+  // This near its end, the home also asks to pair. The answer to that would bring a certificate too.
+  const requests = filesOn(stick, '.req');
+  assert.equal(requests.length, 1);
+  fs.rmSync(requests[0]);
   assert.equal((await visit(relay, 170)).sent.certificates, 1);
   await home.stop();
   home.setClock(185 * DAY);

@@ -4,6 +4,8 @@ import cogrpc from '@relaycorp/cogrpc';
 import core from '@relaycorp/relaynet-core';
 import assert from 'node:assert/strict';
 import { createHash, randomUUID } from 'node:crypto';
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
 import { promisify } from 'node:util';
 
 import { awalad } from './gateway.mjs';
@@ -37,20 +39,24 @@ export function assertSameMessages(actual, expected) {
 export const acknowledgedIds = (messages) =>
   ofKind('pca', messages).map((pca) => core.ParcelCollectionAck.deserialize(toArrayBuffer(pca)).parcelId).sort();
 
-/** Returns the arguments for a sync. It needs a folder or a port on loopback, so that the default route is never called. */
-export const syncArguments = (gateway, { dir, port }) => [
-  ...['courier', 'sync', '--config', gateway.configFile],
-  ...(dir ? ['--dir', dir] : ['--address', `127.0.0.1:${port}`]),
-];
+/** A sync needs a folder or a port on loopback, so that the default route is never called. */
+const targetArguments = ({ dir, port }) => (dir ? ['--dir', dir] : ['--address', `127.0.0.1:${port}`]);
+export const syncArguments = (gateway, target) => ['courier', 'sync', '--config', gateway.configFile, ...targetArguments(target)];
 
-/** Runs `courier sync`, checks its exit code, and returns its JSON summary, if there is one, together with `stderr`. */
-export async function sync(gateway, target, expectedCode = 0) {
-  const { code, stdout, stderr } = await awalad([...syncArguments(gateway, target), '--json'], gateway.env);
+/** Runs a `courier` command, checks its exit code, and returns its JSON summary, if there is one, together with `stderr`. */
+export async function courierCommand(gateway, args, expectedCode = 0) {
+  const { code, stdout, stderr } = await awalad(['courier', ...args, '--json', '--config', gateway.configFile], gateway.env);
   assert.equal(code, expectedCode, `${stdout}${stderr}\n${gateway.log.slice(-2000)}`);
   return { ...JSON.parse(stdout || '{}'), stderr };
 }
 
+export const sync = (gateway, target, expectedCode) => courierCommand(gateway, ['sync', ...targetArguments(target)], expectedCode);
 export const syncStick = (gateway, dir, expectedCode) => sync(gateway, { dir }, expectedCode);
+
+export const filesOn = (stick, ending = '') =>
+  readdirSync(stick, { recursive: true, withFileTypes: true })
+    .filter((entry) => entry.isFile() && entry.name.endsWith(ending))
+    .map((entry) => join(entry.parentPath, entry.name));
 
 /** A stand-in for the courier app's CogRPC server. */
 export class Courier {

@@ -225,4 +225,4 @@ error-invitation-several = There are several invitations in that. Keep only one.
 error-invitation-expired = The invitation is too old. Ask for a new one.
 error-invitation-early = The invitation is not valid yet. One of the two routers has a wrong clock.
 error-invitation-own = This is your own invitation. Give it to the other person.
-error-invitation-local = This invitation works only in the home that made it. Ask for a new one once their router is connected.
+error-invitation-local = This invitation works only in the home that made it and in its neighbours. Ask for a new one once their router is connected.

@@ -223,4 +223,4 @@ error-invitation-several = Ahí hay varias invitaciones. Deja solo una.
 error-invitation-expired = La invitación ha caducado. Pide una nueva.
 error-invitation-early = La invitación aún no es válida. Uno de los dos routers tiene mal el reloj.
 error-invitation-own = Esta invitación es tuya. Dásela a la otra persona.
-error-invitation-local = Esta invitación solo funciona en la casa donde se creó. Pide una nueva cuando su router esté conectado.
+error-invitation-local = Esta invitación solo funciona en la casa donde se creó y en las casas vecinas. Pide una nueva cuando su router esté conectado.

@@ -189,6 +189,26 @@ fn a_mistake_names_the_file_and_the_key() {
 }
 
 #[test]
+fn the_settings_for_a_shutdown_are_refused_where_they_could_not_work() {
+    let abroad = "role = 'internet'\ninternet.address = 'a.example'\n";
+    let id = format!("upstream.id = '0{}'\n", "ab".repeat(32));
+    for (content, expected) in [
+        (format!("{abroad}courier.carry = true"), "only a private gateway"),
+        (format!("{abroad}neighbours.discover = true"), "has no neighbours"),
+        (format!("{abroad}neighbours.listen = 'https://0.0.0.0:1'"), "has no neighbours"),
+        ("courier.listen = 'https://0.0.0.0:21473'".into(), "courier.carry = true"),
+        ("neighbours.listen = 'http://0.0.0.0:1'".into(), "write https"),
+        ("neighbours.listen = 'https://0.0.0.0:1/x'".into(), "no path"),
+        (id.clone(), "upstream.address must be set"),
+        ("upstream = { address = 'a.example', id = '0ab' }".into(), "upstream.id"),
+    ] {
+        let error = load(&content).unwrap_err();
+        assert!(error.contains(expected), "{content}: {error}");
+    }
+    assert!(load(id + "upstream.address = 'a.example'").is_ok());
+}
+
+#[test]
 fn plain_http_off_loopback_must_be_asked_for() {
     let listen = "poweb.listen = 'http://0.0.0.0:276'\n";
     assert!(load(listen).unwrap_err().contains("poweb.allow_plain_http"));

@@ -6,6 +6,7 @@
 mod contacts;
 mod damage;
 mod delivery;
+mod neighbours;
 mod room;
 mod secrecy;
 mod sign_in;
@@ -121,7 +122,7 @@ impl Network {
 
 impl ParcelTransport for Network {
     async fn send(&self, parcel: OutboundParcel) -> Outcome {
-        let parcel = Bytes::from(parcel.pieces().try_collect::<Vec<_>>().await.unwrap().concat());
+        let parcel = bytes_of(parcel).await;
         if let Some(kept) = &mut *self.intercepted.lock() {
             kept.push(parcel);
             return Outcome::Delivered;
@@ -338,6 +339,7 @@ impl World {
                 if home.is_online {
                     self.use_link(home).await;
                 }
+                self.use_neighbours_links(home).await;
                 home.endpoint.receive_round().await.unwrap();
                 home.endpoint.send_round().await.unwrap();
             }
@@ -400,6 +402,10 @@ impl World {
         self.settle().await;
         self.net.intercepted.lock().take().unwrap()
     }
+}
+
+async fn bytes_of(parcel: OutboundParcel) -> Bytes {
+    parcel.pieces().try_collect::<Vec<_>>().await.unwrap().concat().into()
 }
 
 async fn carry(mut shipment: Shipment, to: &Gateway) {

@@ -122,7 +122,7 @@ impl Outbound {
     }
 
     /// Like [`Self::list`], for the parcels that go to one next hop.
-    pub(super) async fn list_for(
+    pub(in crate::gateway) async fn list_for(
         &self,
         hop: &NextHop,
         after: Position,

@@ -14,7 +14,7 @@ pub(super) struct Blackout {
 /// What a courier holds.
 #[derive(Clone, Default)]
 pub(super) struct Bag {
-    ccas: Vec<Bytes>,
+    pub(super) ccas: Vec<Bytes>,
     pub(super) cargoes: Vec<Bytes>,
 }
 
@@ -25,7 +25,7 @@ async fn hand_over(shipment: &mut Shipment, room: usize) -> Option<(Bytes, Cargo
     Some((bytes, manifest.counts))
 }
 
-async fn pack(mut shipment: Shipment) -> Vec<Bytes> {
+pub(super) async fn pack(mut shipment: Shipment) -> Vec<Bytes> {
     let mut cargoes = Vec::new();
     while let Some((cargo, _)) = hand_over(&mut shipment, usize::MAX).await {
         cargoes.push(cargo);
@@ -58,7 +58,7 @@ impl Rig {
         bag
     }
 
-    async fn answer(&self, bag: &Bag) -> Result<Bag, Cause> {
+    pub(super) async fn answer(&self, bag: &Bag) -> Result<Bag, Cause> {
         let (cca, shipment) =
             self.gateway.cargo.answer_request(bag.ccas[0].clone()).await.map_err(cause)?;
         let cargoes = pack(shipment).await;
@@ -79,7 +79,7 @@ impl Blackout {
         Self { app: home.register(0).await.unwrap(), home, relay }
     }
 
-    async fn send_out(&self, size: usize) -> Vec<u8> {
+    pub(super) async fn send_out(&self, size: usize) -> Vec<u8> {
         let draft = self.home.internet_draft(0).sized(size).lasting(80 * DAY);
         self.home.store(&self.app, draft.parcel()).await
     }

@@ -105,7 +105,8 @@ async fn a_pairing_that_cannot_be_renewed_calls_for_a_courier_and_then_has_expir
     home.restart().await;
     assert_eq!(home.status().await.warnings, [Warning::PairingExpired { address, end: Some(end) }]);
     assert!(home.register(0).await.unwrap_err().reason.contains("has expired"));
-    assert!(home.gateway.cargo.shipments().await.err().unwrap().reason.contains("has expired"));
+    assert!(home.gateway.cargo.shipments().await.unwrap().is_empty());
+    assert!(home.gateway.cargo.request_pairing().await.unwrap().is_some());
 }
 
 #[tokio::test]

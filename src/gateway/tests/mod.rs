@@ -5,6 +5,7 @@
 
 mod admission;
 mod cargo;
+mod carrier;
 mod clock;
 mod collection;
 mod damage;
@@ -15,8 +16,10 @@ mod health;
 mod identity;
 mod limits;
 mod model;
+mod neighbours;
 mod outbound;
 mod pairing;
+mod pairing_by_courier;
 mod processes;
 mod registration;
 mod relay;
@@ -27,6 +30,8 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use sqlx::sqlite::SqliteConnectOptions;
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection};
 use tempfile::TempDir;
 
 use super::admission::Accepted;
@@ -133,6 +138,16 @@ impl Rig {
 
     async fn restart(&mut self) {
         self.stop().await;
+        self.start().await;
+    }
+
+    /// Runs a statement on the database while the gateway is stopped.
+    async fn restart_after(&mut self, statement: String) {
+        self.stop().await;
+        let options = SqliteConnectOptions::new().filename(self.file("awalad.db"));
+        let mut db = options.connect().await.unwrap();
+        sqlx::query(AssertSqlSafe(statement)).execute(&mut db).await.unwrap();
+        db.close().await.unwrap();
         self.start().await;
     }
 

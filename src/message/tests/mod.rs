@@ -1,5 +1,6 @@
 //! Tests of the message formats, and the means to make faulty messages.
 
+mod blackout;
 mod cargo;
 mod cms;
 mod collection;

@@ -4,7 +4,9 @@
 //! processes would have. To add a back end, implement [`Fixture`] and add a line at the end.
 
 mod bookkeeping;
+mod carrying;
 mod deauthorizations;
+mod neighbours;
 mod queues;
 mod races;
 
@@ -139,6 +141,8 @@ struct Draft {
     size: usize,
     destination: Destination,
     owner: NodeId,
+    home: Option<NodeId>,
+    neighbour: Option<NeighbourShare>,
     quota: Quota,
     now: Timestamp,
 }
@@ -157,7 +161,18 @@ impl Draft {
             ttl: DAY.as_secs().try_into().unwrap(),
         };
         let sender = issue(CertificateKind::DeliveryAuthorization(limit), 0, None, NOW);
-        Self { header, sender, size: 5, destination, owner, quota: ROOMY, now: NOW }
+        let (home, neighbour) = (None, None);
+        Self {
+            header,
+            sender,
+            size: 5,
+            destination,
+            owner,
+            home,
+            neighbour,
+            quota: ROOMY,
+            now: NOW,
+        }
     }
 
     fn id(&self, id: impl ToString) -> Self {
@@ -181,17 +196,9 @@ impl Draft {
     }
 
     fn with_bytes(&self, bytes: Vec<u8>) -> NewParcel {
-        let Self { destination, owner, quota, now, .. } = *self;
+        let Self { destination, owner, home, neighbour, quota, now, .. } = *self;
         let verified = VerifiedParcel::verify(bytes.into(), now, &SignatureCache::default());
-        NewParcel {
-            parcel: verified.unwrap(),
-            destination,
-            owner,
-            home: None,
-            neighbour: None,
-            quota,
-            now,
-        }
+        NewParcel { parcel: verified.unwrap(), destination, owner, home, neighbour, quota, now }
     }
 }
 
@@ -215,6 +222,13 @@ macro_rules! contract_suite {
             deauthorizations::withdrawals_are_limited_for_each_owner_until_they_are_purged,
             deauthorizations::a_withdrawal_lasts_as_long_as_its_pda_is_tolerated,
             deauthorizations::our_own_withdrawals_are_listed_for_each_channel_until_it_has_answered,
+            neighbours::the_list_keeps_its_order_through_changes_and_a_restart,
+            neighbours::each_next_hop_is_listed_only_its_own_parcels,
+            neighbours::a_neighbours_share_is_freed_as_its_parcels_leave,
+            carrying::an_item_is_taken_once_and_remembered_after_it_has_been_passed_on,
+            carrying::what_is_pushed_out_or_expires_is_a_loss_and_what_is_superseded_is_not,
+            carrying::the_quota_holds_however_many_hand_over_at_once,
+            carrying::only_a_homes_latest_request_is_kept_and_only_while_it_is_valid,
             races::one_of_many_equal_parcels_is_stored,
             races::a_quota_holds_however_many_write_at_once,
             races::a_rate_limit_holds_however_many_write_at_once,

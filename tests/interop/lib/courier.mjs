@@ -58,7 +58,7 @@ export const filesOn = (stick, ending = '') =>
     .filter((entry) => entry.isFile() && entry.name.endsWith(ending))
     .map((entry) => join(entry.parentPath, entry.name));
 
-/** A stand-in for the courier app's CogRPC server. */
+/** A stand-in for the courier app's CogRPC server, or for a deployed Internet gateway's, which has the same service. */
 export class Courier {
   ccas = [];
   /** The cargo that it has been handed. */
@@ -68,6 +68,8 @@ export class Courier {
   /** Tests replace these two to choose what the courier brings, and how it answers cargo that it is handed. */
   brings = async () => [];
   onCargo = (call, id) => call.write({ id });
+  /** If set, the gRPC status with which each collection fails. */
+  refusesWith;
   #faults = [];
 
   static async start(t, { dialect = DEPLOYED, tls = TLS, idleMs = 10_000 } = {}) {
@@ -91,6 +93,7 @@ export class Courier {
     const [givenScheme, cca] = call.metadata.get('authorization')[0].split(' ');
     assert.equal(givenScheme, scheme);
     this.ccas.push(Buffer.from(cca, 'base64'));
+    if (this.refusesWith) return call.emit('error', { code: this.refusesWith });
     const cargoes = await this.brings(this.ccas.at(-1));
     const ids = cargoes.map(() => randomUUID());
     this.acknowledged = [];

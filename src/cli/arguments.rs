@@ -191,6 +191,9 @@ pub(super) enum CourierCommand {
         /// At an Internet gateway, also write what waits for this home; give it once for each
         #[arg(long = "for", value_name = "ID", requires = "dir", conflicts_with = "address")]
         homes: Vec<NodeId>,
+        /// At a carrier, leave other homes' cargo off this stick, since it is not going abroad
+        #[arg(long, requires = "dir", conflicts_with = "address")]
+        keep_carried: bool,
     },
     /// Take what this home carries for others to their Internet gateways, and collect for them
     Forward {

@@ -13,7 +13,7 @@ use crate::control::format::{self, Labelled};
 use crate::control::operations::{Forward, SyncWithCourier};
 use crate::control::{ControlClient, SyncEvent, SyncOutcome};
 use crate::gateway::CargoCounts;
-use crate::transport::courier::{Folder, Summary};
+use crate::transport::courier::{Folder, StickOptions, Summary};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -33,10 +33,11 @@ pub(super) async fn run(
 ) -> Result<(), CommandError> {
     let mut progress = ProgressPrinter { shown: Summary::default(), shown_at: Instant::now() };
     let mut events = match command {
-        CourierCommand::Sync { dir: Some(dir), homes, .. } => {
+        CourierCommand::Sync { dir: Some(dir), homes, keep_carried, .. } => {
+            let options = StickOptions { also_for: homes, keeps_carried: keep_carried };
             let mut folder = Folder::open(&dir).map_err(CommandError::new)?;
             let synced =
-                daemon.sync_with_stick(&mut folder, homes, |it| progress.update(it)).await?;
+                daemon.sync_with_stick(&mut folder, options, |it| progress.update(it)).await?;
             return report(synced, Some(&folder), output);
         }
         CourierCommand::Sync { address, .. } => daemon.stream(SyncWithCourier { address }).await?,
@@ -67,6 +68,17 @@ fn report(
         let is_on_system_disk = folder.is_some_and(|folder| folder.is_on_system_disk);
         let warnings = warnings(summary, is_on_system_disk);
         text.extend(warnings.iter().map(|warning| format!("\n{warning}")));
+        if summary.received.invalid > 0 {
+            text += "\nWhat was dropped was damaged, had expired or had come before, and the log says which. \
+                A sender keeps each parcel until it has arrived.";
+        }
+        if summary.sent.pairing_requests > 0 && folder.is_some() {
+            text += "\nIf the sync abroad finds no request to pair, upstream.id is not that gateway's id.";
+        }
+        if summary.moved > 0 && !is_on_system_disk {
+            text +=
+                "\nWhat other homes have handed over is now only on this stick, so send it abroad.";
+        }
         if error.is_none() && folder.is_some() && !is_on_system_disk {
             text += "\nAll is written, and the stick can be unmounted.";
         }
@@ -84,8 +96,16 @@ fn report(
 }
 
 fn warnings(summary: Summary, is_on_system_disk: bool) -> Vec<String> {
-    let no_stick = "This folder is on the system's own disk, and not on a stick. \
-        Mount the stick and sync again, or copy the awala folder onto it.";
+    let advice = match summary.moved {
+        0 => "Mount the stick and sync again, or copy the awala folder onto it.",
+        _ => "Other homes' cargo is now only in its awala folder, so copy that onto the stick.",
+    };
+    let no_stick = format!("This folder is on the system's own disk, and not on a stick. {advice}");
+    let skipped = format!(
+        "Skipped: {} for other homes, damaged or expired. The stick may be failing. \
+         Their parcels come again on the next trip.",
+        format::count(summary.skipped, "file")
+    );
     let unrequested = format!(
         "Left behind: {} for homes that had no request on this stick. \
          Parcels go only to a home that has asked, so sync there first, and bring the stick back. \
@@ -93,14 +113,15 @@ fn warnings(summary: Summary, is_on_system_disk: bool) -> Vec<String> {
         format::count(summary.unrequested, "parcel")
     );
     let refused = format!(
-        "Refused: {} to pair, from homes that are revoked or not in internet.allowed_gateways. \
+        "Refused: {} to pair, from homes that are revoked, are not in internet.allowed_gateways, or have another upstream.address. \
          The log has their ids, and the stick takes the answer back.",
         format::count(summary.refused_pairings, "request")
     );
     let warnings = [
         (summary.unrequested > 0, unrequested),
         (summary.refused_pairings > 0, refused),
-        (is_on_system_disk, no_stick.into()),
+        (summary.skipped > 0, skipped),
+        (is_on_system_disk, no_stick),
     ];
     warnings.into_iter().filter_map(|(is_true, warning)| is_true.then_some(warning)).collect()
 }

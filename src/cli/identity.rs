@@ -32,7 +32,9 @@ pub(super) async fn revoke_keys(
     output: Output,
 ) -> Result<(), CommandError> {
     let id = daemon.perform(RevokeKeys).await?;
-    report_id(id, "No earlier key is trusted now, so every app must register again.", output)
+    let text = "No earlier key is trusted now, so every app must register again.\n\
+        Any neighbours trust the old key until they have added this home's new card.";
+    report_id(id, text, output)
 }
 
 pub(super) async fn trust_upstream(

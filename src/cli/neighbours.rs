@@ -79,7 +79,9 @@ async fn add(
     let added = daemon.perform(AddNeighbour { name, card: card.text(), address }).await?;
     let (name, id) = (one_line(&added.name), added.id);
     let text = match added.replaced {
-        true => format!("Replaced the card of {name}, whose id is now {id}."),
+        true => format!(
+            "Replaced the card of {name}, whose id is now {id}. The earlier card no longer counts."
+        ),
         false => format!("Added {name}, whose id is {id}."),
     };
     output.report(&added, &text)?;

@@ -113,7 +113,7 @@ impl FromStr for ListenUrl {
         let tls = match scheme.to_lowercase().as_str() {
             "http" => false,
             "https" => true,
-            _ => return Err("expected a URL such as http://127.0.0.1:276"),
+            _ => return Err("expected a URL such as http://127.0.0.1:276 or https://[::]:PORT"),
         };
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         let (address, interface) = read_address(authority)?;

@@ -118,11 +118,10 @@ impl Reader {
             key.rsplit('.').next().unwrap_or(key)
         }
         let key: String = key.to_lowercase().chars().take(100).collect();
-        let likeness = |known: &str| {
-            let compare = strsim::normalized_damerau_levenshtein;
-            compare(&key, known).max(compare(last(&key), last(known)))
-        };
-        (self.known.iter().copied().filter(|known| likeness(known) >= NEAR_MISS))
-            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        let compare = strsim::normalized_damerau_levenshtein;
+        let likeness = |known: &str| compare(&key, known).max(compare(last(&key), last(known)));
+        (self.known.iter().copied().filter(|known| likeness(known) >= NEAR_MISS)).max_by(|a, b| {
+            likeness(a).total_cmp(&likeness(b)).then(compare(&key, a).total_cmp(&compare(&key, b)))
+        })
     }
 }

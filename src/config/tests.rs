@@ -130,6 +130,10 @@ fn a_mistake_names_the_file_and_the_key() {
     let cases = [
         ("[poweb]\nlsiten = 1", "FILE: poweb.lsiten: no such setting; did you mean poweb.listen?"),
         ("[log]\ndata_dir = '/x'", "FILE: log.data_dir: no such setting; did you mean data_dir?"),
+        (
+            "neighbors.listen = 1",
+            "FILE: neighbors.listen: no such setting; did you mean neighbours.listen?",
+        ),
         ("[limts]", "FILE: limts: no such setting"),
         (
             "storage.max_size = {}",

@@ -14,8 +14,7 @@ use super::operation::{Listing, Operation, StreamingOperation};
 use super::remote_stick;
 use super::request::{ControlRequest, SyncTarget};
 use super::socket::{ControlConnection, ControlError, JsonLine};
-use crate::pki::NodeId;
-use crate::transport::courier::{Stick, Summary};
+use crate::transport::courier::{Stick, StickOptions, Summary};
 
 /// Has the running daemon perform operations, as the methods of the same names on
 /// [`ControlServer`](super::ControlServer) do inside it.
@@ -76,11 +75,14 @@ impl ControlClient {
     pub async fn sync_with_stick(
         mut self,
         stick: &mut impl Stick,
-        also_for: Vec<NodeId>,
+        options: StickOptions,
         on_progress: impl FnMut(Summary),
     ) -> Result<SyncOutcome, ControlError> {
-        let target =
-            if also_for.is_empty() { SyncTarget::Stick } else { SyncTarget::StickFor(also_for) };
+        let target = if options == StickOptions::default() {
+            SyncTarget::Stick
+        } else {
+            SyncTarget::StickWith(options)
+        };
         self.connection.send(&ControlRequest::Sync(target)).await?;
         remote_stick::obey_orders(&mut self.connection, stick, on_progress).await
     }

@@ -17,10 +17,9 @@ use crate::clock::HOUR;
 use crate::config::{Authority, Network};
 use crate::gateway::Gateway;
 use crate::net::{Backoff, Dialer, NetError, Resolver, Trust, Use};
-use crate::pki::NodeId;
 use crate::transport::courier::{
-    Forwarder, Handover, Progress, Stick, Summary, SyncError, find_courier, sync_with_courier,
-    sync_with_stick,
+    Forwarder, Handover, Progress, Stick, StickOptions, Summary, SyncError, find_courier,
+    sync_with_courier, sync_with_stick,
 };
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
@@ -99,6 +98,7 @@ impl CourierSyncs {
     /// Probes for a courier while `courier.auto_sync` is on, and syncs once for each visit.
     pub async fn watch_for_couriers(self: Arc<Self>) {
         let (mut settings, mut retries) = (self.settings.subscribe(), RETRIES);
+        let mut trust = self.gateway.trust_changes();
         // After a successful sync with a phone, `due_at` is `None` until it has left.
         let (mut due_at, mut misses, mut handover) = (Some(Instant::now()), 0, None);
         while let Ok(address) =
@@ -107,6 +107,10 @@ impl CourierSyncs {
             if is_listening(address).await {
                 misses = 0;
                 if due_at.is_some_and(|time| time <= Instant::now()) {
+                    // A revoked key, or a neighbour that has been removed, changes what must leave.
+                    if trust.borrow_and_update().has_changed() {
+                        handover = None;
+                    }
                     let progress = Progress::default();
                     let sync = self.call_courier(None, &mut handover, &progress);
                     let wait = match self.run_exclusively(sync, &progress).await.error {
@@ -151,10 +155,10 @@ impl CourierSyncs {
     pub(super) async fn sync_with_stick(
         &self,
         stick: &mut impl Stick,
-        also_for: &[NodeId],
+        options: &StickOptions,
         progress: &Progress,
     ) -> SyncOutcome {
-        self.run_exclusively(sync_with_stick(&self.gateway, stick, also_for, progress), progress)
+        self.run_exclusively(sync_with_stick(&self.gateway, stick, options, progress), progress)
             .await
     }
 
@@ -173,8 +177,7 @@ impl CourierSyncs {
         let settings = self.settings.borrow().clone();
         let address = find_courier(address.or(settings.address))?;
         let trust = Trust::Public(&settings.roots);
-        let sync = sync_with_courier(&self.gateway, &address, trust, *handover, progress);
-        Box::pin(sync).await.map(|latest| *handover = latest)
+        Box::pin(sync_with_courier(&self.gateway, &address, trust, handover, progress)).await
     }
 
     /// Runs `sync` unless another sync is running, and logs how it ended.

@@ -200,7 +200,7 @@ impl Headline {
                 upstream.offline_since.unwrap_or(now),
             );
             Self::Offline(format!(
-                "It has had no connection to {address} since {since}, {} ago. Apps here still reach each other, and parcels for the Internet wait.",
+                "It has had no connection to {address} since {since}, {} ago. Apps here still reach each other and any neighbours, and parcels for the Internet wait.",
                 duration(now.since(since))
             ))
         } else {

@@ -14,8 +14,7 @@ use tokio::time::timeout;
 
 use super::courier_syncs::{CourierSyncs, SyncOutcome};
 use super::socket::{ControlConnection, ControlError, JsonLine};
-use crate::pki::NodeId;
-use crate::transport::courier::{Order, Progress, Reply, Stick, Summary, SyncError};
+use crate::transport::courier::{Order, Progress, Reply, Stick, StickOptions, Summary, SyncError};
 
 /// Without this limit, a stick that hangs or a suspended command would block every later sync.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(600);
@@ -31,12 +30,12 @@ enum StickMessage {
 /// Runs the daemon's end of the sync, which fails if the command goes away.
 pub(super) async fn give_orders(
     syncs: &CourierSyncs,
-    also_for: &[NodeId],
+    options: &StickOptions,
     command: &mut ControlConnection,
 ) -> io::Result<()> {
     let progress = Progress::default();
     let mut stick = RemoteStick { command, progress: &progress };
-    let outcome = syncs.sync_with_stick(&mut stick, also_for, &progress).await;
+    let outcome = syncs.sync_with_stick(&mut stick, options, &progress).await;
     stick.send(StickMessage::Done(outcome)).await
 }
 

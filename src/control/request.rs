@@ -17,7 +17,7 @@ use super::operations::{
     RevokeKeys, RevokeNode, RotateKey, SyncWithCourier, TrustUpstream,
 };
 use crate::config::Authority;
-use crate::pki::NodeId;
+use crate::transport::courier::StickOptions;
 
 #[derive(Serialize, Deserialize)]
 pub enum ControlRequest {
@@ -51,8 +51,8 @@ pub enum SyncTarget {
     Courier(Option<Authority>),
     /// A stick that the command has open. See `remote_stick`.
     Stick,
-    /// The same, with what waits for these homes too.
-    StickFor(Vec<NodeId>),
+    /// The same, with options.
+    StickWith(StickOptions),
 }
 
 /// Lets a [`ControlClient`](super::ControlClient) send each of these operations.
@@ -130,8 +130,13 @@ mod tests {
             (SyncWithCourier { address: None }.into(), r#"{"Sync":{"Courier":null}}"#),
             (ControlRequest::Sync(SyncTarget::Stick), r#"{"Sync":"Stick"}"#),
             (
-                ControlRequest::Sync(SyncTarget::StickFor(vec![id])),
-                &format!(r#"{{"Sync":{{"StickFor":["{id}"]}}}}"#),
+                ControlRequest::Sync(SyncTarget::StickWith(StickOptions {
+                    also_for: vec![id],
+                    keeps_carried: true,
+                })),
+                &format!(
+                    r#"{{"Sync":{{"StickWith":{{"also_for":["{id}"],"keeps_carried":true}}}}}}"#
+                ),
             ),
             (
                 Forward { address: None, domain: None }.into(),

@@ -105,9 +105,12 @@ async fn serve_command(
                 return stopping.run_until_cancelled(sync).await.unwrap_or(Ok(()));
             }
             ControlRequest::Sync(stick) => {
-                let also_for =
-                    if let SyncTarget::StickFor(homes) = stick { homes } else { Vec::new() };
-                let sync = remote_stick::give_orders(&server.couriers, &also_for, &mut connection);
+                let options = if let SyncTarget::StickWith(options) = stick {
+                    options
+                } else {
+                    Default::default()
+                };
+                let sync = remote_stick::give_orders(&server.couriers, &options, &mut connection);
                 return stopping.run_until_cancelled(sync).await.unwrap_or(Ok(()));
             }
         };

@@ -15,7 +15,7 @@ use super::views::{ContactKind, DEFAULT_MESSAGE_LIFETIME, Failure};
 use super::wire::{AUTHORIZATION_TYPE, MAX_CHUNKS_PER_PIECE, Packet, Part, SEALED_CHUNK_SIZE};
 use super::{Endpoint, blocking};
 use crate::clock::Timestamp;
-use crate::gateway::{Cause, NeighbourState};
+use crate::gateway::{Cause, NO_INTERNET_ADDRESS, NeighbourState};
 use crate::message::SEALING_OVERHEAD;
 
 /// Content of more than this size counts against the room for files.
@@ -146,7 +146,9 @@ impl Endpoint {
         let size = bulk_of(outgoing, &db.message(outgoing.message).await?);
         let is_linked =
             route.address.is_none() || route.neighbour == Some(NeighbourState::Connected);
-        let (share, must_wait) = (built_in.share(), !is_linked && built_in.is_cut_off());
+        let is_online =
+            route.address.as_deref() != Some(NO_INTERNET_ADDRESS) && !built_in.is_cut_off();
+        let (share, must_wait) = (built_in.share(), !is_linked && !is_online);
         let most = if must_wait { share / 2 } else { WINDOW.min(share / 2) };
         // The last eighth of the share is left for texts and notes, and the one before it for
         // contacts who have no piece queued.

@@ -18,7 +18,8 @@ use crate::address::is_internet_address;
 use crate::clock::DAY;
 use crate::memory::leased;
 use crate::message::{
-    CargoLabel, MAX_PAIRING_MESSAGE_SIZE, MessageKind, PAIRING_REQUEST, Ramf, VerifiedRamf,
+    CargoLabel, InvalidMessage, MAX_PAIRING_MESSAGE_SIZE, MessageKind, PAIRING_REQUEST, Ramf,
+    VerifiedRamf,
 };
 use crate::pki::{Hash, NodeId};
 use crate::store::{
@@ -74,7 +75,12 @@ impl Carrier {
         compute(move || {
             let ramf = Ramf::decode(&bytes).map_err(|fault| Cause::Malformed.because(fault))?;
             let kind = kind_of(&ramf, bytes.len())?;
-            let message = ramf.verify(now, &context.signatures).map_err(invalid)?;
+            let message = ramf.verify(now, &context.signatures).map_err(|fault| match fault {
+                InvalidMessage::FromTheFuture(_) | InvalidMessage::Expired(_) => invalid(format!(
+                    "{fault}, and the carrier's clock says {now}; check both clocks"
+                )),
+                _ => invalid(fault),
+            })?;
             Ok(VerifiedCarried { item: describe(&message, kind, visit, bytes.len())?, bytes })
         })
         .await
@@ -92,6 +98,9 @@ impl Carrier {
         let quota = quota.ok_or_else(|| Cause::Unavailable.because("this home is no carrier"))?;
         match (from, &item.address) {
             (CarriedFrom::Abroad, Some(_)) => return Err(invalid("it is not for a home")),
+            (CarriedFrom::Caller, _) if item.kind == CarriedKind::PairingAnswer => {
+                return Err(invalid("an answer to a request to pair must come from abroad"));
+            }
             (CarriedFrom::Neighbour, _) | (_, Some(_)) => {}
             (_, None) => self.check_requested(&item).await?,
         }
@@ -106,8 +115,9 @@ impl Carrier {
         Err(Cause::Full.because(reason))
     }
 
-    /// Anyone can address cargo to a home, and would so push out what really waits for it. The answer
-    /// to a request to pair pushes out nothing, and may be from a new key of the Internet gateway's.
+    /// Anyone can address cargo to a home, and could so push out what really waits for it. So it must be
+    /// from the gateway that the home has asked. An answer to a request to pair may be from another key,
+    /// since that gateway may have changed its own.
     async fn check_requested(&self, item: &Carried) -> Result<(), Denial> {
         let is_answer_to = |request: &RequestSeen| {
             request.home == item.recipient
@@ -116,6 +126,24 @@ impl Carrier {
         let seen = self.context.store.requests_seen(self.context.time.now()?).await?;
         let unasked = || invalid("its recipient has not asked for it through this carrier");
         seen.iter().any(is_answer_to).then_some(()).ok_or_else(unasked)
+    }
+
+    /// What is held for the home that has signed a request. A request that has left this carrier is
+    /// forbidden, since whoever has handled it since could take the home's cargo with a copy.
+    pub async fn waiting_for(&self, request: &Carried) -> Result<Vec<Carried>, Denial> {
+        let is_new = self.states(&[request.digest]).await? == [CarriedState::Unknown];
+        let mut held = self.list().await?;
+        if !is_new && held.iter().all(|item| item.digest != request.digest) {
+            return Err(Cause::Forbidden.because("the request has been used"));
+        }
+        let wanted = match request.kind {
+            CarriedKind::PairingRequest => CarriedKind::PairingAnswer,
+            _ => CarriedKind::Cargo,
+        };
+        held.retain(|item| {
+            item.kind == wanted && item.address.is_none() && item.recipient == request.sender
+        });
+        Ok(held)
     }
 
     /// The homes whose requests we have seen, and for which we therefore take cargo.
@@ -190,7 +218,10 @@ fn kind_of(ramf: &Ramf<'_>, size: usize) -> Result<CarriedKind, Denial> {
         MessageKind::CARGO => Ok(CarriedKind::Cargo),
         // A request has to fit in a header.
         _ if size > MAX_PAIRING_MESSAGE_SIZE => Err(invalid("it is too large for its type")),
-        MessageKind::CCA => Ok(CarriedKind::Cca),
+        // A message's type is not signed, but only a cargo has a label.
+        MessageKind::CCA if CargoLabel::read(&ramf.header.message_id).is_none() => {
+            Ok(CarriedKind::Cca)
+        }
         MessageKind::PAIRING_REQUEST
             if ramf.payload_sha256() == Hash::sha256([PAIRING_REQUEST]) =>
         {
@@ -217,10 +248,16 @@ fn describe(
     if !is_well_addressed {
         return Err(invalid("its Internet address is missing or unusable"));
     }
+    let sender = message.sender().subject();
+    // A used request must be recognised even if its unsigned parts have been changed.
+    let digest = match kind.is_request() {
+        true => Hash::sha256([&sender.0[..], header.message_id.as_bytes()]),
+        false => message.fingerprint(),
+    };
     Ok(Carried {
-        digest: message.fingerprint(),
+        digest,
         kind,
-        sender: message.sender().subject(),
+        sender,
         recipient: header.recipient_id.parse().map_err(invalid)?,
         address,
         message_id: header.message_id.clone(),

@@ -4,7 +4,7 @@
 //! |---|---|---|---|
 //! | An app | A certificate that we issued | The parcels for it | What its own connection was offered |
 //! | A home | The same | The parcels for its apps | The same, or in cargo any parcel for its apps |
-//! | Our Internet gateway | The key that we paired with | Every outbound parcel | Any outbound parcel |
+//! | Our Internet gateway | The key that we paired with | The outbound parcels that no neighbour's link takes | Any outbound parcel |
 //! | A neighbour | A key on its card | The outbound parcels for its apps | Only those |
 //!
 //! A courier is no peer. It only carries sealed cargo, and its acknowledgement deletes nothing.

@@ -29,6 +29,11 @@ pub enum Warning {
         ours: Timestamp,
         theirs: Timestamp,
     },
+    /// A courier has brought something that is dated after the present.
+    ClockBeforeCargo {
+        now: Timestamp,
+        dated: Timestamp,
+    },
 
     DiskFull,
     DiskHangs,
@@ -198,6 +203,13 @@ impl Warning {
                 ),
                 "set the clock, or if it is right, tell the operator of the Internet gateway",
             ),
+            Self::ClockBeforeCargo { now, dated } => text(
+                "clock_before_cargo",
+                &format!(
+                    "the clock says {now}, but a courier has brought cargo that is dated {dated}"
+                ),
+                "set the clock and sync again, or if it is right, have the sender set theirs",
+            ),
             #[cfg(feature = "messenger")]
             Self::OfEndpoint(text) => text.clone(),
             Self::DiskFull => {
@@ -291,7 +303,7 @@ impl Warning {
             Self::NotPaired { address } => text(
                 "not_paired",
                 &format!("the gateway is not paired with {address} yet"),
-                "check upstream.address and the connection to the Internet, or set upstream.id and pair by stick",
+                "check upstream.address and the connection to the Internet, or pair by stick: with upstream.id set, run `awalad courier sync --dir DIR`",
             ),
             Self::PairingEnding { address, end } => text(
                 "pairing_ending",

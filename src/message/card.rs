@@ -115,7 +115,7 @@ impl Card {
     pub fn find(text: &str) -> Result<Self, &'static str> {
         armor::find(KIND, text, |bytes| Self::decode(bytes).ok()).map_err(|fault| match fault {
             NotFound::Absent => {
-                "it holds no card; the other home gets one from `awalad neighbours card`"
+                "it holds no card; the other home gets one from `awalad neighbours card`, and an invitation is for `awalad contacts add`"
             }
             NotFound::Damaged => {
                 "the card is damaged or cut short; have it sent again, as a file if need be"

@@ -6,6 +6,10 @@
 use super::contract::{Carried, CarriedKind, CarryVerdict, CarryingQuota, MAX_CARRIED};
 use crate::message::CargoLabel;
 
+/// How many requests or answers one share may hold. A home has one of each for each Internet gateway,
+/// but anyone can make up more gateways to ask.
+pub(super) const MAX_NOTES: usize = 4;
+
 /// What must be deleted as the new item is stored.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Plan<'a> {
@@ -36,8 +40,12 @@ pub(super) fn decide<'a>(
     let same_visit = own.iter().copied().filter(|item| is_alike(item) && item.visit == new.visit);
     let labels = same_visit.chain([new]).filter_map(|item| CargoLabel::read(&item.message_id));
     let supersedes = !is_cargo || CargoLabel::has_whole_shipment(&labels.collect::<Vec<_>>());
-    let (superseded, kept): (Vec<_>, Vec<_>) =
+    let (mut superseded, mut kept): (Vec<_>, Vec<_>) =
         own.into_iter().partition(|item| supersedes && is_alike(item) && is_earlier(item));
+    let is_note = |item: &&Carried| item.kind != CarriedKind::Cargo;
+    let notes = kept.iter().copied().chain([new]).filter(is_note).count();
+    superseded
+        .extend(kept.extract_if(.., |item| is_note(item)).take(notes.saturating_sub(MAX_NOTES)));
 
     // Small items count as larger than they are, which bounds their number.
     let weight = |item: &Carried| (item.size as u64).max(quota.bytes.div_ceil(MAX_CARRIED as u64));
@@ -119,6 +127,18 @@ mod tests {
         assert_eq!(decide(&request(1), &held, QUOTA), Err(CarryVerdict::NotNeeded));
         let plan = decide(&request(3), &held, QUOTA).unwrap();
         assert_eq!((plan.superseded, plan.evicted), (vec![&held[0]], vec![]));
+    }
+
+    #[test]
+    fn one_key_cannot_fill_the_carrier_with_requests_to_many_gateways() {
+        let request = |gateway| Carried {
+            kind: CarriedKind::Cca,
+            recipient: NodeId([gateway; 32]),
+            ..cargo(1, 1, 10)
+        };
+        let held = [cargo(1, 1, 10), request(1), request(2), request(3), request(4)];
+        assert_eq!(decide(&request(5), &held[..4], QUOTA), Ok(Plan::default()));
+        assert_eq!(decide(&request(5), &held, QUOTA).unwrap().superseded, [&held[1]]);
     }
 
     #[test]

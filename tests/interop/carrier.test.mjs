@@ -3,6 +3,7 @@ import grpc from '@grpc/grpc-js';
 import cogrpc from '@relaycorp/cogrpc';
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { truncateSync } from 'node:fs';
 import { describe, test } from 'node:test';
 
 import { gatherInTime, playCutOffHome } from './lib/cogrpc-clients.mjs';
@@ -65,6 +66,18 @@ async function setUpDeployed(t, serverOptions) {
 }
 
 describe('carrier', { concurrency: 4, timeout: 300_000 }, () => {
+  test('a stick for next door leaves what is carried, and damaged files for other homes are reported', async (t) => {
+    const [{ relay, carrier, home, queueMail }, stick] = [await setUp(t), scratchDir()];
+    await queueMail();
+    await visit(home, carrier);
+    await courierCommand(carrier, ['sync', '--dir', stick, '--keep-carried']);
+    assert.deepEqual([filesOn(stick), await countsAt(carrier)], [[], { cargoes: 1, requests: 1 }]);
+    assert.match((await syncStick(carrier, stick)).warnings.join(), /only in its awala folder/);
+    await syncStick(relay, stick);
+    truncateSync(filesOn(stick, '.cgo')[0], 1000);
+    assert.match((await syncStick(carrier, stick)).warnings.join(), /Skipped: 1 file for other homes/);
+  });
+
   test('killed in the middle of each leg of a trip, it needs only that leg again', async (t) => {
     const { relay, carrier, home, app, friend, queueMail } = await setUp(t);
     const { outgoing, incoming } = await queueMail(3, 900_000);

@@ -239,6 +239,21 @@ test('stick: a rotation that comes home just after the old certificate has expir
   assert.equal((await visit(home, 185)).received.certificates, 1);
 });
 
+test('stick: cargo stays on the stick while the clock of its home is behind', { timeout: 120_000 }, async (t) => {
+  const { relay, stick, home, app, route } = await setUp(t, { fakeClock: true });
+  const parcel = await route.parcel('hello', { ttl: 30 * DAY });
+  assert.equal(await postOverPoHttp(relay, parcel), 202);
+  await syncStick(home, stick);
+  relay.setClock(3 * DAY);
+  await syncStick(relay, stick);
+  assert.match((await syncStick(home, stick, 1)).error, /set the clock/);
+  assert.match((await home.status()).warnings.join(), /a courier has brought cargo that is dated/);
+  home.setClock(3 * DAY);
+  assert.equal((await syncStick(home, stick)).received.parcels, 1);
+  assert.doesNotMatch((await home.status()).warnings.join(), /a courier has brought/);
+  assertSameMessages(await app.collect(), [parcel]);
+});
+
 test('a sync says how many parcels stay behind for want of a request', async (t) => {
   const relay = await startRelay(t);
   const [asking, silent, stick] = [await startCutOffHome(t, relay), await startCutOffHome(t, relay), scratchDir()];

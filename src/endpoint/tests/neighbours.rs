@@ -81,3 +81,18 @@ async fn neighbours_stay_contacts_when_either_pairing_runs_out_and_when_it_retur
         world.tell(&alice, &bob, "By the Internet alone").await;
     }
 }
+
+#[tokio::test]
+async fn a_whole_file_is_queued_for_a_neighbour_that_only_a_stick_can_reach() {
+    let mut world = World::new(2).await;
+    world.add_relay("a.example").await;
+    world.join(0, "a.example").await;
+    world.exchange_cards().await;
+    let (alice, bob) = (world.person("Alice", 0).await, world.person("Bob", 1).await);
+    world.introduce(&alice, &bob).await;
+    world.send_file(&alice, "Bob", &noise(6 * MIB)).await;
+    let home = &world.homes[0];
+    home.endpoint.send_round().await.unwrap();
+    let waiting = home.gateway.health.status().await.unwrap().neighbours[0].queued;
+    assert!(waiting.bytes > 6 * MIB as u64, "{waiting:?}");
+}

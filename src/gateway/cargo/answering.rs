@@ -1,8 +1,6 @@
 //! An Internet gateway's answer to a home's request for cargo (a CCA).
 //!
-//! A request is answered once. But a courier may need several calls to take the answer, so the request
-//! stays good until all of it has been acknowledged, or until a few calls in a row have taken nothing.
-//! Only the operator can have a home's last request answered again, on a stick.
+//! Each request is answered once. Only the operator can have a home's last one answered again, on a stick.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,80 +8,20 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::timeout;
 
+use super::cca::Cca;
 use super::channel::GatewayChannel;
 use super::opening::{Sealed, invalid};
-use super::shipment::{Manifest, Shipment};
+use super::shipment::Shipment;
 use super::{CargoCounts, CargoExchange};
 use crate::clock::Timestamp;
 use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::peer::{GatewayKind, Peer};
-use crate::message::{CargoLabel, CollectionRequest, MessageKind, Rotation, VerifiedRamf};
+use crate::message::{CargoLabel, CollectionRequest, MessageKind, Rotation};
 use crate::pki::{Certificate, CertificationPath, Hash, NodeId, PathForm};
-use crate::store::{CcaName, CcaProgress, IdentityKey, LeaseSubject, Shipping, Trip, WorkLease};
+use crate::store::{IdentityKey, LeaseSubject, WorkLease};
 
 /// A courier may call again at once, while its last acknowledgements are still being recorded.
 const WAIT_FOR_EARLIER_CALL: Duration = Duration::from_secs(1);
-/// Two make a cargo of 1 MiB into one of 64 KiB.
-const MAX_REDUCTIONS: u8 = 2;
-
-/// A valid request that is being answered. No other from the same home is answered while this exists.
-pub struct Cca {
-    records: Arc<dyn Shipping>,
-    name: CcaName,
-    expires_at: Timestamp,
-    /// How many times the cargoes of this call have been made smaller.
-    reductions: u8,
-    _lease: WorkLease,
-}
-
-impl Cca {
-    /// Counts the start of a call, so that a courier whose link breaks can try again, but not for ever.
-    pub async fn count_try(&self) -> Result<(), Denial> {
-        self.spend(1).await
-    }
-
-    /// Leaves out of the answer what the courier has acknowledged in earlier calls with this request.
-    /// Each call that brought it nothing makes the pieces four times smaller from then on.
-    pub async fn resume(
-        &mut self,
-        shipment: Shipment,
-        piece_size: usize,
-    ) -> Result<Shipment, Denial> {
-        let progress = self.records.cca_progress(&self.name).await?.unwrap_or(CcaProgress::UNTRIED);
-        let fruitless_calls = (CcaProgress::TRIES - 1).saturating_sub(progress.tries_left);
-        self.reductions = progress.reductions.saturating_add(fruitless_calls).min(MAX_REDUCTIONS);
-        let shipment = shipment.in_pieces(piece_size >> (2 * self.reductions));
-        Ok(shipment.resuming(self.trip(), progress.acknowledged_to))
-    }
-
-    /// The courier has acknowledged a cargo. If that held anything new, the request has its tries back.
-    pub async fn note_progress(&self, manifest: &Manifest) -> Result<(), Denial> {
-        if manifest.counts.parcels + manifest.counts.acknowledgements > 0 {
-            let (acknowledged_to, reductions) = (manifest.acknowledged_to, self.reductions);
-            let progress = CcaProgress { acknowledged_to, reductions, ..CcaProgress::UNTRIED };
-            self.records.advance_cca(&self.name, progress).await?;
-        }
-        Ok(())
-    }
-
-    /// The whole answer has been handed over, so the request cannot be used again.
-    pub async fn mark_answered(self) -> Result<(), Denial> {
-        self.records.spend_cca_tries(&self.name, CcaProgress::TRIES, self.expires_at).await?;
-        Ok(())
-    }
-
-    async fn spend(&self, cost: u8) -> Result<(), Denial> {
-        let had_any = self.records.spend_cca_tries(&self.name, cost, self.expires_at).await?;
-        had_any.then_some(()).ok_or_else(|| Cause::Forbidden.because("the CCA has been used"))
-    }
-
-    /// Every call with one request is part of the same trip.
-    fn trip(&self) -> Trip {
-        let CcaName { sender, message_id } = &self.name;
-        let digest = Hash::sha256([&sender.0[..], message_id.as_bytes()]);
-        Trip::new(std::array::from_fn(|place| digest[place]))
-    }
-}
 
 impl CargoExchange {
     /// Takes a request, and gives what waits for its sender. One that has been answered is forbidden.
@@ -92,8 +30,9 @@ impl CargoExchange {
         let (store, now) = (&self.context.store, self.context.time.now()?);
         let sealed = self.verify_small(MessageKind::CCA, bytes.clone()).await?;
         let (own, home) = self.recognise_request(&sealed, now).await?;
-        let (cca, header) =
-            (self.begin_answer(&sealed.message).await?, sealed.message.header().clone());
+        let lease = self.lease_cargo_for(home.id).await?;
+        let cca = Cca::begin(store.clone(), &sealed.message, lease).await?;
+        let header = sealed.message.header().clone();
         let channel = self.channel_for(sealed, own, home, now).await?;
         store.note_seen(home.id, now);
         store.keep_last_request(home.id, &bytes, header.created_at, header.expires_at()).await?;
@@ -185,8 +124,9 @@ impl CargoExchange {
     async fn contents_for(&self, channel: &GatewayChannel, now: Timestamp) -> Result<u32, Denial> {
         let latest = self.context.store.latest_for(channel.peer.id, now).await?;
         let is_held = self.keyring.identity().holds(channel.own.key.id());
-        let parts =
-            [channel.own.key.pkcs8(), channel.certificate.der(), &latest.0, &[is_held.into()]];
+        let is_renewal_due = channel.chain.first().is_some_and(|it| now >= it.period().half_life());
+        let flags = [is_held, is_renewal_due].map(u8::from);
+        let parts = [channel.own.key.pkcs8(), channel.certificate.der(), &latest.0, &flags];
         let digest = Hash::sha256(parts);
         Ok(u32::from_be_bytes(std::array::from_fn(|place| digest[place])))
     }
@@ -216,20 +156,6 @@ impl CargoExchange {
     /// How many parcels wait for homes other than those whose requests were `answered`.
     pub async fn count_unrequested(&self, answered: &[NodeId]) -> Result<u64, Denial> {
         Ok(self.context.store.local_parcels_except(answered, self.context.time.now()?).await?)
-    }
-
-    /// Takes the lease on the sender's cargo, and checks that the request has tries left.
-    async fn begin_answer(&self, request: &VerifiedRamf) -> Result<Cca, Denial> {
-        let (store, sender, header) =
-            (&self.context.store, request.sender().subject(), request.header());
-        let cca = Cca {
-            _lease: self.lease_cargo_for(sender).await?,
-            reductions: 0,
-            records: store.clone(),
-            name: CcaName { sender, message_id: header.message_id.clone() },
-            expires_at: header.expires_at(),
-        };
-        cca.spend(0).await.map(|()| cca)
     }
 
     async fn lease_cargo_for(&self, home: NodeId) -> Result<WorkLease, Denial> {

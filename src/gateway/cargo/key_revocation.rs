@@ -97,20 +97,6 @@ impl CargoExchange {
         tracing::warn!(peer = %peer.id, "another gateway has revoked its key");
         Ok(())
     }
-
-    /// The ids that cargo for this gateway may be addressed to: those of its keys, revoked or not, and
-    /// any earlier ones by which a neighbour may still know it.
-    pub async fn own_ids(&self) -> Result<Vec<NodeId>, Denial> {
-        let revoked = self.context.store.revoked_keys(self.context.time.now()?).await?;
-        let mut ids: Vec<_> = self.keyring.identity().keys().map(|own| own.key.id()).collect();
-        ids.extend(revoked.iter().map(|revoked| revoked.key.id()));
-        if !self.neighbours.all().is_empty() {
-            ids.extend(self.neighbours.card().await?.ids());
-        }
-        ids.sort();
-        ids.dedup();
-        Ok(ids)
-    }
 }
 
 /// A revoked key has no place among the gateway's keys any more.

@@ -3,13 +3,14 @@
 //! A parcel stays queued at its sender until the other gateway acknowledges it, in cargo that comes
 //! back. So a cargo that is lost costs only time.
 //!
-//! A home makes `requests`, which its Internet gateway is `answering`. Either side packs a `shipment`,
+//! A home makes `requests`, which its Internet gateway is `answering`, each as a `cca`. Either side packs a `shipment`,
 //! whose cargoes the `channel` seals. On arrival, `opening` finds out which kind of peer a message is
 //! from and decrypts it, and `unpacking` takes what is inside. `key_revocation` is for the one message
 //! that a revoked key still sends. Neighbours need no request (`next_door`), and a home can also ask for
 //! a `pairing` by courier.
 
 mod answering;
+mod cca;
 mod channel;
 mod key_revocation;
 mod next_door;
@@ -25,7 +26,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-pub use answering::Cca;
+pub use cca::Cca;
 pub use channel::SignedMessage;
 pub use next_door::NeighbourShipment;
 pub use shipment::{Cargo, Manifest, Shipment};
@@ -41,6 +42,7 @@ use super::peer::Peer;
 use super::stuck_parcels::StuckParcels;
 use super::upstream_link::UpstreamLink;
 use crate::clock::{DAY, Timestamp};
+use crate::pki::NodeId;
 use crate::session::Session;
 use crate::store::ChannelEnds;
 use channel::GatewayChannel;
@@ -63,6 +65,20 @@ pub struct CargoExchange {
 }
 
 impl CargoExchange {
+    /// The ids that cargo for this gateway may be addressed to: those of its keys, revoked or not, and
+    /// any earlier ones by which a neighbour may still know it.
+    pub async fn own_ids(&self) -> Result<Vec<NodeId>, Denial> {
+        let revoked = self.context.store.revoked_keys(self.context.time.now()?).await?;
+        let mut ids: Vec<_> = self.keyring.identity().keys().map(|own| own.key.id()).collect();
+        ids.extend(revoked.iter().map(|revoked| revoked.key.id()));
+        if !self.neighbours.all().is_empty() {
+            ids.extend(self.neighbours.card().await?.ids());
+        }
+        ids.sort();
+        ids.dedup();
+        Ok(ids)
+    }
+
     fn session(&self, ends: ChannelEnds) -> Session {
         Session::new(self.context.store.clone(), ends)
     }

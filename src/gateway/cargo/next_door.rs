@@ -56,7 +56,8 @@ impl CargoExchange {
         Ok(shipments)
     }
 
-    /// A neighbour keeps the key of each of its cargoes for a round trip, and ours needs one way.
+    /// A neighbour keeps the key of each of its cargoes for a round trip. Our cargo may take one way to
+    /// get there, so it uses no such key that is older than the other way.
     pub(super) async fn lasting_keys(
         &self,
         neighbour: &Neighbour,

@@ -11,7 +11,7 @@ use crate::gateway::context::compute;
 use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::peer::{GatewayKind, Peer};
 use crate::memory;
-use crate::message::{MessageKind, Ramf, VerifiedRamf};
+use crate::message::{MAX_PAIRING_MESSAGE_SIZE, MessageKind, Ramf, VerifiedRamf};
 use crate::pki::{MAX_VALIDITY, NodeId};
 use crate::session::Retention;
 use crate::store::ChannelEnds;
@@ -61,6 +61,18 @@ impl CargoExchange {
             Ok(Sealed { recipient, payload: bytes, message })
         })
         .await
+    }
+
+    /// Like [`Self::verify_sealed`], for a request or an answer, which holds no parcels.
+    pub(super) async fn verify_small(
+        &self,
+        kind: MessageKind,
+        bytes: Bytes,
+    ) -> Result<Sealed, Denial> {
+        if bytes.len() > MAX_PAIRING_MESSAGE_SIZE {
+            return Err(invalid("it is too large for its type"));
+        }
+        self.verify_sealed(kind, bytes).await
     }
 
     /// Finds out which kind of peer has sent the message. A neighbour is known by its key alone. Any

@@ -8,13 +8,13 @@ use std::net::IpAddr;
 use bytes::Bytes;
 
 use super::channel::GatewayChannel;
-use super::opening::{Sealed, invalid};
+use super::opening::invalid;
 use super::{CargoExchange, ONE_WAY, SignedMessage};
 use crate::clock::Timestamp;
 use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::peer::{GatewayKind, Peer};
 use crate::gateway::upstream_link::COURIER_NOTICE;
-use crate::message::{MAX_PAIRING_MESSAGE_SIZE, MessageKind, PAIRING_REQUEST, PairingAnswer};
+use crate::message::{MessageKind, PAIRING_REQUEST, PairingAnswer};
 use crate::net::harmless;
 
 impl CargoExchange {
@@ -54,7 +54,8 @@ impl CargoExchange {
         }
         let (key, now) = (request.message.sender().key().clone(), self.context.time.now()?);
         let home = Peer { kind: GatewayKind::Home, id: key.id() };
-        let (answer, refusal) = match self.registrar.register_by_courier(key, host).await {
+        let address = request.message.header().internet_address.as_deref().unwrap_or_default();
+        let (answer, refusal) = match self.registrar.register_by_courier(key, address, host).await {
             Ok(registration) => (PairingAnswer::Paired(registration), None),
             Err(denial) if denial.cause.is_final() => {
                 (PairingAnswer::Refused(denial.reason.clone()), Some(denial))
@@ -106,16 +107,5 @@ impl CargoExchange {
                 .because(format!("cannot pair with {address}: {denial}; see `awalad status`"))),
             Err(denial) => Err(invalid(denial)),
         }
-    }
-
-    pub(super) async fn verify_small(
-        &self,
-        kind: MessageKind,
-        bytes: Bytes,
-    ) -> Result<Sealed, Denial> {
-        if bytes.len() > MAX_PAIRING_MESSAGE_SIZE {
-            return Err(invalid("it is too large for its type"));
-        }
-        self.verify_sealed(kind, bytes).await
     }
 }

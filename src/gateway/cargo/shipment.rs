@@ -32,7 +32,7 @@ pub struct Shipment {
     channel: GatewayChannel,
     /// The parcels that it is to hold.
     set: ParcelSet,
-    /// The label of the next cargo. It `completes` unless something has been left out.
+    /// The label of the next cargo. Its `completes` says that nothing has been left out so far.
     label: CargoLabel,
     notes: VecDeque<Note>,
     /// Where the next page of acknowledgements starts. It is absent once there are no more.

@@ -20,7 +20,7 @@ pub enum Action {
     /// A delivery over PoHTTP by any host on the Internet, which needs no registration.
     InternetDelivery,
     CourierCall,
-    /// A call to the listener for neighbours, or a request on such a connection.
+    /// A call to the listener for neighbours.
     NeighbourCall,
     Tunnel,
 }

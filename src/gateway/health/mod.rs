@@ -41,6 +41,8 @@ pub struct Health {
     /// The last that the store gave, which are shown while it gives none.
     last_figures: Mutex<Option<Figures>>,
     activity: Mutex<Activity>,
+    /// The date of what a courier has last brought from the future, until a sync succeeds.
+    future_cargo: Mutex<Option<Timestamp>>,
 }
 
 /// The gateway's part of `status --json`. Scripts rely on the names of the fields.
@@ -108,6 +110,7 @@ impl Health {
             stuck_parcels: stuck_parcels.clone(),
             last_figures: Mutex::default(),
             activity: Mutex::default(),
+            future_cargo: Mutex::default(),
         }
     }
 
@@ -129,6 +132,8 @@ impl Health {
         } else if identity.periods_against_the_clock(reading).next().is_some() {
             warnings.push(Warning::ClockDoubted { now });
         }
+        let future_cargo = self.future_cargo.lock().filter(|dated| dated.is_to_come(now));
+        warnings.extend(future_cargo.map(|dated| Warning::ClockBeforeCargo { now, dated }));
         // The reserve cannot be kept on a disk that takes no writes, which is not to say that it is full.
         let is_disk_full = figures.is_disk_full && faults.writing.is_none();
         warnings.extend(faults.writing.map(Warning::DiskUnwritable));
@@ -167,7 +172,21 @@ impl Health {
 
     /// Records that a sync with a courier or a stick has just succeeded.
     pub async fn note_courier_sync(&self) -> Result<(), Denial> {
+        *self.future_cargo.lock() = None;
         Ok(self.context.store.note_courier_sync(self.context.time.now()?).await?)
+    }
+
+    /// Fails, but not for good, if a courier has brought a message from the future. Our clock has more
+    /// likely stood still in a power cut, and dropping the message would waste a trip.
+    pub fn check_date_of_cargo(&self, dated: Timestamp) -> Result<(), Denial> {
+        let now = self.context.time.now()?;
+        if !dated.is_to_come(now) {
+            return Ok(());
+        }
+        *self.future_cargo.lock() = Some(dated);
+        Err(Cause::Unavailable.because(format!(
+            "it is dated {dated}, but the clock says {now}; set the clock here or at its sender, and sync again"
+        )))
     }
 
     /// If the store does not answer, it gives the last figures with a warning that they are old.

@@ -38,8 +38,8 @@ impl Neighbourhood {
         Ok(())
     }
 
-    /// The outer value is absent if the parcel has gone, or looks expired. A parcel's certificates
-    /// follow its payload, so all of it must be read.
+    /// Gives `None` if the parcel has gone or looks expired, and `Some(None)` if it names no home. Its
+    /// certificates follow its payload, so all of it must be read.
     async fn home_of(&self, id: ParcelId) -> Result<Option<Option<NodeId>>, StoreError> {
         let (store, now) = (&self.context.store, self.context.time.read().now);
         let Some(mut body) = store.open_parcel(id, now).await? else { return Ok(None) };

@@ -41,6 +41,9 @@ impl Neighbourhood {
         let session_key = match stored.filter(|key| ids.contains(&key.identity)) {
             Some(key) => key.pair,
             None => {
+                if !self.all().is_empty() {
+                    tracing::warn!("this home has a new card, which each neighbour must add");
+                }
                 let key = CardKey { identity: id, pair: SessionKeyPair::generate() };
                 store.set_card_key(&key).await.map(|()| key.pair)?
             }

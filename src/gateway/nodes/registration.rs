@@ -83,7 +83,8 @@ impl Registrar {
     ) -> Result<Vec<u8>, Denial> {
         let now = self.moment()?;
         self.check_paired(now.wall)?;
-        self.check_list_and_rate(node, host, now)?;
+        self.nodes.check_allowed(node)?;
+        self.take_from_rate(host, now)?;
         let (expires_at, identity) = (now.wall + AUTHORIZATION_LIFE, self.keyring.identity());
         let authorization = compute(move || {
             Ok(RegistrationAuthorization::sign(expires_at, &random_bytes::<16>(), identity.key()))
@@ -122,24 +123,29 @@ impl Registrar {
         registration
     }
 
-    /// Registers a home that has signed a request, which a courier has brought from `host`.
+    /// Registers a home that has signed a request to `address`, which a courier has brought from `host`.
     pub(in crate::gateway) async fn register_by_courier(
         &self,
         key: PublicKey,
+        address: &str,
         host: Option<IpAddr>,
     ) -> Result<Registration, Denial> {
         let now = self.moment()?;
-        self.check_list_and_rate(key.id(), host, now)?;
+        // Even a refusal has to be signed, so the rate comes first here.
+        self.take_from_rate(host, now)?;
+        self.nodes.check_allowed(key.id())?;
+        // No DNS has caught a misspelt address, at which the home could never be reached.
+        if let Some(own) = self.context.policy().role.internet()
+            && !own.address.eq_ignore_ascii_case(address)
+        {
+            let problem =
+                format!("upstream.address must be {}, which is this gateway's", own.address);
+            return Err(Cause::Invalid.because(problem));
+        }
         self.issue_to(key, now.wall).await
     }
 
-    fn check_list_and_rate(
-        &self,
-        node: NodeId,
-        host: Option<IpAddr>,
-        now: Moment,
-    ) -> Result<(), Denial> {
-        self.nodes.check_allowed(node)?;
+    fn take_from_rate(&self, host: Option<IpAddr>, now: Moment) -> Result<(), Denial> {
         let policy = self.context.policy();
         let host = host.filter(|_| policy.role.node_kind().is_remote());
         self.rates.lock().take(policy.limits.registrations_per_minute, host, now.monotonic)

@@ -30,7 +30,7 @@ use crate::store::{
 pub enum Outcome {
     /// The next hop has taken the parcel, so it is deleted here.
     Delivered,
-    /// The next hop will never take this parcel, so it is dropped.
+    /// The next hop will never take this parcel. It is dropped, unless a neighbour may yet take it.
     Refused(String),
     /// The named address has answered 413. Every queued parcel has a size that Awala allows, so
     /// that is a proxy's limit, which its operator can lift. The parcel is kept, and smaller ones
@@ -207,7 +207,10 @@ impl Outbound {
     /// a link or a stick. Returns whether this is such a case, and has the parcel kept for those ways.
     async fn keep_for_neighbour(&self, hop: &NextHop, id: ParcelId) -> Result<bool, Denial> {
         let homes: Vec<_> = self.neighbours.all().iter().flat_map(|it| it.keys.clone()).collect();
-        let may_be = matches!(hop, NextHop::Upstream) && !homes.is_empty();
-        Ok(may_be && self.context.store.keep_for_home(id, &homes).await?)
+        if !matches!(hop, NextHop::Upstream) || homes.is_empty() {
+            return Ok(false);
+        }
+        self.neighbours.find_homes_of_earlier_parcels(&|| {}).await?;
+        Ok(self.context.store.keep_for_home(id, &homes).await?)
     }
 }

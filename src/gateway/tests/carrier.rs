@@ -123,3 +123,39 @@ async fn cargo_that_the_disk_has_changed_is_dropped_with_a_warning_and_may_come_
     carrier.tick().await;
     assert!(carrier.pass_on().await.cargoes == [cargo]);
 }
+
+#[tokio::test]
+async fn a_request_collects_only_until_it_has_left_and_a_cargo_cannot_pass_for_one() {
+    let (net, carrier) = (Blackout::new().await, Rig::carrier().await);
+    net.send_out(5).await;
+    let used = net.home.load().await;
+    carrier.carry_all(&used, CarriedFrom::Caller).await;
+    let collect = async |request: &Bytes| {
+        let request = carrier.gateway.carrier.verify(request.clone(), 0).await.map_err(cause)?;
+        let waiting = carrier.gateway.carrier.waiting_for(request.item()).await;
+        waiting.map(|items| items.len()).map_err(cause)
+    };
+    assert_eq!(collect(&used.ccas[0]).await, Ok(0), "a call that broke may be made again");
+    net.relay.unload(&carrier.pass_on().await).await;
+    carrier.carry_all(&net.relay.answer(&used).await.unwrap(), CarriedFrom::Abroad).await;
+    assert_eq!(collect(&used.ccas[0]).await, Err(Cause::Forbidden));
+    let ramf = Ramf::decode(&used.ccas[0]).unwrap();
+    let own = net.home.gateway.keyring.credentials().remove(0);
+    let recoded = Ramf::encode(MessageKind::CCA, &ramf.header, &[], own.signer(), &[]).unwrap();
+    assert_eq!(collect(&recoded.into()).await, Err(Cause::Forbidden));
+    let mut disguised = used.cargoes[0].to_vec();
+    disguised[5] = MessageKind::CCA.0;
+    assert_eq!(collect(&disguised.into()).await, Err(Cause::Invalid));
+    assert_eq!(collect(&net.home.load().await.ccas[0]).await, Ok(1));
+}
+
+#[tokio::test]
+async fn no_caller_can_leave_an_answer_to_a_request_to_pair() {
+    let (net, carrier) = (Blackout::new().await, Rig::carrier().await);
+    net.home.gateway.keyring.rotate_key().await.unwrap();
+    let request = net.home.gateway.cargo.request_pairing().await.unwrap().unwrap().bytes;
+    carrier.carry(&request, CarriedFrom::Caller).await.unwrap();
+    let (answer, _) = net.relay.gateway.cargo.answer_pairing(request, None).await.unwrap();
+    assert_eq!(carrier.carry(&answer.bytes, CarriedFrom::Caller).await, Err(Cause::Invalid));
+    assert_eq!(carrier.carry(&answer.bytes, CarriedFrom::Abroad).await, Ok(true));
+}

@@ -162,6 +162,8 @@ async fn the_internet_gateways_refusal_leaves_a_parcel_for_its_neighbour_whose_o
     street.send(Some("a.example")).await;
     let (id, refusal) =
         (street.here.listed_for(&NextHop::Upstream).await[0], Outcome::Refused("no".into()));
+    // A repair leaves a parcel's home unknown for a while.
+    street.here.restart_after("UPDATE named_parcels SET home = x''".into()).await;
     street.here.gateway.outbound.settle(&NextHop::Upstream, id, 0, &refusal).await.unwrap();
     street.here.restart().await;
     assert_eq!(street.here.listed_for(&NextHop::Upstream).await, []);

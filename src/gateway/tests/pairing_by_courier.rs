@@ -64,6 +64,26 @@ async fn the_list_applies_and_the_home_is_told_of_a_refusal() {
 }
 
 #[tokio::test]
+async fn a_home_that_has_misspelt_the_address_is_told_the_right_one() {
+    let relay = Rig::at("b.example").await;
+    let home = Rig::expecting(Some(relay.status().await.id)).await;
+    assert_eq!(home.pair_by_courier(&relay).await, Err(Cause::Forbidden));
+    assert!(home.status().await.warnings.iter().any(|warning| warning.says("must be b.example")));
+}
+
+#[tokio::test]
+async fn even_refusals_are_limited_by_the_rate_of_registrations() {
+    let relay = Rig::at("a.example").await;
+    relay.adjust(|policy| {
+        internet_of(policy).allowed_gateways = Some(Default::default());
+        policy.limits.registrations_per_minute = 1;
+    });
+    let home = Rig::expecting(Some(relay.status().await.id)).await;
+    assert_eq!(home.pair_by_courier(&relay).await, Err(Cause::Forbidden));
+    assert_eq!(home.answer_from(&relay).await, Err(Cause::Unavailable));
+}
+
+#[tokio::test]
 async fn a_home_pairs_again_after_its_pairing_has_expired_and_after_a_change_of_key() {
     let mut net = Blackout::new().await;
     assert_eq!(net.home.pairing_request().await, None);

@@ -73,6 +73,7 @@ impl Situation {
                 Warning::PairingExpired { .. } => situation.link = Link::Expired,
                 Warning::ClockBehind { .. }
                 | Warning::ClockDoubted { .. }
+                | Warning::ClockBeforeCargo { .. }
                 | Warning::ClockDisputed { .. } => situation.trouble = Some("way-clock"),
                 Warning::DiskFull => situation.trouble = Some("way-full"),
                 Warning::OfEndpoint(text) if text.kind == "messages_full" => {

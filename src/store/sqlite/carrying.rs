@@ -14,7 +14,7 @@ use super::departure::DatedLoss;
 use super::reserve::Reserve;
 use crate::clock::{DAY, Timestamp};
 use crate::message::MAX_MESSAGE_SIZE;
-use crate::store::carrying::decide;
+use crate::store::carrying::{MAX_NOTES, decide};
 use crate::store::{
     CHUNK_SIZE, Carried, CarriedDigest, CarriedKind, CarriedState, CarriedTotals, CarryVerdict,
     Carrying, Loss, LossCause, NewCarried, OnProgress, RequestSeen, StoreError,
@@ -247,21 +247,28 @@ impl Loading {
             let insert = sqlx::query("INSERT OR REPLACE INTO carried_chunks VALUES (?, ?, ?)");
             insert.bind(item.digest).bind::<i64>(start).bind(chunk).execute(&mut *db).await?;
         }
-        if item.kind.is_request() {
-            let remember = sqlx::query(
-                "INSERT OR REPLACE INTO carried_homes VALUES (?1, ?2, ?3);
-                 DELETE FROM carried_homes WHERE rowid IN (
-                     SELECT rowid FROM carried_homes ORDER BY rowid DESC LIMIT -1 OFFSET ?4)",
-            );
-            let remember = remember.bind(item.sender.0).bind(item.recipient.0);
-            remember
-                .bind((item.expires_at + ANSWER_TIME).unix())
-                .bind(MAX_HOMES)
-                .execute(db)
-                .await?;
-        }
-        Ok(())
+        if item.kind.is_request() { remember_home(db, item).await } else { Ok(()) }
     }
+}
+
+/// Notes who has asked whom, and forgets the oldest such notes beyond the limits.
+async fn remember_home(db: &mut SqliteConnection, request: &Carried) -> sqlx::Result<()> {
+    let insert = sqlx::query("INSERT OR REPLACE INTO carried_homes VALUES (?, ?, ?)");
+    let insert = insert.bind(request.sender.0).bind(request.recipient.0);
+    insert.bind((request.expires_at + ANSWER_TIME).unix()).execute(&mut *db).await?;
+    let forget = sqlx::query(
+        "DELETE FROM carried_homes WHERE rowid IN (
+             SELECT rowid FROM carried_homes WHERE home = ? ORDER BY rowid DESC LIMIT -1 OFFSET ?);
+         DELETE FROM carried_homes WHERE rowid IN (
+             SELECT rowid FROM carried_homes ORDER BY rowid DESC LIMIT -1 OFFSET ?)",
+    );
+    forget
+        .bind(request.sender.0)
+        .bind(integer(MAX_NOTES))
+        .bind(MAX_HOMES)
+        .execute(db)
+        .await
+        .map(drop)
 }
 
 /// The change that deletes an item whose bytes have changed. Its digest is not remembered, so that

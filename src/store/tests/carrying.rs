@@ -44,6 +44,12 @@ pub async fn an_item_is_taken_once_and_remembered_after_it_has_been_passed_on(ri
     );
     let seen = RequestSeen { home: ALICE, gateway: BOB };
     assert_eq!(rig.other.requests_seen(NOW).await.unwrap(), [seen]);
+    for gateway in 10..20 {
+        let recipient = NodeId([gateway; 32]);
+        let made_up = Carried { digest: random_bytes(), recipient, ..request.clone() };
+        rig.store.carry(offer(&made_up)).await.unwrap();
+    }
+    assert_eq!(rig.other.requests_seen(NOW).await.unwrap().len(), 4);
 }
 
 pub async fn what_is_pushed_out_or_expires_is_a_loss_and_what_is_superseded_is_not(rig: Rig) {

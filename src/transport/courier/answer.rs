@@ -53,23 +53,21 @@ impl Answer {
 
     /// The request's signature proves which home is asking, and it is kept for its Internet gateway.
     async fn of_carrier(gateway: &Gateway, kind: Request, bytes: Bytes) -> Result<Self, Denial> {
-        let (asked, answered) = match kind {
-            Request::Cca => (CarriedKind::Cca, CarriedKind::Cargo),
-            Request::Pairing => (CarriedKind::PairingRequest, CarriedKind::PairingAnswer),
+        let asked = match kind {
+            Request::Cca => CarriedKind::Cca,
+            Request::Pairing => CarriedKind::PairingRequest,
         };
         let request = gateway.carrier.verify(bytes, 0).await?;
-        let Carried { kind: is, sender: home, digest, .. } = *request.item();
+        let Carried { kind: is, recipient: asked_of, digest, .. } = *request.item();
         if is != asked {
             return Err(Cause::Malformed.because("it is a message of another type"));
         }
+        let mut items = gateway.carrier.waiting_for(request.item()).await?;
         let denial = gateway.carrier.store(request, CarriedFrom::Caller).await.err();
-        let mut items = gateway.carrier.list().await?;
-        items.retain(|item| {
-            item.kind == answered && item.address.is_none() && item.recipient == home
-        });
         // An Android gateway fails the whole call on a larger one.
         items.sort_by_key(|item| item.size > COURIER_APP_MAX_SIZE);
-        let spare_request = (kind == Request::Pairing && !items.is_empty()).then_some(digest);
+        let is_answered = items.iter().any(|item| item.sender == asked_of);
+        let spare_request = (kind == Request::Pairing && is_answered).then_some(digest);
         Ok(Self::Carried { items: items.into(), spare_request, denial })
     }
 

@@ -16,7 +16,7 @@ use super::cogrpc::{
     CARRIER_HEADER, CargoDelivery, CargoDeliveryAck, DIALECTS, MAX_DELIVERY_SIZE, Method, Request,
 };
 use super::grpc::{self, GrpcStatus, IncomingMessages, OutgoingMessage, code};
-use super::intake::Intake;
+use super::intake::{Intake, check_date};
 use super::sync::{Progress, SyncError};
 use crate::config::Authority;
 use crate::gateway::Gateway;
@@ -45,7 +45,7 @@ pub(super) struct CourierClient {
 }
 
 enum Server {
-    /// It is called only at the addresses by which its certificate's need of a check was judged.
+    /// Its addresses decide whether its certificate is checked, so they are not looked up again.
     Courier {
         dialer: Dialer,
         address: Authority,
@@ -183,6 +183,10 @@ impl CourierClient {
                 }
                 Err(status) => return verdict.and(Err(CollectError::Call(status))),
             };
+            if let Err(error) = check_date(gateway, &cargo) {
+                verdict = Err(CollectError::Intake(error));
+                continue;
+            }
             let taken = intake.take(gateway, cargo).await;
             progress.send_modify(|summary| summary.received += taken.counts);
             has_advanced |= taken.counts.parcels + taken.counts.acknowledgements > 0;

@@ -1,15 +1,20 @@
 //! Answering one `DeliverCargo` call, in which a courier hands us cargo, or a home hands a carrier its own.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::stream;
+use tokio::time::timeout;
 
 use super::cogrpc::{CargoDelivery, CargoDeliveryAck, MAX_DELIVERY_SIZE};
-use super::grpc::{self, GrpcStatus, IncomingMessages};
+use super::grpc::{self, GrpcStatus, IncomingMessages, code};
 use super::intake::Intake;
 use super::server_call::{IDLE_TIMEOUT, SHORT_IDLE_TIMEOUT, ServerCall};
 use crate::gateway::{CarriedFrom, Denial};
 use crate::net::http;
+
+/// The bytes a second that a carrier expects of a caller, whose cargo holds memory that others wait for.
+const MIN_RATE: u32 = 32 << 10;
 
 /// Returns a response that takes the courier's cargoes as it is read, and acknowledges them.
 pub(super) fn answer(call: Arc<ServerCall>, request: http::Request) -> hyper::Response<grpc::Body> {
@@ -39,18 +44,19 @@ impl CargoReceiver {
             let idle_timeout = if postponed.is_some() { SHORT_IDLE_TIMEOUT } else { IDLE_TIMEOUT };
             let size =
                 call.idle_timer.wait(idle_timeout, deliveries.next_size()).await.transpose()?;
-            // An Internet gateway's memory for this is bounded by the limit on calls.
-            let _memory = match (size.flatten(), *intake) {
+            let _memory;
+            let delivery = match (size.flatten(), *intake) {
+                (None, _) => None,
                 (Some(size), Intake::Carried { .. }) => {
-                    Some(intake.reserve(&call.gateway, size).await)
+                    _memory = intake.reserve(&call.gateway, size).await;
+                    let time_limit = IDLE_TIMEOUT + Duration::from_secs(size as u64) / MIN_RATE;
+                    let next = call.idle_timer.wait(idle_timeout, deliveries.next());
+                    let slow =
+                        |_| GrpcStatus::new(code::DEADLINE_EXCEEDED, "the cargo came too slowly");
+                    timeout(time_limit, next).await.map_err(slow)?.transpose()?
                 }
-                _ => None,
-            };
-            let delivery = match size.flatten() {
-                Some(_) => {
-                    call.idle_timer.wait(idle_timeout, deliveries.next()).await.transpose()?
-                }
-                None => None,
+                // An Internet gateway's memory for this is bounded by the limit on calls.
+                _ => call.idle_timer.wait(idle_timeout, deliveries.next()).await.transpose()?,
             };
             let Some(CargoDelivery { id, cargo }) = delivery.flatten() else {
                 return postponed.take().map_or(Ok(None), |denial| Err(call.refuse(denial)));

@@ -28,7 +28,7 @@ const VISIT_TIME: Duration = Duration::from_secs(7);
 const UNREACHABLE: Backoff = Backoff::new(Duration::from_secs(5), MINUTE);
 /// The waits after exchanges that broke off. They are longer, since each try may move a lot of cargo.
 const BROKEN: Backoff = Backoff::new(Duration::from_secs(30), HOUR);
-/// A stranger may have named the Internet gateway, so it cannot have our attention for ever.
+/// A stranger may have named the Internet gateway, so one exchange must not last for ever.
 const LONGEST_EXCHANGE: Duration = MINUTE.saturating_mul(20);
 
 /// How a carrier reaches Internet gateways.
@@ -243,7 +243,7 @@ impl Forwarder {
     }
 }
 
-/// Only an awalad knows requests to pair.
+/// A server that does not implement pairing never will, since only an awalad does.
 fn is_refused_for_good(status: u16, kind: Request) -> bool {
     matches!(status, code::PERMISSION_DENIED | code::UNAUTHENTICATED | code::INVALID_ARGUMENT)
         || status == code::UNIMPLEMENTED && kind == Request::Pairing

@@ -2,8 +2,10 @@
 
 use bytes::Bytes;
 
+use super::sync::SyncError;
 use crate::gateway::{CargoCounts, CarriedFrom, Cause, Denial, Gateway};
 use crate::memory::Lease;
+use crate::message::Ramf;
 use crate::pki::random_bytes;
 use crate::store::{Carried, CarriedKind};
 
@@ -74,6 +76,13 @@ impl Intake {
             }
         }
     }
+}
+
+/// Whether a message may be taken now, or has to stay with its bearer until a clock has been set.
+pub(super) fn check_date(gateway: &Gateway, bytes: &[u8]) -> Result<(), SyncError> {
+    let Ok(ramf) = Ramf::decode(bytes) else { return Ok(()) };
+    let checked = gateway.health.check_date_of_cargo(ramf.header.created_at);
+    checked.map_err(|denial| SyncError::postponed(&denial))
 }
 
 async fn carry(

@@ -5,7 +5,7 @@
 //!
 //! Over the network:
 //! - `client` makes the calls. A home uses it to `visit` a courier, and a carrier for `forwarding` to
-//!   Internet gateways.
+//!   Internet gateways. `handover` says when a home's visit includes its queue.
 //! - `server` takes the calls, at an Internet gateway or a carrier. It accepts each as a `server_call`,
 //!   and has `delivery` take cargo, or `collection` give the `answer` to a request.
 //! - `cogrpc` holds the protocol's names and messages, and `grpc` frames those over HTTP/2.
@@ -26,6 +26,7 @@ mod delivery;
 mod folder;
 mod forwarding;
 mod grpc;
+mod handover;
 mod intake;
 mod server;
 mod server_call;
@@ -36,8 +37,9 @@ mod visit;
 
 pub use folder::Folder;
 pub use forwarding::Forwarder;
+pub use handover::Handover;
 pub use server::CogrpcServer;
 pub use stick::{Order, Reply, Stick};
-pub use stick_sync::sync_with_stick;
+pub use stick_sync::{StickOptions, sync_with_stick};
 pub use sync::{Progress, Summary, SyncError};
-pub use visit::{Handover, find_courier, sync_with_courier};
+pub use visit::{find_courier, sync_with_courier};

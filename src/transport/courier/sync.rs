@@ -26,6 +26,12 @@ pub struct Summary {
     /// At an Internet gateway, how many requests to pair it has refused.
     #[serde(default)]
     pub refused_pairings: u64,
+    /// At a carrier, how many of other homes' files on the stick were damaged or had expired.
+    #[serde(default)]
+    pub skipped: u64,
+    /// At a carrier, how many of other homes' items are now only on the stick.
+    #[serde(default)]
+    pub moved: u64,
 }
 
 /// The [`Summary`] of a sync that is under way. The sync adds to it as it goes, so that one which

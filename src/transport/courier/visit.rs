@@ -1,32 +1,16 @@
 //! A home's sync with a courier over CogRPC: it collects cargo, pauses so that apps can answer, and
 //! then delivers its own.
 
-use std::time::Duration;
-
-use tokio::time::Instant;
-
 use super::client::{CollectError, CourierClient};
 use super::cogrpc::{COURIER_APP_MAX_SIZE, MAX_DELIVERY_SIZE, Request};
 use super::grpc::code;
+use super::handover::Handover;
 use super::intake::Intake;
 use super::sync::{Progress, SyncError, let_apps_answer};
-use crate::clock::DAY;
 use crate::config::{Authority, COURIER_PORT};
 use crate::gateway::{Cargo, Gateway, Shipment};
 use crate::memory::leased;
 use crate::net::{Trust, default_route};
-
-/// How long a carrier is left without a new copy of a queue that has not changed. The last copy may
-/// have been lost on its way.
-const HAND_OVER_AGAIN_AFTER: Duration = DAY;
-
-/// What is remembered of the last time that a carrier was handed our queue.
-#[derive(Clone, Copy)]
-pub struct Handover {
-    at: Instant,
-    /// How many parcels the gateway had accepted by then.
-    accepted: u64,
-}
 
 /// Returns the configured address, or else the default router's, since a phone that is a courier is
 /// also the router of its own Wi-Fi network.
@@ -43,15 +27,15 @@ pub fn find_courier(configured: Option<Authority>) -> Result<Authority, SyncErro
 /// Exchanges cargo with the courier at `address`. Its TLS certificate is checked against `public`,
 /// unless it is on a private network.
 ///
-/// If the courier is a carrier, it gives a [`Handover`]. With that as `last`, the next sync only
-/// collects, unless something has changed.
+/// `handover` is that of the last sync with this courier, and is brought up to date even if this one
+/// fails. It is absent unless the courier is a carrier.
 pub async fn sync_with_courier(
     gateway: &Gateway,
     address: &Authority,
     public: Trust<'_>,
-    last: Option<Handover>,
+    handover: &mut Option<Handover>,
     progress: &Progress,
-) -> Result<Option<Handover>, SyncError> {
+) -> Result<(), SyncError> {
     let pairing = gateway.cargo.request_pairing().await?;
     let has_shipments = !gateway.cargo.shipments().await?.is_empty();
     if pairing.is_none() && !has_shipments {
@@ -76,24 +60,28 @@ pub async fn sync_with_courier(
         collected = collected.and(outcome.await.map_err(Into::into));
     }
     let_apps_answer(progress).await;
-    let mut handover =
-        Handover { at: Instant::now(), accepted: gateway.health.activity().parcels.accepted };
-    let is_unchanged = |last: &Handover| {
-        let has_paired = progress.borrow().received.certificates > 0;
-        last.accepted == handover.accepted
-            && last.at.elapsed() < HAND_OVER_AGAIN_AFTER
-            && !has_paired
-    };
-    if let Some(last) = last.filter(is_unchanged).filter(|_| courier.is_carrier()) {
-        handover = last;
-    } else {
+    let (version, has_paired) =
+        (queue_version(gateway), progress.borrow().received.certificates > 0);
+    if courier.is_carrier() && !has_paired && handover.is_some_and(|last| !last.is_due(version)) {
+        return collected;
+    }
+    let delivered = async {
         // The shipments are made only now, since what came in may have brought a new certificate.
         for shipment in gateway.cargo.shipments().await? {
             let shipment = shipment.in_pieces(gateway.policy().cargo_size);
             deliver(gateway, &mut courier, shipment, progress).await?;
         }
-    }
-    collected.map(|()| courier.is_carrier().then_some(handover))
+        Ok(())
+    };
+    let (delivered, bytes) = (delivered.await, progress.borrow().sent.bytes);
+    let version = delivered.is_ok().then_some(version);
+    *handover = courier.is_carrier().then(|| Handover::now(version, bytes));
+    delivered.and(collected)
+}
+
+/// A number that grows when a parcel is accepted, or one that was for a connected neighbour is set free.
+fn queue_version(gateway: &Gateway) -> u64 {
+    gateway.health.activity().parcels.accepted + *gateway.outbound.changes().borrow()
 }
 
 /// Hands a shipment over. Each cargo is packed only when the one before it has been acknowledged.

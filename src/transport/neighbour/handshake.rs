@@ -17,16 +17,21 @@ use crate::store::Neighbour;
 /// Each end signs once, which takes the slowest router under a second.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Connects to a neighbour at `address`, and returns once each end has proved who it is.
-pub(super) async fn dial(
+type Connection = (Box<dyn Stream>, ChannelBinding);
+
+pub(super) async fn connect(address: &Authority) -> Result<Connection, NetError> {
+    // The proofs take the place of a certificate. A proxy is for the Internet, and not for next door.
+    Dialer::new(Some(Trust::Any), Use::Neighbour, None)?.open_bound(address).await
+}
+
+/// Greets whoever has answered at `address`, and returns once each end has proved who it is.
+pub(super) async fn greet(
     gateway: &Gateway,
     neighbour: Arc<Neighbour>,
+    (mut stream, binding): Connection,
     address: &Authority,
     flow: Flow,
 ) -> Result<Box<dyn Stream>, NetError> {
-    // The proofs take the place of a certificate. A proxy is for the Internet, and not for next door.
-    let dialer = Dialer::new(Some(Trust::Any), Use::Neighbour, None)?;
-    let (mut stream, binding) = dialer.open_bound(address).await?;
     let anchor = neighbour.anchor;
     let greeting =
         gateway.neighbours.greet(neighbour, flow, binding).await.map_err(NetError::new)?;
@@ -36,11 +41,16 @@ pub(super) async fn dial(
     };
     let reply = timeout(TIMEOUT, exchange).await.map_err(|_| "did not answer in time");
     let reply = reply.and_then(|reply| {
-        reply.or(Err("did not let us in; each home must have added the other's present card"))
+        reply.or(Err("did not let us in; each home must have added the other's present card, and that address must still be theirs"))
     });
     let reply = reply.map_err(|problem| NetError::new(format!("{address} {problem}")))?;
     let proved = gateway.neighbours.take_reply(anchor, reply, binding).await;
-    proved.map(|()| stream).map_err(|denial| NetError::new(denial).about(address))
+    proved.map(|()| stream).map_err(|denial| match denial.cause {
+        Cause::Forbidden => {
+            NetError::new(format!("{address} is not that home's neighbours.listen ({denial})"))
+        }
+        _ => NetError::new(denial).about(address),
+    })
 }
 
 /// Answers a call. If the caller is no neighbour, it is sent nothing at all.

@@ -1,6 +1,7 @@
 //! The link to one neighbour: its connections, and dialling for those that it lacks.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
@@ -9,6 +10,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::connection::{self, Outgoing};
 use super::{handshake, receiving};
+use crate::clock::MINUTE;
 use crate::config::Authority;
 use crate::gateway::Gateway;
 use crate::message::Flow;
@@ -17,6 +19,8 @@ use crate::pki::NodeId;
 
 /// The waits between calls to a neighbour that is away. Such a call costs next to nothing.
 const REDIAL: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(10));
+/// The waits between calls that are answered and then fail, each of which costs us a signature.
+const AFTER_REFUSAL: Backoff = Backoff::new(Duration::from_secs(1), MINUTE);
 /// Nothing cuts a wait shorter than this.
 const SHORTEST_WAIT: Duration = Duration::from_millis(250);
 /// A connection that has lasted this long is dialled again at once when it ends.
@@ -69,6 +73,11 @@ impl LinkState {
     }
 }
 
+/// A call that has not got through.
+struct Missed {
+    was_answered: bool,
+}
+
 /// Takes a connection off its link's list when it is dropped.
 struct Listed<'a> {
     link: &'a Link,
@@ -112,8 +121,8 @@ impl Link {
         });
     }
 
-    /// Uses a connection until it ends. `own_key` is the key that we had before its handshake. With
-    /// another, the neighbour must be shown our card again.
+    /// Uses a connection until it ends. It also ends once our key is no longer `own_key`, so that the
+    /// next handshake shows the neighbour our new card.
     pub async fn use_connection(
         self: &Arc<Self>,
         stream: Box<dyn Stream>,
@@ -173,26 +182,32 @@ impl Link {
 
     async fn keep_dialling(self: &Arc<Self>, direction: Direction) {
         let (mut state, mut trust) = (self.state.subscribe(), self.gateway.trust_changes());
-        let mut waits = REDIAL;
+        let (mut waits, mut after_refusal) = (REDIAL, AFTER_REFUSAL);
         while state.wait_for(|state| !state.has(direction)).await.is_ok() {
             trust.mark_unchanged();
             let (addresses, own_key) =
                 (self.addresses(), self.gateway.keyring.current_key().key.id());
-            let Some(stream) = Box::pin(self.dial(&addresses, direction)).await else {
-                // A new address, or the other direction's success, is a reason to try again sooner.
-                sleep(SHORTEST_WAIT).await;
-                tokio::select! {
-                    () = sleep(waits.next_wait()), if !addresses.is_empty() => {}
-                    _ = state.changed() => {}
-                    _ = trust.changed() => {}
+            let stream = match Box::pin(self.dial(&addresses, direction)).await {
+                Ok(stream) => stream,
+                Err(Missed { was_answered }) => {
+                    let waits = if was_answered { &mut after_refusal } else { &mut waits };
+                    // A new address, or the other direction's success, is a reason to try again sooner.
+                    sleep(SHORTEST_WAIT).await;
+                    tokio::select! {
+                        () = sleep(waits.next_wait()), if !addresses.is_empty() => {}
+                        _ = state.changed() => {}
+                        _ = trust.changed() => {}
+                    }
+                    continue;
                 }
-                continue;
             };
             let opened = Instant::now();
             Box::pin(self.use_connection(stream, direction, own_key)).await;
             waits.reset();
             if opened.elapsed() < STEADY {
-                sleep(waits.next_wait()).await;
+                sleep(after_refusal.next_wait().min(STEADY)).await;
+            } else {
+                after_refusal.reset();
             }
         }
     }
@@ -207,15 +222,25 @@ impl Link {
     }
 
     /// An address that does not answer delays the next only for a moment.
-    async fn dial(&self, addresses: &[Authority], direction: Direction) -> Option<Box<dyn Stream>> {
+    async fn dial(
+        &self,
+        addresses: &[Authority],
+        direction: Direction,
+    ) -> Result<Box<dyn Stream>, Missed> {
         let neighbour =
-            self.gateway.neighbours.by_anchor(self.anchor).filter(|_| !addresses.is_empty())?;
+            self.gateway.neighbours.by_anchor(self.anchor).filter(|_| !addresses.is_empty());
+        let neighbour = &neighbour.ok_or(Missed { was_answered: false })?;
         let flow = if direction == Direction::Out { Flow::FromDialler } else { Flow::ToDialler };
-        let attempt = |address| handshake::dial(&self.gateway, neighbour.clone(), address, flow);
-        let dialled = first_to_connect(addresses.iter().map(attempt).collect()).await;
-        let note = |error: NetError| {
-            self.gateway.neighbours.note_dial_error(self.anchor, error.to_string());
+        let was_answered = &AtomicBool::new(false);
+        let attempt = |address| async move {
+            let connection = handshake::connect(address).await?;
+            was_answered.store(true, Ordering::Relaxed);
+            handshake::greet(&self.gateway, neighbour.clone(), connection, address, flow).await
         };
-        dialled.map_err(note).ok()
+        let dialled = first_to_connect(addresses.iter().map(attempt).collect()).await;
+        dialled.map_err(|error: NetError| {
+            self.gateway.neighbours.note_dial_error(self.anchor, error.to_string());
+            Missed { was_answered: was_answered.load(Ordering::Relaxed) }
+        })
     }
 }

@@ -4,12 +4,13 @@
 //! their copies, so a dead end strands nothing. A carrier that has passed an item on says so when it
 //! is offered that item, and the other then drops its own copy. So the news spreads as the item did.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::header::HeaderName;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::link::Link;
 use super::path;
@@ -30,6 +31,25 @@ const PAUSE: Duration = Duration::from_millis(200);
 /// The waits while something has not got across, as when the neighbour has no room.
 const RETRIES: Backoff = Backoff::new(Duration::from_secs(5), HOUR);
 
+/// What the neighbour has refused, and is not sent again until the next try is due.
+#[derive(Default)]
+struct Refused {
+    items: HashSet<CarriedDigest>,
+    /// An item of each share for which it has no room.
+    shares: Vec<Carried>,
+}
+
+impl Refused {
+    fn is_empty(&self) -> bool {
+        self.items.is_empty()
+    }
+
+    fn covers(&self, item: &Carried) -> bool {
+        self.items.contains(&item.digest)
+            || !item.kind.is_request() && self.shares.iter().any(|other| other.shares_with(item))
+    }
+}
+
 impl Link {
     /// Makes an offer now, and whenever there may be news. It never returns.
     pub(super) async fn keep_sharing(&self) {
@@ -38,27 +58,36 @@ impl Link {
         }
         let (mut changes, mut state) = (self.gateway.carrier.changes(), self.state.subscribe());
         let (mut told_of, mut retries) = (*changes.borrow(), RETRIES);
+        let (mut refused, mut retry_at) = (Refused::default(), None);
         loop {
             let passed_on = *changes.borrow_and_update();
-            let shared = self.share(passed_on != told_of).await;
+            let shared = self.share(passed_on != told_of, &mut refused).await;
             match &shared {
-                Ok(()) => (told_of, retries) = (passed_on, RETRIES),
+                Ok(()) => told_of = passed_on,
                 Err(error) => {
                     tracing::debug!(neighbour = %self.anchor, "cannot share cargo: {error}")
                 }
             }
+            if shared.is_ok() && refused.is_empty() {
+                (retries, retry_at) = (RETRIES, None);
+            } else {
+                retry_at.get_or_insert_with(|| Instant::now() + retries.next_wait());
+            }
             tokio::select! {
                 _ = changes.changed() => {}
                 _ = state.changed() => {}
-                () = self.offer_wanted.notified() => {}
-                () = sleep(retries.next_wait()), if shared.is_err() => {}
+                // The neighbour has passed something on, and so may have room again.
+                () = self.offer_wanted.notified() => refused = Refused::default(),
+                () = sleep_until(retry_at.unwrap_or_else(Instant::now)), if retry_at.is_some() => {
+                    (refused, retry_at) = (Refused::default(), None);
+                }
             }
             sleep(PAUSE).await;
         }
     }
 
     /// With `has_news`, the neighbour is asked for its own offer, so that it learns what has gone.
-    async fn share(&self, has_news: bool) -> Result<(), NetError> {
+    async fn share(&self, has_news: bool, refused: &mut Refused) -> Result<(), NetError> {
         let carrier = &self.gateway.carrier;
         let mut items = carrier.list().await.map_err(NetError::new)?;
         items.truncate(MAX_CARRIED);
@@ -81,14 +110,16 @@ impl Link {
         };
         let gone: Vec<_> = those(CarriedState::PassedOn).iter().map(|item| item.digest).collect();
         carrier.note_passed_on(&gone).await.map_err(NetError::new)?;
-        self.send_carried(those(CarriedState::Unknown)).await
+        self.send_carried(those(CarriedState::Unknown), refused).await
     }
 
-    /// Once a cargo is refused for now, no more is sent that would take the same share.
-    async fn send_carried(&self, items: Vec<&Carried>) -> Result<(), NetError> {
-        let (mut refused, mut outcome) = (Vec::<&Carried>::new(), Ok(()));
+    async fn send_carried(
+        &self,
+        items: Vec<&Carried>,
+        refused: &mut Refused,
+    ) -> Result<(), NetError> {
         for item in items {
-            if !item.kind.is_request() && refused.iter().any(|other| other.shares_with(item)) {
+            if refused.covers(item) {
                 continue;
             }
             let bytes = self.gateway.carrier.read(item).await.map_err(NetError::new)?;
@@ -96,11 +127,12 @@ impl Link {
             let answer =
                 self.post(path::CARRIED, &[(VISIT, &item.visit.to_string())], bytes).await?;
             if !answer.status.is_success() {
-                refused.push(item);
-                outcome = Err(NetError::new(format!("it answered {answer}")));
+                tracing::debug!(neighbour = %self.anchor, "cannot share a cargo: it answered {answer}");
+                refused.items.insert(item.digest);
+                refused.shares.extend(answer.status.is_server_error().then(|| item.clone()));
             }
         }
-        outcome
+        Ok(())
     }
 
     async fn post(

@@ -129,7 +129,13 @@ impl DamagedDatabase<'_> {
         DatedLoss { loss, at: SystemClock.now() }.apply(db).await?;
         tracing::warn!(kept = review.whole, lost, "salvaged the parcels that could be read");
         for name in CARRIED {
-            self.copy(db, name).await?;
+            match self.copy(db, name).await {
+                // Its senders still have the parcels, so it is not worth giving up for.
+                Err(StoreError::Full) => {
+                    tracing::warn!("there is no room to salvage all that is carried")
+                }
+                copied => copied?,
+            }
         }
         // Chunks that had been discarded, or whose item is lost, would never be swept.
         let sweep = "DELETE FROM carried_chunks WHERE digest NOT IN (SELECT digest FROM carried)";

@@ -228,6 +228,9 @@ impl Stick for Folder {
 fn sync_error(path: &Path, error: &io::Error) -> SyncError {
     let problem = match error.kind() {
         io::ErrorKind::StorageFull => "the stick is full".into(),
+        io::ErrorKind::ReadOnlyFilesystem => {
+            "the stick is read-only; look for a switch on it, or repair it with fsck".into()
+        }
         _ => error.to_string(),
     };
     SyncError(format!("cannot use {}: {problem}", path.display()))

@@ -1,6 +1,6 @@
 //! What a carrier takes from a stick for other homes, and writes there for their Internet gateways.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use tokio::time::timeout;
@@ -10,7 +10,7 @@ use crate::gateway::CarriedFrom;
 use crate::message::MAX_MESSAGE_SIZE;
 use crate::pki::random_bytes;
 use crate::store::{Carried, CarriedDigest, CarriedKind, CarriedState};
-use crate::transport::courier::intake::counts_of;
+use crate::transport::courier::intake::{check_date, counts_of};
 use crate::transport::courier::stick::{Addressing, FileKind, Order, Stick};
 use crate::transport::courier::sync::SyncError;
 
@@ -33,9 +33,16 @@ impl<S: Stick> StickSync<'_, S> {
     /// may not carry stays too: it may be from that home's neighbour.
     async fn copy(&mut self, index: usize, visit: u64) -> Result<(), SyncError> {
         let carrier = &self.gateway.carrier;
-        let _memory = self.gateway.memory.for_carried(MAX_MESSAGE_SIZE).await;
-        let verified = match carrier.verify(self.read(index).await?, visit).await {
-            Err(denial) if denial.cause.is_final() => return Ok(()),
+        // The memory for what is carried may be held for long by a slow caller.
+        let _memory = self.gateway.memory.for_message(MAX_MESSAGE_SIZE).await;
+        let bytes = self.read(index).await?;
+        check_date(self.gateway, &bytes)?;
+        let verified = match carrier.verify(bytes, visit).await {
+            Err(denial) if denial.cause.is_final() => {
+                tracing::info!("skipped a file for another home: {denial}");
+                self.progress.send_modify(|summary| summary.skipped += 1);
+                return Ok(());
+            }
             verified => verified?,
         };
         let (digest, counts) = (verified.item().digest, counts_of(verified.item()));
@@ -53,27 +60,36 @@ impl<S: Stick> StickSync<'_, S> {
         Ok(())
     }
 
-    /// Moves what is for the Internet gateways onto the stick.
-    pub(super) async fn write_for_other_homes(&mut self) -> Result<(), SyncError> {
-        let (carrier, mut leases, mut addresses) = (&self.gateway.carrier, Vec::new(), Vec::new());
-        let held = carrier.list().await?.into_iter().filter_map(|item| item.address);
-        for address in held.collect::<BTreeSet<_>>() {
-            if let Ok(lease) =
-                timeout(WAIT_FOR_FORWARDING, carrier.begin_passing_on(&address)).await
-            {
-                leases.push(lease?);
-                addresses.push(address);
-            }
+    /// Moves either the requests or the cargo for the Internet gateways onto the stick.
+    pub(super) async fn move_carried(&mut self, are_requests: bool) -> Result<(), SyncError> {
+        let carrier = &self.gateway.carrier;
+        let list = async || {
+            let mut items = carrier.list().await?;
+            items.retain(|item| item.address.is_some() && item.kind.is_request() == are_requests);
+            Ok::<_, SyncError>(items)
+        };
+        let addresses: BTreeSet<_> = list().await?.into_iter().flat_map(|it| it.address).collect();
+        let mut leases = HashMap::new();
+        for address in addresses {
+            let lease = timeout(WAIT_FOR_FORWARDING, carrier.begin_passing_on(&address)).await;
+            leases.insert(Some(address), lease.ok().transpose()?);
         }
-        let mut items = carrier.list().await?;
-        items.retain(|item| item.address.as_ref().is_some_and(|it| addresses.contains(it)));
-        items.sort_by_key(|item| !item.kind.is_request());
+        let mut items = list().await?;
+        items.retain(|item| leases.contains_key(&item.address));
+        let (items, busy): (Vec<_>, Vec<_>) =
+            items.into_iter().partition(|item| leases[&item.address].is_some());
         let mut written = Vec::new();
         let outcome = self.write_carried(&items, &mut written).await;
         // Until the flush, the stick may not have them.
         self.order(Order::Flush).await?;
         carrier.note_passed_on(&written).await?;
-        outcome
+        self.progress.send_modify(|summary| {
+            summary.moved += written.len() as u64;
+            summary.sent.postponed += busy.len() as u64;
+        });
+        let problem = "some of what is carried is being forwarded over the Internet, and is not on the \
+            stick; sync again in a few minutes";
+        outcome.and(if busy.is_empty() { Ok(()) } else { Err(SyncError(problem.into())) })
     }
 
     async fn write_carried(
@@ -83,7 +99,8 @@ impl<S: Stick> StickSync<'_, S> {
     ) -> Result<(), SyncError> {
         let mut left_behind = 0;
         for item in items {
-            if item.size > self.room().await? {
+            // Like our own, a request may use the last of the room.
+            if !item.kind.is_request() && item.size > self.room().await? {
                 left_behind += 1;
             } else if let Some(bytes) = self.gateway.carrier.read(item).await? {
                 let addressing = Addressing { sender: item.sender, recipient: item.recipient };

@@ -6,20 +6,34 @@ use crate::transport::courier::stick::{FileKind, Order, Stick};
 use crate::transport::courier::sync::{SyncError, let_apps_answer};
 
 impl<S: Stick> StickSync<'_, S> {
-    pub(super) async fn write_at_home(&mut self) {
+    /// The small files go first, so that a full stick has them all.
+    pub(super) async fn write_at_home(&mut self, keeps_carried: bool) {
         let_apps_answer(self.progress).await;
-        let written = self.write_own().await;
-        self.keep_first_error(written);
+        let moves_carried = self.gateway.carrier.is_on() && !keeps_carried;
         if self.gateway.carrier.is_on() {
             let taken = self.take_for_other_homes().await;
             self.keep_first_error(taken);
-            let written = self.write_for_other_homes().await;
+        }
+        let shipments = self.begin_own().await.unwrap_or_else(|error| {
+            self.keep_first_error(Err(error));
+            Vec::new()
+        });
+        if moves_carried {
+            let moved = self.move_carried(true).await;
+            self.keep_first_error(moved);
+        }
+        for shipment in shipments {
+            let written = self.write_shipment(shipment).await;
             self.keep_first_error(written);
+        }
+        if moves_carried {
+            let moved = self.move_carried(false).await;
+            self.keep_first_error(moved);
         }
     }
 
-    /// Writes our requests, cards and cargo, in place of those of earlier syncs.
-    async fn write_own(&mut self) -> Result<(), SyncError> {
+    /// Writes our requests and cards in place of our earlier files, and gives the cargo that is to follow.
+    async fn begin_own(&mut self) -> Result<Vec<Shipment>, SyncError> {
         let cargo = &self.gateway.cargo;
         let (pairing, requests) = (cargo.request_pairing().await?, cargo.request_cargo().await?);
         let (mut shipments, mut cards) = (cargo.shipments().await?, Vec::new());
@@ -35,7 +49,6 @@ impl<S: Stick> StickSync<'_, S> {
         for ends in pairs.chain(shipments.iter().map(Shipment::ends)).collect::<Vec<_>>() {
             self.order(Order::Clear(ends.into())).await?;
         }
-        // The small files go first, so that a full stick has them all.
         if let Some(request) = pairing {
             self.write(FileKind::PairingRequest, request).await?;
             self.progress.send_modify(|summary| summary.sent.pairing_requests += 1);
@@ -47,10 +60,6 @@ impl<S: Stick> StickSync<'_, S> {
         for card in cards {
             self.write(FileKind::Card, card).await?;
         }
-        for shipment in shipments {
-            let written = self.write_shipment(shipment).await;
-            self.keep_first_error(written);
-        }
-        Ok(())
+        Ok(shipments)
     }
 }

@@ -9,20 +9,30 @@ mod carrier;
 mod home;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
-use super::intake::Intake;
+use super::intake::{Intake, check_date};
 use super::stick::{Addressing, FileKind, Order, Reply, Stick};
 use super::sync::{Progress, SyncError};
 use crate::gateway::{Cargo, Gateway, Shipment, SignedMessage};
 use crate::message::{MAX_MESSAGE_SIZE, Ramf};
 use crate::pki::NodeId;
 
+/// What the operator has asked of one sync.
+#[derive(Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct StickOptions {
+    /// The homes for which an Internet gateway writes even if they have no request on the stick.
+    pub also_for: Vec<NodeId>,
+    /// Whether a carrier leaves other homes' cargo off the stick.
+    pub keeps_carried: bool,
+}
+
 /// Exchanges cargo with a stick. A failure with one file does not stop the others, and the first is
-/// returned at the end. An Internet gateway also writes what waits for the homes in `also_for`.
+/// returned at the end.
 pub async fn sync_with_stick(
     gateway: &Gateway,
     stick: &mut impl Stick,
-    also_for: &[NodeId],
+    StickOptions { also_for, keeps_carried }: &StickOptions,
     progress: &Progress,
 ) -> Result<(), SyncError> {
     let is_home = gateway.policy().role.internet().is_none();
@@ -44,7 +54,7 @@ pub async fn sync_with_stick(
         }
     }
     if is_home {
-        sync.write_at_home().await;
+        sync.write_at_home(*keeps_carried).await;
     } else {
         sync.answer_homes(&inbox, also_for).await;
     }
@@ -95,7 +105,10 @@ impl<S: Stick> StickSync<'_, S> {
         let bytes = self.read(index).await?;
         let recipient =
             Ramf::decode(&bytes).ok().and_then(|ramf| ramf.header.recipient_id.parse().ok());
-        Ok(recipient.is_none_or(|id| self.ids.contains(&id)).then_some(bytes))
+        if recipient.is_some_and(|id| !self.ids.contains(&id)) {
+            return Ok(None);
+        }
+        check_date(self.gateway, &bytes).map(|()| Some(bytes))
     }
 
     /// Gives a file to the gateway, and removes it unless some of it must wait.

@@ -26,7 +26,7 @@ use sockets::{Interface, Sockets};
 /// How often this machine's addresses are looked at.
 const TICK: Duration = Duration::from_secs(2);
 const QUERIES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(30));
-/// RFC 6762 allows no more.
+/// RFC 6762 allows a record to be announced only once a second.
 const BETWEEN_ANNOUNCEMENTS: Duration = Duration::from_secs(1);
 const ALIAS_LIFE: Duration = MINUTE.saturating_mul(15);
 

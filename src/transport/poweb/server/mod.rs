@@ -86,6 +86,7 @@ fn refuse_browsers(request: &Request) -> Result<(), Problem> {
     Ok(())
 }
 
+/// Neighbours' links answer with these too, and there a 400 or a 422 has the sender delete its parcel.
 impl From<Denial> for Problem {
     fn from(denial: Denial) -> Self {
         let status = match denial.cause {

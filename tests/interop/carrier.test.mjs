@@ -235,11 +235,11 @@ describe('carrier', { concurrency: 4, timeout: 300_000 }, () => {
     assertSameMessages(await other.home.collect(), [outgoing]);
 
     assert.deepEqual(await collect(await other.cca()), []);
-    const messages = await open(await collect(request));
+    await assert.rejects(collect(request), /PERMISSION_DENIED/);
+    const messages = await open(await collect(await cca()));
     assertSameMessages(ofKind('parcel', messages), [incoming]);
     assert.deepEqual(acknowledgedIds(messages), ['out']);
-    // The one request is the other home's.
-    await untilCarrying(carrier, { cargoes: 0, requests: 1 });
+    await untilCarrying(carrier, { cargoes: 0, requests: 2 });
   });
 
   for (const way of ['CogRPC', 'a stick']) {

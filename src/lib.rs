@@ -6,6 +6,8 @@
 // Tests may well take a file that cannot be looked at for one that is missing.
 #![cfg_attr(test, allow(clippy::disallowed_methods))]
 
+#[cfg(feature = "acme")]
+mod acme;
 mod address;
 mod admin;
 mod armor;

@@ -71,6 +71,16 @@ pub(super) fn render(report: &StatusReport, activity: &Activity) -> String {
             "When the Internet gateway was last heard from.",
             last_success.map(|time| ("", time.unix())),
         ),
+        family(
+            "processes",
+            "Processes that share the database.",
+            status.database.map(|it| ("", it.processes)),
+        ),
+        family(
+            "database_push",
+            "Whether LISTEN works, so that this process need not poll.",
+            status.database.map(|it| ("", u8::from(it.push))),
+        ),
         family("neighbours", "Neighbours, by whether they are connected.", neighbours),
         family(
             "carried_cargoes",

@@ -50,6 +50,8 @@ pub(super) enum Command {
 pub(super) enum Management {
     /// Report on the running gateway
     Status,
+    /// Succeed only if the running gateway can accept parcels, as /healthz does
+    Health,
     /// Send a parcel between two throwaway apps through the running gateway
     Ping {
         #[cfg(feature = "messenger")]

@@ -29,7 +29,7 @@ pub(super) async fn back_up(
     output: Output,
 ) -> Result<(), CommandError> {
     daemon::check_self_signed(config)?;
-    let contents = store::back_up(&config.data_dir, file).await?;
+    let contents = store::back_up(config, config.database_url()?, file).await?;
     let is_whole = contents.flaws.is_empty();
     let shown = Report::of(contents).show("It holds private keys, so keep it safe.", output);
     // A script that makes backups unattended must find out.
@@ -47,7 +47,7 @@ pub(super) async fn restore(
     force: bool,
     output: Output,
 ) -> Result<(), CommandError> {
-    let (contents, earlier) = store::restore(config, file, force).await?;
+    let (contents, earlier) = store::restore(config, config.database_url()?, file, force).await?;
     let mut report = Report::of(contents);
     let fate = match earlier {
         EarlierAccounts::None => String::new(),

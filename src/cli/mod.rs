@@ -125,6 +125,7 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
     let daemon = || ControlClient::connect(&config.data_dir);
     match command {
         Management::Status => status::show(daemon().await?, output).await,
+        Management::Health => status::check_health(daemon().await?, output).await,
         #[cfg(feature = "messenger")]
         Management::Messaging(command) => messaging::run(command, config, output).await,
         #[cfg(feature = "messenger")]
@@ -157,7 +158,7 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
         Management::DnsRecords { host } => dns_records::show(config, host.as_deref(), output),
         Management::Backup { file } => backup::back_up(config, &file, output).await,
         Management::Restore { file, force } => backup::restore(config, &file, force, output).await,
-        Management::Wipe { yes } => wipe::run(&config.data_dir, yes, output),
+        Management::Wipe { yes } => wipe::run(config, yes, output).await,
     }
 }
 

@@ -1,15 +1,23 @@
-//! The `status` command. For people, it prints first what is wrong and what to do, then the facts.
+//! The `status` and `health` commands. For people, `status` prints first what is wrong and what to do, then the facts.
 
 use super::CommandError;
 use super::output::{Output, labelled, printable};
 use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::control::format::{self, Headline, Labelled, WarningSentences};
-use crate::control::operations::GetStatus;
+use crate::control::operations::{CheckHealth, GetStatus};
 use crate::control::{ControlClient, StatusReport};
 
 pub(super) async fn show(mut daemon: ControlClient, output: Output) -> Result<(), CommandError> {
     let report = &daemon.perform(GetStatus).await?;
     output.report(report, &format!("{}\n\n{}", printable(&verdict(report)), facts(report)))
+}
+
+pub(super) async fn check_health(
+    mut daemon: ControlClient,
+    output: Output,
+) -> Result<(), CommandError> {
+    daemon.perform(CheckHealth).await?;
+    output.report(&serde_json::json!({ "healthy": true }), "The gateway can accept parcels.")
 }
 
 fn verdict(report: &StatusReport) -> String {

@@ -4,13 +4,12 @@
 //! stops in good order writes to its files first. systemd and procd take that for a crash, and start
 //! a new gateway in the empty folder.
 
-use std::path::Path;
-
 use rustix::process::{Signal, kill_process};
 use serde::Serialize;
 
 use super::output::printable;
 use super::{CommandError, Output};
+use crate::config::Config;
 use crate::{control, store};
 
 #[derive(Serialize)]
@@ -26,20 +25,27 @@ struct Left {
     problem: String,
 }
 
-pub(super) fn run(data_dir: &Path, is_confirmed: bool, output: Output) -> Result<(), CommandError> {
+pub(super) async fn run(
+    config: &Config,
+    is_confirmed: bool,
+    output: Output,
+) -> Result<(), CommandError> {
+    let (data_dir, is_shared) = (&config.data_dir, config.storage.database.is_some());
     let folder = data_dir.display();
     if !is_confirmed {
+        let database = if is_shared { " and in the database at storage.url" } else { "" };
         return Err(CommandError::usage(format!(
             "this would stop the gateway, and destroy every key, account, message and parcel in \
-            {folder} for good; add --yes to do it"
+            {folder}{database} for good; add --yes to do it"
         )));
     }
     let mut stopped = false;
-    let remnants = store::wipe(data_dir, &mut || {
+    let mut remnants = store::wipe(data_dir, &mut || {
         // If this fails, the folder stays locked, and that is reported.
         let daemon = control::listening_process(data_dir);
         stopped |= daemon.is_some_and(|daemon| kill_process(daemon, Signal::KILL).is_ok());
     })?;
+    remnants.extend(store::wipe_database(config).await);
 
     let mut lines = Vec::new();
     if stopped {

@@ -2,11 +2,13 @@
 //!
 //! [`Config::load`] has `source` merge the config file with the environment. Each section then
 //! takes its own keys from a `reader`, which records the first mistake and notices keys that nobody
-//! took. `values`, `url`, `listen_url` and `paths` parse single values, and `pasted` repairs text
-//! that was damaged by copying. The larger sections are in `network`, `courier`, `neighbours`,
-//! `tunnel` and `messenger`.
+//! took. `values`, `url`, `listen_url`, `database_url` and `paths` parse single values, and `pasted`
+//! repairs text that was damaged by copying. The larger sections are in `network`, `storage`, `acme`,
+//! `courier`, `neighbours`, `tunnel` and `messenger`.
 
+mod acme;
 mod courier;
+mod database_url;
 mod listen_url;
 mod messenger;
 mod neighbours;
@@ -16,6 +18,7 @@ mod paths;
 mod reader;
 mod role;
 mod source;
+mod storage;
 mod tunnel;
 mod url;
 mod values;
@@ -25,16 +28,21 @@ use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
+pub use acme::Acme;
 pub use courier::{COURIER_PORT, Courier, courier_address};
+pub use database_url::DatabaseUrl;
+#[cfg(feature = "postgres")]
+pub use database_url::{DatabaseHost, SslMode};
 pub use listen_url::{ListenUrl, Service};
 pub use messenger::Messenger;
 pub use neighbours::Neighbours;
 #[cfg(test)]
 pub use network::Internet;
-pub use network::{Network, Upstream};
+pub use network::{AddressRange, Network, Upstream};
 use reader::Reader;
 pub use role::Role;
 pub use source::{Environment, MisspeltVariable};
+pub use storage::Storage;
 pub use tunnel::{
     App, MAX_SERVICE_NAME_LEN, MAX_SERVICES, Services, Tunnel, TunnelDestination,
     check_service_names, endpoint_of_region, tunnel_endpoint,
@@ -71,6 +79,8 @@ pub struct Config {
     pub poweb: Poweb,
     #[serde(skip_serializing_if = "Tls::is_unset")]
     pub tls: Tls,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub acme: Option<Acme>,
     pub network: Network,
     pub courier: Courier,
     pub neighbours: Neighbours,
@@ -121,25 +131,12 @@ pub struct TlsFiles {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-pub struct Storage {
-    pub max_size: Size,
-    /// How much of the queue, and of the replay table, one node may take.
-    pub share_percent: u8,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Limits {
     pub connections: u32,
     pub upload_memory: Size,
     pub nodes: u32,
     pub registrations_per_minute: u32,
     pub replay_records: u32,
-}
-
-impl Default for Storage {
-    fn default() -> Self {
-        Self { max_size: Size(1024 * MIB), share_percent: 50 }
-    }
 }
 
 impl Default for Limits {
@@ -171,7 +168,7 @@ impl Config {
         let courier = Courier::read(&mut reader, role);
         let poweb = Poweb::read(&mut reader, role);
         courier.check_listeners(&mut reader, role, &poweb);
-        let config = Self {
+        let mut config = Self {
             file: reader.file().map(Path::to_owned),
             data_dir: data_dir.unwrap_or_default(),
             is_data_dir_literal,
@@ -185,16 +182,20 @@ impl Config {
             poweb,
             tls: Tls::read(&mut reader),
             role: Role::read(&mut reader, role),
+            acme: None,
             network: Network::read(&mut reader),
-            storage: Storage::read(&mut reader),
+            storage: Storage::read(&mut reader, role),
             limits: Limits::read(&mut reader, role),
             admin: Admin {
                 listen: reader.get("admin.listen", values::list).unwrap_or_default(),
                 hosts: reader.get("admin.hosts", values::host_names).unwrap_or_default(),
             },
             messenger,
-            misspelt_variables: reader.misspelt_variables(),
+            misspelt_variables: Vec::new(),
         };
+        config.acme = Acme::read(&mut reader, &config.role);
+        config.acme.iter().for_each(|acme| acme.check(&mut reader, &config));
+        config.misspelt_variables = reader.misspelt_variables();
         config.check_addresses_differ(&mut reader);
         reader.finish().map(|()| config)
     }
@@ -248,10 +249,13 @@ impl Config {
         let address = |config: &Self| config.role.internet().map(|own| own.address.clone());
         let is_same_role = self.role.name() == new.role.name();
         let is_same_place = is_same_role && address(self) == address(&new);
+        let is_same_source = self.acme.is_some() == new.acme.is_some();
         let fixed = [
             ("data_dir", self.data_dir == new.data_dir),
             ("role", is_same_role),
             ("internet.address", is_same_place || !is_same_role),
+            ("storage.url", self.storage.database == new.storage.database),
+            ("acme.enabled", is_same_source),
             ("log.output", self.log.output == new.log.output),
             ("courier.carry", self.courier.carry == new.courier.carry),
             ("neighbours.discover", self.neighbours.discover == new.neighbours.discover),
@@ -262,8 +266,12 @@ impl Config {
         let fixed = fixed.into_iter().chain(listeners.map(|(old, new)| (old.0.key(), old == new)));
         let deferred = fixed.filter(|(_, is_same)| !is_same).map(|(key, _)| key).collect();
 
-        (self.log.level, self.tls, self.storage, self.limits, self.network) =
-            (new.log.level, new.tls, new.storage, new.limits, new.network);
+        (self.log.level, self.limits, self.network) = (new.log.level, new.limits, new.network);
+        self.storage = Storage { database: self.storage.database.take(), ..new.storage };
+        self.tls.ca_file = new.tls.ca_file;
+        if is_same_source {
+            (self.tls.files, self.acme) = (new.tls.files, new.acme);
+        }
         self.courier.cargo_size = new.courier.cargo_size;
         self.courier.max_size = new.courier.max_size;
         self.courier.allow_private_targets = new.courier.allow_private_targets;
@@ -338,15 +346,6 @@ impl TlsFiles {
             (None, None) => {}
         }
         None
-    }
-}
-
-impl Storage {
-    fn read(reader: &mut Reader) -> Self {
-        let mut storage = Self::default();
-        reader.update("storage.max_size", &mut storage.max_size, values::size(1..=1 << 50));
-        reader.update("storage.share_percent", &mut storage.share_percent, values::number(1..=100));
-        storage
     }
 }
 

@@ -1,6 +1,11 @@
 //! The settings for reaching other gateways, and for being one on the Internet.
 
+use std::fmt;
+use std::net::IpAddr;
+use std::str::FromStr;
+
 use config::Value;
+use ipnet::IpNet;
 use serde::Serialize;
 
 use super::pasted::quoted;
@@ -9,6 +14,7 @@ use super::url::host_name;
 use super::values::RoleName;
 use super::{HttpsUrl, ProxyUrl, Size, values};
 use crate::address::{NodeId, is_internet_address};
+use crate::textual::serde_as_text;
 
 /// The default resolvers, which both validate DNSSEC. They are given by IP address, so that finding
 /// them needs no DNS.
@@ -40,13 +46,43 @@ pub struct Internet {
     pub allow_private_targets: bool,
 }
 
-/// The `[network]` section: how outgoing connections are made.
+/// The `[network]` section: how outgoing connections are made, and who may speak for a client.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Network {
     pub resolvers: Vec<HttpsUrl>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub proxy: Option<ProxyUrl>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub trusted_proxies: Vec<AddressRange>,
 }
+
+/// One IP address, or a range of them such as `10.0.0.0/8`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct AddressRange(IpNet);
+
+impl AddressRange {
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.0.contains(&address.to_canonical())
+    }
+}
+
+impl FromStr for AddressRange {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let single = text.parse::<IpAddr>().map(|address| address.to_canonical().into());
+        let range = single.or_else(|_| text.parse::<IpNet>());
+        range.map(Self).or(Err("expected an IP address, or a range such as 10.0.0.0/8"))
+    }
+}
+
+impl fmt::Display for AddressRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+serde_as_text!(AddressRange);
 
 impl Upstream {
     pub(super) fn read(reader: &mut Reader, role: RoleName) -> Option<Self> {
@@ -94,7 +130,9 @@ impl Network {
         if resolvers.is_empty() {
             reader.refuse("network.resolvers", "the list is empty");
         }
-        Self { resolvers, proxy: reader.get("network.proxy", values::secret) }
+        let trusted_proxies =
+            reader.get("network.trusted_proxies", values::list).unwrap_or_default();
+        Self { resolvers, proxy: reader.get("network.proxy", values::secret), trusted_proxies }
     }
 }
 

@@ -126,6 +126,9 @@ pub(super) fn path(value: Value) -> Result<String, String> {
         ValueKind::String(content) if content.contains("-----BEGIN") => {
             Err("expected the path of a file, and not what is in it".into())
         }
+        ValueKind::String(url) if url.contains("postgres://") || url.contains("postgresql://") => {
+            Err("expected the path of a file, and not a database's URL".into())
+        }
         ValueKind::String(path) if !path.is_empty() && !path.contains('\0') => Ok(path),
         _ => Err("expected a path in quotes".into()),
     }

@@ -9,7 +9,7 @@ use super::report::StatusReport;
 use crate::clock::Timestamp;
 use crate::endpoint::EndpointStatus;
 use crate::gateway::{CargoCounts, NeighbourState, NeighbourStatus, Status, UpstreamState};
-use crate::store::{CarriedTotals, QueueSize};
+use crate::store::{CarriedTotals, QueueSize, ServerStatus};
 use crate::tunnel::{TunnelState, TunnelStatus};
 
 /// Gives a number with its noun, such as "1 parcel" or "2 parcels".
@@ -85,6 +85,7 @@ pub fn connectivity(report: &StatusReport, now: Timestamp) -> Vec<Labelled> {
     let rows = [
         ("Internet gateway", own_address.is_none().then_some(state)),
         ("Internet address", own_address),
+        ("Database", report.status.database.map(database)),
         ("Offline since", upstream.offline_since.map(|since| format!("{since}, {}", ago(since)))),
         ("Last success", upstream.last_success.map(ago)),
         ("Last error", upstream.last_error.clone()),
@@ -93,6 +94,13 @@ pub fn connectivity(report: &StatusReport, now: Timestamp) -> Vec<Labelled> {
         ("TLS certificate", report.tls.map(|tls| format!("valid until {}", tls.not_after))),
     ];
     rows.into_iter().filter_map(|(label, value)| Some(Labelled { label, value: value? })).collect()
+}
+
+fn database(ServerStatus { processes, push }: ServerStatus) -> String {
+    let processes =
+        if processes == 1 { "1 process".into() } else { format!("{processes} processes") };
+    let news = if push { "pushed" } else { "polled for, since LISTEN does not work" };
+    format!("PostgreSQL, with {processes}; new parcels are {news}")
 }
 
 /// Describes the neighbours, one on each line, and what is carried for others. A line that goes on

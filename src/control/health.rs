@@ -12,7 +12,7 @@ use crate::endpoint::Endpoint;
 use crate::gateway::{Denial, Gateway, Warning};
 use crate::net::Port;
 use crate::net::tls::ServerCertificate;
-use crate::store::WRITE_HANG;
+use crate::store::{StoreError, WRITE_HANG};
 use crate::tunnel::TunnelStatus;
 
 /// What only the daemon knows about itself: its listeners, its tasks and its settings. It is a
@@ -97,7 +97,11 @@ impl HealthMonitor {
     pub async fn check_alive(&self) -> Result<(), String> {
         self.daemon.check_tasks()?;
         let answer = timeout(WRITE_HANG, self.gateway.health.probe_store()).await;
-        Ok(answer.or(Err("the store hangs"))?.or(Err("the store fails"))?)
+        match answer.or(Err("the store hangs"))? {
+            // No restart of ours brings a database server back.
+            Ok(()) | Err(StoreError::Away(_) | StoreError::Refused(_)) => Ok(()),
+            Err(_) => Err("the store fails".into()),
+        }
     }
 
     /// Fails as [`Self::check_alive`] does, and also while no parcel at all can be accepted.

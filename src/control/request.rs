@@ -12,9 +12,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::operations::{
-    AddNeighbour, CloseTunnel, DeleteParcels, Forward, GetCard, GetStatus, ListNeighbours,
-    ListNodes, ListParcels, ListTunnels, OpenTunnel, PreparePing, RemoveNeighbour, RestoreNode,
-    RevokeKeys, RevokeNode, RotateKey, SyncWithCourier, TrustUpstream,
+    AddNeighbour, CheckHealth, CloseTunnel, DeleteParcels, Forward, GetCard, GetStatus,
+    ListNeighbours, ListNodes, ListParcels, ListTunnels, OpenTunnel, PreparePing, RemoveNeighbour,
+    RestoreNode, RevokeKeys, RevokeNode, RotateKey, SyncWithCourier, TrustUpstream,
 };
 use crate::config::Authority;
 use crate::transport::courier::StickOptions;
@@ -22,6 +22,7 @@ use crate::transport::courier::StickOptions;
 #[derive(Serialize, Deserialize)]
 pub enum ControlRequest {
     Status,
+    Health,
     Ping(PreparePing),
     ListNodes(ListNodes),
     RevokeNode(RevokeNode),
@@ -69,6 +70,7 @@ macro_rules! requests {
 
 requests! {
     GetStatus => |_| Self::Status,
+    CheckHealth => |_| Self::Health,
     PreparePing => Self::Ping,
     ListNodes => Self::ListNodes,
     RevokeNode => Self::RevokeNode,

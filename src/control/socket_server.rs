@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use serde::Serialize;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::operation::{Operation, StreamingOperation};
 use super::operations::{
-    GetCard, GetStatus, ListNeighbours, ListTunnels, OpenTunnel, RevokeKeys, RotateKey,
-    SyncWithCourier,
+    CheckHealth, GetCard, GetStatus, ListNeighbours, ListTunnels, OpenTunnel, RevokeKeys,
+    RotateKey, SyncWithCourier,
 };
 use super::remote_stick;
 use super::request::{ControlRequest, SyncTarget};
@@ -38,8 +40,23 @@ pub async fn serve_socket(
             }
             Err(error) => {
                 tracing::warn!("cannot accept a command: {error}");
-                tokio::time::sleep(Duration::from_secs(1)).await;
+                sleep(Duration::from_secs(1)).await;
             }
+        }
+    }
+}
+
+/// Answers every command with the reason why the gateway has not started yet.
+pub async fn refuse_commands(listener: Arc<ControlListener>, reason: watch::Receiver<String>) {
+    loop {
+        let refuse = async {
+            let mut connection = listener.accept().await?;
+            timeout(Duration::from_secs(1), connection.receive::<ControlRequest>()).await??;
+            let line = JsonLine::answer::<()>(Err(&reason.borrow()))?;
+            connection.send_line(&line).await
+        };
+        if refuse.await.is_err() {
+            sleep(Duration::from_millis(100)).await;
         }
     }
 }
@@ -64,6 +81,7 @@ async fn serve_command(
         };
         let line = match request {
             ControlRequest::Status => answer(&server, GetStatus).await,
+            ControlRequest::Health => answer(&server, CheckHealth).await,
             ControlRequest::Ping(operation) => {
                 let target = server.perform(operation).await;
                 let line = encode(&target);

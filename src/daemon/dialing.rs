@@ -8,13 +8,13 @@ use tokio::sync::watch;
 
 use super::DaemonError;
 use super::tls_files::read_roots;
-use crate::config::{Config, Courier, Network, Role, TunnelDestination};
+use crate::config::{Acme, Config, Courier, Network, Role, TunnelDestination};
 use crate::control::CourierSettings;
 use crate::gateway::Gateway;
 use crate::net::{Dialer, NetError, Resolver, Trust, Use};
 use crate::transport::{pohttp, poweb};
 
-/// The settings for reaching other gateways, couriers and a tunnel's relay.
+/// The settings for reaching other gateways, couriers, a tunnel's relay and an ACME authority.
 #[derive(Clone)]
 pub(super) struct DialSettings {
     role: Role,
@@ -23,6 +23,8 @@ pub(super) struct DialSettings {
     pub roots: Vec<CertificateDer<'static>>,
     courier: Courier,
     pub tunnel: Option<TunnelDestination>,
+    #[cfg_attr(not(feature = "acme"), expect(dead_code))]
+    pub acme: Option<Acme>,
 }
 
 impl DialSettings {
@@ -30,7 +32,9 @@ impl DialSettings {
     pub fn read(config: &Config) -> Result<Self, DaemonError> {
         Ok(Self {
             role: config.role.clone(),
-            network: config.network.clone(),
+            // A change to these is no reason to drop the connections that we have opened.
+            network: Network { trusted_proxies: Vec::new(), ..config.network.clone() },
+            acme: config.acme.clone(),
             roots: read_roots(config)?,
             courier: config.courier.clone(),
             tunnel: config.tunnel.destination.clone(),

@@ -3,20 +3,22 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
+use super::certificate::StoredCertificate;
 use super::dialing::{self, DialSettings};
 use super::listeners::{ServiceListener, ServiceListeners};
 use super::logging::Logs;
 use super::public_http::PublicHttp;
 use super::state::{MonitoredParts, ProcessWarnings};
 use super::supervisor::TaskSupervisor;
-use super::{DaemonError, file_limit, scheduler, systemd, tunnel_destination};
+use super::{DaemonError, file_limit, scheduler, systemd, tunnel_destination, waiting};
 use crate::admin::AdminServer;
 use crate::clock::SystemClock;
 use crate::config::{Config, Environment, Service};
@@ -33,6 +35,11 @@ use crate::tunnel::{Relay, RelayBackend, SharedStatus};
 /// was never acknowledged, so its sender will try again.
 const GRACE_PERIOD: Duration = Duration::from_secs(3);
 
+/// The same, when other processes carry on. It is longer, because nobody is left waiting for a restart.
+const HANDOVER_PERIOD: Duration = Duration::from_secs(10);
+/// How long the connections that were accepted last get to send their requests.
+const LAST_REQUESTS: Duration = Duration::from_millis(500);
+
 /// The parts that last as long as the process does.
 pub(super) struct Daemon<'a> {
     /// The config file, if one was given on the command line.
@@ -42,6 +49,12 @@ pub(super) struct Daemon<'a> {
     pub listeners: Arc<ServiceListeners>,
     pub dial_settings: watch::Sender<DialSettings>,
     pub folder: Arc<DataFolder>,
+}
+
+struct OpenGateway {
+    store: Arc<dyn Store>,
+    gateway: Arc<Gateway>,
+    certificate: StoredCertificate,
 }
 
 /// The parts that last only as long as the store is open.
@@ -62,6 +75,15 @@ struct Signals {
     hang_up: Signal,
 }
 
+impl Signals {
+    async fn stop(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}
+
 /// Why the services are being stopped.
 enum StopReason {
     Exit,
@@ -70,7 +92,7 @@ enum StopReason {
 
 impl Daemon<'_> {
     /// Serves until SIGTERM or SIGINT.
-    pub async fn serve(mut self) -> Result<(), DaemonError> {
+    pub async fn serve(mut self, backend: Backend) -> Result<(), DaemonError> {
         let mut signals = Signals {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
@@ -85,25 +107,28 @@ impl Daemon<'_> {
         let process_warnings = Arc::<Mutex<ProcessWarnings>>::default();
         process_warnings.lock().settings_at_start = Warning::of_settings(&self.config);
 
-        let backend = Backend::sqlite(self.folder.clone());
         // The sockets stay open while a damaged store is repaired, so apps wait instead of failing.
         loop {
-            let (store, gateway) = self.open_gateway(&backend).await?;
-            let services = self.start_services(
-                store,
-                &gateway,
-                control_socket.clone(),
-                process_warnings.clone(),
-            )?;
+            let opened = tokio::select! {
+                opened = self.open_gateway(&backend, &control_socket) => opened?,
+                // An SQLite database may be under repair, which is better finished.
+                () = signals.stop(), if backend.is_shared() => return Ok(()),
+            };
+            let services =
+                self.start_services(opened, control_socket.clone(), process_warnings.clone())?;
             let reason = self.reload_until_stopped(&services, &mut signals).await;
 
             let _more_time = match reason {
                 StopReason::Exit => systemd::stopping(),
                 StopReason::ReopenStore(_) => systemd::busy("Repairing the database"),
             };
+            if backend.is_shared() && matches!(reason, StopReason::Exit) {
+                self.drain(&services).await;
+            }
             services.tasks.stopping.cancel();
             services.tasks.tracker.close();
-            timeout(GRACE_PERIOD, services.tasks.tracker.wait()).await.ok();
+            let grace_period = if backend.is_shared() { HANDOVER_PERIOD } else { GRACE_PERIOD };
+            timeout(grace_period, services.tasks.tracker.wait()).await.ok();
             services.endpoint.close().await;
             services.store.close().await?;
             if let StopReason::Exit = reason {
@@ -125,35 +150,50 @@ impl Daemon<'_> {
     async fn open_gateway(
         &self,
         backend: &Backend,
-    ) -> Result<(Arc<dyn Store>, Arc<Gateway>), StoreError> {
+        control_socket: &Arc<ControlListener>,
+    ) -> Result<OpenGateway, DaemonError> {
         let _more_time = systemd::busy("Opening the database");
         let open = async || {
             let store = backend.open().await?;
             let gateway =
-                Gateway::open(store.clone(), (&self.config).into(), Arc::new(SystemClock));
-            Ok((store, gateway.await?))
+                Gateway::open(store.clone(), (&self.config).into(), Arc::new(SystemClock)).await?;
+            let certificate =
+                StoredCertificate::serve(&store, &self.config, self.listeners.tls.as_ref());
+            Ok(OpenGateway { certificate: certificate.await?, store, gateway })
         };
-        match open().await {
+        match waiting::until_database_is_there(&open, &self.listeners, control_socket).await {
             // The first attempt has repaired whatever damage it met.
-            Err(StoreError::Unreadable(_)) => open().await,
+            Err(DaemonError::Store(StoreError::Unreadable(_))) => open().await,
             opened => opened,
         }
+    }
+
+    /// Sends new connections to the other processes, and lets the outbound parcels that are on their way
+    /// get there, so that no other process sends them again.
+    async fn drain(&self, services: &RunningServices) {
+        tracing::info!("handing over to the other processes");
+        services.monitored.is_draining.store(true, Ordering::Relaxed);
+        self.listeners.close_public();
+        let sending = timeout(HANDOVER_PERIOD, services.gateway.outbound.stop_sending());
+        let _ = tokio::join!(sending, sleep(LAST_REQUESTS));
     }
 
     /// Builds every service on top of the gateway, and starts its tasks under a new supervisor.
     fn start_services(
         &self,
-        store: Arc<dyn Store>,
-        gateway: &Arc<Gateway>,
+        opened: OpenGateway,
         control_socket: Arc<ControlListener>,
         process_warnings: Arc<Mutex<ProcessWarnings>>,
     ) -> Result<RunningServices, DaemonError> {
-        let tasks = Tasks::default();
+        let OpenGateway { store, gateway, certificate } = opened;
+        let (gateway, tasks) = (&gateway, Tasks::default());
         self.listeners.open()?;
         let monitored = Arc::new(MonitoredParts {
             listeners: self.listeners.clone(),
             supervisor: TaskSupervisor::new(tasks.clone()),
             tunnel: SharedStatus::default(),
+            certificate,
+            is_draining: false.into(),
             process_warnings,
         });
         let max_size = self.config.messenger.max_size.0;
@@ -240,11 +280,12 @@ impl Daemon<'_> {
         supervisor.spawn("reaching other gateways", move || {
             dialing::reach_other_gateways(settings.clone(), sender.clone())
         });
-        let (settings, data_dir) = (self.dial_settings.subscribe(), self.config.data_dir.clone());
+        let (settings, secrets) = (self.dial_settings.subscribe(), store.clone());
         let tunnel = monitored.tunnel.clone();
         supervisor.spawn("the tunnel's destination", move || {
-            tunnel_destination::keep_running(settings.clone(), data_dir.clone(), tunnel.clone())
+            tunnel_destination::keep_running(settings.clone(), secrets.clone(), tunnel.clone())
         });
+        monitored.certificate.keep_renewing(supervisor, self.dial_settings.subscribe());
         scheduler::start(supervisor, gateway, &health);
         systemd::keep_informed(supervisor, &health);
         let gateway = gateway.clone();
@@ -330,6 +371,7 @@ impl Daemon<'_> {
             services.gateway.time.believe();
         }
         services.endpoint.set_max_size(self.config.messenger.max_size.0);
+        self.listeners.proxies.set(&self.config.network.trusted_proxies);
         services.public_http.set_limits(&self.config);
         services.couriers.set_settings(dial_settings.for_couriers());
         self.dial_settings.send_replace(dial_settings);

@@ -13,7 +13,7 @@ use super::{DaemonError, tls_files};
 use crate::config::{Config, ListenUrl, Service};
 use crate::gateway::Warning;
 use crate::net::tls::SharedTls;
-use crate::net::{Listener, Port};
+use crate::net::{Listener, Port, TrustedProxies};
 
 /// Ports that are bound, but still refuse connections.
 pub(super) struct BoundPorts {
@@ -28,6 +28,7 @@ pub(super) struct ServiceListeners {
     /// The second of the default ports, if another program has it.
     taken_default: Option<ListenUrl>,
     pub tls: Option<SharedTls>,
+    pub proxies: TrustedProxies,
 }
 
 struct ServicePort {
@@ -119,14 +120,22 @@ impl BoundPorts {
         {
             tls = Some(tls_files::self_signed(config)?.into());
         }
+        let proxies = TrustedProxies::default();
+        proxies.set(&config.network.trusted_proxies);
         let listener = |ServicePort { service, port }| ServiceListener {
             service,
             listener: Arc::new(Listener::new(
                 port,
                 tls.as_ref().filter(|_| service.shows_certificate()),
+                proxies.clone(),
             )),
         };
-        Ok(ServiceListeners { all: ports.into_iter().map(listener).collect(), taken_default, tls })
+        Ok(ServiceListeners {
+            all: ports.into_iter().map(listener).collect(),
+            taken_default,
+            tls,
+            proxies,
+        })
     }
 }
 
@@ -139,10 +148,18 @@ impl ServiceListeners {
         })
     }
 
+    /// Refuses new connections from now on, but for those to the admin pages.
+    pub fn close_public(&self) {
+        let public = self.all.iter().filter(|each| each.service != Service::Admin);
+        public.for_each(|each| each.listener.port.close());
+    }
+
     /// Reads the TLS certificate again, and returns whether it has changed. New connections get
     /// the new certificate, and open ones are not disturbed.
     pub fn reload_tls(&self, config: &Config) -> Result<bool, DaemonError> {
-        let Some(tls) = &self.tls else { return Ok(false) };
+        let Some(tls) = self.tls.as_ref().filter(|_| config.acme.is_none()) else {
+            return Ok(false);
+        };
         let configured = tls_files::read_configured(config)?;
         let new = configured.map_or_else(|| tls_files::self_signed(config), Ok)?;
         let has_changed = new.certificate != tls.certificate();

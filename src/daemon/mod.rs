@@ -4,13 +4,15 @@
 //! [`run`] does what must happen before any thread exists. It starts the log (`logging`, which may
 //! write to a `system_log`), binds the ports (`listeners`, with certificates from `tls_files`) and
 //! claims the data folder. `lifecycle` then makes room for the connections (`file_limit`), opens
-//! the store, builds the services and handles signals.
+//! the store (`waiting` for a database server if need be, and serving the `certificate` that is in it),
+//! builds the services and handles signals.
 //!
 //! Every long-lived task runs under the `supervisor`: one for each listener (`public_http` shares
 //! a port between PoWeb and PoHTTP), the connections that we open ourselves (`dialing` and
 //! `tunnel_destination`), and the periodic upkeep (`scheduler`). `state` tells the health report in
 //! `control` how these parts are doing, and `systemd` passes that report on to the service manager.
 
+mod certificate;
 mod dialing;
 mod file_limit;
 mod lifecycle;
@@ -25,6 +27,7 @@ mod system_log;
 mod systemd;
 mod tls_files;
 mod tunnel_destination;
+mod waiting;
 
 use std::io;
 use std::path::Path;
@@ -37,7 +40,7 @@ pub use tls_files::{check_self_signed, check_tls_files};
 
 use crate::config::{Config, ConfigError, Environment};
 use crate::control::BindError;
-use crate::store::{DataFolder, StoreError, finish_restoring};
+use crate::store::{Backend, DataFolder, StoreError, finish_restoring};
 use dialing::DialSettings;
 use lifecycle::Daemon;
 use listeners::BoundPorts;
@@ -71,6 +74,7 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     // only after that claim, since another daemon holding the folder would explain a taken port.
     let ports = BoundPorts::bind(&config, systemd::inherited_sockets()?);
     let dial_settings = tokio::sync::watch::Sender::new(DialSettings::read(&config)?);
+    let database_url = config.database_url()?;
     let folder = Arc::new(DataFolder::claim(&config.data_dir, config.service_user())?);
     let ports = ports?;
 
@@ -87,7 +91,9 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
         // certificate without its key, or the reverse.
         finish_restoring(&folder).await?;
         let listeners = Arc::new(ports.complete_tls(&config)?);
-        Daemon { file, config, logs, listeners, dial_settings, folder }.serve().await
+        let address = config.role.internet().map_or("", |own| &own.address);
+        let backend = Backend::new(database_url, address, folder.clone());
+        Daemon { file, config, logs, listeners, dial_settings, folder }.serve(backend).await
     });
     runtime.shutdown_background();
     result

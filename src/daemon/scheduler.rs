@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::supervisor::{Heartbeat, TaskSupervisor};
 use crate::clock::DAY;
@@ -37,8 +37,10 @@ pub(super) fn start(
 }
 
 async fn follow_clock(gateway: Arc<Gateway>, heartbeat: Heartbeat) {
+    let mut foreign_keys = gateway.upkeep.foreign_key_changes();
     loop {
-        sleep(TICK).await;
+        // A key that another process has revoked must not wait for the next round.
+        timeout(TICK, foreign_keys.changed()).await.ok();
         heartbeat.end_round(gateway.upkeep.follow_clock().await);
     }
 }

@@ -1,9 +1,11 @@
 //! What the daemon tells the health report about itself.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
+use super::certificate::StoredCertificate;
 use super::listeners::ServiceListeners;
 use super::supervisor::TaskSupervisor;
 use super::tls_files::certificate_warnings;
@@ -32,6 +34,9 @@ pub(super) struct MonitoredParts {
     pub listeners: Arc<ServiceListeners>,
     pub supervisor: TaskSupervisor,
     pub tunnel: SharedStatus,
+    pub certificate: StoredCertificate,
+    /// Whether the process is handing its work over, before it stops.
+    pub is_draining: AtomicBool,
     pub process_warnings: Arc<Mutex<ProcessWarnings>>,
 }
 
@@ -49,7 +54,9 @@ impl DaemonState for MonitoredParts {
     }
 
     fn warnings(&self, own_host: Option<&str>) -> Vec<Warning> {
-        let mut warnings = Vec::new();
+        let is_draining = self.is_draining.load(Ordering::Relaxed);
+        let mut warnings = Vec::from_iter(is_draining.then_some(Warning::Draining));
+        warnings.extend(self.certificate.warning());
         if let Some(certificate) = self.tls_certificate() {
             warnings.extend(certificate_warnings(&certificate, own_host, SystemClock.now()));
         }

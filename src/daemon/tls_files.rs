@@ -13,7 +13,7 @@ use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::config::{Config, TlsFiles};
 use crate::gateway::Warning;
 use crate::net::tls::{self, PairFault, ServerCertificate, ServerTls};
-use crate::store::{SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, write_atomically};
+use crate::store::{Secret, StoreError, remove_durably, write_atomically};
 use crate::{files, text_file};
 
 /// Checks the TLS files for `config check`. It fails as the daemon would at its start, and returns
@@ -22,7 +22,7 @@ pub fn check_tls_files(config: &Config) -> Result<Vec<Warning>, DaemonError> {
     read_roots(config)?;
     let served = match config.needs_tls().then(|| read_configured(config)).transpose()? {
         // The data folder may be closed to this user, and the settings are valid all the same.
-        Some(None) => read_self_signed(config).ok().flatten(),
+        Some(None) if config.acme.is_none() => read_self_signed(config).ok().flatten(),
         configured => configured.flatten(),
     };
     let host = config.role.internet().and_then(|own| own.host.as_deref());
@@ -33,7 +33,8 @@ pub fn check_tls_files(config: &Config) -> Result<Vec<Warning>, DaemonError> {
 
 /// Fails if the gateway serves a self-signed pair, and that pair cannot be read or used.
 pub fn check_self_signed(config: &Config) -> Result<(), DaemonError> {
-    let is_served = config.needs_tls() && config.tls.files.is_none();
+    let is_served =
+        config.needs_tls() && config.tls.files.is_none() && config.storage.database.is_none();
     is_served.then(|| read_self_signed(config)).transpose().map(drop)
 }
 
@@ -84,26 +85,36 @@ pub(super) fn self_signed(config: &Config) -> Result<ServerTls, DaemonError> {
         config.role.internet().into_iter().flat_map(|own| own.host.iter().chain([&own.address]));
     let made = tls::self_signed(urls.map(|url| url.address.ip()), domains.cloned());
     let (certificate, key) = made.map_err(io::Error::other)?;
-    // The certificate is written last, so that it is there only if the pair is whole.
-    let path = config.data_dir.join(SELF_SIGNED_CERTIFICATE);
-    write_atomically(&config.data_dir.join(SELF_SIGNED_KEY), key.as_bytes())?;
-    write_atomically(&path, certificate.as_bytes())?;
+    write_self_signed(config, certificate.as_bytes(), key.as_bytes())?;
+    let path = config.data_dir.join(Secret::SelfSignedCertificate.name());
     tracing::info!("made a self-signed TLS certificate: {}", path.display());
     Ok(ServerTls::read(certificate.as_bytes(), key.as_bytes()).map_err(io::Error::other)?)
+}
+
+/// The certificate goes first and comes last, so that it is there only if the pair is whole.
+pub(super) fn write_self_signed(
+    config: &Config,
+    chain: &[u8],
+    key: &[u8],
+) -> Result<(), StoreError> {
+    let certificate = config.data_dir.join(Secret::SelfSignedCertificate.name());
+    remove_durably(&certificate)?;
+    write_atomically(&config.data_dir.join(Secret::SelfSignedKey.name()), key)?;
+    write_atomically(&certificate, chain)
 }
 
 /// Reads the self-signed pair, if there is one. A failure is reported as a fault of the data folder
 /// and not of the settings, so that the exit code lets a service manager try again.
 fn read_self_signed(config: &Config) -> Result<Option<ServerTls>, DaemonError> {
-    let [certificate, key] =
-        [SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY].map(|name| config.data_dir.join(name));
+    let names = [Secret::SelfSignedCertificate, Secret::SelfSignedKey].map(Secret::name);
+    let [certificate, key] = names.map(|name| config.data_dir.join(name));
     let unusable = |path: &Path, problem: String| StoreError::File { path: path.into(), problem };
     let chain = files::optional(fs::read(&certificate));
     let Some(chain) = chain.map_err(|error| unusable(&certificate, error.to_string()))? else {
         return Ok(None);
     };
     let pem = Zeroizing::new(fs::read(&key).map_err(|error| unusable(&key, error.to_string()))?);
-    let advice = format!("restore a backup, or delete {SELF_SIGNED_CERTIFICATE} to get a new pair");
+    let advice = format!("restore a backup, or delete {} to get a new pair", names[0]);
     let pair = ServerTls::read(&chain, &pem).map_err(|error| {
         let path = if let PairFault::Certificate(_) = error { &certificate } else { &key };
         unusable(path, format!("{error}; {advice}"))

@@ -1,9 +1,8 @@
 //! Runs the destination end of a tunnel inside the daemon, if `tunnel.destination` is set. It
 //! watches the file that holds the access token, and reconnects whenever the token changes.
 
-use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
-use std::{fs, io};
 
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -11,10 +10,9 @@ use tokio::time::sleep;
 use super::dialing::{DialSettings, restart_on_change};
 use crate::clock::{HOUR, MINUTE};
 use crate::config::{App, Services, TunnelDestination};
-use crate::files;
 use crate::net::{Backoff, NetError, Use};
 use crate::secret::Token;
-use crate::store::{TUNNEL_CLIENT_TOKEN, write_atomically};
+use crate::store::{LeaseSubject, Secret, Store, StoreError};
 use crate::tunnel::{Local, Proxy, SharedStatus, TunnelState};
 
 /// The waits between attempts, when the relay refuses us or the client token cannot be read.
@@ -24,17 +22,17 @@ const POLL_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) async fn keep_running(
     settings: watch::Receiver<DialSettings>,
-    data_dir: PathBuf,
+    store: Arc<dyn Store>,
     status: SharedStatus,
 ) {
     let part =
         |all: &DialSettings| (all.tunnel.clone(), all.network.proxy.clone(), all.roots.clone());
-    restart_on_change(settings, part, |all| serve(all, &data_dir, &status)).await;
+    restart_on_change(settings, part, |all| serve(all, &*store, &status)).await;
 }
 
 async fn serve(
     settings: DialSettings,
-    data_dir: &Path,
+    store: &dyn Store,
     status: &SharedStatus,
 ) -> Result<(), NetError> {
     status.begin(settings.tunnel.as_ref().map(|tunnel| &tunnel.endpoint));
@@ -46,10 +44,11 @@ async fn serve(
         .inspect_err(|error| status.set_down(TunnelState::Connecting, Some(error.to_string())))?;
     let mut backoff = AFTER_REFUSALS;
     let client_token = loop {
-        match client_token(data_dir) {
+        match client_token(store).await {
             Ok(token) => break token,
             Err(error) => {
-                let problem = format!("{TUNNEL_CLIENT_TOKEN} cannot be read: {error}");
+                let problem =
+                    format!("{} cannot be read: {error}", Secret::TunnelClientToken.name());
                 tracing::warn!("no tunnel is open, since {problem}");
                 status.set_down(TunnelState::NoToken, Some(problem));
             }
@@ -108,17 +107,18 @@ async fn keep_trying(proxy: Proxy, apps: &Services<App>) {
     }
 }
 
-/// Returns our client token, which is kept in the data folder. The relay binds an access token to
-/// the first client token that comes with it, so ours must outlast a restart. A new one is made only
-/// if the file is missing or holds no valid token.
-fn client_token(data_dir: &Path) -> io::Result<Token> {
-    let path = data_dir.join(TUNNEL_CLIENT_TOKEN);
-    let stored = files::optional(fs::read(&path))?.unwrap_or_default();
-    Ok(Token::new(&String::from_utf8_lossy(&stored)).unwrap_or_else(|_| {
-        let token = Token::random();
-        if let Err(error) = write_atomically(&path, token.secret().as_bytes()) {
-            tracing::warn!("the tunnel will not outlast a restart: {error}");
-        }
-        token
-    }))
+/// Returns our client token. The relay binds an access token to the first client token that comes with
+/// it, so ours must outlast a restart. A new one is made only if no valid one is stored.
+async fn client_token(store: &dyn Store) -> Result<Token, StoreError> {
+    let _lease = store.lease(LeaseSubject::Secrets).await?;
+    let stored = store.secret(Secret::TunnelClientToken).await?.unwrap_or_default();
+    if let Ok(token) = Token::new(&String::from_utf8_lossy(&stored)) {
+        return Ok(token);
+    }
+    let token = Token::random();
+    if let Err(error) = store.set_secret(Secret::TunnelClientToken, token.secret().as_bytes()).await
+    {
+        tracing::warn!("the tunnel will not outlast a restart: {error}");
+    }
+    Ok(token)
 }

@@ -102,14 +102,17 @@ impl Collections {
         response: Bytes,
     ) -> Result<Collector, Denial> {
         self.context.time.check_ready()?;
-        self.nodes.catch_up().await?;
-        // Nothing is lost by refusing a collection, so the refusal is final even if our clock is in doubt.
-        let (this, forbidden) = (self.clone(), |denial| Cause::Forbidden.because(denial));
-        let signers = compute(move || {
-            let signers = verify_response(&nonce, &response)?;
-            this.check_signers(&signers).map(|()| signers).map_err(forbidden)
-        })
-        .await?;
+        let signers = self.nodes.judge(|| {
+            let (this, response) = (self.clone(), response.clone());
+            compute(move || {
+                let signers = verify_response(&nonce, &response)?;
+                // Nothing is lost by refusing a collection, so the refusal is final even if our clock
+                // is in doubt.
+                let checked = this.check_signers(&signers);
+                checked.map(|()| signers).map_err(|denial| Cause::Forbidden.because(denial))
+            })
+        });
+        let signers = signers.await?;
         self.start_for(signers).await
     }
 
@@ -121,8 +124,7 @@ impl Collections {
         let reading = self.context.time.read();
         let now = reading.believed()?;
         for signer in &signers {
-            let authenticated = self.nodes.authenticate_node(signer, now).await;
-            authenticated.map_err(|denial| Cause::Forbidden.because(denial))?;
+            self.nodes.authenticate_node(signer, now).await?;
             self.context.store.note_seen(signer.subject(), now);
         }
         let by_node: BTreeMap<_, _> =

@@ -62,7 +62,14 @@ impl From<StoreError> for Denial {
             LazyLock::new(|| LogThrottle::new(10 * MINUTE));
         match error {
             StoreError::Full => Cause::Full.because(error),
-            StoreError::Closed | StoreError::BadParcel => Cause::Unavailable.because(error),
+            StoreError::Closed | StoreError::BadParcel | StoreError::Conflict => {
+                Cause::Unavailable.because(error)
+            }
+            // The reason names our servers. The status has it, and logs it once for each outage.
+            StoreError::Away(_) | StoreError::Refused(_) => {
+                tracing::debug!("{error}");
+                Cause::Unavailable.because("the gateway's database is away")
+            }
             _ => {
                 // It may name our files, which are no business of a node's.
                 if LINES.allows(error.to_string(), Instant::now()) {

@@ -35,7 +35,7 @@ impl From<&Config> for Policy {
         let (bytes, share_percent) = (config.courier.max_size.0, config.storage.share_percent);
         Self {
             role: config.role.clone(),
-            storage: config.storage,
+            storage: config.storage.clone(),
             limits: config.limits,
             cargo_size,
             carrying: config.courier.carry.then_some(CarryingQuota { bytes, share_percent }),

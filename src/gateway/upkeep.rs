@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use super::context::Context;
 use super::denial::Denial;
@@ -51,6 +52,11 @@ impl Chores {
         self.keyring.catch_up().await?;
         self.keyring.renew_if_due(reading.believed()?).await?;
         self.link.keep_outage_on_record().await
+    }
+
+    /// Tells when another process has changed the keys, which [`Self::follow_clock`] then reads again.
+    pub fn foreign_key_changes(&self) -> watch::Receiver<()> {
+        self.context.store.changes().foreign_keys()
     }
 
     /// Deletes what has surely expired, and reclaims the space of all that has been deleted.

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::clock::Timestamp;
 use crate::config::{Config, ListenUrl, MisspeltVariable, Service};
 use crate::pki::NodeId;
-use crate::store::{Loss, LossCause, NearlyFull, WRITE_HANG};
+use crate::store::{Loss, LossCause, NearlyFull, ServerFault, WRITE_HANG};
 
 /// One thing that is wrong. [`Warning::text`] says what each variant means to the operator.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,6 +46,8 @@ pub enum Warning {
     DatabaseDamaged {
         set_aside: PathBuf,
     },
+
+    Database(ServerFault),
 
     /// A repair is waiting until this many bytes are free.
     RepairNeedsRoom(u64),
@@ -124,6 +126,11 @@ pub enum Warning {
         host: String,
     },
     TlsVersion1,
+    #[cfg_attr(not(feature = "acme"), expect(dead_code))]
+    AcmeFails {
+        error: String,
+        retry_at: Timestamp,
+    },
 
     DefaultPortTaken(ListenUrl),
     AddressAbsent {
@@ -148,6 +155,8 @@ pub enum Warning {
     RestartNeeded {
         keys: Vec<&'static str>,
     },
+    /// The process is handing its work over to the others, before it stops.
+    Draining,
     TaskDied(&'static str),
     TaskHangs(&'static str),
     /// One of the gateway's own chores keeps failing.
@@ -258,6 +267,7 @@ impl Warning {
                     set_aside.display()
                 ),
             ),
+            Self::Database(fault) => server_text(fault),
             Self::QueueNearlyFull(NearlyFull::Whole) => text(
                 "queue_full",
                 "the queue is nearly full",
@@ -416,6 +426,18 @@ impl Warning {
                 "the TLS certificate is of version 1, which cannot name a host, so most clients refuse to connect",
                 "get one with a subjectAltName, and reload the gateway",
             ),
+            Self::AcmeFails { error, retry_at } => text(
+                "acme_fails",
+                &format!(
+                    "the ACME authority has given no new TLS certificate ({error}), and is next asked at {retry_at}"
+                ),
+                "check that each name in acme.hosts leads to an https listener on port 443, and reload the gateway to ask at once",
+            ),
+            Self::Draining => text(
+                "draining",
+                "this process is stopping, and takes no new connections",
+                "use another process",
+            ),
             Self::DefaultPortTaken(url) => text(
                 "port_taken",
                 &format!(
@@ -500,9 +522,47 @@ impl Warning {
                 | Self::DiskHangs
                 | Self::DiskUnwritable(_)
                 | Self::StoreUnresponsive(_)
+                | Self::Database(ServerFault::Away(_))
+                | Self::Draining
                 | Self::TaskHangs(_)
         )
     }
+}
+
+fn server_text(fault: &ServerFault) -> WarningText {
+    let (kind, problem, advice) = match fault {
+        ServerFault::Away(reason) => (
+            "database_away",
+            format!("the database is away, so clients are asked to retry and these figures are old ({reason})"),
+            "check PostgreSQL, any synchronous standby, and the network to them, and the gateway recovers by itself",
+        ),
+        ServerFault::UnsafeSetting(name) => (
+            "database_unsafe",
+            format!("PostgreSQL has {name} off, so a power cut there can lose parcels that were accepted"),
+            "turn it on in postgresql.conf",
+        ),
+        ServerFault::CommitsEarly => (
+            "database_unsafe",
+            "PostgreSQL has synchronous_commit off, which can lose commits, so the gateway overrides it for its own".into(),
+            "turn it on for the gateway's user or database",
+        ),
+        ServerFault::AsynchronousStandby => (
+            "database_unsafe",
+            "PostgreSQL has a standby that it does not wait for, so a failover can lose parcels that were accepted".into(),
+            "name the standby in synchronous_standby_names, or never promote it",
+        ),
+        ServerFault::OtherAddress(address) => (
+            "processes_differ",
+            format!("another process on this database has the internet.address {address}, so each refuses the other's parcels"),
+            "give all processes the same settings, or each gateway a database of its own",
+        ),
+        ServerFault::ClocksDiffer => (
+            "clocks_differ",
+            "this machine's clock differs from the database's by over a minute".into(),
+            "keep both set with NTP",
+        ),
+    };
+    WarningText { kind: kind.into(), problem, advice: advice.into() }
 }
 
 fn loss_text(Loss { cause, parcels, detail }: &Loss) -> WarningText {

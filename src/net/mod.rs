@@ -19,6 +19,8 @@ pub mod tls;
 mod websocket;
 
 pub use backoff::Backoff;
+#[cfg(feature = "acme")]
+pub use client::request_once;
 pub use client::{
     Answer, Body, Content, Dialer, HttpClient, LastGood, Location, PayloadBuffer, Post, PostError,
     Resolver, Route, first_to_connect, handshake_http2, look_up, open_websocket,
@@ -27,8 +29,8 @@ pub use error::{NetError, harmless};
 pub use idle_timer::IdleTimer;
 pub use ip_address::{default_route, host_of, is_private, own_addresses};
 pub use server::{
-    BufferCost, ConnectionLimiter, Listener, Meter, Port, Problem, UploadError, Uploader, Uploads,
-    check_size, http, read_small,
+    BufferCost, ConnectionLimiter, Listener, Meter, Port, Problem, TrustedProxies, UploadError,
+    Uploader, Uploads, check_size, http, read_small,
 };
 pub use stream::Stream;
 pub use tasks::Tasks;

@@ -3,7 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
+#[cfg_attr(not(feature = "postgres"), expect(dead_code, reason = "only a server gives some"))]
 pub enum StoreError {
     #[error("the disk is full; free some space")]
     Full,
@@ -21,6 +22,15 @@ pub enum StoreError {
     /// The database has failed in a way that no other variant covers.
     #[error("the database failed: {0}")]
     Database(String),
+    /// A database server cannot be reached, or cannot work just now. A change may have been made.
+    #[error("the database is away ({0})")]
+    Away(String),
+    /// A database server will not do, for a reason that waiting does not cure.
+    #[error("cannot use the database at storage.url: {0}")]
+    Refused(String),
+    /// The change was undone in favour of one that another process made at the same time.
+    #[error("the database is busy with a conflicting change")]
+    Conflict,
     /// The file system lacks the shared memory mapping that SQLite's write-ahead log needs.
     #[error("the file system cannot map the index of the database's log")]
     Unmappable,

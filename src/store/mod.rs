@@ -4,55 +4,40 @@
 //!   types that it takes and gives.
 //! - `admission`, `quota` and `carrying` hold the rules that must be applied inside a transaction. They
 //!   are pure functions, which every back end calls.
-//! - `sqlite` is the back end that fulfils the contract, with its repairs and backups.
+//! - `sqlite` and `postgres` are the back ends that fulfil the contract, and `backend` chooses one. Both
+//!   use `leases`, `limits`, `losses` and `numbers`.
 //! - `folder` looks after the data folder, and the files in it that are not the database. It also wipes it.
 //! - `tests` holds the suite that a back end must pass.
 
 mod admission;
+mod backend;
 mod carrying;
 mod contract;
 mod error;
 mod folder;
+mod leases;
+mod limits;
+mod losses;
+mod numbers;
+#[cfg(feature = "postgres")]
+mod postgres;
 mod quota;
 mod sqlite;
 
-use std::sync::Arc;
-
+pub use backend::{Backend, back_up, restore, wipe_database};
 pub use contract::*;
-pub use error::StoreError;
+pub use error::{About, StoreError};
+pub use folder::durable::remove_durably;
 pub use folder::wipe::wipe;
-pub use folder::{
-    DataFolder, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, TUNNEL_CLIENT_TOKEN, write_atomically,
-};
+pub use folder::{DataFolder, write_atomically};
 pub use quota::{Fullness, NearlyFull, Quota, Sharing};
-pub use sqlite::{BackupContents, EarlierAccounts, back_up, finish_restoring, restore};
+pub use sqlite::{BackupContents, EarlierAccounts, finish_restoring};
 #[cfg(feature = "messenger")]
 pub use {
-    error::About,
-    folder::durable::{create_private_folder, remove_durably, sync_parent},
+    folder::durable::{create_private_folder, sync_parent},
     folder::erase::overwrite,
     folder::messages::{FileName, MessagesFolder},
 };
-
-/// Where the gateway's data is. It is chosen once, at the start, and outlasts the stores that are
-/// opened from it, since a store is closed and opened again to be repaired.
-pub enum Backend {
-    Sqlite(sqlite::DatabaseLocation),
-}
-
-impl Backend {
-    /// An SQLite database in the data folder. Call [`finish_restoring`] before opening it.
-    pub fn sqlite(folder: Arc<DataFolder>) -> Self {
-        Self::Sqlite(sqlite::DatabaseLocation::new(folder))
-    }
-
-    /// Opens the store, after creating, upgrading or repairing it if need be.
-    pub async fn open(&self) -> Result<Arc<dyn Store>, StoreError> {
-        match self {
-            Self::Sqlite(location) => Ok(Arc::new(location.open().await?)),
-        }
-    }
-}
 
 #[cfg(test)]
 mod tests;

@@ -159,7 +159,7 @@ impl Admission {
         let parcel = if size <= VERIFIED_IN_PLACE { verify() } else { compute(verify).await }?;
         let (policy, message) = (self.context.policy(), parcel.message().clone());
         let Routed { destination, owner, home } =
-            self.route(&message, sender, &policy.role, now).await?;
+            self.keyring.judge(|| self.route(&message, sender, &policy.role, now)).await?;
         self.context.notices.check_not_held(&message, size)?;
         if let Some(node) = sender {
             store.note_seen(node, now);

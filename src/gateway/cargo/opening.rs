@@ -45,7 +45,7 @@ impl CargoExchange {
         kind: MessageKind,
         bytes: Bytes,
     ) -> Result<Sealed, Denial> {
-        self.keyring.catch_up().await?;
+        self.keyring.catch_up_fully().await?;
         let (now, context) = (self.context.time.now()?, self.context.clone());
         compute(move || {
             // This copies nothing unless the bytes are shared.

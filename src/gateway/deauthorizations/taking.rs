@@ -58,7 +58,7 @@ impl Deauthorizations {
         now: Timestamp,
     ) -> Result<(Certificate, Vec<Deauthorization>), Denial> {
         Malformed::limit("its size", bytes.len(), MAX_NOTICE_SIZE).map_err(malformed)?;
-        self.keyring.catch_up().await?;
+        self.keyring.catch_up_fully().await?;
         let (context, identity) = (self.context.clone(), self.keyring.identity());
         compute(move || {
             let ramf = Ramf::decode(&bytes).map_err(malformed)?;

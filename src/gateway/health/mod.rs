@@ -25,7 +25,9 @@ use super::warning::Warning;
 use crate::clock::Timestamp;
 use crate::config::RoleName;
 use crate::pki::{Certificate, NodeId, Period};
-use crate::store::{CarriedTotals, Fullness, Loss, QueueSizes, StoreError};
+use crate::store::{
+    CarriedTotals, Fullness, Loss, QueueSizes, ServerFault, ServerStatus, StoreError,
+};
 
 /// The status is most needed when the disk hangs, so it does not wait long for the store.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -60,6 +62,9 @@ pub struct Status {
     /// How many collections are open, and past their handshake.
     pub collections: usize,
     pub queues: QueueSizes,
+    /// Present if the gateway's data is on a database server.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub database: Option<ServerStatus>,
     pub upstream: UpstreamStatus,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub neighbours: Vec<NeighbourStatus>,
@@ -77,6 +82,7 @@ pub struct Status {
 /// The part of the status that is read from the store.
 #[derive(Clone)]
 struct Figures {
+    nodes: usize,
     queues: QueueSizes,
     fullness: Fullness,
     is_disk_full: bool,
@@ -124,7 +130,8 @@ impl Health {
             .or(identity.self_issued(id).last());
         let (figures, staleness) = self.latest_figures(now).await?;
         let (upstream, link_warnings) = self.link.status();
-        let (nodes, faults) = (store.count_nodes(now), store.disk_faults());
+        let (nodes, faults, server) = (figures.nodes, store.disk_faults(), store.server_state());
+        let database = server.as_ref().map(|server| server.status);
 
         let mut warnings = Vec::new();
         if let Some(past) = reading.behind {
@@ -140,7 +147,13 @@ impl Health {
         warnings.extend(faults.is_hanging.then_some(Warning::DiskHangs));
         warnings.extend(faults.room_for_repair.map(Warning::RepairNeedsRoom));
         warnings.extend(faults.reading.map(Warning::DiskUnreadable));
-        warnings.extend(staleness);
+        let server_faults = server.into_iter().flat_map(|server| server.faults);
+        let mut of_server: Vec<_> = server_faults.map(Warning::Database).collect();
+        // An outage explains why the figures are old.
+        if !of_server.iter().any(Warning::is_outage) {
+            of_server.splice(0..0, staleness);
+        }
+        warnings.extend(of_server);
         warnings.extend(link_warnings);
         let revoked = figures.revoked_peers.into_iter().filter(|peer| store.is_revoked(*peer));
         warnings.extend(revoked.map(Warning::PeerKeyRevoked));
@@ -162,6 +175,7 @@ impl Health {
             nodes,
             collections: self.collections.count(),
             queues: figures.queues,
+            database,
             upstream,
             neighbours: figures.neighbours,
             carrying: figures.carrying,
@@ -191,18 +205,22 @@ impl Health {
 
     /// If the store does not answer, it gives the last figures with a warning that they are old.
     async fn latest_figures(&self, now: Timestamp) -> Result<(Figures, Option<Warning>), Denial> {
-        let fault = match timeout(PATIENCE, self.read_figures(now)).await {
+        let (fault, warning) = match timeout(PATIENCE, self.read_figures(now)).await {
             Ok(Ok(figures)) => {
                 *self.last_figures.lock() = Some(figures.clone());
                 return Ok((figures, None));
             }
-            Ok(Err(error)) => error.to_string(),
-            Err(_) => format!("a query has taken over {} s", PATIENCE.as_secs()),
+            Ok(Err(StoreError::Away(reason))) => {
+                (reason.clone(), Warning::Database(ServerFault::Away(reason)))
+            }
+            Ok(Err(error)) => (error.to_string(), Warning::StoreUnresponsive(error.to_string())),
+            Err(_) => {
+                let fault = format!("a query has taken over {} s", PATIENCE.as_secs());
+                (fault.clone(), Warning::StoreUnresponsive(fault))
+            }
         };
-        match self.last_figures.lock().clone() {
-            Some(figures) => Ok((figures, Some(Warning::StoreUnresponsive(fault)))),
-            None => Err(Cause::Failed.because(fault)),
-        }
+        let figures = self.last_figures.lock().clone();
+        figures.map(|figures| (figures, Some(warning))).ok_or(Cause::Failed.because(fault))
     }
 
     async fn read_figures(&self, now: Timestamp) -> Result<Figures, StoreError> {
@@ -215,6 +233,7 @@ impl Health {
             neighbours,
             carrying,
             street_warnings,
+            nodes: store.count_nodes(now).await?.try_into().unwrap_or(usize::MAX),
             queues: store.queue_sizes(now).await?,
             fullness: store.fullness(self.context.policy().quota(), now).await?,
             is_disk_full: store.is_disk_full()?,

@@ -17,6 +17,7 @@ pub(super) use identity::{Identity, Issuing};
 pub use pairing::Credentials;
 
 use super::context::Context;
+use super::denial::Denial;
 use crate::pki::{NodeId, PrivateKey, SignatureCache};
 use crate::store::{IdentityKey, LeaseSubject, Store, StoreError, WorkLease};
 
@@ -106,6 +107,29 @@ impl Keyring {
         Ok(())
     }
 
+    /// Like [`Self::catch_up`], but it asks the store, since the news may still be on its way.
+    pub(super) async fn catch_up_fully(&self) -> Result<(), StoreError> {
+        self.context.store.look_for_changes().await?;
+        self.catch_up().await
+    }
+
+    /// Passes a judgement that depends on our keys and on who is revoked. A final refusal stands only if
+    /// no other process has just changed those, and otherwise the judgement is made again.
+    pub(super) async fn judge<T, F: Future<Output = Result<T, Denial>>>(
+        &self,
+        judgement: impl Fn() -> F,
+    ) -> Result<T, Denial> {
+        self.catch_up().await?;
+        let trust = self.context.store.changes().trust();
+        match judgement().await {
+            Err(denial) if denial.cause.is_final() => {
+                self.catch_up_fully().await?;
+                if trust.has_changed().unwrap_or(false) { judgement().await } else { Err(denial) }
+            }
+            verdict => verdict,
+        }
+    }
+
     fn is_behind(&self) -> bool {
         self.foreign_changes.lock().has_changed().unwrap_or(false)
     }
@@ -118,8 +142,8 @@ impl Keyring {
         if self.is_behind() {
             let identity = read_identity(store, store.keys().await?).await?;
             *self.snapshot.write() = Arc::new(identity);
-            self.foreign_changes.lock().mark_unchanged();
             store.changes().announce_trust();
+            self.foreign_changes.lock().mark_unchanged();
         }
         Ok(lease)
     }

@@ -128,6 +128,10 @@ impl Keyring {
         }
         let has_expired =
             |certificate: &Certificate| certificate.period().not_after.has_passed(settled);
+        // This runs every few seconds in every process, and the lease may cost two commits.
+        if !before.certificates.iter().any(has_expired) {
+            return Ok(());
+        }
         self.drop_earlier_keys(|identity, id| {
             let mut own =
                 identity.certificates.iter().filter(|certificate| certificate.subject() == id);

@@ -50,15 +50,17 @@ impl NodeRegistry {
         countersignature: DetachedSignature,
     ) -> Result<Deliverer, Denial> {
         let certificate = countersignature.signer().clone();
-        self.catch_up().await?;
         self.authenticate_node(&certificate, self.context.time.now()?).await?;
         let claim = countersignature.into_claim().map_err(bad_countersignature)?;
         Ok(Deliverer { certificate, claim })
     }
 
-    /// Learns of any key that another process has made or revoked, before a node is judged by it.
-    pub(super) async fn catch_up(&self) -> Result<(), Denial> {
-        Ok(self.keyring.catch_up().await?)
+    /// See [`Keyring::judge`].
+    pub(super) async fn judge<T, F: Future<Output = Result<T, Denial>>>(
+        &self,
+        judgement: impl Fn() -> F,
+    ) -> Result<T, Denial> {
+        self.keyring.judge(judgement).await
     }
 
     /// Does what [`Self::check_certificate`] does. It also records the registration again if a damaged
@@ -68,7 +70,7 @@ impl NodeRegistry {
         certificate: &Certificate,
         now: Timestamp,
     ) -> Result<(), Denial> {
-        let issuer = self.check_certificate(certificate, now)?;
+        let issuer = self.judge(|| async { self.check_certificate(certificate, now) }).await?;
         if !self.context.store.is_registered(certificate.subject(), now).await?
             && let Err(denial) = self.record(certificate, issuer, now).await
         {

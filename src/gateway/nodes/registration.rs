@@ -83,7 +83,7 @@ impl Registrar {
     ) -> Result<Vec<u8>, Denial> {
         let now = self.moment()?;
         self.check_paired(now.wall)?;
-        self.nodes.check_allowed(node)?;
+        self.nodes.judge(|| async { self.nodes.check_allowed(node) }).await?;
         self.take_from_rate(host, now)?;
         let (expires_at, identity) = (now.wall + AUTHORIZATION_LIFE, self.keyring.identity());
         let authorization = compute(move || {
@@ -106,7 +106,7 @@ impl Registrar {
             Cause::Malformed.because(format!("the request is invalid: {fault}"))
         })?;
         let (node, digest) = (request.key.id(), Hash::sha256([request.authorization]));
-        self.nodes.check_allowed(node)?;
+        self.nodes.judge(|| async { self.nodes.check_allowed(node) }).await?;
         let grant =
             store.take_grant(digest, node, now).await?.map_err(|refusal| match refusal {
                 GrantRefusal::Unknown => Cause::Malformed

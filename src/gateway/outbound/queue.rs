@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::{self, BoxStream};
-use tokio::sync::watch;
+use tokio::sync::{RwLock, RwLockReadGuard, watch};
 
 use crate::clock::HOUR;
 use crate::gateway::context::{Context, compute};
@@ -19,10 +19,11 @@ use crate::gateway::stuck_parcels::StuckParcels;
 use crate::gateway::warning::Warning;
 use crate::message::{Purpose, Signing};
 use crate::net::Content;
-use crate::pki::NodeId;
+use crate::pki::{Hash, NodeId};
 use crate::rate_limiter::LogThrottle;
 use crate::store::{
-    Departure, OutboundRoute, ParcelBody, ParcelId, ParcelSet, Position, QueueEntry, Queues,
+    Departure, LeaseSubject, OutboundRoute, ParcelBody, ParcelId, ParcelSet, Position, QueueEntry,
+    Queues, WorkLease,
 };
 
 /// What came of one attempt to send a parcel. The text in each variant is safe to log.
@@ -94,6 +95,8 @@ pub struct Outbound {
     stuck_parcels: Arc<StuckParcels>,
     /// Keeps one node's refused parcels from flooding the log. The status counts them all.
     refusal_lines: LogThrottle<String>,
+    /// Each attempt to send holds a share of it, until sending is stopped.
+    sending: Arc<RwLock<()>>,
 }
 
 impl Outbound {
@@ -104,12 +107,36 @@ impl Outbound {
     ) -> Arc<Self> {
         let (context, stuck_parcels) = (context.clone(), stuck_parcels.clone());
         let (neighbours, refusal_lines) = (neighbours.clone(), LogThrottle::new(HOUR));
-        Arc::new(Self { context, neighbours, stuck_parcels, refusal_lines })
+        Arc::new(Self {
+            context,
+            neighbours,
+            stuck_parcels,
+            refusal_lines,
+            sending: Arc::default(),
+        })
     }
 
     /// Tells of each new parcel. Its value changes only when earlier parcels need another look too.
     pub fn changes(&self) -> watch::Receiver<u64> {
         self.context.store.changes().outbound()
+    }
+
+    /// Takes the right to send one route's parcels, unless another process has it.
+    pub async fn try_lease(&self, route: &OutboundRoute) -> Result<Option<WorkLease>, Denial> {
+        let digest = Hash::sha256([&route.owner.0, route.address.as_bytes()]);
+        Ok(self.context.store.try_lease(LeaseSubject::Route(digest)).await?)
+    }
+
+    /// Returns once the attempts that are under way have ended. No other ever starts.
+    pub async fn stop_sending(&self) {
+        let sending = self.sending.clone();
+        // In a task of its own, the lock is still asked for if the caller stops waiting.
+        tokio::spawn(async move { std::mem::forget(sending.write_owned().await) }).await.ok();
+    }
+
+    /// Hold the result for the whole of an attempt.
+    pub(super) async fn begin_attempt(&self) -> RwLockReadGuard<'_, ()> {
+        self.sending.read().await
     }
 
     /// Lists one page of the unexpired parcels after a position: all of them, or one route's.

@@ -180,6 +180,7 @@ async fn try_to_send(
     refused_size: Option<usize>,
 ) -> Result<Attempt, Denial> {
     let _permit = transport.reserve_connection().await;
+    let _attempt = queue.begin_attempt().await;
     let Some(parcel) = queue.open(hop, id).await? else {
         return Ok(Attempt::Settled);
     };

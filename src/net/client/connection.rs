@@ -178,6 +178,22 @@ impl HttpConnection {
     }
 }
 
+/// Makes one request of any method, on a connection of its own.
+#[cfg(feature = "acme")]
+pub async fn request_once(
+    dialer: &super::Dialer,
+    method: hyper::Method,
+    url: &crate::config::HttpsUrl,
+    headers: &[(header::HeaderName, &str)],
+    body: Bytes,
+) -> Result<Answer, NetError> {
+    let mut connection = HttpConnection::start(dialer.open(&url.authority).await?).await?;
+    let request = hyper::Request::builder().method(method).uri(&url.path);
+    let request = request.header(header::HOST, url.authority.as_host_header());
+    let answer = Post { headers, content: &body }.exchange(request, |it| connection.send(it)).await;
+    answer.map_err(|error| error.about(&url.authority))
+}
+
 /// Starts HTTP/2 on `stream`. The connection lasts as long as the returned task handle does.
 /// `window` is how many bytes the server may send ahead of our reading.
 pub async fn handshake_http2(

@@ -14,6 +14,8 @@ mod payload_buffer;
 mod srv;
 mod websocket_handshake;
 
+#[cfg(feature = "acme")]
+pub use connection::request_once;
 pub use connection::{Answer, Body, Content, Post, handshake_http2};
 pub use dialer::{Dialer, first_to_connect, look_up};
 pub use dns::{LastGood, Resolver};

@@ -4,7 +4,6 @@
 //! whole connections. Request heads are bounded in size and time, and connections shut down
 //! gracefully when the daemon stops.
 
-use std::convert::Infallible;
 use std::error::Error;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
@@ -25,7 +24,8 @@ use tokio_util::sync::CancellationToken;
 use super::limiter::ConnectionPermit;
 use super::listener::{AcceptedConnection, OpenConnection};
 use super::{ConnectionLimiter, Listener, Meter};
-use crate::config::{ListenUrl, without_zone};
+use crate::config::without_zone;
+use crate::memory::Slot;
 use crate::net::tls::ChannelBinding;
 use crate::net::{Stream, Tasks, Use};
 
@@ -95,6 +95,7 @@ pub trait Protocol: Send + Sync + 'static {
 /// What a request's handler needs to know about the connection. The connection counts against the
 /// limits for as long as this exists.
 pub struct ConnectionInfo {
+    /// The client, which behind a trusted proxy is the one that the proxy names.
     pub peer: SocketAddr,
     pub local: SocketAddr,
     /// Whether the connection is beyond the limits. If so, the handler must only tell the client to
@@ -106,12 +107,42 @@ pub struct ConnectionInfo {
     pub binding: Option<ChannelBinding>,
     /// The path of the listener's URL, under which everything is served.
     pub prefix: String,
-    permit: ConnectionPermit,
+    permit: Arc<ConnectionPermit>,
+    listener: Arc<Listener>,
+    /// Present if this stands for one request that a proxy has forwarded.
+    _clients_share: Option<Slot<IpAddr>>,
 }
 
 impl ConnectionInfo {
     pub fn meter(&self) -> &Meter {
         &self.permit.meter
+    }
+
+    /// Gives what stands for the connection while one request is handled. That differs if a trusted
+    /// proxy has forwarded the request, and is absent if its client may not use this listener.
+    fn for_request(
+        self: &Arc<Self>,
+        request: &Request,
+        limiter: &ConnectionLimiter,
+    ) -> Option<Arc<Self>> {
+        let Some(client) = self.listener.proxies.client_in(request.headers(), self.peer.ip())
+        else {
+            return Some(self.clone());
+        };
+        if !limiter.allows_forwarded(client) {
+            self.listener.note_turned_away(client);
+            return None;
+        }
+        let share = limiter.try_admit_request(client);
+        Some(Arc::new(Self {
+            peer: (client, 0).into(),
+            is_over_limit: self.is_over_limit || share.is_none(),
+            prefix: self.prefix.clone(),
+            permit: self.permit.clone(),
+            listener: self.listener.clone(),
+            _clients_share: share,
+            ..**self
+        }))
     }
 
     /// Returns the request's path after the listener's prefix, or `None` if the path does not start
@@ -157,34 +188,54 @@ impl Tasks {
             let accepting = async {
                 loop {
                     let connection = listener.accept(&socket, protocol.limiter(), P::USE).await;
-                    let (url, stopping) = (listener.port.url.clone(), self.stopping.clone());
-                    self.tracker.spawn(open_and_serve(connection, url, protocol.clone(), stopping));
+                    let (listener, stopping) = (listener.clone(), self.stopping.clone());
+                    self.tracker.spawn(open_and_serve(
+                        connection,
+                        listener,
+                        protocol.clone(),
+                        stopping,
+                    ));
                 }
             };
             tokio::select! {
                 () = accepting => {}
                 () = listener.port.interface_gone() => {}
+                () = listener.port.closed() => {}
             }
         }
     }
 }
 
 async fn open_and_serve(
-    connection: AcceptedConnection,
-    ListenUrl { tls: is_tls, prefix, .. }: ListenUrl,
+    mut connection: AcceptedConnection,
+    listener: Arc<Listener>,
     protocol: Arc<impl Protocol>,
     stopping: CancellationToken,
 ) {
+    let learnt =
+        stopping.run_until_cancelled(connection.learn_client(&listener, protocol.limiter())).await;
     let AcceptedConnection { peer, local, .. } = connection;
-    let opened = stopping.run_until_cancelled(connection.open()).await;
+    let opened = match learnt {
+        Some(Ok(())) => stopping.run_until_cancelled(connection.open()).await,
+        Some(Err(error)) => Some(Err(error)),
+        None => None,
+    };
     let OpenConnection { stream, permit, binding } = match opened {
         Some(Ok(opened)) => opened,
         Some(Err(error)) => return tracing::debug!(%peer, "a connection did not open: {error}"),
         None => return,
     };
-    let is_over_limit = permit.is_over_limit;
-    let info =
-        Arc::new(ConnectionInfo { peer, local, is_over_limit, is_tls, binding, prefix, permit });
+    let info = Arc::new(ConnectionInfo {
+        peer,
+        local,
+        is_over_limit: permit.is_over_limit,
+        is_tls: listener.port.url.tls,
+        binding,
+        prefix: listener.port.url.prefix.clone(),
+        permit: permit.into(),
+        listener,
+        _clients_share: None,
+    });
     if let Err(error) = protocol.serve_connection(stream, info, stopping).await {
         tracing::debug!(%peer, "a connection ended: {error}");
     }
@@ -204,11 +255,13 @@ impl<H: Handler> Protocol for H {
         stopping: CancellationToken,
     ) -> hyper::Result<()> {
         let service = service_fn(|request| {
-            let response = self.clone().handle(request, info.clone());
+            let client = info.for_request(&request, Handler::limiter(&*self));
+            let response = client.map(|client| self.clone().handle(request, client));
             async {
-                let response = response.await;
+                // As for such a host that connects directly, the connection is closed with no answer.
+                let response = response.ok_or("its client is not on a private network")?.await;
                 info.meter().finish_all();
-                Ok::<_, Infallible>(response)
+                Ok::<_, &str>(response)
             }
         });
         let mut http = http1::Builder::new();

@@ -1,6 +1,6 @@
 //! Decides which incoming connections are served: from which addresses, and how many at once.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -16,6 +16,8 @@ const MAX_OVERFLOW: usize = 32;
 pub struct ConnectionLimiter {
     /// The connections that are being served.
     served: Arc<Slots<IpAddr>>,
+    /// The requests that proxies have forwarded, by their clients.
+    forwarded: Arc<Slots<IpAddr>>,
     /// The connections that are beyond the limit, and are only being refused.
     overflow: Arc<Slots<IpAddr>>,
     /// The memory for the connections' buffers, in bytes.
@@ -46,8 +48,9 @@ impl ConnectionLimiter {
         memory: Arc<Slots<IpAddr>>,
     ) -> Self {
         let overflow = Slots::new(MAX_OVERFLOW, MAX_OVERFLOW / 4);
+        let (served, forwarded) = (Slots::new(0, 0), Slots::new(0, 0));
         let limiter =
-            Self { served: Slots::new(0, 0), overflow, memory, allow_public_sources: false.into() };
+            Self { served, forwarded, overflow, memory, allow_public_sources: false.into() };
         limiter.set_rules(max_connections, allow_public_sources);
         limiter
     }
@@ -56,6 +59,7 @@ impl ConnectionLimiter {
     /// apps all share the loopback address, so only the total limits them.
     pub fn set_rules(&self, max_connections: usize, allow_public_sources: bool) {
         self.served.resize(max_connections, max_connections.div_ceil(4));
+        self.forwarded.resize(usize::MAX, max_connections.div_ceil(4));
         self.allow_public_sources.store(allow_public_sources, Ordering::Relaxed);
     }
 
@@ -70,9 +74,23 @@ impl ConnectionLimiter {
             || is_shared(source) && is_shared(listens_on)
     }
 
-    /// Reserves room for a connection. Returns `None` if there is not even room to refuse it.
-    pub(super) fn try_admit(&self, source: IpAddr, has_tls: bool) -> Option<ConnectionPermit> {
-        let holder = host_of(source);
+    /// Whether a trusted proxy may bring a client from `source`. The rule is that for the client itself.
+    pub(super) fn allows_forwarded(&self, source: IpAddr) -> bool {
+        self.allows_source(source, Ipv4Addr::UNSPECIFIED.into())
+    }
+
+    /// Counts a request that a proxy has forwarded as one of its client's connections, for as long as the
+    /// result is kept. Returns `None` if that client has all that it may.
+    pub(super) fn try_admit_request(&self, client: IpAddr) -> Option<Slot<IpAddr>> {
+        self.forwarded.try_take(host_of(client))
+    }
+
+    /// Reserves room for a connection of the host `holder`. Returns `None` if there is not even room to refuse it.
+    pub(super) fn try_admit(
+        &self,
+        holder: Option<IpAddr>,
+        has_tls: bool,
+    ) -> Option<ConnectionPermit> {
         if let Some(_slot) = self.served.try_take(holder)
             && let Some(meter) = Meter::open(&self.memory, holder, has_tls)
         {
@@ -134,7 +152,7 @@ mod tests {
     #[test]
     fn one_host_gets_a_quarter_of_the_connections() {
         let limiter = ConnectionLimiter::new(8, false);
-        let from = |source| limiter.try_admit(ip(source), false).unwrap();
+        let from = |source| limiter.try_admit(host_of(ip(source)), false).unwrap();
         let held = [from("10.0.0.1"), from("10.0.0.1"), from("10.0.0.1"), from("10.0.0.2")];
         assert_eq!(held.each_ref().map(|permit| permit.is_over_limit), [false, false, true, false]);
     }

@@ -7,16 +7,15 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 
 use super::limiter::ConnectionPermit;
 use super::lingering_close::LingeringClose;
 use super::meter::Layer;
-use super::{ConnectionLimiter, Port};
+use super::{ConnectionLimiter, Port, TrustedProxies, proxies};
 use crate::clock::HOUR;
 use crate::net::stream::set_socket_options;
-use crate::net::tls::{self, ChannelBinding, SharedTls};
-use crate::net::{Stream, Use};
+use crate::net::tls::{self, ChannelBinding, ServerHandshake, SharedTls};
+use crate::net::{Stream, Use, host_of};
 
 /// How much rustls may buffer for an HTTP/1.1 peer that does not read. Tunnels and cargo need more
 /// for speed, so they are not held to this.
@@ -27,6 +26,7 @@ const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Listener {
     pub port: Port,
     tls: Option<SharedTls>,
+    pub(super) proxies: TrustedProxies,
     /// The last host that was refused for not being on a private network, and when that happened.
     last_refused: Mutex<Option<(IpAddr, Instant)>>,
 }
@@ -34,13 +34,18 @@ pub struct Listener {
 impl Listener {
     /// `tls` is used if the port's URL asks for it. Without it, such a port has a new, nameless
     /// certificate for each connection.
-    pub fn new(port: Port, tls: Option<&SharedTls>) -> Self {
-        Self { tls: tls.filter(|_| port.url.tls).cloned(), port, last_refused: Mutex::default() }
+    pub fn new(port: Port, tls: Option<&SharedTls>, proxies: TrustedProxies) -> Self {
+        let tls = tls.filter(|_| port.url.tls).cloned();
+        Self { tls, port, proxies, last_refused: Mutex::default() }
     }
 
     /// Returns a host that was refused in the last hour because it is not on a private network.
     pub fn lately_turned_away(&self) -> Option<IpAddr> {
         self.last_refused.lock().filter(|(_, at)| at.elapsed() < HOUR).map(|(source, _)| source)
+    }
+
+    pub(super) fn note_turned_away(&self, source: IpAddr) {
+        *self.last_refused.lock() = Some((source, Instant::now()));
     }
 
     /// Waits for the next connection that `limiter` admits.
@@ -61,16 +66,19 @@ impl Listener {
                 }
             };
             let (source, own) = (peer.ip().to_canonical(), self.port.url.address);
-            if !limiter.allows_source(source, own.ip()) {
-                *self.last_refused.lock() = Some((source, Instant::now()));
-            } else if let Some(permit) = limiter.try_admit(source, self.port.url.tls) {
+            // A proxy brings many hosts' connections, so only the total limits it.
+            let is_proxy = self.proxies.include(source);
+            let host = host_of(source).filter(|_| !is_proxy);
+            if !is_proxy && !limiter.allows_source(source, own.ip()) {
+                self.note_turned_away(source);
+            } else if let Some(permit) = limiter.try_admit(host, self.port.url.tls) {
                 let local = socket.local_addr().unwrap_or(own);
                 let tls = match &self.tls {
-                    Some(tls) => Encryption::Certified(tls.acceptor(purpose)),
+                    Some(tls) => Encryption::Certified(tls.handshake(purpose)),
                     None if self.port.url.tls => Encryption::Anonymous,
                     None => Encryption::None,
                 };
-                return AcceptedConnection { socket, purpose, tls, permit, peer, local };
+                return AcceptedConnection { socket, purpose, tls, permit, is_proxy, peer, local };
             }
             tracing::debug!(%peer, "turned a connection away");
         }
@@ -79,7 +87,7 @@ impl Listener {
 
 enum Encryption {
     None,
-    Certified(TlsAcceptor),
+    Certified(ServerHandshake),
     Anonymous,
 }
 
@@ -96,25 +104,47 @@ pub(super) struct AcceptedConnection {
     purpose: Use,
     tls: Encryption,
     permit: ConnectionPermit,
+    is_proxy: bool,
     pub peer: SocketAddr,
     pub local: SocketAddr,
 }
 
 impl AcceptedConnection {
+    /// If the peer is a trusted proxy that names a client, the connection counts as that client's.
+    pub async fn learn_client(
+        &mut self,
+        listener: &Listener,
+        limiter: &ConnectionLimiter,
+    ) -> io::Result<()> {
+        if self.is_proxy
+            && let Some(client) = proxies::read_header(&mut self.socket).await?
+        {
+            self.peer = client;
+            if !limiter.allows_forwarded(client.ip()) {
+                listener.note_turned_away(client.ip());
+                return Err(io::Error::other("its client is not on a private network"));
+            }
+            let host = host_of(client.ip()).filter(|_| !listener.proxies.include(client.ip()));
+            let permit = limiter.try_admit(host, listener.port.url.tls);
+            self.permit = permit.ok_or_else(|| io::Error::other("its client has too many"))?;
+        }
+        Ok(())
+    }
+
     /// Makes the TLS handshake, if the listener has TLS.
     pub async fn open(self) -> io::Result<OpenConnection> {
         set_socket_options(&self.socket, self.purpose)?;
         let (socket, meter) = (LingeringClose::new(self.socket), &self.permit.meter);
         let is_anonymous = matches!(self.tls, Encryption::Anonymous);
         let tls = match self.tls {
-            Encryption::Certified(acceptor) => acceptor,
-            Encryption::Anonymous => tls::anonymous_acceptor(self.purpose)?,
+            Encryption::Certified(handshake) => handshake,
+            Encryption::Anonymous => ServerHandshake::anonymous(self.purpose)?,
             Encryption::None => {
                 let stream = Box::new(meter.attach(Layer::Plaintext, socket));
                 return Ok(OpenConnection { stream, permit: self.permit, binding: None });
             }
         };
-        let accept = tls.accept_with(meter.attach(Layer::Ciphertext, socket), |session| {
+        let accept = tls.accept(meter.attach(Layer::Ciphertext, socket), |session| {
             if self.purpose == Use::Http1 {
                 session.set_buffer_limit(Some(MAX_UNSENT_TLS));
             }

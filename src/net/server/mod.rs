@@ -4,7 +4,8 @@
 //! [`ConnectionLimiter`] allows. Each connection is wrapped in a [`Meter`], which charges its
 //! buffers to the memory budget, and in `lingering_close`, so that its last response is not lost.
 //! [`http`] then hands each request to a transport, which reads the body through [`Uploads`] or
-//! refuses the request with a [`Problem`].
+//! refuses the request with a [`Problem`]. Behind [`TrustedProxies`], all of that goes by the
+//! client that the proxy names.
 
 pub mod http;
 mod limiter;
@@ -13,6 +14,7 @@ mod listener;
 mod meter;
 mod port;
 mod problem;
+mod proxies;
 mod upload;
 
 pub use limiter::ConnectionLimiter;
@@ -20,6 +22,7 @@ pub use listener::Listener;
 pub use meter::{BufferCost, Meter};
 pub use port::Port;
 pub use problem::Problem;
+pub use proxies::TrustedProxies;
 #[cfg(feature = "messenger")]
 pub use upload::BodyReader;
 pub use upload::{UploadError, Uploader, Uploads, check_size, read_small};

@@ -14,6 +14,7 @@ use rustix::io::Errno;
 use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 
 use crate::config::ListenUrl;
 
@@ -28,6 +29,7 @@ pub struct Port {
     is_v6_only: bool,
     /// The socket, or why there is none yet.
     socket: Mutex<io::Result<Socket>>,
+    closing: CancellationToken,
 }
 
 impl Port {
@@ -47,9 +49,7 @@ impl Port {
                 }
                 Self::bind(&ListenUrl { address, ..url.clone() }, &[])
             }
-            Err(error) if is_absence(&error) => {
-                Ok(Self { url: url.clone(), is_v6_only, socket: Mutex::new(Err(error)) })
-            }
+            Err(error) if is_absence(&error) => Ok(Self::new(url.clone(), is_v6_only, Err(error))),
             Err(error) => Err(error),
         }
     }
@@ -63,7 +63,21 @@ impl Port {
     fn around(socket: Socket, url: &ListenUrl, is_v6_only: bool) -> io::Result<Self> {
         let mut url = url.clone();
         url.address.set_port(address_of(&socket)?.port());
-        Ok(Self { url, is_v6_only, socket: Mutex::new(Ok(socket)) })
+        Ok(Self::new(url, is_v6_only, Ok(socket)))
+    }
+
+    fn new(url: ListenUrl, is_v6_only: bool, socket: io::Result<Socket>) -> Self {
+        Self { url, is_v6_only, socket: Mutex::new(socket), closing: CancellationToken::new() }
+    }
+
+    /// Stops listening for good, so that new connections are refused at once and go elsewhere.
+    pub fn close(&self) {
+        self.closing.cancel();
+        *self.socket.lock() = Err(ErrorKind::NotConnected.into());
+    }
+
+    pub(super) async fn closed(&self) {
+        self.closing.cancelled().await;
     }
 
     /// Starts listening. From now on, connections wait to be accepted instead of being refused.
@@ -74,6 +88,7 @@ impl Port {
     /// Returns the reason why nobody can connect to the port now, if there is one.
     pub fn fault(&self) -> Option<io::Error> {
         match &*self.socket.lock() {
+            _ if self.closing.is_cancelled() => None,
             Ok(socket) => address_of(socket).and_then(check_present).err(),
             Err(error) if is_absence(error) => Some(ErrorKind::AddrNotAvailable.into()),
             Err(error) => Some(io::Error::new(error.kind(), error.to_string())),
@@ -106,7 +121,7 @@ impl Port {
 
     fn try_listener(&self) -> io::Result<TcpListener> {
         let mut socket = self.socket.lock();
-        if socket.is_err() {
+        if socket.is_err() && !self.closing.is_cancelled() {
             *socket = bind(&self.url, self.is_v6_only)
                 .and_then(|socket| socket.listen(BACKLOG).map(|()| socket));
         }

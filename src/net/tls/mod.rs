@@ -3,8 +3,11 @@
 //! `files` reads certificates and keys in the forms that people have them in, and `certificate`
 //! picks out the fields that are needed. `server` serves a certificate with its key, `client`
 //! decides whose certificate to accept, and `error_text` explains why a handshake failed.
+//! `challenge` answers an ACME authority.
 
 mod certificate;
+#[cfg(feature = "acme")]
+mod challenge;
 mod client;
 mod error_text;
 mod files;
@@ -17,11 +20,13 @@ use rustls::crypto::{CryptoProvider, ring};
 use rustls::version::TLS13;
 use rustls::{ConnectionCommon, SupportedProtocolVersion};
 
+#[cfg(feature = "acme")]
+pub use challenge::Challenges;
 pub use client::Trust;
 pub(super) use client::{connector, with_protocols_of};
 pub(super) use error_text::describe_error;
 pub use files::read_roots;
-pub(super) use server::anonymous_acceptor;
+pub(super) use server::ServerHandshake;
 pub use server::{PairFault, ServerCertificate, ServerTls, SharedTls, self_signed};
 
 /// What a connection is for, which decides its TLS versions and its application protocols (ALPN).
@@ -39,6 +44,12 @@ pub enum Use {
     /// A link between neighbours, over TLS 1.3 only. It names no protocol, since anyone on the
     /// network could read the name.
     Neighbour,
+    /// HTTP/1.1 to an ACME authority, which may speak only TLS 1.2.
+    #[cfg(feature = "acme")]
+    Acme,
+    /// The handshake by which such an authority checks that a name is ours.
+    #[cfg(feature = "acme")]
+    AcmeChallenge,
 }
 
 impl Use {
@@ -50,6 +61,8 @@ impl Use {
         match self {
             Self::Cogrpc | Self::Tunnel => rustls::ALL_VERSIONS,
             Self::Http1 | Self::Dns | Self::Neighbour => &NEWEST,
+            #[cfg(feature = "acme")]
+            Self::Acme | Self::AcmeChallenge => rustls::ALL_VERSIONS,
         }
     }
 
@@ -59,6 +72,10 @@ impl Use {
             Self::Cogrpc => vec![HTTP_2.into()],
             Self::Dns => vec![HTTP_2.into(), HTTP_1.into()],
             Self::Neighbour => Vec::new(),
+            #[cfg(feature = "acme")]
+            Self::Acme => vec![HTTP_1.into()],
+            #[cfg(feature = "acme")]
+            Self::AcmeChallenge => vec![ACME_TLS.into()],
         }
     }
 }
@@ -72,6 +89,8 @@ pub(super) fn channel_binding<T>(session: &ConnectionCommon<T>) -> io::Result<Ch
 }
 
 const HTTP_1: &[u8] = b"http/1.1";
+#[cfg(feature = "acme")]
+const ACME_TLS: &[u8] = b"acme-tls/1";
 pub(super) const HTTP_2: &[u8] = b"h2";
 
 #[expect(deprecated, reason = "the provider with post-quantum key exchange costs a router 2.5 MB")]

@@ -5,16 +5,20 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
-use rustls::ServerConfig;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::sign::{CertifiedKey, SigningKey, SingleCertAndKey};
+use rustls::{ServerConfig, ServerConnection};
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 use zeroize::Zeroizing;
 
 use super::certificate::Parts;
+#[cfg(feature = "acme")]
+use super::challenge::{Challenges, accept_or_answer};
 use super::files::{FileFault, read_certificates, read_keys};
 use super::{Use, provider};
 use crate::clock::{Clock, SystemClock};
+use crate::net::Stream;
 use crate::pki::Period;
 
 /// Why a certificate and a key cannot be served, and which of the two files is at fault.
@@ -52,25 +56,76 @@ impl ServerCertificate {
 
 /// A certificate that can be replaced while listeners use it.
 #[derive(Clone)]
-pub struct SharedTls(Arc<RwLock<ServerTls>>);
+pub struct SharedTls(Arc<RwLock<Served>>);
+
+struct Served {
+    tls: ServerTls,
+    #[cfg(feature = "acme")]
+    challenges: Option<Arc<dyn Challenges>>,
+}
 
 impl From<ServerTls> for SharedTls {
     fn from(tls: ServerTls) -> Self {
-        Self(Arc::new(RwLock::new(tls)))
+        Self(Arc::new(RwLock::new(Served {
+            tls,
+            #[cfg(feature = "acme")]
+            challenges: None,
+        })))
     }
 }
 
 impl SharedTls {
     pub fn replace(&self, tls: ServerTls) {
-        *self.0.write() = tls;
+        self.0.write().tls = tls;
+    }
+
+    #[cfg(feature = "acme")]
+    pub fn answer_challenges_from(&self, challenges: Arc<dyn Challenges>) {
+        self.0.write().challenges = Some(challenges);
     }
 
     pub fn certificate(&self) -> ServerCertificate {
-        self.0.read().certificate.clone()
+        self.0.read().tls.certificate.clone()
     }
 
-    pub(in crate::net) fn acceptor(&self, purpose: Use) -> TlsAcceptor {
-        self.0.read().acceptors[purpose as usize].clone()
+    pub(in crate::net) fn handshake(&self, purpose: Use) -> ServerHandshake {
+        let served = self.0.read();
+        ServerHandshake {
+            acceptor: served.tls.acceptors[purpose as usize].clone(),
+            #[cfg(feature = "acme")]
+            challenges: served.challenges.clone(),
+        }
+    }
+}
+
+/// All that one connection's handshake needs.
+pub(in crate::net) struct ServerHandshake {
+    acceptor: TlsAcceptor,
+    #[cfg(feature = "acme")]
+    challenges: Option<Arc<dyn Challenges>>,
+}
+
+impl ServerHandshake {
+    /// It shows a new key, and a certificate that names nobody.
+    pub fn anonymous(purpose: Use) -> io::Result<Self> {
+        Ok(Self {
+            acceptor: throwaway_config(&rcgen::CertificateParams::default(), purpose)?.into(),
+            #[cfg(feature = "acme")]
+            challenges: None,
+        })
+    }
+
+    /// `prepare` is given the session before the handshake is answered.
+    pub async fn accept<S: Stream>(
+        self,
+        stream: S,
+        prepare: impl FnOnce(&mut ServerConnection),
+    ) -> io::Result<TlsStream<S>> {
+        #[cfg(feature = "acme")]
+        if let Some(challenges) = self.challenges {
+            return Box::pin(accept_or_answer(stream, &self.acceptor, challenges, prepare)).await;
+        }
+        self.acceptor.accept_with(stream, prepare).await
     }
 }
 
@@ -102,16 +157,19 @@ fn server_config(purpose: Use, key: &Arc<SingleCertAndKey>) -> ServerConfig {
     config
 }
 
-/// Makes an acceptor for one connection, with a new key and a certificate that names nobody.
-pub(in crate::net) fn anonymous_acceptor(purpose: Use) -> io::Result<TlsAcceptor> {
+/// Makes the settings for one connection, with a new key and a self-signed certificate.
+pub(super) fn throwaway_config(
+    certificate: &rcgen::CertificateParams,
+    purpose: Use,
+) -> io::Result<Arc<ServerConfig>> {
     let key = rcgen::KeyPair::generate().map_err(io::Error::other)?;
-    let certificate = rcgen::CertificateParams::default().self_signed(&key);
+    let certificate = certificate.self_signed(&key);
     let chain = vec![certificate.map_err(io::Error::other)?.der().clone()];
     let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
     let key = provider().key_provider.load_private_key(key).map_err(io::Error::other)?;
     let mut config = server_config(purpose, &Arc::new(CertifiedKey::new(chain, key).into()));
     config.send_tls13_tickets = 0;
-    Ok(Arc::new(config).into())
+    Ok(config.into())
 }
 
 fn signing_key(der: PrivateKeyDer<'static>) -> Result<Arc<dyn SigningKey>, FileFault> {

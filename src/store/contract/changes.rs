@@ -81,17 +81,21 @@ impl Changes {
         self.trust.send_replace(());
     }
 
-    #[cfg_attr(not(test), expect(dead_code, reason = "only one process can open an SQLite store"))]
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code))]
     pub fn announce_foreign_keys(&self) {
         self.foreign_keys.send_replace(());
     }
 
     pub(in crate::store) fn announce_parcel(&self, queue: Queue, owner: NodeId) {
         if queue == Queue::Outbound {
-            return self.outbound.send_modify(|_| {});
+            return self.announce_outbound();
         }
         let by_node = self.by_node.lock();
         by_node.get(&owner).into_iter().flatten().for_each(|signal| signal.notify_one());
+    }
+
+    pub(in crate::store) fn announce_outbound(&self) {
+        self.outbound.send_modify(|_| {});
     }
 
     pub(in crate::store) fn announce_departure(&self) {

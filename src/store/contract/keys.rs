@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 
 use async_trait::async_trait;
+use zeroize::Zeroizing;
 
 use crate::clock::Timestamp;
 use crate::pki::{Certificate, NodeId, Pairing, PrivateKey, SelfIssued, SessionKey};
@@ -20,6 +21,11 @@ pub trait Keys: Send + Sync {
     async fn add_key(&self, key: &IdentityKey) -> Result<(), StoreError>;
 
     async fn remove_key(&self, key: &IdentityKey) -> Result<(), StoreError>;
+
+    async fn secret(&self, which: Secret) -> Result<Option<Zeroizing<Vec<u8>>>, StoreError>;
+
+    /// If the new content depends on the old, hold a lease from reading that until this returns.
+    async fn set_secret(&self, which: Secret, content: &[u8]) -> Result<(), StoreError>;
 
     /// The certificates that our keys have issued to themselves, oldest first.
     async fn certificates(&self) -> Result<Vec<SelfIssued>, StoreError>;
@@ -81,6 +87,33 @@ pub trait Keys: Send + Sync {
 
     /// The latest few peers that have revoked their own keys.
     async fn revocation_notices(&self, now: Timestamp) -> Result<Vec<NodeId>, StoreError>;
+}
+
+/// The small things besides its identity that a gateway must keep, and that a backup holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Secret {
+    /// With the next, the self-signed TLS certificate, which apps on the LAN may have pinned.
+    SelfSignedKey,
+    SelfSignedCertificate,
+    /// What a tunnel's relay knows us by.
+    TunnelClientToken,
+    /// The account at an ACME authority, and the certificate from it.
+    Acme,
+}
+
+impl Secret {
+    pub const ALL: [Self; 4] =
+        [Self::SelfSignedKey, Self::SelfSignedCertificate, Self::TunnelClientToken, Self::Acme];
+
+    /// Its name in a backup, and as a file in the data folder.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::SelfSignedKey => "tls-key.pem",
+            Self::SelfSignedCertificate => "tls-certificate.pem",
+            Self::TunnelClientToken => "tunnel-client-token",
+            Self::Acme => "acme.json",
+        }
+    }
 }
 
 /// One of the gateway's identity keys. The one with the highest number is the current one.

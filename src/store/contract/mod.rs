@@ -37,7 +37,7 @@ pub use carrying::{
 };
 pub use changes::{Changes, Subscription};
 pub use deauthorizations::{Told, Withdrawal, Withdrawals, WithdrawnPda};
-pub use keys::{IdentityKey, Keys, RevokedKey, UpstreamName};
+pub use keys::{IdentityKey, Keys, RevokedKey, Secret, UpstreamName};
 pub use neighbours::{CardKey, Neighbour, Neighbours};
 pub use nodes::{Grant, GrantRefusal, Moment, Nodes};
 pub use parcel::{
@@ -53,7 +53,8 @@ pub use shipping::{
 };
 pub use tunnels::{NewTunnel, StoredTunnel, TunnelToken, Tunnels};
 pub use upkeep::{
-    ClockRecord, DiskFaults, LeaseSubject, OnProgress, Reopening, Upkeep, WRITE_HANG, WorkLease,
+    ClockRecord, DiskFaults, LeaseSubject, OnProgress, Reopening, ServerFault, ServerState,
+    ServerStatus, Upkeep, WRITE_HANG, WorkLease,
 };
 
 /// A back end implements every interface.

@@ -61,8 +61,8 @@ pub trait Nodes: Send + Sync {
     /// revocation may take a few seconds to show, and [`super::Changes::trust`] tells when it does.
     fn is_revoked(&self, node: NodeId) -> bool;
 
-    /// How many nodes are registered and not revoked. It is as current as [`Self::is_revoked`].
-    fn count_nodes(&self, now: Timestamp) -> usize;
+    /// How many nodes are registered and not revoked. A count of many thousands may be a minute old.
+    async fn count_nodes(&self, now: Timestamp) -> Result<u64, StoreError>;
 }
 
 /// The present, by both clocks.

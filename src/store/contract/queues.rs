@@ -122,6 +122,7 @@ pub struct OutboundRoute {
 }
 
 /// Why a parcel leaves its queue.
+#[derive(Clone)]
 pub enum Departure {
     /// Its recipient has acknowledged it.
     Collected,

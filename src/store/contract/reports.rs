@@ -4,7 +4,7 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
 use super::parcel::{ParcelId, Queue};
-use super::queues::Loss;
+use super::queues::{Departure, Loss};
 use crate::clock::Timestamp;
 use crate::pki::NodeId;
 use crate::store::{Fullness, Quota, StoreError};
@@ -54,6 +54,17 @@ pub struct ParcelCounts {
     pub sent: u64,
     /// Parcels that the next hop refused for good.
     pub dropped: u64,
+}
+
+impl ParcelCounts {
+    pub(in crate::store) fn add_departures(&mut self, departure: &Departure, parcels: u64) {
+        match departure {
+            Departure::Collected => self.collected += parcels,
+            Departure::Sent => self.sent += parcels,
+            Departure::Refused { .. } => self.dropped += parcels,
+            Departure::Deleted => {}
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

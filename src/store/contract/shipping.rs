@@ -104,6 +104,17 @@ pub enum ParcelSet {
     WaitingFor(NodeId),
 }
 
+impl ParcelSet {
+    /// The nodes that it names.
+    pub(in crate::store) fn nodes(&self) -> &[NodeId] {
+        match self {
+            Self::Outbound => &[],
+            Self::ForUpstream { except: nodes } | Self::ForHomes(nodes) => nodes,
+            Self::WaitingFor(node) => std::slice::from_ref(node),
+        }
+    }
+}
+
 /// A parcel to be packed, and its place in the order of shipping.
 #[derive(Clone, Copy, Debug)]
 pub struct ShippingPlace {

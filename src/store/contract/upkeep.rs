@@ -4,6 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
 
 use crate::clock::Timestamp;
 use crate::pki::NodeId;
@@ -19,6 +21,13 @@ pub type OnProgress<'a> = &'a (dyn Fn() + Sync);
 pub trait Upkeep: Send + Sync {
     /// Waits until nobody else holds the lease on `subject`, in any process, and takes it.
     async fn lease(&self, subject: LeaseSubject) -> Result<WorkLease, StoreError>;
+
+    /// Like [`Self::lease`], but gives nothing if somebody holds it.
+    async fn try_lease(&self, subject: LeaseSubject) -> Result<Option<WorkLease>, StoreError>;
+
+    /// Returns once [`super::Changes`] and [`super::Nodes::is_revoked`] show every change to the keys and
+    /// the revocations that any process had made before the call.
+    async fn look_for_changes(&self) -> Result<(), StoreError>;
 
     /// What the last run knew of the clock.
     async fn clock_record(&self) -> Result<Option<ClockRecord>, StoreError>;
@@ -60,6 +69,9 @@ pub trait Upkeep: Send + Sync {
 
     fn disk_faults(&self) -> DiskFaults;
 
+    /// Gives nothing if the store has no database server.
+    fn server_state(&self) -> Option<ServerState>;
+
     /// Reports a failed write to the data folder that was not the store's own, such as an upload's.
     fn note_write_fault(&self, error: &str);
 
@@ -90,11 +102,61 @@ pub enum LeaseSubject {
     CargoFor(NodeId),
     /// Passing on what is carried for the Internet address with this digest.
     PassingOn([u8; 32]),
+    /// Sending the parcels of the outbound route with this digest.
+    Route([u8; 32]),
+    /// Making a secret that every process must then use.
+    Secrets,
+    /// Getting a certificate from an ACME authority.
+    #[cfg_attr(not(feature = "acme"), allow(dead_code))]
+    Acme,
 }
 
 /// It is given up when it is dropped, or soon after its process has died.
 pub struct WorkLease {
     pub(in crate::store) _release_on_drop: Box<dyn Send + Sync>,
+    /// Absent if no other process could take it.
+    pub(in crate::store) lost: Option<CancellationToken>,
+}
+
+impl WorkLease {
+    /// Returns if another process has taken the lease, because this one was cut off for too long.
+    pub async fn lost(&self) {
+        match &self.lost {
+            Some(lost) => lost.cancelled().await,
+            None => std::future::pending().await,
+        }
+    }
+}
+
+/// What is known of the database server.
+pub struct ServerState {
+    pub status: ServerStatus,
+    pub faults: Vec<ServerFault>,
+}
+
+/// `database` in `status --json`. Scripts rely on the names of the fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerStatus {
+    /// How many processes are serving the gateway.
+    pub processes: u64,
+    /// Whether this process is told of new parcels at once. Otherwise it polls for them.
+    pub push: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[cfg_attr(not(feature = "postgres"), expect(dead_code))]
+pub enum ServerFault {
+    /// It cannot be reached or cannot commit, for this reason.
+    Away(String),
+    /// This setting is off, so a crash can lose or damage what was committed.
+    UnsafeSetting(String),
+    /// By default it answers a commit before that is on disk.
+    CommitsEarly,
+    /// It has a standby, but does not wait for it.
+    AsynchronousStandby,
+    /// Another process has this `internet.address`, which is not ours.
+    OtherAddress(String),
+    ClocksDiffer,
 }
 
 /// What one run knows of the clock, kept for the next.
@@ -130,4 +192,8 @@ pub enum Reopening {
     ForRepair,
     /// The task that writes to the database has panicked.
     WriterDied,
+    /// The data has been wiped or restored, or has gone back in time, so nothing that is remembered of
+    /// it holds any more.
+    #[cfg_attr(not(feature = "postgres"), expect(dead_code))]
+    DataReplaced,
 }

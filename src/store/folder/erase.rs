@@ -10,11 +10,9 @@ use rustix::fs::OFlags;
 
 use super::durable::{sync_parent, with_suffix};
 use super::messages::{self, FileName, MessagesFolder};
-use super::{
-    DAMAGED_DATABASES, DATABASE_COMPANIONS, RESERVE, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY,
-    TUNNEL_CLIENT_TOKEN, database_in, key_files,
-};
+use super::{DAMAGED_DATABASES, DATABASE_COMPANIONS, RESERVE, database_in, key_files};
 use crate::files;
+use crate::store::Secret;
 
 const BLOCK: usize = 64 << 10;
 
@@ -52,7 +50,7 @@ impl Erasure {
             found.secrets.extend(keys);
         }
         let with_partial = |name| [data_dir.join(name), data_dir.join(format!("{name}.partial"))];
-        found.secrets.extend([SELF_SIGNED_KEY, TUNNEL_CLIENT_TOKEN].map(with_partial).concat());
+        found.secrets.extend(Secret::ALL.map(Secret::name).map(with_partial).concat());
 
         let live = MessagesFolder::within(data_dir);
         if found.enter(&live.0) {
@@ -76,7 +74,6 @@ impl Erasure {
             DAMAGED_DATABASES.number_in(database.unwrap_or(name)).is_some()
         });
         found.secrets.extend(damaged);
-        found.others.extend(with_partial(SELF_SIGNED_CERTIFICATE));
         found.others.push(data_dir.join(RESERVE));
         found
     }

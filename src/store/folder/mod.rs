@@ -31,10 +31,6 @@ use super::StoreError;
 use super::error::About;
 use crate::files;
 
-pub const SELF_SIGNED_CERTIFICATE: &str = "tls-certificate.pem";
-pub const SELF_SIGNED_KEY: &str = "tls-key.pem";
-pub const TUNNEL_CLIENT_TOKEN: &str = "tunnel-client-token";
-
 /// The files that SQLite keeps beside a database.
 pub(super) const DATABASE_COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
 /// Damaged databases are kept under these names, until the operator deletes them.

@@ -1,7 +1,6 @@
 //! What a carrier holds: one row in `carried` for each item, and its bytes in `carried_chunks`.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use sqlx::SqliteConnection;
@@ -12,19 +11,14 @@ use super::columns::{Text, count, integer, json_list, node_id};
 use super::database::forget_cached_pages;
 use super::departure::DatedLoss;
 use super::reserve::Reserve;
-use crate::clock::{DAY, Timestamp};
+use crate::clock::Timestamp;
 use crate::message::MAX_MESSAGE_SIZE;
 use crate::store::carrying::{MAX_NOTES, decide};
+use crate::store::limits::{ANSWER_TIME, MAX_DIGESTS, MAX_HOMES};
 use crate::store::{
     CHUNK_SIZE, Carried, CarriedDigest, CarriedKind, CarriedState, CarriedTotals, CarryVerdict,
     Carrying, Loss, LossCause, NewCarried, OnProgress, RequestSeen, StoreError,
 };
-
-/// How many digests of past items are kept. One that is forgotten may be carried once more.
-const MAX_DIGESTS: i64 = 65_536;
-const MAX_HOMES: i64 = 4096;
-/// How long after its request has expired an answer for a home may still be on its way.
-const ANSWER_TIME: Duration = DAY.saturating_mul(60);
 
 #[async_trait]
 impl Carrying for SqliteStore {

@@ -6,6 +6,7 @@ use sqlx::sqlite::{SqliteTypeInfo, SqliteValueRef};
 use sqlx::{Decode, Sqlite, Type};
 
 use crate::pki::{Certificate, NodeId};
+pub(super) use crate::store::numbers::{count, integer};
 
 /// A text column, in which any bytes that are not UTF-8 are replaced instead of causing an error.
 pub(super) struct Text(pub String);
@@ -25,17 +26,6 @@ impl<'r> Decode<'r, Sqlite> for Text {
         let bytes = <&[u8] as Decode<Sqlite>>::decode(value)?;
         Ok(Self(String::from_utf8_lossy(bytes).into()))
     }
-}
-
-/// Converts a number for a column. SQLite's integers are signed, so a larger one becomes
-/// `i64::MAX`.
-pub(super) fn integer(number: impl TryInto<i64>) -> i64 {
-    number.try_into().unwrap_or(i64::MAX)
-}
-
-/// Converts a column to a count. One that damage has made negative becomes zero.
-pub(super) fn count(number: i64) -> u64 {
-    number.try_into().unwrap_or(0)
 }
 
 pub(super) fn node_id(bytes: Vec<u8>) -> Option<NodeId> {

@@ -1,28 +1,13 @@
 //! Deleting parcels from the queues, and recording the loss of those that were never delivered.
 
-use std::time::Duration;
-
 use sqlx::SqliteConnection;
 
 use super::change::Change;
 use super::columns::{Text, integer};
-use crate::clock::{DAY, HOUR, Timestamp};
+use crate::clock::{HOUR, Timestamp};
 use crate::store::admission::ParcelName;
+use crate::store::losses::{WEEK, stored_name};
 use crate::store::{Departure, Destination, Loss, LossCause, ParcelId};
-
-/// How long the status tells of a loss.
-pub(super) const WEEK: Duration = DAY.saturating_mul(7);
-
-/// The name under which a cause is stored.
-pub(super) fn stored_name(cause: LossCause) -> &'static str {
-    match cause {
-        LossCause::Refused => "refused",
-        LossCause::Invalid => "invalid",
-        LossCause::Expired => "expired",
-        LossCause::Damaged => "damaged",
-        LossCause::Carried => "carried",
-    }
-}
 
 /// The change that deletes parcels. Its outcome is how many of them were still queued.
 pub(super) struct Removal {

@@ -1,7 +1,7 @@
 //! The gateway's keys and certificates, and what it knows of its Internet gateways.
 //!
 //! The identity keys are files beside the database, so that damage to it cannot cost the gateway its
-//! id. All else here is in tables.
+//! id. So are the other secrets, and all else here is in tables.
 
 use std::collections::HashMap;
 
@@ -13,9 +13,13 @@ use super::change::Sql;
 use super::columns::{Text, certificates, node_id};
 use super::deferred::{Subject, Urgency};
 use crate::clock::Timestamp;
+use crate::files;
 use crate::pki::{Certificate, NodeId, Pairing, PrivateKey, SelfIssued, SessionKey};
+use crate::store::error::About;
 use crate::store::folder::key_files;
-use crate::store::{IdentityKey, Keys, RevokedKey, StoreError, UpstreamName};
+use crate::store::{
+    IdentityKey, Keys, RevokedKey, Secret, StoreError, UpstreamName, write_atomically,
+};
 
 #[async_trait]
 impl Keys for SqliteStore {
@@ -41,6 +45,15 @@ impl Keys for SqliteStore {
 
     async fn remove_key(&self, key: &IdentityKey) -> Result<(), StoreError> {
         key_files::remove(self.folder().path(), key)
+    }
+
+    async fn secret(&self, which: Secret) -> Result<Option<Zeroizing<Vec<u8>>>, StoreError> {
+        let path = self.folder().path().join(which.name());
+        Ok(files::optional(std::fs::read(&path)).about(&path)?.map(Zeroizing::new))
+    }
+
+    async fn set_secret(&self, which: Secret, content: &[u8]) -> Result<(), StoreError> {
+        write_atomically(&self.folder().path().join(which.name()), content)
     }
 
     async fn certificates(&self) -> Result<Vec<SelfIssued>, StoreError> {

@@ -7,7 +7,7 @@
 //!
 //! Each of the contract's interfaces has a file of the same name here. Their longer operations are
 //! in `admit`, `usage` and `forgetting` (storing a parcel), `reading` and `chunks` (reading one),
-//! `parcel_sets` (selecting some), `departure` and `purge` (deleting), and `leases`.
+//! `parcel_sets` (selecting some), and `departure` and `purge` (deleting).
 //!
 //! `reserve` holds back disk space, `faults` keeps track of a disk that fails, `recovery` repairs a
 //! damaged database, and `backup` copies the whole gateway into one file.
@@ -27,7 +27,6 @@ mod error;
 mod faults;
 mod forgetting;
 mod keys;
-mod leases;
 mod neighbours;
 mod nodes;
 mod parcel_sets;
@@ -50,6 +49,8 @@ use sqlx::SqliteConnection;
 use tokio::sync::Mutex;
 
 pub use backup::{BackupContents, EarlierAccounts, back_up, finish_restoring, restore};
+#[cfg(feature = "postgres")]
+pub use backup::{BackupDraft, OpenedBackup};
 use faults::{FailedRepair, Faults};
 use recovery::{DatabaseFile, IfNoRoom, Thoroughness};
 use reserve::Reserve;
@@ -57,6 +58,7 @@ use writer::Writer;
 
 use super::error::About;
 use super::folder::key_files;
+use super::leases::Leases;
 use super::{Changes, DataFolder, ParcelCounts, Store, StoreError};
 use crate::files;
 
@@ -81,7 +83,7 @@ pub struct SqliteStore {
     reserve: Arc<Reserve>,
     nodes: Arc<nodes::Mirror>,
     changes: Changes,
-    leases: leases::Leases,
+    leases: Leases,
     readers: reading::ReadTracker,
     counts: Arc<parking_lot::Mutex<ParcelCounts>>,
     faults: Faults,
@@ -179,7 +181,7 @@ impl DatabaseLocation {
             reserve: reserve.clone(),
             nodes: nodes.into(),
             changes: Changes::default(),
-            leases: leases::Leases::default(),
+            leases: Leases::default(),
             readers: reading::ReadTracker::default(),
             counts: Arc::default(),
             faults,

@@ -191,11 +191,11 @@ impl Nodes for SqliteStore {
         self.nodes.revoked.read().contains(&node)
     }
 
-    fn count_nodes(&self, now: Timestamp) -> usize {
+    async fn count_nodes(&self, now: Timestamp) -> Result<u64, StoreError> {
         let registered = self.nodes.registered.read();
         let is_counted =
             |(id, found): &(&NodeId, &Registered)| found.is_current(now) && !self.is_revoked(**id);
-        registered.iter().filter(is_counted).count()
+        Ok(registered.iter().filter(is_counted).count() as u64)
     }
 }
 

@@ -6,11 +6,7 @@ use crate::store::ParcelSet;
 impl ParcelSet {
     /// The first argument of a query that [`select_from_set`] has made.
     pub(super) fn argument(&self) -> String {
-        match self {
-            Self::Outbound => node_list(&[]),
-            Self::ForUpstream { except: nodes } | Self::ForHomes(nodes) => node_list(nodes),
-            Self::WaitingFor(node) => node_list(&[*node]),
-        }
+        node_list(self.nodes())
     }
 }
 

@@ -16,8 +16,8 @@ use super::parcel_sets::select_from_set;
 use crate::clock::{DRIFT, Timestamp};
 use crate::pki::NodeId;
 use crate::store::{
-    Departure, Loss, NamedParcel, NewParcel, OutboundRoute, ParcelBody, ParcelCounts, ParcelId,
-    ParcelSet, Position, QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
+    Departure, Loss, NamedParcel, NewParcel, OutboundRoute, ParcelBody, ParcelId, ParcelSet,
+    Position, QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
 };
 
 const OUTBOUND_PAGE_LEN: i64 = 64;
@@ -222,19 +222,11 @@ impl Queues for SqliteStore {
         ids: &[ParcelId],
         departure: Departure,
     ) -> Result<u64, StoreError> {
-        let counter: Option<fn(&mut ParcelCounts) -> &mut u64> = match departure {
-            Departure::Collected => Some(|counts| &mut counts.collected),
-            Departure::Sent => Some(|counts| &mut counts.sent),
-            Departure::Refused { .. } => Some(|counts| &mut counts.dropped),
-            Departure::Deleted => None,
-        };
         let (counts, ids) = (self.counts.clone(), json_list(ids.iter().map(|id| id.0)));
-        let changes = self.changes.clone();
+        let (changes, counted) = (self.changes.clone(), departure.clone());
         let add = move |removed: &u64| {
             changes.announce_departure();
-            if let Some(counter) = counter {
-                *counter(&mut counts.lock()) += removed;
-            }
+            counts.lock().add_departures(&counted, *removed);
         };
         self.write_then(Removal { ids, departure }, add).await
     }

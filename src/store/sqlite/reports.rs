@@ -7,10 +7,10 @@ use sqlx::sqlite::SqliteRow;
 
 use super::SqliteStore;
 use super::columns::{Text, count, json_list, node_list};
-use super::departure::{WEEK, stored_name};
 use super::usage::nearly_full;
 use crate::clock::{DAY, DRIFT, Timestamp};
 use crate::pki::NodeId;
+use crate::store::losses::{CAUSES, WEEK, stored_name};
 use crate::store::{
     Fullness, ListedNode, ListedParcel, Loss, LossCause, ParcelCounts, ParcelFilter, ParcelId,
     Queue, QueueSize, QueueSizes, Quota, Reports, StoreError,
@@ -74,14 +74,7 @@ impl Reports for SqliteStore {
             let (_, parcels, detail, _) = rows.iter().find(|row| row.0.0 == stored_name(cause))?;
             Some(Loss { cause, parcels: count(*parcels), detail: detail.0.clone() })
         };
-        let causes = [
-            LossCause::Refused,
-            LossCause::Invalid,
-            LossCause::Expired,
-            LossCause::Damaged,
-            LossCause::Carried,
-        ];
-        Ok(causes.into_iter().filter_map(loss).filter(|loss| loss.parcels > 0).collect())
+        Ok(CAUSES.into_iter().filter_map(loss).filter(|loss| loss.parcels > 0).collect())
     }
 
     async fn list_nodes(

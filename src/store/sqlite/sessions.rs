@@ -7,11 +7,8 @@ use super::SqliteStore;
 use super::change::Sql;
 use crate::clock::Timestamp;
 use crate::pki::{NodeId, SessionKey, SessionKeyPair};
+use crate::store::limits::MAX_KEYS_PER_PEER;
 use crate::store::{ChannelEnds, Sessions, StoreError};
-
-/// How many of our keys are kept for one peer. Each cargo takes a key, and a peer replies to one of
-/// the latest, so this allows 4 GiB or more of cargo.
-const MAX_KEYS_PER_PEER: i64 = 4096;
 
 #[async_trait]
 impl Sessions for SqliteStore {

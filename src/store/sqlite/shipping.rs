@@ -10,6 +10,7 @@ use super::parcel_sets::select_from_set;
 use crate::clock::Timestamp;
 use crate::message::Acknowledgement;
 use crate::pki::NodeId;
+use crate::store::limits::MAX_CCAS_PER_PEER;
 use crate::store::{
     CcaName, CcaProgress, Latest, ListedAcknowledgement, ParcelId, ParcelSet, Position, Queue,
     Shipping, ShippingPlace, StoreError, Trip,
@@ -19,7 +20,6 @@ use crate::store::{
 const PAGE_LEN: i64 = 256;
 /// How many parcels are listed at once. Each page takes a scan of all that wait, so pages are long.
 const PARCELS_IN_PAGE: i64 = 2048;
-const MAX_CCAS_PER_PEER: i64 = 4096;
 
 #[async_trait]
 impl Shipping for SqliteStore {

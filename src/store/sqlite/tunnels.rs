@@ -6,9 +6,8 @@ use super::SqliteStore;
 use super::change::Sql;
 use super::columns::Text;
 use crate::clock::Timestamp;
+use crate::store::limits::MAX_TUNNELS;
 use crate::store::{NewTunnel, StoreError, StoredTunnel, TunnelToken, Tunnels};
-
-const MAX_TUNNELS: i64 = 1000;
 
 #[async_trait]
 impl Tunnels for SqliteStore {

@@ -18,8 +18,8 @@ use crate::store::error::About;
 use crate::store::folder::DAMAGED_DATABASES;
 use crate::store::folder::durable::with_suffix;
 use crate::store::{
-    ClockRecord, DiskFaults, LeaseSubject, OnProgress, Reopening, StoreError, Upkeep, WRITE_HANG,
-    WorkLease,
+    ClockRecord, DiskFaults, LeaseSubject, OnProgress, Reopening, ServerState, StoreError, Upkeep,
+    WRITE_HANG, WorkLease,
 };
 
 /// A log of this size shows that checkpoints are failing, since one is due at a tenth of it.
@@ -29,6 +29,15 @@ const OVERGROWN_LOG: u64 = 16 << 20;
 impl Upkeep for SqliteStore {
     async fn lease(&self, subject: LeaseSubject) -> Result<WorkLease, StoreError> {
         Ok(self.leases.take(subject).await)
+    }
+
+    async fn try_lease(&self, subject: LeaseSubject) -> Result<Option<WorkLease>, StoreError> {
+        Ok(self.leases.try_take(subject))
+    }
+
+    /// No other process can open the database.
+    async fn look_for_changes(&self) -> Result<(), StoreError> {
+        Ok(())
     }
 
     async fn clock_record(&self) -> Result<Option<ClockRecord>, StoreError> {
@@ -131,6 +140,10 @@ impl Upkeep for SqliteStore {
 
     fn disk_faults(&self) -> DiskFaults {
         DiskFaults { is_hanging: self.writer.busy_for() > WRITE_HANG, ..self.faults.current() }
+    }
+
+    fn server_state(&self) -> Option<ServerState> {
+        None
     }
 
     fn note_write_fault(&self, error: &str) {

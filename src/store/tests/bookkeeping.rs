@@ -20,7 +20,7 @@ pub async fn registrations_and_revocations_are_seen_by_everyone(rig: Rig) {
     assert!(rig.store.revoke(node, NOW).await.unwrap());
     assert!(!rig.other.revoke(node, NOW).await.unwrap());
     eventually(trust.changed()).await.unwrap();
-    assert_eq!((rig.other.is_revoked(node), rig.other.count_nodes(NOW)), (true, 0));
+    assert_eq!((rig.other.is_revoked(node), rig.other.count_nodes(NOW).await.unwrap()), (true, 0));
 
     rig.store.note_seen(node, NOW + HOUR);
     let rig = rig.reopen().await;
@@ -30,10 +30,10 @@ pub async fn registrations_and_revocations_are_seen_by_everyone(rig: Rig) {
     let mut trust = rig.other.changes().trust();
     assert!(rig.store.unrevoke(node).await.unwrap() && !rig.store.unrevoke(node).await.unwrap());
     eventually(trust.changed()).await.unwrap();
-    assert_eq!(rig.store.count_nodes(NOW), 1);
+    assert_eq!(rig.store.count_nodes(NOW).await.unwrap(), 1);
 
     rig.store.disown_nodes(issuer).await.unwrap();
-    assert_eq!(rig.store.count_nodes(NOW), 0);
+    assert_eq!(rig.store.count_nodes(NOW).await.unwrap(), 0);
     assert!(rig.other.is_registered(node, NOW).await.unwrap());
 }
 
@@ -177,6 +177,15 @@ pub async fn acknowledgements_are_listed_by_position_and_a_cca_remembers_one(rig
         rig.store.advance_cca(&cca, progress).await.unwrap();
     }
     assert_eq!(rig.other.cca_progress(&cca).await.unwrap(), Some(advanced));
+}
+
+pub async fn a_secret_is_shared_and_outlasts_a_restart(rig: Rig) {
+    for content in ["first", "second"] {
+        rig.store.set_secret(Secret::Acme, content.as_bytes()).await.unwrap();
+    }
+    let rig = rig.reopen().await;
+    assert_eq!(*rig.other.secret(Secret::Acme).await.unwrap().unwrap(), b"second");
+    assert!(rig.other.secret(Secret::TunnelClientToken).await.unwrap().is_none());
 }
 
 pub async fn a_tunnel_lasts_until_it_is_removed_or_expires(rig: Rig) {

@@ -7,8 +7,12 @@ mod bookkeeping;
 mod carrying;
 mod deauthorizations;
 mod neighbours;
+#[cfg(feature = "postgres")]
+mod only_on_postgres;
 mod queues;
 mod races;
+#[cfg(feature = "postgres")]
+mod server;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -204,8 +208,8 @@ impl Draft {
 
 /// Makes a module with every test of the suite, run on the given fixture.
 macro_rules! contract_suite {
-    ($module:ident, $fixture:ty) => {
-        contract_suite!($module, $fixture:
+    (#[$attribute:meta] $module:ident, $fixture:ty) => {
+        contract_suite!(#[$attribute] $module, $fixture:
             queues::a_parcel_is_read_back_whole_in_pieces_and_outlasts_a_restart,
             queues::a_body_that_is_being_read_outlasts_its_parcel,
             queues::each_node_and_route_gets_its_own_parcels_oldest_first,
@@ -245,14 +249,16 @@ macro_rules! contract_suite {
             bookkeeping::parcels_are_shipped_least_travelled_first_and_large_ones_last,
             bookkeeping::an_acknowledgement_deletes_only_within_its_reach,
             bookkeeping::acknowledgements_are_listed_by_position_and_a_cca_remembers_one,
+            bookkeeping::a_secret_is_shared_and_outlasts_a_restart,
             bookkeeping::a_tunnel_lasts_until_it_is_removed_or_expires,
             bookkeeping::urgent_notes_outlast_a_restart_and_a_closed_store_fails
         );
     };
-    ($module:ident, $fixture:ty: $($file:ident::$test:ident),*) => {
+    (#[$attribute:meta] $module:ident, $fixture:ty: $($file:ident::$test:ident),*) => {
         mod $module {
             $(
                 #[tokio::test(flavor = "multi_thread")]
+                #[$attribute]
                 async fn $test() {
                     let fixture = Box::new(<$fixture>::create().await);
                     super::$file::$test(super::Rig::on(fixture).await).await;
@@ -262,4 +268,15 @@ macro_rules! contract_suite {
     };
 }
 
-contract_suite!(on_sqlite, super::SqliteFixture);
+contract_suite!(
+    #[cfg(test)]
+    on_sqlite,
+    super::SqliteFixture
+);
+// `cargo test --lib on_postgres -- --ignored` runs these.
+#[cfg(feature = "postgres")]
+contract_suite!(
+    #[ignore = "it needs PostgreSQL"]
+    on_postgres,
+    super::server::PostgresFixture
+);

@@ -148,6 +148,7 @@ pub async fn a_tunnel_token_is_bound_to_one_client(rig: Rig) {
 
 pub async fn a_lease_has_one_holder_at_a_time(rig: Rig) {
     let _on_another_subject = rig.store.lease(LeaseSubject::CargoFor(BOB)).await.unwrap();
+    assert!(rig.other.try_lease(LeaseSubject::CargoFor(BOB)).await.unwrap().is_none());
     let hold = |store: Arc<dyn Store>, holders: Arc<AtomicUsize>| async move {
         let _lease = store.lease(LeaseSubject::CargoFor(ALICE)).await?;
         let others = holders.fetch_add(1, Ordering::SeqCst);

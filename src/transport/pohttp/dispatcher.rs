@@ -2,6 +2,7 @@
 //! says. A route that is not running is only a record, with no task and no connection.
 
 use std::collections::HashMap;
+use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::task::{self, JoinSet};
@@ -29,6 +30,25 @@ struct Dispatcher {
 struct RouteSender {
     sender: Arc<OutboundSender>,
     client: Arc<PohttpClient>,
+}
+
+impl RouteSender {
+    /// Only one process sends on a route at a time. The others keep asking, and so take over if it dies.
+    async fn take_turn(self, gateway: Arc<Gateway>, route: OutboundRoute) -> TurnEnd {
+        let Ok(Some(lease)) = gateway.outbound.try_lease(&route).await else {
+            return TurnEnd::ResumeAt(Instant::now() + TICK);
+        };
+        let mut turn = pin!(self.sender.take_turn(&self.client));
+        let next_turn = tokio::select! {
+            next_turn = &mut turn => next_turn,
+            () = lease.lost() => {
+                self.sender.ask_to_yield();
+                turn.await
+            }
+        };
+        self.client.close_connections();
+        next_turn.map_or(TurnEnd::Drained, TurnEnd::ResumeAt)
+    }
 }
 
 /// Sends outbound parcels to their Internet addresses. It never returns, and dropping it ends all
@@ -115,12 +135,8 @@ impl Dispatcher {
         }
         let now = Instant::now();
         while let Some(route) = self.schedule.start_turn(now) {
-            let RouteSender { sender, client } = self.senders[&route].clone();
-            let task = self.turns.spawn(async move {
-                let next_turn = sender.take_turn(&client).await;
-                client.close_connections();
-                next_turn.map_or(TurnEnd::Drained, TurnEnd::ResumeAt)
-            });
+            let turn = self.senders[&route].clone().take_turn(self.gateway.clone(), route.clone());
+            let task = self.turns.spawn(turn);
             self.route_of_task.insert(task.id(), route);
         }
     }

@@ -14,7 +14,8 @@ use crate::store::Position;
 
 /// The waits between a route's retries.
 pub(super) const BACKOFF: Backoff = Backoff::new(Duration::from_secs(1), MINUTE.saturating_mul(5));
-/// How long a busy route may go on while others wait, and how soon a failed scan is tried again.
+/// How long a busy route may go on while others wait, and how soon a failed scan or a lease
+/// that another process holds is tried again.
 pub(super) const TICK: Duration = Duration::from_secs(5);
 /// How long a route rests after its sender has panicked.
 const REST_AFTER_PANIC: Duration = MINUTE;

@@ -3,10 +3,13 @@
 //! A backup is one file. It begins as an SQLite file: a snapshot of the database, with two more
 //! tables for the identity keys and the other small files of the data folder. If there are
 //! accounts, an `archive` of their database and files follows the last page, where SQLite does not
-//! look. `accounts` fills that archive, and `incoming` puts its content in place.
+//! look. `accounts` fills that archive, and `incoming` puts its content in place. `foreign` lets
+//! another back end write and read the same file.
 
 mod accounts;
 mod archive;
+#[cfg(feature = "postgres")]
+mod foreign;
 mod incoming;
 mod restoring;
 mod saving;
@@ -18,6 +21,8 @@ use std::path::Path;
 
 use sqlx::{Connection, SqliteConnection};
 
+#[cfg(feature = "postgres")]
+pub use foreign::{BackupDraft, OpenedBackup};
 pub use incoming::EarlierAccounts;
 pub use restoring::{finish_restoring, restore};
 pub use saving::back_up;
@@ -26,13 +31,14 @@ use super::database;
 use super::recovery::{self, Thoroughness};
 use crate::pki::{NodeId, PrivateKey};
 use crate::store::error::About;
-use crate::store::{
-    IdentityKey, SELF_SIGNED_CERTIFICATE, SELF_SIGNED_KEY, StoreError, TUNNEL_CLIENT_TOKEN,
-};
+use crate::store::{IdentityKey, StoreError};
 
-/// The files that a backup holds besides the keys. Apps on the LAN may have pinned the TLS
-/// certificate, and a tunnel's relay knows us by the token.
-const OTHER_FILES: [&str; 3] = [SELF_SIGNED_KEY, SELF_SIGNED_CERTIFICATE, TUNNEL_CLIENT_TOKEN];
+/// What a backup has beyond a gateway's own tables: its identity keys, and each other [`Secret`].
+///
+/// [`Secret`]: crate::store::Secret
+const EXTRA_TABLES: &str =
+    "CREATE TABLE backup_keys (number INTEGER PRIMARY KEY, pkcs8 BLOB NOT NULL) STRICT;
+    CREATE TABLE backup_files (name TEXT NOT NULL, content BLOB NOT NULL) STRICT";
 
 /// The row of `backup_files` that says an archive follows, so that a backup that has lost all of it
 /// does not pass for one without accounts. Its content is the archive's version.

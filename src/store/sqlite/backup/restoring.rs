@@ -8,16 +8,14 @@ use std::path::{Path, PathBuf};
 use sqlx::{ConnectOptions, Connection, SqliteConnection};
 
 use super::incoming::{EarlierAccounts, IncomingAccounts};
-use super::{
-    BackupContents, CheckedDatabase, OTHER_FILES, check_database, database_length, read_keys,
-};
+use super::{BackupContents, CheckedDatabase, check_database, database_length, read_keys};
 use crate::config::Config;
 use crate::files;
 use crate::store::error::About;
 use crate::store::folder::durable::{remove_durably, rename_durably, with_suffix};
 use crate::store::folder::key_files;
 use crate::store::sqlite::{database, recovery};
-use crate::store::{DataFolder, StoreError, write_atomically};
+use crate::store::{DataFolder, Secret, StoreError, write_atomically};
 
 /// Restores a backup into the data folder. Nothing that is there is replaced until the backup has
 /// been copied and checked.
@@ -26,11 +24,7 @@ pub async fn restore(
     backup: &Path,
     overwrite: bool,
 ) -> Result<(BackupContents, EarlierAccounts), StoreError> {
-    if !fs::metadata(backup).about(backup)?.is_file() {
-        return Err(StoreError::file(backup, "it is not a regular file"));
-    }
-    // The backup is opened first, since root may become another user by claiming the folder.
-    let mut source = File::open(backup).about(backup)?;
+    let mut source = open_backup(backup)?;
     let folder = &DataFolder::claim(&config.data_dir, config.service_user())?;
     let accounts = IncomingAccounts::of(folder.path());
     let is_used = !key_files::paths(folder.path())?.is_empty()
@@ -54,6 +48,31 @@ pub async fn restore(
     finish_restoring(folder).await.map(|()| unpacked)
 }
 
+/// Call it before claiming the data folder, since root may become another user by that.
+pub(super) fn open_backup(backup: &Path) -> Result<File, StoreError> {
+    if !fs::metadata(backup).about(backup)?.is_file() {
+        return Err(StoreError::file(backup, "it is not a regular file"));
+    }
+    File::open(backup).about(backup)
+}
+
+/// Copies the gateway's part of the backup to `partial`, and checks it. `source` is left at its end.
+pub(super) async fn copy_database(
+    source: &mut File,
+    name: &Path,
+    partial: &Path,
+) -> Result<CheckedDatabase, StoreError> {
+    let length = database_length(source, name)?;
+    let copied =
+        files::create(partial).and_then(|mut copy| io::copy(&mut source.take(length), &mut copy));
+    copied.about(partial)?;
+    let checked = check_database(partial, name).await?;
+    if !checked.has_archive && source.metadata().about(name)?.len() > length {
+        return Err(super::not_whole(name, "something unknown follows its database"));
+    }
+    Ok(checked)
+}
+
 /// Copies the gateway's part of the backup to `partial`, unpacks the accounts, and checks both.
 async fn unpack(
     source: &mut File,
@@ -61,15 +80,10 @@ async fn unpack(
     partial: &Path,
     accounts: &IncomingAccounts,
 ) -> Result<(BackupContents, EarlierAccounts), StoreError> {
-    let length = database_length(source, name)?;
-    let copied =
-        files::create(partial).and_then(|mut copy| io::copy(&mut source.take(length), &mut copy));
-    copied.about(partial)?;
-    let CheckedDatabase { mut contents, has_archive } = check_database(partial, name).await?;
+    let CheckedDatabase { mut contents, has_archive } =
+        copy_database(source, name, partial).await?;
     if has_archive {
         contents.add(accounts.unpack(source, name)?);
-    } else if source.metadata().about(name)?.len() > length {
-        return Err(super::not_whole(name, "something unknown follows its database"));
     }
     let earlier = accounts.plan(has_archive && contents.flaws.is_empty())?;
     Ok((contents, earlier))
@@ -106,7 +120,7 @@ async fn unpack_files(db: &mut SqliteConnection, data_dir: &Path) -> Result<(), 
     let keys = read_keys(db).await?;
     key_files::paths(data_dir)?.iter().try_for_each(|file| remove_durably(&file.path))?;
     keys.iter().try_for_each(|key| key_files::write(data_dir, key))?;
-    for name in OTHER_FILES {
+    for name in Secret::ALL.map(Secret::name) {
         let select = sqlx::query_scalar("SELECT content FROM backup_files WHERE name = ?");
         if let Some::<Vec<u8>>(content) = select.bind(name).fetch_optional(&mut *db).await? {
             write_atomically(&data_dir.join(name), &content)?;

@@ -2,18 +2,19 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use sqlx::{ConnectOptions, Connection, SqliteConnection};
+use tempfile::NamedTempFile;
 
 use super::accounts::AccountsSnapshot;
-use super::{ARCHIVE_NOTE, BackupContents, OTHER_FILES, archive, check_database, database_length};
+use super::{ARCHIVE_NOTE, BackupContents, EXTRA_TABLES, archive, check_database, database_length};
 use crate::files;
 use crate::store::error::About;
 use crate::store::folder::durable::{rename_durably, with_suffix};
 use crate::store::folder::{database_in, is_data_folder, is_read_only, key_files, wipe};
 use crate::store::sqlite::{database, recovery};
-use crate::store::{IdentityKey, StoreError};
+use crate::store::{IdentityKey, Secret, StoreError};
 
 /// The sizes at which a file on FAT may have failed to grow.
 const NEAR_FAT_LIMIT: std::ops::Range<u64> = (4 << 30) - (1 << 20)..4 << 30;
@@ -23,16 +24,9 @@ const NEAR_FAT_LIMIT: std::ops::Range<u64> = (4 << 30) - (1 << 20)..4 << 30;
 pub async fn back_up(data_dir: &Path, target: &Path) -> Result<BackupContents, StoreError> {
     let source = database_in(data_dir);
     check_source(data_dir, &source)?;
-    let target = std::path::absolute(target).about(target)?;
-    let folder = target.parent().unwrap_or(&target).canonicalize().about(&target)?;
-    if folder.starts_with(data_dir.canonicalize().about(data_dir)?) {
-        return Err(StoreError::file(&target, "a backup belongs outside the data folder"));
-    }
-    check_replaceable(&target, &folder).await?;
+    let checked = Target::check(data_dir, target).await?;
+    let (target, temporary) = (checked.path.clone(), || checked.temporary());
     let unwritable = |error| cannot_write(&target, error);
-    let temporary = || {
-        tempfile::Builder::new().prefix(".awalad-backup").tempfile_in(&folder).map_err(unwritable)
-    };
     let partial = temporary()?.into_temp_path();
 
     // The endpoint stores a message before the gateway deletes its parcel. So in this order, a
@@ -69,6 +63,30 @@ pub async fn back_up(data_dir: &Path, target: &Path) -> Result<BackupContents, S
     rename_durably(&partial, &target).map(|()| contents)
 }
 
+/// A place to which a backup may be written.
+pub(super) struct Target {
+    pub path: PathBuf,
+    folder: PathBuf,
+}
+
+impl Target {
+    pub async fn check(data_dir: &Path, target: &Path) -> Result<Self, StoreError> {
+        let path = std::path::absolute(target).about(target)?;
+        let folder = path.parent().unwrap_or(&path).canonicalize().about(&path)?;
+        let data_dir = files::optional(data_dir.canonicalize()).about(data_dir)?;
+        if data_dir.is_some_and(|data_dir| folder.starts_with(data_dir)) {
+            return Err(StoreError::file(&path, "a backup belongs outside the data folder"));
+        }
+        check_replaceable(&path, &folder).await.map(|()| Self { path, folder })
+    }
+
+    /// Makes an empty file beside it.
+    pub fn temporary(&self) -> Result<NamedTempFile, StoreError> {
+        let made = tempfile::Builder::new().prefix(".awalad-backup").tempfile_in(&self.folder);
+        made.map_err(|error| cannot_write(&self.path, error))
+    }
+}
+
 /// Has SQLite copy the gateway's database into the empty file `partial`.
 async fn snapshot_database(
     data_dir: &Path,
@@ -95,7 +113,7 @@ async fn snapshot_database(
     })
 }
 
-fn cannot_write(target: &Path, error: io::Error) -> StoreError {
+pub(super) fn cannot_write(target: &Path, error: io::Error) -> StoreError {
     let problem = match error.kind() {
         ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
             "its disk is full; free some space there"
@@ -110,7 +128,7 @@ fn cannot_write(target: &Path, error: io::Error) -> StoreError {
 }
 
 /// Fails if `target` is an earlier backup, which may have a sound copy of what is `lost`.
-fn spare_earlier(target: &Path, lost: &str) -> Result<(), StoreError> {
+pub(super) fn spare_earlier(target: &Path, lost: &str) -> Result<(), StoreError> {
     if files::size(target).about(target)? == 0 {
         return Ok(());
     }
@@ -167,22 +185,19 @@ async fn is_backup(path: &Path) -> Result<bool, StoreError> {
     }
 }
 
-/// Adds the keys and [`OTHER_FILES`] to the snapshot `copy`, and notes whether accounts follow it.
+/// Adds the keys and the other secrets to the snapshot `copy`, and notes whether accounts follow it.
 async fn add_files(
     copy: &mut SqliteConnection,
     keys: &[IdentityKey],
     data_dir: &Path,
     has_accounts: bool,
 ) -> Result<(), StoreError> {
-    let tables =
-        "CREATE TABLE backup_keys (number INTEGER PRIMARY KEY, pkcs8 BLOB NOT NULL) STRICT;
-        CREATE TABLE backup_files (name TEXT NOT NULL, content BLOB NOT NULL) STRICT";
-    sqlx::raw_sql(tables).execute(&mut *copy).await?;
+    sqlx::raw_sql(EXTRA_TABLES).execute(&mut *copy).await?;
     for IdentityKey { number, key } in keys {
         let insert = sqlx::query("INSERT INTO backup_keys VALUES (?, ?)");
         insert.bind(number).bind(key.pkcs8()).execute(&mut *copy).await?;
     }
-    for name in OTHER_FILES {
+    for name in Secret::ALL.map(Secret::name) {
         let path = data_dir.join(name);
         if let Some(content) = files::optional(fs::read(&path)).about(&path)? {
             let insert = sqlx::query("INSERT INTO backup_files VALUES (?, ?)");

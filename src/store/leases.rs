@@ -1,5 +1,4 @@
-//! The leases that keep two callers from doing the same work. Only one process can open the
-//! database, so they are kept in memory.
+//! The leases that keep two callers in this process from doing the same work.
 
 use std::collections::BTreeSet;
 
@@ -17,11 +16,20 @@ impl Leases {
     /// order.
     pub async fn take(&self, subject: LeaseSubject) -> WorkLease {
         let mut releases = self.held.subscribe();
-        while !self.held.send_if_modified(|held| held.insert(subject)) {
+        loop {
+            if let Some(lease) = self.try_take(subject) {
+                return lease;
+            }
             // The wait cannot fail, since `self` holds the sender.
             releases.changed().await.ok();
         }
-        WorkLease { _release_on_drop: Box::new(Release { leases: self.clone(), subject }) }
+    }
+
+    pub fn try_take(&self, subject: LeaseSubject) -> Option<WorkLease> {
+        self.held.send_if_modified(|held| held.insert(subject)).then(|| WorkLease {
+            _release_on_drop: Box::new(Release { leases: self.clone(), subject }),
+            lost: None,
+        })
     }
 }
 

@@ -87,6 +87,9 @@ pub(super) enum Management {
         /// The name that this server has in DNS and in its TLS certificate [default: internet.address]
         #[arg(long, value_name = "NAME")]
         host: Option<String>,
+        /// The port at which the world reaches poweb.listen, if a proxy or a container changes it
+        #[arg(long, value_name = "PORT")]
+        port: Option<std::num::NonZeroU16>,
     },
     /// Copy the keys, parcels, accounts and messages into one file; the gateway may be running
     Backup {

@@ -29,7 +29,7 @@ pub(super) async fn back_up(
     output: Output,
 ) -> Result<(), CommandError> {
     daemon::check_self_signed(config)?;
-    let contents = store::back_up(config, config.database_url()?, file).await?;
+    let contents = store::back_up(&config.data_dir, config.database_url()?, file).await?;
     let is_whole = contents.flaws.is_empty();
     let shown = Report::of(contents).show("It holds private keys, so keep it safe.", output);
     // A script that makes backups unattended must find out.

@@ -22,6 +22,7 @@ struct PublishedRecord<'a> {
 pub(super) fn show(
     config: &Config,
     host: Option<&str>,
+    port: Option<u16>,
     output: Output,
 ) -> Result<(), CommandError> {
     let Some(own) = config.role.internet() else {
@@ -30,7 +31,7 @@ pub(super) fn show(
     let host = host_name(host.or(own.host.as_deref()).unwrap_or(&own.address));
     let host = (host.filter(|host| is_internet_address(host)))
         .ok_or_else(|| CommandError::usage("--host takes a domain name, with no scheme or port"))?;
-    let web_port = public_port(&config.poweb.listen);
+    let web_port = port.unwrap_or_else(|| public_port(&config.poweb.listen));
     let couriers = &config.courier.listen;
     let for_couriers = (!couriers.is_empty()).then(|| ("crc", public_port(couriers)));
     let services = [("gsc", web_port), ("pdc", web_port)].into_iter().chain(for_couriers);

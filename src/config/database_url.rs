@@ -42,15 +42,13 @@ pub enum SslMode {
     Disable,
     Prefer,
     Require,
-    VerifyCa,
     VerifyFull,
 }
 
-const SSL_MODES: [(&str, SslMode); 5] = [
+const SSL_MODES: [(&str, SslMode); 4] = [
     ("disable", SslMode::Disable),
     ("prefer", SslMode::Prefer),
     ("require", SslMode::Require),
-    ("verify-ca", SslMode::VerifyCa),
     ("verify-full", SslMode::VerifyFull),
 ];
 
@@ -60,11 +58,10 @@ impl DatabaseUrl {
         self.password.as_deref()
     }
 
-    /// Whoever names an authority means the server to be checked against it, as libpq has it.
+    /// Whoever names an authority means the server to be checked against it.
     pub fn ssl_mode(&self) -> SslMode {
         match (self.ssl_mode, &self.ssl_root_cert) {
-            (None, Some(_)) => SslMode::VerifyFull,
-            (Some(SslMode::Require), Some(_)) => SslMode::VerifyCa,
+            (None | Some(SslMode::Require), Some(_)) => SslMode::VerifyFull,
             (mode, _) => mode.unwrap_or(SslMode::Prefer),
         }
     }
@@ -80,7 +77,8 @@ impl DatabaseUrl {
             "application_name" => &mut self.application_name,
             "sslmode" => {
                 let mode = SSL_MODES.into_iter().find(|(name, _)| *name == value);
-                let wrong = "sslmode must be disable, prefer, require, verify-ca or verify-full";
+                // sqlx always trusts the public authorities too, so verify-ca would accept anyone.
+                let wrong = "sslmode must be disable, prefer, require or verify-full";
                 self.ssl_mode = Some(mode.ok_or(wrong)?.1);
                 return Ok(());
             }
@@ -221,7 +219,7 @@ mod tests {
         let mode =
             |query| format!("postgres://db/?{query}").parse::<DatabaseUrl>().unwrap().ssl_mode();
         assert_eq!(mode("sslrootcert=ca.pem"), SslMode::VerifyFull);
-        assert_eq!(mode("sslrootcert=ca.pem&sslmode=require"), SslMode::VerifyCa);
+        assert_eq!(mode("sslrootcert=ca.pem&sslmode=require"), SslMode::VerifyFull);
         assert_eq!(mode("sslmode=require"), SslMode::Require);
     }
 
@@ -234,6 +232,7 @@ mod tests {
             "postgres://me:s3cret%ff@db/mail",
             "postgres://db/mail?pasword=s3cret",
             "postgres://db/mail?sslmode=s3cret",
+            "postgres://me:s3cret@db/mail?sslmode=verify-ca",
             "postgres://db/mail\npostgres://me:s3cret@db/mail",
         ] {
             assert!(!text.parse::<DatabaseUrl>().unwrap_err().contains("s3cret"), "{text}");

@@ -21,7 +21,7 @@ use super::supervisor::TaskSupervisor;
 use super::{DaemonError, file_limit, scheduler, systemd, tunnel_destination, waiting};
 use crate::admin::AdminServer;
 use crate::clock::SystemClock;
-use crate::config::{Config, Environment, Service};
+use crate::config::{Config, DatabaseUrl, Environment, Service};
 use crate::control::{self, ControlListener, ControlServer, CourierSyncs, HealthMonitor};
 use crate::endpoint::Endpoint;
 use crate::gateway::{Action, Gateway, Warning};
@@ -49,6 +49,8 @@ pub(super) struct Daemon<'a> {
     pub listeners: Arc<ServiceListeners>,
     pub dial_settings: watch::Sender<DialSettings>,
     pub folder: Arc<DataFolder>,
+    /// As it was at the start.
+    pub database_url: Option<DatabaseUrl>,
 }
 
 struct OpenGateway {
@@ -92,7 +94,7 @@ enum StopReason {
 
 impl Daemon<'_> {
     /// Serves until SIGTERM or SIGINT.
-    pub async fn serve(mut self, backend: Backend) -> Result<(), DaemonError> {
+    pub async fn serve(mut self) -> Result<(), DaemonError> {
         let mut signals = Signals {
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
@@ -107,6 +109,8 @@ impl Daemon<'_> {
         let process_warnings = Arc::<Mutex<ProcessWarnings>>::default();
         process_warnings.lock().settings_at_start = Warning::of_settings(&self.config);
 
+        let address = self.config.role.internet().map_or("", |own| &own.address);
+        let backend = Backend::new(self.database_url.clone(), address, self.folder.clone());
         // The sockets stay open while a damaged store is repaired, so apps wait instead of failing.
         loop {
             let opened = tokio::select! {
@@ -358,7 +362,11 @@ impl Daemon<'_> {
     /// warning if some changes take effect only after a restart.
     fn reload(&mut self, services: &RunningServices) -> Result<Option<Warning>, DaemonError> {
         let mut config = self.config.clone();
-        let deferred = config.adopt(Config::load(self.file, &Environment::of_this_process()?)?);
+        let mut deferred = config.adopt(Config::load(self.file, &Environment::of_this_process()?)?);
+        // The file may have been closed to us since we gave up root, which is no reason to refuse.
+        if config.database_url().is_ok_and(|url| url != self.database_url) {
+            deferred.push("storage.url_file");
+        }
         let dial_settings = DialSettings::read(&config)?;
         let has_new_certificate = self.listeners.reload_tls(&config)?;
         file_limit::make_room_for(&mut config);

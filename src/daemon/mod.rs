@@ -40,7 +40,7 @@ pub use tls_files::{check_self_signed, check_tls_files};
 
 use crate::config::{Config, ConfigError, Environment};
 use crate::control::BindError;
-use crate::store::{Backend, DataFolder, StoreError, finish_restoring};
+use crate::store::{DataFolder, StoreError, finish_restoring};
 use dialing::DialSettings;
 use lifecycle::Daemon;
 use listeners::BoundPorts;
@@ -91,9 +91,7 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
         // certificate without its key, or the reverse.
         finish_restoring(&folder).await?;
         let listeners = Arc::new(ports.complete_tls(&config)?);
-        let address = config.role.internet().map_or("", |own| &own.address);
-        let backend = Backend::new(database_url, address, folder.clone());
-        Daemon { file, config, logs, listeners, dial_settings, folder }.serve(backend).await
+        Daemon { file, config, logs, listeners, dial_settings, folder, database_url }.serve().await
     });
     runtime.shutdown_background();
     result

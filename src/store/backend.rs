@@ -53,15 +53,15 @@ impl Backend {
 /// Writes a backup to `target`. The gateway may be running.
 #[cfg_attr(not(feature = "postgres"), expect(unused_variables))]
 pub async fn back_up(
-    config: &Config,
+    data_dir: &Path,
     url: Option<DatabaseUrl>,
     target: &Path,
 ) -> Result<BackupContents, StoreError> {
     #[cfg(feature = "postgres")]
     if let Some(url) = url {
-        return postgres::back_up(&url, &config.data_dir, target).await;
+        return postgres::back_up(&url, data_dir, target).await;
     }
-    sqlite::back_up(&config.data_dir, target).await
+    sqlite::back_up(data_dir, target).await
 }
 
 /// Restores a backup, whichever back end made it. Nothing is replaced until it has been checked.

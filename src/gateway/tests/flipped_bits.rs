@@ -182,16 +182,16 @@ async fn a_backup_with_a_damaged_parcel_does_not_replace_a_sound_one() {
     let elsewhere = tempfile::tempdir().unwrap();
     let [sound, new] = ["sound", "new"].map(|name| elsewhere.path().join(name));
     for _twice in 0..2 {
-        back_up(rig.folder.path(), &sound).await.unwrap();
+        back_up(rig.folder.path(), None, &sound).await.unwrap();
     }
     let before = fs::read(&sound).unwrap();
     spoil(&rig, |bytes| {
         let place = position(bytes, &parcels[1][parcels[1].len() - 16..]);
         bytes[place] ^= 1;
     });
-    assert!(back_up(rig.folder.path(), &sound).await.is_err());
+    assert!(back_up(rig.folder.path(), None, &sound).await.is_err());
     assert!(fs::read(&sound).unwrap() == before);
-    back_up(rig.folder.path(), &new).await.unwrap();
+    back_up(rig.folder.path(), None, &new).await.unwrap();
 }
 
 #[tokio::test]

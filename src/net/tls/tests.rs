@@ -67,7 +67,7 @@ async fn handshake(certificate: &[u8], key: &[u8], ca_file: &[u8]) -> Result<(),
     let (near, far) = tokio::io::duplex(1 << 16);
     let name = ServerName::try_from(HOST).unwrap();
     let (connected, _) =
-        tokio::join!(client.connect(name, near), server.acceptor(Use::Http1).accept(far));
+        tokio::join!(client.connect(name, near), server.handshake(Use::Http1).accept(far, |_| {}));
     connected.map(drop).map_err(|error| describe_error(&error).unwrap())
 }
 

@@ -12,15 +12,14 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 
-use super::pool::Transaction;
+use super::columns::integer;
 use super::push::{MIN_GAP, Push};
 use super::{Pool, sql};
 use crate::pki::NodeId;
 use crate::store::{Changes, ParcelId, Queue, StoreError};
 
 const POLL: Duration = Duration::from_millis(500);
-/// After more new parcels than this, it is cheaper to have every reader look.
-const MAX_NEWS: i64 = 50_000;
+const PAGE_LEN: usize = 10_000;
 
 pub(super) struct Feed {
     pool: Arc<Pool>,
@@ -30,6 +29,8 @@ pub(super) struct Feed {
     /// It is cancelled once the data is no longer what this process has been serving.
     pub replaced: CancellationToken,
     known: Mutex<Known>,
+    /// The last parcel that was there before anyone in this process could read the queues.
+    starts_after: ParcelId,
 }
 
 struct Known {
@@ -47,12 +48,10 @@ struct Versions {
 }
 
 /// How far the parcels have been followed.
-#[derive(Default)]
 struct Progress {
-    /// Absent at the start and after a failure, when the server may have been restarted.
-    settled: Option<ParcelId>,
-    /// The highest id of a parcel that is known to have been committed.
-    highest: ParcelId,
+    /// The last parcel that has been announced. An id that was only drawn would not do, since a server
+    /// that crashes may draw it again.
+    last: ParcelId,
     has_outbound: bool,
 }
 
@@ -60,7 +59,12 @@ impl Feed {
     pub async fn start(pool: Arc<Pool>) -> Result<Arc<Self>, StoreError> {
         let (changes, push, revoked, replaced) = Default::default();
         let known = Mutex::new(Known { versions: None, read_at: Instant::now() });
-        let feed = Self { pool, changes, push, revoked, replaced, known };
+        let mut transaction = pool.begin().await?;
+        let settled = transaction.settled_id().await?;
+        let last = sql!("SELECT coalesce(max(id), 0) FROM parcels WHERE id <= $1", settled);
+        let (starts_after,) = transaction.one(last).await?;
+        transaction.commit().await?;
+        let feed = Self { pool, changes, push, revoked, replaced, known, starts_after };
         feed.refresh().await.map(|()| feed.into())
     }
 
@@ -97,12 +101,12 @@ impl Feed {
     }
 
     pub async fn keep_following(&self) {
-        let (mut progress, mut poll_at) = (Progress::default(), Instant::now());
+        let mut progress = Progress { last: self.starts_after, has_outbound: false };
+        let mut poll_at = Instant::now();
         loop {
             timeout_at(poll_at, self.push.received.notified()).await.ok();
             if let Err(error) = self.follow_parcels(&mut progress).await {
                 tracing::debug!("cannot look for new parcels: {error}");
-                progress.settled = None;
             }
             if Instant::now() >= poll_at {
                 poll_at = Instant::now() + POLL;
@@ -122,39 +126,24 @@ impl Feed {
         let mut transaction = self.pool.begin().await?;
         let settled = transaction.settled_id().await?;
         // Ids would be used again, so no position and no id that this process holds can be trusted.
-        if settled < progress.highest {
+        if settled < progress.last {
             tracing::error!(
                 "the database has gone back in time, and has lost what it had committed"
             );
             self.replaced.cancel();
         }
-        match progress.settled {
-            Some(known) if known == settled => {}
-            Some(known) if (1..=MAX_NEWS).contains(&(settled.0 - known.0)) => {
-                self.announce_between(&mut transaction, known, settled, progress).await?;
-            }
-            _ => self.changes.announce_all_parcels(),
+        let select = "SELECT id, queue, owner FROM parcels WHERE id > $1 AND id <= $2 ORDER BY id LIMIT $3";
+        let new = transaction.rows(sql!(select, progress.last, settled, integer(PAGE_LEN))).await?;
+        if new.len() == PAGE_LEN {
+            self.push.received.notify_one();
         }
-        progress.settled = Some(settled);
-        transaction.commit().await
-    }
-
-    async fn announce_between(
-        &self,
-        transaction: &mut Transaction<'_>,
-        known: ParcelId,
-        settled: ParcelId,
-        progress: &mut Progress,
-    ) -> Result<(), StoreError> {
-        let select =
-            "SELECT queue, owner, max(id) FROM parcels WHERE id > $1 AND id <= $2 GROUP BY 1, 2";
-        for (queue, owner, id) in transaction.rows(sql!(select, known, settled)).await? {
-            progress.highest = progress.highest.max(id);
+        for (id, queue, owner) in new {
+            progress.last = id;
             match queue {
                 Queue::Local => self.changes.announce_parcel(queue, owner),
                 Queue::Outbound => progress.has_outbound = true,
             }
         }
-        Ok(())
+        transaction.commit().await
     }
 }

@@ -99,7 +99,6 @@ fn options(url: &DatabaseUrl, host: &DatabaseHost) -> PgConnectOptions {
         SslMode::Disable => PgSslMode::Disable,
         SslMode::Prefer => PgSslMode::Prefer,
         SslMode::Require => PgSslMode::Require,
-        SslMode::VerifyCa => PgSslMode::VerifyCa,
         SslMode::VerifyFull => PgSslMode::VerifyFull,
     })
 }

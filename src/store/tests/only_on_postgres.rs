@@ -99,13 +99,13 @@ async fn every_row_comes_back_from_a_journey_through_sqlite() {
         .run("DELETE FROM replay_records WHERE ctid = (SELECT max(ctid) FROM replay_records)")
         .await;
 
-    back_up(&hosted, url(), &first).await.unwrap();
+    back_up(&hosted.data_dir, url(), &first).await.unwrap();
     restore(&local, None, &first, false).await.unwrap();
     let sqlite = Backend::sqlite(DataFolder::claim(&local.data_dir, None).unwrap().into());
     let on_sqlite = sqlite.open().await.unwrap();
     assert_eq!(on_sqlite.queue_sizes(NOW).await.unwrap(), sizes);
     on_sqlite.close().await.unwrap();
-    back_up(&local, None, &second).await.unwrap();
+    back_up(&local.data_dir, None, &second).await.unwrap();
 
     let refusal = async |overwrite| {
         restore(&hosted, url(), &second, overwrite).await.err().unwrap().to_string()

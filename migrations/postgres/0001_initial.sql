@@ -38,7 +38,12 @@ CREATE TABLE leases (
 ) WITH (fillfactor = 50, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 1000);
 
 -- What a gateway on SQLite keeps in memory or in files of its own.
-CREATE TABLE grants (digest bytea PRIMARY KEY, node bytea NOT NULL, expires_at bigint NOT NULL);
+CREATE TABLE grants (
+    digest bytea PRIMARY KEY,
+    node bytea NOT NULL,
+    expires_at bigint NOT NULL,
+    good_until timestamptz NOT NULL
+);
 CREATE INDEX ON grants (expires_at);
 CREATE TABLE identity_keys (number bigint PRIMARY KEY, pkcs8 bytea NOT NULL);
 CREATE TABLE secrets (name text PRIMARY KEY, content bytea NOT NULL);
@@ -124,6 +129,12 @@ CREATE TABLE registrations (
     PRIMARY KEY (node, issuer, not_after)
 ) WITH (fillfactor = 80);
 CREATE INDEX ON registrations (not_after);
+
+-- Our keys that have been revoked. SQLite empties the issuer of their registrations instead, but with a
+-- million homes that would hold up every process.
+CREATE TABLE disowning_keys (issuer bytea PRIMARY KEY);
+CREATE VIEW standing_registrations AS SELECT * FROM registrations
+WHERE issuer != '' AND issuer NOT IN (SELECT issuer FROM disowning_keys);
 
 CREATE TABLE revocations (node bytea PRIMARY KEY, revoked_at bigint NOT NULL);
 CREATE TRIGGER changed AFTER INSERT OR DELETE ON revocations

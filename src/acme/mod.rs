@@ -24,6 +24,9 @@ use crate::store::{LeaseSubject, Store, StoreError};
 use record::Record;
 
 const POLL: Duration = Duration::from_secs(3);
+/// A balancer takes a few health checks to notice a process that has just started, and a challenge
+/// before that would fail.
+const BALANCER_DELAY: Duration = Duration::from_secs(6);
 
 /// Keeps the listeners' certificate current.
 pub struct Renewer {
@@ -49,12 +52,15 @@ impl Renewer {
     /// It never returns. After a reload it does not wait for the back-off, since the operator has most
     /// likely just mended what was wrong.
     pub async fn keep_current(&self, settings: &Acme, dialer: &Dialer, is_reload: bool) {
+        if !is_reload {
+            sleep(BALANCER_DELAY).await;
+        }
         let mut haste = if is_reload { Haste::Always } else { Haste::IfSettingsAreNew };
         loop {
             match self.renew_if_due(settings, dialer, haste).await {
                 Ok(()) => haste = Haste::None,
                 // The status tells of that already.
-                Err(StoreError::Away(_)) => {}
+                Err(StoreError::Away(_) | StoreError::Refused(_)) => {}
                 Err(error) => {
                     let (error, retry_at) = (error.to_string(), SystemClock.now() + POLL);
                     *self.warning.lock() = Some(Warning::AcmeFails { error, retry_at });
@@ -87,7 +93,7 @@ impl Renewer {
             let may_try = match haste {
                 Haste::Always => true,
                 Haste::IfSettingsAreNew if !record.was_last_tried_with(settings) => true,
-                _ => !record.is_resting(now),
+                _ => !record.is_resting(now) && !record.is_disputed(settings, now),
             };
             may_try && record.needs_certificate(settings, now)
         };
@@ -101,8 +107,10 @@ impl Renewer {
                 record = self.read().await?;
             }
         }
-        let is_needed = record.needs_certificate(settings, SystemClock.now());
-        *self.warning.lock() = record.warning().filter(|_| is_needed);
+        let now = SystemClock.now();
+        let dispute = record.is_disputed(settings, now).then_some(Warning::AcmeDisputed);
+        let warning = dispute.or(record.warning());
+        *self.warning.lock() = warning.filter(|_| record.needs_certificate(settings, now));
         Ok(())
     }
 }

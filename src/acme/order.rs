@@ -7,7 +7,7 @@ use instant_acme::{
     OrderStatus, RetryPolicy,
 };
 use rcgen::{CertificateParams, DistinguishedName, KeyPair};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::client::AuthorityClient;
 use super::record::{Failure, Record, StoredAccount};
@@ -18,6 +18,7 @@ use crate::store::{Store, StoreError};
 
 const TIME_LIMIT: Duration = MINUTE.saturating_mul(5);
 const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.5).timeout(MINUTE.saturating_mul(2));
+const STORE_AGAIN: Duration = Duration::from_secs(15);
 const NO_SUCH_ACCOUNT: &str = "urn:ietf:params:acme:error:accountDoesNotExist";
 
 /// Makes an attempt, and stores its outcome in the record. The caller holds the lease.
@@ -39,7 +40,12 @@ pub(super) async fn place(
     if let Err(failure) = timeout(TIME_LIMIT, attempt.run()).await.unwrap_or_else(late) {
         record.note_failure(failure, SystemClock.now());
     }
-    record.write(store).await
+    // An authority gives only a few certificates a week, so one must not be lost to a passing fault.
+    while let Err(error) = record.write(store).await {
+        tracing::warn!("cannot store what the ACME authority has answered: {error}");
+        sleep(STORE_AGAIN).await;
+    }
+    Ok(())
 }
 
 struct Attempt<'a> {

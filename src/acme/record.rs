@@ -10,7 +10,7 @@ use crate::clock::{HOUR, MINUTE, Timestamp};
 use crate::config::Acme;
 use crate::gateway::Warning;
 use crate::net::Backoff;
-use crate::net::tls::ServerTls;
+use crate::net::tls::{ServerCertificate, ServerTls};
 use crate::store::{Secret, Store, StoreError};
 
 const LONGEST_WAIT: Duration = HOUR.saturating_mul(6);
@@ -67,6 +67,11 @@ fn describe(Acme { directory, email, hosts, .. }: &Acme) -> String {
     format!("{directory} {} {}", hosts.join(","), email.as_deref().unwrap_or_default())
 }
 
+/// A certificate is renewed with a third of its life left, which is a month of the usual three.
+fn is_ending(certificate: &ServerCertificate, now: Timestamp) -> bool {
+    certificate.period.not_after.since(now) <= certificate.period.length() / 3
+}
+
 /// The wait after a number of failures in a row.
 fn wait_after(failures: u32, mut backoff: Backoff) -> Duration {
     (0..failures.min(32)).map(|_| backoff.next_wait()).last().unwrap_or_default()
@@ -90,12 +95,19 @@ impl Record {
         ServerTls::read(chain.as_bytes(), key.as_bytes()).ok()
     }
 
-    /// A certificate is renewed with a third of its life left, which is a month of the usual three.
     pub fn needs_certificate(&self, settings: &Acme, now: Timestamp) -> bool {
         let Some(ServerTls { certificate, .. }) = self.issued() else { return true };
         self.certificate.as_ref().is_some_and(|it| it.directory != settings.directory.to_string())
             || !settings.hosts.iter().all(|host| certificate.names(host))
-            || certificate.period.not_after.since(now) <= certificate.period.length() / 3
+            || is_ending(&certificate, now)
+    }
+
+    /// Whether the certificate is still good, and another process has since asked for other names or at
+    /// another authority. If each went on asking for its own, they would use up the limits.
+    pub fn is_disputed(&self, settings: &Acme, now: Timestamp) -> bool {
+        self.last_attempt.is_some()
+            && !self.was_last_tried_with(settings)
+            && self.issued().is_some_and(|issued| !is_ending(&issued.certificate, now))
     }
 
     pub fn was_last_tried_with(&self, settings: &Acme) -> bool {
@@ -114,12 +126,13 @@ impl Record {
         Some(Warning::AcmeFails { error: error.clone()?, retry_at: *next_at })
     }
 
-    /// This is stored before the authority is asked, so that a process which keeps dying, or a disk that
-    /// takes no certificate, does not use up the authority's limits.
+    /// This is stored before the authority is asked, and counts as a refusal until it turns out otherwise.
+    /// So a process that keeps dying does not use up the authority's limits.
     pub fn note_start(&mut self, settings: &Acme, now: Timestamp) {
         let earlier = self.last_attempt.take().filter(|last| last.settings == describe(settings));
         let (silences, refusals) = earlier.as_ref().map_or((0, 0), |it| (it.silences, it.refusals));
-        let (error, next_at) = (earlier.and_then(|it| it.error), now + MINUTE);
+        let (error, refusals) = (earlier.and_then(|it| it.error), refusals.saturating_add(1));
+        let next_at = now + wait_after(refusals, AFTER_REFUSAL);
         self.last_attempt =
             Some(Attempt { settings: describe(settings), error, silences, refusals, next_at });
     }
@@ -127,16 +140,19 @@ impl Record {
     pub fn note_failure(&mut self, failure: Failure, now: Timestamp) {
         self.challenges.clear();
         let Some(last) = &mut self.last_attempt else { return };
-        let (error, failures, backoff) = match failure {
-            Failure::Silence(error) => (error, &mut last.silences, AFTER_SILENCE),
-            Failure::Refusal(error) => (error, &mut last.refusals, AFTER_REFUSAL),
-        };
-        *failures = failures.saturating_add(1);
-        (last.next_at, last.error) = (now + wait_after(*failures, backoff), Some(error));
+        last.error = Some(match failure {
+            Failure::Silence(error) => {
+                last.refusals = last.refusals.saturating_sub(1);
+                last.silences = last.silences.saturating_add(1);
+                last.next_at = now + wait_after(last.silences, AFTER_SILENCE);
+                error
+            }
+            Failure::Refusal(error) => error,
+        });
     }
 
-    /// Keeps a new certificate. No other is ordered for a while, or processes whose settings differ, or
-    /// one whose clock is far ahead, would order without end.
+    /// Keeps a new certificate. No other is ordered for a while, or a process whose clock is far ahead
+    /// would order as fast as it could.
     pub fn note_success(
         &mut self,
         settings: &Acme,
@@ -194,6 +210,8 @@ mod tests {
         assert!(
             record.needs_certificate(&Acme::for_test("https://b.example/", "a.example"), START)
         );
+        assert!(record.is_disputed(&settings("b.example"), START + 59 * DAY));
+        assert!(!record.is_disputed(&settings("b.example"), START + 60 * DAY));
         assert!(record.is_resting(START + HOUR) && !record.is_resting(START + DAY));
     }
 

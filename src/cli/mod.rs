@@ -155,7 +155,9 @@ async fn manage(command: Management, config: &Config, output: Output) -> Result<
         }
         Management::Courier(command) => courier::run(command, daemon().await?, output).await,
         Management::Neighbours(command) => neighbours::run(command, config, output).await,
-        Management::DnsRecords { host, port } => dns_records::show(config, host.as_deref(), port.map(Into::into), output),
+        Management::DnsRecords { host, port } => {
+            dns_records::show(config, host.as_deref(), port.map(Into::into), output)
+        }
         Management::Backup { file } => backup::back_up(config, &file, output).await,
         Management::Restore { file, force } => backup::restore(config, &file, force, output).await,
         Management::Wipe { yes } => wipe::run(config, yes, output).await,

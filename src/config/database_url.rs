@@ -126,6 +126,13 @@ impl FromStr for DatabaseUrl {
         let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, database) = place.split_once('/').unwrap_or((place, ""));
 
+        // These are slips that would put the password into a part that is shown.
+        let has_stray_colon =
+            end.is_none() && hosts.matches(':').count() > 1 && !hosts.contains(['[', ',']);
+        if user.contains([';', ' ', '=']) || database.contains(['&', '=', ';']) || has_stray_colon {
+            return Err(WRONG);
+        }
+
         let mut url = Self::default();
         for (name, value) in [("user", user), ("password", password), ("dbname", database)] {
             if !value.is_empty() {
@@ -228,6 +235,8 @@ mod tests {
         for text in [
             "mysql://me:s3cret@db/mail",
             "postgres://me:s3cret/mail",
+            "postgres://me;s3cret@db/mail",
+            "postgres://me@db/mail&password=s3cret",
             "postgres://me:s3cret@/mail",
             "postgres://me:s3cret%ff@db/mail",
             "postgres://db/mail?pasword=s3cret",

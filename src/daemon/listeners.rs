@@ -180,6 +180,9 @@ impl ServiceListeners {
                 ErrorKind::AddrNotAvailable => Warning::AddressAbsent { service, url },
                 _ => Warning::CannotListen { service, url, error: error.to_string() },
             }));
+            warnings.extend(
+                listener.unknown_proxy().map(|source| Warning::UnknownProxy { service, source }),
+            );
             let source = listener.lately_turned_away();
             warnings.extend(source.map(|source| Warning::SourceTurnedAway { service, source }));
         }

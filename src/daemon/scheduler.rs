@@ -11,7 +11,8 @@ use crate::clock::DAY;
 use crate::control::HealthMonitor;
 use crate::gateway::Gateway;
 
-/// The time between rounds. It can be short, because a round with nothing to do only reads memory.
+/// The time between rounds. It can be short, because a round with nothing to do writes nothing to
+/// a router's flash.
 const TICK: Duration = Duration::from_secs(5);
 /// A database that was too large to check at the start is checked this much later, when the rush
 /// of starting is over.

@@ -11,7 +11,7 @@ use super::denial::Denial;
 use super::keyring::Keyring;
 use super::neighbours::Neighbourhood;
 use super::upstream_link::UpstreamLink;
-use crate::store::{OnProgress, StoreError};
+use crate::store::{OnProgress, ServerFault, StoreError};
 
 pub struct Chores {
     context: Arc<Context>,
@@ -41,6 +41,9 @@ impl Chores {
 
     /// Does the chores that are quick and must not wait for a long purge.
     pub async fn follow_clock(&self) -> Result<(), Denial> {
+        if self.server_has(ServerFault::is_outage) {
+            return Ok(());
+        }
         let Context { store, time, .. } = &*self.context;
         let reading = time.read();
         // A step may have brought back parcels that looked expired.
@@ -61,12 +64,17 @@ impl Chores {
 
     /// Deletes what has surely expired, and reclaims the space of all that has been deleted.
     pub async fn tidy(&self, on_progress: OnProgress<'_>) -> Result<(), Denial> {
+        if self.server_has(ServerFault::is_outage) {
+            return Ok(());
+        }
         let Context { store, time, .. } = &*self.context;
         // This comes first, because on a full disk it makes the room that purging needs.
         let mut reclaimed = store.reclaim(on_progress).await;
         let watched = store.watch_disk().await;
         let reading = time.read();
-        if let Some(settled) = reading.settled {
+        // One machine with a wrong clock must not delete the keys and parcels that the others still use.
+        let is_doubted = self.server_has(|fault| *fault == ServerFault::ClocksDiffer);
+        if let Some(settled) = reading.settled.filter(|_| !is_doubted) {
             self.keyring.purge(settled).await?;
             let rows = store.purge(settled, reading.now, on_progress).await?;
             if rows > 0 {
@@ -78,6 +86,11 @@ impl Chores {
             self.neighbours.find_homes_of_earlier_parcels(on_progress).await?;
         }
         Ok(reclaimed.and(watched)?)
+    }
+
+    /// The chores rest during an outage, which has a warning of its own.
+    fn server_has(&self, fault: impl Fn(&ServerFault) -> bool) -> bool {
+        self.context.store.server_state().is_some_and(|state| state.faults.iter().any(fault))
     }
 
     /// Reads the whole store, to find damage that no request has met.

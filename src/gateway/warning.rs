@@ -131,6 +131,9 @@ pub enum Warning {
         error: String,
         retry_at: Timestamp,
     },
+    /// Another process has got the TLS certificate, with other settings than ours.
+    #[cfg_attr(not(feature = "acme"), expect(dead_code))]
+    AcmeDisputed,
 
     DefaultPortTaken(ListenUrl),
     AddressAbsent {
@@ -142,6 +145,10 @@ pub enum Warning {
         service: Service,
         url: ListenUrl,
         error: String,
+    },
+    UnknownProxy {
+        service: Service,
+        source: IpAddr,
     },
     SourceTurnedAway {
         service: Service,
@@ -433,6 +440,11 @@ impl Warning {
                 ),
                 "check that each name in acme.hosts leads to an https listener on port 443, and reload the gateway to ask at once",
             ),
+            Self::AcmeDisputed => text(
+                "processes_differ",
+                "another process has other ACME settings, and the TLS certificate follows those",
+                "give all processes the same settings, and reload them",
+            ),
             Self::Draining => text(
                 "draining",
                 "this process is stopping, and takes no new connections",
@@ -472,6 +484,14 @@ impl Warning {
                         "if it is yours, reach it by a private address, or for Tailscale add this machine's own address there to that list"
                     }
                 },
+            ),
+            Self::UnknownProxy { service, source } => text(
+                "unknown_proxy",
+                &format!(
+                    "in the last hour, connections to {} from {source} have failed, because they began with a PROXY protocol header",
+                    service.key()
+                ),
+                "if that is your proxy, add it to network.trusted_proxies and reload the gateway",
             ),
             Self::LiteralDataDir(path) => text(
                 "literal_data_dir",
@@ -522,7 +542,7 @@ impl Warning {
                 | Self::DiskHangs
                 | Self::DiskUnwritable(_)
                 | Self::StoreUnresponsive(_)
-                | Self::Database(ServerFault::Away(_))
+                | Self::Database(ServerFault::Away(_) | ServerFault::Refuses(_))
                 | Self::Draining
                 | Self::TaskHangs(_)
         )
@@ -535,6 +555,11 @@ fn server_text(fault: &ServerFault) -> WarningText {
             "database_away",
             format!("the database is away, so clients are asked to retry and these figures are old ({reason})"),
             "check PostgreSQL, any synchronous standby, and the network to them, and the gateway recovers by itself",
+        ),
+        ServerFault::Refuses(reason) => (
+            "database_away",
+            format!("the database refuses this process, so clients are asked to retry and these figures are old ({reason})"),
+            "undo what has changed in PostgreSQL, or correct the database's URL and restart the gateway",
         ),
         ServerFault::UnsafeSetting(name) => (
             "database_unsafe",
@@ -558,7 +583,7 @@ fn server_text(fault: &ServerFault) -> WarningText {
         ),
         ServerFault::ClocksDiffer => (
             "clocks_differ",
-            "this machine's clock differs from the database's by over a minute".into(),
+            "this machine's clock differs from the database's by over a minute, so this process deletes nothing that has expired".into(),
             "keep both set with NTP",
         ),
     };

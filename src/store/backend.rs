@@ -92,7 +92,8 @@ pub async fn wipe_database(config: &Config) -> Option<Remnant> {
             Err(error) => Err(error.to_string()),
         };
         let emptied = "its tables are empty, and any other process goes on under a new id, but the \
-            server's disks, its standbys and its own backups may still hold the data";
+            server's disks, its standbys, its own backups and the other processes' data folders \
+            may still hold the data";
         let (is_in_place, problem) = (wiped.is_err(), wiped.err().unwrap_or(emptied.into()));
         return Some(Remnant { path: "storage.url".into(), problem, is_in_place });
     }

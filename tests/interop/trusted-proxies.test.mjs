@@ -82,7 +82,10 @@ describe('trusted proxies', { concurrency: 2, timeout: 600_000 }, () => {
       assert.ok([400, 'ECONNRESET', 'EPIPE'].includes(outcome), `got ${outcome}`);
     }
 
+    const isWarned = async () => (await relay.status()).warning_details.some(({ kind }) => kind === 'unknown_proxy');
+    assert.equal(await isWarned(), true);
     await relay.reload({ 'network.trusted_proxies': [STRANGER] });
+    assert.equal(await isWarned(), false);
     for (const as of [forwardedFor, proxyV1, proxyV2]) {
       assert.equal(await loggedSource(relay, { from: STRANGER, ...as(GREEDY) }), GREEDY);
     }

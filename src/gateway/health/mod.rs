@@ -210,10 +210,10 @@ impl Health {
                 *self.last_figures.lock() = Some(figures.clone());
                 return Ok((figures, None));
             }
-            Ok(Err(StoreError::Away(reason))) => {
-                (reason.clone(), Warning::Database(ServerFault::Away(reason)))
+            Ok(Err(error)) => {
+                let general = || Warning::StoreUnresponsive(error.to_string());
+                (error.to_string(), ServerFault::of(&error).map_or_else(general, Warning::Database))
             }
-            Ok(Err(error)) => (error.to_string(), Warning::StoreUnresponsive(error.to_string())),
             Err(_) => {
                 let fault = format!("a query has taken over {} s", PATIENCE.as_secs());
                 (fault.clone(), Warning::StoreUnresponsive(fault))

@@ -26,6 +26,7 @@ pub struct Keyring {
     snapshot: RwLock<Arc<Identity>>,
     /// It is marked as changed while the snapshot lacks what another process has done.
     foreign_changes: Mutex<watch::Receiver<()>>,
+    catching_up: tokio::sync::Mutex<()>,
     /// A key that the Internet gateway has shown in place of the one that we trust.
     offered_key: Mutex<Option<NodeId>>,
 }
@@ -86,6 +87,7 @@ impl Keyring {
             context: context.clone(),
             snapshot: RwLock::new(Arc::new(keys.identity)),
             foreign_changes: Mutex::new(keys.foreign_changes),
+            catching_up: tokio::sync::Mutex::default(),
             offered_key: Mutex::default(),
         })
     }
@@ -102,7 +104,11 @@ impl Keyring {
     /// certificate, since refusing one that the other process has issued would be final.
     pub(super) async fn catch_up(&self) -> Result<(), StoreError> {
         if self.is_behind() {
-            self.begin_change().await?;
+            // Every request gets here, and only the first needs to ask the store for the lease.
+            let _turn = self.catching_up.lock().await;
+            if self.is_behind() {
+                self.begin_change().await?;
+            }
         }
         Ok(())
     }

@@ -155,7 +155,10 @@ impl Fixture {
         let (directory, settings) = (TempDir::new().unwrap(), NamedTempFile::new().unwrap());
         fs::write(&settings, format!("data_dir = {:?}", directory.path())).unwrap();
         let config = Config::load(Some(settings.path()), &Environment::default()).unwrap();
-        assert_eq!(restore(&config, None, &self.backup(), false).await.unwrap().0.id, self.expected().id);
+        assert_eq!(
+            restore(&config, None, &self.backup(), false).await.unwrap().0.id,
+            self.expected().id
+        );
         directory
     }
 

@@ -63,15 +63,17 @@ impl ConnectionLimiter {
         self.allow_public_sources.store(allow_public_sources, Ordering::Relaxed);
     }
 
+    pub(super) fn is_public(&self) -> bool {
+        self.allow_public_sources.load(Ordering::Relaxed)
+    }
+
     /// Whether connections from `source` are allowed at all.
     ///
     /// Tailscale shares its range of addresses with providers, whose other customers may be able to
     /// reach a listener that is bound to every address. So that range is allowed only if
     /// `listens_on`, the listener's own address, is in it too.
     pub(super) fn allows_source(&self, source: IpAddr, listens_on: IpAddr) -> bool {
-        self.allow_public_sources.load(Ordering::Relaxed)
-            || is_private(source)
-            || is_shared(source) && is_shared(listens_on)
+        self.is_public() || is_private(source) || is_shared(source) && is_shared(listens_on)
     }
 
     /// Whether a trusted proxy may bring a client from `source`. The rule is that for the client itself.

@@ -15,7 +15,7 @@ use super::{ConnectionLimiter, Port, TrustedProxies, proxies};
 use crate::clock::HOUR;
 use crate::net::stream::set_socket_options;
 use crate::net::tls::{self, ChannelBinding, ServerHandshake, SharedTls};
-use crate::net::{Stream, Use, host_of};
+use crate::net::{Stream, Use, host_of, is_private};
 
 /// How much rustls may buffer for an HTTP/1.1 peer that does not read. Tunnels and cargo need more
 /// for speed, so they are not held to this.
@@ -29,6 +29,8 @@ pub struct Listener {
     pub(super) proxies: TrustedProxies,
     /// The last host that was refused for not being on a private network, and when that happened.
     last_refused: Mutex<Option<(IpAddr, Instant)>>,
+    /// The same for a host that sent a PROXY protocol header without being trusted.
+    last_unknown_proxy: Mutex<Option<(IpAddr, Instant)>>,
 }
 
 impl Listener {
@@ -36,12 +38,19 @@ impl Listener {
     /// certificate for each connection.
     pub fn new(port: Port, tls: Option<&SharedTls>, proxies: TrustedProxies) -> Self {
         let tls = tls.filter(|_| port.url.tls).cloned();
-        Self { tls, port, proxies, last_refused: Mutex::default() }
+        let (last_refused, last_unknown_proxy) = Default::default();
+        Self { tls, port, proxies, last_refused, last_unknown_proxy }
     }
 
     /// Returns a host that was refused in the last hour because it is not on a private network.
     pub fn lately_turned_away(&self) -> Option<IpAddr> {
         self.last_refused.lock().filter(|(_, at)| at.elapsed() < HOUR).map(|(source, _)| source)
+    }
+
+    /// Returns a host that has spoken as a proxy in the last hour, and is still not trusted as one.
+    pub fn unknown_proxy(&self) -> Option<IpAddr> {
+        let (source, at) = (*self.last_unknown_proxy.lock())?;
+        (at.elapsed() < HOUR && !self.proxies.include(source)).then_some(source)
     }
 
     pub(super) fn note_turned_away(&self, source: IpAddr) {
@@ -116,6 +125,15 @@ impl AcceptedConnection {
         listener: &Listener,
         limiter: &ConnectionLimiter,
     ) -> io::Result<()> {
+        // Only a public listener has a balancer in front, and only a private host is likely to be that.
+        let source = self.peer.ip().to_canonical();
+        if !self.is_proxy
+            && limiter.is_public()
+            && is_private(source)
+            && proxies::has_header(&self.socket).await
+        {
+            *listener.last_unknown_proxy.lock() = Some((source, Instant::now()));
+        }
         if self.is_proxy
             && let Some(client) = proxies::read_header(&mut self.socket).await?
         {

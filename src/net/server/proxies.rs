@@ -78,6 +78,13 @@ pub(super) async fn read_header(socket: &mut TcpStream) -> io::Result<Option<Soc
     timeout(HEADER_TIMEOUT, read).await?
 }
 
+/// Whether a connection begins with a PROXY protocol header. It takes nothing off it.
+pub(super) async fn has_header(socket: &TcpStream) -> bool {
+    let mut start = [0; 12];
+    let peeked = timeout(Duration::from_secs(1), socket.peek(&mut start)).await;
+    matches!(peeked, Ok(Ok(_))) && SIGNATURES.iter().any(|signature| start.starts_with(signature))
+}
+
 #[derive(Debug, PartialEq)]
 enum Start {
     Header { client: Option<SocketAddr>, length: usize },

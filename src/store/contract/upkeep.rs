@@ -148,6 +148,8 @@ pub struct ServerStatus {
 pub enum ServerFault {
     /// It cannot be reached or cannot commit, for this reason.
     Away(String),
+    /// It has stopped letting us in, for this reason.
+    Refuses(String),
     /// This setting is off, so a crash can lose or damage what was committed.
     UnsafeSetting(String),
     /// By default it answers a commit before that is on disk.
@@ -157,6 +159,21 @@ pub enum ServerFault {
     /// Another process has this `internet.address`, which is not ours.
     OtherAddress(String),
     ClocksDiffer,
+}
+
+impl ServerFault {
+    /// The fault that an error shows, if it is one of the server as a whole.
+    pub fn of(error: &StoreError) -> Option<Self> {
+        match error {
+            StoreError::Away(reason) => Some(Self::Away(reason.clone())),
+            StoreError::Refused(reason) => Some(Self::Refuses(reason.clone())),
+            _ => None,
+        }
+    }
+
+    pub fn is_outage(&self) -> bool {
+        matches!(self, Self::Away(_) | Self::Refuses(_))
+    }
 }
 
 /// What one run knows of the clock, kept for the next.

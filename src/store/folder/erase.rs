@@ -10,7 +10,7 @@ use rustix::fs::OFlags;
 
 use super::durable::{sync_parent, with_suffix};
 use super::messages::{self, FileName, MessagesFolder};
-use super::{DAMAGED_DATABASES, DATABASE_COMPANIONS, RESERVE, database_in, key_files};
+use super::{DAMAGED_DATABASES, DATABASE_COMPANIONS, RESERVE, SERVER_MARK, database_in, key_files};
 use crate::files;
 use crate::store::Secret;
 
@@ -74,7 +74,7 @@ impl Erasure {
             DAMAGED_DATABASES.number_in(database.unwrap_or(name)).is_some()
         });
         found.secrets.extend(damaged);
-        found.others.push(data_dir.join(RESERVE));
+        found.others.extend([RESERVE, SERVER_MARK].map(|name| data_dir.join(name)));
         found
     }
 

@@ -37,6 +37,8 @@ pub(super) const DATABASE_COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
 pub(super) const DAMAGED_DATABASES: NumberedFiles =
     NumberedFiles { prefix: "damaged-", suffix: ".db" };
 pub(super) const RESERVE: &str = "reserve";
+/// An empty file, which says that the gateway was last served from a database server.
+pub(super) const SERVER_MARK: &str = "uses-postgresql";
 
 const LOCK: &str = "lock";
 /// The mode bit of a folder that users share, such as `/tmp`.

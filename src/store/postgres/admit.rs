@@ -266,7 +266,7 @@ async fn insert(
 ) -> Result<(), StoreError> {
     let parcels = &each(accepted, |one| one.new);
     let headers = &parcels.iter().map(|new| new.parcel.message().header()).collect::<Vec<_>>();
-    let contents = &parcels.iter().map(|new| &new.parcel.bytes()[..]).collect::<Vec<_>>();
+    let contents = &parcels.iter().map(|new| new.parcel.bytes()).collect::<Vec<_>>();
     let is_named = |new: &NewParcel| new.destination != Destination::App;
     let insert = sql!(
         "WITH given AS MATERIALIZED (

@@ -59,7 +59,7 @@ impl Feed {
     pub async fn start(pool: Arc<Pool>) -> Result<Arc<Self>, StoreError> {
         let (changes, push, revoked, replaced) = Default::default();
         let known = Mutex::new(Known { versions: None, read_at: Instant::now() });
-        let mut transaction = pool.begin().await?;
+        let mut transaction = pool.begin_for_feed().await?;
         let settled = transaction.settled_id().await?;
         let last = sql!("SELECT coalesce(max(id), 0) FROM parcels WHERE id <= $1", settled);
         let (starts_after,) = transaction.one(last).await?;
@@ -76,7 +76,7 @@ impl Feed {
         if known.versions.is_some() && known.read_at > asked_at {
             return Ok(());
         }
-        let (began_at, mut transaction) = (Instant::now(), self.pool.begin().await?);
+        let (began_at, mut transaction) = (Instant::now(), self.pool.begin_for_feed().await?);
         let select = sql!("SELECT generation::text, keys, trust, carried FROM versions");
         let (generation, keys, trust, carried) = transaction.one(select).await?;
         let (new, old) = (Versions { generation, keys, trust, carried }, known.versions.as_ref());
@@ -123,7 +123,7 @@ impl Feed {
     }
 
     async fn follow_parcels(&self, progress: &mut Progress) -> Result<(), StoreError> {
-        let mut transaction = self.pool.begin().await?;
+        let mut transaction = self.pool.begin_for_feed().await?;
         let settled = transaction.settled_id().await?;
         // Ids would be used again, so no position and no id that this process holds can be trusted.
         if settled < progress.last {
@@ -132,7 +132,8 @@ impl Feed {
             );
             self.replaced.cancel();
         }
-        let select = "SELECT id, queue, owner FROM parcels WHERE id > $1 AND id <= $2 ORDER BY id LIMIT $3";
+        let select =
+            "SELECT id, queue, owner FROM parcels WHERE id > $1 AND id <= $2 ORDER BY id LIMIT $3";
         let new = transaction.rows(sql!(select, progress.last, settled, integer(PAGE_LEN))).await?;
         if new.len() == PAGE_LEN {
             self.push.received.notify_one();

@@ -18,7 +18,7 @@ const INTERVAL_WHILE_AWAY: Duration = Duration::from_millis(500);
 /// How long a process counts as running, and keeps its leases, after its last heartbeat.
 pub(super) const LIFE: Duration = Duration::from_secs(15);
 /// The most by which this machine's clock may differ from the database's without a warning.
-const MAX_SKEW: Duration = Duration::from_secs(60);
+pub(super) const MAX_SKEW: Duration = Duration::from_secs(60);
 
 pub(super) struct Heartbeat {
     pool: Arc<Pool>,
@@ -33,9 +33,6 @@ pub(super) struct Heartbeat {
 pub(super) struct Findings {
     pub processes: u64,
     pub faults: Vec<ServerFault>,
-    pub is_disk_full: bool,
-    /// How far this machine's clock is ahead of the database's, if that is more than a little.
-    pub clock_ahead: Duration,
 }
 
 impl Heartbeat {
@@ -55,16 +52,18 @@ impl Heartbeat {
     pub async fn keep_beating(&self) {
         loop {
             sleep(if self.pool.outage().is_some() { INTERVAL_WHILE_AWAY } else { INTERVAL }).await;
-            self.pool.set_outage(match self.beat().await {
-                Ok(()) => None,
-                // Homes can still collect, which is what makes room.
-                Err(StoreError::Full) => {
-                    self.findings.lock().is_disk_full = true;
-                    None
-                }
-                Err(StoreError::Away(reason) | StoreError::Refused(reason)) => Some(reason),
-                Err(other) => Some(other.to_string()),
-            });
+            let outage = match self.beat().await {
+                // On a full disk homes may still be able to collect, which is what makes room.
+                Ok(()) | Err(StoreError::Full) => None,
+                Err(error @ (StoreError::Away(_) | StoreError::Refused(_))) => Some(error),
+                Err(other) => Some(StoreError::Away(other.to_string())),
+            };
+            match (self.pool.outage(), &outage) {
+                (Some(_), None) => tracing::info!("the database is back"),
+                (None, Some(error)) => tracing::warn!("{error}"),
+                _ => {}
+            }
+            self.pool.set_outage(outage);
         }
     }
 
@@ -97,14 +96,9 @@ impl Heartbeat {
         faults.extend(commits_early.then_some(ServerFault::CommitsEarly));
         faults.extend(has_lagging_standby.then_some(ServerFault::AsynchronousStandby));
         faults.extend(other_address.map(ServerFault::OtherAddress));
-        let (ahead, behind) = (ours.since(theirs), theirs.since(ours));
-        faults.extend((ahead.max(behind) > MAX_SKEW).then_some(ServerFault::ClocksDiffer));
-        *self.findings.lock() = Findings {
-            processes: count(processes),
-            faults,
-            is_disk_full: false,
-            clock_ahead: if ahead > MAX_SKEW { ahead } else { Duration::ZERO },
-        };
+        let skew = ours.since(theirs).max(theirs.since(ours));
+        faults.extend((skew > MAX_SKEW).then_some(ServerFault::ClocksDiffer));
+        *self.findings.lock() = Findings { processes: count(processes), faults };
         Ok(())
     }
 

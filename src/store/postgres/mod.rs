@@ -56,10 +56,11 @@ use leases::SharedLeases;
 use pool::{Pool, sql};
 use servers::Servers;
 
-use super::folder::key_files;
-use super::{Changes, DataFolder, ParcelCounts, Store, StoreError};
+use super::folder::{SERVER_MARK, key_files};
+use super::{About, Changes, DataFolder, ParcelCounts, Store, StoreError, write_atomically};
 use crate::clock::Timestamp;
 use crate::config::DatabaseUrl;
+use crate::files;
 use crate::pki::NodeId;
 use crate::secret::random_bytes;
 
@@ -132,8 +133,12 @@ impl ServerLocation {
     /// Setting `storage.url` moves nothing. A gateway that started on an empty database would have a
     /// new id, and would shut out every home of the one in the data folder.
     async fn check_nothing_is_left_behind(&self, pool: &Pool) -> Result<(), StoreError> {
-        if key_files::paths(self.folder.path())?.is_empty() || schema::holds_gateway(pool).await? {
+        let mark = self.folder.path().join(SERVER_MARK);
+        if files::exists(&mark).about(&mark)? {
             return Ok(());
+        }
+        if key_files::paths(self.folder.path())?.is_empty() || schema::holds_gateway(pool).await? {
+            return write_atomically(&mark, b"");
         }
         let problem = "it holds a gateway, and the database at storage.url holds none; to move it \
             there, run `awalad backup` without that setting and `awalad restore` with it, or for a \

@@ -9,8 +9,9 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::columns::count;
+use super::heartbeat::MAX_SKEW;
 use super::locks::Lock;
-use super::pool::{Transaction, retrying};
+use super::pool::Transaction;
 use super::usage::{MANY_ROWS, REUSED_FOR};
 use super::{PostgresStore, sql};
 use crate::clock::{DRIFT, Timestamp};
@@ -56,8 +57,8 @@ impl NodeCache {
         now: Timestamp,
     ) -> Result<i64, StoreError> {
         let select = "SELECT count(*), (SELECT last_value FROM registrations_rowid_seq) FROM (
-            SELECT DISTINCT node FROM registrations WHERE not_after >= $1 AND issuer != ''
-                AND NOT EXISTS (SELECT FROM revocations WHERE node = registrations.node)) AS nodes";
+            SELECT DISTINCT node FROM standing_registrations AS standing WHERE not_after >= $1
+                AND NOT EXISTS (SELECT FROM revocations WHERE node = standing.node)) AS nodes";
         let (nodes, last_row) = transaction.one(sql!(select, now - DRIFT)).await?;
         let census = Census { nodes, last_row, taken_at: Instant::now() };
         *self.census.lock() = (nodes > MANY_ROWS).then_some(census);
@@ -75,9 +76,10 @@ impl NodeCache {
         if let Some(Census { nodes, last_row, .. }) = self.recent_census() {
             let select = sql!("SELECT last_value FROM registrations_rowid_seq");
             let (latest_row,): (i64,) = transaction.one(select).await?;
-            // Each row since the count adds one node at most, and so does each that was being added.
-            if nodes + (latest_row - last_row) + MANY_ROWS / 10 < max_nodes.into() {
-                return Ok(true);
+            // Each row since the count adds one node at most. A count is slow, and anyone can ask to
+            // register, so a gateway that was full a moment ago is taken to be so still.
+            if nodes + (latest_row - last_row) < max_nodes.into() || nodes >= max_nodes.into() {
+                return Ok(nodes < max_nodes.into());
             }
         }
         Ok(self.take_census(transaction, now).await? < max_nodes.into())
@@ -86,9 +88,17 @@ impl NodeCache {
 
 #[async_trait]
 impl Nodes for PostgresStore {
-    async fn add_grant(&self, digest: [u8; 32], grant: Grant, _: Moment) -> Result<(), StoreError> {
-        let insert = "INSERT INTO grants VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
-        self.pool.execute(sql!(insert, digest, grant.node, grant.expires_at)).await.map(drop)
+    /// A grant lasts only seconds, so it is timed by the one clock that all processes share.
+    async fn add_grant(
+        &self,
+        digest: [u8; 32],
+        grant: Grant,
+        now: Moment,
+    ) -> Result<(), StoreError> {
+        let insert =
+            "INSERT INTO grants VALUES ($1, $2, $3, clock_timestamp() + $4) ON CONFLICT DO NOTHING";
+        let life = grant.expires_at.since(now.wall);
+        self.pool.execute(sql!(insert, digest, grant.node, grant.expires_at, life)).await.map(drop)
     }
 
     async fn take_grant(
@@ -97,11 +107,11 @@ impl Nodes for PostgresStore {
         node: NodeId,
         now: Moment,
     ) -> Result<Result<Grant, GrantRefusal>, StoreError> {
-        let take = "WITH taken AS (
-                DELETE FROM grants WHERE digest = $1 AND node = $2 AND expires_at >= $3 RETURNING expires_at)
-            SELECT expires_at FROM taken
-            UNION ALL SELECT NULL FROM grants WHERE digest = $1 AND node != $2 AND expires_at >= $3";
-        Ok(match self.pool.value(sql!(take, digest, node, now.wall)).await? {
+        let take = "WITH found AS (SELECT node FROM grants
+                WHERE digest = $1 AND expires_at > $3 AND good_until >= clock_timestamp()),
+            taken AS (DELETE FROM grants WHERE digest = $1 AND $2 = (SELECT node FROM found) RETURNING expires_at)
+            SELECT expires_at FROM taken UNION ALL SELECT NULL FROM found WHERE node != $2";
+        Ok(match self.pool.value(sql!(take, digest, node, now.wall - MAX_SKEW)).await? {
             Some(Some(expires_at)) => Ok(Grant { node, expires_at, deadline: None }),
             Some(None) => Err(GrantRefusal::ForAnotherNode),
             None => Err(GrantRefusal::Unknown),
@@ -118,8 +128,7 @@ impl Nodes for PostgresStore {
         let (node, period) = (certificate.subject(), certificate.period());
         let mut transaction = self.pool.begin().await?;
         transaction.lock_owner(node).await?;
-        let known =
-            "SELECT FROM registrations WHERE node = $1 AND not_after >= $2 AND issuer != ''";
+        let known = "SELECT FROM standing_registrations WHERE node = $1 AND not_after >= $2";
         let is_allowed = transaction.execute(sql!(known, node, now - DRIFT)).await? > 0
             || self.nodes.has_room(&mut transaction, max_nodes, now).await?;
         if is_allowed {
@@ -154,19 +163,9 @@ impl Nodes for PostgresStore {
         Ok(rows.iter().filter_map(|der| Certificate::decode(der).ok()).collect())
     }
 
-    /// It may change a row for every home, so it has no time limit.
     async fn disown_nodes(&self, issuer: NodeId) -> Result<(), StoreError> {
-        retrying(|| async {
-            let mut transaction = self.pool.begin_long().await?;
-            let make_way = "DELETE FROM registrations AS earlier WHERE issuer = '' AND EXISTS (
-                SELECT FROM registrations
-                WHERE (node, issuer, not_after) = (earlier.node, $1, earlier.not_after))";
-            transaction.execute(sql!(make_way, issuer)).await?;
-            let disown = "UPDATE registrations SET issuer = '' WHERE issuer = $1";
-            transaction.execute(sql!(disown, issuer)).await?;
-            transaction.commit().await
-        })
-        .await?;
+        let insert = sql!("INSERT INTO disowning_keys VALUES ($1) ON CONFLICT DO NOTHING", issuer);
+        self.pool.execute(insert).await?;
         *self.nodes.census.lock() = None;
         Ok(())
     }
@@ -192,8 +191,12 @@ impl Nodes for PostgresStore {
     }
 
     async fn count_nodes(&self, now: Timestamp) -> Result<u64, StoreError> {
-        if let Some(census) = self.nodes.recent_census() {
-            return Ok(count(census.nodes));
+        if let Some(census) = &mut *self.nodes.census.lock() {
+            if census.taken_at.elapsed() < REUSED_FOR {
+                return Ok(count(census.nodes));
+            }
+            // Other callers use the old count while this one makes the next.
+            census.taken_at = Instant::now();
         }
         let mut transaction = self.pool.begin().await?;
         let nodes = self.nodes.take_census(&mut transaction, now).await?;

@@ -7,7 +7,7 @@
 //! whatever it was doing. sqlx's own pool would instead wait on a connection that hangs, and it answers
 //! a server that is down with a bare timeout, where the operator needs the reason at once.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
@@ -21,10 +21,13 @@ use super::servers::Servers;
 use crate::clock::HOUR;
 use crate::store::StoreError;
 
-/// How many connections serve requests. The heartbeat and the listener each have one more.
+/// How many connections serve requests. The heartbeat, the listener and the feed have four more.
 const CONNECTIONS: usize = 10;
 /// It is longer than the server's own limit, which gives the better reason.
 const TIME_LIMIT: Duration = Duration::from_secs(15);
+/// How long a full disk is reported after the last write that it has refused. Small writes may go on
+/// working all the while, so none of them shows that it is over.
+const FULL_FOR: Duration = Duration::from_secs(30);
 /// How often a transaction is tried when it keeps meeting another.
 const ATTEMPTS: usize = 5;
 
@@ -58,13 +61,15 @@ pub(super) struct Pool {
     idle: Mutex<Vec<PgConnection>>,
     turns: Semaphore,
     /// Why the last heartbeat failed. Until one succeeds, requests fail at once.
-    outage: Mutex<Option<String>>,
+    outage: Mutex<Option<StoreError>>,
+    /// When the server last said that its disk is full.
+    full_at: Mutex<Option<Instant>>,
 }
 
 impl Pool {
     pub fn new(servers: Servers) -> Self {
-        let (idle, outage) = Default::default();
-        Self { servers, idle, turns: Semaphore::new(CONNECTIONS), outage }
+        let (idle, outage, full_at) = Default::default();
+        Self { servers, idle, turns: Semaphore::new(CONNECTIONS), outage, full_at }
     }
 
     pub async fn begin(&self) -> Result<Transaction<'_>, StoreError> {
@@ -74,6 +79,12 @@ impl Pool {
         let turn = turn.await?;
         self.check_present()?;
         Ok(Transaction { _turn: Some(turn), ..self.start(BEGIN, TIME_LIMIT).await? })
+    }
+
+    /// Begins without waiting for a turn, so that news is not held up by those who act on it.
+    pub async fn begin_for_feed(&self) -> Result<Transaction<'_>, StoreError> {
+        self.check_present()?;
+        self.begin_urgent().await
     }
 
     /// Begins without waiting for a turn, even during an outage.
@@ -108,15 +119,32 @@ impl Pool {
         if self.turns.is_closed() {
             return Err(StoreError::Closed);
         }
-        self.outage().map_or(Ok(()), |reason| Err(StoreError::Away(reason)))
+        self.outage().map_or(Ok(()), Err)
     }
 
-    pub fn outage(&self) -> Option<String> {
+    pub fn outage(&self) -> Option<StoreError> {
         self.outage.lock().clone()
     }
 
+    pub fn is_disk_full(&self) -> bool {
+        self.full_at.lock().is_some_and(|at| at.elapsed() < FULL_FOR)
+    }
+
+    /// Waits for a statement, and notes if it shows that the disk is full.
+    async fn watch<T>(
+        &self,
+        time_limit: Duration,
+        statement: impl Future<Output = sqlx::Result<T>>,
+    ) -> Result<T, StoreError> {
+        let outcome = within(time_limit, async { statement.await.map_err(convert) }).await;
+        if let Err(StoreError::Full) = outcome {
+            *self.full_at.lock() = Some(Instant::now());
+        }
+        outcome
+    }
+
     /// Records whether the database works, and why not.
-    pub fn set_outage(&self, reason: Option<String>) {
+    pub fn set_outage(&self, reason: Option<StoreError>) {
         if reason.is_some() {
             self.idle.lock().clear();
             self.servers.doubt_current();
@@ -172,14 +200,14 @@ pub(super) struct Transaction<'a> {
 
 impl Transaction<'_> {
     pub async fn execute(&mut self, statement: Statement) -> Result<u64, StoreError> {
-        let run = async { statement.execute(&mut self.connection).await.map_err(convert) };
-        Ok(within(self.time_limit, run).await?.rows_affected())
+        let run = statement.execute(&mut self.connection);
+        Ok(self.pool.watch(self.time_limit, run).await?.rows_affected())
     }
 
     pub async fn rows<T: Columns>(&mut self, statement: Statement) -> Result<Vec<T>, StoreError> {
         let rows = statement.fetch(&mut self.connection);
-        let read = rows.and_then(|row| std::future::ready(T::from_row(&row))).map_err(convert);
-        within(self.time_limit, read.try_collect()).await
+        let read = rows.and_then(|row| std::future::ready(T::from_row(&row)));
+        self.pool.watch(self.time_limit, read.try_collect()).await
     }
 
     /// For a statement that always gives one row.
@@ -189,8 +217,8 @@ impl Transaction<'_> {
 
     /// Runs statements that take no arguments, in one exchange.
     pub async fn run_script(&mut self, script: &'static str) -> Result<(), StoreError> {
-        let run = async { sqlx::raw_sql(script).execute(&mut self.connection).await };
-        within(self.time_limit, async { run.await.map(drop).map_err(convert) }).await
+        let run = sqlx::raw_sql(script).execute(&mut self.connection);
+        self.pool.watch(self.time_limit, run).await.map(drop)
     }
 
     /// After an error here, the transaction may have been committed all the same.
@@ -215,7 +243,7 @@ pub(super) async fn retrying<T, F: Future<Output = Result<T, StoreError>>>(
     transaction().await
 }
 
-async fn within<T>(
+pub(super) async fn within<T>(
     time_limit: Duration,
     work: impl Future<Output = Result<T, StoreError>>,
 ) -> Result<T, StoreError> {

@@ -69,8 +69,7 @@ impl PostgresStore {
         now: Timestamp,
         on_progress: OnProgress<'_>,
     ) -> Result<u64, StoreError> {
-        // One machine with a wrong clock must not delete what all the others still serve.
-        let (cutoff, mut purged) = (settled - self.heartbeat.findings().clock_ahead - DRIFT, 0);
+        let (cutoff, mut purged) = (settled - DRIFT, 0);
         for table in &TABLES {
             while let deleted @ 1.. = retrying(|| self.delete_batch(table, cutoff, now)).await? {
                 purged += deleted;

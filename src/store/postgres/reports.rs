@@ -88,7 +88,9 @@ impl Reports for PostgresStore {
         let select = "WITH registered AS (
                 SELECT node, max(registered_at) AS since, max(not_after) AS until, max(seen_at) AS seen_at
                 FROM registrations WHERE node > coalesce($1, '') GROUP BY node
-                HAVING max(not_after) >= $2 AND bool_or(issuer != '') ORDER BY node LIMIT $3),
+                HAVING max(not_after) >= $2
+                    AND bool_or(issuer != '' AND issuer NOT IN (SELECT issuer FROM disowning_keys))
+                ORDER BY node LIMIT $3),
             revoked AS (SELECT node FROM revocations WHERE node > coalesce($1, '') ORDER BY node LIMIT $3)
             SELECT node, since, until, revoked.node IS NOT NULL, seen_at, queued.*
             FROM registered FULL JOIN revoked USING (node), LATERAL (

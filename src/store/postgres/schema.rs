@@ -1,12 +1,18 @@
 //! Creating and upgrading the tables.
 
+use std::time::Duration;
+
 use sqlx::migrate::{MigrateError, Migrator};
 
 use super::error::convert;
 use super::locks::Lock;
-use super::pool::Transaction;
+use super::pool::{Transaction, within};
 use super::{Pool, sql};
+use crate::clock::MINUTE;
 use crate::store::StoreError;
+
+/// After this long, the server is taken to have gone without a word.
+const MIGRATION_TIME: Duration = MINUTE.saturating_mul(10);
 
 /// sqlx's own lock belongs to a session, which a pooler does not keep.
 fn migrations() -> Migrator {
@@ -17,7 +23,11 @@ fn migrations() -> Migrator {
 
 /// Of several processes that start together, one does the work, in one transaction.
 pub(super) async fn migrate(pool: &Pool) -> Result<(), StoreError> {
-    let mut transaction = pool.begin_long().await?;
+    within(MIGRATION_TIME, migrate_in(pool.begin_long().await?)).await
+}
+
+async fn migrate_in(mut transaction: Transaction<'_>) -> Result<(), StoreError> {
+    transaction.lock(Lock::Schema).await?;
     let (encoding, version, is_ours, is_used): (String, i32, bool, bool) = transaction
         .one(sql!(
             "SELECT current_setting('server_encoding'), current_setting('server_version_num')::int,
@@ -32,7 +42,6 @@ pub(super) async fn migrate(pool: &Pool) -> Result<(), StoreError> {
     } else if is_used && !is_ours {
         return refuse("it belongs to another program");
     }
-    transaction.lock(Lock::Schema).await?;
     // sqlx must know that a transaction is open, or it would commit after each migration. Its BEGIN
     // changes nothing, and its COMMIT ends ours.
     let mut inner = sqlx::Connection::begin(&mut transaction.connection).await.map_err(convert)?;
@@ -75,6 +84,6 @@ mod tests {
     fn no_migration_has_been_edited() {
         let migrations = super::migrations();
         let checksums = migrations.iter().map(|migration| hex::encode(&migration.checksum[..8]));
-        assert_eq!(checksums.collect::<Vec<_>>(), ["e091d92c000bcc0c"]);
+        assert_eq!(checksums.collect::<Vec<_>>(), ["8cc9274b8ecb2539"]);
     }
 }

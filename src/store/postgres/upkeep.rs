@@ -50,7 +50,7 @@ impl Upkeep for PostgresStore {
 
     async fn note_clock(&self, record: ClockRecord, _: bool) -> Result<(), StoreError> {
         // The record is shared, and one from the future would have the other processes refuse to serve.
-        if !self.heartbeat.findings().clock_ahead.is_zero() {
+        if self.heartbeat.findings().faults.contains(&ServerFault::ClocksDiffer) {
             return Ok(());
         }
         let upsert = "INSERT INTO clock VALUES (1, $1, $2, $3, $4)
@@ -115,13 +115,14 @@ impl Upkeep for PostgresStore {
 
     fn server_state(&self) -> Option<ServerState> {
         let found = self.heartbeat.findings();
-        let faults = self.pool.outage().map(ServerFault::Away).into_iter().chain(found.faults);
+        let faults =
+            self.pool.outage().as_ref().and_then(ServerFault::of).into_iter().chain(found.faults);
         let status = ServerStatus { processes: found.processes, push: self.feed.push.is_working() };
         Some(ServerState { status, faults: faults.collect() })
     }
 
     fn is_disk_full(&self) -> Result<bool, StoreError> {
-        Ok(self.heartbeat.findings().is_disk_full)
+        Ok(self.pool.is_disk_full())
     }
 
     fn damaged_files(&self) -> Result<Vec<PathBuf>, StoreError> {

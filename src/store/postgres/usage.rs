@@ -95,10 +95,12 @@ pub(super) struct LargestOwners(Mutex<Option<(Instant, Vec<NodeId>)>>);
 
 impl LargestOwners {
     pub async fn find(&self, transaction: &mut Transaction<'_>) -> Result<Vec<NodeId>, StoreError> {
-        if let Some((found_at, owners)) = self.0.lock().clone()
-            && found_at.elapsed() < REUSED_FOR
-        {
-            return Ok(owners);
+        if let Some((found_at, owners)) = &mut *self.0.lock() {
+            if found_at.elapsed() < REUSED_FOR {
+                return Ok(owners.clone());
+            }
+            // Other callers use the old ones while this one searches.
+            *found_at = Instant::now();
         }
         let select = "WITH homes AS MATERIALIZED (
                 SELECT owner, sum(bytes) AS bytes, sum(parcels) AS parcels, max(bytes) AS queue_bytes,

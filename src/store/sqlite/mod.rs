@@ -57,7 +57,7 @@ use reserve::Reserve;
 use writer::Writer;
 
 use super::error::About;
-use super::folder::key_files;
+use super::folder::{SERVER_MARK, key_files};
 use super::leases::Leases;
 use super::{Changes, DataFolder, ParcelCounts, Store, StoreError};
 use crate::files;
@@ -101,6 +101,13 @@ impl DatabaseLocation {
     pub async fn open(&self) -> Result<SqliteStore, StoreError> {
         let folder = &self.folder;
         folder.check_same_disk()?;
+        // A process that has lost its `storage.url` would serve old parcels, or a new id, beside the others.
+        let mark = folder.path().join(SERVER_MARK);
+        if files::exists(&mark).about(&mark)? {
+            let problem = "this gateway is on PostgreSQL; set storage.url again, or restore a backup \
+                here to move it back, or delete this file to serve whatever is in the folder";
+            return Err(StoreError::file(&mark, problem));
+        }
         let reserve = Arc::new(Reserve::new(folder));
         let mut may_check = self.failed_repair.lock().is_none();
         let (mut remedies, mut passing_fault) =

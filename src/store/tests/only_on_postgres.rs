@@ -31,7 +31,7 @@ async fn dump(server: &PostgresFixture) -> BTreeMap<String, Vec<String>> {
     let mut connection = server.connect().await.unwrap();
     let tables =
         "SELECT tablename::text FROM pg_tables WHERE schemaname = 'public' AND tablename NOT IN
-        ('_sqlx_migrations', 'versions', 'processes', 'leases', 'grants', 'totals', 'discarded')";
+        ('_sqlx_migrations', 'versions', 'processes', 'leases', 'grants', 'totals', 'discarded', 'disowning_keys')";
     let mut dump = BTreeMap::new();
     for table in sqlx::query_scalar::<_, String>(tables).fetch_all(&mut connection).await.unwrap() {
         let select = AssertSqlSafe(format!("SELECT md5(t::text) FROM {table} AS t ORDER BY 1"));
@@ -117,6 +117,13 @@ async fn every_row_comes_back_from_a_journey_through_sqlite() {
     assert_eq!(dump(&server).await, before);
     let store = server.join().await;
     assert_eq!(store.queue_sizes(NOW).await.unwrap(), sizes);
+    assert_eq!(store.count_nodes(NOW).await.unwrap(), 1);
+    store.disown_nodes(ALICE).await.unwrap();
+    back_up(&hosted.data_dir, url(), &first).await.unwrap();
+    store.close().await.unwrap();
+    restore(&hosted, url(), &first, true).await.unwrap();
+    let store = server.join().await;
+    assert_eq!(store.count_nodes(NOW).await.unwrap(), 0);
     admit(&*store, &Draft::new(Destination::App, ALICE).id("new")).await;
     assert!(waiting(&*store).await.pop().unwrap().id > gone);
 }
@@ -197,4 +204,29 @@ async fn a_newer_schema_is_refused_and_replaced_data_has_the_store_reopened() {
     server.run("INSERT INTO _sqlx_migrations VALUES (999, '', now(), true, '', 0)").await;
     let error = crate::store::postgres::wipe(&server.url).await.unwrap_err();
     assert!(error.to_string().contains("newer release"), "{error}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "it needs PostgreSQL"]
+async fn a_full_disk_is_reported_although_small_writes_still_work() {
+    let server = PostgresFixture::create().await;
+    let store = server.join().await;
+    let fill = "CREATE FUNCTION no_room() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';
+        CREATE TRIGGER no_room BEFORE INSERT ON parcels EXECUTE FUNCTION no_room()";
+    server.run(fill).await;
+    assert!(!store.is_disk_full().unwrap());
+    let refused = store.admit(Draft::new(Destination::App, ALICE).new_parcel()).await;
+    assert!(matches!(refused, Err(StoreError::Full)));
+    store.note_courier_sync(NOW).await.unwrap();
+    assert!(store.is_disk_full().unwrap());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "it needs PostgreSQL"]
+async fn a_folder_whose_gateway_is_on_postgres_does_not_fall_back_to_sqlite() {
+    let (server, folder) = (PostgresFixture::create().await, TempDir::new().unwrap());
+    let claimed = Arc::new(DataFolder::claim(folder.path(), None).unwrap());
+    Backend::new(Some(server.url.clone()), "a.example", claimed.clone()).open().await.unwrap();
+    let error = Backend::sqlite(claimed).open().await.err().unwrap();
+    assert!(error.to_string().contains("set storage.url again"), "{error}");
 }

@@ -108,10 +108,22 @@ pub(super) async fn from_file(
         }
     }
     if names.contains("\"rowid\"") {
-        let go_on = format!("SELECT setval('{table}_rowid_seq', max(rowid)) FROM {table}");
-        target.execute(sql!(AssertSqlSafe(go_on))).await?;
+        let last = format!("SELECT coalesce(max(rowid), 0) FROM {table}");
+        let (last,) = target.one(sql!(AssertSqlSafe(last))).await?;
+        advance_sequence(target, &format!("{table}_rowid_seq"), last).await?;
     }
     Ok(())
+}
+
+/// Has a sequence go on after `last`. It is never put back, since that would stay so if the restore
+/// failed and the earlier rows returned.
+pub(super) async fn advance_sequence(
+    target: &mut Transaction<'_>,
+    sequence: &str,
+    last: i64,
+) -> Result<(), StoreError> {
+    let advance = "SELECT setval($1::regclass, greatest($2, nextval($1::regclass)))";
+    target.execute(sql!(advance, sequence, last)).await.map(drop)
 }
 
 impl Values {

@@ -93,6 +93,11 @@ async fn fill(source: &mut Transaction<'_>, file: &mut SqliteConnection) -> Resu
     for (table, in_file) in TABLES {
         copy::to_file(source, table, file, in_file).await?;
     }
+    let disowning: Vec<(Vec<u8>,)> = source.rows(sql!("SELECT issuer FROM disowning_keys")).await?;
+    for (issuer,) in disowning {
+        let disown = "UPDATE OR REPLACE registrations SET issuer = x'' WHERE issuer = ?";
+        sqlx::query(disown).bind(issuer).execute(&mut *file).await?;
+    }
     // Replay records name parcels that have left, so those ids must not be given out again.
     let (last_id,): (i64,) = source.one(sql!("SELECT last_value FROM parcels_id_seq")).await?;
     let finish =
@@ -156,7 +161,7 @@ async fn load(file: &mut SqliteConnection, target: &mut Transaction<'_>) -> Resu
     }
     let last_id = sqlx::query_scalar("SELECT ifnull(max(seq), 1) FROM sqlite_sequence");
     let last_id: i64 = last_id.fetch_one(file).await?;
-    target.execute(sql!("SELECT setval('parcels_id_seq', greatest($1, 1))", last_id)).await?;
+    copy::advance_sequence(target, "parcels_id_seq", last_id).await?;
     // Until autovacuum came round, the planner would take the tables for empty.
     target.run_script("ANALYZE parcels, chunks, replay_records, usage, registrations").await
 }
@@ -175,7 +180,7 @@ pub async fn wipe(url: &DatabaseUrl) -> Result<(), StoreError> {
 
 async fn empty(transaction: &mut Transaction<'_>) -> Result<(), StoreError> {
     let tables = TABLES.map(|(table, _)| table).join(", ");
-    let truncate = format!("TRUNCATE {tables}, usage, totals, discarded, grants");
+    let truncate = format!("TRUNCATE {tables}, usage, totals, discarded, grants, disowning_keys");
     transaction.execute(sql!(AssertSqlSafe(truncate))).await?;
     transaction.execute(sql!("UPDATE versions SET generation = gen_random_uuid()")).await.map(drop)
 }

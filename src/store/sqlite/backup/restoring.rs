@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::files;
 use crate::store::error::About;
 use crate::store::folder::durable::{remove_durably, rename_durably, with_suffix};
-use crate::store::folder::key_files;
+use crate::store::folder::{SERVER_MARK, key_files};
 use crate::store::sqlite::{database, recovery};
 use crate::store::{DataFolder, Secret, StoreError, write_atomically};
 
@@ -106,6 +106,7 @@ pub async fn finish_restoring(folder: &DataFolder) -> Result<(), StoreError> {
     let unpacked = unpack_files(&mut db, folder.path()).await;
     db.close().await?;
     unpacked?;
+    remove_durably(&folder.path().join(SERVER_MARK))?;
     // A salvage of the earlier database must not take the restored one's place later.
     remove_durably(&recovery::salvaged(folder))?;
     database::remove(&folder.database())?;

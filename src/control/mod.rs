@@ -42,4 +42,6 @@ pub use health::{DaemonState, HealthMonitor};
 pub use report::StatusReport;
 pub use server::ControlServer;
 pub use socket::{BindError, ControlError, ControlListener, listening_process};
-pub use socket_server::{refuse_commands, serve_socket};
+#[cfg(feature = "postgres")]
+pub use socket_server::refuse_commands;
+pub use socket_server::serve_socket;

@@ -47,6 +47,7 @@ pub async fn serve_socket(
 }
 
 /// Answers every command with the reason why the gateway has not started yet.
+#[cfg_attr(not(feature = "postgres"), expect(dead_code))]
 pub async fn refuse_commands(listener: Arc<ControlListener>, reason: watch::Receiver<String>) {
     loop {
         let refuse = async {

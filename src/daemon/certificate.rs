@@ -34,7 +34,7 @@ impl StoredCertificate {
         let Some(tls) = tls.filter(|_| config.tls.files.is_none()) else {
             return Ok(Self::default());
         };
-        if config.storage.database.is_some() {
+        if cfg!(feature = "postgres") && config.storage.database.is_some() {
             share_self_signed(&**store, config).await?;
             tls.replace(tls_files::self_signed(config)?);
         }

@@ -18,7 +18,7 @@ use super::logging::Logs;
 use super::public_http::PublicHttp;
 use super::state::{MonitoredParts, ProcessWarnings};
 use super::supervisor::TaskSupervisor;
-use super::{DaemonError, file_limit, scheduler, systemd, tunnel_destination, waiting};
+use super::{DaemonError, file_limit, scheduler, systemd, tunnel_destination};
 use crate::admin::AdminServer;
 use crate::clock::SystemClock;
 use crate::config::{Config, DatabaseUrl, Environment, Service};
@@ -151,6 +151,7 @@ impl Daemon<'_> {
         }
     }
 
+    #[cfg_attr(not(feature = "postgres"), expect(unused_variables))]
     async fn open_gateway(
         &self,
         backend: &Backend,
@@ -165,7 +166,12 @@ impl Daemon<'_> {
                 StoredCertificate::serve(&store, &self.config, self.listeners.tls.as_ref());
             Ok(OpenGateway { certificate: certificate.await?, store, gateway })
         };
-        match waiting::until_database_is_there(&open, &self.listeners, control_socket).await {
+        #[cfg(feature = "postgres")]
+        let opening =
+            super::waiting::until_database_is_there(&open, &self.listeners, control_socket);
+        #[cfg(not(feature = "postgres"))]
+        let opening = open();
+        match opening.await {
             // The first attempt has repaired whatever damage it met.
             Err(DaemonError::Store(StoreError::Unreadable(_))) => open().await,
             opened => opened,

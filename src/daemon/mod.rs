@@ -27,6 +27,7 @@ mod system_log;
 mod systemd;
 mod tls_files;
 mod tunnel_destination;
+#[cfg(feature = "postgres")]
 mod waiting;
 
 use std::io;

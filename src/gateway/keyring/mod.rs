@@ -126,13 +126,15 @@ impl Keyring {
         judgement: impl Fn() -> F,
     ) -> Result<T, Denial> {
         self.catch_up().await?;
-        let trust = self.context.store.changes().trust();
-        match judgement().await {
-            Err(denial) if denial.cause.is_final() => {
-                self.catch_up_fully().await?;
-                if trust.has_changed().unwrap_or(false) { judgement().await } else { Err(denial) }
+        let mut trust = Some(self.context.store.changes().trust());
+        loop {
+            let verdict = judgement().await;
+            let is_final = verdict.as_ref().is_err_and(|denial| denial.cause.is_final());
+            let Some(trust) = trust.take().filter(|_| is_final) else { return verdict };
+            self.catch_up_fully().await?;
+            if !trust.has_changed().unwrap_or(false) {
+                return verdict;
             }
-            verdict => verdict,
         }
     }
 

@@ -70,7 +70,8 @@ fn row(
 
 /// What a conversation's page shows besides its messages. An open page is loaded again when it changes.
 pub(super) fn standing(Conversation { contact, .. }: &Conversation) -> String {
-    format!("{:?} {:?} {}", contact.state, contact.safety_number_changed_at, contact.name)
+    let changed_at = contact.safety_number_changed_at.map_or(0, |time| time.unix());
+    format!("{} {changed_at} {}", contact.state as u8, contact.name)
 }
 
 pub(super) async fn page(person: &SignedIn<'_>, id: i64) -> Result {

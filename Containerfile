@@ -16,7 +16,7 @@ FROM scratch
 COPY --from=build /out/root/ /
 # The folder is copied inside another, since builders differ on the mode of a folder that COPY names.
 COPY --from=build --chown=65532:65532 /out/state/ /var/lib/
-COPY --chmod=644 config/container.toml /etc/awalad/awalad.toml
+COPY --chmod=644 packaging/container.toml /etc/awalad/awalad.toml
 # The last two give any user the paths that the service has.
 ENV PATH=/usr/bin XDG_CONFIG_HOME=/etc XDG_DATA_HOME=/var/lib
 USER 65532:65532

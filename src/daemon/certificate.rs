@@ -10,12 +10,14 @@ use zeroize::Zeroizing;
 use super::dialing::DialSettings;
 use super::supervisor::TaskSupervisor;
 use super::{DaemonError, tls_files};
+#[cfg(feature = "acme")]
+use crate::acme::Renewer;
 use crate::config::Config;
 use crate::gateway::Warning;
+#[cfg(feature = "acme")]
+use crate::net::Use;
 use crate::net::tls::SharedTls;
 use crate::store::{About, LeaseSubject, Secret, Store};
-#[cfg(feature = "acme")]
-use crate::{acme::Renewer, net::Use};
 
 /// The certificate's upkeep, for one opening of the store.
 #[derive(Clone, Default)]

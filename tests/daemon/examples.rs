@@ -21,6 +21,16 @@ fn every_example_config_loads() {
     }
 }
 
+#[test]
+fn the_containers_config_needs_only_a_domain() {
+    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/container.toml");
+    let mut command = std::process::Command::new(env!("CARGO_BIN_EXE_awalad"));
+    command.args(["config", "check", "--config", file]);
+    assert_eq!(CommandOutput::of(&mut command).code, Some(2));
+    let outcome = CommandOutput::of(command.env("AWALAD_INTERNET__ADDRESS", "example.com"));
+    assert_eq!(outcome.code, Some(0), "{outcome:?}");
+}
+
 #[cfg(feature = "manuals")]
 #[test]
 fn manuals_cover_the_subcommands() {

@@ -1,4 +1,5 @@
-//! Reading small files that people write, however their editor saved them.
+//! Reading small files that people write, however their editor saved them, and telling which
+//! characters are safe to show.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -59,4 +60,11 @@ pub fn is_blank(c: char) -> bool {
 /// joiners that Persian and emoji need do not, and nor do the simple marks of direction.
 pub fn steers_text(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Makes another host's text safe for a log or a terminal: it is cut to `limit` characters, and
+/// anything but printable ASCII becomes `?`.
+pub fn harmless(text: &str, limit: usize) -> String {
+    let safe = |c: char| if (' '..='~').contains(&c) { c } else { '?' };
+    text.trim().chars().take(limit).map(safe).collect()
 }

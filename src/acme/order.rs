@@ -13,8 +13,9 @@ use super::client::AuthorityClient;
 use super::record::{Failure, Record, StoredAccount};
 use crate::clock::{Clock, MINUTE, SystemClock};
 use crate::config::Acme;
-use crate::net::{Dialer, NetError, harmless};
+use crate::net::{Dialer, NetError};
 use crate::store::{Store, StoreError};
+use crate::text_file::harmless;
 
 const TIME_LIMIT: Duration = MINUTE.saturating_mul(5);
 const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.5).timeout(MINUTE.saturating_mul(2));

@@ -1,9 +1,10 @@
-//! Turns network failures, and text from other hosts, into text that is safe to show.
+//! Turns network failures into text that is safe to show.
 
 use std::error::Error;
 use std::fmt::Display;
 
 use super::tls;
+use crate::text_file::harmless;
 
 /// The reason why communication with another host failed, worded for the operator.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -33,11 +34,4 @@ impl NetError {
 
 fn describe_error(error: &(dyn Error + 'static)) -> String {
     error.downcast_ref().and_then(tls::describe_error).unwrap_or_else(|| error.to_string())
-}
-
-/// Makes another host's text safe for a log or a terminal: it is cut to `limit` characters, and
-/// anything but printable ASCII becomes `?`.
-pub fn harmless(text: &str, limit: usize) -> String {
-    let safe = |c: char| if (' '..='~').contains(&c) { c } else { '?' };
-    text.trim().chars().take(limit).map(safe).collect()
 }

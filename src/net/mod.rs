@@ -25,7 +25,7 @@ pub use client::{
     Answer, Body, Content, Dialer, HttpClient, LastGood, Location, PayloadBuffer, Post, PostError,
     Resolver, Route, first_to_connect, handshake_http2, look_up, open_websocket,
 };
-pub use error::{NetError, harmless};
+pub use error::NetError;
 pub use idle_timer::IdleTimer;
 pub use ip_address::{default_route, host_of, is_private, own_addresses};
 pub use server::{

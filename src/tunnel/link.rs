@@ -16,8 +16,9 @@ use super::local::{self, Local};
 use super::services::{ServiceRoute, match_services};
 use super::session::{Effect, ProxySession};
 use super::socket::{self, FrameReader, FrameSender, LinkEnd, TunnelSocket};
-use crate::net::{IdleTimer, NetError, Stream, harmless};
+use crate::net::{IdleTimer, NetError, Stream};
 use crate::secret::random_bytes;
+use crate::text_file::harmless;
 
 const MAX_SILENCE: Duration = Duration::from_secs(25);
 

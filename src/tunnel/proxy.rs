@@ -13,8 +13,9 @@ use super::{
     TELL_DESTINATION_VERSION, TunnelState, Version,
 };
 use crate::config::Authority;
-use crate::net::{Backoff, Dialer, IdleTimer, NetError, harmless, open_websocket};
+use crate::net::{Backoff, Dialer, IdleTimer, NetError, open_websocket};
 use crate::secret::Token;
+use crate::text_file::harmless;
 
 const RECONNECT_DELAY: Duration = Duration::from_millis(2500);
 const AFTER_SERVER_ERRORS: Backoff = Backoff::new(RECONNECT_DELAY, Duration::from_secs(240));

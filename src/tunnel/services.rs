@@ -2,7 +2,7 @@
 
 use super::Mode;
 use crate::config::MAX_SERVICES;
-use crate::net::harmless;
+use crate::text_file::harmless;
 
 /// One of a tunnel's services. A tunnel without named ones has one, whose name is empty.
 #[derive(Debug, PartialEq, Eq)]

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::frame::{Address, Message, Version, Violation};
 use super::{Mode, next_stream_id};
-use crate::net::harmless;
+use crate::text_file::harmless;
 
 /// The limit on open connections, over all services. It bounds the memory and the sockets that a
 /// peer can take up.

@@ -17,7 +17,8 @@ use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::frame::{self, Decoder, Frame, Violation};
-use crate::net::{IdleTimer, NetError, Stream, WebSocketLimits, harmless};
+use crate::net::{IdleTimer, NetError, Stream, WebSocketLimits};
+use crate::text_file::harmless;
 
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 /// How long the peer may be silent while our writes are blocked. A peer that is not reading cannot

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Version;
 use crate::config::Authority;
-use crate::net::harmless;
+use crate::text_file::harmless;
 
 /// A proxy's state. The fields' names are those of `tunnel` in `status --json`, and must not
 /// change.

@@ -15,7 +15,7 @@ use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::peer::{GatewayKind, Peer};
 use crate::gateway::upstream_link::COURIER_NOTICE;
 use crate::message::{MessageKind, PAIRING_REQUEST, PairingAnswer};
-use crate::net::harmless;
+use crate::text_file::harmless;
 
 impl CargoExchange {
     /// Gives nothing if the home needs no new pairing, or cannot get one by courier.

@@ -22,7 +22,8 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::clock::Timestamp;
 use crate::config::Authority;
 use crate::net::stream::MIN_RATE;
-use crate::net::{NetError, Stream, harmless};
+use crate::net::{NetError, Stream};
+use crate::text_file::harmless;
 
 const MAX_HEAD_SIZE: usize = 64 << 10;
 const MAX_ANSWER_SIZE: usize = 64 << 10;

@@ -2,8 +2,8 @@
 
 use std::io::ErrorKind;
 
-use crate::net::harmless;
 use crate::store::StoreError;
+use crate::text_file::harmless;
 
 /// Only the message is kept. The detail may quote a row, and a row may hold a key.
 pub(super) fn convert(error: sqlx::Error) -> StoreError {

@@ -21,9 +21,9 @@ use super::sync::{Progress, SyncError};
 use crate::config::Authority;
 use crate::gateway::Gateway;
 use crate::net::{
-    Dialer, HttpClient, IdleTimer, NetError, Trust, Use, handshake_http2, harmless, is_private,
-    look_up,
+    Dialer, HttpClient, IdleTimer, NetError, Trust, Use, handshake_http2, is_private, look_up,
 };
+use crate::text_file::harmless;
 
 /// How long we wait for a courier on whose connection nothing moves.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);

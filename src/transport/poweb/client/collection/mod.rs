@@ -16,7 +16,8 @@ use crate::memory::Budget;
 use crate::message::{
     Challenge, ChallengeResponse, DetachedSignature, ParcelDelivery, Purpose, Signer,
 };
-use crate::net::{Answer, IdleTimer, PayloadBuffer, Stream, WebSocketLimits, harmless};
+use crate::net::{Answer, IdleTimer, PayloadBuffer, Stream, WebSocketLimits};
+use crate::text_file::harmless;
 use crate::transport::poweb::protocol::MAX_REASON_LEN;
 
 /// How often we send a pong unasked while we are not reading, and so cannot see the server's pings.

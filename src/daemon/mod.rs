@@ -5,7 +5,7 @@
 //! write to a `system_log`), binds the ports (`listeners`, with certificates from `tls_files`) and
 //! claims the data folder. `lifecycle` then makes room for the connections (`file_limit`), opens
 //! the store (`waiting` for a database server if need be, and serving the `certificate` that is in it),
-//! builds the services and handles signals.
+//! starts the `services` and handles signals.
 //!
 //! Every long-lived task runs under the `supervisor`: one for each listener (`public_http` shares
 //! a port between PoWeb and PoHTTP), the connections that we open ourselves (`dialing` and
@@ -20,6 +20,7 @@ mod listeners;
 mod logging;
 mod public_http;
 mod scheduler;
+mod services;
 mod state;
 mod supervisor;
 mod system_log;

@@ -18,7 +18,7 @@ struct CheckReport {
 
 /// The settings have been loaded, so only the files that they name are left to check.
 pub(super) fn check(config: &Config, output: Output) -> Result<(), CommandError> {
-    config.database_url()?;
+    daemon::checked_database_url(config)?;
     let mut warnings = daemon::check_tls_files(config)?;
     warnings.extend(Warning::of_settings(config));
     let warnings: Vec<_> = warnings.iter().map(|warning| warning.text().to_string()).collect();

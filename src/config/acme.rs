@@ -28,7 +28,7 @@ impl Acme {
             reader.get("acme.directory", values::parsed).or(LETS_ENCRYPT.parse().ok())?;
         let email = reader.get("acme.email", email);
         let own = role.internet().map(|own| own.host.as_ref().unwrap_or(&own.address).clone());
-        let mut hosts = reader.get("acme.hosts", values::host_names).unwrap_or(Vec::from_iter(own));
+        let mut hosts = reader.get("acme.hosts", hosts).unwrap_or(Vec::from_iter(own));
         hosts.sort();
         hosts.dedup();
         enabled.then_some(Self { enabled, directory, email, hosts })
@@ -60,6 +60,13 @@ impl Acme {
         };
         reader.refuse(key, problem);
     }
+}
+
+fn hosts(value: Value) -> Result<Vec<String>, String> {
+    if values::list::<String>(value.clone())?.iter().any(|host| host.starts_with("*.")) {
+        return Err("the authority cannot check a wildcard on port 443, so list each name".into());
+    }
+    values::host_names(value)
 }
 
 fn email(value: Value) -> Result<String, String> {

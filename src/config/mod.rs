@@ -30,9 +30,9 @@ use serde::Serialize;
 
 pub use acme::Acme;
 pub use courier::{COURIER_PORT, Courier, courier_address};
-pub use database_url::DatabaseUrl;
 #[cfg(feature = "postgres")]
-pub use database_url::{DatabaseHost, SslMode};
+pub use database_url::DatabaseHost;
+pub use database_url::{DatabaseUrl, SslMode};
 pub use listen_url::{ListenUrl, Service};
 pub use messenger::Messenger;
 pub use neighbours::Neighbours;

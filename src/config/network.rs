@@ -64,6 +64,11 @@ impl AddressRange {
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address.to_canonical())
     }
+
+    /// Whether it is all of IPv4, or all of IPv6.
+    pub fn holds_all(&self) -> bool {
+        self.0.prefix_len() == 0
+    }
 }
 
 impl FromStr for AddressRange {

@@ -213,6 +213,12 @@ fn the_settings_for_a_shutdown_are_refused_where_they_could_not_work() {
 }
 
 #[test]
+fn a_wildcard_for_acme_is_refused_with_the_reason() {
+    let error = load("acme.hosts = ['a.example', '*.a.example']").unwrap_err();
+    assert!(error.contains("acme.hosts") && error.contains("wildcard"), "{error}");
+}
+
+#[test]
 fn plain_http_off_loopback_must_be_asked_for() {
     let listen = "poweb.listen = 'http://0.0.0.0:276'\n";
     assert!(load(listen).unwrap_err().contains("poweb.allow_plain_http"));

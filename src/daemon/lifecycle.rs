@@ -82,7 +82,7 @@ impl Daemon<'_> {
         let control_socket = Arc::new(ControlListener::bind(&self.folder)?);
 
         let process_warnings = Arc::<Mutex<ProcessWarnings>>::default();
-        process_warnings.lock().settings_at_start = Warning::of_settings(&self.config);
+        process_warnings.lock().of_settings = Warning::of_settings(&self.config);
 
         let address = self.config.role.internet().map_or("", |own| &own.address);
         let backend = Backend::new(self.database_url.clone(), address, self.folder.clone());
@@ -185,7 +185,7 @@ impl Daemon<'_> {
             if let Some(warning) = &warning {
                 services.health.log_as_error(warning);
             }
-            services.monitored.process_warnings.lock().settings = warning;
+            services.monitored.process_warnings.lock().of_reload = warning;
             if is_complete {
                 tracing::info!("reloaded the settings");
             }
@@ -206,6 +206,7 @@ impl Daemon<'_> {
         file_limit::make_room_for(&mut config);
         self.config = config;
         self.logs.set_level(self.config.log.level);
+        services.monitored.process_warnings.lock().of_settings = Warning::of_settings(&self.config);
         services.gateway.set_policy((&self.config).into());
         // An operator reloads to say that the clock is right. But a reload that brings a new TLS
         // certificate comes from a renewal hook, which has not looked at the clock.

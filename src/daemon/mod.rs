@@ -38,7 +38,7 @@ use std::thread::available_parallelism;
 
 pub use logging::Logs;
 pub use systemd::error_prefix;
-pub use tls_files::{check_self_signed, check_tls_files};
+pub use tls_files::{check_self_signed, check_tls_files, checked_database_url};
 
 use crate::config::{Config, ConfigError, Environment};
 use crate::control::BindError;
@@ -76,7 +76,7 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     // only after that claim, since another daemon holding the folder would explain a taken port.
     let ports = BoundPorts::bind(&config, systemd::inherited_sockets()?);
     let dial_settings = tokio::sync::watch::Sender::new(DialSettings::read(&config)?);
-    let database_url = config.database_url()?;
+    let database_url = checked_database_url(&config)?;
     let folder = Arc::new(DataFolder::claim(&config.data_dir, config.service_user())?);
     let ports = ports?;
 

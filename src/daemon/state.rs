@@ -22,9 +22,9 @@ use crate::tunnel::{SharedStatus, TunnelStatus};
 #[derive(Default)]
 pub(super) struct ProcessWarnings {
     /// Why the last reload of the settings was refused, or took effect only in part.
-    pub settings: Option<Warning>,
-    /// Set if an earlier release made the data folder with a `$HOME`, quotes or the like in its name.
-    pub settings_at_start: Vec<Warning>,
+    pub of_reload: Option<Warning>,
+    /// What is wrong with the settings that are in effect.
+    pub of_settings: Vec<Warning>,
     /// The tasks that died before the store was last reopened.
     pub dead_tasks: Vec<Warning>,
 }
@@ -62,9 +62,8 @@ impl DaemonState for MonitoredParts {
         }
         warnings.extend(self.listeners.warnings());
         warnings.extend(self.supervisor.warnings());
-        let ProcessWarnings { settings, settings_at_start, dead_tasks } =
-            &*self.process_warnings.lock();
-        warnings.extend(dead_tasks.iter().chain(settings).chain(settings_at_start).cloned());
+        let ProcessWarnings { of_reload, of_settings, dead_tasks } = &*self.process_warnings.lock();
+        warnings.extend(dead_tasks.iter().chain(of_reload).chain(of_settings).cloned());
         warnings
     }
 

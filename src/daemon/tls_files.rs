@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use super::DaemonError;
 use crate::clock::{Clock, SystemClock, Timestamp};
-use crate::config::{Config, TlsFiles};
+use crate::config::{Config, DatabaseUrl, SslMode, TlsFiles};
 use crate::gateway::Warning;
 use crate::net::tls::{self, PairFault, ServerCertificate, ServerTls};
 use crate::store::{Secret, StoreError, remove_durably, write_atomically};
@@ -72,6 +72,27 @@ pub(super) fn read_roots(config: &Config) -> Result<Vec<CertificateDer<'static>>
     let Some(path) = &config.tls.ca_file else { return Ok(Vec::new()) };
     let file = NamedFile { key: "tls.ca_file", path, named_in: config.file.as_deref() };
     tls::read_roots(&file.read()?).map_err(|error| file.error(error))
+}
+
+/// Reads the database's URL, and fails if it names a TLS file that cannot be used. A connection would
+/// fail for that as if the server were away, and the daemon would wait for ever.
+pub fn checked_database_url(config: &Config) -> Result<Option<DatabaseUrl>, DaemonError> {
+    let url = config.database_url()?;
+    if let Some(url) = url.as_ref().filter(|url| url.ssl_mode() != SslMode::Disable) {
+        for (key, path, is_authority) in [
+            ("sslrootcert in the database's URL", &url.ssl_root_cert, true),
+            ("sslcert in the database's URL", &url.ssl_cert, false),
+            ("sslkey in the database's URL", &url.ssl_key, false),
+        ] {
+            let Some(path) = path else { continue };
+            let file = NamedFile { key, path: path.as_ref(), named_in: None };
+            let content = file.read()?;
+            if is_authority {
+                tls::read_roots(&content).map_err(|error| file.error(error))?;
+            }
+        }
+    }
+    Ok(url)
 }
 
 /// Returns the self-signed pair, and makes it first if there is none. The caller must hold the data

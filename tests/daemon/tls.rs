@@ -45,3 +45,25 @@ fn the_operators_own_pair_is_used_and_checked() {
         daemon.run(&["run"]).assert_fails(2, words);
     }
 }
+
+#[cfg(feature = "postgres")]
+#[test]
+fn a_tls_file_that_the_databases_url_names_is_checked_before_it_is_needed() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("notes.txt"), "no certificate").unwrap();
+    for (parameter, file) in [
+        ("sslrootcert", "missing.pem"),
+        ("sslrootcert", "notes.txt"),
+        ("sslcert", "missing.pem"),
+        ("sslkey", "missing.pem"),
+    ] {
+        let path = folder.path().join(file).display().to_string();
+        let daemon = Daemon::with(&format!(
+            "{HTTPS}role = 'internet'\ninternet.address = 'a.example'\n\
+             storage.url = 'postgres://127.0.0.1:1/mail?{parameter}={path}'"
+        ));
+        let words = format!("{parameter} in the database's URL: {path}: ");
+        daemon.run(&["config", "check"]).assert_fails(2, &words);
+        daemon.run(&["run"]).assert_fails(2, &words);
+    }
+}

@@ -92,6 +92,16 @@ describe('trusted proxies', { concurrency: 2, timeout: 600_000 }, () => {
     assert.equal(await loggedSource(relay, forwardedFor(GREEDY)), TRUSTED);
   });
 
+  test('trusting every address is a warning, for as long as it is so', async (t) => {
+    const relay = await startRelay(t, { settings: { 'network.trusted_proxies': ['0.0.0.0/0'] } });
+    const isWarned = async () => (await relay.status()).warning_details.some(({ kind }) => kind === 'everyone_is_proxy');
+    assert.equal(await isWarned(), true);
+    for (const [range, holdsAll] of [['10.0.0.0/8', false], ['::/0', true]]) {
+      await relay.reload({ 'network.trusted_proxies': [range] });
+      assert.equal(await isWarned(), holdsAll);
+    }
+  });
+
   for (const [name, startBalancer] of [['nginx', startNginx], ['HAProxy', startHaproxy]]) {
     test(`the ${name} example carries the largest parcel and a collection, and names the client`, async (t) => {
       const { backends, balancer } = await setUpBehind(t, startBalancer, VERBOSE);

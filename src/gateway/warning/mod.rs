@@ -150,6 +150,8 @@ pub enum Warning {
         service: Service,
         source: IpAddr,
     },
+    /// `network.trusted_proxies` has a range that holds every address.
+    EveryoneIsProxy,
     SourceTurnedAway {
         service: Service,
         source: IpAddr,
@@ -178,7 +180,9 @@ impl Warning {
     pub fn of_settings(config: &Config) -> Vec<Self> {
         let literal = config.is_data_dir_literal.then(|| config.data_dir.clone());
         let variables = config.misspelt_variables.iter().cloned().map(Self::VariableIgnored);
-        literal.map(Self::LiteralDataDir).into_iter().chain(variables).collect()
+        let trusts_everyone = config.network.trusted_proxies.iter().any(|range| range.holds_all());
+        let proxies = trusts_everyone.then_some(Self::EveryoneIsProxy);
+        literal.map(Self::LiteralDataDir).into_iter().chain(variables).chain(proxies).collect()
     }
 
     /// Whether the fault stops the gateway from accepting parcels or from doing its work.

@@ -322,6 +322,11 @@ impl Warning {
                 ),
                 "if that is your proxy, add it to network.trusted_proxies and reload the gateway",
             ),
+            Self::EveryoneIsProxy => text(
+                "everyone_is_proxy",
+                "network.trusted_proxies holds every address, so any client can claim another's and get round the limits",
+                "list only the addresses of your proxies, and reload the gateway",
+            ),
             Self::LiteralDataDir(path) => text(
                 "literal_data_dir",
                 &format!(

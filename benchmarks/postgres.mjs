@@ -242,12 +242,11 @@ async function churn(t) {
     console.error(Object.entries(now).map(([name, value]) => `${name} ${Number(value.toFixed(2))}`).join('  '));
   }
 
-  await Promise.all([repeat(samples, sample), ...Array.from({ length: 8 }, send)]);
-  const per_s = (total * 1000) / (performance.now() - start);
+  const costs = await cluster.measure(total, () => Promise.all([repeat(samples, sample), ...Array.from({ length: 8 }, send)]));
   await until('every parcel to be collected', () => collected === total, 300);
   await cluster.untilQueued(0);
   isOver = true;
-  return { churn_parcels: total, churn_per_s: per_s, reconnections, ...Object.fromEntries(Object.entries(largest).sort()) };
+  return { churn_parcels: total, ...prefixed('churn', withRate(costs)), reconnections, ...Object.fromEntries(Object.entries(largest).sort()) };
 }
 
 // An exit handler cannot wait for PostgreSQL to stop, and its folder can be removed only then.

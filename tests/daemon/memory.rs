@@ -32,12 +32,12 @@ fn unfinished_handshakes_beyond_the_budget_are_closed_and_their_memory_comes_bac
     while crowd.len() < 40
         && let Some(mut collection) = Collection::try_connect(daemon.address(), &[])
     {
+        // A socket that runs out of memory at once would be closed before its challenge is sent.
+        collection.nonce().unwrap();
         collection.socket.get_mut().write_all(&fragment).ok();
         crowd.push(collection);
     }
-    let mut endings =
-        crowd.iter_mut().rev().map(|collection| collection.nonce().map(|_| collection.event()));
-    assert!(endings.any(|ending| ending == Some(Event::Closed(1013))));
+    assert!(crowd.iter_mut().rev().any(|collection| collection.event() == Event::Closed(1013)));
     drop(crowd);
     let parcel = route.sized(1_000_000);
     until("room", || {

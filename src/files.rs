@@ -1,4 +1,5 @@
-//! Helpers that tell a missing file from one that cannot be read, and that create private files.
+//! Helpers that tell a missing file from one that cannot be read, that create private files, and that
+//! keep a slow disk from holding up other tasks.
 //!
 //! A failing disk must never pass for a missing file, since callers go on to make a new one in its
 //! place.
@@ -31,12 +32,19 @@ pub fn size(path: &Path) -> io::Result<u64> {
 
 /// Makes a file that only its owner can read. It fails if there is one already.
 pub fn create(path: &Path) -> io::Result<File> {
-    private().write(true).create_new(true).open(path)
+    private().read(true).write(true).create_new(true).open(path)
 }
 
 /// Opens a file for appending without emptying it, or else makes one as [`create`] does.
 pub fn open_or_create(path: &Path) -> io::Result<File> {
     private().append(true).create(true).open(path)
+}
+
+/// Does some work with files on a thread that may wait for the disk.
+pub async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(io::Error::other)?
 }
 
 fn private() -> OpenOptions {

@@ -9,8 +9,8 @@ pub mod oid;
 mod read;
 mod write;
 
-pub use octets::Octets;
-pub use read::{Element, Fields, read_header};
+pub use octets::{MAX_CHUNKS, Octets};
+pub use read::{Element, Fields, INDEFINITE_LENGTH, read_header};
 pub use write::{
     Ends, NestedEncoder, date, element, encoded, header, implicit_sequence, pair_prefix, unsigned,
 };

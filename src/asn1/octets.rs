@@ -3,7 +3,7 @@
 use super::{Element, Malformed, tag};
 
 /// The limit on chunks. The Kotlin library cuts the largest message into some 8,400.
-const MAX_CHUNKS: usize = 16_384;
+pub const MAX_CHUNKS: usize = 16_384;
 /// The limit on nesting, since BER lets chunks hold chunks. No deployed software goes beyond one
 /// level.
 const MAX_DEPTH: usize = 4;

@@ -8,7 +8,7 @@ use super::oid::Oid;
 use super::{Malformed, tag};
 use crate::clock::Timestamp;
 
-const INDEFINITE_LENGTH: u8 = 0x80;
+pub const INDEFINITE_LENGTH: u8 = 0x80;
 const END_OF_CONTENTS_LEN: usize = 2;
 
 /// Reads the header at the start of `bytes`, and returns the content's length and the bytes after

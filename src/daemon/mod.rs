@@ -80,13 +80,8 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     let folder = Arc::new(DataFolder::claim(&config.data_dir, config.service_user())?);
     let ports = ports?;
 
-    // Each thread costs memory. Their work is bound by the processor, and a home has little of it.
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    if config.role.internet().is_none()
-        && available_parallelism().is_ok_and(|cores| cores.get() > MAX_HOME_WORKERS)
-    {
-        runtime.worker_threads(MAX_HOME_WORKERS);
-    }
+    runtime.worker_threads(worker_threads(&config));
     let runtime = runtime.max_blocking_threads(8).enable_all().build()?;
     let result = runtime.block_on(async {
         // This comes first, since a restore that was cut short may have replaced the TLS
@@ -97,4 +92,16 @@ pub fn run(file: Option<&Path>) -> Result<(), DaemonError> {
     });
     runtime.shutdown_background();
     result
+}
+
+/// Each worker thread costs memory, and handing work from one to another adds a tenth to the cost of a
+/// parcel. So a home has only one, unless it also encrypts streams, for a tunnel or for phones.
+fn worker_threads(config: &Config) -> usize {
+    let cores = available_parallelism().map_or(1, usize::from);
+    let has_streams = config.tunnel.destination.is_some() || !config.messenger.listen.is_empty();
+    match config.role.internet() {
+        Some(_) => cores,
+        None if has_streams => cores.min(MAX_HOME_WORKERS),
+        None => 1,
+    }
 }

@@ -85,7 +85,7 @@ impl BuiltIn {
     ) -> Result<Option<ParcelId>, Denial> {
         self.nodes.check_certificate(sender, self.context.time.now()?)?;
         let source = ParcelSource::BuiltIn(sender.subject());
-        let (_, message) = self.admission.admit(source, bytes).await?;
+        let (_, message) = self.admission.admit(source, bytes.into()).await?;
         let (header, store) = (message.header(), &self.context.store);
         let recipient = header.recipient_id.parse().unwrap_or(sender.subject());
         Ok(store.find_parcel(sender.subject(), recipient, &header.message_id).await?)

@@ -33,8 +33,8 @@ use crate::store::{
 
 /// Parcels read ahead are read again after this long, since they may have been deleted.
 const PAGE_LIFE: Duration = Duration::from_secs(1);
-/// The most parcels that are read ahead at once.
-const MAX_PAGE_LEN: usize = 16;
+/// The most parcels that are read ahead at once. Their deletions share a commit.
+const MAX_PAGE_LEN: usize = 48;
 /// How soon the parcels that could not be read from the disk are tried again.
 const RETRY_SKIPPED_AFTER: Duration = Duration::from_secs(15);
 /// A parcel over this size is taken to be the reason when its collection is cut before it is
@@ -236,10 +236,12 @@ impl Collector {
         self.commit().await?;
         self.collections.check_signers(&self.signers)?;
         let mut length = (2 * std::mem::take(&mut self.taken_from_page)).clamp(1, MAX_PAGE_LEN);
-        self.memory =
-            self.context.memory.sending.try_take_many(Some(self.holder()), length * HEAD_SIZE);
+        while self.memory.is_none() && length > 1 {
+            let sending = &self.context.memory.sending;
+            self.memory = sending.try_take_many(Some(self.holder()), length * HEAD_SIZE);
+            length = if self.memory.is_some() { length } else { length / 2 };
+        }
         if self.memory.is_none() {
-            length = 1;
             self.wait_for_memory(HEAD_SIZE).await;
         }
         let (context, now) = (self.context.clone(), self.context.time.read().now);

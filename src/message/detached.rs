@@ -1,11 +1,14 @@
 //! Detached signatures: the countersignature on a parcel, and the answer to a challenge.
 
+use std::io;
+
 use ring::digest::{Context, SHA256};
 
 use super::Signer;
 use super::signed_data::{self, SignedContent, SignedData};
 use super::signer_info::SignerInfo;
 use crate::asn1::{self, Malformed, oid};
+use crate::memory::SpoolFile;
 use crate::pki::{Certificate, Invalid};
 
 /// Signed along with the bytes, so that a signature made for one use is worthless for another.
@@ -82,5 +85,20 @@ pub struct SignedClaim(SignerInfo);
 impl SignedClaim {
     pub fn verify(&self, purpose: Purpose, bytes: &[u8]) -> Result<(), Invalid> {
         self.0.verify_content([&purpose.prefix(bytes.len()), bytes]).map(drop)
+    }
+
+    /// Like [`Self::verify`], for bytes that are in a file.
+    pub(crate) fn verify_spooled(
+        &self,
+        purpose: Purpose,
+        file: &SpoolFile,
+    ) -> io::Result<Result<(), Invalid>> {
+        let mut digest = match self.0.hash() {
+            Ok(hash) => hash.start(),
+            Err(unsupported) => return Ok(Err(unsupported)),
+        };
+        digest.update(&purpose.prefix(file.size()));
+        file.for_each_piece(|piece| digest.update(piece))?;
+        Ok(self.0.verify_digest(digest.finish()))
     }
 }

@@ -13,7 +13,7 @@ const MAX_MESSAGE_ID_LEN: usize = 64;
 const MAX_PAYLOAD_SIZE: usize = 8 * 1024 * 1024;
 /// How much of the content is copied to read the fields from. It is well above what they can take,
 /// so that a field over its limit is reported as that, and not as cut short.
-const PREFIX_LEN: usize = 2048;
+pub(super) const PREFIX_LEN: usize = 2048;
 
 /// A RAMF message's header. Its strings are printable ASCII, so they are safe to log.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,7 +36,11 @@ impl Header {
         Self::decode_prefix(&content.prefix(PREFIX_LEN), content.len())
     }
 
-    fn decode_prefix(prefix: &[u8], total_len: usize) -> Result<(Self, usize), Malformed> {
+    /// Like [`Self::decode`], given the first [`PREFIX_LEN`] bytes of the content and its length.
+    pub(super) fn decode_prefix(
+        prefix: &[u8],
+        total_len: usize,
+    ) -> Result<(Self, usize), Malformed> {
         // Steps into an element that must run to the end of the content, beyond the prefix.
         let enter = |bytes, tag, name| {
             Malformed::unless(<[u8]>::first(bytes) == Some(&tag), name)?;

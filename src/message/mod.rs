@@ -1,8 +1,10 @@
-//! Awala's message formats: RAMF (RS-001), CMS, cargo, and what PoWeb exchanges. No I/O.
+//! Awala's message formats: RAMF (RS-001), CMS, cargo, and what PoWeb exchanges. It opens no
+//! file or socket.
 //!
 //! Parcels and cargo are RAMF messages (`ramf`): a format signature (`kind`), and then a CMS
-//! SignedData (`signed_data`, `signer_info`) around a `header` and a payload. `parcel` has the type
-//! that proves that a parcel was verified. A cargo's payload is a CMS EnvelopedData (`envelope`,
+//! SignedData (`signed_data`, `signer_info`) around a `header` and a payload. `outline` reads one
+//! that is too large to hold, and `parcel` has the type that proves that a parcel was verified.
+//! A cargo's payload is a CMS EnvelopedData (`envelope`,
 //! `cipher`) around the messages in `cargo`. `registration`, `collection` and `detached` have the
 //! smaller messages of PoWeb, and `deauthorization` has the one that withdraws PDAs.
 //!
@@ -25,6 +27,7 @@ mod envelope;
 mod header;
 mod kind;
 mod link_proof;
+mod outline;
 mod pairing_answer;
 mod parcel;
 mod ramf;
@@ -45,6 +48,7 @@ pub use envelope::{Envelope, WrongKey};
 pub use header::{Header, MAX_TTL};
 pub use kind::MessageKind;
 pub use link_proof::{Flow, LinkEnd, LinkProof, MAX_PROOF_SIZE};
+pub use outline::Outline;
 pub use pairing_answer::{MAX_PAIRING_MESSAGE_SIZE, PAIRING_REQUEST, PairingAnswer};
 pub use parcel::{PARCEL_MEDIA_TYPE, ParcelError, VerifiedParcel};
 pub use ramf::{InvalidMessage, MAX_MESSAGE_SIZE, MAX_PARCEL_SIZE, Ramf, VerifiedRamf};

@@ -63,12 +63,12 @@ impl<'a> Ramf<'a> {
         let Ends { head, tail } =
             signed_data::encode(SignedContent::Attached(&content), signer, chain)?.into_ends();
         memory::surround(&mut payload, &[kind.format_signature(), head, fields].concat(), &tail);
-        check_size(kind, &payload).map(|()| payload)
+        check_size(kind, payload.len()).map(|()| payload)
     }
 
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let (kind, rest) = MessageKind::split(bytes)?;
-        check_size(kind, bytes)?;
+        check_size(kind, bytes.len())?;
         let SignedData { content, certificates, signer } = SignedData::decode(rest)?;
         let content = content.ok_or(Malformed::Field("the content"))?;
         let (header, payload_offset) = Header::decode(&content)?;
@@ -95,23 +95,8 @@ impl<'a> Ramf<'a> {
         now: Timestamp,
         signatures: &SignatureCache,
     ) -> Result<VerifiedRamf, InvalidMessage> {
-        let Header { created_at, .. } = self.header;
-        if created_at.is_to_come(now) {
-            return Err(InvalidMessage::FromTheFuture(created_at));
-        }
-        if self.header.expires_at().has_passed(now) {
-            return Err(InvalidMessage::Expired(self.header.expires_at()));
-        }
-        self.sender().check_alone(now, signatures)?;
-        if !self.sender().period().covers_signing_at(created_at) {
-            return Err(InvalidMessage::OutsideSenderPeriod);
-        }
-        Ok(VerifiedRamf {
-            fingerprint: self.check_signature()?,
-            header: self.header.clone(),
-            sender: self.sender().clone(),
-            certificates: self.certificates.clone(),
-        })
+        let Self { header, signer, certificates, .. } = self;
+        Claims { header, signer, certificates }.verify(now, signatures, || self.check_signature())
     }
 
     /// Checks only that the message is as its sender signed it, and gives its fingerprint.
@@ -146,6 +131,41 @@ impl<'a> Ramf<'a> {
     }
 }
 
+/// What a message says of itself, however it was read.
+pub(super) struct Claims<'a> {
+    pub header: &'a Header,
+    pub signer: &'a SignerInfo,
+    pub certificates: &'a [Certificate],
+}
+
+impl Claims<'_> {
+    /// `check_signature` gives the message's fingerprint. It comes last, since it costs the most.
+    pub fn verify(
+        &self,
+        now: Timestamp,
+        signatures: &SignatureCache,
+        check_signature: impl FnOnce() -> Result<[u8; 32], Invalid>,
+    ) -> Result<VerifiedRamf, InvalidMessage> {
+        let (header, sender) = (self.header, &self.signer.certificate);
+        if header.created_at.is_to_come(now) {
+            return Err(InvalidMessage::FromTheFuture(header.created_at));
+        }
+        if header.expires_at().has_passed(now) {
+            return Err(InvalidMessage::Expired(header.expires_at()));
+        }
+        sender.check_alone(now, signatures)?;
+        if !sender.period().covers_signing_at(header.created_at) {
+            return Err(InvalidMessage::OutsideSenderPeriod);
+        }
+        Ok(VerifiedRamf {
+            fingerprint: check_signature()?,
+            header: header.clone(),
+            sender: sender.clone(),
+            certificates: self.certificates.into(),
+        })
+    }
+}
+
 /// Follows the sender's certificate up to the recipient's, and gives that one's issuer. A message need
 /// not carry the issuer's certificate, and then only the recipient's word for it can be had.
 fn recipients_gateway(
@@ -167,9 +187,9 @@ fn recipients_gateway(
     })
 }
 
-fn check_size(kind: MessageKind, bytes: &[u8]) -> Result<(), Malformed> {
+pub(super) fn check_size(kind: MessageKind, size: usize) -> Result<(), Malformed> {
     let limit = if kind == MessageKind::PARCEL { MAX_PARCEL_SIZE } else { MAX_MESSAGE_SIZE };
-    Malformed::limit("its size", bytes.len(), limit)
+    Malformed::limit("its size", size, limit)
 }
 
 /// What is known of a message that is current and was signed by the holder of its certificate.

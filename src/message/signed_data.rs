@@ -5,7 +5,7 @@
 
 use super::content_info;
 use super::signer_info::{self, Signer, SignerInfo};
-use crate::asn1::{self, Fields, Malformed, NestedEncoder, Octets, oid, tag};
+use crate::asn1::{self, Element, Fields, Malformed, NestedEncoder, Octets, oid, tag};
 use crate::pki::{Certificate, Hash};
 
 /// The limit on the certificates in a message. A full path has four, and a sender may add renewed
@@ -24,17 +24,28 @@ impl<'a> SignedData<'a> {
         fields.required(tag::INTEGER, "the SignedData's version")?;
         let hash = fields.required(tag::SET, "the one digest algorithm")?.only(tag::SEQUENCE)?;
         let content = decode_content(fields.required(tag::SEQUENCE, "the content")?.fields())?;
-        let certificates = fields.required(tag::constructed(0), "the list of certificates")?;
-        let certificates = (certificates.members(tag::SEQUENCE, MAX_CERTIFICATES)?.iter())
-            .map(|member| Certificate::decode(member.raw))
-            .collect::<Result<Vec<_>, _>>()?;
-        if let Some(crls) = fields.optional(tag::constructed(1), "the list of CRLs")? {
-            crls.members(tag::SEQUENCE, 0)?;
-        }
-        let signer = fields.required(tag::SET, "the one signer")?.only(tag::SEQUENCE)?;
-        fields.end()?;
-        Ok(Self { content, signer: SignerInfo::decode(signer, hash, &certificates)?, certificates })
+        let (certificates, signer) = decode_signer(fields, hash)?;
+        Ok(Self { content, certificates, signer })
     }
+}
+
+/// Reads the fields that follow the content: the certificates, and the signer. `hash` is the digest
+/// algorithm that is listed before the content.
+pub(super) fn decode_signer(
+    mut fields: Fields<'_>,
+    hash: Element<'_>,
+) -> Result<(Vec<Certificate>, SignerInfo), Malformed> {
+    let certificates = fields.required(tag::constructed(0), "the list of certificates")?;
+    let certificates = (certificates.members(tag::SEQUENCE, MAX_CERTIFICATES)?.iter())
+        .map(|member| Certificate::decode(member.raw))
+        .collect::<Result<Vec<_>, _>>()?;
+    if let Some(crls) = fields.optional(tag::constructed(1), "the list of CRLs")? {
+        crls.members(tag::SEQUENCE, 0)?;
+    }
+    let signer = fields.required(tag::SET, "the one signer")?.only(tag::SEQUENCE)?;
+    fields.end()?;
+    let signer = SignerInfo::decode(signer, hash, &certificates)?;
+    Ok((certificates, signer))
 }
 
 fn decode_content(mut fields: Fields<'_>) -> Result<Option<Octets<'_>>, Malformed> {

@@ -78,16 +78,25 @@ impl SignerInfo {
         &self,
         content: impl IntoIterator<Item = &'a [u8]>,
     ) -> Result<Digest, Invalid> {
-        let digest = self.hash.clone()?.of(content);
+        let digest = self.hash()?.of(content);
+        self.verify_digest(digest).map(|()| digest)
+    }
+
+    /// The algorithm with which the content was hashed.
+    pub fn hash(&self) -> Result<Hash, Invalid> {
+        self.hash.clone()
+    }
+
+    /// Like [`Self::verify_content`], for content that has been hashed with [`Self::hash`].
+    pub fn verify_digest(&self, digest: Digest) -> Result<(), Invalid> {
         match &self.attributes {
-            Some(attributes) if attributes.content_digest == digest.as_ref() => {}
-            Some(_) => return Err(Invalid::BadSignature),
+            Some(attributes) if attributes.content_digest == digest.as_ref() => Ok(()),
+            Some(_) => Err(Invalid::BadSignature),
             None => {
                 let key = self.certificate.key();
-                key.verify_digest(self.scheme.clone()?, digest.as_ref(), &self.signature)?;
+                key.verify_digest(self.scheme.clone()?, digest.as_ref(), &self.signature)
             }
         }
-        Ok(digest)
     }
 }
 

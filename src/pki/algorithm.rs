@@ -33,9 +33,14 @@ impl Hash {
 
     /// Returns the digest of the concatenation of `parts`.
     pub fn of<'a>(self, parts: impl IntoIterator<Item = &'a [u8]>) -> Digest {
-        let mut context = digest::Context::new(self.algorithm());
+        let mut context = self.start();
         parts.into_iter().for_each(|part| context.update(part));
         context.finish()
+    }
+
+    /// Starts a digest of bytes that come in pieces.
+    pub(crate) fn start(self) -> digest::Context {
+        digest::Context::new(self.algorithm())
     }
 
     /// Returns the SHA-256 digest of the concatenation of `parts`.

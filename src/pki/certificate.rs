@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use x509_cert::time::{Time, Validity};
 
 use super::extensions::Extensions;
-use super::{Invalid, NodeId, Pss, PublicKey, RateLimit, SerialNumber, SignatureCache};
+use super::{Hash, Invalid, NodeId, Pss, PublicKey, RateLimit, SerialNumber, SignatureCache};
 use crate::asn1::{Fields, Malformed, tag};
 use crate::clock::{DAY, Timestamp};
 
@@ -75,6 +75,8 @@ pub struct Certificate(pub(super) Arc<Decoded>);
 
 pub(super) struct Decoded {
     der: Bytes,
+    /// The SHA-256 of `der`.
+    digest: [u8; 32],
     signed: Bytes,
     signature: Bytes,
     scheme: Result<Pss, Invalid>,
@@ -135,6 +137,7 @@ impl Certificate {
             period: Period::of(&validity),
             key: PublicKey::from_spki(der.slice_ref(spki.raw))?,
             extensions,
+            digest: Hash::sha256([&*der]),
             der,
         })))
     }
@@ -255,7 +258,7 @@ impl Certificate {
         signatures: &SignatureCache,
     ) -> Result<(), Invalid> {
         let check = || issuer.verify(self.0.scheme.clone()?, &self.0.signed, &self.0.signature);
-        signatures.verify(self.der(), issuer.id(), check)
+        signatures.verify(&self.0.digest, issuer.id(), check)
     }
 }
 

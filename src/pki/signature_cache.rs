@@ -32,15 +32,15 @@ impl SignatureCache {
         Self { known: self.known.clone(), may_learn: false }
     }
 
-    /// Succeeds if `issuer` is known to have signed the certificate `der`. Otherwise it runs
-    /// `check`, and remembers a success.
+    /// Succeeds if `issuer` is known to have signed the certificate with this SHA-256. Otherwise it
+    /// runs `check`, and remembers a success.
     pub(super) fn verify(
         &self,
-        der: &[u8],
+        digest: &[u8; 32],
         issuer: NodeId,
         check: impl FnOnce() -> Result<(), Invalid>,
     ) -> Result<(), Invalid> {
-        let entry = Hash::sha256([&issuer.0, der]);
+        let entry = Hash::sha256([&issuer.0[..], digest]);
         if self.known.lock().get(&entry).is_none() {
             if !self.may_learn {
                 return Err(Invalid::TooMuchWork);

@@ -4,8 +4,12 @@
 //! These rules depend on what is stored, so they must be applied in the transaction that stores the
 //! parcel. A back end reads the [`Facts`], calls [`decide`], and does as it says.
 
+use std::ops::Range;
 use std::time::Duration;
 
+use bytes::Bytes;
+
+use super::StoreError;
 use super::contract::{Destination, NewParcel, ParcelId, Queue, Verdict};
 use super::quota::{Obstacle, Sharing, Usage};
 use crate::clock::Timestamp;
@@ -163,7 +167,13 @@ impl ParcelName<'_> {
 
 impl NewParcel {
     pub(super) fn size(&self) -> u64 {
-        self.parcel.bytes().len() as u64
+        self.parcel.bytes().size() as u64
+    }
+
+    /// Reads as much of `range` as the parcel has.
+    pub(super) async fn read(&self, range: Range<usize>) -> Result<Bytes, StoreError> {
+        let read = self.parcel.bytes().read(range).await;
+        read.map_err(|error| StoreError::Io(format!("an upload cannot be read back: {error}")))
     }
 
     pub(super) fn replay_key(&self) -> Vec<u8> {

@@ -109,7 +109,8 @@ fn a_backup_that_is_cut_or_damaged_changes_nothing() {
     let (target, _) = home_with(&["Carol"], "words of Carol");
     let before = files_below(&target.path("data"));
 
-    let database = 4096 * u32::from_be_bytes(whole[28..32].try_into().unwrap()) as usize;
+    let page_size = usize::from(u16::from_be_bytes([whole[16], whole[17]]));
+    let database = page_size * u32::from_be_bytes(whole[28..32].try_into().unwrap()) as usize;
     let end = whole.len();
     for place in
         [database, database + 1, database + 9, database + 99_000, end - 500, end - 40, end - 1]

@@ -73,6 +73,12 @@ fn a_sync_comes_before_each_acknowledgement() {
         [true],
         "the close with 1000"
     );
+    let last_sync_of = |name| {
+        let is_it = |call: &String| call.contains("sync(") && call.contains(name);
+        calls.iter().rposition(is_it).unwrap()
+    };
+    let syncs = ["/awalad-upload-", "/parcels>", "awalad.db-wal>"].map(last_sync_of);
+    assert!(syncs.is_sorted(), "a large parcel's file and its name are on disk before its row");
     assert!(!calls.iter().any(|call| call.starts_with("connect(")), "the daemon contacts nobody");
 
     let (app, parcel) = retry.unwrap();

@@ -45,7 +45,7 @@ async fn any_parcel_under_an_invitation_introduces_its_sender_even_if_it_comes_a
     world.settle().await;
     assert_eq!(world.state(&carol, &id).await, MessageState::Delivered);
     assert_eq!(world.content(&alice, &world.inbox(&alice).await[0].id).await.unwrap(), content);
-    let taken = world.homes[0].gateway.admission.receive(pieces[1].clone()).await;
+    let taken = world.homes[0].gateway.admission.receive(pieces[1].clone().into()).await;
     assert!(taken.unwrap_err().reason.contains("withdrawn"), "the invitation's key is shut out");
 }
 

@@ -112,7 +112,7 @@ impl Network {
 
     async fn post(&self, parcel: Bytes) -> Outcome {
         let address = Ramf::decode(&parcel).unwrap().header.internet_address.unwrap();
-        match self.relay(&address).admission.receive(parcel).await {
+        match self.relay(&address).admission.receive(parcel.into()).await {
             Ok(_) => Outcome::Delivered,
             Err(denial) if denial.cause.is_final() => Outcome::Refused(denial.reason),
             Err(denial) => panic!("{denial}"),

@@ -12,7 +12,7 @@ struct NextDoor {
 impl ParcelTransport for NextDoor {
     async fn send(&self, parcel: OutboundParcel) -> Outcome {
         let admission = &self.gateway.admission;
-        admission.receive_from_neighbour(self.anchor, bytes_of(parcel).await).await.unwrap();
+        admission.receive_from_neighbour(self.anchor, bytes_of(parcel).await.into()).await.unwrap();
         Outcome::Delivered
     }
 }

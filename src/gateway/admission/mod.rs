@@ -1,25 +1,25 @@
 //! The one way in for parcels, whichever transport brings them.
 //!
-//! A parcel is verified here, and `routing` decides where it goes and whether its sender may send it
+//! `verifying` checks a parcel, and `routing` decides where it goes and whether its sender may send it
 //! there. The store then applies the rules that depend on what it holds (withdrawn authorizations,
-//! replays, rates and room) as it stores the parcel. It takes only a [`VerifiedParcel`], which nothing
+//! replays, rates and room) as it stores the parcel. It takes only a `VerifiedParcel`, which nothing
 //! but verification can make.
 
 mod routing;
+mod verifying;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-
-use super::context::{Context, compute};
+use super::context::Context;
 use super::denial::{Cause, Denial};
 use super::keyring::Keyring;
 use super::neighbours::Neighbourhood;
-use super::nodes::{Deliverer, NodeRegistry, bad_countersignature};
+use super::nodes::{Deliverer, NodeRegistry};
 use super::peer::Peer;
 use crate::clock::{DAY, HOUR, Timestamp};
-use crate::message::{ParcelError, Purpose, VerifiedParcel, VerifiedRamf};
+use crate::memory::Held;
+use crate::message::VerifiedRamf;
 use crate::pki::{Certificate, NodeId};
 use crate::rate_limiter::LogThrottle;
 use crate::store::{Destination, Loss, LossCause, NewParcel, Verdict};
@@ -73,6 +73,14 @@ impl ParcelSource {
         }
     }
 
+    /// The node that has countersigned the parcel, if one has.
+    fn into_deliverer(self) -> Option<Deliverer> {
+        match self {
+            Self::Countersigned(deliverer) => Some(deliverer),
+            Self::BuiltIn(_) | Self::Cargo(_) | Self::Neighbour(_) | Self::Outside => None,
+        }
+    }
+
     /// The anchor of the neighbour that it is from, if it is from one.
     fn neighbour(&self) -> Option<NodeId> {
         match self {
@@ -99,9 +107,9 @@ impl Admission {
     pub async fn deliver(
         self: &Arc<Self>,
         deliverer: Deliverer,
-        bytes: Bytes,
+        bytes: Held,
     ) -> Result<Accepted, Denial> {
-        let (node, size) = (deliverer.id(), bytes.len());
+        let (node, size) = (deliverer.id(), bytes.size());
         let outcome = self
             .admit(ParcelSource::Countersigned(deliverer), bytes)
             .await
@@ -117,8 +125,8 @@ impl Admission {
     }
 
     /// Takes a parcel from outside, which must be for one of our nodes.
-    pub async fn receive(self: &Arc<Self>, bytes: Bytes) -> Result<Accepted, Denial> {
-        let size = bytes.len();
+    pub async fn receive(self: &Arc<Self>, bytes: Held) -> Result<Accepted, Denial> {
+        let size = bytes.size();
         let (accepted, _) = self.admit(ParcelSource::Outside, bytes).await?;
         tracing::debug!(size, ?accepted, "received a parcel");
         Ok(accepted)
@@ -128,7 +136,7 @@ impl Admission {
     pub async fn receive_from_neighbour(
         self: &Arc<Self>,
         anchor: NodeId,
-        bytes: Bytes,
+        bytes: Held,
     ) -> Result<Accepted, Denial> {
         Ok(self.admit(ParcelSource::Neighbour(anchor), bytes).await?.0)
     }
@@ -137,26 +145,15 @@ impl Admission {
     pub(super) async fn admit(
         self: &Arc<Self>,
         source: ParcelSource,
-        bytes: Bytes,
+        bytes: Held,
     ) -> Result<(Accepted, VerifiedRamf), Denial> {
         self.keyring.catch_up().await?;
         let Context { store, time, .. } = &*self.context;
-        let (now, size, sender, this) = (time.now()?, bytes.len(), source.own_node(), self.clone());
+        let (size, sender) = (bytes.size(), source.own_node());
         let is_built_in = matches!(source, ParcelSource::BuiltIn(_));
         let neighbour = source.neighbour().map(|anchor| self.neighbours.share_of(anchor));
-        let verify = move || {
-            if let ParcelSource::Countersigned(Deliverer { certificate, claim }) = source {
-                // The node is checked again, since it may have been revoked during a long upload.
-                this.nodes.check_certificate(&certificate, now)?;
-                claim.verify(Purpose::ParcelDelivery, &bytes).map_err(bad_countersignature)?;
-            }
-            let verified = VerifiedParcel::verify(bytes, now, &this.context.signatures);
-            verified.map_err(|error| match error {
-                ParcelError::Malformed(_) => Cause::Malformed.because(error),
-                ParcelError::Invalid(_) => Cause::Invalid.because(error),
-            })
-        };
-        let parcel = if size <= VERIFIED_IN_PLACE { verify() } else { compute(verify).await }?;
+        let parcel = self.verify(source.into_deliverer(), bytes).await?;
+        let now = time.now()?;
         let (policy, message) = (self.context.policy(), parcel.message().clone());
         let Routed { destination, owner, home } =
             self.keyring.judge(|| self.route(&message, sender, &policy.role, now)).await?;

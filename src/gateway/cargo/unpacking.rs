@@ -96,7 +96,7 @@ impl CargoExchange {
 
     /// Admits a parcel, and returns whether it is new here.
     async fn take_parcel(&self, peer: Peer, bytes: Bytes) -> Result<bool, Denial> {
-        match self.admission.admit(ParcelSource::Cargo(peer), bytes.clone()).await {
+        match self.admission.admit(ParcelSource::Cargo(peer), bytes.clone().into()).await {
             Ok((accepted, parcel)) => {
                 self.acknowledge(peer, parcel.sender().subject(), parcel.header()).await?;
                 Ok(accepted == Accepted::Stored)

@@ -196,11 +196,14 @@ async fn purging_gives_the_space_back() {
     let on_disk = |rig: &Rig| {
         ["awalad.db", "awalad.db-wal"].map(|name| rig.file(name).metadata().unwrap().len())
     };
-    assert!(on_disk(&rig).iter().sum::<u64>() > 5_000_000);
+    assert!(on_disk(&rig).iter().sum::<u64>() > 2_000_000);
+    let files = |rig: &Rig| rig.file("parcels").read_dir().unwrap().count();
+    assert_eq!(files(&rig), 1);
     rig.wait(2 * DAY).await;
-    // The purge leaves up to 64 free pages of 4 KiB, for the next parcels to use.
+    // The purge leaves up to 256 KiB of free pages, for the next parcels to use.
     let [database, log] = on_disk(&rig);
     assert!(database <= empty + (256 << 10) && log == 0, "{empty}, {database}, {log}");
+    assert_eq!(files(&rig), 0);
 }
 
 #[tokio::test]

@@ -4,7 +4,9 @@ use std::fs;
 
 use super::*;
 
-const PAGE: usize = 4096;
+/// A disk loses this much at a time, which is four of the database's pages.
+const BLOCK: usize = 4096;
+pub(super) const PAGE: usize = 1024;
 
 /// Makes a stopped gateway that holds `count` parcels for its second app.
 pub(super) async fn stopped_with(
@@ -19,6 +21,11 @@ pub(super) async fn stopped_with(
     }
     rig.stop().await;
     (rig, [alice, bob], parcels)
+}
+
+/// Makes a stopped gateway whose database is too large to be checked at the start.
+pub(super) async fn stopped_with_many() -> (Rig, [Certificate; 2], Vec<Vec<u8>>) {
+    stopped_with(24, 200_000).await
 }
 
 pub(super) fn position(bytes: &[u8], text: &[u8]) -> usize {
@@ -52,11 +59,11 @@ async fn assert_recovered(rig: &Rig, id: NodeId, [alice, bob]: &[Certificate; 2]
 #[tokio::test]
 async fn a_lost_header_or_schema_loses_nothing_else() {
     let faults: [fn(&mut Vec<u8>); 4] = [
-        |bytes| bytes[..PAGE].fill(0x55),
+        |bytes| bytes[..BLOCK].fill(0x55),
         |bytes| bytes[47] = 0x55,
         |bytes| {
-            let page = position(bytes, b"CREATE TRIGGER parcel_added") / PAGE * PAGE;
-            bytes[page..page + PAGE].fill(0);
+            let page = position(bytes, b"CREATE TRIGGER parcel_added") / BLOCK * BLOCK;
+            bytes[page..page + BLOCK].fill(0);
         },
         |bytes| {
             let letter_of_column = position(bytes, b"registered_at INTEGER");
@@ -85,7 +92,7 @@ async fn a_hole_costs_only_the_parcels_in_it() {
         const TABLE_LEAF: u8 = 13;
         let mut later_pages = (bytes.len() / PAGE / 2..).map(|page| page * PAGE);
         let leaf = later_pages.find(|start| bytes[*start] == TABLE_LEAF).unwrap();
-        bytes[leaf..leaf + 4 * PAGE].fill(0);
+        bytes[leaf..leaf + 4 * BLOCK].fill(0);
     });
     rig.start().await;
     let kept = assert_recovered(&rig, id, &apps).await;
@@ -123,27 +130,30 @@ async fn with_nothing_left_the_apps_work_on_without_registering_again() {
 
 #[tokio::test]
 async fn damage_in_a_file_too_large_to_check_at_the_start_is_found_later() {
-    let (mut rig, apps, parcels) = stopped_with(3, 2_000_000).await;
+    let (mut rig, apps, parcels) = stopped_with_many().await;
     let id = rig.gateway.keyring.identity().key().id();
-    spoil(&rig, |bytes| bytes[3_000_000..3_100_000].fill(0));
+    spoil(&rig, |bytes| {
+        let place = position(bytes, &parcels[1][parcels[1].len() - 16..]) / BLOCK * BLOCK;
+        bytes[place - 8 * BLOCK..place].fill(0);
+    });
     rig.start().await;
     assert!(rig.status().await.warnings.is_empty());
     assert!(rig.store.check_health().await.is_err());
     rig.store.needs_reopening().await;
     rig.restart().await;
-    assert!(assert_recovered(&rig, id, &apps).await == [&*parcels[0], &*parcels[2]]);
+    assert!(assert_recovered(&rig, id, &apps).await == [&parcels[..1], &parcels[2..]].concat());
     assert_eq!(rig.deliver(&apps[0], &parcels[0]).await, Ok(Accepted::AlreadyHave));
     assert_eq!(rig.deliver(&apps[0], &parcels[1]).await, Ok(Accepted::Stored), "the broken one");
 }
 
 #[tokio::test]
-async fn any_one_lost_page_is_survived() {
+async fn any_one_lost_block_is_survived() {
     let (mut rig, [alice, bob], parcels) = stopped_with(4, 20_000).await;
     let sound = fs::read(rig.file("awalad.db")).unwrap();
-    for page in 0..sound.len() / PAGE {
+    for page in 0..sound.len() / BLOCK {
         spoil(&rig, |bytes| {
             bytes.clone_from(&sound);
-            bytes[page * PAGE..][..PAGE].fill(0x55);
+            bytes[page * BLOCK..][..BLOCK].fill(0x55);
         });
         rig.start().await;
         let new = rig.store(&alice, rig.draft(0, &bob).parcel()).await;
@@ -182,7 +192,7 @@ async fn a_salvage_that_loses_no_parcel_keeps_the_records_of_those_that_have_lef
     rig.collect(&bob).await;
     rig.store(&alice, rig.draft(0, &bob).parcel()).await;
     rig.stop().await;
-    spoil(&rig, |bytes| bytes[..PAGE].fill(0));
+    spoil(&rig, |bytes| bytes[..BLOCK].fill(0));
     rig.start().await;
     assert_eq!(rig.deliver(&alice, &parcels[0]).await, Ok(Accepted::AlreadyHave));
 }

@@ -4,13 +4,14 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use super::damage::{position, spoil, stopped_with};
+use super::damage::{PAGE, position, spoil, stopped_with, stopped_with_many};
+use super::parcel_files::{LARGE, file_of};
 use super::*;
 use crate::store::{Loss, LossCause, ParcelFilter, ParcelId, StoreError, back_up};
 
 /// Collects as [`Rig::collect`] does, but tries again if the collection is cut short, as an app
 /// would.
-async fn collect_patiently(rig: &mut Rig, app: &Certificate) -> Vec<Vec<u8>> {
+pub(super) async fn collect_patiently(rig: &mut Rig, app: &Certificate) -> Vec<Vec<u8>> {
     let mut parcels = Vec::new();
     for _attempt in 0..4 {
         let mut collector = rig.collector(&[app]).await.unwrap();
@@ -37,6 +38,15 @@ async fn collect_patiently(rig: &mut Rig, app: &Certificate) -> Vec<Vec<u8>> {
         }
     }
     panic!("the collection never ended well");
+}
+
+/// Flips a bit near the end of a parcel, wherever that is stored.
+fn spoil_end_of(rig: &Rig, parcel: &[u8]) {
+    let path = if parcel.len() > LARGE { file_of(rig, parcel) } else { rig.file("awalad.db") };
+    let mut bytes = fs::read(&path).unwrap();
+    let place = position(&bytes, &parcel[parcel.len() - 16..]);
+    bytes[place] ^= 1;
+    fs::write(path, bytes).unwrap();
 }
 
 #[tokio::test]
@@ -71,15 +81,19 @@ async fn any_flipped_bit_in_a_row_costs_at_most_that_parcel_which_can_be_sent_ag
 
 #[tokio::test]
 async fn a_wrong_size_is_put_right_in_place_even_in_a_file_too_large_to_check_at_the_start() {
-    let (mut rig, [_, bob], parcels) = stopped_with(3, 2_000_000).await;
+    let (mut rig, [_, bob], parcels) = stopped_with_many().await;
     let size = &u32::try_from(parcels[1].len()).unwrap().to_be_bytes()[1..];
     spoil(&rig, |bytes| {
-        let place = position(bytes, &[size, &parcels[1][..200]].concat());
+        let message_id = Ramf::decode(&parcels[1]).unwrap().header.message_id;
+        let row = bytes.windows(16).position(|part| part == message_id.as_bytes()).unwrap();
+        let place =
+            bytes.windows(10).skip(row).position(|part| part == [size, b"AwalaP\0"].concat());
+        let place = row + place.unwrap();
         bytes[place] ^= 0x80;
     });
     rig.start().await;
     let listed = rig.gateway.inventory.list_parcels(&ParcelFilter::default(), ParcelId(0)).await;
-    assert_eq!(listed.unwrap().len(), 3);
+    assert_eq!(listed.unwrap().len(), parcels.len());
     let collected = collect_patiently(&mut rig, &bob).await;
     assert!(parcels.iter().all(|parcel| collected.contains(parcel)));
     assert_eq!(rig.status().await.warnings, [], "nothing was lost, and no file was set aside");
@@ -87,13 +101,10 @@ async fn a_wrong_size_is_put_right_in_place_even_in_a_file_too_large_to_check_at
 
 #[tokio::test]
 async fn a_parcel_whose_bytes_have_changed_is_not_handed_over_and_is_accepted_again() {
-    for size in [5, 400_000] {
+    for size in [5, 200_000, LARGE] {
         let (mut rig, [alice, bob], mut parcels) = stopped_with(3, size).await;
         let spoilt = parcels.remove(1);
-        spoil(&rig, |bytes| {
-            let place = position(bytes, &spoilt[spoilt.len() - 16..]);
-            bytes[place] ^= 1;
-        });
+        spoil_end_of(&rig, &spoilt);
         rig.start().await;
         let mut collected = collect_patiently(&mut rig, &bob).await;
         collected.dedup();
@@ -107,7 +118,7 @@ async fn a_parcel_whose_bytes_have_changed_is_not_handed_over_and_is_accepted_ag
 #[tokio::test]
 async fn a_flipped_bit_in_a_checksum_or_an_index_loses_nothing() {
     for fault in 0..3 {
-        let (mut rig, [_, bob], parcels) = stopped_with(3, 2_000_000).await;
+        let (mut rig, [_, bob], parcels) = stopped_with_many().await;
         let checksum = crc32fast::hash(&parcels[1]).to_be_bytes();
         // The index entries of the second parcel's first chunk, and of its place in its owner's queue.
         let entries =
@@ -115,7 +126,7 @@ async fn a_flipped_bit_in_a_checksum_or_an_index_loses_nothing() {
         spoil(&rig, |bytes| {
             const INDEX_LEAF: u8 = 10;
             let mut indexes =
-                bytes.chunks_mut(4096).filter(|page| fault == 2 || page[0] == INDEX_LEAF);
+                bytes.chunks_mut(PAGE).filter(|page| fault == 2 || page[0] == INDEX_LEAF);
             let landmark = entries.get(fault).map_or(&checksum[..], Vec::as_slice);
             let place =
                 |page: &[u8]| page.windows(landmark.len()).position(|part| part == landmark);
@@ -146,11 +157,11 @@ async fn a_flipped_bit_in_the_log_does_not_cost_the_commits_behind_it() {
     let [database, log] =
         ["awalad.db", "awalad.db-wal"].map(|name| fs::read(rig.file(name)).unwrap());
     // The migrations have left frames with another salt, which follow those that are in use.
-    const FRAME: usize = 24 + 4096;
+    const FRAME: usize = 24 + PAGE;
     let in_use = log[32..].chunks(FRAME).take_while(|frame| frame[8..16] == log[16..24]).count();
     let end = 32 + in_use * FRAME;
-    let (salt, last_frame) = (17, end - 100);
-    for place in [salt, 3000, end / 2, last_frame] {
+    let (page_size, salt, last_frame) = (10, 17, end - 100);
+    for place in [page_size, salt, 3000, end / 2, last_frame] {
         rig.stop().await;
         fs::remove_file(rig.file("damaged-1.db")).ok();
         let mut spoilt = log.clone();
@@ -178,17 +189,14 @@ async fn a_flipped_bit_in_a_revocation_is_not_mended_in_silence() {
 
 #[tokio::test]
 async fn a_backup_with_a_damaged_parcel_does_not_replace_a_sound_one() {
-    let (rig, _, parcels) = stopped_with(2, 400_000).await;
+    let (rig, _, parcels) = stopped_with(2, LARGE).await;
     let elsewhere = tempfile::tempdir().unwrap();
     let [sound, new] = ["sound", "new"].map(|name| elsewhere.path().join(name));
     for _twice in 0..2 {
         back_up(rig.folder.path(), None, &sound).await.unwrap();
     }
     let before = fs::read(&sound).unwrap();
-    spoil(&rig, |bytes| {
-        let place = position(bytes, &parcels[1][parcels[1].len() - 16..]);
-        bytes[place] ^= 1;
-    });
+    spoil_end_of(&rig, &parcels[1]);
     assert!(back_up(rig.folder.path(), None, &sound).await.is_err());
     assert!(fs::read(&sound).unwrap() == before);
     back_up(rig.folder.path(), None, &new).await.unwrap();
@@ -198,7 +206,7 @@ async fn a_backup_with_a_damaged_parcel_does_not_replace_a_sound_one() {
 async fn a_migration_checksum_that_does_not_match_is_refused_with_nothing_touched() {
     let (rig, ..) = stopped_with(3, 5).await;
     let spoilt = spoil(&rig, |bytes| {
-        let checksum = position(&bytes[..3 * 4096], b"initial") + 40;
+        let checksum = position(bytes, &hex::decode("caf3b52176c0e19b").unwrap());
         bytes[checksum] ^= 1;
     });
     let refusal = rig.backend.open().await.err();

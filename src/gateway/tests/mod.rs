@@ -20,6 +20,7 @@ mod neighbours;
 mod outbound;
 mod pairing;
 mod pairing_by_courier;
+mod parcel_files;
 mod processes;
 mod registration;
 mod relay;

@@ -8,6 +8,7 @@ mod damage;
 mod deauthorization;
 mod detached;
 mod limits;
+mod outline;
 mod ramf;
 mod registration;
 mod validation;

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use super::*;
 
 /// `bytes` with its content in chunks of `size` under an indefinite length, as Kotlin writes it.
-fn chunked(bytes: &[u8], size: usize) -> Vec<u8> {
+pub(super) fn chunked(bytes: &[u8], size: usize) -> Vec<u8> {
     let (format_signature, cms) = bytes.split_at(FORMAT_SIGNATURE_LEN);
     let chunks = part(cms, CONTENT).content.chunks(size);
     let chunks: Vec<_> = chunks.map(|chunk| asn1::element(tag::OCTET_STRING, &[chunk])).collect();
@@ -96,7 +96,7 @@ fn a_parcels_payload_may_be_empty_or_not_cms() {
         let bytes = encode(MessageKind::PARCEL, &header(), payload).unwrap();
         let parcel =
             VerifiedParcel::verify(bytes.clone().into(), NOW, &SignatureCache::default()).unwrap();
-        assert_eq!(parcel.bytes(), bytes);
+        assert!(matches!(parcel.bytes(), crate::memory::Held::InMemory(held) if *held == bytes));
         assert_eq!(Ramf::decode(&bytes).unwrap().payload(parcel.message()), payload);
     }
 }

@@ -1,10 +1,9 @@
 //! Reads request bodies within the memory budget.
 //!
-//! A large body is first spooled to an unnamed temporary file, and takes its turn at the budget
-//! only once all of it has arrived. So a slow or stalled upload holds no memory that another needs.
+//! A large body is spooled to a file, and stays there. So neither it nor a slow or stalled upload holds
+//! memory that another needs.
 
-use std::fs::File;
-use std::io::{self, Read, Seek, Write};
+use std::io;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,11 +12,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
-use tokio::task::spawn_blocking;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::address::NodeId;
-use crate::memory::{Budget, Slots, leased};
+use crate::files::off_thread;
+use crate::memory::{Budget, Held, Slot, Slots, SpoolFile, leased};
 use crate::net::stream::MIN_RATE;
 
 /// A body of up to this size is covered by its connection's own meter, so that an ordinary parcel
@@ -71,14 +70,14 @@ impl Uploads {
         Self { spool_folder, budget, spooled: Slots::new(MAX_SPOOLED, MAX_SPOOLED_BY_ONE) }
     }
 
-    /// Reads a whole body of at most `limit` bytes. It counts against the budget until the returned
-    /// bytes are dropped.
+    /// Reads a whole body of at most `limit` bytes. It counts against the budget, or against the
+    /// spool files, until what is returned is dropped.
     pub async fn receive(
         &self,
         body: Incoming,
         limit: usize,
         uploader: Uploader,
-    ) -> Result<Bytes, UploadError> {
+    ) -> Result<Held, UploadError> {
         let declared = body.size_hint().exact().and_then(|size| usize::try_from(size).ok());
         let mut reader = BodyReader::new(body, limit)?;
         // A body of unknown size starts as a tiny one, in case it is.
@@ -94,29 +93,41 @@ impl Uploads {
         if let Some(slot) = slot {
             buffer.reserve_exact(room);
             if reader.fill(&mut buffer, room + 1).await? {
-                return Ok(leased(buffer, slot));
+                return Ok(leased(buffer, slot).into());
             }
         }
-        let _slot =
+        let slot =
             timeout(MAX_PAUSE, self.spooled.take(uploader, 1)).await.or(Err(UploadError::Busy))?;
         reader.restart_clock();
-        let mut file = self.spool(&mut reader, buffer).await?;
-        let lease = self.budget.for_message(reader.received).await;
-        blocking(move || {
-            let mut memory = Vec::with_capacity(reader.received);
-            file.rewind().and_then(|()| file.read_to_end(&mut memory))?;
-            Ok(leased(memory, lease))
-        })
-        .await
+        let file = Arc::new(self.spool(&mut reader, buffer, slot).await?);
+        // The store holds a small parcel whole, so it must have its turn at the budget after all.
+        if file.size() <= MAX_SMALL_BODY {
+            return Ok(file.load(&self.budget).await?.into());
+        }
+        Ok(Held::InFile(file))
+    }
+
+    /// Like [`Self::receive`], but a large body then waits for its turn at the budget.
+    pub async fn receive_in_memory(
+        &self,
+        body: Incoming,
+        limit: usize,
+        uploader: Uploader,
+    ) -> Result<Bytes, UploadError> {
+        match self.receive(body, limit, uploader).await? {
+            Held::InMemory(bytes) => Ok(bytes),
+            Held::InFile(file) => Ok(file.load(&self.budget).await?),
+        }
     }
 
     async fn spool(
         &self,
         reader: &mut BodyReader,
         mut buffer: Vec<u8>,
-    ) -> Result<File, UploadError> {
+        permit: Slot<Uploader>,
+    ) -> Result<SpoolFile, UploadError> {
         let folder = self.spool_folder.clone();
-        let mut file = blocking(|| tempfile::tempfile_in(folder)).await?;
+        let mut file = off_thread(move || SpoolFile::create(&folder, permit)).await?;
         let slot = self.budget.small_uploads.try_take_many(None, 2 * SPOOL_BUFFER);
         let enough = if slot.is_some() { SPOOL_BUFFER } else { 1 };
         loop {
@@ -131,7 +142,7 @@ impl Uploads {
                 }
             };
             (file, buffer) =
-                blocking(move || file.write_all(&buffer).map(|()| (file, buffer))).await?;
+                off_thread(move || file.append(&buffer).map(|()| (file, buffer))).await?;
             buffer.clear();
             if is_complete {
                 return Ok(file);
@@ -163,12 +174,6 @@ fn classify(error: &hyper::Error) -> UploadError {
         Some(io::ErrorKind::OutOfMemory) => UploadError::Busy,
         _ => UploadError::CutShort,
     }
-}
-
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> Result<T, UploadError> {
-    Ok(spawn_blocking(work).await.map_err(io::Error::other)??)
 }
 
 /// Reads a request's body, and enforces its limits of size and time.

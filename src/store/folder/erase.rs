@@ -10,6 +10,7 @@ use rustix::fs::OFlags;
 
 use super::durable::{sync_parent, with_suffix};
 use super::messages::{self, FileName, MessagesFolder};
+use super::parcel_files::{ParcelFile, ParcelsFolder, is_spool_file};
 use super::{DAMAGED_DATABASES, DATABASE_COMPANIONS, RESERVE, SERVER_MARK, database_in, key_files};
 use crate::files;
 use crate::store::Secret;
@@ -74,6 +75,15 @@ impl Erasure {
             DAMAGED_DATABASES.number_in(database.unwrap_or(name)).is_some()
         });
         found.secrets.extend(damaged);
+
+        // Anyone can read from a parcel who sent it to whom.
+        let uploads = found.list(data_dir, &is_spool_file);
+        found.secrets.extend(uploads);
+        let parcels = ParcelsFolder::within(data_dir).path();
+        if found.enter(&parcels) {
+            let parcels = found.list(&parcels, &|name| ParcelFile::parse(name).is_some());
+            found.secrets.extend(parcels);
+        }
         found.others.extend([RESERVE, SERVER_MARK].map(|name| data_dir.join(name)));
         found
     }

@@ -3,7 +3,8 @@
 //! Before the folder is claimed, `mounts` makes sure that its disk is mounted, and `owner` that
 //! root will leave no files of its own in it. `durable` makes changes to files outlast a power cut.
 //! `key_files` holds the identity keys, in a series of files that `numbered` names and lists.
-//! `messages` names the accounts' files. `erase` destroys files, and `wipe` has it destroy them all.
+//! `parcel_files` holds the large parcels, and `messages` names the accounts' files.
+//! `erase` destroys files, and `wipe` has it destroy them all.
 
 pub(super) mod durable;
 pub(super) mod erase;
@@ -12,6 +13,7 @@ pub(super) mod messages;
 mod mounts;
 pub(super) mod numbered;
 mod owner;
+pub(super) mod parcel_files;
 pub(super) mod wipe;
 
 use std::fs::{self, File, Permissions, TryLockError};
@@ -26,6 +28,7 @@ pub use durable::write_atomically;
 use durable::{OWNER_ONLY, create_private_folder};
 use numbered::NumberedFiles;
 use owner::act_as_owner;
+use parcel_files::{ParcelsFolder, remove_spool_files};
 
 use super::StoreError;
 use super::error::About;
@@ -87,10 +90,17 @@ impl DataFolder {
         }
         let lock = files::open_or_create(&path.join(LOCK)).map_err(advised)?;
         match lock.try_lock() {
-            Ok(()) => wipe::finish(path).map(|()| Self { path: path.into(), lock }),
-            Err(TryLockError::WouldBlock) => Err(StoreError::Locked(path.into())),
-            Err(TryLockError::Error(error)) => Err(advised(error)),
+            Ok(()) => wipe::finish(path)?,
+            Err(TryLockError::WouldBlock) => return Err(StoreError::Locked(path.into())),
+            Err(TryLockError::Error(error)) => return Err(advised(error)),
         }
+        if let Err(error) = remove_spool_files(path) {
+            tracing::warn!(
+                "cannot clear away the unfinished uploads in {}: {error}",
+                path.display()
+            );
+        }
+        Ok(Self { path: path.into(), lock })
     }
 
     pub fn path(&self) -> &Path {
@@ -99,6 +109,10 @@ impl DataFolder {
 
     pub(super) fn database(&self) -> PathBuf {
         database_in(&self.path)
+    }
+
+    pub(super) fn parcels(&self) -> ParcelsFolder {
+        ParcelsFolder::within(&self.path)
     }
 
     /// Fails if the folder's disk has been unmounted since it was claimed. The path then leads to

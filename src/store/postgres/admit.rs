@@ -266,7 +266,10 @@ async fn insert(
 ) -> Result<(), StoreError> {
     let parcels = &each(accepted, |one| one.new);
     let headers = &parcels.iter().map(|new| new.parcel.message().header()).collect::<Vec<_>>();
-    let contents = &parcels.iter().map(|new| new.parcel.bytes()).collect::<Vec<_>>();
+    let mut heads = Vec::new();
+    for new in parcels {
+        heads.push(new.read(0..HEAD_SIZE).await?);
+    }
     let is_named = |new: &NewParcel| new.destination != Destination::App;
     let insert = sql!(
         "WITH given AS MATERIALIZED (
@@ -293,9 +296,9 @@ async fn insert(
         each(headers, |header| header.internet_address.as_deref()),
         each(parcels, |new| new.now),
         each(headers, |header| header.expires_at()),
-        each(contents, |bytes| integer(bytes.len())),
-        each(contents, |bytes| i64::from(crc32fast::hash(bytes))),
-        each(contents, |bytes| &bytes[..bytes.len().min(HEAD_SIZE)]),
+        each(parcels, |new| integer(new.size())),
+        each(parcels, |new| i64::from(new.parcel.checksum())),
+        heads.iter().map(|head| &head[..]).collect::<Vec<_>>(),
         each(parcels, |new| is_named(new).then(|| new.parcel.message().header().created_at)),
         each(parcels, |new| serial(new).filter(|_| is_named(new))),
         each(parcels, |new| new.home),
@@ -305,8 +308,8 @@ async fn insert(
         each(parcels, |new| new.quota.sharing == Sharing::AmongHomes),
     );
     let ids: Vec<(ParcelId,)> = transaction.rows(insert).await?;
-    for ((id,), bytes) in ids.into_iter().zip(contents) {
-        insert_chunks(transaction, id, bytes).await?;
+    for ((id,), new) in ids.into_iter().zip(parcels) {
+        insert_chunks(transaction, id, new).await?;
     }
 
     let rates: Vec<_> =
@@ -329,11 +332,11 @@ async fn insert(
 async fn insert_chunks(
     transaction: &mut Transaction<'_>,
     id: ParcelId,
-    bytes: &[u8],
+    new: &NewParcel,
 ) -> Result<(), StoreError> {
     const AT_ONCE: usize = 4 * CHUNK_SIZE;
-    let rest = bytes.get(HEAD_SIZE..).unwrap_or_default();
-    for (start, part) in (HEAD_SIZE..).step_by(AT_ONCE).zip(rest.chunks(AT_ONCE)) {
+    for start in (HEAD_SIZE..new.parcel.bytes().size()).step_by(AT_ONCE) {
+        let part = new.read(start..start + AT_ONCE).await?;
         let insert = "INSERT INTO chunks SELECT $1, $2 + (place - 1) * $3, data
             FROM unnest($4) WITH ORDINALITY AS chunk (data, place)";
         let chunks: Vec<_> = part.chunks(CHUNK_SIZE).collect();

@@ -43,7 +43,8 @@ impl Batches {
     }
 
     pub async fn admit(&self, new: NewParcel) -> Result<Verdict, StoreError> {
-        let line = if new.parcel.bytes().len() > 4 * HEAD_SIZE { &self.large } else { &self.small };
+        let line =
+            if new.parcel.bytes().size() > 4 * HEAD_SIZE { &self.large } else { &self.small };
         let (answer, answered) = oneshot::channel();
         line.send(Offer { new, answer }).await.or(Err(StoreError::Closed))?;
         answered.await.or(Err(StoreError::Closed))?

@@ -3,8 +3,10 @@
 use sqlx::sqlite::SqliteArguments;
 use sqlx::{Execute, Sqlite, SqliteConnection};
 
-/// The size of one page, which is what even the smallest change writes.
-const PAGE: usize = 4096;
+use super::admit::Arrival;
+
+/// The size of a disk's block, which is what even the smallest change writes.
+const BLOCK: usize = 4096;
 
 /// One atomic change. If its batch fails, it is rolled back and applied again, so `apply` must have
 /// no effect outside the transaction.
@@ -18,7 +20,13 @@ pub(super) trait Change: Send + Sync + 'static {
 
     /// Roughly how many bytes the change writes, which limits the size of a batch.
     fn weight(&self) -> usize {
-        PAGE
+        BLOCK
+    }
+
+    /// If this is a parcel that can share its one statement with others, gives it, with the outcome
+    /// that it has once that statement has succeeded.
+    fn as_plain_arrival(&self) -> Option<(&Arrival, Self::Outcome)> {
+        None
     }
 }
 
@@ -34,6 +42,11 @@ impl Sql {
         // Binding the types that SQLite has cannot fail, and if it did the query would say so.
         let arguments = bind(sqlx::query(text)).take_arguments().ok().flatten();
         Self { text, arguments: arguments.unwrap_or_default() }
+    }
+
+    /// A change that changes nothing, but for which SQLite still writes and syncs a page.
+    pub fn empty_commit() -> Self {
+        Self::new("PRAGMA user_version = 0", |query| query)
     }
 }
 

@@ -20,6 +20,14 @@ pub(super) static MIGRATIONS: Migrator = sqlx::migrate!();
 /// The mark in the file's header that says the database is ours. The first migration sets it.
 const APPLICATION_ID: i32 = i32::from_be_bytes(*b"AWLD");
 
+/// The size of a new database's pages. A commit rewrites a dozen pages however little it changes in
+/// them, so small ones halve what a parcel writes to the flash.
+pub(super) const PAGE_SIZE: usize = 1024;
+/// The size of the pages in a database that an earlier release has made, which it keeps.
+pub(super) const EARLIER_PAGE_SIZE: usize = 4096;
+/// How long the log grows before a checkpoint. All that waits in it must fit in the reserve.
+const CHECKPOINT_AFTER: u64 = 1600 << 10;
+
 pub(super) type LockedConnection<'a> = MappedMutexGuard<'a, SqliteConnection>;
 
 /// Waits for a connection to be free. It fails if the connection has been closed.
@@ -40,19 +48,21 @@ pub(super) fn options(path: &Path) -> SqliteConnectOptions {
         .pragma("temp_store", "MEMORY")
 }
 
+/// Adds the settings that can be chosen only while a database is empty.
+pub(super) fn for_new_file(options: SqliteConnectOptions) -> SqliteConnectOptions {
+    options.pragma("page_size", PAGE_SIZE.to_string()).auto_vacuum(SqliteAutoVacuum::Incremental)
+}
+
 /// Opens the file for writing, and creates it if need be. Call [`migrate`] next.
 pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
     let mut options = options(path)
         .synchronous(SqliteSynchronous::Full)
         // A deleted session key is wiped from its page, which costs no further write.
         .pragma("secure_delete", "FAST")
-        // This limit is in pages. All that waits in the log for a checkpoint must fit in the
-        // reserve.
-        .pragma("wal_autocheckpoint", "400")
         .pragma("journal_size_limit", "2097152");
     if files::size(path).about(path)? == 0 {
         files::open_or_create(path).about(path)?;
-        options = options.auto_vacuum(SqliteAutoVacuum::Incremental);
+        options = for_new_file(options);
     } else {
         check_version(path).await?;
     }
@@ -73,10 +83,20 @@ pub(super) async fn open(path: &Path) -> Result<SqliteConnection, StoreError> {
 /// Connects and makes a first read, since that is when SQLite maps the index of its log.
 async fn connect(options: &SqliteConnectOptions) -> Result<SqliteConnection, StoreError> {
     let mut db = options.connect().await?;
-    match sqlx::raw_sql("PRAGMA schema_version").execute(&mut db).await {
+    let prepared = async {
+        sqlx::raw_sql("PRAGMA schema_version").execute(&mut db).await?;
+        let pages = CHECKPOINT_AFTER / page_size(&mut db).await?;
+        let pragma = format!("PRAGMA wal_autocheckpoint = {pages}");
+        sqlx::raw_sql(AssertSqlSafe(pragma)).execute(&mut db).await
+    };
+    match prepared.await {
         Ok(_) => Ok(db),
         Err(error) => Err(abandon(db, error.into()).await),
     }
+}
+
+pub(super) async fn page_size(db: &mut SqliteConnection) -> sqlx::Result<u64> {
+    sqlx::query_scalar("PRAGMA page_size").fetch_one(db).await
 }
 
 /// Brings the database at `path` up to date, and makes sure that all of it is on disk.
@@ -206,6 +226,7 @@ mod tests {
                 "a9ffad41d61fc779",
                 "998340f0f6869a2f",
                 "718de2d80623cac7",
+                "176f7305d772c6d3",
             ]
         );
     }

@@ -6,13 +6,15 @@
 //! values, and `error` converts errors.
 //!
 //! Each of the contract's interfaces has a file of the same name here. Their longer operations are
-//! in `admit`, `usage` and `forgetting` (storing a parcel), `reading` and `chunks` (reading one),
-//! `parcel_sets` (selecting some), and `departure` and `purge` (deleting).
+//! in `admit`, `facts`, `arrivals`, `usage` and `forgetting` (storing a parcel), `reading` and `chunks`
+//! (reading one), `parcel_sets` (selecting some), and `departure`, `purge` and `pace` (deleting). A large
+//! parcel's bytes are in a file beside the database, which `parcel_files` looks after.
 //!
 //! `reserve` holds back disk space, `faults` keeps track of a disk that fails, `recovery` repairs a
 //! damaged database, and `backup` copies the whole gateway into one file.
 
 mod admit;
+mod arrivals;
 mod backup;
 mod batch;
 mod carrying;
@@ -24,11 +26,14 @@ mod deauthorizations;
 mod deferred;
 mod departure;
 mod error;
+mod facts;
 mod faults;
 mod forgetting;
 mod keys;
 mod neighbours;
 mod nodes;
+mod pace;
+mod parcel_files;
 mod parcel_sets;
 mod purge;
 mod queues;
@@ -85,6 +90,7 @@ pub struct SqliteStore {
     changes: Changes,
     leases: Leases,
     readers: reading::ReadTracker,
+    files: Arc<parcel_files::FileTracker>,
     counts: Arc<parking_lot::Mutex<ParcelCounts>>,
     faults: Faults,
     /// Whether the whole database was checked as it was opened.
@@ -167,7 +173,7 @@ impl DatabaseLocation {
             }
             database::migrate(&mut writing, &path).await?;
             // Parcels can be served without their checksums, which the next start adds.
-            if let Err(error) = recovery::review_unchecked_parcels(&mut writing).await {
+            if let Err(error) = recovery::review_unchecked_parcels(&mut writing, folder).await {
                 tracing::warn!("cannot check the parcels of an earlier release: {error}");
                 if let StoreError::Unreadable(fault) = error {
                     faults.suspect(&fault);
@@ -190,6 +196,7 @@ impl DatabaseLocation {
             changes: Changes::default(),
             leases: Leases::default(),
             readers: reading::ReadTracker::default(),
+            files: Arc::default(),
             counts: Arc::default(),
             faults,
             was_checked,

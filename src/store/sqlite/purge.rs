@@ -1,24 +1,29 @@
-//! Purging what has expired, and giving its space back. Each step is small, so that deliveries
+//! Purging what has expired, and giving its space back. It goes in steps, so that deliveries
 //! go on between them, and nothing is written unless there is something to do.
 
-use sqlx::SqliteConnection;
+use sqlx::{AssertSqlSafe, SqliteConnection};
+use tokio::time::Instant;
 
 use super::SqliteStore;
 use super::carrying::ExpiredCarried;
 use super::change::{Change, Sql};
 use super::columns::json_list;
+use super::database::page_size;
 use super::departure::DatedLoss;
+use super::pace::Pace;
 use crate::clock::{DRIFT, Timestamp};
 use crate::store::{Loss, LossCause, OnProgress, ParcelId, StoreError, Upkeep};
 
-/// Up to this many free pages stay in the file, for the next parcels to use.
-const SPARE_PAGES: i64 = 128;
+/// Up to this many bytes of free pages stay in the file, for the next parcels to use.
+const SPARE: u64 = 512 << 10;
+/// A step must fit in SQLite's cache, or the pages that it drops would be written to the log first.
+const VACUUM_STEP: u64 = 256 << 10;
 
 /// The two statements that purge one table. Each takes the cutoff time as its argument.
 struct PurgeQueries {
     /// Gives a row if the table has any that has expired.
     probe: &'static str,
-    /// Deletes one batch of the expired rows.
+    /// Deletes a few of the expired rows.
     delete: &'static str,
 }
 
@@ -62,20 +67,48 @@ const OTHER_TABLES: [PurgeQueries; 16] = [
     purge!("carried_homes", "expires_at"),
 ];
 
-/// The change that deletes one batch of expired parcels, and records them as lost.
-struct ExpiredParcels {
+/// The change that deletes up to about `limit` expired rows of one table. Its outcome is how many.
+struct ExpiredRows {
+    delete: &'static str,
     cutoff: i64,
+    limit: u64,
     now: Timestamp,
 }
 
-impl Change for ExpiredParcels {
+impl Change for ExpiredRows {
     type Outcome = u64;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<u64> {
-        let deleted = sqlx::query(PARCELS.delete).bind(self.cutoff).execute(&mut *db).await?;
-        let parcels = deleted.rows_affected();
-        let loss = Loss { cause: LossCause::Expired, parcels, detail: String::new() };
-        DatedLoss { loss, at: self.now }.apply(db).await.map(|()| parcels)
+        let mut deleted = 0;
+        // SQLite keeps a copy in memory of each page that a statement changes, so each does a little.
+        while deleted < self.limit {
+            match sqlx::query(self.delete)
+                .bind(self.cutoff)
+                .execute(&mut *db)
+                .await?
+                .rows_affected()
+            {
+                0 => break,
+                rows => deleted += rows,
+            }
+        }
+        if self.delete == PARCELS.delete {
+            let loss = Loss { cause: LossCause::Expired, parcels: deleted, detail: String::new() };
+            DatedLoss { loss, at: self.now }.apply(db).await?;
+        }
+        Ok(deleted)
+    }
+}
+
+/// The change that takes [`VACUUM_STEP`] bytes of free pages out of the file.
+struct Vacuum;
+
+impl Change for Vacuum {
+    type Outcome = ();
+
+    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {
+        let pragma = format!("PRAGMA incremental_vacuum({})", VACUUM_STEP / page_size(db).await?);
+        sqlx::raw_sql(AssertSqlSafe(pragma)).execute(db).await.map(drop)
     }
 }
 
@@ -91,14 +124,15 @@ impl SqliteStore {
         let cutoff = (settled - DRIFT).unix();
         let mut purged = 0;
         for PurgeQueries { probe, delete } in [PARCELS, CARRIED].into_iter().chain(OTHER_TABLES) {
+            let mut pace = Pace::new();
             while self.finds_any(probe, cutoff).await? {
-                let deleted = if delete == PARCELS.delete {
-                    self.write(ExpiredParcels { cutoff, now }).await?
-                } else if delete == CARRIED.delete {
+                let (limit, started) = (pace.next_step(self.reserve.free_space()?), Instant::now());
+                let deleted = if delete == CARRIED.delete {
                     self.write(ExpiredCarried { cutoff, now }).await?
                 } else {
-                    self.write(Sql::new(delete, |query| query.bind(cutoff))).await?
+                    self.write(ExpiredRows { delete, cutoff, limit, now }).await?
                 };
+                pace.note_step_took(started.elapsed());
                 // A damaged index may name a row that is not there, which would make this loop
                 // endless.
                 if deleted == 0 && self.finds_any(probe, cutoff).await? {
@@ -130,18 +164,18 @@ impl SqliteStore {
             (0, "PRAGMA wal_checkpoint(PASSIVE)")
         } else {
             (
-                SPARE_PAGES,
+                SPARE,
                 "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 5000",
             )
         };
-        let mut free = self.free_pages().await?;
+        let mut free = self.free_bytes().await?;
         if free <= spare {
             return Ok(());
         }
         while free > spare / 2 {
-            self.write(Sql::new("PRAGMA incremental_vacuum(64)", |query| query)).await?;
+            self.write(Vacuum).await?;
             // If collections free pages faster than this, the rest is for the next round.
-            if std::mem::replace(&mut free, self.free_pages().await?) <= free {
+            if std::mem::replace(&mut free, self.free_bytes().await?) <= free {
                 break;
             }
             on_progress();
@@ -151,12 +185,14 @@ impl SqliteStore {
         self.checkpoint(checkpoint).await
     }
 
-    async fn free_pages(&self) -> Result<i64, StoreError> {
-        let query = sqlx::query_scalar("PRAGMA freelist_count");
+    async fn free_bytes(&self) -> Result<u64, StoreError> {
+        let select =
+            "SELECT freelist_count * page_size FROM pragma_freelist_count, pragma_page_size";
+        let query = sqlx::query_scalar(select);
         self.after_read(query.fetch_one(&mut *self.reader().await?).await)
     }
 
-    /// Deletes the chunks of deleted parcels, but for those that somebody is still reading.
+    /// Deletes the chunks and files of deleted parcels, but for those that somebody is still reading.
     pub(super) async fn sweep_chunks(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
         let mut after = 0;
         loop {
@@ -170,9 +206,13 @@ impl SqliteStore {
             if ids.is_empty() {
                 continue;
             }
+            let ids = json_list(ids.into_iter());
+            // The files go first, since on a full disk that makes room for the commit.
+            self.remove_files_of(&ids).await?;
             let sweep = "DELETE FROM chunks WHERE parcel IN (SELECT value FROM json_each(?1));
+                DELETE FROM parcel_files WHERE parcel IN (SELECT value FROM json_each(?1));
                 DELETE FROM discarded WHERE parcel IN (SELECT value FROM json_each(?1))";
-            self.write(Sql::new(sweep, |query| query.bind(json_list(ids.into_iter())))).await?;
+            self.write(Sql::new(sweep, |query| query.bind(ids))).await?;
             on_progress();
         }
     }

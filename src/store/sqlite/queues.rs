@@ -1,4 +1,5 @@
-//! The queues: one row in `parcels` for each parcel, with its first piece, and the rest in `chunks`.
+//! The queues: one row in `parcels` for each parcel, with its first piece, and the rest in `chunks`
+//! or in a file.
 //!
 //! There is one writer, which gives out ids in the order of its commits. So a parcel's id serves as
 //! its position.
@@ -9,7 +10,6 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::SqliteStore;
-use super::admit::Arrival;
 use super::columns::{Text, integer, json_list, node_id, node_list};
 use super::departure::{DatedLoss, Removal};
 use super::parcel_sets::select_from_set;
@@ -35,15 +35,7 @@ macro_rules! ids_for_nodes {
 #[async_trait]
 impl Queues for SqliteStore {
     async fn admit(&self, new: NewParcel) -> Result<Verdict, StoreError> {
-        let (changes, counts) = (self.changes.clone(), self.counts.clone());
-        let (queue, owner) = (new.destination.queue(), new.owner);
-        let wake = move |admitted: &Verdict| {
-            if *admitted == Verdict::Stored {
-                counts.lock().accepted += 1;
-                changes.announce_parcel(queue, owner);
-            }
-        };
-        self.write_then(Arrival { new, reserve: self.reserve.clone() }, wake).await
+        self.store_parcel(new).await
     }
 
     async fn parcels_for(

@@ -11,13 +11,13 @@ use sqlx::SqliteConnection;
 
 use super::SqliteStore;
 use super::change::Change;
-use super::chunks::read_chunk;
+use super::chunks::read_piece;
 use super::columns::integer;
 use super::database::forget_cached_pages;
 use super::recovery::review_parcel;
 use crate::clock::Timestamp;
 use crate::message::MAX_PARCEL_SIZE;
-use crate::store::{ParcelId, QueuedParcel, Queues, StoreError};
+use crate::store::{DataFolder, ParcelId, QueuedParcel, Queues, StoreError};
 
 /// How many parcels are remembered as needing a check. Beyond that, the oldest are forgotten.
 const MAX_DOUBTED: usize = 4096;
@@ -49,7 +49,7 @@ impl SqliteStore {
         let is_whole = size == parcel.size && parcel.has_checksum(checksum.finalize());
         if !is_whole {
             self.file.drop_from_cache();
-            self.write(ParcelReview { id, now }).await?;
+            self.write(ParcelReview { id, now, folder: self.location.folder.clone() }).await?;
         }
         self.readers.0.lock().doubted.remove(&id);
         if is_whole { Ok(Some(parcel)) } else { self.parcel(id, now).await }
@@ -69,9 +69,14 @@ impl SqliteStore {
         id: ParcelId,
         start: usize,
     ) -> Result<Option<Bytes>, StoreError> {
-        Ok(self
-            .after_read(read_chunk(&mut *self.reader().await?, id, start).await)?
-            .map(Into::into))
+        match read_piece(&mut *self.reader().await?, self.folder(), id, start).await {
+            // The fault is not the database's, so a diagnosis would find nothing.
+            Err(sqlx::Error::Io(error)) => {
+                self.faults.note_read_fault(error.to_string());
+                Err(StoreError::Io(error.to_string()))
+            }
+            read => Ok(self.after_read(read)?.map(Into::into)),
+        }
     }
 }
 
@@ -79,13 +84,14 @@ impl SqliteStore {
 struct ParcelReview {
     id: ParcelId,
     now: Timestamp,
+    folder: Arc<DataFolder>,
 }
 
 impl Change for ParcelReview {
     type Outcome = bool;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<bool> {
-        review_parcel(db, self.id, self.now).await
+        review_parcel(db, &self.folder, self.id, self.now).await
     }
 }
 

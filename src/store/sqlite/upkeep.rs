@@ -98,7 +98,8 @@ impl Upkeep for SqliteStore {
     async fn reclaim(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
         self.sweep_chunks(on_progress).await?;
         self.sweep_carried(on_progress).await?;
-        self.shrink_file(on_progress).await
+        self.shrink_file(on_progress).await?;
+        self.sweep_strays(on_progress).await
     }
 
     async fn watch_disk(&self) -> Result<(), StoreError> {

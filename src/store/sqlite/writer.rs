@@ -10,6 +10,8 @@ use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::admit::Arrival;
+use super::arrivals::{MAX_TOGETHER, insert_if_plainly_allowed};
 use super::change::{Change, Sql};
 use super::database::{self, LockedConnection};
 use super::deferred::Deferred;
@@ -44,6 +46,9 @@ impl SqliteStore {
 trait Job: Send {
     fn weight(&self) -> usize;
     fn apply<'a>(&'a mut self, db: &'a mut SqliteConnection) -> BoxFuture<'a, sqlx::Result<()>>;
+    fn as_plain_arrival(&self) -> Option<&Arrival>;
+    /// Takes the place of `apply`, for a plain arrival that has been inserted along with others.
+    fn note_inserted(&mut self);
     fn finish(self: Box<Self>, commit: Result<(), StoreError>);
 }
 
@@ -64,6 +69,14 @@ impl<C: Change, F: FnOnce(&C::Outcome) + Send> Job for PendingChange<C, F> {
             self.outcome = Some(self.change.apply(db).await?);
             Ok(())
         })
+    }
+
+    fn as_plain_arrival(&self) -> Option<&Arrival> {
+        self.change.as_plain_arrival().map(|(arrival, _)| arrival)
+    }
+
+    fn note_inserted(&mut self) {
+        self.outcome = self.change.as_plain_arrival().map(|(_, outcome)| outcome);
     }
 
     fn finish(self: Box<Self>, commit: Result<(), StoreError>) {
@@ -214,15 +227,33 @@ async fn transact(
         for change in deferred {
             change.apply(db).await?;
         }
-        for job in batch {
-            job.apply(db).await?;
-        }
+        apply_all(db, batch).await?;
         sqlx::query("COMMIT").execute(&mut *db).await
     };
     if let Err(error) = attempt.await {
         // The rollback fails if SQLite has rolled back by itself, which is just as good.
         sqlx::query("ROLLBACK").execute(db).await.ok();
         return Err(error.into());
+    }
+    Ok(())
+}
+
+/// Applies the changes in order. Parcels that follow each other share a statement where they can.
+async fn apply_all(db: &mut SqliteConnection, mut jobs: &mut [Box<dyn Job>]) -> sqlx::Result<()> {
+    let mut may_share = true;
+    while !jobs.is_empty() {
+        let arrivals = jobs.iter().map_while(|job| job.as_plain_arrival()).take(MAX_TOGETHER);
+        let (arrivals, mut inserted): (Vec<_>, _) = (arrivals.collect(), 0);
+        if may_share && arrivals.len() > 1 {
+            inserted = insert_if_plainly_allowed(db, &arrivals).await?;
+            // What stood in the way is likely to stand in the way of the rest.
+            may_share = inserted > 0;
+        }
+        if inserted == 0 {
+            jobs[0].apply(db).await?;
+        }
+        jobs[..inserted].iter_mut().for_each(|job| job.note_inserted());
+        jobs = &mut jobs[inserted.max(1)..];
     }
     Ok(())
 }

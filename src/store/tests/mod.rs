@@ -92,7 +92,7 @@ impl Rig {
 
     async fn add(&self, draft: &Draft) -> Vec<u8> {
         let new = draft.new_parcel();
-        let bytes = new.parcel.bytes().to_vec();
+        let bytes = new.read(0..usize::MAX).await.unwrap().to_vec();
         assert_eq!(self.store.admit(new).await.unwrap(), Verdict::Stored);
         bytes
     }

@@ -36,12 +36,13 @@ pub(super) async fn answer(link: Arc<Link>, request: Request) -> Response {
 impl Link {
     async fn take_parcel(&self, request: Request) -> Result<Response, Problem> {
         self.gateway.time.check_ready()?;
-        let parcel = self.read_body(request.into_body(), MAX_PARCEL_SIZE).await?;
+        let (body, uploader) = (request.into_body(), Uploader::Node(self.anchor));
+        let parcel = self.uploads.receive(body, MAX_PARCEL_SIZE, uploader).await?;
         self.gateway.admission.receive_from_neighbour(self.anchor, parcel).await?;
         Ok(http::accepted())
     }
 
     pub(super) async fn read_body(&self, body: Incoming, limit: usize) -> Result<Bytes, Problem> {
-        Ok(self.uploads.receive(body, limit, Uploader::Node(self.anchor)).await?)
+        Ok(self.uploads.receive_in_memory(body, limit, Uploader::Node(self.anchor)).await?)
     }
 }

@@ -8,7 +8,7 @@ use super::{FaultRun, Sampling, sweep};
 use crate::known_gateway::*;
 use crate::support::*;
 
-const PAGE_SIZE: usize = 4096;
+const PAGE_SIZE: usize = 1024;
 
 /// Starts a copy of the known gateway under the fault, offers it one more parcel, and starts it again.
 fn start_twice(known: &KnownGateway, faulty: &mut FaultRun) -> Verdict {

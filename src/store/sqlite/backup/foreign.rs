@@ -26,7 +26,7 @@ impl BackupDraft {
         let target = Target::check(data_dir, target).await?;
         let partial = target.temporary()?.into_temp_path();
         // A draft that is cut short is thrown away, so it needs no journal, and only one sync.
-        let options = database::options(&partial).pragma("auto_vacuum", "INCREMENTAL");
+        let options = database::for_new_file(database::options(&partial));
         let options = options.pragma("journal_mode", "MEMORY").pragma("synchronous", "OFF");
         let mut database = options.pragma("cache_size", "-16384").connect().await?;
         database::MIGRATIONS.run_direct(None, &mut database, false).await?;
@@ -72,7 +72,7 @@ impl OpenedBackup {
         let folder = claim_folder()?;
         let copy = with_suffix(&folder.database(), ".partial");
         database::remove(&copy)?;
-        match Self::prepare(&mut source, backup, &copy).await {
+        match Self::prepare(&mut source, backup, &copy, &folder).await {
             Ok((database, contents)) => Ok(Self { database, contents, copy, _folder: folder }),
             Err(error) => database::remove(&copy).and(Err(error)),
         }
@@ -82,6 +82,7 @@ impl OpenedBackup {
         source: &mut File,
         name: &Path,
         copy: &Path,
+        folder: &DataFolder,
     ) -> Result<(SqliteConnection, BackupContents), StoreError> {
         let CheckedDatabase { mut contents, has_archive } =
             copy_database(source, name, copy).await?;
@@ -92,7 +93,8 @@ impl OpenedBackup {
         }
         let mut database = database::options(copy).pragma("synchronous", "OFF").connect().await?;
         database::migrate(&mut database, copy).await?;
-        contents.damaged_parcels += recovery::review_unchecked_parcels(&mut database).await?.broken;
+        contents.damaged_parcels +=
+            recovery::review_unchecked_parcels(&mut database, folder).await?.broken;
         Ok((database, contents))
     }
 

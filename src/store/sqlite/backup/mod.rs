@@ -4,13 +4,15 @@
 //! tables for the identity keys and the other small files of the data folder. If there are
 //! accounts, an `archive` of their database and files follows the last page, where SQLite does not
 //! look. `accounts` fills that archive, and `incoming` puts its content in place. `foreign` lets
-//! another back end write and read the same file.
+//! another back end write and read the same file. `parcel_files` copies the large parcels into the
+//! snapshot.
 
 mod accounts;
 mod archive;
 #[cfg(feature = "postgres")]
 mod foreign;
 mod incoming;
+mod parcel_files;
 mod restoring;
 mod saving;
 

@@ -110,6 +110,9 @@ pub async fn finish_restoring(folder: &DataFolder) -> Result<(), StoreError> {
     // A salvage of the earlier database must not take the restored one's place later.
     remove_durably(&recovery::salvaged(folder))?;
     database::remove(&folder.database())?;
+    let parcels = folder.parcels();
+    let remove_all = |names: Vec<_>| names.into_iter().try_for_each(|name| parcels.remove(name));
+    parcels.list().and_then(remove_all).about(&parcels.path())?;
     rename_durably(&restored, &folder.database())
 }
 

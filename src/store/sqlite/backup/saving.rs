@@ -4,11 +4,14 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use sqlx::{ConnectOptions, Connection, SqliteConnection};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
 use tempfile::NamedTempFile;
 
 use super::accounts::AccountsSnapshot;
-use super::{ARCHIVE_NOTE, BackupContents, EXTRA_TABLES, archive, check_database, database_length};
+use super::{
+    ARCHIVE_NOTE, BackupContents, EXTRA_TABLES, archive, check_database, database_length,
+    parcel_files,
+};
 use crate::files;
 use crate::store::error::About;
 use crate::store::folder::durable::{rename_durably, with_suffix};
@@ -87,7 +90,7 @@ impl Target {
     }
 }
 
-/// Has SQLite copy the gateway's database into the empty file `partial`.
+/// Copies the gateway's database into the empty file `partial`, with the parcels that are in files.
 async fn snapshot_database(
     data_dir: &Path,
     partial: &Path,
@@ -99,9 +102,20 @@ async fn snapshot_database(
     } else {
         database::options(&database_in(data_dir)).connect().await?
     };
-    let snapshot = sqlx::query("VACUUM INTO ?").bind(name).execute(&mut source).await;
+    let snapshot = async {
+        // This sets the size of the copy's pages, so a restore brings it to an earlier release's database.
+        let vacuum = format!("PRAGMA page_size = {}; VACUUM INTO ?", database::PAGE_SIZE);
+        sqlx::query(AssertSqlSafe(vacuum)).bind(name).execute(&mut source).await?;
+        // A copy that is cut short is thrown away, so it needs no journal, and only one sync.
+        let options = database::options(partial).pragma("journal_mode", "MEMORY");
+        let mut copy = options.pragma("synchronous", "OFF").connect().await?;
+        let copied = parcel_files::copy_in(&mut copy, &mut source, data_dir).await;
+        copy.close().await?;
+        copied
+    };
+    let snapshot = snapshot.await;
     source.close().await?;
-    snapshot.map(drop).map_err(|error| match error.into() {
+    snapshot.map_err(|error| match error {
         StoreError::Full => cannot_write(target, ErrorKind::StorageFull.into()),
         // SQLite does not say why a write has failed.
         StoreError::Io(_)

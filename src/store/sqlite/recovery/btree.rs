@@ -3,7 +3,7 @@
 use std::io;
 
 use super::pages::{Page, Pages};
-use super::raw::{PAGE_SIZE, number_at};
+use super::raw::{number_at, short_at};
 use super::record::{self, Value, take_varint};
 
 /// This and the next three are the kinds of page, as the first byte of a page's header gives them.
@@ -15,12 +15,6 @@ const TABLE_LEAF: u8 = 13;
 const FILE_HEADER_LEN: usize = 100;
 /// No row of ours comes near this, so a larger one has a damaged length.
 const MAX_RECORD_LEN: usize = 1 << 20;
-
-/// How much of a record may stay in its cell. The rest goes to a chain of overflow pages.
-const MAX_LOCAL_IN_TABLE: usize = PAGE_SIZE - 35;
-const MAX_LOCAL_IN_INDEX: usize = (PAGE_SIZE - 12) * 64 / 255 - 23;
-const MIN_LOCAL: usize = (PAGE_SIZE - 12) * 32 / 255 - 23;
-const OVERFLOW_CAPACITY: usize = PAGE_SIZE - 4;
 
 pub struct Row {
     /// Absent in a table that is declared `WITHOUT ROWID`.
@@ -86,7 +80,7 @@ impl<'a> Rows<'a> {
         let cells: Vec<usize> = cells.collect();
         if is_interior {
             self.pending.extend(number_at(header, 8));
-            self.pending.extend(cells.iter().filter_map(|cell| number_at(&*page, *cell)));
+            self.pending.extend(cells.iter().filter_map(|cell| number_at(&page, *cell)));
         }
         self.current = (kind != TABLE_INTERIOR).then_some((TreePage { page, kind }, cells));
         Ok(())
@@ -101,8 +95,8 @@ impl TreePage {
         let mut record = local.to_vec();
         while record.len() < length {
             let Some(page) = pages.get(overflow)? else { return Ok(None) };
-            record.extend(&page[4..][..OVERFLOW_CAPACITY.min(length - record.len())]);
-            overflow = number_at(&*page, 0).unwrap_or(0);
+            record.extend(&page[4..][..(pages.size - 4).min(length - record.len())]);
+            overflow = number_at(&page, 0).unwrap_or(0);
         }
         Ok(record::decode(&record).map(|values| Row { rowid, values }))
     }
@@ -111,15 +105,18 @@ impl TreePage {
         let child_len = if self.kind == INDEX_INTERIOR { 4 } else { 0 };
         let mut rest = self.page.get(position + child_len..)?;
         let length = usize::try_from(take_varint(&mut rest)?).ok()?;
+        // How much of a record may stay in its cell. The rest goes to a chain of overflow pages.
+        let size = self.page.len();
+        let min_local = (size - 12) * 32 / 255 - 23;
         let (rowid, max_local) = match self.kind {
-            TABLE_LEAF => (Some(take_varint(&mut rest)?.cast_signed()), MAX_LOCAL_IN_TABLE),
-            _ => (None, MAX_LOCAL_IN_INDEX),
+            TABLE_LEAF => (Some(take_varint(&mut rest)?.cast_signed()), size - 35),
+            _ => (None, (size - 12) * 64 / 255 - 23),
         };
         if length <= max_local {
             return Some(Cell { rowid, length, local: rest.get(..length)?, overflow: 0 });
         }
-        let filling = MIN_LOCAL + (length - MIN_LOCAL) % OVERFLOW_CAPACITY;
-        let local = rest.get(..if filling <= max_local { filling } else { MIN_LOCAL })?;
+        let filling = min_local + (length - min_local) % (size - 4);
+        let local = rest.get(..if filling <= max_local { filling } else { min_local })?;
         let overflow = number_at(rest, local.len())?;
         (length <= MAX_RECORD_LEN).then_some(Cell { rowid, length, local, overflow })
     }
@@ -138,4 +135,12 @@ struct Cell<'a> {
 /// Whether the page belongs to a table with rowids, and not to an index.
 pub fn is_table_page(page: &Page) -> bool {
     [TABLE_INTERIOR, TABLE_LEAF].contains(&page[0])
+}
+
+/// Whether these bytes begin with the header that a page of a tree has, if it is of their length.
+pub fn looks_like_tree_page(page: &[u8]) -> bool {
+    let [first_gap, cells, content_start] = [1, 3, 5].map(|at| short_at(page, at).unwrap_or(0));
+    [INDEX_INTERIOR, TABLE_INTERIOR, INDEX_LEAF, TABLE_LEAF].contains(&page[0])
+        && first_gap < page.len()
+        && (8 + 2 * cells..=page.len()).contains(&content_start)
 }

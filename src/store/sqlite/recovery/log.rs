@@ -9,11 +9,12 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use super::raw::{PAGE_SIZE, fill, number_at};
+use super::raw::{fill, known_page_size, number_at};
 use crate::files;
 use crate::store::StoreError;
 use crate::store::error::About;
 use crate::store::folder::durable::with_suffix;
+use crate::store::sqlite::database::{EARLIER_PAGE_SIZE, PAGE_SIZE};
 
 const HEADER_LEN: usize = 32;
 const FRAME_HEADER_LEN: usize = 24;
@@ -21,6 +22,7 @@ const FRAME_HEADER_LEN: usize = 24;
 /// A log file, with an index of what it has committed.
 pub struct WriteAheadLog {
     pub file: File,
+    pub page_size: usize,
     /// The offset in the log of the latest committed version of each page, by the page's number.
     pub pages: HashMap<u32, u64>,
     /// How many pages the database has as of the last commit.
@@ -49,6 +51,7 @@ impl WriteAheadLog {
         if !fill(&file, &mut header, 0)? {
             return Ok(None);
         }
+        let page_size = find_page_size(&file, &header)?;
         let mut previous = pair_at(&header, 24);
         let fitting = [u32::from_le_bytes as WordDecoder, u32::from_be_bytes]
             .into_iter()
@@ -60,7 +63,7 @@ impl WriteAheadLog {
 
         let (mut frames, mut commits) = (Vec::new(), Vec::new());
         let (mut follows_commit, mut damage) = (false, None);
-        let (mut frame, mut offset) = (vec![0; FRAME_HEADER_LEN + PAGE_SIZE], HEADER_LEN as u64);
+        let (mut frame, mut offset) = (vec![0; FRAME_HEADER_LEN + page_size], HEADER_LEN as u64);
         while fill(&file, &mut frame, offset)? {
             let [[page, page_count], own_salt, sums] = [0, 8, 16].map(|at| pair_at(&frame, at));
             let is_ours = *salt.get_or_insert(own_salt) == own_salt;
@@ -84,8 +87,20 @@ impl WriteAheadLog {
         let last = commits.iter().rfind(|commit| damage.is_some() || commit.first_fault.is_none());
         frames.truncate(last.map_or(0, |commit| commit.frames));
         let page_count = last.map(|commit| commit.page_count);
-        Ok(Some(Self { file, pages: frames.into_iter().collect(), page_count, damage }))
+        Ok(Some(Self { file, page_size, pages: frames.into_iter().collect(), page_count, damage }))
     }
+}
+
+/// Reads the size of the log's pages from its header. If that is damaged, the size is the one at which
+/// the second frame has the salt of the first.
+fn find_page_size(file: &File, header: &[u8]) -> io::Result<usize> {
+    if let Some(stated) = number_at(header, 8).and_then(|size| known_page_size(size as usize)) {
+        return Ok(stated);
+    }
+    let mut frames = [0; 2 * FRAME_HEADER_LEN + PAGE_SIZE];
+    let is_small = fill(file, &mut frames, HEADER_LEN as u64)?
+        && pair_at(&frames, 8) == pair_at(&frames, FRAME_HEADER_LEN + PAGE_SIZE + 8);
+    Ok(if is_small { PAGE_SIZE } else { EARLIER_PAGE_SIZE })
 }
 
 struct Commit {

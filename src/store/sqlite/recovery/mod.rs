@@ -3,9 +3,11 @@
 //! [`diagnosis`] tells damage from a disk that fails to read, and nothing is changed unless it
 //! confirms damage. If only the indexes disagree with their tables, [`reindex`] mends the file in
 //! place. Otherwise [`salvage`] copies what can be read into a new file. It reads the old one with
-//! [`btree`], [`record`], [`pages`] and [`log`], and finds its tables with [`tables`]. Either way, [`review`]
-//! then checks each parcel against its signature.
+//! [`btree`], [`record`], [`pages`] and [`log`], and finds its tables with [`tables`]. [`adoption`]
+//! adds the parcels of which only the files are left. Either way, [`review`] then checks
+//! each parcel against its signature.
 
+mod adoption;
 mod btree;
 mod diagnosis;
 mod log;
@@ -62,7 +64,7 @@ pub(super) async fn repair(
     tracing::error!(fault, "the database is damaged; salvaging what can be read");
     let partial = with_suffix(&folder.database(), ".partial");
     database::remove(&partial)?;
-    let copied = salvage::salvage(&folder.database(), &partial, reserve, if_no_room).await;
+    let copied = salvage::salvage(folder, &partial, reserve, if_no_room).await;
     copied.inspect_err(|_| _ = database::remove(&partial))?;
     rename_durably(&partial, &salvaged(folder)).map(|()| true)
 }

@@ -28,7 +28,7 @@ pub async fn reindex(folder: &DataFolder, reserve: &Reserve) -> Result<(), Store
         rebuild_indexes(&mut db).await?;
         database::migrate(&mut db, &path).await?;
         database::sort_on_disk(&mut db, &path).await?;
-        let review = review_all_parcels(&mut db).await?;
+        let review = review_all_parcels(&mut db, folder).await?;
         sqlx::raw_sql(COUNT_AGAIN).execute(&mut db).await?;
         check(&mut db, Thoroughness::Indexes).await?;
         tracing::warn!(kept = review.whole, lost = review.broken, "mended the database");

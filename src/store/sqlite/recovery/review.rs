@@ -7,11 +7,11 @@ use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::message::{Header, MAX_PARCEL_SIZE, Ramf};
 use crate::pki::NodeId;
 use crate::store::admission::ParcelName;
-use crate::store::sqlite::chunks::read_chunk;
+use crate::store::sqlite::chunks::{file_of, read_chunk, read_piece};
 use crate::store::sqlite::columns::integer;
 use crate::store::sqlite::database::forget_cached_pages;
 use crate::store::sqlite::departure::delete_damaged;
-use crate::store::{Destination, ParcelId, Queue, StoreError};
+use crate::store::{DataFolder, Destination, ParcelId, Queue, StoreError};
 
 /// How many parcels are reviewed in one commit. Each may have its head written again, and all of
 /// those must fit in the reserve.
@@ -24,15 +24,24 @@ pub struct ReviewCounts {
     pub broken: u64,
 }
 
-pub async fn review_all_parcels(db: &mut SqliteConnection) -> Result<ReviewCounts, StoreError> {
-    review(db, "SELECT id FROM parcels WHERE id > ? ORDER BY id LIMIT ?").await
+pub async fn review_all_parcels(
+    db: &mut SqliteConnection,
+    folder: &DataFolder,
+) -> Result<ReviewCounts, StoreError> {
+    review(db, folder, "SELECT id FROM parcels WHERE id > ? ORDER BY id LIMIT ?").await
 }
 
 /// Gives a checksum to each parcel that an earlier release stored without one.
 pub async fn review_unchecked_parcels(
     db: &mut SqliteConnection,
+    folder: &DataFolder,
 ) -> Result<ReviewCounts, StoreError> {
-    review(db, "SELECT id FROM parcels WHERE checksum IS NULL AND id > ? ORDER BY id LIMIT ?").await
+    review(
+        db,
+        folder,
+        "SELECT id FROM parcels WHERE checksum IS NULL AND id > ? ORDER BY id LIMIT ?",
+    )
+    .await
 }
 
 /// Counts the parcels that do not match their checksums. It changes nothing, so it suits a backup.
@@ -62,6 +71,7 @@ pub async fn count_damaged_parcels(db: &mut SqliteConnection) -> sqlx::Result<u6
 /// Reviews the parcels whose ids `select` lists, a page at a time.
 async fn review(
     db: &mut SqliteConnection,
+    folder: &DataFolder,
     select: &'static str,
 ) -> Result<ReviewCounts, StoreError> {
     let (mut review, mut after) = (ReviewCounts::default(), 0);
@@ -73,7 +83,14 @@ async fn review(
         sqlx::raw_sql("BEGIN").execute(&mut *db).await?;
         let reviewed = async {
             for id in page.into_iter().map(ParcelId) {
-                let is_whole = review_parcel(db, id, SystemClock.now()).await?;
+                let is_whole = match review_parcel(db, folder, id, SystemClock.now()).await {
+                    // A file that cannot be read may be sound, and must not hold up the rest.
+                    Err(sqlx::Error::Io(error)) => {
+                        tracing::warn!("a parcel is kept unchecked: {error}");
+                        true
+                    }
+                    reviewed => reviewed?,
+                };
                 *if is_whole { &mut review.whole } else { &mut review.broken } += 1;
             }
             sqlx::raw_sql("COMMIT").execute(&mut *db).await
@@ -90,14 +107,16 @@ async fn review(
 /// whether it is still queued.
 pub async fn review_parcel(
     db: &mut SqliteConnection,
+    folder: &DataFolder,
     id: ParcelId,
     now: Timestamp,
 ) -> sqlx::Result<bool> {
     for _look in 0..2 {
-        if let Some(parcel) = WholeParcel::read(db, id).await? {
+        if let Some(parcel) = WholeParcel::read(db, folder, id).await? {
             return parcel.restore_row(db).await.map(|()| true);
         }
         forget_cached_pages(db).await?;
+        file_of(db, id).await?.inspect(|name| folder.parcels().drop_from_cache(*name));
     }
     delete_damaged(db, id, now).await.map(|_| false)
 }
@@ -117,7 +136,11 @@ struct WholeParcel {
 impl WholeParcel {
     /// Reads a parcel, and gives nothing if it is missing or damaged. The size and the names in its
     /// row are not used, since they may be what is damaged.
-    async fn read(db: &mut SqliteConnection, id: ParcelId) -> sqlx::Result<Option<Self>> {
+    async fn read(
+        db: &mut SqliteConnection,
+        folder: &DataFolder,
+        id: ParcelId,
+    ) -> sqlx::Result<Option<Self>> {
         let row = sqlx::query_as::<_, (i64, Vec<u8>, Vec<u8>, Option<i64>)>(
             "SELECT queue, owner, head, checksum FROM parcels WHERE id = ?",
         );
@@ -127,7 +150,7 @@ impl WholeParcel {
             return Ok(None);
         };
         while bytes.len() < MAX_PARCEL_SIZE
-            && let Some(chunk) = read_chunk(db, id, bytes.len()).await?
+            && let Some(chunk) = read_piece(db, folder, id, bytes.len()).await?
         {
             crate::memory::reserve(&mut bytes, chunk.len(), MAX_PARCEL_SIZE);
             bytes.extend(chunk);

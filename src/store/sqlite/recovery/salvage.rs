@@ -1,14 +1,14 @@
 //! Copying all that can still be read from a damaged database into a new one. Any I/O error ends
 //! the salvage, since the rows behind it may be sound.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
 
+use super::adoption::adopt_files;
 use super::btree::{Row, Rows};
 use super::pages::Pages;
-use super::raw::PAGE_SIZE;
 use super::record::Value;
 use super::review::review_all_parcels;
 use super::tables::{Table, find_roots};
@@ -17,19 +17,21 @@ use crate::files;
 use crate::message::MAX_PARCEL_SIZE;
 use crate::store::HEAD_SIZE;
 use crate::store::error::About;
+use crate::store::folder::parcel_files::ParcelFile;
 use crate::store::sqlite::change::Change;
 use crate::store::sqlite::columns::count;
-use crate::store::sqlite::database;
+use crate::store::sqlite::database::{self, PAGE_SIZE};
 use crate::store::sqlite::departure::DatedLoss;
 use crate::store::sqlite::error::is_constraint;
 use crate::store::sqlite::reserve::Reserve;
-use crate::store::{Loss, LossCause, StoreError};
+use crate::store::{DataFolder, Loss, LossCause, StoreError};
 
 /// The tables that are not copied, since the new database fills them by itself.
 const DERIVED: [&str; 5] =
     ["_sqlx_migrations", "usage", "discarded", "neighbour_usage", "carried_discards"];
 /// The tables whose rows are copied only if the parcel in their `parcel` column has been.
-const PARTS_OF_PARCELS: [&str; 3] = ["chunks", "named_parcels", "neighbour_parcels"];
+const PARTS_OF_PARCELS: [&str; 4] =
+    ["chunks", "parcel_files", "named_parcels", "neighbour_parcels"];
 /// The tables that say a parcel has been here. A lost parcel must be accepted when it is sent
 /// again, and nobody can tell which records were its own. So after any loss, none is copied.
 const RECORDS_OF_PARCELS: [&str; 3] = ["replay_records", "rate_records", "acknowledgements"];
@@ -49,13 +51,14 @@ pub enum IfNoRoom {
     KeepOldest,
 }
 
-/// Copies what can be read from `old` into a new database at `new`. The caller must sync that file.
+/// Copies what can be read from the folder's database into a new database at `new`. The caller must sync that file.
 pub async fn salvage(
-    old: &Path,
+    folder: &DataFolder,
     new: &Path,
     reserve: &Reserve,
     if_no_room: IfNoRoom,
 ) -> Result<(), StoreError> {
+    let old = &folder.database();
     // A missing file is created empty, so that it is set aside and the operator gets the warning.
     files::open_or_create(old).about(old)?;
     let pages = Pages::open(old).about(old)?;
@@ -75,8 +78,14 @@ pub async fn salvage(
     let copied = async {
         let tables = Table::all_in(&mut db).await?;
         let roots = find_roots(&pages, &tables).about(old)?;
-        let source =
-            DamagedDatabase { path: old, pages: &pages, tables: &tables, roots, if_no_room };
+        let source = DamagedDatabase {
+            folder,
+            path: old,
+            pages: &pages,
+            tables: &tables,
+            roots,
+            if_no_room,
+        };
         source.copy_all(&mut db, room).await
     };
     let copied = copied.await;
@@ -86,6 +95,7 @@ pub async fn salvage(
 
 /// The database that is being salvaged.
 struct DamagedDatabase<'a> {
+    folder: &'a DataFolder,
     path: &'a Path,
     pages: &'a Pages,
     tables: &'a [Table],
@@ -114,11 +124,16 @@ impl DamagedDatabase<'_> {
         for name in PARTS_OF_PARCELS {
             self.copy(db, name).await?;
         }
+        let adopted = match adopt_files(db, &self.folder.parcels(), &self.departed_files()?).await {
+            Err(StoreError::Full) => self.run_out_of_room("large parcels").map(|()| None)?,
+            adopted => Some(adopted?),
+        };
         // The review must not fail for want of the little that it adds.
         limit_size(db, room + HEADROOM / 2).await?;
-        let review = review_all_parcels(db).await?;
+        let review = review_all_parcels(db, self.folder).await?;
         let lost = self.parcels_counted()?.map(|counted| counted.saturating_sub(review.whole));
-        if lost == Some(0) && review.broken == 0 {
+        // A file that was adopted may never have been counted, and so may hide a loss.
+        if lost == Some(0) && review.broken == 0 && adopted == Some(0) {
             for name in RECORDS_OF_PARCELS {
                 self.copy(db, name).await?;
             }
@@ -146,7 +161,7 @@ impl DamagedDatabase<'_> {
         let Some(TableRows { table, mut rows }) = self.rows(name) else { return Ok(()) };
         while let Some(row) = rows.next().about(self.path)? {
             if !insert(db, table, row).await? {
-                return self.run_out_of_room(table);
+                return self.run_out_of_room(&table.name);
             }
         }
         Ok(())
@@ -156,26 +171,53 @@ impl DamagedDatabase<'_> {
     /// would fill the room that is left.
     async fn copy_parcels(&self, db: &mut SqliteConnection, room: u64) -> Result<(), StoreError> {
         let Some(TableRows { table, mut rows }) = self.rows("parcels") else { return Ok(()) };
+        let in_files: HashSet<_> = self.file_names()?.into_iter().map(|(id, _)| id).collect();
         let mut for_chunks = 0;
         while let Some(row) = rows.next().about(self.path)? {
             let size = table.position("size").and_then(|at| row.values.get(at)?.integer());
             let size = size.map_or(0, count).min(MAX_PARCEL_SIZE as u64);
             // The last chunk may leave most of a page unused, and the parcel's records need room too.
-            let in_chunks = size.saturating_sub(HEAD_SIZE as u64);
+            let has_file = row.rowid.is_some_and(|id| in_files.contains(&id));
+            let in_chunks = if has_file { 0 } else { size.saturating_sub(HEAD_SIZE as u64) };
             for_chunks += in_chunks * 33 / 32 + in_chunks.min(PAGE_SIZE as u64) + 512;
             let pages: u64 = sqlx::query_scalar("PRAGMA page_count").fetch_one(&mut *db).await?;
             if pages * PAGE_SIZE as u64 + for_chunks > room || !insert(db, table, row).await? {
-                return self.run_out_of_room(table);
+                return self.run_out_of_room(&table.name);
             }
         }
         Ok(())
     }
 
-    fn run_out_of_room(&self, table: &Table) -> Result<(), StoreError> {
+    /// The ids of the parcels that had files, each with the name of its file.
+    fn file_names(&self) -> Result<Vec<(i64, ParcelFile)>, StoreError> {
+        self.read_all("parcel_files", |row| match &row.values[..] {
+            [_, Value::Text(name)] => row.rowid.zip(ParcelFile::parse(name)),
+            _ => None,
+        })
+    }
+
+    /// The files that were only waiting to be swept.
+    fn departed_files(&self) -> Result<Vec<ParcelFile>, StoreError> {
+        let discarded = self.read_all("discarded", |row| row.rowid)?;
+        let names = self.file_names()?.into_iter().filter(|(id, _)| discarded.contains(id));
+        Ok(names.map(|(_, name)| name).collect())
+    }
+
+    fn read_all<T>(&self, table: &str, read: fn(Row) -> Option<T>) -> Result<Vec<T>, StoreError> {
+        let mut found = Vec::new();
+        if let Some(TableRows { mut rows, .. }) = self.rows(table) {
+            while let Some(row) = rows.next().about(self.path)? {
+                found.extend(read(row));
+            }
+        }
+        Ok(found)
+    }
+
+    fn run_out_of_room(&self, what: &str) -> Result<(), StoreError> {
         if self.if_no_room == IfNoRoom::GiveUp {
             return Err(StoreError::Full);
         }
-        tracing::error!("there is no room to salvage all of the {}", table.name);
+        tracing::error!("there is no room to salvage all of the {what}");
         Ok(())
     }
 
@@ -184,13 +226,16 @@ impl DamagedDatabase<'_> {
     /// other's.
     fn parcels_counted(&self) -> Result<Option<u64>, StoreError> {
         let mut total = None::<u64>;
-        for root in &self.pages.roots {
-            let mut rows = Rows::new(self.pages, *root);
+        for root in self.pages.possible_roots() {
+            let mut rows = Rows::new(self.pages, root);
             while let Some(Row { rowid: None, values }) = rows.next().about(self.path)?
                 && let [Value::Blob(everyone), _, Value::Integer(parcels), _, _] = &values[..]
                 && everyone.is_empty()
             {
                 total = Some(total.unwrap_or(0).saturating_add(count(*parcels)));
+            }
+            if total.is_some() {
+                break;
             }
         }
         Ok(total)

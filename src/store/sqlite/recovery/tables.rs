@@ -10,9 +10,6 @@ use super::btree::{Rows, is_table_page};
 use super::pages::Pages;
 use super::record::Value;
 
-/// The first page holds the schema, and the second the pointer map.
-const FIRST_ROOT: u32 = 3;
-
 pub struct Table {
     pub name: String,
     /// The columns' names, in the order in which a row stores their values.
@@ -76,9 +73,11 @@ struct TableRoot {
 /// of the tables are in the order of their creation. That holds in every version and in a backup,
 /// for as long as no migration drops a table.
 fn roots_by_order(pages: &Pages, tables: &[Table]) -> io::Result<Vec<TableRoot>> {
-    let mut names = tables.iter().filter(|table| table.has_rowid).map(|table| table.name.clone());
+    // The first table, which lists the migrations, comes before the possible roots.
+    let tables = tables.iter().filter(|table| table.has_rowid).skip(1);
+    let mut names = tables.map(|table| table.name.clone());
     let mut roots = Vec::new();
-    for number in FIRST_ROOT..=pages.roots.last().copied().unwrap_or(pages.count) {
+    for number in pages.possible_roots() {
         if pages.get(number)?.is_some_and(|page| is_table_page(&page)) {
             let Some(name) = names.next() else { break };
             roots.push(TableRoot { name, root: number });

@@ -89,15 +89,13 @@ impl PowebServer {
 
 /// Reads the countersignature from the `Authorization` header, or says what is wrong with it.
 fn countersignature(request: &Request) -> Result<DetachedSignature, String> {
-    let value = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let (_, token) = (value.and_then(|value| value.split_once(' ')))
-        .filter(|(scheme, _)| {
-            [DEPLOYED_SCHEME, SPECIFIED_SCHEME]
-                .iter()
-                .any(|known| known.eq_ignore_ascii_case(scheme))
-        })
-        .ok_or("the Authorization header holds no countersignature")?;
-    let bytes = BASE64.decode(token.trim()).or(Err("the countersignature is not base64"))?;
+    let value = request.headers().get(header::AUTHORIZATION).map_or(&[][..], |it| it.as_bytes());
+    let token = [DEPLOYED_SCHEME, SPECIFIED_SCHEME].into_iter().find_map(|known| {
+        let (scheme, rest) = value.split_at_checked(known.len())?;
+        rest.strip_prefix(b" ").filter(|_| scheme.eq_ignore_ascii_case(known.as_bytes()))
+    });
+    let token = token.ok_or("the Authorization header holds no countersignature")?;
+    let bytes = BASE64.decode(token.trim_ascii()).or(Err("the countersignature is not base64"))?;
     DetachedSignature::decode(&bytes)
         .map_err(|fault| format!("the countersignature is malformed: {fault}"))
 }

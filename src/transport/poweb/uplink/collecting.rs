@@ -247,7 +247,7 @@ impl Uplink {
     /// is stored, or dropped as one that can never be accepted.
     async fn store_parcel(&self, parcel: Bytes, is_clock_disputed: bool) -> bool {
         let gateway = &self.gateway;
-        match gateway.admission.receive(parcel).await {
+        match gateway.admission.receive(parcel.into()).await {
             Ok(_) => gateway.link.note_link_progress(Leg::Storing),
             // Its recipient has asked for this, so nothing is lost.
             Err(denial) if denial.cause == Cause::Deauthorized => {

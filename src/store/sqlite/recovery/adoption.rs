@@ -1,0 +1,74 @@
+//! Queueing again the parcels whose files have outlasted their rows.
+
+use sqlx::SqliteConnection;
+
+use crate::clock::{Clock, SystemClock};
+use crate::files;
+use crate::message::MAX_TTL;
+use crate::store::error::About;
+use crate::store::folder::parcel_files::{ParcelFile, ParcelsFolder};
+use crate::store::sqlite::columns::{Text, integer};
+use crate::store::sqlite::parcel_files::MAX_IN_DATABASE;
+use crate::store::{HEAD_SIZE, StoreError};
+
+/// Gives a row to each file that has none, oldest first, and returns how many that was. The review
+/// then fills the row in from the parcel itself. `departed` are the files of parcels that had left.
+pub async fn adopt_files(
+    db: &mut SqliteConnection,
+    parcels: &ParcelsFolder,
+    departed: &[ParcelFile],
+) -> Result<u64, StoreError> {
+    let names = parcels.list().about(&parcels.path())?;
+    drop_rows_without_files(db, parcels).await?;
+    let mut strays = Vec::new();
+    for name in names.into_iter().filter(|name| !departed.contains(name)) {
+        let select = sqlx::query("SELECT 1 FROM parcel_files WHERE name = ?");
+        let path = parcels.file(name);
+        if select.bind(name.to_string()).fetch_optional(&mut *db).await?.is_none()
+            && let Some(file) = files::metadata(&path).about(&path)?
+        {
+            strays.push((file.modified().about(&path)?, file.len(), name));
+        }
+    }
+    strays.sort_by_key(|(written_at, ..)| *written_at);
+    for (_, size, name) in &strays {
+        let head = parcels.read(*name, 0, HEAD_SIZE).about(&parcels.file(*name))?;
+        let insert = sqlx::query(
+            "INSERT INTO parcels VALUES (NULL, ?1, ?2, x'', '', '', NULL, ?3, ?3 + ?4, ?5, ?6, NULL);
+             INSERT INTO parcel_files VALUES (last_insert_rowid(), ?7)",
+        );
+        let insert = insert.bind(name.queue as i64).bind(name.owner.0);
+        let insert = insert.bind(SystemClock.now().unix()).bind(MAX_TTL).bind(integer(*size));
+        insert.bind(head.unwrap_or_default()).bind(name.to_string()).execute(&mut *db).await?;
+    }
+    Ok(strays.len() as u64)
+}
+
+/// Deletes the large parcels that have lost the way to their bytes. Their files may well be there, so
+/// the review must not count them as lost.
+async fn drop_rows_without_files(
+    db: &mut SqliteConnection,
+    parcels: &ParcelsFolder,
+) -> Result<(), StoreError> {
+    let next = "SELECT parcel, name FROM parcel_files WHERE parcel > ? ORDER BY parcel LIMIT 1";
+    let mut after = 0;
+    while let Some::<(i64, Text)>((id, Text(name))) =
+        sqlx::query_as(next).bind(after).fetch_optional(&mut *db).await?
+    {
+        let path = ParcelFile::parse(&name).map(|name| parcels.file(name));
+        if !path.map_or(Ok(false), |path| files::exists(&path).about(&path))? {
+            sqlx::query("DELETE FROM parcel_files WHERE parcel = ?")
+                .bind(id)
+                .execute(&mut *db)
+                .await?;
+        }
+        after = id;
+    }
+    let delete = sqlx::query(
+        "DELETE FROM parcels WHERE size > ?1 AND length(head) = ?2
+             AND id NOT IN (SELECT parcel FROM parcel_files)
+             AND NOT EXISTS (SELECT 1 FROM chunks WHERE parcel = id)",
+    );
+    delete.bind(integer(MAX_IN_DATABASE)).bind(integer(HEAD_SIZE)).execute(db).await?;
+    Ok(())
+}

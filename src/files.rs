@@ -1,5 +1,4 @@
-//! Helpers that tell a missing file from one that cannot be read, that create private files, and that
-//! keep a slow disk from holding up other tasks.
+//! What the rest of the program needs of the file system, beyond the standard library.
 //!
 //! A failing disk must never pass for a missing file, since callers go on to make a new one in its
 //! place.
@@ -8,6 +7,9 @@ use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+
+use rustix::fs::StatVfsMountFlags;
+use rustix::io::Errno;
 
 /// Turns "there is no such file" into `None`, and leaves every other error as it is.
 pub fn optional<T>(result: io::Result<T>) -> io::Result<Option<T>> {
@@ -38,6 +40,38 @@ pub fn create(path: &Path) -> io::Result<File> {
 /// Opens a file for appending without emptying it, or else makes one as [`create`] does.
 pub fn open_or_create(path: &Path) -> io::Result<File> {
     private().append(true).create(true).open(path)
+}
+
+/// Syncs a file, or the names in a folder.
+pub fn sync(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// The folder that holds `path`, even if that is a bare name.
+pub fn parent_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// The size of a file system, in bytes.
+pub struct DiskSpace {
+    pub total: u64,
+    pub free: u64,
+    pub is_read_only: bool,
+}
+
+/// Measures the file system that holds `path`. One that gives no figures is taken to be endless.
+pub fn disk_space(path: &Path) -> io::Result<DiskSpace> {
+    let endless = DiskSpace { total: u64::MAX, free: u64::MAX, is_read_only: false };
+    let disk = match rustix::fs::statvfs(path) {
+        Err(Errno::NOSYS) => return Ok(endless),
+        Ok(disk) if disk.f_blocks == 0 => return Ok(endless),
+        known => known?,
+    };
+    Ok(DiskSpace {
+        total: disk.f_blocks.saturating_mul(disk.f_frsize),
+        free: disk.f_bavail.saturating_mul(disk.f_frsize),
+        is_read_only: disk.f_flag.contains(StatVfsMountFlags::RDONLY),
+    })
 }
 
 /// Does some work with files on a thread that may wait for the disk.

@@ -3,11 +3,11 @@
 use std::path::Path;
 
 use bytesize::ByteSize;
-use rustix::io::Errno;
 
 use super::error::{ErrorKind, Result};
 use super::records::Db;
 use super::{Endpoint, blocking};
+use crate::files::{DiskSpace, disk_space};
 use crate::store::About;
 
 /// The accounts leave a tenth of the disk to the queues and the rest of the system, up to this much.
@@ -68,13 +68,8 @@ impl Endpoint {
     }
 }
 
-/// How much the accounts may still write to the disk. Some file systems do not tell their size.
+/// How much the accounts may still write to the disk.
 fn spare_space(folder: &Path) -> std::io::Result<u64> {
-    let disk = match rustix::fs::statvfs(folder) {
-        Err(Errno::NOSYS) => return Ok(u64::MAX),
-        Ok(disk) if disk.f_blocks == 0 => return Ok(u64::MAX),
-        known => known?,
-    };
-    let [total, free] = [disk.f_blocks, disk.f_bavail].map(|n| n.saturating_mul(disk.f_frsize));
+    let DiskSpace { total, free, .. } = disk_space(folder)?;
     Ok(free.saturating_sub(MOST_LEFT_FREE.min(total / 10)))
 }

@@ -82,6 +82,13 @@ fn expect(condition: bool) -> Result<(), Halt> {
     condition.then_some(()).ok_or(Halt::Unusual)
 }
 
+/// Applies the limit on nested indefinite lengths, which counts the `depth` levels around `fields` too.
+fn check_nesting(fields: &[u8], depth: usize) -> Result<(), Malformed> {
+    let [starts, ends] =
+        [[tag::SEQUENCE, INDEFINITE_LENGTH], END_OF_CONTENTS].map(|mark| mark.repeat(depth));
+    asn1::read_header(&[&starts, fields, &ends].concat()).map(drop)
+}
+
 /// Where an element that has been entered ends.
 #[derive(Clone, Copy, PartialEq)]
 enum End {
@@ -134,10 +141,12 @@ impl<R: Read> Walk<R> {
         self.leave(wrapper)?;
         self.leave(encapsulated)?;
 
-        let marks = outer.iter().filter(|end| **end == End::Marked).count() * END_OF_CONTENTS.len();
-        let length = (self.size - self.position).saturating_sub(marks);
+        let depth = outer.iter().filter(|end| **end == End::Marked).count();
+        let length = (self.size - self.position).saturating_sub(depth * END_OF_CONTENTS.len());
         expect(length <= MAX_TRAILER)?;
-        let (certificates, signer) = decode_signer(Fields(self.take_framing(length)?), hash)?;
+        let trailer = self.take_framing(length)?;
+        check_nesting(trailer, depth)?;
+        let (certificates, signer) = decode_signer(Fields(trailer), hash)?;
         outer.into_iter().rev().try_for_each(|end| self.leave(end))?;
 
         let (header, _) = Header::decode_prefix(&content.prefix, content.length)?;

@@ -118,7 +118,7 @@ fn an_early_answer_reaches_a_client_that_sends_everything_first() {
 }
 
 #[test]
-fn large_uploads_beyond_the_memory_budget_wait_their_turn() {
+fn large_uploads_beyond_the_memory_budget_are_all_accepted() {
     let (daemon, alice, bob, route) = pair("limits.upload_memory = '8MiB'");
     let mut parcels: Vec<_> = std::thread::scope(|scope| {
         let uploads = [(); 6].map(|()| scope.spawn(|| alice.send(&daemon, route.sized(6_000_000))));
@@ -128,6 +128,23 @@ fn large_uploads_beyond_the_memory_budget_wait_their_turn() {
     parcels.sort();
     collected.sort();
     assert!(collected == parcels);
+}
+
+#[test]
+fn an_upload_that_a_kill_cuts_short_leaves_no_file() {
+    let (mut daemon, alice, _, route) = pair("");
+    let length = format!("Content-Length: {MAX_PARCEL_SIZE}");
+    let mut upload =
+        daemon.begin(POST, &[PARCEL_TYPE, &alice.countersign(&route.hello()), &length]);
+    upload.write_all(&vec![0; 500_000]).unwrap();
+    let folder = daemon.path("data");
+    let has_upload = || {
+        let mut names = folder.read_dir().unwrap().map(|entry| entry.unwrap().file_name());
+        names.any(|name| name.to_string_lossy().starts_with("awalad-upload-"))
+    };
+    until("the spool file", || has_upload().then_some(()));
+    daemon.restart(rustix::process::Signal::KILL);
+    assert!(!has_upload());
 }
 
 #[test]

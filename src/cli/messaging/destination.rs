@@ -90,8 +90,10 @@ impl Destination {
 
     fn regular(path: PathBuf, name: String, may_replace: bool) -> io::Result<Self> {
         let mut builder = tempfile::Builder::new();
-        let made =
-            builder.prefix(".awalad-").suffix(".partial").make_in(folder_of(&path), files::create);
+        let made = builder
+            .prefix(".awalad-")
+            .suffix(".partial")
+            .make_in(files::parent_of(&path), files::create);
         let (file, temporary) = made?.into_parts();
         Ok(Self { file, name, kind: Kind::Regular { temporary, path, may_replace } })
     }
@@ -131,7 +133,7 @@ fn rename(temporary: TempPath, path: &Path, may_replace: bool) -> io::Result<()>
         _ => failure.error,
     })?;
     // The user may delete the message next. But not every folder can be opened, or synced.
-    match File::open(folder_of(path)).and_then(|folder| folder.sync_all()) {
+    match files::sync(files::parent_of(path)) {
         Err(error)
             if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::InvalidInput) =>
         {
@@ -139,10 +141,6 @@ fn rename(temporary: TempPath, path: &Path, may_replace: bool) -> io::Result<()>
         }
         synced => synced,
     }
-}
-
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 fn is_same_file(one: &Metadata, other: &Metadata) -> bool {

@@ -162,7 +162,11 @@ async fn a_salvage_does_not_bring_back_a_parcel_that_was_collected() {
     spoil(&rig, |bytes| bytes[..100].fill(0));
     rig.start().await;
     rig.tick().await;
-    assert!(rig.collect(&bob).await.is_empty() && files(&rig).is_empty());
+    assert!(rig.collect(&bob).await.is_empty());
+    assert_eq!(files(&rig).len(), 1, "it belongs to the damaged database");
+    fs::remove_file(rig.file("damaged-1.db")).unwrap();
+    rig.tick().await;
+    assert!(files(&rig).is_empty());
 }
 
 #[tokio::test]
@@ -191,4 +195,36 @@ async fn a_backup_holds_them_by_itself() {
     crate::store::finish_restoring(&rig.folder).await.unwrap();
     rig.start().await;
     assert!(rig.collect(&bob).await == parcels);
+}
+
+#[tokio::test]
+async fn a_damaged_head_is_put_right_from_the_file() {
+    let (mut rig, [_, bob], parcels) = stopped_with(1, LARGE).await;
+    rig.start().await;
+    rig.restart_after("UPDATE parcels SET head = zeroblob(length(head))".into()).await;
+    assert!(super::flipped_bits::collect_patiently(&mut rig, &bob).await == parcels);
+    assert_eq!(rig.status().await.warnings, []);
+}
+
+#[tokio::test]
+async fn the_copies_that_failed_deliveries_have_left_are_queued_once() {
+    let (mut rig, [_, bob], parcels) = stopped_with(1, LARGE).await;
+    let copy = rig.file(&format!("parcels/in-{}-{}", bob.subject(), "0".repeat(16)));
+    fs::write(copy, &parcels[0]).unwrap();
+    spoil(&rig, Vec::clear);
+    rig.start().await;
+    assert!(rig.collect(&bob).await == parcels);
+}
+
+#[tokio::test]
+async fn a_file_that_cannot_be_removed_is_reported_and_holds_up_no_other() {
+    let (mut rig, [_, bob], parcels) = stopped_with(6, LARGE).await;
+    rig.start().await;
+    let stuck = file_of(&rig, &parcels[0]);
+    rig.collect(&bob).await;
+    fs::remove_file(&stuck).and_then(|()| fs::create_dir(&stuck)).unwrap();
+    for _twice in 0..2 {
+        assert!(rig.gateway.upkeep.tidy(&|| {}).await.is_err());
+        assert_eq!(files(&rig), std::slice::from_ref(&stuck));
+    }
 }

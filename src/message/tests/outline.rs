@@ -54,6 +54,27 @@ fn the_limit_on_chunks_is_the_same() {
 }
 
 #[test]
+fn the_limit_on_nesting_is_the_same() {
+    let open = |tag: u8, content: &[u8]| [&[tag, 0x80], content, &[0, 0]].concat();
+    let bytes = parcel(&header());
+    let (format_signature, cms) = bytes.split_at(FORMAT_SIGNATURE_LEN);
+    let outcomes = (50..70).map(|depth| {
+        let nest = (0..depth).fold(Vec::new(), |inside, _| open(tag::SEQUENCE, &inside));
+        let signer =
+            [part(cms, &in_signer(&[])).content, &open(tag::constructed(1), &nest)].concat();
+        let mut fields: Vec<_> = (0..4).map(|n| part(cms, &[1, 0, n]).raw.to_vec()).collect();
+        fields.push(open(tag::SET, &open(tag::SEQUENCE, &signer)));
+        let signed_data = open(tag::constructed(0), &open(tag::SEQUENCE, &fields.concat()));
+        let cms = open(tag::SEQUENCE, &[part(cms, &[0]).raw, &signed_data].concat());
+        let bytes = [format_signature, &cms].concat();
+        (has_true_outline(&bytes), Ramf::decode(&bytes).is_ok())
+    });
+    let mut outcomes: Vec<_> = outcomes.collect();
+    outcomes.dedup();
+    assert_eq!(outcomes, [(true, true), (false, false)]);
+}
+
+#[test]
 fn a_message_that_is_cut_short_or_extended_has_none() {
     for name in OF_DEPLOYED_SOFTWARE {
         let extended = [vector(name), vec![0, 0]].concat();

@@ -1,12 +1,12 @@
 //! Changes to files and folders that are on disk once they return, and that a power cut cannot
 //! leave half done.
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, DirBuilder};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use crate::files;
+use crate::files::{self, parent_of};
 use crate::store::StoreError;
 use crate::store::error::About;
 
@@ -35,7 +35,7 @@ pub fn write_atomically(path: &Path, content: &[u8]) -> Result<(), StoreError> {
 
 /// Syncs a file, renames it, and syncs the folder that now holds it.
 pub fn rename_durably(from: &Path, to: &Path) -> Result<(), StoreError> {
-    File::open(from).and_then(|file| file.sync_all()).about(from)?;
+    files::sync(from).about(from)?;
     fs::rename(from, to).and_then(|()| sync_parent(to)).about(to)
 }
 
@@ -55,9 +55,5 @@ pub fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
 
 /// Syncs the folder that holds `path`.
 pub fn sync_parent(path: &Path) -> io::Result<()> {
-    File::open(parent_of(path))?.sync_all()
-}
-
-fn parent_of(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    files::sync(parent_of(path))
 }

@@ -161,7 +161,7 @@ impl Erasure {
             let removed = match fs::remove_dir(folder) {
                 Ok(()) => sync_parent(folder),
                 // It is a mount point, or it holds someone else's files or ones that were reported.
-                Err(_) => File::open(folder).and_then(|folder| folder.sync_all()),
+                Err(_) => files::sync(folder),
             };
             self.check(folder, "synced", removed);
         }

@@ -46,6 +46,7 @@ impl SqliteStore {
         };
         let (changes, counts) = (self.changes.clone(), self.counts.clone());
         let (queue, owner) = (new.destination.queue(), new.owner);
+        let name = file.as_ref().map(|file| file.name);
         let wake = move |admitted: &Verdict| {
             if *admitted == Verdict::Stored {
                 file.inspect(|file| file.note_committed());
@@ -53,7 +54,12 @@ impl SqliteStore {
                 changes.announce_parcel(queue, owner);
             }
         };
-        self.write_then(Arrival { new, head, rest, reserve: self.reserve.clone() }, wake).await
+        let arrival = Arrival { new, head, rest, reserve: self.reserve.clone() };
+        let verdict = self.write_then(arrival, wake).await?;
+        if let Some(name) = name.filter(|_| verdict != Verdict::Stored) {
+            self.discard_files(vec![name]).await;
+        }
+        Ok(verdict)
     }
 
     /// Asks admission before a large parcel is synced, so that a sender who is refused again and again
@@ -61,8 +67,7 @@ impl SqliteStore {
     async fn refusal_of_large(&self, new: &NewParcel) -> Result<Option<Verdict>, StoreError> {
         let unwritten =
             if matches!(new.parcel.bytes(), Held::InMemory(_)) { new.size() } else { 0 };
-        // Room is asked for what is written twice, and a file is written once.
-        let has_room = self.reserve.has_room_for(HEAD_SIZE as u64 + unwritten / 2);
+        let has_room = self.reserve.has_room_for_file(unwritten);
         let is_disk_full = !has_room.about(self.folder().path())?;
         let judged = async {
             let mut db = self.reader().await?;

@@ -17,7 +17,18 @@ pub(super) async fn read_piece(
     id: ParcelId,
     start: usize,
 ) -> sqlx::Result<Option<Vec<u8>>> {
-    let Some(name) = file_of(db, id).await? else { return read_chunk(db, id, start).await };
+    match file_of(db, id).await? {
+        Some(name) => Ok(read_from_file(folder, name, start).await?),
+        None => read_chunk(db, id, start).await,
+    }
+}
+
+/// Like [`read_piece`], for a parcel that is known to have a file.
+pub(super) async fn read_from_file(
+    folder: &DataFolder,
+    name: ParcelFile,
+    start: usize,
+) -> io::Result<Option<Vec<u8>>> {
     let parcels = folder.parcels();
     let piece = off_thread(move || parcels.read(name, start, CHUNK_SIZE)).await;
     let piece = piece.map_err(|error| io::Error::other(format!("parcels/{name}: {error}")))?;

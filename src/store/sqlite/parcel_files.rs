@@ -15,7 +15,7 @@ use super::columns::Text;
 use crate::files::off_thread;
 use crate::store::error::About;
 use crate::store::folder::parcel_files::ParcelFile;
-use crate::store::{NewParcel, OnProgress, StoreError};
+use crate::store::{NewParcel, OnProgress, StoreError, Upkeep};
 
 /// A parcel above this size is kept as a file, which is written once. The database writes everything
 /// twice, but a smaller parcel shares its sync with others there.
@@ -74,14 +74,26 @@ impl SqliteStore {
         );
         let names =
             self.after_read(select.bind(ids).fetch_all(&mut *self.reader().await?).await)?;
-        self.remove_files(parsed(names)).await
+        self.discard_files(parsed(names)).await;
+        Ok(())
+    }
+
+    /// Removes files that are no longer needed. One that stays is left to the sweep of strays, which
+    /// reports it.
+    pub(super) async fn discard_files(&self, names: Vec<ParcelFile>) {
+        if self.remove_files(names).await.is_err() {
+            self.files.is_free_of_strays.store(false, Ordering::SeqCst);
+        }
     }
 
     /// Removes the files that no row names, if there may be any.
     pub(super) async fn sweep_strays(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
-        if self.files.is_free_of_strays.swap(true, Ordering::SeqCst) {
+        // While a damaged database is kept, they may be parcels that its salvage had no room for.
+        if self.files.is_free_of_strays.load(Ordering::SeqCst) || !self.damaged_files()?.is_empty()
+        {
             return Ok(());
         }
+        self.files.is_free_of_strays.store(true, Ordering::SeqCst);
         let swept = self.remove_strays(on_progress).await;
         swept.inspect_err(|_| self.files.is_free_of_strays.store(false, Ordering::SeqCst))
     }
@@ -134,7 +146,9 @@ impl SqliteStore {
         }
         let parcels = self.folder().parcels();
         let path = parcels.path();
-        let removal = move || names.into_iter().try_for_each(|name| parcels.remove(name));
+        // Every file is tried, whatever becomes of the others.
+        let removal =
+            move || names.into_iter().map(|name| parcels.remove(name)).fold(Ok(()), Result::and);
         self.after_write(off_thread(removal).await.about(&path))
     }
 }

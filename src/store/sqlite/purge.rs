@@ -193,7 +193,10 @@ impl SqliteStore {
     }
 
     /// Deletes the chunks and files of deleted parcels, but for those that somebody is still reading.
-    pub(super) async fn sweep_chunks(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
+    pub(super) async fn sweep_discarded(
+        &self,
+        on_progress: OnProgress<'_>,
+    ) -> Result<(), StoreError> {
         let mut after = 0;
         loop {
             let query = sqlx::query_scalar("SELECT parcel FROM discarded WHERE parcel > ? LIMIT 4")
@@ -209,8 +212,11 @@ impl SqliteStore {
             let ids = json_list(ids.into_iter());
             // The files go first, since on a full disk that makes room for the commit.
             self.remove_files_of(&ids).await?;
-            let sweep = "DELETE FROM chunks WHERE parcel IN (SELECT value FROM json_each(?1));
-                DELETE FROM parcel_files WHERE parcel IN (SELECT value FROM json_each(?1));
+            // A flipped bit in `discarded` must not cost a parcel that is still queued.
+            let sweep = "DELETE FROM chunks WHERE parcel IN (
+                    SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT id FROM parcels));
+                DELETE FROM parcel_files WHERE parcel IN (
+                    SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT id FROM parcels));
                 DELETE FROM discarded WHERE parcel IN (SELECT value FROM json_each(?1))";
             self.write(Sql::new(sweep, |query| query.bind(ids))).await?;
             on_progress();

@@ -11,7 +11,7 @@ use sqlx::SqliteConnection;
 
 use super::SqliteStore;
 use super::change::Change;
-use super::chunks::read_piece;
+use super::chunks::{file_of, read_chunk, read_from_file};
 use super::columns::integer;
 use super::database::forget_cached_pages;
 use super::recovery::review_parcel;
@@ -46,7 +46,8 @@ impl SqliteStore {
                 "a chunk is missing from its index".into(),
             )));
         }
-        let is_whole = size == parcel.size && parcel.has_checksum(checksum.finalize());
+        let is_whole =
+            parcel.looks_whole() && size == parcel.size && parcel.has_checksum(checksum.finalize());
         if !is_whole {
             self.file.drop_from_cache();
             self.write(ParcelReview { id, now, folder: self.location.folder.clone() }).await?;
@@ -69,14 +70,18 @@ impl SqliteStore {
         id: ParcelId,
         start: usize,
     ) -> Result<Option<Bytes>, StoreError> {
-        match read_piece(&mut *self.reader().await?, self.folder(), id, start).await {
+        let mut db = self.reader().await?;
+        let Some(name) = self.after_read(file_of(&mut db, id).await)? else {
+            return Ok(self.after_read(read_chunk(&mut db, id, start).await)?.map(Into::into));
+        };
+        // Other readers must not wait while a file is slow.
+        drop(db);
+        let piece = read_from_file(self.folder(), name, start).await.map_err(|error| {
             // The fault is not the database's, so a diagnosis would find nothing.
-            Err(sqlx::Error::Io(error)) => {
-                self.faults.note_read_fault(error.to_string());
-                Err(StoreError::Io(error.to_string()))
-            }
-            read => Ok(self.after_read(read)?.map(Into::into)),
-        }
+            self.faults.note_read_fault(error.to_string());
+            StoreError::Io(error.to_string())
+        });
+        Ok(piece?.map(Into::into))
     }
 }
 
@@ -101,22 +106,22 @@ pub(super) struct ReadTracker(Arc<Mutex<TrackedParcels>>);
 
 #[derive(Default)]
 struct TrackedParcels {
-    /// The parcels whose chunks must not be swept, listed once for each reader.
+    /// The parcels whose chunks or files must not be swept, listed once for each reader.
     pinned: Vec<ParcelId>,
     /// The parcels whose last read failed part of the way through.
     doubted: BTreeSet<ParcelId>,
 }
 
-/// Keeps a parcel's chunks from being swept until it is dropped.
-pub(super) struct ChunkPin {
+/// Keeps a parcel's chunks or file from being swept until it is dropped.
+pub(super) struct BodyPin {
     tracker: ReadTracker,
     id: ParcelId,
 }
 
 impl ReadTracker {
-    pub fn pin(&self, id: ParcelId) -> ChunkPin {
+    pub fn pin(&self, id: ParcelId) -> BodyPin {
         self.0.lock().pinned.push(id);
-        ChunkPin { tracker: self.clone(), id }
+        BodyPin { tracker: self.clone(), id }
     }
 
     pub fn is_doubted(&self, id: ParcelId) -> bool {
@@ -136,7 +141,7 @@ impl ReadTracker {
     }
 }
 
-impl Drop for ChunkPin {
+impl Drop for BodyPin {
     fn drop(&mut self) {
         let pinned = &mut self.tracker.0.lock().pinned;
         if let Some(position) = pinned.iter().position(|id| *id == self.id) {

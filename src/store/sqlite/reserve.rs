@@ -5,14 +5,11 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use rustix::fs::StatVfsMountFlags;
-use rustix::io::Errno;
-
-use crate::files;
+use crate::files::{self, DiskSpace, disk_space};
 use crate::pki::random_bytes;
 use crate::store::error::About;
 use crate::store::folder::RESERVE;
-use crate::store::{DataFolder, StoreError};
+use crate::store::{DataFolder, HEAD_SIZE, StoreError};
 
 /// The size of the reserve, which is enough to checkpoint the longest log that the writer leaves.
 const RESERVE_SIZE: u64 = 2 << 20;
@@ -36,7 +33,13 @@ impl Reserve {
 
     /// Whether a parcel fits twice, in the log and in the database, with the reserve untouched.
     pub fn has_room_for(&self, size: u64) -> io::Result<bool> {
-        Ok(self.is_held.load(Ordering::Relaxed) && self.space()?.free >= 2 * size + MARGIN)
+        Ok(self.is_held.load(Ordering::Relaxed)
+            && disk_space(&self.folder)?.free >= 2 * size + MARGIN)
+    }
+
+    /// Whether this many bytes fit once, in a file, and leave room for the head of a parcel.
+    pub fn has_room_for_file(&self, size: u64) -> io::Result<bool> {
+        self.has_room_for(size / 2 + HEAD_SIZE as u64)
     }
 
     /// Gives up one step of the reserve, and returns false if none was left. Whatever filled the
@@ -54,7 +57,8 @@ impl Reserve {
 
     /// Grows the reserve back to its full size, as far as the disk has room.
     pub fn refill(&self) -> Result<(), StoreError> {
-        let DiskSpace { total, free, is_read_only } = self.space().about(&self.folder)?;
+        let DiskSpace { total, free, is_read_only } =
+            disk_space(&self.folder).about(&self.folder)?;
         if is_read_only {
             return Err(StoreError::Io("its file system has become read-only".into()));
         }
@@ -68,7 +72,7 @@ impl Reserve {
     }
 
     pub fn free_space(&self) -> Result<u64, StoreError> {
-        Ok(self.space().about(&self.folder)?.free)
+        Ok(disk_space(&self.folder).about(&self.folder)?.free)
     }
 
     pub fn is_out_of_space(&self) -> Result<bool, StoreError> {
@@ -86,25 +90,4 @@ impl Reserve {
         (0..blocks).try_for_each(|_| file.write_all(&random_bytes::<BLOCK>()))?;
         file.sync_all()
     }
-
-    fn space(&self) -> io::Result<DiskSpace> {
-        let endless = DiskSpace { total: u64::MAX, free: u64::MAX, is_read_only: false };
-        let disk = match rustix::fs::statvfs(&self.folder) {
-            Err(Errno::NOSYS) => return Ok(endless),
-            Ok(disk) if disk.f_blocks == 0 => return Ok(endless),
-            known => known?,
-        };
-        Ok(DiskSpace {
-            total: disk.f_blocks.saturating_mul(disk.f_frsize),
-            free: disk.f_bavail.saturating_mul(disk.f_frsize),
-            is_read_only: disk.f_flag.contains(StatVfsMountFlags::RDONLY),
-        })
-    }
-}
-
-/// The size of a file system, in bytes. One that gives no figures is taken to be endless.
-struct DiskSpace {
-    total: u64,
-    free: u64,
-    is_read_only: bool,
 }

@@ -96,9 +96,10 @@ impl Upkeep for SqliteStore {
     }
 
     async fn reclaim(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
-        self.sweep_chunks(on_progress).await?;
+        self.sweep_discarded(on_progress).await?;
         self.sweep_carried(on_progress).await?;
         self.shrink_file(on_progress).await?;
+        // This comes last, since one file that cannot be removed makes it fail every time.
         self.sweep_strays(on_progress).await
     }
 

@@ -29,7 +29,7 @@ pub struct Links {
 }
 
 impl Links {
-    /// Large parcels are gathered in nameless files in `spool_folder`.
+    /// Large parcels are gathered in files in `spool_folder`.
     pub fn new(gateway: Arc<Gateway>, spool_folder: PathBuf) -> Arc<Self> {
         let uploads = Arc::new(Uploads::new(spool_folder, gateway.memory.clone()));
         // A neighbour may be at the other end of any IP link.

@@ -9,6 +9,7 @@ use tempfile::TempPath;
 use super::restoring::{copy_database, open_backup};
 use super::saving::{Target, cannot_write, spare_earlier};
 use super::{BackupContents, CheckedDatabase, EXTRA_TABLES, check_database};
+use crate::files;
 use crate::store::error::About;
 use crate::store::folder::durable::{rename_durably, with_suffix};
 use crate::store::sqlite::{database, recovery};
@@ -46,7 +47,7 @@ impl BackupDraft {
             StoreError::Io(problem) => StoreError::file(&target, problem),
             other => other,
         })?;
-        File::open(&partial).and_then(|file| file.sync_all()).about(&target)?;
+        files::sync(&partial).about(&target)?;
         let contents = check_database(&partial, &target).await?.contents;
         if contents.damaged_parcels > 0 {
             spare_earlier(&target, "a parcel that is now damaged")?;

@@ -152,5 +152,5 @@ fn leave_mark(path: &Path) -> Result<(), StoreError> {
 }
 
 fn sync_folder(path: &Path) -> Result<(), StoreError> {
-    File::open(path).and_then(|folder| folder.sync_all()).about(path)
+    files::sync(path).about(path)
 }

@@ -103,7 +103,7 @@ async fn snapshot_database(
         database::options(&database_in(data_dir)).connect().await?
     };
     let snapshot = async {
-        // This sets the size of the copy's pages, so a restore brings it to an earlier release's database.
+        // This sets the size of the copy's pages, so a restore also converts an earlier release's database.
         let vacuum = format!("PRAGMA page_size = {}; VACUUM INTO ?", database::PAGE_SIZE);
         sqlx::query(AssertSqlSafe(vacuum)).bind(name).execute(&mut source).await?;
         // A copy that is cut short is thrown away, so it needs no journal, and only one sync.

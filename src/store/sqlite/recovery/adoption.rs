@@ -1,25 +1,36 @@
 //! Queueing again the parcels whose files have outlasted their rows.
 
+use std::collections::HashSet;
+
 use sqlx::SqliteConnection;
 
 use crate::clock::{Clock, SystemClock};
 use crate::files;
 use crate::message::MAX_TTL;
+use crate::pki::Hash;
 use crate::store::error::About;
 use crate::store::folder::parcel_files::{ParcelFile, ParcelsFolder};
 use crate::store::sqlite::columns::{Text, integer};
 use crate::store::sqlite::parcel_files::MAX_IN_DATABASE;
 use crate::store::{HEAD_SIZE, StoreError};
 
-/// Gives a row to each file that has none, oldest first, and returns how many that was. The review
-/// then fills the row in from the parcel itself. `departed` are the files of parcels that had left.
+/// What an adoption has done.
+#[derive(Default)]
+pub struct Adoption {
+    pub files: Vec<ParcelFile>,
+    /// How many rows were deleted because they had lost their files.
+    pub dropped: u64,
+}
+
+/// Gives a row to each file that has none, oldest first. The review then fills the row in from the
+/// parcel itself. `departed` are the files of parcels that had left.
 pub async fn adopt_files(
     db: &mut SqliteConnection,
     parcels: &ParcelsFolder,
     departed: &[ParcelFile],
-) -> Result<u64, StoreError> {
+) -> Result<Adoption, StoreError> {
     let names = parcels.list().about(&parcels.path())?;
-    drop_rows_without_files(db, parcels).await?;
+    let dropped = drop_rows_without_files(db, parcels).await?;
     let mut strays = Vec::new();
     for name in names.into_iter().filter(|name| !departed.contains(name)) {
         let select = sqlx::query("SELECT 1 FROM parcel_files WHERE name = ?");
@@ -31,17 +42,29 @@ pub async fn adopt_files(
         }
     }
     strays.sort_by_key(|(written_at, ..)| *written_at);
-    for (_, size, name) in &strays {
-        let head = parcels.read(*name, 0, HEAD_SIZE).about(&parcels.file(*name))?;
+    let (mut files, mut seen) = (Vec::new(), HashSet::new());
+    for (_, size, name) in strays {
+        let head = parcels.read(name, 0, HEAD_SIZE).unwrap_or_else(|error| {
+            tracing::warn!("{name} is queued unread, and will be tried again: {error}");
+            None
+        });
+        // Each try of a delivery that the damage made fail has left a copy.
+        if head
+            .as_ref()
+            .is_some_and(|head| !seen.insert((size, name.owner, Hash::sha256([&**head]))))
+        {
+            continue;
+        }
+        files.push(name);
         let insert = sqlx::query(
             "INSERT INTO parcels VALUES (NULL, ?1, ?2, x'', '', '', NULL, ?3, ?3 + ?4, ?5, ?6, NULL);
              INSERT INTO parcel_files VALUES (last_insert_rowid(), ?7)",
         );
         let insert = insert.bind(name.queue as i64).bind(name.owner.0);
-        let insert = insert.bind(SystemClock.now().unix()).bind(MAX_TTL).bind(integer(*size));
+        let insert = insert.bind(SystemClock.now().unix()).bind(MAX_TTL).bind(integer(size));
         insert.bind(head.unwrap_or_default()).bind(name.to_string()).execute(&mut *db).await?;
     }
-    Ok(strays.len() as u64)
+    Ok(Adoption { files, dropped })
 }
 
 /// Deletes the large parcels that have lost the way to their bytes. Their files may well be there, so
@@ -49,7 +72,7 @@ pub async fn adopt_files(
 async fn drop_rows_without_files(
     db: &mut SqliteConnection,
     parcels: &ParcelsFolder,
-) -> Result<(), StoreError> {
+) -> Result<u64, StoreError> {
     let next = "SELECT parcel, name FROM parcel_files WHERE parcel > ? ORDER BY parcel LIMIT 1";
     let mut after = 0;
     while let Some::<(i64, Text)>((id, Text(name))) =
@@ -69,6 +92,6 @@ async fn drop_rows_without_files(
              AND id NOT IN (SELECT parcel FROM parcel_files)
              AND NOT EXISTS (SELECT 1 FROM chunks WHERE parcel = id)",
     );
-    delete.bind(integer(MAX_IN_DATABASE)).bind(integer(HEAD_SIZE)).execute(db).await?;
-    Ok(())
+    let delete = delete.bind(integer(MAX_IN_DATABASE)).bind(integer(HEAD_SIZE));
+    Ok(delete.execute(db).await?.rows_affected())
 }

@@ -83,8 +83,7 @@ pub async fn diagnose(folder: &DataFolder, file: &DatabaseFile) -> Result<Diagno
         file.drop_from_cache();
     }
     let file = file.clone();
-    let read = tokio::task::spawn_blocking(move || file.read_through()).await;
-    read.unwrap_or_else(|error| Err(io::Error::other(error))).about(&path)?;
+    files::off_thread(move || file.read_through()).await.about(&path)?;
     if first == Diagnosis::Sound {
         return Ok(first);
     }

@@ -80,6 +80,8 @@ impl Pages {
     fn read_pointer_map(&mut self) -> io::Result<()> {
         // Each page of the map describes the pages up to the next, in five octets for each.
         for number in (2..=self.count).step_by(self.size / 5 + 1) {
+            // SQLite never uses the page that begins at 1 GiB, where it takes its locks.
+            let number = number + u32::from((number as usize - 1) == (1 << 30) / self.size);
             let Some(map) = self.get(number)? else { continue };
             for (entry, page) in map.chunks_exact(5).zip(number + 1..=self.count) {
                 match (entry[0], number_at(entry, 1)) {

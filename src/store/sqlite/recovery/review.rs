@@ -11,7 +11,7 @@ use crate::store::sqlite::chunks::{file_of, read_chunk, read_piece};
 use crate::store::sqlite::columns::integer;
 use crate::store::sqlite::database::forget_cached_pages;
 use crate::store::sqlite::departure::delete_damaged;
-use crate::store::{DataFolder, Destination, ParcelId, Queue, StoreError};
+use crate::store::{DataFolder, Destination, HEAD_SIZE, ParcelId, Queue, StoreError};
 
 /// How many parcels are reviewed in one commit. Each may have its head written again, and all of
 /// those must fit in the reserve.
@@ -111,12 +111,14 @@ pub async fn review_parcel(
     id: ParcelId,
     now: Timestamp,
 ) -> sqlx::Result<bool> {
-    for _look in 0..2 {
-        if let Some(parcel) = WholeParcel::read(db, folder, id).await? {
+    let file = file_of(db, id).await?;
+    // A file has the head too, in case it is the row's copy that is damaged.
+    for skips_head in [false, false].into_iter().chain(file.map(|_| true)) {
+        if let Some(parcel) = WholeParcel::read(db, folder, id, skips_head).await? {
             return parcel.restore_row(db).await.map(|()| true);
         }
         forget_cached_pages(db).await?;
-        file_of(db, id).await?.inspect(|name| folder.parcels().drop_from_cache(*name));
+        file.inspect(|name| folder.parcels().drop_from_cache(*name));
     }
     delete_damaged(db, id, now).await.map(|_| false)
 }
@@ -127,6 +129,7 @@ struct WholeParcel {
     header: Header,
     sender: NodeId,
     size: usize,
+    head: Vec<u8>,
     checksum: u32,
     fingerprint: [u8; 32],
     owner: Vec<u8>,
@@ -135,11 +138,12 @@ struct WholeParcel {
 
 impl WholeParcel {
     /// Reads a parcel, and gives nothing if it is missing or damaged. The size and the names in its
-    /// row are not used, since they may be what is damaged.
+    /// row are not used, since they may be what is damaged. With `skips_head`, nor is its head.
     async fn read(
         db: &mut SqliteConnection,
         folder: &DataFolder,
         id: ParcelId,
+        skips_head: bool,
     ) -> sqlx::Result<Option<Self>> {
         let row = sqlx::query_as::<_, (i64, Vec<u8>, Vec<u8>, Option<i64>)>(
             "SELECT queue, owner, head, checksum FROM parcels WHERE id = ?",
@@ -149,6 +153,9 @@ impl WholeParcel {
         else {
             return Ok(None);
         };
+        if skips_head {
+            bytes.clear();
+        }
         while bytes.len() < MAX_PARCEL_SIZE
             && let Some(chunk) = read_piece(db, folder, id, bytes.len()).await?
         {
@@ -162,6 +169,7 @@ impl WholeParcel {
             sender: ramf.sender().subject(),
             header: ramf.header,
             size: bytes.len(),
+            head: bytes[..bytes.len().min(HEAD_SIZE)].into(),
             checksum: crc32fast::hash(&bytes),
             fingerprint,
             owner,
@@ -232,6 +240,10 @@ impl WholeParcel {
             .bind(self.checksum)
             .execute(&mut *db)
             .await?;
+        let head = sqlx::query(
+            "UPDATE parcels SET head = ?2 WHERE id = ?1 AND id IN (SELECT parcel FROM parcel_files) AND head != ?2",
+        );
+        head.bind(self.id.0).bind(&self.head).execute(&mut *db).await?;
         let is_named = self.destination != Destination::App;
         // Only an Internet gateway has given out initial session keys, and may forget records.
         let record = sqlx::query(

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, SqliteConnection};
 
-use super::adoption::adopt_files;
+use super::adoption::{Adoption, adopt_files};
 use super::btree::{Row, Rows};
 use super::pages::Pages;
 use super::record::Value;
@@ -124,16 +124,18 @@ impl DamagedDatabase<'_> {
         for name in PARTS_OF_PARCELS {
             self.copy(db, name).await?;
         }
-        let adopted = match adopt_files(db, &self.folder.parcels(), &self.departed_files()?).await {
+        let adoption = match adopt_files(db, &self.folder.parcels(), &self.departed_files()?).await
+        {
             Err(StoreError::Full) => self.run_out_of_room("large parcels").map(|()| None)?,
-            adopted => Some(adopted?),
+            adoption => Some(adoption?),
         };
         // The review must not fail for want of the little that it adds.
         limit_size(db, room + HEADROOM / 2).await?;
         let review = review_all_parcels(db, self.folder).await?;
-        let lost = self.parcels_counted()?.map(|counted| counted.saturating_sub(review.whole));
-        // A file that was adopted may never have been counted, and so may hide a loss.
-        if lost == Some(0) && review.broken == 0 && adopted == Some(0) {
+        let has_adopted = adoption.as_ref().is_none_or(|adoption| !adoption.files.is_empty());
+        let lost = self.count_lost(review.whole, &adoption.unwrap_or_default())?;
+        // After an adoption the count is not sure, and one loss is enough to make the records wrong.
+        if lost == Some(0) && review.broken == 0 && !has_adopted {
             for name in RECORDS_OF_PARCELS {
                 self.copy(db, name).await?;
             }
@@ -186,6 +188,17 @@ impl DamagedDatabase<'_> {
             }
         }
         Ok(())
+    }
+
+    /// How many of the old database's parcels are not among the `kept` ones, if that can be told.
+    fn count_lost(&self, kept: u64, adoption: &Adoption) -> Result<Option<u64>, StoreError> {
+        let (Adoption { files, dropped }, names) = (adoption, self.file_names()?);
+        let unnamed = files.iter().filter(|file| names.iter().all(|(_, name)| name != *file));
+        // Such a file may never have been accepted, and must then not make up for another parcel.
+        let uncounted = (unnamed.count() as u64).saturating_sub(*dropped);
+        let kept = kept.saturating_sub(uncounted);
+        let lost = self.parcels_counted()?.map(|counted| counted.saturating_sub(kept));
+        Ok(lost.or(dropped.checked_sub(files.len() as u64).filter(|missing| *missing > 0)))
     }
 
     /// The ids of the parcels that had files, each with the name of its file.

@@ -31,6 +31,6 @@ stage_openwrt() {
   install -Dm 644 packaging/openwrt/awalad.toml "$root$config_file"
   install -Dm 644 -t "$root/usr/share/awalad" config/router.toml LICENSE-MIT
   # What a firmware upgrade carries over.
-  printf '%s\n' /etc/awalad/ /srv/awalad/{keys/,messages/,awalad.db,awalad.db-wal,tls-key.pem,tls-certificate.pem,tunnel-client-token} |
+  printf '%s\n' /etc/awalad/ /srv/awalad/{keys/,messages/,parcels/,awalad.db,awalad.db-wal,tls-key.pem,tls-certificate.pem,tunnel-client-token} |
     install -Dm 644 /dev/stdin "$root/lib/upgrade/keep.d/awalad"
 }

@@ -1,5 +1,5 @@
-/* Keeps the code that an idle gateway does not run out of its memory. build.rs links release builds
-   with this script.
+/* Keeps the code that a gateway does not run out of its memory. build.rs links release builds with this
+   script, after idle.ld has taken what a plain gateway runs.
 
    The kernel maps code 64 KiB at a time, so code that never runs still costs memory if it lies beside
    code that does. This script gathers such code in one section, which an idle gateway never touches.
@@ -13,9 +13,6 @@
    latter needs each rule on a line of its own. A pattern whose code is all inlined can be removed. */
 SECTIONS {
   .text.optional : {
-    /* A gateway with no account runs a little of this code, so it goes next to the rest that runs. */
-    *(.text._ZN6awalad8endpoint8Endpoint* .text._ZN6awalad8endpoint6health* .text._ZN6awalad8endpoint7records7Records*)
-
     /* A home that has a link and serves the web app runs this. */
     *(.text._ZN6rustls* .text._ZN*_$LT$rustls..*)
     *(.text._ZN6webpki* .text._ZN*_$LT$webpki..*)

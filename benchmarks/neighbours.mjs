@@ -5,6 +5,7 @@ import { randomBytes } from 'node:crypto';
 import http from 'node:http';
 import { parseArgs } from 'node:util';
 
+import { Account } from '../tests/interop/lib/accounts.mjs';
 import { Collection } from '../tests/interop/lib/collection.mjs';
 import { syncStick } from '../tests/interop/lib/courier.mjs';
 import { Gateway } from '../tests/interop/lib/gateway.mjs';
@@ -32,6 +33,8 @@ async function prepare(from, to, count, payload) {
 
 const [dialler, listener] = [await startNeighbour('dialler'), await startNeighbour('listener', await listenOn('neighbours.listen'))];
 await connectHomes(dialler, listener, `127.0.0.1:${portOf(listener.home, 'neighbours.listen')}`);
+await Account.add(listener.home, 'Alice');
+await sleep(6000); // The next round of upkeep finishes what adding the account has begun.
 const written = writtenKib(listener.home.process);
 await sleep(30_000); // The span measured: six rounds of pings.
 figures.idle_disk_kib = writtenKib(listener.home.process) - written;

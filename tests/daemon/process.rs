@@ -137,8 +137,14 @@ fn a_parcel_that_is_not_whole_ends_one_collection_and_is_dropped_with_a_warning(
     );
 }
 
-/// Stops the daemon, damages its database, and starts it again. `spoil` gets the file and the
-/// position of `landmark` in it. The database must be too large to be checked at the start.
+/// Has `app` fill the outbound queue until the database is too large to be checked at the start.
+fn enlarge_database(daemon: &Daemon, app: &App) {
+    let route = app.route_to_internet();
+    (0..18).for_each(|_| drop(app.send(daemon, route.sized(250_000))));
+}
+
+/// Stops the daemon, damages its large database, and starts it again. `spoil` gets the file and the
+/// position of `landmark` in it.
 fn spoil_large_database(daemon: &mut Daemon, landmark: &[u8], spoil: fn(&mut [u8], usize)) {
     daemon.stop(Signal::TERM);
     let mut bytes = fs::read(daemon.path("data/awalad.db")).unwrap();
@@ -153,10 +159,10 @@ fn spoil_large_database(daemon: &mut Daemon, landmark: &[u8], spoil: fn(&mut [u8
 fn damage_met_while_serving_closes_with_1011_and_is_repaired_in_place() {
     let (mut daemon, alice, bob, route) = pair("");
     let [broken, sound] =
-        [route.sized(5_000_000), route.hello()].map(|parcel| alice.send(&daemon, parcel));
-    spoil_large_database(&mut daemon, &broken[100_000..100_064], |bytes, _| {
-        let middle = bytes.len() / 2;
-        bytes[middle..middle + 300_000].fill(0);
+        [route.sized(250_000), route.hello()].map(|parcel| alice.send(&daemon, parcel));
+    enlarge_database(&daemon, &alice);
+    spoil_large_database(&mut daemon, &broken[broken.len() - 32..], |bytes, end| {
+        bytes[end - 50_000..end].fill(0);
     });
     assert_eq!(Collection::open(&daemon, &[&bob], &[]).event(), Event::Closed(1011));
     until("the repair", || (daemon.urls().len() == 2).then_some(()));
@@ -168,13 +174,14 @@ fn damage_met_while_serving_closes_with_1011_and_is_repaired_in_place() {
 fn a_row_with_a_flipped_size_can_be_listed_and_deleted() {
     let (mut daemon, alice, _, route) = pair("");
     let [_, small] =
-        [route.sized(5_000_000), route.hello()].map(|parcel| alice.send(&daemon, parcel));
+        [route.sized(250_000), route.hello()].map(|parcel| alice.send(&daemon, parcel));
+    enlarge_database(&daemon, &alice);
     let size = u16::try_from(small.len()).unwrap().to_be_bytes();
     spoil_large_database(&mut daemon, &[&size, &small[..40]].concat(), |bytes, at| {
         bytes[at] ^= 0x80
     });
-    assert_eq!(daemon.json(&["parcels", "list"]).as_array().unwrap().len(), 2);
-    assert_eq!(daemon.json(&["parcels", "delete", "--all"])["deleted"], 2);
+    assert_eq!(daemon.json(&["parcels", "list"]).as_array().unwrap().len(), 20);
+    assert_eq!(daemon.json(&["parcels", "delete", "--all"])["deleted"], 20);
     assert_eq!(daemon.status()["queues"]["local"], serde_json::json!({ "parcels": 0, "bytes": 0 }));
 }
 

@@ -162,13 +162,16 @@ fn a_damaged_database_with_no_room_for_a_copy_is_salvaged_as_far_as_it_fits() {
 fn a_damaged_database_that_still_opens_is_served_until_there_is_room_to_salvage_all_of_it() {
     let mut disk = SmallDisk::new();
     let [broken, small] =
-        [1_000_000, 1000].map(|size| disk.alice.send(&disk.daemon, disk.route.sized(size)));
+        [250_000, 1000].map(|size| disk.alice.send(&disk.daemon, disk.route.sized(size)));
     let outbound = disk.alice.route_to_internet();
-    disk.alice.send(&disk.daemon, outbound.sized(2_000_000));
+    for _ in 0..11 {
+        disk.alice.send(&disk.daemon, outbound.sized(250_000));
+    }
     disk.daemon.stop(Signal::TERM);
     let database = disk.filler.with_file_name("data/awalad.db");
     let mut bytes = fs::read(&database).unwrap();
-    bytes[600_000..700_000].fill(0);
+    let place = bytes.windows(32).position(|part| Some(part) == broken.rchunks(32).next()).unwrap();
+    bytes[place - 100_000..place].fill(0);
     fs::write(&database, bytes).unwrap();
     disk.take_all_space();
     disk.daemon.start();
@@ -178,7 +181,7 @@ fn a_damaged_database_that_still_opens_is_served_until_there_is_room_to_salvage_
     fs::remove_file(&disk.filler).unwrap();
     until("the repair", || (disk.daemon.urls().len() == 2).then_some(()));
     assert!(warns("database_damaged") && !warns("repair_needs_room"));
-    assert_eq!(disk.daemon.status()["queues"]["outbound"]["parcels"], 1);
+    assert_eq!(disk.daemon.status()["queues"]["outbound"]["parcels"], 11);
     assert!(disk.bob.collect(&disk.daemon) == [small]);
     disk.alice.send(&disk.daemon, broken);
 }

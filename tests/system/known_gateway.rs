@@ -65,8 +65,8 @@ impl KnownGateway {
         let (id, parcels) = (daemon.status()["id"].clone(), Vec::new());
         let mut known =
             Self { daemon, sender, route, recipient, id, parcels, salvages: 0, other_files };
-        // The largest is stored in several pieces.
-        for size in [100, 100, 20_000, 100, 100, 160_000, 100] {
+        // The second largest is stored in several pieces, and the largest in a file.
+        for size in [100, 100, 20_000, 100, 100, 160_000, 300_000, 100] {
             known.add_parcel(size);
         }
         known

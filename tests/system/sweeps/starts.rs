@@ -48,8 +48,10 @@ fn a_salvage_keeps_as_much_as_an_undisturbed_one() {
     let mark = known.parcels[3].last_chunk::<32>().unwrap();
     let file = known.daemon.path("data/awalad.db");
     let mut database = fs::read(&file).unwrap();
-    let holds_mark = |page: &&mut [u8]| page.windows(mark.len()).any(|bytes| bytes == mark);
-    database.chunks_mut(PAGE_SIZE).find(holds_mark).unwrap().fill(0);
+    let last_page =
+        database.windows(mark.len()).position(|bytes| bytes == mark).unwrap() / PAGE_SIZE;
+    // The page before the parcel's last leads to it, so SQLite notices the loss.
+    database.chunks_mut(PAGE_SIZE).nth(last_page - 1).unwrap().fill(0);
     fs::write(file, database).unwrap();
 
     let before = std::mem::take(&mut known.parcels);
@@ -57,7 +59,8 @@ fn a_salvage_keeps_as_much_as_an_undisturbed_one() {
     let undisturbed = known.copy().started();
     known.parcels = known.collect_from(&undisturbed, &undisturbed.path("data")).unwrap();
     drop(undisturbed);
-    assert!((before.len() / 2..before.len()).contains(&known.parcels.len()));
+    let kept: Vec<_> = before.iter().map(|parcel| known.parcels.contains(parcel)).collect();
+    assert!((before.len() / 2..before.len()).contains(&known.parcels.len()), "{kept:?}");
     sweep("a salvage", Sampling::Usual, |faulty| start_twice(&known, faulty));
 }
 

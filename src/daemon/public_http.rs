@@ -64,6 +64,9 @@ impl Handler for PublicHttp {
             if problem.is_disk_fault {
                 self.gateway.health.note_write_fault(&problem.reason);
             }
+            if problem.status == StatusCode::INSUFFICIENT_STORAGE {
+                self.gateway.health.note_no_room();
+            }
             if let Some(action) = action {
                 let code = problem.status.as_u16();
                 self.gateway.health.note_refusal(action, info.peer.ip(), code, &problem.reason);

@@ -69,7 +69,7 @@ impl Chores {
         }
         let Context { store, time, .. } = &*self.context;
         // This comes first, because on a full disk it makes the room that purging needs.
-        let mut reclaimed = store.reclaim(on_progress).await;
+        let mut reclaimed = store.reclaim(time.read().now, on_progress).await;
         let watched = store.watch_disk().await;
         let reading = time.read();
         // One machine with a wrong clock must not delete the keys and parcels that the others still use.
@@ -79,7 +79,7 @@ impl Chores {
             let rows = store.purge(settled, reading.now, on_progress).await?;
             if rows > 0 {
                 tracing::debug!(rows, "purged what had expired");
-                reclaimed = store.reclaim(on_progress).await;
+                reclaimed = store.reclaim(reading.now, on_progress).await;
             }
         }
         if !self.neighbours.all().is_empty() {

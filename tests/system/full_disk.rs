@@ -198,3 +198,18 @@ fn a_wipe_needs_no_free_space() {
     assert_eq!(disk.daemon.json(&["wipe", "--yes"])["stopped"], true);
     assert!(files_below(&data).into_keys().eq(["lock"]));
 }
+
+#[test]
+fn a_disk_with_room_only_for_small_parcels_is_reported_once_it_has_refused_one() {
+    let disk = SmallDisk::new();
+    fs::write(&disk.filler, vec![1; 10 << 20]).unwrap();
+    let warns = || disk.daemon.status()["warning_details"].to_string().contains("disk_nearly_full");
+    disk.alice.send(&disk.daemon, disk.route.hello());
+    assert!(!warns());
+    let large = disk.route.sized(6_000_000);
+    assert_eq!(disk.alice.deliver(&disk.daemon, &large).status, 507);
+    assert!(warns());
+    fs::remove_file(&disk.filler).unwrap();
+    assert!(!warns());
+    disk.alice.send(&disk.daemon, large);
+}

@@ -101,6 +101,8 @@ struct Network {
     relays: Mutex<Vec<Arc<Gateway>>>,
     /// While this is present, parcels that leave a home are put here.
     intercepted: Mutex<Option<Vec<Bytes>>>,
+    /// Keeps the parcels in order, although some take longer to read than others.
+    turn: tokio::sync::Mutex<()>,
 }
 
 impl Network {
@@ -122,6 +124,7 @@ impl Network {
 
 impl ParcelTransport for Network {
     async fn send(&self, parcel: OutboundParcel) -> Outcome {
+        let _turn = self.turn.lock().await;
         let parcel = bytes_of(parcel).await;
         if let Some(kept) = &mut *self.intercepted.lock() {
             kept.push(parcel);

@@ -109,9 +109,10 @@ async fn a_missing_file_is_reported_and_its_parcel_is_accepted_again() {
     let lost = parcels.remove(0);
     fs::remove_file(file_of(&rig, &lost)).unwrap();
     rig.start().await;
-    assert!(super::flipped_bits::collect_patiently(&mut rig, &bob).await == parcels);
+    rig.tick().await;
     let loss = Loss { cause: LossCause::Damaged, parcels: 1, detail: String::new() };
     assert_eq!(rig.status().await.warnings, [Warning::ParcelsLost(loss)]);
+    assert!(rig.collect(&bob).await == parcels);
     rig.store(&alice, lost).await;
 }
 
@@ -132,6 +133,8 @@ async fn a_file_that_cannot_be_read_is_kept_even_through_a_salvage() {
         }
     }
     assert!(rig.status().await.warnings.iter().any(|warning| warning.says("parcels/in-")));
+    let backup = tempfile::NamedTempFile::new().unwrap();
+    assert_eq!(back_up(rig.folder.path(), None, backup.path()).await.unwrap().damaged_parcels, 1);
 
     fs::remove_dir(&file).and_then(|()| fs::rename(&aside, &file)).unwrap();
     assert!(rig.collect(&bob).await == parcels);
@@ -162,11 +165,7 @@ async fn a_salvage_does_not_bring_back_a_parcel_that_was_collected() {
     spoil(&rig, |bytes| bytes[..100].fill(0));
     rig.start().await;
     rig.tick().await;
-    assert!(rig.collect(&bob).await.is_empty());
-    assert_eq!(files(&rig).len(), 1, "it belongs to the damaged database");
-    fs::remove_file(rig.file("damaged-1.db")).unwrap();
-    rig.tick().await;
-    assert!(files(&rig).is_empty());
+    assert!(rig.collect(&bob).await.is_empty() && files(&rig).is_empty());
 }
 
 #[tokio::test]
@@ -227,4 +226,29 @@ async fn a_file_that_cannot_be_removed_is_reported_and_holds_up_no_other() {
         assert!(rig.gateway.upkeep.tidy(&|| {}).await.is_err());
         assert_eq!(files(&rig), std::slice::from_ref(&stuck));
     }
+}
+
+#[tokio::test]
+async fn a_file_whose_commit_is_lost_is_queued_again_unless_it_has_been_here() {
+    let (mut rig, [alice, bob], collected) = stopped_with(1, LARGE).await;
+    let collected_file = file_of(&rig, &collected[0]);
+    rig.start().await;
+    rig.collect(&bob).await;
+    rig.tick().await;
+    rig.stop().await;
+    let earlier = fs::read(rig.file("awalad.db")).unwrap();
+    rig.start().await;
+    let parcel = rig.store(&alice, rig.draft(0, &bob).sized(LARGE).parcel()).await;
+    rig.stop().await;
+    fs::write(rig.file("awalad.db"), earlier).unwrap();
+    fs::write(collected_file, &collected[0]).unwrap();
+    rig.start().await;
+    rig.tick().await;
+    assert_eq!(
+        rig.status().await.queues.local,
+        QueueSize { parcels: 1, bytes: parcel.len() as u64 }
+    );
+    assert_eq!(rig.deliver(&alice, &parcel).await, Ok(Accepted::AlreadyHave));
+    assert_eq!(files(&rig).len(), 1);
+    assert!(rig.collect(&bob).await == [parcel]);
 }

@@ -36,6 +36,8 @@ pub enum Warning {
     },
 
     DiskFull,
+    /// A parcel has been refused lately, and only this many bytes are free.
+    DiskNearlyFull(u64),
     DiskHangs,
     /// Writes fail, with this error from the system.
     DiskUnwritable(String),

@@ -60,6 +60,14 @@ impl Warning {
             Self::DiskFull => {
                 text("disk_full", "the disk is full, so new parcels are refused", "free some space")
             }
+            Self::DiskNearlyFull(free) => text(
+                "disk_nearly_full",
+                &format!(
+                    "the disk has only {} free, so larger parcels are refused",
+                    ByteSize(*free)
+                ),
+                "free some space",
+            ),
             Self::DiskHangs => text(
                 "disk_hangs",
                 &format!(
@@ -88,7 +96,7 @@ impl Warning {
                 &format!(
                     "the disk has failed to read in the last hour, and nothing was deleted for it ({error})"
                 ),
-                "check the disk, and if it goes on, stop the gateway and copy its data folder to another with ddrescue",
+                "check the disk, and if it goes on, stop the gateway and copy that disk to another with ddrescue",
             ),
             Self::StoreUnresponsive(error) => text(
                 "store_unresponsive",

@@ -19,7 +19,7 @@ pub const HEAD_SIZE: usize = 16 << 10;
 pub const CHUNK_SIZE: usize = 128 << 10;
 
 /// Which of the two queues a parcel waits in. The numbers are stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Queue {
     /// It waits for a node that is registered here.

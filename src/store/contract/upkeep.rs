@@ -50,8 +50,8 @@ pub trait Upkeep: Send + Sync {
         on_progress: OnProgress<'_>,
     ) -> Result<u64, StoreError>;
 
-    /// Gives the space of what has been deleted back to the system.
-    async fn reclaim(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError>;
+    /// Gives the space of what has been deleted back to the system. `now` dates any loss that it finds.
+    async fn reclaim(&self, now: Timestamp, on_progress: OnProgress<'_>) -> Result<(), StoreError>;
 
     /// Call it every few seconds. It notices a disk that fails while no request uses it, and one that
     /// has stopped failing.
@@ -77,6 +77,9 @@ pub trait Upkeep: Send + Sync {
 
     /// Whether there is too little room for even a small parcel.
     fn is_disk_full(&self) -> Result<bool, StoreError>;
+
+    /// How many bytes are free on the disk that holds the parcels, if that is this machine's.
+    fn free_space(&self) -> Result<Option<u64>, StoreError>;
 
     /// The damaged databases that repairs have set aside, and the operator has not deleted yet.
     fn damaged_files(&self) -> Result<Vec<PathBuf>, StoreError>;

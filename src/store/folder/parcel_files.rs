@@ -16,7 +16,7 @@ use crate::store::Queue;
 
 /// The name of a parcel's file. A name from the database is used only after it has been parsed as
 /// this, so it cannot lead out of the folder.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ParcelFile {
     pub queue: Queue,
     pub owner: NodeId,
@@ -107,7 +107,7 @@ impl ParcelsFolder {
         }
     }
 
-    /// Removes a file, if it is there. That is not synced: a file that comes back is only a stray.
+    /// Removes a file, if it is there. That is not synced, since its replay record outlasts it.
     pub fn remove(&self, name: ParcelFile) -> io::Result<()> {
         files::optional(fs::remove_file(self.file(name))).map(drop)
     }

@@ -82,7 +82,7 @@ impl Upkeep for PostgresStore {
     }
 
     /// The server's autovacuum does the rest.
-    async fn reclaim(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
+    async fn reclaim(&self, _: Timestamp, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
         self.sweep(on_progress).await
     }
 
@@ -119,6 +119,10 @@ impl Upkeep for PostgresStore {
             self.pool.outage().as_ref().and_then(ServerFault::of).into_iter().chain(found.faults);
         let status = ServerStatus { processes: found.processes, push: self.feed.push.is_working() };
         Some(ServerState { status, faults: faults.collect() })
+    }
+
+    fn free_space(&self) -> Result<Option<u64>, StoreError> {
+        Ok(None)
     }
 
     fn is_disk_full(&self) -> Result<bool, StoreError> {

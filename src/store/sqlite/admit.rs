@@ -46,20 +46,25 @@ impl SqliteStore {
         };
         let (changes, counts) = (self.changes.clone(), self.counts.clone());
         let (queue, owner) = (new.destination.queue(), new.owner);
-        let name = file.as_ref().map(|file| file.name);
+        let settled = file.clone();
         let wake = move |admitted: &Verdict| {
+            settled.inspect(|file| file.settle(*admitted == Verdict::Stored));
             if *admitted == Verdict::Stored {
-                file.inspect(|file| file.note_committed());
                 counts.lock().accepted += 1;
                 changes.announce_parcel(queue, owner);
             }
         };
         let arrival = Arrival { new, head, rest, reserve: self.reserve.clone() };
-        let verdict = self.write_then(arrival, wake).await?;
-        if let Some(name) = name.filter(|_| verdict != Verdict::Stored) {
-            self.discard_files(vec![name]).await;
+        let verdict = self.write_then(arrival, wake).await;
+        if let Some(file) = file.filter(|_| !matches!(verdict, Ok(Verdict::Stored))) {
+            // After any other error, the commit may yet turn out to be on disk.
+            if matches!(verdict, Err(StoreError::Full)) {
+                file.settle(false);
+            }
+            // The upkeep tries again, and reports a failure.
+            self.remove_unwanted_files().await.ok();
         }
-        Ok(verdict)
+        verdict
     }
 
     /// Asks admission before a large parcel is synced, so that a sender who is refused again and again

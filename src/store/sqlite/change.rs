@@ -43,11 +43,6 @@ impl Sql {
         let arguments = bind(sqlx::query(text)).take_arguments().ok().flatten();
         Self { text, arguments: arguments.unwrap_or_default() }
     }
-
-    /// A change that changes nothing, but for which SQLite still writes and syncs a page.
-    pub fn empty_commit() -> Self {
-        Self::new("PRAGMA user_version = 0", |query| query)
-    }
 }
 
 type Query = sqlx::query::Query<'static, Sqlite, SqliteArguments>;

@@ -88,7 +88,10 @@ pub(super) async fn delete_damaged(
     for deletion in deletions {
         deletion.execute(&mut *db).await?;
     }
-    tracing::error!(parcel = id.0, "dropped a parcel, because its stored bytes had changed");
+    tracing::error!(
+        parcel = id.0,
+        "dropped a parcel, because its stored bytes had changed or gone"
+    );
     let loss = Loss { cause: LossCause::Damaged, parcels: 1, detail: String::new() };
     DatedLoss { loss, at: now }.apply(db).await.map(|()| true)
 }

@@ -164,7 +164,8 @@ impl SqliteStore {
     pub(super) async fn try_writing_again(&self) -> Result<(), StoreError> {
         let failed_at = self.faults.state.lock().writing.as_ref().map(|fault| fault.at);
         let Some(failed_at) = failed_at else { return Ok(()) };
-        self.write(Sql::empty_commit()).await?;
+        // This statement changes nothing, but SQLite writes and syncs a page for it.
+        self.write(Sql::new("PRAGMA user_version = 0", |query| query)).await?;
         self.checkpoint("PRAGMA wal_checkpoint(PASSIVE)").await?;
         let is_over = |DatedFault { at, .. }: &mut DatedFault| {
             *at == failed_at && at.elapsed() >= WRITE_FAULT_SHOWN

@@ -211,7 +211,7 @@ impl SqliteStore {
             }
             let ids = json_list(ids.into_iter());
             // The files go first, since on a full disk that makes room for the commit.
-            self.remove_files_of(&ids).await?;
+            self.discard_files_of(&ids).await?;
             // A flipped bit in `discarded` must not cost a parcel that is still queued.
             let sweep = "DELETE FROM chunks WHERE parcel IN (
                     SELECT value FROM json_each(?1) WHERE value NOT IN (SELECT id FROM parcels));

@@ -86,10 +86,10 @@ impl SqliteStore {
 }
 
 /// Checks one parcel against its signature, and then corrects its row or deletes it.
-struct ParcelReview {
-    id: ParcelId,
-    now: Timestamp,
-    folder: Arc<DataFolder>,
+pub(super) struct ParcelReview {
+    pub id: ParcelId,
+    pub now: Timestamp,
+    pub folder: Arc<DataFolder>,
 }
 
 impl Change for ParcelReview {

@@ -95,12 +95,14 @@ impl Upkeep for SqliteStore {
         Ok(purged)
     }
 
-    async fn reclaim(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
+    async fn reclaim(&self, now: Timestamp, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
+        // The strays that it discards are swept next.
+        let compared = self.compare_files(now, on_progress).await;
         self.sweep_discarded(on_progress).await?;
         self.sweep_carried(on_progress).await?;
         self.shrink_file(on_progress).await?;
-        // This comes last, since one file that cannot be removed makes it fail every time.
-        self.sweep_strays(on_progress).await
+        // One bad file makes these fail in every round, and must not keep space from being freed.
+        self.remove_unwanted_files().await.and(compared)
     }
 
     async fn watch_disk(&self) -> Result<(), StoreError> {
@@ -123,6 +125,7 @@ impl Upkeep for SqliteStore {
     }
 
     async fn check_health(&self) -> Result<(), StoreError> {
+        self.files.doubt();
         let mut db =
             self.after_read(database::open_for_reading(&self.folder().database()).await)?;
         let health = recovery::check(&mut db, Thoroughness::Indexes).await;
@@ -150,6 +153,10 @@ impl Upkeep for SqliteStore {
 
     fn note_write_fault(&self, error: &str) {
         self.faults.note_write_fault(&error);
+    }
+
+    fn free_space(&self) -> Result<Option<u64>, StoreError> {
+        self.reserve.free_space().map(Some)
     }
 
     fn is_disk_full(&self) -> Result<bool, StoreError> {

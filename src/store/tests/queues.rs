@@ -27,7 +27,7 @@ pub async fn a_body_that_is_being_read_outlasts_its_parcel(rig: Rig) {
     let listed = rig.waiting_for(ALICE).await.remove(0);
     let body = rig.other.open_parcel(listed.id, NOW).await.unwrap().unwrap();
     rig.store.remove_parcels(&[listed.id], Departure::Collected).await.unwrap();
-    rig.store.reclaim(&|| {}).await.unwrap();
+    rig.store.reclaim(NOW, &|| {}).await.unwrap();
     assert!(rig.read(body).await == stored);
     assert!(rig.other.parcel(listed.id, NOW).await.unwrap().is_none());
     assert!(rig.other.body(listed, NOW).await.unwrap().is_none());

@@ -1,14 +1,11 @@
 //! Copying the files of large parcels into a backup's database, where they become chunks.
 
-use std::fs::File;
-use std::io::{Read, Seek, SeekFrom};
+use std::io;
 use std::path::Path;
 
 use sqlx::SqliteConnection;
 
-use crate::files;
-use crate::store::error::About;
-use crate::store::folder::parcel_files::ParcelsFolder;
+use crate::store::folder::parcel_files::{ParcelFile, ParcelsFolder};
 use crate::store::sqlite::chunks::file_of;
 use crate::store::sqlite::columns::integer;
 use crate::store::sqlite::database::has_table;
@@ -31,11 +28,13 @@ pub(super) async fn copy_in(
     while let Some::<i64>(id) = sqlx::query_scalar(next).bind(after).fetch_one(&mut *copy).await? {
         after = id;
         let Some(name) = file_of(copy, ParcelId(id)).await? else { continue };
-        let path = parcels.file(name);
         let is_queued = sqlx::query("SELECT 1 FROM parcels WHERE id = ?").bind(id);
-        if let Some(file) = files::optional(File::open(&path)).about(&path)? {
-            insert_chunks(copy, id, file, &path).await?;
-        } else if is_queued.fetch_optional(&mut *live).await?.is_none() {
+        let has_file = insert_chunks(copy, id, &parcels, name).await?.unwrap_or_else(|error| {
+            // The keys and all the rest are worth having without it. The check counts it as damaged.
+            tracing::warn!("cannot read {}: {error}", parcels.file(name).display());
+            true
+        });
+        if !has_file && is_queued.fetch_optional(&mut *live).await?.is_none() {
             // It has left since the snapshot. One that is still queued stays, and counts as damaged.
             sqlx::query("DELETE FROM parcels WHERE id = ?").bind(id).execute(&mut *copy).await?;
         }
@@ -44,20 +43,21 @@ pub(super) async fn copy_in(
     Ok(())
 }
 
+/// The inner result says whether the file is there, or how reading it has failed.
 async fn insert_chunks(
     copy: &mut SqliteConnection,
     id: i64,
-    mut file: File,
-    path: &Path,
-) -> Result<(), StoreError> {
-    file.seek(SeekFrom::Start(HEAD_SIZE as u64)).about(path)?;
-    for start in (HEAD_SIZE..).step_by(CHUNK_SIZE) {
-        let mut chunk = Vec::with_capacity(CHUNK_SIZE);
-        if (&file).take(CHUNK_SIZE as u64).read_to_end(&mut chunk).about(path)? == 0 {
-            break;
-        }
+    parcels: &ParcelsFolder,
+    name: ParcelFile,
+) -> sqlx::Result<io::Result<bool>> {
+    let mut start = HEAD_SIZE;
+    loop {
+        let chunk = match parcels.read(name, start, CHUNK_SIZE) {
+            Ok(Some(chunk)) if !chunk.is_empty() => chunk,
+            end => return Ok(end.map(|chunk| chunk.is_some())),
+        };
         let insert = sqlx::query("INSERT INTO chunks VALUES (?, ?, ?)").bind(id);
-        insert.bind(integer(start)).bind(chunk).execute(&mut *copy).await?;
+        insert.bind(integer(start)).bind(&chunk).execute(&mut *copy).await?;
+        start += chunk.len();
     }
-    Ok(())
 }

@@ -113,6 +113,8 @@ pub async fn finish_restoring(folder: &DataFolder) -> Result<(), StoreError> {
     let parcels = folder.parcels();
     let remove_all = |names: Vec<_>| names.into_iter().try_for_each(|name| parcels.remove(name));
     parcels.list().and_then(remove_all).about(&parcels.path())?;
+    // A file that came back would be queued.
+    files::optional(files::sync(&parcels.path())).about(&parcels.path())?;
     rename_durably(&restored, &folder.database())
 }
 

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use sqlx::SqliteConnection;
 
+use super::review::complete_if_new;
 use crate::clock::{Clock, SystemClock};
 use crate::files;
 use crate::message::MAX_TTL;
@@ -12,7 +13,7 @@ use crate::store::error::About;
 use crate::store::folder::parcel_files::{ParcelFile, ParcelsFolder};
 use crate::store::sqlite::columns::{Text, integer};
 use crate::store::sqlite::parcel_files::MAX_IN_DATABASE;
-use crate::store::{HEAD_SIZE, StoreError};
+use crate::store::{DataFolder, HEAD_SIZE, ParcelId, StoreError};
 
 /// What an adoption has done.
 #[derive(Default)]
@@ -56,15 +57,44 @@ pub async fn adopt_files(
             continue;
         }
         files.push(name);
-        let insert = sqlx::query(
-            "INSERT INTO parcels VALUES (NULL, ?1, ?2, x'', '', '', NULL, ?3, ?3 + ?4, ?5, ?6, NULL);
-             INSERT INTO parcel_files VALUES (last_insert_rowid(), ?7)",
-        );
-        let insert = insert.bind(name.queue as i64).bind(name.owner.0);
-        let insert = insert.bind(SystemClock.now().unix()).bind(MAX_TTL).bind(integer(size));
-        insert.bind(head.unwrap_or_default()).bind(name.to_string()).execute(&mut *db).await?;
+        insert_bare_row(db, name, size, &head.unwrap_or_default()).await?;
     }
     Ok(Adoption { files, dropped })
+}
+
+/// Queues the parcel in one file, and returns true. If that is damaged, or has been here before, it has
+/// the file swept instead.
+pub async fn adopt_stray(
+    db: &mut SqliteConnection,
+    folder: &DataFolder,
+    name: ParcelFile,
+) -> sqlx::Result<bool> {
+    let id = insert_bare_row(db, name, 0, &[]).await?;
+    let is_queued = complete_if_new(db, folder, id).await?;
+    let sql = if is_queued {
+        // The triggers have counted the bare row, which had no size.
+        "INSERT INTO usage_changes SELECT owner, queue, 0, size, 0 FROM parcels WHERE id = ?"
+    } else {
+        "DELETE FROM parcels WHERE id = ?"
+    };
+    sqlx::query(sql).bind(id.0).execute(db).await.map(|_| is_queued)
+}
+
+/// Inserts a row with only what the file's name says, and the longest life that a parcel can have.
+async fn insert_bare_row(
+    db: &mut SqliteConnection,
+    name: ParcelFile,
+    size: u64,
+    head: &[u8],
+) -> sqlx::Result<ParcelId> {
+    let insert = sqlx::query(
+        "INSERT INTO parcels VALUES (NULL, ?1, ?2, x'', '', '', NULL, ?3, ?3 + ?4, ?5, ?6, NULL);
+         INSERT INTO parcel_files VALUES (last_insert_rowid(), ?7)",
+    );
+    let insert = insert.bind(name.queue as i64).bind(name.owner.0);
+    let insert = insert.bind(SystemClock.now().unix()).bind(MAX_TTL).bind(integer(size));
+    let inserted = insert.bind(head).bind(name.to_string()).execute(db).await?;
+    Ok(ParcelId(inserted.last_insert_rowid()))
 }
 
 /// Deletes the large parcels that have lost the way to their bytes. Their files may well be there, so

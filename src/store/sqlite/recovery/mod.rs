@@ -21,6 +21,7 @@ mod tables;
 
 use std::path::PathBuf;
 
+pub(super) use adoption::adopt_stray;
 pub(super) use diagnosis::{DatabaseFile, Diagnosis, Thoroughness, check, diagnose};
 pub(super) use log::is_log_damaged;
 pub(super) use review::{count_damaged_parcels, review_parcel, review_unchecked_parcels};

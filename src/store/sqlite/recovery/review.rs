@@ -123,6 +123,18 @@ pub async fn review_parcel(
     delete_damaged(db, id, now).await.map(|_| false)
 }
 
+/// Fills in a bare row from its parcel, if that is undamaged and its name has no replay record.
+pub async fn complete_if_new(
+    db: &mut SqliteConnection,
+    folder: &DataFolder,
+    id: ParcelId,
+) -> sqlx::Result<bool> {
+    match WholeParcel::read(db, folder, id, true).await? {
+        Some(parcel) if !parcel.has_record => parcel.restore_row(db).await.map(|()| true),
+        _ => Ok(false),
+    }
+}
+
 /// A parcel whose bytes are undamaged, with the values that its row should have.
 struct WholeParcel {
     id: ParcelId,
@@ -134,6 +146,7 @@ struct WholeParcel {
     fingerprint: [u8; 32],
     owner: Vec<u8>,
     destination: Destination,
+    has_record: bool,
 }
 
 impl WholeParcel {
@@ -174,8 +187,10 @@ impl WholeParcel {
             fingerprint,
             owner,
             destination: Destination::Internet,
+            has_record: false,
         };
         let recorded = parcel.consult_record(db).await?;
+        parcel.has_record = recorded.is_some();
         if queue != Queue::Outbound as i64 {
             let is_for_owner = parcel.recipient().is_some_and(|id| id.0[..] == parcel.owner);
             parcel.destination =

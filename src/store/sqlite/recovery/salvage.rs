@@ -196,7 +196,8 @@ impl DamagedDatabase<'_> {
         let unnamed = files.iter().filter(|file| names.iter().all(|(_, name)| name != *file));
         // Such a file may never have been accepted, and must then not make up for another parcel.
         let uncounted = (unnamed.count() as u64).saturating_sub(*dropped);
-        let kept = kept.saturating_sub(uncounted);
+        let has_names = self.roots.contains_key("parcel_files");
+        let kept = if has_names { kept.saturating_sub(uncounted) } else { kept };
         let lost = self.parcels_counted()?.map(|counted| counted.saturating_sub(kept));
         Ok(lost.or(dropped.checked_sub(files.len() as u64).filter(|missing| *missing > 0)))
     }

@@ -9,7 +9,10 @@ use awalad_fuzz::{NOW, check_path, gateway, search};
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Some(outline) = Outline::read(bytes, bytes.len()).unwrap() {
         let whole = Ramf::decode(bytes).unwrap();
-        assert_eq!((outline.kind, outline.check_signature()), (whole.kind, whole.check_signature()));
+        assert_eq!(
+            (outline.kind, outline.check_signature()),
+            (whole.kind, whole.check_signature())
+        );
     }
     let Ok(ramf) = Ramf::decode(bytes) else { return };
     let again = Ramf::encode(ramf.kind, &ramf.header, b"", gateway(), &[]).unwrap();

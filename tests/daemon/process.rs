@@ -173,8 +173,10 @@ fn damage_met_while_serving_closes_with_1011_and_is_repaired_in_place() {
 #[test]
 fn a_row_with_a_flipped_size_can_be_listed_and_deleted() {
     let (mut daemon, alice, _, route) = pair("");
-    let [_, small] =
-        [route.sized(250_000), route.hello()].map(|parcel| alice.send(&daemon, parcel));
+    // A row's overflow pages take 1,020 bytes each. What is left over stays in its first page, and at
+    // this length that includes all of the landmark.
+    let padding = 1020 + 400 - route.sized(300).len() % 1020;
+    let [_, small] = [250_000, 300 + padding].map(|size| alice.send(&daemon, route.sized(size)));
     enlarge_database(&daemon, &alice);
     let size = u16::try_from(small.len()).unwrap().to_be_bytes();
     spoil_large_database(&mut daemon, &[&size, &small[..40]].concat(), |bytes, at| {

@@ -207,6 +207,25 @@ async fn purging_gives_the_space_back() {
 }
 
 #[tokio::test]
+async fn what_outlasts_a_mass_expiry_is_whole_after_the_database_is_rebuilt() {
+    let (mut rig, alice, bob, draft) = Rig::with_pair().await;
+    for _ in 0..140 {
+        rig.store(&alice, draft.sized(250_000).parcel()).await;
+    }
+    let lasting = draft.with(|header| header.ttl = 10 * 86_400).sized(100_000).parcel();
+    rig.store(&alice, lasting.clone()).await;
+    // A rebuild is the only thing that raises this number in the file's header.
+    let schema_cookie = |rig: &Rig| fs::read(rig.file("awalad.db")).unwrap()[40..44].to_vec();
+    rig.restart().await;
+    let before = schema_cookie(&rig);
+
+    rig.wait(2 * DAY).await;
+    assert!(schema_cookie(&rig) > before);
+    assert!(rig.file("awalad.db").metadata().unwrap().len() < 1 << 20);
+    assert!(rig.collect(&bob).await == [lasting]);
+}
+
+#[tokio::test]
 async fn what_expires_while_the_gateway_runs_is_purged_without_a_wait() {
     let (mut rig, alice, _, draft) = Rig::with_pair().await;
     let nearly_expired =

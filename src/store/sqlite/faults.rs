@@ -166,7 +166,7 @@ impl SqliteStore {
         let Some(failed_at) = failed_at else { return Ok(()) };
         // This statement changes nothing, but SQLite writes and syncs a page for it.
         self.write(Sql::new("PRAGMA user_version = 0", |query| query)).await?;
-        self.checkpoint("PRAGMA wal_checkpoint(PASSIVE)").await?;
+        self.between_commits("PRAGMA wal_checkpoint(PASSIVE)").await?;
         let is_over = |DatedFault { at, .. }: &mut DatedFault| {
             *at == failed_at && at.elapsed() >= WRITE_FAULT_SHOWN
         };

@@ -7,8 +7,8 @@
 //!
 //! Each of the contract's interfaces has a file of the same name here. Their longer operations are
 //! in `admit`, `facts`, `arrivals`, `usage` and `forgetting` (storing a parcel), `reading` and `chunks`
-//! (reading one), `parcel_sets` (selecting some), and `departure`, `purge` and `pace` (deleting). A large
-//! parcel's bytes are in a file beside the database, which `parcel_files` and `strays` look after.
+//! (reading one), `parcel_sets` (selecting some), and `departure`, `purge`, `pace` and `shrink` (deleting).
+//! A large parcel's bytes are in a file beside the database, which `parcel_files` and `strays` look after.
 //!
 //! `reserve` holds back disk space, `faults` keeps track of a disk that fails, `recovery` repairs a
 //! damaged database, and `backup` copies the whole gateway into one file.
@@ -43,6 +43,7 @@ mod reports;
 mod reserve;
 mod sessions;
 mod shipping;
+mod shrink;
 mod strays;
 mod tunnels;
 mod upkeep;

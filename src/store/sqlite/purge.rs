@@ -1,23 +1,20 @@
-//! Purging what has expired, and giving its space back. It goes in steps, so that deliveries
-//! go on between them, and nothing is written unless there is something to do.
+//! Purging what has expired. It goes in steps, so that deliveries go on between them, and nothing is
+//! written unless there is something to do.
 
-use sqlx::{AssertSqlSafe, SqliteConnection};
+use std::time::Duration;
+
+use sqlx::SqliteConnection;
 use tokio::time::Instant;
 
 use super::SqliteStore;
 use super::carrying::ExpiredCarried;
 use super::change::{Change, Sql};
 use super::columns::json_list;
-use super::database::page_size;
 use super::departure::DatedLoss;
-use super::pace::Pace;
+use super::pace::{Pace, may_go_on};
+use super::writer::Callers;
 use crate::clock::{DRIFT, Timestamp};
-use crate::store::{Loss, LossCause, OnProgress, ParcelId, StoreError, Upkeep};
-
-/// Up to this many bytes of free pages stay in the file, for the next parcels to use.
-const SPARE: u64 = 512 << 10;
-/// A step must fit in SQLite's cache, or the pages that it drops would be written to the log first.
-const VACUUM_STEP: u64 = 256 << 10;
+use crate::store::{Loss, LossCause, OnProgress, ParcelId, StoreError};
 
 /// The two statements that purge one table. Each takes the cutoff time as its argument.
 struct PurgeQueries {
@@ -67,48 +64,40 @@ const OTHER_TABLES: [PurgeQueries; 16] = [
     purge!("carried_homes", "expires_at"),
 ];
 
-/// The change that deletes up to about `limit` expired rows of one table. Its outcome is how many.
+/// The change that deletes up to about `limit` expired rows of one table.
 struct ExpiredRows {
     delete: &'static str,
     cutoff: i64,
     limit: u64,
     now: Timestamp,
+    callers: Callers,
+}
+
+/// What one step has deleted, and how long that took without its commit.
+struct Step {
+    rows: u64,
+    time: Duration,
 }
 
 impl Change for ExpiredRows {
-    type Outcome = u64;
+    type Outcome = Step;
 
-    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<u64> {
-        let mut deleted = 0;
+    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Step> {
+        let (mut rows, started) = (0, Instant::now());
         // SQLite keeps a copy in memory of each page that a statement changes, so each does a little.
-        while deleted < self.limit {
-            match sqlx::query(self.delete)
-                .bind(self.cutoff)
-                .execute(&mut *db)
-                .await?
-                .rows_affected()
-            {
-                0 => break,
-                rows => deleted += rows,
+        loop {
+            let deleted = sqlx::query(self.delete).bind(self.cutoff).execute(&mut *db).await?;
+            rows += deleted.rows_affected();
+            let is_done = deleted.rows_affected() == 0 || rows >= self.limit;
+            if is_done || !may_go_on(started.elapsed(), !self.callers.is_only_one()) {
+                break;
             }
         }
         if self.delete == PARCELS.delete {
-            let loss = Loss { cause: LossCause::Expired, parcels: deleted, detail: String::new() };
+            let loss = Loss { cause: LossCause::Expired, parcels: rows, detail: String::new() };
             DatedLoss { loss, at: self.now }.apply(db).await?;
         }
-        Ok(deleted)
-    }
-}
-
-/// The change that takes [`VACUUM_STEP`] bytes of free pages out of the file.
-struct Vacuum;
-
-impl Change for Vacuum {
-    type Outcome = ();
-
-    async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<()> {
-        let pragma = format!("PRAGMA incremental_vacuum({})", VACUUM_STEP / page_size(db).await?);
-        sqlx::raw_sql(AssertSqlSafe(pragma)).execute(db).await.map(drop)
+        Ok(Step { rows, time: started.elapsed() })
     }
 }
 
@@ -130,9 +119,12 @@ impl SqliteStore {
                 let deleted = if delete == CARRIED.delete {
                     self.write(ExpiredCarried { cutoff, now }).await?
                 } else {
-                    self.write(ExpiredRows { delete, cutoff, limit, now }).await?
+                    let callers = self.writer.callers();
+                    let step =
+                        self.write(ExpiredRows { delete, cutoff, limit, now, callers }).await?;
+                    pace.note_commit(step.rows, started.elapsed().saturating_sub(step.time));
+                    step.rows
                 };
-                pace.note_step_took(started.elapsed());
                 // A damaged index may name a row that is not there, which would make this loop
                 // endless.
                 if deleted == 0 && self.finds_any(probe, cutoff).await? {
@@ -149,47 +141,6 @@ impl SqliteStore {
     async fn finds_any(&self, probe: &'static str, argument: i64) -> Result<bool, StoreError> {
         let query = sqlx::query(probe).bind(argument);
         Ok(self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?.is_some())
-    }
-
-    pub(super) async fn checkpoint(&self, pragma: &'static str) -> Result<(), StoreError> {
-        let done = sqlx::raw_sql(pragma).execute(&mut *self.writer.connection().await?).await;
-        self.after_write(done.map(drop).map_err(Into::into))
-    }
-
-    /// Returns the space of deleted parcels to the file system.
-    pub(super) async fn shrink_file(&self, on_progress: OnProgress<'_>) -> Result<(), StoreError> {
-        // On a full disk the log is not truncated: deletions need its space, and other programs
-        // would take it.
-        let (spare, checkpoint) = if self.is_disk_full()? {
-            (0, "PRAGMA wal_checkpoint(PASSIVE)")
-        } else {
-            (
-                SPARE,
-                "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 5000",
-            )
-        };
-        let mut free = self.free_bytes().await?;
-        if free <= spare {
-            return Ok(());
-        }
-        while free > spare / 2 {
-            self.write(Vacuum).await?;
-            // If collections free pages faster than this, the rest is for the next round.
-            if std::mem::replace(&mut free, self.free_bytes().await?) <= free {
-                break;
-            }
-            on_progress();
-        }
-        // The file shrinks only at a checkpoint. If a running backup blocks this one, a later one
-        // does it.
-        self.checkpoint(checkpoint).await
-    }
-
-    async fn free_bytes(&self) -> Result<u64, StoreError> {
-        let select =
-            "SELECT freelist_count * page_size FROM pragma_freelist_count, pragma_page_size";
-        let query = sqlx::query_scalar(select);
-        self.after_read(query.fetch_one(&mut *self.reader().await?).await)
     }
 
     /// Deletes the chunks and files of deleted parcels, but for those that somebody is still reading.

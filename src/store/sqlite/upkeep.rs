@@ -118,7 +118,7 @@ impl Upkeep for SqliteStore {
         // SQLite does not report the failure of a checkpoint that it makes by itself.
         if self.after_write(files::size(&with_suffix(&path, "-wal")).about(&path))? > OVERGROWN_LOG
         {
-            self.checkpoint("PRAGMA wal_checkpoint(PASSIVE)").await?;
+            self.between_commits("PRAGMA wal_checkpoint(PASSIVE)").await?;
         }
         self.look_for_room_to_repair()?;
         self.try_writing_again().await

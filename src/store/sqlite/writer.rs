@@ -9,6 +9,7 @@ use sqlx::{Connection, SqliteConnection};
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use super::admit::Arrival;
 use super::arrivals::{MAX_TOGETHER, insert_if_plainly_allowed};
@@ -35,6 +36,7 @@ impl SqliteStore {
         change: C,
         committed: impl FnOnce(&C::Outcome) + Send + 'static,
     ) -> Result<C::Outcome, StoreError> {
+        let _counted = self.writer.callers.0.token();
         let (reply, outcome) = oneshot::channel();
         let job = Box::new(PendingChange { change, committed, outcome: None, reply });
         self.writer.jobs.send(job).await.map_err(|_| StoreError::Closed)?;
@@ -85,8 +87,20 @@ impl<C: Change, F: FnOnce(&C::Outcome) + Send> Job for PendingChange<C, F> {
     }
 }
 
+/// Counts those who are waiting for their changes, so that a long change can give way.
+#[derive(Clone, Default)]
+pub(super) struct Callers(TaskTracker);
+
+impl Callers {
+    /// Whether only the caller of the change that is being made waits. At a shutdown, nobody does.
+    pub fn is_only_one(&self) -> bool {
+        self.0.len() == 1
+    }
+}
+
 /// The store's handle on the writing task.
 pub(super) struct Writer {
+    callers: Callers,
     jobs: mpsc::Sender<Box<dyn Job>>,
     shared: Arc<WriterState>,
     closing: CancellationToken,
@@ -112,7 +126,11 @@ impl Writer {
         });
         let closing = CancellationToken::new();
         tokio::spawn(shared.clone().run(waiting, closing.clone()));
-        Self { jobs, shared, closing }
+        Self { callers: Callers::default(), jobs, shared, closing }
+    }
+
+    pub fn callers(&self) -> Callers {
+        self.callers.clone()
     }
 
     pub fn deferred(&self) -> &Deferred {

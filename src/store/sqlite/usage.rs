@@ -1,7 +1,7 @@
 //! Reading how much is stored. Triggers keep running totals in the table `usage`, where the owner
 //! `x''` stands for everyone, so this costs no more with a longer queue.
 
-use sqlx::SqliteConnection;
+use sqlx::{Connection, SqliteConnection};
 
 use super::columns::{count, node_id};
 use crate::clock::{DRIFT, Timestamp};
@@ -89,6 +89,8 @@ pub(super) async fn nearly_full(
              UNION ALL SELECT owner, queue FROM (SELECT owner, queue, max(bytes) FROM usage WHERE owner != x'')"
         }
     };
+    // A purge that committed between two of these reads would make what it deleted look queued.
+    let db = &mut *db.begin().await?;
     let largest: Vec<(Option<Vec<u8>>, Option<i64>)> =
         sqlx::query_as(largest).fetch_all(&mut *db).await?;
     for (owner, queue) in largest {

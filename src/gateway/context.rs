@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use super::denial::{Cause, Denial};
 use super::endpoint_notices::EndpointNotices;
 use super::role::Policy;
+use super::shortage::Shortage;
 use super::timekeeper::Timekeeper;
 use crate::clock::Timestamp;
 use crate::memory::Budget;
@@ -20,6 +21,7 @@ pub(super) struct Context {
     /// The signatures on certificates that have been verified lately.
     pub signatures: SignatureCache,
     pub notices: EndpointNotices,
+    pub shortage: Shortage,
     policy: Mutex<Arc<Policy>>,
 }
 
@@ -31,6 +33,7 @@ impl Context {
             memory: Budget::new(policy.connections_to_budget_for(), policy.message_memory()),
             signatures: SignatureCache::default(),
             notices: EndpointNotices::default(),
+            shortage: Shortage::default(),
             policy: Mutex::new(policy.into()),
         })
     }
@@ -48,6 +51,14 @@ impl Context {
     /// A search for certification paths that end at one of the `trusted` certificates.
     pub fn search<'a>(&'a self, trusted: &'a [Certificate], now: Timestamp) -> PathSearch<'a> {
         PathSearch { trusted, intermediates: &[], signatures: &self.signatures, now }
+    }
+
+    /// Notes that a parcel was refused for want of room.
+    pub fn note_no_room(&self) {
+        // The status reports a failure to measure the disk.
+        if let Ok(Some(free)) = self.store.free_space() {
+            self.shortage.note_refusal(free, self.time.monotonic());
+        }
     }
 
     pub fn check_not_revoked(&self, key: NodeId) -> Result<(), Denial> {

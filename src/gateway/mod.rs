@@ -39,6 +39,7 @@ mod outbound;
 mod peer;
 mod postponed;
 mod role;
+mod shortage;
 mod stuck_parcels;
 mod timekeeper;
 mod upkeep;

@@ -173,6 +173,9 @@ impl Admission {
         {
             self.remind_upstream(owner, message.sender(), now).await;
         }
+        if admitted == Verdict::DiskFull {
+            self.context.note_no_room();
+        }
         let accepted = answer_for(admitted, destination);
         if let (Verdict::ShareFull | Verdict::ReplayShareFull, Err(denial)) = (admitted, &accepted)
             && self.quota_lines.allows(owner, time.monotonic())

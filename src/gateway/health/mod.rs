@@ -5,7 +5,7 @@ mod activity;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -22,9 +22,8 @@ use super::neighbours::{NeighbourStatus, Neighbourhood};
 use super::stuck_parcels::StuckParcels;
 use super::upstream_link::{UpstreamLink, UpstreamStatus};
 use super::warning::Warning;
-use crate::clock::{HOUR, Timestamp};
+use crate::clock::Timestamp;
 use crate::config::RoleName;
-use crate::message::MAX_PARCEL_SIZE;
 use crate::pki::{Certificate, NodeId, Period};
 use crate::store::{
     CarriedTotals, Fullness, Loss, QueueSizes, ServerFault, ServerStatus, StoreError,
@@ -46,16 +45,6 @@ pub struct Health {
     activity: Mutex<Activity>,
     /// The date of what a courier has last brought from the future, until a sync succeeds.
     future_cargo: Mutex<Option<Timestamp>>,
-    shortage: Mutex<Option<Shortage>>,
-}
-
-/// A smaller change in the free space than this is only the database at work.
-const SPACE_THAT_MATTERS: u64 = 512 << 10;
-
-/// When a delivery was last refused on a disk that was nearly full, and how many bytes were free then.
-struct Shortage {
-    at: Instant,
-    free: u64,
 }
 
 /// The gateway's part of `status --json`. Scripts rely on the names of the fields.
@@ -129,7 +118,6 @@ impl Health {
             last_figures: Mutex::default(),
             activity: Mutex::default(),
             future_cargo: Mutex::default(),
-            shortage: Mutex::default(),
         }
     }
 
@@ -171,8 +159,9 @@ impl Health {
         let revoked = figures.revoked_peers.into_iter().filter(|peer| store.is_revoked(*peer));
         warnings.extend(revoked.map(Warning::PeerKeyRevoked));
         warnings.extend(is_disk_full.then_some(Warning::DiskFull));
-        let free =
-            figures.free_space.filter(|free| !figures.is_disk_full && self.is_still_short(*free));
+        let is_short =
+            |free: &u64| self.context.shortage.goes_on(*free, self.context.time.monotonic());
+        let free = figures.free_space.filter(|free| !figures.is_disk_full && is_short(free));
         warnings.extend(free.map(Warning::DiskNearlyFull));
         warnings.extend(figures.fullness.bytes.map(Warning::QueueNearlyFull));
         warnings.extend(figures.fullness.records.map(Warning::ReplayTableNearlyFull));
@@ -266,22 +255,9 @@ impl Health {
         self.context.store.probe().await
     }
 
-    /// Notes that a delivery was refused for want of room. It matters only if the disk is too full for
-    /// the largest parcel, since every other limit has a warning of its own.
+    /// Notes that an upload was refused for want of room, which may be before admission has seen it.
     pub fn note_no_room(&self) {
-        // The status reports a failure to measure the disk.
-        if let Ok(Some(free)) = self.context.store.free_space()
-            && free < MAX_PARCEL_SIZE as u64 + SPACE_THAT_MATTERS
-        {
-            *self.shortage.lock() = Some(Shortage { at: self.context.time.monotonic(), free });
-        }
-    }
-
-    fn is_still_short(&self, free: u64) -> bool {
-        self.shortage.lock().as_ref().is_some_and(|shortage| {
-            free < shortage.free + SPACE_THAT_MATTERS
-                && self.context.time.monotonic() < shortage.at + HOUR
-        })
+        self.context.note_no_room();
     }
 
     /// Reports a failed write to the data folder that was not the store's own, such as an upload's.

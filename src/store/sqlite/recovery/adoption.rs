@@ -1,4 +1,7 @@
 //! Queueing again the parcels whose files have outlasted their rows.
+//!
+//! A running gateway adopts one stray at a time, and its replay records tell which have been here. A
+//! salvage cannot trust those, and must count what it has lost, so it adopts every file at once.
 
 use std::collections::HashSet;
 
@@ -28,7 +31,7 @@ pub struct Adoption {
 pub async fn adopt_files(
     db: &mut SqliteConnection,
     parcels: &ParcelsFolder,
-    departed: &[ParcelFile],
+    departed: &HashSet<ParcelFile>,
 ) -> Result<Adoption, StoreError> {
     let names = parcels.list().about(&parcels.path())?;
     let dropped = drop_rows_without_files(db, parcels).await?;

@@ -51,7 +51,7 @@ impl WriteAheadLog {
         if !fill(&file, &mut header, 0)? {
             return Ok(None);
         }
-        let page_size = find_page_size(&file, &header)?;
+        let page_size = find_frame_page_size(&file, &header)?;
         let mut previous = pair_at(&header, 24);
         let fitting = [u32::from_le_bytes as WordDecoder, u32::from_be_bytes]
             .into_iter()
@@ -93,7 +93,7 @@ impl WriteAheadLog {
 
 /// Reads the size of the log's pages from its header. If that is damaged, the size is the one at which
 /// the second frame has the salt of the first.
-fn find_page_size(file: &File, header: &[u8]) -> io::Result<usize> {
+fn find_frame_page_size(file: &File, header: &[u8]) -> io::Result<usize> {
     if let Some(stated) = number_at(header, 8).and_then(|size| known_page_size(size as usize)) {
         return Ok(stated);
     }

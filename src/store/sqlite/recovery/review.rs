@@ -111,16 +111,10 @@ pub async fn review_parcel(
     id: ParcelId,
     now: Timestamp,
 ) -> sqlx::Result<bool> {
-    let file = file_of(db, id).await?;
-    // A file has the head too, in case it is the row's copy that is damaged.
-    for skips_head in [false, false].into_iter().chain(file.map(|_| true)) {
-        if let Some(parcel) = WholeParcel::read(db, folder, id, skips_head).await? {
-            return parcel.restore_row(db).await.map(|()| true);
-        }
-        forget_cached_pages(db).await?;
-        file.inspect(|name| folder.parcels().drop_from_cache(*name));
+    match WholeParcel::read_twice(db, folder, id).await? {
+        Some(parcel) => parcel.restore_row(db).await.map(|()| true),
+        None => delete_damaged(db, id, now).await.map(|_| false),
     }
-    delete_damaged(db, id, now).await.map(|_| false)
 }
 
 /// Fills in a bare row from its parcel, if that is undamaged and its name has no replay record.
@@ -129,10 +123,23 @@ pub async fn complete_if_new(
     folder: &DataFolder,
     id: ParcelId,
 ) -> sqlx::Result<bool> {
-    match WholeParcel::read(db, folder, id, true).await? {
-        Some(parcel) if !parcel.has_record => parcel.restore_row(db).await.map(|()| true),
-        _ => Ok(false),
+    match WholeParcel::read_twice(db, folder, id).await? {
+        Some(parcel) if parcel.has_record => Ok(false),
+        Some(parcel) => parcel.restore_row(db).await.map(|()| true),
+        None => {
+            tracing::error!(
+                "dropped a damaged file in parcels/ that the database had no record of"
+            );
+            Ok(false)
+        }
     }
+}
+
+/// Where the first bytes of a parcel are read from. A large parcel has them in both places.
+#[derive(Clone, Copy, PartialEq)]
+enum Head {
+    InRow,
+    InFile,
 }
 
 /// A parcel whose bytes are undamaged, with the values that its row should have.
@@ -150,13 +157,32 @@ struct WholeParcel {
 }
 
 impl WholeParcel {
-    /// Reads a parcel, and gives nothing if it is missing or damaged. The size and the names in its
-    /// row are not used, since they may be what is damaged. With `skips_head`, nor is its head.
+    /// Reads a parcel, and gives nothing if it is found missing or damaged by a second read too, which
+    /// no cache answers.
+    async fn read_twice(
+        db: &mut SqliteConnection,
+        folder: &DataFolder,
+        id: ParcelId,
+    ) -> sqlx::Result<Option<Self>> {
+        let file = file_of(db, id).await?;
+        let last_resort = file.map(|_| Head::InFile);
+        for head in [Head::InRow, Head::InRow].into_iter().chain(last_resort) {
+            if let Some(parcel) = Self::read(db, folder, id, head).await? {
+                return Ok(Some(parcel));
+            }
+            forget_cached_pages(db).await?;
+            file.inspect(|name| folder.parcels().drop_from_cache(*name));
+        }
+        Ok(None)
+    }
+
+    /// Reads a parcel once. The size and the names in its row are not used, since they may be what is
+    /// damaged.
     async fn read(
         db: &mut SqliteConnection,
         folder: &DataFolder,
         id: ParcelId,
-        skips_head: bool,
+        head: Head,
     ) -> sqlx::Result<Option<Self>> {
         let row = sqlx::query_as::<_, (i64, Vec<u8>, Vec<u8>, Option<i64>)>(
             "SELECT queue, owner, head, checksum FROM parcels WHERE id = ?",
@@ -166,7 +192,7 @@ impl WholeParcel {
         else {
             return Ok(None);
         };
-        if skips_head {
+        if head == Head::InFile {
             bytes.clear();
         }
         while bytes.len() < MAX_PARCEL_SIZE

@@ -78,14 +78,16 @@ pub async fn salvage(
     let copied = async {
         let tables = Table::all_in(&mut db).await?;
         let roots = find_roots(&pages, &tables).about(old)?;
-        let source = DamagedDatabase {
+        let mut source = DamagedDatabase {
             folder,
             path: old,
             pages: &pages,
             tables: &tables,
             roots,
+            files: HashMap::new(),
             if_no_room,
         };
+        source.files = source.read_file_names()?;
         source.copy_all(&mut db, room).await
     };
     let copied = copied.await;
@@ -101,6 +103,8 @@ struct DamagedDatabase<'a> {
     tables: &'a [Table],
     /// The root page of each table that was found, by the table's name.
     roots: HashMap<String, u32>,
+    /// The files of large parcels, by the ids of those parcels.
+    files: HashMap<i64, ParcelFile>,
     if_no_room: IfNoRoom,
 }
 
@@ -173,13 +177,12 @@ impl DamagedDatabase<'_> {
     /// would fill the room that is left.
     async fn copy_parcels(&self, db: &mut SqliteConnection, room: u64) -> Result<(), StoreError> {
         let Some(TableRows { table, mut rows }) = self.rows("parcels") else { return Ok(()) };
-        let in_files: HashSet<_> = self.file_names()?.into_iter().map(|(id, _)| id).collect();
         let mut for_chunks = 0;
         while let Some(row) = rows.next().about(self.path)? {
             let size = table.position("size").and_then(|at| row.values.get(at)?.integer());
             let size = size.map_or(0, count).min(MAX_PARCEL_SIZE as u64);
             // The last chunk may leave most of a page unused, and the parcel's records need room too.
-            let has_file = row.rowid.is_some_and(|id| in_files.contains(&id));
+            let has_file = row.rowid.is_some_and(|id| self.files.contains_key(&id));
             let in_chunks = if has_file { 0 } else { size.saturating_sub(HEAD_SIZE as u64) };
             for_chunks += in_chunks * 33 / 32 + in_chunks.min(PAGE_SIZE as u64) + 512;
             let pages: u64 = sqlx::query_scalar("PRAGMA page_count").fetch_one(&mut *db).await?;
@@ -192,8 +195,9 @@ impl DamagedDatabase<'_> {
 
     /// How many of the old database's parcels are not among the `kept` ones, if that can be told.
     fn count_lost(&self, kept: u64, adoption: &Adoption) -> Result<Option<u64>, StoreError> {
-        let (Adoption { files, dropped }, names) = (adoption, self.file_names()?);
-        let unnamed = files.iter().filter(|file| names.iter().all(|(_, name)| name != *file));
+        let Adoption { files, dropped } = adoption;
+        let named: HashSet<_> = self.files.values().collect();
+        let unnamed = files.iter().filter(|file| !named.contains(file));
         // Such a file may never have been accepted, and must then not make up for another parcel.
         let uncounted = (unnamed.count() as u64).saturating_sub(*dropped);
         let has_names = self.roots.contains_key("parcel_files");
@@ -202,19 +206,18 @@ impl DamagedDatabase<'_> {
         Ok(lost.or(dropped.checked_sub(files.len() as u64).filter(|missing| *missing > 0)))
     }
 
-    /// The ids of the parcels that had files, each with the name of its file.
-    fn file_names(&self) -> Result<Vec<(i64, ParcelFile)>, StoreError> {
-        self.read_all("parcel_files", |row| match &row.values[..] {
+    fn read_file_names(&self) -> Result<HashMap<i64, ParcelFile>, StoreError> {
+        let names = self.read_all("parcel_files", |row| match &row.values[..] {
             [_, Value::Text(name)] => row.rowid.zip(ParcelFile::parse(name)),
             _ => None,
-        })
+        });
+        Ok(names?.into_iter().collect())
     }
 
     /// The files that were only waiting to be swept.
-    fn departed_files(&self) -> Result<Vec<ParcelFile>, StoreError> {
+    fn departed_files(&self) -> Result<HashSet<ParcelFile>, StoreError> {
         let discarded = self.read_all("discarded", |row| row.rowid)?;
-        let names = self.file_names()?.into_iter().filter(|(id, _)| discarded.contains(id));
-        Ok(names.map(|(_, name)| name).collect())
+        Ok(discarded.iter().filter_map(|id| self.files.get(id).copied()).collect())
     }
 
     fn read_all<T>(&self, table: &str, read: fn(Row) -> Option<T>) -> Result<Vec<T>, StoreError> {

@@ -99,7 +99,7 @@ impl Writer {
             let limit = parcels[0].quota.records;
             let forgotten = forgetting::forget_oldest(&self.pool, stored.records_to_forget, limit);
             if let Err(error) = forgotten.await {
-                tracing::debug!("cannot make room in the replay table: {error}");
+                tracing::warn!("cannot make room in the replay table: {error}");
             }
         }
         answers.into_iter().zip(stored.verdicts).for_each(|(to, verdict)| _ = to.send(Ok(verdict)));

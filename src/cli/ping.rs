@@ -18,7 +18,8 @@ use crate::message::{
     DetachedSignature, Header, MAX_MESSAGE_SIZE, MessageKind, Purpose, Ramf, Signer,
 };
 use crate::net::{Dialer, Route, Trust, Use};
-use crate::pki::{CertificateKind, Issuer, PrivateKey, random_bytes};
+use crate::pki::{CertificateKind, Issuer, PrivateKey};
+use crate::secret::random_bytes;
 use crate::transport::poweb::{CollectionEvent, PowebClient, StreamingMode};
 
 const TIMEOUT: Duration = Duration::from_secs(30);

@@ -71,7 +71,8 @@ pub(super) fn decide<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::pki::{NodeId, random_bytes};
+    use crate::pki::NodeId;
+    use crate::secret::random_bytes;
     use crate::testing::{NOW, SECOND};
 
     const QUOTA: CarryingQuota = CarryingQuota { bytes: 1000, share_percent: 50 };

@@ -12,7 +12,8 @@ use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::keyring::Credentials;
 use crate::gateway::peer::{GatewayKind, Peer};
 use crate::message::{CargoLabel, Header, MAX_TTL, Malformed, MessageKind, Ramf, Signer};
-use crate::pki::{Certificate, random_bytes};
+use crate::pki::Certificate;
+use crate::secret::random_bytes;
 use crate::session::{LastingKeys, Session};
 use crate::store::{ChannelEnds, IdentityKey};
 

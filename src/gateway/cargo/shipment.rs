@@ -17,7 +17,7 @@ use crate::gateway::denial::Denial;
 use crate::gateway::stuck_parcels::StuckParcels;
 use crate::gateway::warning::Warning;
 use crate::message::{CargoLabel, MAX_CARGO_PLAINTEXT, MessageKind, MessageSet, SEALING_OVERHEAD};
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 use crate::store::{
     ChannelEnds, ParcelId, ParcelSet, Position, ShippingPlace, StoreError, Told, Trip, WithdrawnPda,
 };

@@ -17,7 +17,7 @@ use crate::gateway::context::compute;
 use crate::gateway::denial::{Cause, Denial};
 use crate::gateway::keyring::Credentials;
 use crate::message::{Deauthorization, Header, MAX_DEAUTHORIZATIONS, MAX_TTL, MessageKind, Ramf};
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 use crate::store::{ChannelEnds, Told, WithdrawnPda};
 
 /// A signed message that names some withdrawn PDAs.

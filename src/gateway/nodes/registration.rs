@@ -18,8 +18,9 @@ use crate::gateway::neighbours::Neighbourhood;
 use crate::gateway::upstream_link::UpstreamLink;
 use crate::gateway::warning::Warning;
 use crate::message::{Registration, RegistrationAuthorization, RegistrationRequest};
-use crate::pki::{Certificate, CertificateKind, Hash, Issuer, NodeId, PublicKey, random_bytes};
+use crate::pki::{Certificate, CertificateKind, Hash, Issuer, NodeId, PublicKey};
 use crate::rate_limiter::RateLimiter;
+use crate::secret::random_bytes;
 use crate::store::{Grant, GrantRefusal, Moment};
 
 /// RS-016 wants an authorization to last less than 10 seconds.

@@ -11,7 +11,8 @@ use std::path::{Path, PathBuf};
 use super::durable::{create_private_folder, sync_parent};
 use crate::files;
 use crate::memory::{Held, SPOOL_PREFIX, SpoolFile};
-use crate::pki::{NodeId, random_bytes};
+use crate::pki::NodeId;
+use crate::secret::random_bytes;
 use crate::store::Queue;
 
 /// The name of a parcel's file. A name from the database is used only after it has been parsed as

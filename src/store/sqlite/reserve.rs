@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::files::{self, DiskSpace, disk_space};
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 use crate::store::error::About;
 use crate::store::folder::RESERVE;
 use crate::store::{DataFolder, HEAD_SIZE, StoreError};

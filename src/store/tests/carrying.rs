@@ -1,7 +1,7 @@
 //! What a carrier holds, and the requests that an Internet gateway keeps.
 
 use super::*;
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 use crate::testing::SECOND;
 
 const QUOTA: CarryingQuota = CarryingQuota { bytes: 1_000_000, share_percent: 50 };

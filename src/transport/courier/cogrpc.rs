@@ -4,7 +4,7 @@ use bytes::Bytes;
 use prost::Message;
 
 use super::grpc::OutgoingMessage;
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 
 /// Deployed software speaks the first dialect, and RS-008 specifies the second.
 pub(super) const DIALECTS: [Dialect; 2] = [

@@ -6,7 +6,7 @@ use super::sync::SyncError;
 use crate::gateway::{CargoCounts, CarriedFrom, Cause, Denial, Gateway};
 use crate::memory::Lease;
 use crate::message::Ramf;
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 use crate::store::{Carried, CarriedKind};
 
 /// What the messages that are coming are expected to be.

@@ -18,7 +18,8 @@ use super::stick::{Addressing, FileKind, Order, Reply, Stick};
 use super::sync::SyncError;
 use crate::files;
 use crate::message::MAX_MESSAGE_SIZE;
-use crate::pki::{NodeId, random_bytes};
+use crate::pki::NodeId;
+use crate::secret::random_bytes;
 
 /// The folder on a stick that holds all of ours.
 const TOP: &str = "awala";

@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use super::StickSync;
 use crate::gateway::CarriedFrom;
 use crate::message::MAX_MESSAGE_SIZE;
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 use crate::store::{Carried, CarriedDigest, CarriedKind, CarriedState};
 use crate::transport::courier::intake::{check_date, counts_of};
 use crate::transport::courier::stick::{Addressing, FileKind, Order, Stick};

@@ -19,7 +19,7 @@ use super::Links;
 use crate::clock::MINUTE;
 use crate::config::Authority;
 use crate::net::{Backoff, is_private};
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 use packet::Alias;
 use sockets::{Interface, Sockets};
 

@@ -15,7 +15,7 @@ use crate::gateway::{Action, Collector};
 use crate::message::Challenge;
 use crate::net::http::{ConnectionInfo, Request, Response};
 use crate::net::{BufferCost, Meter, Problem};
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 use crate::transport::poweb::protocol::{STREAMING_MODE_HEADERS, StreamingMode, TRY_AGAIN};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);

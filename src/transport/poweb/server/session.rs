@@ -12,7 +12,7 @@ use super::offers::{AckMatch, Offers, Repeat};
 use super::socket::{FRAGMENT_SIZE, SocketEnding, SocketHandle};
 use crate::gateway::{Cause, Collector, Denial};
 use crate::message::ParcelDelivery;
-use crate::pki::random_bytes;
+use crate::secret::random_bytes;
 use crate::store::QueuedParcel;
 use crate::transport::poweb::protocol::{StreamingMode, TRY_AGAIN};
 

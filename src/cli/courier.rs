@@ -117,7 +117,13 @@ fn warnings(summary: Summary, is_on_system_disk: bool) -> Vec<String> {
          The log has their ids, and the stick takes the answer back.",
         format::count(summary.refused_pairings, "request")
     );
+    let strangers = format!(
+        "Left on the stick: mail from {} whose card has not been added here. \
+         To take it, add the card with `awalad neighbours add`, and sync again.",
+        format::count(summary.strangers, "home")
+    );
     let warnings = [
+        (summary.strangers > 0, strangers),
         (summary.unrequested > 0, unrequested),
         (summary.refused_pairings > 0, refused),
         (summary.skipped > 0, skipped),

@@ -78,6 +78,24 @@ describe('neighbours', { concurrency: 4, timeout: 300_000 }, () => {
     assert.deepEqual(known, [await idOf(alice), await idOf(bob)]);
   });
 
+  test('mail from a home whose card has not been added yet stays on the stick', async (t) => {
+    const [[alice, bob], stick] = [await startAccounts(t), scratchDir()];
+    await addNeighbour(bob.home, 'Alice', alice.home);
+    // Alice needs a neighbour to invite anyone outside her home, but it is not Bob.
+    await addNeighbour(alice.home, 'Carol', await Gateway.start(t));
+    await bob.accept('Alice', await alice.invite('Bob'));
+    await bob.send('Alice', 'We are safe');
+    await bob.until('the text to be queued', async () => (await neighbourOf(bob.home, 'Alice')).queued.parcels >= 2);
+    await carry(stick, bob.home);
+    const { received, warnings } = JSON.parse(await alice.home.do('courier', 'sync', '--dir', stick, '--json'));
+    assert.equal(received.invalid, 0);
+    assert.match(warnings.join(), /mail from 1 home whose card has not been added/);
+
+    await addNeighbour(alice.home, 'Bob', bob.home);
+    await carry(stick, alice.home);
+    await alice.receive('We are safe');
+  });
+
   test('after key revoke, nothing passes by link or by stick until the neighbour has the new card', async (t) => {
     const [{ alice, bob, link }, stick] = [await contactsByLink(t), scratchDir()];
     await tell(alice, bob, 'Before');

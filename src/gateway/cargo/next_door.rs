@@ -68,11 +68,16 @@ impl CargoExchange {
     }
 
     /// Takes the card that a neighbour has written on a stick. Call it before taking that one's cargo.
+    /// A sound card from a home that has not been added is refused as [`Cause::Forbidden`].
     pub async fn take_card(&self, bytes: Bytes) -> Result<(), Denial> {
-        if self.neighbours.all().is_empty() || bytes.len() > MAX_CARD_MESSAGE_SIZE {
-            return Err(invalid("it is not from a neighbour"));
+        if bytes.len() > MAX_CARD_MESSAGE_SIZE {
+            return Err(invalid("it is too large for a card"));
         }
         let sealed = self.verify_sealed(MessageKind::CARD, bytes).await?;
+        let from_stranger = || Cause::Forbidden.because("it is not from a neighbour");
+        if self.neighbours.all().is_empty() {
+            return Err(from_stranger());
+        }
         let ends = ChannelEnds { own: sealed.recipient, peer: sealed.sender() };
         let (dated, own) = (sealed.message.header().created_at, self.neighbours.own_card().await?);
         let card = compute(move || {
@@ -82,7 +87,7 @@ impl CargoExchange {
         })
         .await?;
         let neighbour = self.neighbours.by_card(&card).filter(|_| card.key().id() == ends.peer);
-        let neighbour = neighbour.ok_or_else(|| invalid("it is not from a neighbour"))?;
+        let neighbour = neighbour.ok_or_else(from_stranger)?;
         // A card that lacks the key that we know is from an old stick, or from a restored home.
         let is_current = card.ids().any(|id| id == neighbour.id())
             || self.neighbours.last_seen(&neighbour).is_none_or(|seen| seen < dated);

@@ -56,7 +56,12 @@ impl Intake {
                 let (counts, denial) = gateway.cargo.take_cargo(bytes).await;
                 return Taken { counts, denial };
             }
-            Self::Card => gateway.cargo.take_card(bytes).await.map(|()| nothing),
+            Self::Card => match gateway.cargo.take_card(bytes).await {
+                Err(refusal) if refusal.cause == Cause::Forbidden => {
+                    return Taken { counts: nothing, denial: Some(refusal) };
+                }
+                taken => taken.map(|()| nothing),
+            },
             Self::PairingAnswer => match gateway.cargo.take_pairing_answer(bytes).await {
                 Err(refusal) if refusal.cause == Cause::Forbidden => {
                     return Taken { counts: nothing, denial: Some(refusal) };

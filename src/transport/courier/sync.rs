@@ -32,6 +32,9 @@ pub struct Summary {
     /// At a carrier, how many of other homes' items are now only on the stick.
     #[serde(default)]
     pub moved: u64,
+    /// How many homes have written on the stick as our neighbours, and have not been added here.
+    #[serde(default)]
+    pub strangers: u64,
 }
 
 /// The [`Summary`] of a sync that is under way. The sync adds to it as it goes, so that one which

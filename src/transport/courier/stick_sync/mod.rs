@@ -8,13 +8,15 @@ mod abroad;
 mod carrier;
 mod home;
 
+use std::collections::HashSet;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::intake::{Intake, check_date};
 use super::stick::{Addressing, FileKind, Order, Reply, Stick};
 use super::sync::{Progress, SyncError};
-use crate::gateway::{Cargo, Gateway, Shipment, SignedMessage};
+use crate::gateway::{Cargo, Cause, Gateway, Shipment, SignedMessage};
 use crate::message::{MAX_MESSAGE_SIZE, Ramf};
 use crate::pki::NodeId;
 
@@ -40,7 +42,8 @@ pub async fn sync_with_stick(
         return Err(SyncError("--for works only at an Internet gateway".into()));
     }
     let ids = gateway.cargo.own_ids().await?;
-    let mut sync = StickSync { gateway, stick, progress, ids, first_error: Ok(()) };
+    let mut sync =
+        StickSync { gateway, stick, progress, ids, strangers: HashSet::new(), first_error: Ok(()) };
     let inbox = sync.list(sync.ids.clone()).await?;
     // The first two may bring the keys that the cargo needs.
     for (kind, intake) in [
@@ -68,6 +71,9 @@ struct StickSync<'a, S> {
     progress: &'a Progress,
     /// The ids that files for this gateway may be addressed to.
     ids: Vec<NodeId>,
+    /// The homes that have written to us as neighbours, and have not been added here. Their files stay
+    /// on the stick, so that the trip is not wasted.
+    strangers: HashSet<NodeId>,
     /// The first failure, if there has been one.
     first_error: Result<(), SyncError>,
 }
@@ -115,7 +121,17 @@ impl<S: Stick> StickSync<'_, S> {
     async fn take(&mut self, index: usize, intake: Intake) -> Result<(), SyncError> {
         let _memory = intake.reserve(self.gateway, MAX_MESSAGE_SIZE).await;
         let Some(bytes) = self.read_own(index).await? else { return Ok(()) };
+        let sender = Ramf::decode(&bytes).ok().map(|ramf| ramf.sender().subject());
+        let is_card = matches!(intake, Intake::Card);
+        if !is_card && sender.is_some_and(|id| self.strangers.contains(&id)) {
+            return Ok(());
+        }
         let taken = intake.take(self.gateway, bytes).await;
+        if is_card && taken.denial.as_ref().is_some_and(|denial| denial.cause == Cause::Forbidden) {
+            self.strangers.extend(sender);
+            self.progress.send_modify(|summary| summary.strangers = self.strangers.len() as u64);
+            return Ok(());
+        }
         self.progress.send_modify(|summary| summary.received += taken.counts);
         if taken.is_settled() {
             self.order(Order::Remove(index)).await?;

@@ -300,6 +300,8 @@ impl UpstreamLink {
             (_, Some(error)) => Some(Warning::UpstreamRefuses { address: named(), error }),
             _ => paired.is_none().then(|| identity.why_unpaired(&address, reading.now)),
         });
+        let other_name =
+            identity.upstream_names.get(&address).filter(|_| paired.is_some()).cloned();
         let is_stuck = |error: &&LinkError| {
             let has_lasted =
                 error.since.is_some_and(|since| self.context.time.monotonic() >= since + PATIENCE);
@@ -309,6 +311,8 @@ impl UpstreamLink {
         if !stuck.is_empty() && state == UpstreamState::Connected && warnings.is_empty() {
             warnings.push(Warning::UpstreamFails { address: named(), error: stuck.join("; ") });
         }
+        warnings
+            .extend(other_name.map(|name| Warning::UpstreamNameDiffers { address: named(), name }));
         if let Some(ClockDispute { ours, theirs, steps }) = link.dispute
             && steps == reading.steps
         {

@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Signal, kill_process};
-use sqlx::{ConnectOptions, Connection};
 
 use crate::support::*;
 
@@ -29,12 +28,7 @@ fn contents(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
 
 /// Runs SQL on the database of a daemon that is stopped.
 pub fn change_database(daemon: &Daemon, sql: &'static str) {
-    let options = sqlx::sqlite::SqliteConnectOptions::new().filename(daemon.path("data/awalad.db"));
-    tokio::runtime::Runtime::new().unwrap().block_on(async {
-        let mut db = options.connect().await.unwrap();
-        sqlx::raw_sql(sql).execute(&mut db).await.unwrap();
-        db.close().await.unwrap();
-    });
+    change_database_at(&daemon.path("data/awalad.db"), sql);
 }
 
 #[test]

@@ -3,13 +3,14 @@
 use std::fs;
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, LazyLock, Mutex};
 use std::thread::JoinHandle;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
+use sqlx::{ConnectOptions, Connection};
 use tempfile::TempDir;
 
 use super::until;
@@ -223,4 +224,14 @@ impl Drop for Daemon {
             assert!(!self.log().contains("panicked"), "{}", self.log());
         }
     }
+}
+
+/// Runs SQL on a database that no daemon has open.
+pub fn change_database_at(path: &Path, sql: &'static str) {
+    let options = sqlx::sqlite::SqliteConnectOptions::new().filename(path);
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let mut db = options.connect().await.unwrap();
+        sqlx::raw_sql(sql).execute(&mut db).await.unwrap();
+        db.close().await.unwrap();
+    });
 }

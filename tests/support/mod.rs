@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 pub use account::Account;
 pub use app::{App, ParcelRoute, key, vector};
 pub use collection::{CLOSE_UPON_COMPLETION, Collection, Event};
-pub use daemon::{CommandOutput, Daemon, awalad};
+pub use daemon::{CommandOutput, Daemon, awalad, change_database_at};
 pub use http::{PARCEL_TYPE, REQUEST_TYPE, Response, begin, request};
 pub use messages::{Messages, files_below, is_on_disk};
 pub use terminal::Terminal;

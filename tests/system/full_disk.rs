@@ -213,3 +213,25 @@ fn a_disk_with_room_only_for_small_parcels_is_reported_once_it_has_refused_one()
     assert!(!warns());
     disk.alice.send(&disk.daemon, large);
 }
+
+#[test]
+fn expired_parcels_that_are_kept_on_a_full_disk_are_reported() {
+    let mut disk = SmallDisk::new();
+    disk.alice.send(&disk.daemon, disk.route.sized(100_000));
+    disk.daemon.stop(Signal::TERM);
+    // SQLite cannot follow a path into another mount namespace, so it is given a copy.
+    let (database, copy) =
+        (disk.filler.with_file_name("data/awalad.db"), disk.daemon.path("copy.db"));
+    fs::copy(&database, &copy).unwrap();
+    let two_days_off = "UPDATE parcels SET expires_at = unixepoch() - 86400;
+        UPDATE clock SET counted = counted - 172800, candidate = candidate - 172800";
+    change_database_at(&copy, two_days_off);
+    fs::copy(&copy, &database).unwrap();
+    disk.daemon.start();
+    let warns = || disk.daemon.status()["warning_details"].to_string().contains("expired_kept");
+    assert!(!warns());
+    until("the warning", || {
+        disk.take_all_space();
+        warns().then_some(())
+    });
+}

@@ -86,6 +86,8 @@ struct Figures {
     queues: QueueSizes,
     fullness: Fullness,
     is_disk_full: bool,
+    /// On a full disk, the size of the parcels that have expired and may not be deleted yet.
+    expired_kept: u64,
     free_space: Option<u64>,
     losses: Vec<Loss>,
     revoked_peers: Vec<NodeId>,
@@ -159,6 +161,8 @@ impl Health {
         let revoked = figures.revoked_peers.into_iter().filter(|peer| store.is_revoked(*peer));
         warnings.extend(revoked.map(Warning::PeerKeyRevoked));
         warnings.extend(is_disk_full.then_some(Warning::DiskFull));
+        let expired = Some(figures.expired_kept).filter(|bytes| is_disk_full && *bytes > 0);
+        warnings.extend(expired.map(Warning::ExpiredKept));
         let is_short =
             |free: &u64| self.context.shortage.goes_on(*free, self.context.time.monotonic());
         let free = figures.free_space.filter(|free| !figures.is_disk_full && is_short(free));
@@ -234,14 +238,21 @@ impl Health {
         let (neighbours, mut street_warnings) = self.neighbours.status().await?;
         let (carrying, of_carrier) = self.carrier.status().await?;
         street_warnings.extend(of_carrier);
+        let (queues, is_disk_full) = (store.queue_sizes(now).await?, store.is_disk_full()?);
+        let total = |sizes: QueueSizes| sizes.local.bytes + sizes.outbound.bytes;
+        let stored = match self.context.time.read().settled {
+            Some(settled) if is_disk_full && settled < now => store.queue_sizes(settled).await?,
+            _ => queues,
+        };
         Ok(Figures {
+            expired_kept: total(stored).saturating_sub(total(queues)),
             neighbours,
             carrying,
             street_warnings,
             nodes: store.count_nodes(now).await?.try_into().unwrap_or(usize::MAX),
-            queues: store.queue_sizes(now).await?,
+            queues,
             fullness: store.fullness(self.context.policy().quota(), now).await?,
-            is_disk_full: store.is_disk_full()?,
+            is_disk_full,
             free_space: store.free_space()?,
             losses: store.losses(now).await?,
             revoked_peers: store.revocation_notices(now).await?,

@@ -27,6 +27,8 @@ pub(in crate::gateway) struct Identity {
     pub pairings: Vec<Pairing>,
     /// The key that is trusted at each Internet gateway's address.
     pub upstream_keys: HashMap<String, NodeId>,
+    /// The name that each of those has given itself, where that is not its address.
+    pub upstream_names: HashMap<String, String>,
     /// Our certificates of both kinds. The certification paths of our nodes end at one of them.
     pub certificates: Vec<Certificate>,
 }

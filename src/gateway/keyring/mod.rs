@@ -66,6 +66,7 @@ async fn read_identity(store: &dyn Store, keys: Vec<IdentityKey>) -> Result<Iden
         self_issued,
         pairings: store.pairings().await?,
         upstream_keys: store.upstream_keys().await?,
+        upstream_names: store.upstream_names().await?,
         certificates: Vec::new(),
     };
     identity.list_certificates();

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::Keyring;
+use crate::address::is_internet_address;
 use crate::clock::Timestamp;
 use crate::gateway::denial::{Cause, Denial};
 use crate::message::{Registration, Signer};
@@ -89,8 +90,17 @@ impl Keyring {
             return Err(Cause::Unavailable.because("our key was revoked meanwhile"));
         }
         self.keep_pairing(&pairing, registration.session_key.as_ref(), now).await?;
-        if its_name != address {
-            tracing::warn!("{address} calls itself {its_name}; check upstream.address");
+        self.keep_upstream_name(address, &its_name).await
+    }
+
+    /// Remembers a name that differs from the address, which is most likely a slip in the settings.
+    async fn keep_upstream_name(&self, address: &str, its_name: &str) -> Result<(), Denial> {
+        let other = Some(its_name).filter(|name| *name != address && is_internet_address(name));
+        if self.identity().upstream_names.get(address).map(String::as_str) != other {
+            let store = &self.context.store;
+            store.set_upstream_name(address, other).await?;
+            let names = store.upstream_names().await?;
+            self.update_trust(|identity| identity.upstream_names = names);
         }
         Ok(())
     }

@@ -99,7 +99,10 @@ impl Rig {
 
     /// Makes `relay` the Internet gateway, and registers there.
     async fn pair_with(&self, relay: &Rig) -> Result<(), Cause> {
-        let address = relay.status().await.internet_address.unwrap();
+        self.pair_at(relay.status().await.internet_address.unwrap(), relay).await
+    }
+
+    async fn pair_at(&self, address: String, relay: &Rig) -> Result<(), Cause> {
         self.adjust(|policy| policy.role = private_with(address.clone()));
         let key = &self.gateway.keyring.current_key().key;
         let authorization =

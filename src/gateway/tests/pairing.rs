@@ -74,6 +74,17 @@ async fn until_a_move_succeeds_apps_register_as_before_it() {
 }
 
 #[tokio::test]
+async fn a_misspelt_address_is_reported_until_it_is_corrected() {
+    let (mut home, relay) = (Rig::new().await, Rig::at("a.example").await);
+    home.pair_at("a.exampel".into(), &relay).await.unwrap();
+    home.restart().await;
+    let warnings = home.status().await.warnings;
+    assert!(warnings.len() == 1 && warnings[0].says("calls itself a.example"), "{warnings:?}");
+    home.pair_with(&relay).await.unwrap();
+    assert!(home.status().await.warnings.is_empty());
+}
+
+#[tokio::test]
 async fn another_key_at_the_same_address_needs_consent() {
     let (mut home, relay) = (Rig::new().await, Rig::at("a.example").await);
     home.pair_with(&relay).await.unwrap();

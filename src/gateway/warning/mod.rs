@@ -36,6 +36,8 @@ pub enum Warning {
     },
 
     DiskFull,
+    /// The disk is full, and parcels of this many bytes have expired by a clock that is not trusted yet.
+    ExpiredKept(u64),
     /// A parcel has been refused lately, and only this many bytes are free.
     DiskNearlyFull(u64),
     DiskHangs,
@@ -98,6 +100,10 @@ pub enum Warning {
     UpstreamIdDiffers {
         address: String,
         key: NodeId,
+    },
+    UpstreamNameDiffers {
+        address: String,
+        name: String,
     },
     UpstreamKeyRevoked {
         address: String,

@@ -60,6 +60,14 @@ impl Warning {
             Self::DiskFull => {
                 text("disk_full", "the disk is full, so new parcels are refused", "free some space")
             }
+            Self::ExpiredKept(bytes) => text(
+                "expired_kept",
+                &format!(
+                    "{} of expired parcels are kept for now, in case the clock is wrong",
+                    ByteSize(*bytes)
+                ),
+                "check the clock, and if it is right, leave the gateway running for an hour",
+            ),
             Self::DiskNearlyFull(free) => text(
                 "disk_nearly_full",
                 &format!(
@@ -200,6 +208,13 @@ impl Warning {
                     "{address} has another key than upstream.id names, so it may be an impostor"
                 ),
                 &format!("if its operator confirms the key, set upstream.id to {key} and reload"),
+            ),
+            Self::UpstreamNameDiffers { address, name } => text(
+                "upstream_name_differs",
+                &format!(
+                    "the Internet gateway at {address} calls itself {name}, so parcels from elsewhere may not find this home"
+                ),
+                &format!("set upstream.address to {name}, or correct upstream.url"),
             ),
             Self::UpstreamKeyRevoked { address } => text(
                 "upstream_key_revoked",

@@ -52,6 +52,12 @@ pub trait Keys: Send + Sync {
 
     async fn trust_upstream(&self, address: &str, key: NodeId) -> Result<(), StoreError>;
 
+    /// The name that each Internet gateway has given itself, where that is not its address.
+    async fn upstream_names(&self) -> Result<HashMap<String, String>, StoreError>;
+
+    /// Notes such a name, or that there is none, for an address at which a key is trusted.
+    async fn set_upstream_name(&self, address: &str, name: Option<&str>) -> Result<(), StoreError>;
+
     /// What [`Self::set_upstream_servers`] was last given for this address.
     async fn upstream_servers(&self, address: &str) -> Result<Option<String>, StoreError>;
 

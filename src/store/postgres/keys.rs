@@ -111,6 +111,16 @@ impl Keys for PostgresStore {
         self.pool.execute(sql!(upsert, address, key)).await.map(drop)
     }
 
+    async fn upstream_names(&self) -> Result<HashMap<String, String>, StoreError> {
+        let select = sql!("SELECT address, other_name FROM upstreams WHERE other_name IS NOT NULL");
+        Ok(self.pool.rows(select).await?.into_iter().collect())
+    }
+
+    async fn set_upstream_name(&self, address: &str, name: Option<&str>) -> Result<(), StoreError> {
+        let update = sql!("UPDATE upstreams SET other_name = $2 WHERE address = $1", address, name);
+        self.pool.execute(update).await.map(drop)
+    }
+
     async fn upstream_servers(&self, address: &str) -> Result<Option<String>, StoreError> {
         let select = sql!("SELECT servers FROM upstreams WHERE address = $1", address);
         Ok(self.pool.value(select).await?.flatten())

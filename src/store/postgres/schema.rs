@@ -84,6 +84,6 @@ mod tests {
     fn no_migration_has_been_edited() {
         let migrations = super::migrations();
         let checksums = migrations.iter().map(|migration| hex::encode(&migration.checksum[..8]));
-        assert_eq!(checksums.collect::<Vec<_>>(), ["8cc9274b8ecb2539"]);
+        assert_eq!(checksums.collect::<Vec<_>>(), ["8cc9274b8ecb2539", "8dde7d3f0cead8cc"]);
     }
 }

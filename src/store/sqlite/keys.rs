@@ -123,6 +123,19 @@ impl Keys for SqliteStore {
         self.write(Sql::new(upsert, |query| query.bind(address).bind(key.0))).await.map(drop)
     }
 
+    async fn upstream_names(&self) -> Result<HashMap<String, String>, StoreError> {
+        let query = sqlx::query_as(
+            "SELECT address, other_name FROM upstreams WHERE other_name IS NOT NULL",
+        );
+        let rows = self.after_read(query.fetch_all(&mut *self.reader().await?).await)?;
+        Ok(rows.into_iter().map(|(Text(address), Text(name))| (address, name)).collect())
+    }
+
+    async fn set_upstream_name(&self, address: &str, name: Option<&str>) -> Result<(), StoreError> {
+        let update = "UPDATE upstreams SET other_name = ? WHERE address = ?";
+        self.write(Sql::new(update, |query| query.bind(name).bind(address))).await.map(drop)
+    }
+
     async fn upstream_servers(&self, address: &str) -> Result<Option<String>, StoreError> {
         let select = "SELECT servers FROM upstreams WHERE address = ? AND servers IS NOT NULL";
         let query = sqlx::query_scalar(select).bind(address);

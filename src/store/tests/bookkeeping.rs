@@ -59,6 +59,10 @@ pub async fn keys_certificates_and_pairings_outlast_a_restart(rig: Rig) {
     rig.store.add_pairing(&later, None, NOW).await.unwrap();
     rig.store.trust_upstream("b.example", BOB).await.unwrap();
     rig.store.set_upstream_servers("a.example", "servers").await.unwrap();
+    for (address, name) in [("a.example", Some("x")), ("b.example", Some("y")), ("a.example", None)]
+    {
+        rig.store.set_upstream_name(address, name).await.unwrap();
+    }
     let upstream = UpstreamName { address: "a.example".into(), id: authority };
     rig.store.add_revoked_key(key(1), &own.0, Some(&upstream)).await.unwrap();
     rig.store.add_revocation_notice(BOB, NOW + DAY).await.unwrap();
@@ -73,6 +77,7 @@ pub async fn keys_certificates_and_pairings_outlast_a_restart(rig: Rig) {
     let trusted = [("a.example".into(), authority), ("b.example".into(), BOB)];
     assert_eq!(store.upstream_keys().await.unwrap(), trusted.into());
     assert_eq!(store.upstream_servers("a.example").await.unwrap().unwrap(), "servers");
+    assert_eq!(store.upstream_names().await.unwrap(), [("b.example".into(), "y".into())].into());
     assert_eq!(store.upstream_servers("b.example").await.unwrap(), None);
     assert_eq!(store.revoked_keys(NOW).await.unwrap()[0].upstream, Some(upstream));
     assert!(store.revoked_keys(NOW + 200 * DAY).await.unwrap().is_empty());

@@ -64,7 +64,7 @@ async fn fill(server: &PostgresFixture, store: &dyn Store) {
     let rows = r"
         INSERT INTO losses VALUES (1, 'refused', 2, 'nō'); INSERT INTO clock VALUES (1, 2, 3, 4, 5);
         INSERT INTO last_courier VALUES (1, 2); INSERT INTO pairings VALUES (7, 'a', 'b', 1, 'c', 'd');
-        INSERT INTO upstreams VALUES ('a', NULL, 'c', 1); INSERT INTO revoked_keys VALUES ('a', 'b', 'c', 'd', 1);
+        INSERT INTO upstreams VALUES ('a', NULL, 'c', 1, 'd'); INSERT INTO revoked_keys VALUES ('a', 'b', 'c', 'd', 1);
         INSERT INTO revocation_notices VALUES (7, 'a', 1); INSERT INTO successions VALUES ('a', 'b', 'c');
         INSERT INTO session_keys VALUES (7, 'a', 'b', true, 1, 'c');
         INSERT INTO peer_keys VALUES ('a', 'b', 'c', 'd', 1, 2);

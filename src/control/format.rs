@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::report::StatusReport;
+use super::report::{ServedTls, StatusReport};
 use crate::clock::Timestamp;
 use crate::endpoint::EndpointStatus;
 use crate::gateway::{CargoCounts, NeighbourState, NeighbourStatus, Status, UpstreamState};
@@ -91,15 +91,19 @@ pub fn connectivity(report: &StatusReport, now: Timestamp) -> Vec<Labelled> {
         ("Last error", upstream.last_error.clone()),
         ("Last courier", report.status.last_courier_sync.map(ago)),
         ("Tunnel", report.tunnel.as_ref().map(tunnel_status)),
-        ("TLS certificate", report.tls.map(|tls| format!("valid until {}", tls.not_after))),
+        ("TLS certificate", report.tls.map(tls_certificate)),
     ];
     rows.into_iter().filter_map(|(label, value)| Some(Labelled { label, value: value? })).collect()
+}
+
+fn tls_certificate(ServedTls { not_after, self_signed }: ServedTls) -> String {
+    format!("{}valid until {not_after}", if self_signed { "self-signed, and " } else { "" })
 }
 
 fn database(ServerStatus { processes, push }: ServerStatus) -> String {
     let processes =
         if processes == 1 { "1 process".into() } else { format!("{processes} processes") };
-    let news = if push { "pushed" } else { "polled for, since LISTEN does not work" };
+    let news = if push { "pushed" } else { "polled for" };
     format!("PostgreSQL, with {processes}; new parcels are {news}")
 }
 

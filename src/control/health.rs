@@ -86,7 +86,10 @@ impl HealthMonitor {
             warnings: warning_details.iter().map(ToString::to_string).collect(),
             warning_details,
             listen: self.daemon.poweb_ports().iter().map(|port| port.url.clone()).collect(),
-            tls: certificate.map(|served| ServedTls { not_after: served.period.not_after }),
+            tls: certificate.map(|served| ServedTls {
+                not_after: served.period.not_after,
+                self_signed: served.is_self_signed(),
+            }),
             tunnel: self.daemon.tunnel_status(),
             messenger: self.endpoint.status(),
         })

@@ -36,4 +36,6 @@ pub struct StatusReport {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct ServedTls {
     pub not_after: Timestamp,
+    #[serde(default)]
+    pub self_signed: bool,
 }

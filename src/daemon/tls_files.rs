@@ -104,6 +104,7 @@ pub(super) fn self_signed(config: &Config) -> Result<ServerTls, DaemonError> {
     let urls = config.listeners().into_iter().flat_map(|(_, urls)| urls);
     let domains =
         config.role.internet().into_iter().flat_map(|own| own.host.iter().chain([&own.address]));
+    let domains = domains.chain(&config.messenger.hosts).chain(&config.admin.hosts);
     let made = tls::self_signed(urls.map(|url| url.address.ip()), domains.cloned());
     let (certificate, key) = made.map_err(io::Error::other)?;
     write_self_signed(config, certificate.as_bytes(), key.as_bytes())?;

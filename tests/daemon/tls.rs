@@ -11,11 +11,32 @@ const HTTPS: &str = "poweb.listen = 'https://127.0.0.1:0'\n";
 #[test]
 fn a_self_signed_pair_is_made_once() {
     let mut daemon = Daemon::with(HTTPS).started();
+    assert!(daemon.run(&["status"]).stdout.contains("self-signed, and valid until"));
     let certificate = fs::read(daemon.path("data/tls-certificate.pem")).unwrap();
     daemon.restart(Signal::TERM);
     assert!(daemon.json(&["ping"])["url"].as_str().unwrap().starts_with("https://"));
     assert_eq!(fs::read(daemon.path("data/tls-certificate.pem")).unwrap(), certificate);
-    assert!(request(daemon.address(), "GET /", &[], &[]).is_err(), "plain HTTP is not served");
+}
+
+#[test]
+fn plain_http_is_not_served_and_a_browser_is_told_why() {
+    let daemon = Daemon::with(HTTPS).started();
+    assert!(request(daemon.address(), "POST /v1/parcels", &[], &[]).is_err());
+    let answer = request(daemon.address(), "GET /", &[], &[]).unwrap();
+    assert_eq!(
+        (answer.status, &*answer.body),
+        (400, &b"Type https:// at the start of this address.\n"[..])
+    );
+}
+
+#[test]
+fn the_self_signed_certificate_has_the_names_that_the_pages_are_reached_by() {
+    let hosts = "messenger.hosts = ['chat.lan']\nadmin.hosts = ['status.lan']";
+    let daemon = Daemon::with(&format!("{HTTPS}{hosts}")).started();
+    let pem = fs::read(daemon.path("data/tls-certificate.pem")).unwrap();
+    let (_, der) = der::pem::decode_vec(&pem).unwrap();
+    let contents = String::from_utf8_lossy(&der);
+    assert!(contents.contains("chat.lan") && contents.contains("status.lan"));
 }
 
 #[test]

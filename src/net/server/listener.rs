@@ -5,8 +5,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep, timeout_at};
 
 use super::limiter::ConnectionPermit;
 use super::lingering_close::LingeringClose;
@@ -21,6 +22,9 @@ use crate::net::{Stream, Use, host_of, is_private};
 /// for speed, so they are not held to this.
 const MAX_UNSENT_TLS: usize = 12 << 10;
 const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The answer to a browser that was given the address of a TLS port without its `https://`.
+const NEEDS_TLS: &str = "HTTP/1.1 400 Bad Request\r\ncontent-type: text/plain\r\ncontent-length: 44\r\n\
+    connection: close\r\n\r\nType https:// at the start of this address.\n";
 
 /// A port, with the TLS certificate that it serves, if any.
 pub struct Listener {
@@ -152,6 +156,16 @@ impl AcceptedConnection {
     /// Makes the TLS handshake, if the listener has TLS.
     pub async fn open(self) -> io::Result<OpenConnection> {
         set_socket_options(&self.socket, self.purpose)?;
+        let deadline = tokio::time::Instant::now() + TLS_HANDSHAKE_TIMEOUT;
+        // Only a GET is answered, since a sender would give its parcel up after a 400.
+        if matches!(self.tls, Encryption::Certified(_))
+            && timeout_at(deadline, starts_with_get(&self.socket)).await??
+        {
+            let mut socket = LingeringClose::new(self.socket);
+            socket.write_all(NEEDS_TLS.as_bytes()).await?;
+            timeout_at(deadline, socket.shutdown()).await??;
+            return Err(io::Error::other("it spoke plain HTTP to a TLS port"));
+        }
         let (socket, meter) = (LingeringClose::new(self.socket), &self.permit.meter);
         let is_anonymous = matches!(self.tls, Encryption::Anonymous);
         let tls = match self.tls {
@@ -167,9 +181,14 @@ impl AcceptedConnection {
                 session.set_buffer_limit(Some(MAX_UNSENT_TLS));
             }
         });
-        let stream = timeout(TLS_HANDSHAKE_TIMEOUT, Box::pin(accept)).await??;
+        let stream = timeout_at(deadline, Box::pin(accept)).await??;
         let binding = is_anonymous.then(|| tls::channel_binding(stream.get_ref().1)).transpose()?;
         let stream = Box::new(meter.attach(Layer::Plaintext, stream));
         Ok(OpenConnection { stream, permit: self.permit, binding })
     }
+}
+
+async fn starts_with_get(socket: &TcpStream) -> io::Result<bool> {
+    let mut start = [0; 4];
+    socket.peek(&mut start).await.map(|_| &start == b"GET ")
 }

@@ -52,6 +52,11 @@ impl ServerCertificate {
         let (parts, name) = (Parts::of(&self.der).ok(), ServerName::try_from(host).ok());
         parts.zip(name).is_some_and(|(parts, name)| parts.names(&name))
     }
+
+    /// Whether it is its own issuer, so that only a client which has been given it can trust it.
+    pub fn is_self_signed(&self) -> bool {
+        Parts::of(&self.der).is_ok_and(|parts| parts.subject.raw == parts.issuer)
+    }
 }
 
 /// A certificate that can be replaced while listeners use it.

@@ -14,6 +14,7 @@ use sqlx::{ConnectOptions, Connection, SqliteConnection};
 use tempfile::{NamedTempFile, TempPath};
 
 use super::archive::{ArchiveWriter, CopyError, Summary, copy_blocks};
+use crate::clock::Timestamp;
 use crate::files;
 use crate::store::StoreError;
 use crate::store::folder::messages::{FileName, MessagesFolder};
@@ -121,6 +122,10 @@ impl AccountsSnapshot {
                 let deleted = self.deleted_files().await;
                 delete_messages(&copy, &deleted).await.map_err(io::Error::other)?;
                 flawed.retain(|(name, _)| deleted.binary_search(name).is_err());
+                for (name, flaw) in flawed.iter_mut().take(MAX_NAMED_FILES) {
+                    // The flaw is reported even if its message cannot be named.
+                    flaw.extend(describe_message(&copy, *name).await.ok());
+                }
             }
             archive.add_database(&copy)?;
         }
@@ -228,6 +233,21 @@ async fn files_in_use(db: &mut SqliteConnection) -> Result<Files, StoreError> {
         files.insert(FileName::parse(&name).ok_or_else(damaged)?, checksum);
     }
     Ok(files)
+}
+
+/// Says which message in the copy has this file, in words that follow those about its flaw.
+async fn describe_message(copy: &Path, file: FileName) -> Result<String, StoreError> {
+    let select = sqlx::query_as(
+        "SELECT accounts.name, contacts.name, stored_at FROM messages
+         JOIN contacts ON contacts.id = contact JOIN accounts ON accounts.id = messages.account
+         WHERE file = ?",
+    );
+    let mut db = database::open_untouched(copy).await?;
+    let row = select.bind(file.to_string()).fetch_one(&mut db).await;
+    db.close().await?;
+    let (Text(account), Text(contact), at) = row?;
+    let at = Timestamp::from_unix(at);
+    Ok(format!(" (it is in the conversation of {account} with {contact}, and was stored at {at})"))
 }
 
 /// Deletes the messages that have these files from the copy, and leaves no trace of them in it.

@@ -117,6 +117,13 @@ async fn snapshot_database(
     source.close().await?;
     snapshot.map_err(|error| match error {
         StoreError::Full => cannot_write(target, ErrorKind::StorageFull.into()),
+        StoreError::Unreadable(fault) => StoreError::file(
+            data_dir,
+            format!(
+                "its database cannot be read ({fault}); start the gateway, which repairs it if the \
+                disk has room, and until then keep a copy of the whole folder"
+            ),
+        ),
         // SQLite does not say why a write has failed.
         StoreError::Io(_)
             if files::size(partial).is_ok_and(|size| NEAR_FAT_LIMIT.contains(&size)) =>

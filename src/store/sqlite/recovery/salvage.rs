@@ -148,7 +148,8 @@ impl DamagedDatabase<'_> {
         let parcels = lost.unwrap_or(0).saturating_sub(review.broken);
         let loss = Loss { cause: LossCause::Damaged, parcels, detail: String::new() };
         DatedLoss { loss, at: SystemClock.now() }.apply(db).await?;
-        tracing::warn!(kept = review.whole, lost, "salvaged the parcels that could be read");
+        let lost = lost.map_or("unknown".into(), |lost| lost.to_string());
+        tracing::warn!(kept = review.whole, %lost, "salvaged the parcels that could be read");
         for name in CARRIED {
             match self.copy(db, name).await {
                 // Its senders still have the parcels, so it is not worth giving up for.

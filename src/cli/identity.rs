@@ -32,8 +32,8 @@ pub(super) async fn revoke_keys(
     output: Output,
 ) -> Result<(), CommandError> {
     let id = daemon.perform(RevokeKeys).await?;
-    let text = "No earlier key is trusted now, so every app must register again.\n\
-        Any neighbours trust the old key until they have added this home's new card.";
+    let text = "No earlier key is trusted now, so every app, or at an Internet gateway every home, must register again.\n\
+        If this gateway has neighbours, they trust the old key until they have added its new card.";
     report_id(id, text, output)
 }
 

@@ -149,15 +149,15 @@ impl Endpoint {
         let (name, issuers) = (&contact.name, self.gateway.built_in.issuers());
         match self.route(account, contact, now) {
             None => Some(format!(
-                "{name} has lapsed, so it waits; check the clock, and exchange a new invitation"
+                "{name} has lapsed, so the message waits; check the clock, and exchange a new invitation"
             )),
             Some(route) if route.address.is_none() || issuers.abroad.is_some() => None,
             Some(route) if route.neighbour.is_some() => None,
             Some(_) if issuers.has_upstream => {
-                Some("it waits until this gateway has paired with its Internet gateway".into())
+                Some("the message waits until this gateway has paired with its Internet gateway".into())
             }
             Some(_) => Some(
-                "it waits until this gateway has an Internet gateway; set upstream.address".into(),
+                "the message waits until this gateway has an Internet gateway; set upstream.address".into(),
             ),
         }
     }

@@ -75,6 +75,18 @@ impl Endpoint {
         Ok(self.contact_view(&account, &contact))
     }
 
+    pub async fn rename_named(
+        &self,
+        access: &Access,
+        name: &str,
+        new_name: &str,
+    ) -> Result<ContactView> {
+        let (_, contact) = find(&mut self.records.read().await?, access, name).await?;
+        self.rename_contact(access, contact.id, new_name).await?;
+        let (account, contact) = find(&mut self.records.read().await?, access, new_name).await?;
+        Ok(self.contact_view(&account, &contact))
+    }
+
     /// Deletes the contact and the conversation with it, and withdraws its authorizations.
     pub async fn remove_contact(&self, access: &Access, name: &str) -> Result<()> {
         // Blocking comes first, so that no PDA can be issued that would not be withdrawn.

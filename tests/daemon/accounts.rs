@@ -134,13 +134,24 @@ fn the_largest_contact_file_is_searched_and_a_larger_one_is_refused() {
 }
 
 #[test]
-fn a_contact_is_pinged_blocked_unblocked_and_removed() {
+fn a_contact_is_pinged_blocked_unblocked_renamed_and_removed() {
     let daemon = Daemon::with("").started();
     let (alice, _bob) = Account::pair(&daemon);
     assert!(alice.json(&["ping", "bob", "--timeout", "90s"])["round_trip_ms"].is_f64());
     assert_eq!(alice.json(&["contacts", "block", "Bob"])["state"], "blocked");
     assert_eq!(alice.json(&["contacts", "unblock", "Bob"])["state"], "active");
-    alice.json(&["contacts", "remove", "Bob"]);
+    assert_eq!(alice.json(&["contacts", "rename", "bob", "Robert"])["name"], "Robert");
+    alice.run(&["contacts", "rename", "Bob", "Rob"]).assert_fails(1, "no contact Bob");
+    alice.json(&["contacts", "remove", "Robert"]);
     alice.run(&["ping", "Bob"]).assert_fails(1, "Bob");
     assert_eq!(alice.json(&["contacts", "list"]), json!([]));
+}
+
+#[test]
+fn a_link_to_a_listener_that_is_not_served_comes_with_a_warning() {
+    let daemon = Daemon::with("").started();
+    daemon.json(&["accounts", "add", "Alice"]);
+    daemon.reload("messenger.listen = 'http://127.0.0.1:1'");
+    let link = daemon.run(&["accounts", "link", "Alice"]);
+    assert!(link.code == Some(0) && link.stderr.contains("The link may not work"), "{link:?}");
 }

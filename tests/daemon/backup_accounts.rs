@@ -215,3 +215,16 @@ fn a_backup_that_outgrows_its_file_system_says_so_and_leaves_nothing() {
     source.run(&["backup", &path_in(&source, "stick/backup")]).assert_fails(1, "4 GiB on FAT");
     assert!(files_below(&source.path("stick")).is_empty());
 }
+
+#[test]
+fn a_backup_says_whose_file_is_missing() {
+    let daemon = Daemon::with("").started();
+    let (alice, _bob) = Account::pair(&daemon);
+    alice.json(&["contacts", "rename", "Bob", "Robert"]);
+    fs::write(daemon.path("photo"), "content").unwrap();
+    alice.json(&["send", "Robert", "--file", &path_in(&daemon, "photo")]);
+    let files = fs::read_dir(daemon.path("data/messages/files")).unwrap();
+    files.for_each(|file| drop(fs::remove_file(file.unwrap().path())));
+    let backup = daemon.run(&["backup", &path_in(&daemon, "backup")]);
+    assert!(backup.stderr.contains("conversation of Alice with Robert"), "{backup:?}");
+}

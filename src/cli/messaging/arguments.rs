@@ -146,6 +146,13 @@ pub enum ContactsCommand {
     },
     /// List the contacts, with their safety numbers
     List,
+    /// Change what you call a contact
+    Rename {
+        /// The contact
+        name: String,
+        /// What you will call them from now on
+        new_name: String,
+    },
     /// Refuse all that a contact sends
     Block {
         /// The contact

@@ -15,7 +15,7 @@ use crate::cli::{CommandError, Output};
 use crate::clock::Timestamp;
 use crate::control::accounts::operations::{
     AddContact, Block, ExportAuthorization, Invite, ListContacts, PingContact, RemoveContact,
-    Unblock,
+    RenameContact, Unblock,
 };
 use crate::endpoint::{
     ContactKind, ContactState, ContactView, DEFAULT_INVITATION_LIFETIME, InvitationRequest,
@@ -85,6 +85,12 @@ pub(super) async fn run(
                 printer.add(&contact, &describe(&contact))?;
             }
             printer.finish("There is no contact yet. `awalad invite NAME` makes an invitation.")
+        }
+        ContactsCommand::Rename { name, new_name } => {
+            let (mut daemon, access) = open(data_dir, account).await?;
+            let old = one_line(&name);
+            let contact = daemon.perform(RenameContact { access, name, new_name }).await?;
+            output.report(&contact, &format!("{old} is now {}.", one_line(&contact.name)))
         }
         ContactsCommand::Block { name } => {
             let (mut daemon, access) = open(data_dir, account).await?;

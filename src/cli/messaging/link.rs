@@ -12,6 +12,8 @@ use crate::cli::{CommandError, Output};
 use crate::clock::Timestamp;
 use crate::config::{Config, ListenUrl};
 use crate::control::accounts::operations::AddLink;
+use crate::control::operations::GetStatus;
+use crate::gateway::WarningText;
 use crate::net::lan_address;
 
 #[derive(Serialize)]
@@ -29,6 +31,12 @@ pub(super) async fn run(name: &str, config: &Config, output: Output) -> Result<(
     let made = daemon.perform(AddLink { access }).await?;
     let link = Link { url: format!("{front}/join/{}", made.secret), expires_at: made.expires_at };
     output.report(&link, &format!("{}\n{}", qr_code(&link.url)?, link.url))?;
+    // The link is made from the settings, which the gateway may not be serving.
+    let warnings = daemon.perform(GetStatus).await?.warning_details;
+    let is_about_it = |warning: &&WarningText| warning.to_string().contains("messenger.listen");
+    for warning in warnings.iter().filter(is_about_it) {
+        advise(&format!("The link may not work, because {}.", one_line(&warning.to_string())));
+    }
     if !output.json {
         advise(&format!(
             "Scan this with the phone of {}. It works once, until {}.",

@@ -103,6 +103,8 @@ operations! {
     ExportAuthorization { access: Access, name: String }
         -> ExportedAuthorization, LONG_TIMEOUT, export_authorization(&access, &name);
     ListContacts { access: Access } -> Vec<ContactView>, LONG_TIMEOUT, contacts(&access);
+    RenameContact { access: Access, name: String, new_name: String }
+        -> ContactView, LONG_TIMEOUT, rename_named(&access, &name, &new_name);
     Block { access: Access, name: String } -> ContactView, LONG_TIMEOUT, block(&access, &name);
     Unblock { access: Access, name: String } -> ContactView, LONG_TIMEOUT, unblock(&access, &name);
     RemoveContact { access: Access, name: String } -> (), NO_TIMEOUT, remove_contact(&access, &name);

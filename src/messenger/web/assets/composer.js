@@ -72,8 +72,12 @@ async function shrink(file) {
     const context = Object.assign(canvas.getContext('2d'), { fillStyle: '#fff', imageSmoothingQuality: 'high' });
     context.fillRect(0, 0, width, height);
     context.drawImage(image, 0, 0, width, height);
-    const blob = await new Promise((resolve) => canvas.toBlob(resolve, 'image/jpeg', QUALITY));
-    return new File([blob.slice()], file.name.replace(/(\.[^.]*)?$/, '.jpg'));
+    const encode = (type) => new Promise((resolve) => canvas.toBlob(resolve, type, QUALITY));
+    const jpeg = await encode('image/jpeg');
+    // A screenshot is often smaller as a PNG.
+    const png = file.type === 'image/png' && (await encode('image/png'));
+    const [blob, ending] = png && png.size < jpeg.size ? [png, '.png'] : [jpeg, '.jpg'];
+    return new File([blob.slice()], file.name.replace(/(\.[^.]*)?$/, ending));
   } catch {
     // Sending it as it is would give its location away against the person's choice.
     throw new Error(`\u2068${file.name}\u2069: ${say('cannot-shrink')}`);

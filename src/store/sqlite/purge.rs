@@ -84,12 +84,16 @@ impl Change for ExpiredRows {
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<Step> {
         let (mut rows, started) = (0, Instant::now());
+        // With a rollback journal, readers wait for the writer too, and nobody counts them.
+        let journal: String =
+            sqlx::query_scalar("SELECT * FROM pragma_journal_mode").fetch_one(&mut *db).await?;
+        let must_give_way = || journal != "wal" || !self.callers.is_only_one();
         // SQLite keeps a copy in memory of each page that a statement changes, so each does a little.
         loop {
             let deleted = sqlx::query(self.delete).bind(self.cutoff).execute(&mut *db).await?;
             rows += deleted.rows_affected();
             let is_done = deleted.rows_affected() == 0 || rows >= self.limit;
-            if is_done || !may_go_on(started.elapsed(), !self.callers.is_only_one()) {
+            if is_done || !may_go_on(started.elapsed(), must_give_way()) {
                 break;
             }
         }

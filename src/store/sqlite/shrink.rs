@@ -72,7 +72,8 @@ impl SqliteStore {
 
     async fn rebuild_if_there_is_room(&self) -> Result<(), StoreError> {
         if self.reserve.has_room_for(MAX_TO_REBUILD).about(self.folder().path())? {
-            self.between_commits("VACUUM").await?;
+            // A failure is noted as the disk's, and the pages can still be cut off in steps.
+            self.between_commits("VACUUM").await.ok();
         }
         Ok(())
     }

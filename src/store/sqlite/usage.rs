@@ -1,7 +1,7 @@
 //! Reading how much is stored. Triggers keep running totals in the table `usage`, where the owner
 //! `x''` stands for everyone, so this costs no more with a longer queue.
 
-use sqlx::{Connection, SqliteConnection};
+use sqlx::{Connection, Row, SqliteConnection};
 
 use super::columns::{count, node_id};
 use crate::clock::{DRIFT, Timestamp};
@@ -42,30 +42,22 @@ pub(super) async fn read_expired(
     queue: Queue,
     now: Timestamp,
 ) -> sqlx::Result<Usage> {
-    // Grouping would sort them all in memory, so each amount has a query of its own.
-    Ok(Usage {
-        everyone: expired(db, None, None, now).await?,
-        own: expired(db, Some(owner), None, now).await?,
-        own_in_queue: expired(db, Some(owner), Some(queue), now).await?,
-    })
-}
-
-/// Counts what has expired, for one owner and one queue if those are given.
-async fn expired(
-    db: &mut SqliteConnection,
-    owner: Option<NodeId>,
-    queue: Option<Queue>,
-    now: Timestamp,
-) -> sqlx::Result<Amount> {
-    let query = sqlx::query_as(
-        "SELECT ifnull(sum(parcel), 0), ifnull(sum(size), 0), ifnull(sum(1 - parcel), 0)
-         FROM (SELECT owner, queue, 1 AS parcel, size FROM parcels WHERE expires_at < ?1
-             UNION ALL SELECT owner, queue, 0, 0 FROM replay_records WHERE expires_at < ?1
-             UNION ALL SELECT owner, 0, 0, 0 FROM rate_records WHERE expires_at < ?1)
-         WHERE owner = ifnull(?2, owner) AND queue = ifnull(?3, queue)",
+    // Grouping would sort them all in memory, so each amount has columns of its own.
+    let query = sqlx::query(
+        "SELECT ifnull(sum(parcel), 0), ifnull(sum(size), 0), ifnull(sum(1 - parcel), 0),
+             ifnull(sum(own * parcel), 0), ifnull(sum(own * size), 0), ifnull(sum(own * (1 - parcel)), 0),
+             ifnull(sum(here * parcel), 0), ifnull(sum(here * size), 0), ifnull(sum(here * (1 - parcel)), 0)
+         FROM (SELECT parcel, size, owner IS ?2 AS own, owner IS ?2 AND queue IS ?3 AS here
+             FROM (SELECT owner, queue, 1 AS parcel, size FROM parcels WHERE expires_at < ?1
+                 UNION ALL SELECT owner, queue, 0, 0 FROM replay_records WHERE expires_at < ?1
+                 UNION ALL SELECT owner, 0, 0, 0 FROM rate_records WHERE expires_at < ?1))",
     );
-    let query = query.bind((now - DRIFT).unix()).bind(owner.map(|owner| owner.0));
-    query.bind(queue.map(|queue| queue as i64)).fetch_one(db).await.map(amount)
+    let row =
+        query.bind((now - DRIFT).unix()).bind(owner.0).bind(queue as i64).fetch_one(db).await?;
+    let amount_at = |first: usize| -> sqlx::Result<Amount> {
+        Ok(amount((row.try_get(first)?, row.try_get(first + 1)?, row.try_get(first + 2)?)))
+    };
+    Ok(Usage { everyone: amount_at(0)?, own: amount_at(3)?, own_in_queue: amount_at(6)? })
 }
 
 /// Finds out whether the limit that `gauge` measures is nearly reached. Only the owners who have

@@ -150,6 +150,7 @@ impl Writer {
     /// Borrows the writer's connection between two batches, for what cannot be done in a
     /// transaction.
     pub async fn connection(&self) -> Result<LockedConnection<'_>, StoreError> {
+        let _counted = self.callers.0.token();
         database::lock(&self.shared.db).await
     }
 

@@ -126,3 +126,27 @@ fn a_key_that_cannot_sign_neither_starts_nor_goes_into_a_backup() {
         assert!(!daemon.path("backup").exists());
     }
 }
+
+#[test]
+fn damage_that_hides_rows_from_a_backup_is_reported_and_spares_the_earlier_one() {
+    let mut daemon = Daemon::with("").started();
+    let (alice, bob) = (App::register(&daemon, 0), App::register(&daemon, 1));
+    alice.send(&daemon, bob.authorize(&alice).hello());
+    daemon.stop(Signal::TERM);
+    let [earlier, new] = ["earlier", "new"].map(|name| daemon.path(name).display().to_string());
+    daemon.json(&["backup", &earlier]);
+    let database = daemon.path("data/awalad.db");
+    // This table has no index, so nothing misses its row once its page says that it has none.
+    change_database_at(&database, "INSERT INTO carried_discards VALUES (CAST('landmark' AS BLOB))");
+    let mut bytes = fs::read(&database).unwrap();
+    let page = bytes.windows(8).position(|window| window == b"landmark").unwrap() / 1024 * 1024;
+    bytes[page + 3..page + 5].fill(0);
+    fs::write(&database, &bytes).unwrap();
+    daemon.run(&["backup", &earlier]).assert_fails(1, "keep it, and back up to a new file");
+    let flawed = daemon.run(&["backup", &new]);
+    assert!(flawed.code == Some(1) && flawed.stderr.contains("may lack something"), "{flawed:?}");
+
+    fs::write(&database, [&[0x55; 100], &bytes[100..]].concat()).unwrap();
+    let unreadable = daemon.path("unreadable").display().to_string();
+    daemon.run(&["backup", &unreadable]).assert_fails(1, "start the gateway, which repairs it");
+}

@@ -226,5 +226,5 @@ fn a_backup_says_whose_file_is_missing() {
     let files = fs::read_dir(daemon.path("data/messages/files")).unwrap();
     files.for_each(|file| drop(fs::remove_file(file.unwrap().path())));
     let backup = daemon.run(&["backup", &path_in(&daemon, "backup")]);
-    assert!(backup.stderr.contains("conversation of Alice with Robert"), "{backup:?}");
+    assert!(backup.stderr.contains("account Alice, with the contact Robert"), "{backup:?}");
 }

@@ -247,7 +247,9 @@ async fn describe_message(copy: &Path, file: FileName) -> Result<String, StoreEr
     db.close().await?;
     let (Text(account), Text(contact), at) = row?;
     let at = Timestamp::from_unix(at);
-    Ok(format!(" (it is in the conversation of {account} with {contact}, and was stored at {at})"))
+    Ok(format!(
+        "; its message was stored at {at}, in the account {account}, with the contact {contact}"
+    ))
 }
 
 /// Deletes the messages that have these files from the copy, and leaves no trace of them in it.

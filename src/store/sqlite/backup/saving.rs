@@ -16,7 +16,8 @@ use crate::files;
 use crate::store::error::About;
 use crate::store::folder::durable::{rename_durably, with_suffix};
 use crate::store::folder::{database_in, is_data_folder, is_read_only, key_files, wipe};
-use crate::store::sqlite::{database, recovery};
+use crate::store::sqlite::database;
+use crate::store::sqlite::recovery::{self, Thoroughness};
 use crate::store::{IdentityKey, Secret, StoreError};
 
 /// The sizes at which a file on FAT may have failed to grow.
@@ -34,7 +35,8 @@ pub async fn back_up(data_dir: &Path, target: &Path) -> Result<BackupContents, S
 
     // The endpoint stores a message before the gateway deletes its parcel. So in this order, a
     // message that is just coming in is in at least one of the snapshots.
-    snapshot_database(data_dir, &partial, &target).await?;
+    let snapshot = snapshot_database(data_dir, &partial, &target).await;
+    let damage = snapshot.map_err(|error| explain(error, data_dir, &partial, &target))?;
     // The keys are read after the snapshot, so that every certificate in it has its key.
     let keys = key_files::read_all(data_dir)?;
     let accounts = AccountsSnapshot::take(data_dir, temporary()?).await.map_err(unwritable)?;
@@ -54,6 +56,7 @@ pub async fn back_up(data_dir: &Path, target: &Path) -> Result<BackupContents, S
             spare_earlier(&target, &format!("what a new backup would lack ({})", flaws.join("; ")))
         }
     };
+    spare_if_flawed(damage.as_slice())?;
     if let Some(accounts) = accounts {
         spare_if_flawed(accounts.flaws())?;
         accounts.append_to(&partial).await.map_err(unwritable)?;
@@ -63,6 +66,7 @@ pub async fn back_up(data_dir: &Path, target: &Path) -> Result<BackupContents, S
         contents.add(archive::read(&mut written, &target, None)?);
         spare_if_flawed(&contents.flaws)?;
     }
+    contents.flaws.extend(damage);
     rename_durably(&partial, &target).map(|()| contents)
 }
 
@@ -91,11 +95,12 @@ impl Target {
 }
 
 /// Copies the gateway's database into the empty file `partial`, with the parcels that are in files.
+/// If the database is damaged and yet can be copied, it returns that as a flaw.
 async fn snapshot_database(
     data_dir: &Path,
     partial: &Path,
     target: &Path,
-) -> Result<(), StoreError> {
+) -> Result<Option<String>, StoreError> {
     let name = partial.to_str().ok_or_else(|| StoreError::file(target, "its path is not UTF-8"))?;
     let mut source = if is_read_only(data_dir) {
         database::open_untouched(&database_in(data_dir)).await?
@@ -111,11 +116,23 @@ async fn snapshot_database(
         let mut copy = options.pragma("synchronous", "OFF").connect().await?;
         let copied = parcel_files::copy_in(&mut copy, &mut source, data_dir).await;
         copy.close().await?;
-        copied
+        copied?;
+        // The copy is sound even if damage has hidden rows from it, so only the source can tell.
+        match recovery::check(&mut source, Thoroughness::Pages).await {
+            Err(StoreError::Unreadable(fault)) => Ok(Some(format!(
+                "the gateway's database may lack something, because it is damaged ({fault})"
+            ))),
+            checked => checked.map(|()| None),
+        }
     };
     let snapshot = snapshot.await;
     source.close().await?;
-    snapshot.map_err(|error| match error {
+    snapshot
+}
+
+/// Says what the user can do about a snapshot that has failed.
+fn explain(error: StoreError, data_dir: &Path, partial: &Path, target: &Path) -> StoreError {
+    match error {
         StoreError::Full => cannot_write(target, ErrorKind::StorageFull.into()),
         StoreError::Unreadable(fault) => StoreError::file(
             data_dir,
@@ -131,7 +148,7 @@ async fn snapshot_database(
             cannot_write(target, ErrorKind::FileTooLarge.into())
         }
         other => other,
-    })
+    }
 }
 
 pub(super) fn cannot_write(target: &Path, error: io::Error) -> StoreError {

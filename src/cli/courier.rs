@@ -119,7 +119,7 @@ fn warnings(summary: Summary, is_on_system_disk: bool) -> Vec<String> {
     );
     let strangers = format!(
         "Left on the stick: mail from {} whose card has not been added here. \
-         To take it, add the card with `awalad neighbours add`, and sync again.",
+         The log has each id. If you want it, add the card with `awalad neighbours add`, and sync again.",
         format::count(summary.strangers, "home")
     );
     let warnings = [

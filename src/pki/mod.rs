@@ -33,7 +33,6 @@ pub use signature_cache::SignatureCache;
 pub use crate::address::NodeId;
 use crate::clock::Timestamp;
 // `secret` is private, so the integration tests reach this through here.
-// Programs that were written against this library know it by this path.
 pub use crate::secret::random_bytes;
 
 /// Why a well-formed key, signature, certificate or path cannot be relied on.

@@ -20,7 +20,7 @@ pub enum MessagingCommand {
     Accounts(AccountsCommand),
     /// Print an invitation, which makes whoever accepts it a contact
     Invite(InviteArguments),
-    /// Accept an invitation, and list, block or remove contacts
+    /// Accept an invitation, and list, rename, block or remove contacts
     Contacts {
         #[command(flatten)]
         account: Account,

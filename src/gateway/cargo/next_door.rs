@@ -74,11 +74,13 @@ impl CargoExchange {
             return Err(invalid("it is too large for a card"));
         }
         let sealed = self.verify_sealed(MessageKind::CARD, bytes).await?;
+        let sender = sealed.sender();
+        self.context.check_not_revoked(sender).map_err(invalid)?;
         let from_stranger = || Cause::Forbidden.because("it is not from a neighbour");
         if self.neighbours.all().is_empty() {
             return Err(from_stranger());
         }
-        let ends = ChannelEnds { own: sealed.recipient, peer: sealed.sender() };
+        let ends = ChannelEnds { own: sealed.recipient, peer: sender };
         let (dated, own) = (sealed.message.header().created_at, self.neighbours.own_card().await?);
         let card = compute(move || {
             let card = sealed_box::open(&sealed.payload, &own.session_key, CARD_CONTEXT);

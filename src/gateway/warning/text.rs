@@ -66,7 +66,7 @@ impl Warning {
                     "{} of expired parcels are kept for now, in case the clock is wrong",
                     ByteSize(*bytes)
                 ),
-                "check the clock, and if it is right, leave the gateway running for an hour",
+                "check the clock, and if it is right, leave the gateway running until they are deleted",
             ),
             Self::DiskNearlyFull(free) => text(
                 "disk_nearly_full",

@@ -32,7 +32,7 @@ pub struct Summary {
     /// At a carrier, how many of other homes' items are now only on the stick.
     #[serde(default)]
     pub moved: u64,
-    /// How many homes have written on the stick as our neighbours, and have not been added here.
+    /// How many homes' cargo has been left on the stick, because their cards have not been added here.
     #[serde(default)]
     pub strangers: u64,
 }

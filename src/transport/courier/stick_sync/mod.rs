@@ -42,8 +42,15 @@ pub async fn sync_with_stick(
         return Err(SyncError("--for works only at an Internet gateway".into()));
     }
     let ids = gateway.cargo.own_ids().await?;
-    let mut sync =
-        StickSync { gateway, stick, progress, ids, strangers: HashSet::new(), first_error: Ok(()) };
+    let mut sync = StickSync {
+        gateway,
+        stick,
+        progress,
+        ids,
+        strangers: HashSet::new(),
+        unheard: HashSet::new(),
+        first_error: Ok(()),
+    };
     let inbox = sync.list(sync.ids.clone()).await?;
     // The first two may bring the keys that the cargo needs.
     for (kind, intake) in [
@@ -74,6 +81,8 @@ struct StickSync<'a, S> {
     /// The homes that have written to us as neighbours, and have not been added here. Their files stay
     /// on the stick, so that the trip is not wasted.
     strangers: HashSet<NodeId>,
+    /// Those of them whose cargo has been left.
+    unheard: HashSet<NodeId>,
     /// The first failure, if there has been one.
     first_error: Result<(), SyncError>,
 }
@@ -123,13 +132,16 @@ impl<S: Stick> StickSync<'_, S> {
         let Some(bytes) = self.read_own(index).await? else { return Ok(()) };
         let sender = Ramf::decode(&bytes).ok().map(|ramf| ramf.sender().subject());
         let is_card = matches!(intake, Intake::Card);
-        if !is_card && sender.is_some_and(|id| self.strangers.contains(&id)) {
+        if let Some(home) = sender.filter(|id| !is_card && self.strangers.contains(id)) {
+            if self.unheard.insert(home) {
+                tracing::info!(%home, "left cargo on the stick, because it is not from a neighbour");
+                self.progress.send_modify(|summary| summary.strangers += 1);
+            }
             return Ok(());
         }
         let taken = intake.take(self.gateway, bytes).await;
         if is_card && taken.denial.as_ref().is_some_and(|denial| denial.cause == Cause::Forbidden) {
             self.strangers.extend(sender);
-            self.progress.send_modify(|summary| summary.strangers = self.strangers.len() as u64);
             return Ok(());
         }
         self.progress.send_modify(|summary| summary.received += taken.counts);

@@ -1,8 +1,8 @@
 //! Opening a parcel for an account, and acting on what it holds.
 //!
-//! Its signature is verified and its sender recognised before anything is decrypted. All that is done
-//! here is safe to repeat, since a parcel comes again if the gateway is stopped before its
-//! acknowledgement.
+//! Its signature is verified and its sender recognised before anything is decrypted. A parcel comes
+//! again if the gateway is stopped before its acknowledgement. So all that is done here is safe to repeat,
+//! except for counting the parcel, which comes last and is remembered.
 
 use bytes::Bytes;
 
@@ -56,6 +56,9 @@ impl Endpoint {
         let now = self.now()?;
         let (message, payload) = blocking(move || verify(bytes, now)).await?;
         let (pda, mut db) = (message.sender().clone(), self.records.read().await?);
+        if db.was_counted(&message.fingerprint()[..]).await? {
+            return Ok(None);
+        }
         let account = match message.header().recipient_id.parse() {
             Ok(recipient) => db.account_of(recipient).await?,
             Err(_) => None,
@@ -399,5 +402,6 @@ fn confirm(Contact { channel, .. }: &mut Contact) {
 async fn count_parcel(db: &mut Db, incoming: &Incoming, contact: &Contact) -> Result<()> {
     let until = incoming.message.sender().period().not_after;
     db.keep_session_key(contact.id, &incoming.own_key_id, until).await?;
+    db.note_counted(&incoming.message.fingerprint()[..]).await?;
     db.count_received(contact.id, &incoming.own_key_id).await
 }

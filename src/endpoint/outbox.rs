@@ -34,7 +34,9 @@ pub enum Fate {
     Left,
     /// It was taken back, or has expired.
     Recalled,
-    /// Nothing says that it was ever queued, or that it has left.
+    /// The gateway had no room for it.
+    NotQueued,
+    /// Nothing says whether it was ever queued, or whether it has left.
     Unknown,
     /// It was refused for good, for this reason.
     Refused(String),
@@ -46,12 +48,15 @@ pub async fn apply_fate(
     fate: &Fate,
     now: Timestamp,
 ) -> Result<()> {
+    // One whose fate is unknown may arrive, so the contact must keep its session key for it.
+    if matches!(fate, Fate::Recalled | Fate::NotQueued) {
+        db.uncount_parcel(parcel).await?;
+    }
     let Some(id) = parcel.message else {
         return match fate {
             // Another note would be refused too. The contact asks again for what it misses.
             Fate::Left | Fate::Refused(_) => db.forget_sent_receipts(&parcel.name).await,
-            Fate::Recalled | Fate::Unknown => {
-                db.uncount_parcel(parcel).await?;
+            Fate::Recalled | Fate::NotQueued | Fate::Unknown => {
                 db.owe_note_again(parcel.contact, &parcel.name).await
             }
         };
@@ -60,14 +65,11 @@ pub async fn apply_fate(
     match fate {
         Fate::Refused(reason) => return fail(db, id, Failure::Refused, reason).await,
         Fate::Left => {}
-        Fate::Unknown => outgoing.pending.insert(parcel.piece),
+        Fate::NotQueued | Fate::Unknown => outgoing.pending.insert(parcel.piece),
         Fate::Recalled => {
             outgoing.pending.insert(parcel.piece);
             outgoing.parcel_name = None;
         }
-    }
-    if !matches!(fate, Fate::Left) {
-        db.uncount_parcel(parcel).await?;
     }
     let message = db.message(id).await?;
     advance(db, outgoing, message, now).await

@@ -124,6 +124,7 @@ impl Endpoint {
             Ok(Some(id)) => parcels.note_queued(name, id),
             Ok(None) => parcels.note_gone(name, Fate::Left),
             Err(denial) if denial.cause == Cause::Full => {
+                parcels.note_gone(name, Fate::NotQueued);
                 return Ok(Queueing::Full { is_bulky: bulk > 0 });
             }
             // That refusal is of the account, and says nothing of the message.

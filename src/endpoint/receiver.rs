@@ -123,6 +123,7 @@ impl Endpoint {
             taken += 1;
             if taken % RECEIPT_BATCH == 0 {
                 self.wake_sender.notify_one();
+                collector.commit().await?;
             }
         }
         if taken > 0 {

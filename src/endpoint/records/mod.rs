@@ -273,6 +273,9 @@ mod tests {
     #[test]
     fn no_migration_of_the_accounts_has_been_edited() {
         let checksums = MIGRATIONS.iter().map(|migration| hex::encode(&migration.checksum[..8]));
-        assert_eq!(checksums.collect::<Vec<_>>(), ["d55ad6b63aa19c0b", "5505b4a995edfa90"]);
+        assert_eq!(
+            checksums.collect::<Vec<_>>(),
+            ["d55ad6b63aa19c0b", "5505b4a995edfa90", "1fadfcacce5f9e5c"]
+        );
     }
 }

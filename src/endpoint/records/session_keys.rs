@@ -8,6 +8,9 @@ use crate::endpoint::error::Result;
 use crate::endpoint::wire::SpentKey;
 use crate::pki::SessionKeyPair;
 
+/// How many counted parcels are remembered. The receiver leaves far fewer unacknowledged.
+const COUNTED_KEPT: i64 = 1024;
+
 pub struct StoredSessionKey {
     pub pair: SessionKeyPair,
     /// Whether the contact has encrypted anything to it.
@@ -68,6 +71,27 @@ impl Db {
         let update = "UPDATE session_keys SET received = received + 1 WHERE contact = ? AND id = ?";
         sqlx::query(update).bind(contact).bind(id).execute(self.connection()).await?;
         self.delete_if_spent(contact, id).await
+    }
+
+    /// Remembers that the parcel with this fingerprint has been counted, and so is done with.
+    pub async fn note_counted(&mut self, fingerprint: &[u8]) -> Result<()> {
+        let insert = sqlx::query(
+            "INSERT OR IGNORE INTO counted_parcels VALUES (NULL, ?1);
+             DELETE FROM counted_parcels WHERE id <= (SELECT max(id) FROM counted_parcels) - ?2",
+        );
+        Ok(insert
+            .bind(fingerprint)
+            .bind(COUNTED_KEPT)
+            .execute(self.connection())
+            .await
+            .map(drop)?)
+    }
+
+    pub async fn was_counted(&mut self, fingerprint: &[u8]) -> Result<bool> {
+        let select = sqlx::query_scalar(
+            "SELECT EXISTS (SELECT 1 FROM counted_parcels WHERE fingerprint = ?)",
+        );
+        Ok(select.bind(fingerprint).fetch_one(self.connection()).await?)
     }
 
     /// Takes the contact's word that it sends no more under a key.

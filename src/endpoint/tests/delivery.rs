@@ -213,3 +213,35 @@ async fn content_of_every_size_around_a_chunk_arrives_whole_as_does_the_longest_
     let too_long = Draft { text: Some("x".repeat(MAX_TEXT_SIZE + 1)), ..draft("Bob") };
     assert_eq!(kind_of(world.send_draft(&alice, too_long, &[]).await), Some(ErrorKind::TooLarge));
 }
+
+/// Has Bob answer, so that Alice moves on to another session key and says how often she used the last.
+/// The parcel that was held back must still be readable then, with no need to send it again.
+async fn assert_key_outlasts(world: &World, alice: &Person, bob: &Person, held_back: &Bytes) {
+    world.tell(bob, alice, "I have a new key").await;
+    world.tell(alice, bob, "I have used the old one").await;
+    world.at(bob).take_parcel(held_back.to_vec()).await.unwrap();
+    assert!(world.texts(bob).await.contains(&"Slow".into()));
+}
+
+#[tokio::test]
+async fn a_parcel_that_is_taken_again_after_a_crash_does_not_use_up_its_session_key() {
+    let (world, alice, bob) = World::of_two().await;
+    world.send(&alice, "Bob", "Quick").await;
+    world.send(&alice, "Bob", "Slow").await;
+    let [quick, slow] = world.intercept().await.try_into().unwrap();
+    for _ in 0..2 {
+        world.at(&bob).take_parcel(quick.to_vec()).await.unwrap();
+    }
+    assert_key_outlasts(&world, &alice, &bob, &slow).await;
+}
+
+#[tokio::test]
+async fn a_parcel_that_has_left_just_before_a_crash_still_counts_for_its_session_key() {
+    let (mut world, alice, bob) = World::of_two().await;
+    world.send(&alice, "Bob", "Slow").await;
+    let [slow] = world.intercept().await.try_into().unwrap();
+    world.send(&alice, "Bob", "Quick").await;
+    world.use_link(&world.homes[0]).await;
+    world.restart(0, |_| {}).await;
+    assert_key_outlasts(&world, &alice, &bob, &slow).await;
+}

@@ -8,6 +8,7 @@ use tokio::time::timeout;
 
 use super::report::{ServedTls, StatusReport};
 use super::warning_log::WarningLog;
+use crate::config::Service;
 use crate::endpoint::Endpoint;
 use crate::gateway::{Denial, Gateway, Warning};
 use crate::net::Port;
@@ -18,7 +19,7 @@ use crate::tunnel::TunnelStatus;
 /// What only the daemon knows about itself: its listeners, its tasks and its settings. It is a
 /// trait because `daemon` imports this module, and so cannot be imported by it.
 pub trait DaemonState: Send + Sync {
-    fn poweb_ports(&self) -> Vec<&Port>;
+    fn ports_of(&self, service: Service) -> Vec<&Port>;
 
     /// Returns the certificate that the listeners present, if any of them uses TLS.
     fn tls_certificate(&self) -> Option<ServerCertificate>;
@@ -85,7 +86,12 @@ impl HealthMonitor {
             status,
             warnings: warning_details.iter().map(ToString::to_string).collect(),
             warning_details,
-            listen: self.daemon.poweb_ports().iter().map(|port| port.url.clone()).collect(),
+            listen: self
+                .daemon
+                .ports_of(Service::Poweb)
+                .iter()
+                .map(|port| port.url.clone())
+                .collect(),
             tls: certificate.map(|served| ServedTls {
                 not_after: served.period.not_after,
                 self_signed: served.is_self_signed(),

@@ -12,7 +12,7 @@ use super::courier_syncs::SyncEvent;
 use super::operation::{Listing, Operation, StreamingOperation};
 use super::report::StatusReport;
 use super::server::ControlServer;
-use crate::config::{Authority, ListenUrl};
+use crate::config::{Authority, ListenUrl, Service};
 use crate::gateway::{
     Activity, AddedNeighbour, Cause, Denial, EphemeralNodes, NeighbourStatus, RemovedNeighbour,
 };
@@ -96,12 +96,34 @@ impl Operation for PreparePing {
     async fn run(self, server: &ControlServer) -> Result<PingTarget, Denial> {
         let daemon = server.health.daemon();
         // The first port whose address is up is preferred.
-        let port = daemon.poweb_ports().into_iter().min_by_key(|port| port.fault().is_some());
+        let port =
+            daemon.ports_of(Service::Poweb).into_iter().min_by_key(|port| port.fault().is_some());
         let port = port.ok_or_else(|| Cause::Unavailable.because("no port serves PoWeb"))?;
         let url = port.reached_locally();
         let tls_certificate = daemon.tls_certificate().filter(|_| url.tls).map(|tls| tls.der);
         let permission = Some(server.gateway.nodes.allow_ephemeral_nodes(self.into()));
         Ok(PingTarget { url, tls_certificate, permission })
+    }
+}
+
+/// Says where the web app is served, which may not be what the settings say by now.
+pub struct LocateWebApp;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct WebAppPort {
+    pub url: ListenUrl,
+    /// It is false while the machine lacks the address, or cannot listen on it.
+    pub is_up: bool,
+}
+
+impl Operation for LocateWebApp {
+    type Answer = Vec<WebAppPort>;
+
+    async fn run(self, server: &ControlServer) -> Result<Vec<WebAppPort>, Denial> {
+        let ports = server.health.daemon().ports_of(Service::Messenger).into_iter();
+        Ok(ports
+            .map(|it| WebAppPort { url: it.url.clone(), is_up: it.fault().is_none() })
+            .collect())
     }
 }
 

@@ -13,8 +13,9 @@ use serde::{Deserialize, Serialize};
 
 use super::operations::{
     AddNeighbour, CheckHealth, CloseTunnel, DeleteParcels, Forward, GetCard, GetStatus,
-    ListNeighbours, ListNodes, ListParcels, ListTunnels, OpenTunnel, PreparePing, RemoveNeighbour,
-    RestoreNode, RevokeKeys, RevokeNode, RotateKey, SyncWithCourier, TrustUpstream,
+    ListNeighbours, ListNodes, ListParcels, ListTunnels, LocateWebApp, OpenTunnel, PreparePing,
+    RemoveNeighbour, RestoreNode, RevokeKeys, RevokeNode, RotateKey, SyncWithCourier,
+    TrustUpstream,
 };
 use crate::config::Authority;
 use crate::transport::courier::StickOptions;
@@ -43,6 +44,7 @@ pub enum ControlRequest {
     AddNeighbour(AddNeighbour),
     ListNeighbours,
     RemoveNeighbour(RemoveNeighbour),
+    LocateWebApp,
     #[cfg(feature = "messenger")]
     Accounts(Box<super::accounts::AccountRequest>),
 }
@@ -93,6 +95,7 @@ requests! {
     AddNeighbour => Self::AddNeighbour,
     ListNeighbours => |_| Self::ListNeighbours,
     RemoveNeighbour => Self::RemoveNeighbour,
+    LocateWebApp => |_| Self::LocateWebApp,
 }
 
 #[cfg(test)]

@@ -13,8 +13,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::operation::{Operation, StreamingOperation};
 use super::operations::{
-    CheckHealth, GetCard, GetStatus, ListNeighbours, ListTunnels, OpenTunnel, RevokeKeys,
-    RotateKey, SyncWithCourier,
+    CheckHealth, GetCard, GetStatus, ListNeighbours, ListTunnels, LocateWebApp, OpenTunnel,
+    RevokeKeys, RotateKey, SyncWithCourier,
 };
 use super::remote_stick;
 use super::request::{ControlRequest, SyncTarget};
@@ -109,6 +109,7 @@ async fn serve_command(
             ControlRequest::AddNeighbour(operation) => answer(&server, operation).await,
             ControlRequest::ListNeighbours => answer(&server, ListNeighbours).await,
             ControlRequest::RemoveNeighbour(operation) => answer(&server, operation).await,
+            ControlRequest::LocateWebApp => answer(&server, LocateWebApp).await,
             #[cfg(feature = "messenger")]
             ControlRequest::Accounts(request) => {
                 // On the heap, this large future costs the other commands nothing.

@@ -41,8 +41,8 @@ pub(super) struct MonitoredParts {
 }
 
 impl DaemonState for MonitoredParts {
-    fn poweb_ports(&self) -> Vec<&Port> {
-        self.listeners.ports_of(Service::Poweb).collect()
+    fn ports_of(&self, service: Service) -> Vec<&Port> {
+        self.listeners.ports_of(service).collect()
     }
 
     fn tls_certificate(&self) -> Option<ServerCertificate> {

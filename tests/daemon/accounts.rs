@@ -148,10 +148,16 @@ fn a_contact_is_pinged_blocked_unblocked_renamed_and_removed() {
 }
 
 #[test]
-fn a_link_to_a_listener_that_is_not_served_comes_with_a_warning() {
+fn a_link_names_the_port_that_is_served_whatever_the_settings_say_by_now() {
     let daemon = Daemon::with("").started();
     daemon.json(&["accounts", "add", "Alice"]);
+    daemon.run(&["accounts", "link", "Alice"]).assert_fails(1, "set messenger.listen");
     daemon.reload("messenger.listen = 'http://127.0.0.1:1'");
-    let link = daemon.run(&["accounts", "link", "Alice"]);
-    assert!(link.code == Some(0) && link.stderr.contains("The link may not work"), "{link:?}");
+    daemon.run(&["accounts", "link", "Alice"]).assert_fails(1, "started without messenger.listen");
+
+    let daemon = Daemon::with("messenger.listen = 'http://127.0.0.1:0'").started();
+    daemon.json(&["accounts", "add", "Alice"]);
+    let link = daemon.json(&["accounts", "link", "Alice"]);
+    let address = link["url"].as_str().unwrap().split('/').nth(2).unwrap();
+    std::net::TcpStream::connect(address).unwrap();
 }

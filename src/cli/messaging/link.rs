@@ -10,10 +10,9 @@ use super::{advise, open};
 use crate::cli::output::one_line;
 use crate::cli::{CommandError, Output};
 use crate::clock::Timestamp;
-use crate::config::{Config, ListenUrl};
+use crate::config::Config;
 use crate::control::accounts::operations::AddLink;
-use crate::control::operations::GetStatus;
-use crate::gateway::WarningText;
+use crate::control::operations::{LocateWebApp, WebAppPort};
 use crate::net::lan_address;
 
 #[derive(Serialize)]
@@ -23,19 +22,22 @@ struct Link {
 }
 
 pub(super) async fn run(name: &str, config: &Config, output: Output) -> Result<(), CommandError> {
-    let Some(front) = front_door(&config.messenger.listen, lan_address()) else {
-        let advice = "set messenger.listen, such as to [\"https://192.168.1.1:8443\"], and restart the gateway";
-        return Err(CommandError::new(format!("the web app is off; {advice}")));
-    };
     let (mut daemon, access) = open(&config.data_dir, name).await?;
+    let ports = daemon.perform(LocateWebApp).await?;
+    let Some(WebAppPort { url: front, is_up }) = front_door(ports, lan_address()) else {
+        return Err(CommandError::new(if config.messenger.listen.is_empty() {
+            "the web app is off; set messenger.listen, such as to [\"https://192.168.1.1:8443\"], and restart the gateway"
+        } else {
+            "the web app is off, because the gateway was started without messenger.listen; restart the gateway"
+        }));
+    };
     let made = daemon.perform(AddLink { access }).await?;
     let link = Link { url: format!("{front}/join/{}", made.secret), expires_at: made.expires_at };
     output.report(&link, &format!("{}\n{}", qr_code(&link.url)?, link.url))?;
-    // The link is made from the settings, which the gateway may not be serving.
-    let warnings = daemon.perform(GetStatus).await?.warning_details;
-    let is_about_it = |warning: &&WarningText| warning.to_string().contains("messenger.listen");
-    for warning in warnings.iter().filter(is_about_it) {
-        advise(&format!("The link may not work, because {}.", one_line(&warning.to_string())));
+    if !is_up {
+        advise(
+            "The link does not work yet, because its address is not served. `awalad status` says why.",
+        );
     }
     if !output.json {
         advise(&format!(
@@ -56,20 +58,20 @@ pub(super) async fn run(name: &str, config: &Config, output: Output) -> Result<(
     Ok(())
 }
 
-/// The first listener that a phone can reach, or else the first of all. One that listens on every
-/// address is given by `lan`.
-fn front_door(listeners: &[ListenUrl], lan: Option<Ipv4Addr>) -> Option<ListenUrl> {
-    let reached = listeners.iter().cloned().map(|mut url| {
+/// The first port that a phone can reach, or else the first of all. One that listens on every address is
+/// given by `lan`.
+fn front_door(mut ports: Vec<WebAppPort>, lan: Option<Ipv4Addr>) -> Option<WebAppPort> {
+    for WebAppPort { url, .. } in &mut ports {
         if url.address.ip().is_unspecified() {
             url.address.set_ip(lan.unwrap_or(Ipv4Addr::LOCALHOST).into());
         }
-        url
-    });
+    }
     // Browsers cannot be told the interface that a link-local IPv6 address needs.
-    reached.min_by_key(|url| match url.address.ip() {
+    let distance = |ip| match ip {
         IpAddr::V6(ip) if ip.is_unicast_link_local() => 2,
         ip => u8::from(ip.is_loopback()),
-    })
+    };
+    ports.into_iter().min_by_key(|port| (distance(port.url.address.ip()), !port.is_up))
 }
 
 /// In a terminal it is drawn black on white whatever the colours are, since some phones read no other.
@@ -96,11 +98,15 @@ mod tests {
                 "https://10.0.0.1:2/chat",
             ),
             ("http://127.0.0.1:1 https://[::]:2", lan, "https://192.168.1.1:2"),
+            // Port 9 stands for one that is not up.
+            ("https://10.0.0.1:9 https://10.0.0.2:2", lan, "https://10.0.0.2:2"),
             ("https://0.0.0.0:2", None, "https://127.0.0.1:2"),
             ("https://[fe80::1%1]:2 http://127.0.0.1:1", lan, "http://127.0.0.1:1"),
         ] {
-            let listeners: Vec<_> = listeners.split(' ').map(|url| url.parse().unwrap()).collect();
-            assert_eq!(front_door(&listeners, lan).unwrap().to_string(), chosen);
+            let port =
+                |url: &str| WebAppPort { url: url.parse().unwrap(), is_up: !url.ends_with(":9") };
+            let front = front_door(listeners.split(' ').map(port).collect(), lan);
+            assert_eq!(front.unwrap().url.to_string(), chosen);
         }
     }
 }

@@ -78,12 +78,6 @@ impl SqliteStore {
         Ok(())
     }
 
-    /// Runs statements that cannot be part of a transaction.
-    pub(super) async fn between_commits(&self, sql: &'static str) -> Result<(), StoreError> {
-        let done = sqlx::raw_sql(sql).execute(&mut *self.writer.connection().await?).await;
-        self.after_write(done.map(drop).map_err(Into::into))
-    }
-
     async fn space(&self) -> Result<Space, StoreError> {
         // SQLite's map of the file takes five bytes for each page, and goes with the pages.
         let query = sqlx::query_as(

@@ -42,6 +42,14 @@ impl SqliteStore {
         self.writer.jobs.send(job).await.map_err(|_| StoreError::Closed)?;
         self.after_write(outcome.await.map_err(|_| StoreError::Closed)?)
     }
+
+    /// Runs statements that cannot be part of a transaction.
+    pub(super) async fn between_commits(&self, sql: &'static str) -> Result<(), StoreError> {
+        let mut db = self.writer.connection().await?;
+        let _busy = self.writer.shared.begin_writing();
+        let done = sqlx::raw_sql(sql).execute(&mut *db).await;
+        self.after_write(done.map(drop).map_err(Into::into))
+    }
 }
 
 /// A change of any type, with the caller who waits for it.
@@ -111,8 +119,17 @@ struct WriterState {
     db: Mutex<Option<SqliteConnection>>,
     reserve: Arc<Reserve>,
     deferred: Deferred,
-    /// When the batch that is being committed was begun.
+    /// When the write that is under way was begun.
     busy_since: parking_lot::Mutex<Option<Instant>>,
+}
+
+/// Times a write until it is dropped. Only the holder of the connection has one.
+struct Busy<'a>(&'a WriterState);
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        *self.0.busy_since.lock() = None;
+    }
 }
 
 impl Writer {
@@ -137,7 +154,7 @@ impl Writer {
         &self.shared.deferred
     }
 
-    /// How long the commit that is under way has taken so far.
+    /// How long the write that is under way has taken so far.
     pub fn busy_for(&self) -> Duration {
         self.shared.busy_since.lock().map_or(Duration::ZERO, |since| since.elapsed())
     }
@@ -209,7 +226,9 @@ impl WriterState {
         let mut has_reserve = true;
         while has_reserve && matches!(result, Err(StoreError::Full)) {
             // Once the log has been copied into the database, its space can be used again.
+            let busy = self.begin_writing();
             let restart = sqlx::raw_sql("PRAGMA wal_checkpoint(RESTART)").execute(&mut *db).await;
+            drop(busy);
             if restart.is_ok() {
                 result = self.commit(db, std::slice::from_mut(&mut job)).await;
             }
@@ -228,10 +247,13 @@ impl WriterState {
         db: &mut SqliteConnection,
         batch: &mut [Box<dyn Job>],
     ) -> Result<(), StoreError> {
+        let _busy = self.begin_writing();
+        transact(db, batch, self.deferred.take_due()).await
+    }
+
+    fn begin_writing(&self) -> Busy<'_> {
         *self.busy_since.lock() = Some(Instant::now());
-        let committed = transact(db, batch, self.deferred.take_due()).await;
-        *self.busy_since.lock() = None;
-        committed
+        Busy(self)
     }
 }
 
@@ -275,4 +297,30 @@ async fn apply_all(db: &mut SqliteConnection, mut jobs: &mut [Box<dyn Job>]) -> 
         jobs = &mut jobs[inserted.max(1)..];
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::DataFolder;
+    use crate::store::sqlite::DatabaseLocation;
+
+    #[tokio::test]
+    async fn a_write_between_commits_is_timed_until_it_is_given_up() {
+        let folder = tempfile::tempdir().unwrap();
+        let folder = Arc::new(DataFolder::claim(folder.path(), None).unwrap());
+        let store = DatabaseLocation::new(folder.clone()).open().await.unwrap();
+        let mut other = database::open(&folder.database()).await.unwrap();
+        sqlx::raw_sql("BEGIN IMMEDIATE").execute(&mut other).await.unwrap();
+        let is_timed = async {
+            while store.writer.busy_for().is_zero() {
+                tokio::task::yield_now().await;
+            }
+        };
+        tokio::select! {
+            ended = store.between_commits("VACUUM") => panic!("it was never timed: {ended:?}"),
+            () = is_timed => {}
+        }
+        assert!(store.writer.busy_for().is_zero());
+    }
 }

@@ -92,7 +92,7 @@ async fn of_copies_that_race_only_one_file_stays_and_it_is_never_taken_for_a_str
 }
 
 #[tokio::test]
-async fn what_a_crash_leaves_is_swept_and_other_files_are_not() {
+async fn a_damaged_stray_is_swept_and_reported_and_other_files_are_left() {
     let (mut rig, [_, bob], parcels) = stopped_with(1, LARGE).await;
     let stray = rig.file(&format!("parcels/in-{}-{}", bob.subject(), "0".repeat(16)));
     let foreign = rig.file("parcels/notes.txt");
@@ -100,6 +100,8 @@ async fn what_a_crash_leaves_is_swept_and_other_files_are_not() {
     rig.start().await;
     rig.tick().await;
     assert!(!stray.exists() && foreign.exists());
+    let loss = Loss { cause: LossCause::Damaged, parcels: 1, detail: String::new() };
+    assert_eq!(rig.status().await.warnings, [Warning::ParcelsLost(loss)]);
     assert!(rig.collect(&bob).await == parcels);
 }
 

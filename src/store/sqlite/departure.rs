@@ -37,6 +37,12 @@ pub(super) struct DatedLoss {
     pub at: Timestamp,
 }
 
+impl DatedLoss {
+    pub fn of_damaged_parcel(at: Timestamp) -> Self {
+        Self { loss: Loss { cause: LossCause::Damaged, parcels: 1, detail: String::new() }, at }
+    }
+}
+
 impl Change for DatedLoss {
     type Outcome = ();
 
@@ -92,6 +98,5 @@ pub(super) async fn delete_damaged(
         parcel = id.0,
         "dropped a parcel, because its stored bytes had changed or gone"
     );
-    let loss = Loss { cause: LossCause::Damaged, parcels: 1, detail: String::new() };
-    DatedLoss { loss, at: now }.apply(db).await.map(|()| true)
+    DatedLoss::of_damaged_parcel(now).apply(db).await.map(|()| true)
 }

@@ -64,7 +64,7 @@ impl SqliteStore {
             on_progress();
         }
         for name in strays {
-            match self.write(Stray { name, folder: folder.clone() }).await {
+            match self.write(Stray { name, now, folder: folder.clone() }).await {
                 Ok(true) => {
                     tracing::warn!("queued parcels/{name}, which the database had no record of");
                     self.changes.announce_all_parcels();
@@ -111,6 +111,7 @@ impl SqliteStore {
 /// The change that queues a stray, or else discards it. Its outcome is whether it was queued.
 struct Stray {
     name: ParcelFile,
+    now: Timestamp,
     folder: Arc<DataFolder>,
 }
 
@@ -118,6 +119,6 @@ impl Change for Stray {
     type Outcome = bool;
 
     async fn apply(&self, db: &mut SqliteConnection) -> sqlx::Result<bool> {
-        adopt_stray(db, &self.folder, self.name).await
+        adopt_stray(db, &self.folder, self.name, self.now).await
     }
 }

@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use sqlx::SqliteConnection;
 
 use super::review::complete_if_new;
-use crate::clock::{Clock, SystemClock};
+use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::files;
 use crate::message::MAX_TTL;
 use crate::pki::Hash;
@@ -71,9 +71,14 @@ pub async fn adopt_stray(
     db: &mut SqliteConnection,
     folder: &DataFolder,
     name: ParcelFile,
+    now: Timestamp,
 ) -> sqlx::Result<bool> {
+    // The file of a refused parcel may have been removed since the folder was listed.
+    if !files::exists(&folder.parcels().file(name))? {
+        return Ok(false);
+    }
     let id = insert_bare_row(db, name, 0, &[]).await?;
-    let is_queued = complete_if_new(db, folder, id).await?;
+    let is_queued = complete_if_new(db, folder, id, now).await?;
     let sql = if is_queued {
         // The triggers have counted the bare row, which had no size.
         "INSERT INTO usage_changes SELECT owner, queue, 0, size, 0 FROM parcels WHERE id = ?"

@@ -7,10 +7,11 @@ use crate::clock::{Clock, SystemClock, Timestamp};
 use crate::message::{Header, MAX_PARCEL_SIZE, Ramf};
 use crate::pki::NodeId;
 use crate::store::admission::ParcelName;
+use crate::store::sqlite::change::Change;
 use crate::store::sqlite::chunks::{file_of, read_chunk, read_piece};
 use crate::store::sqlite::columns::integer;
 use crate::store::sqlite::database::forget_cached_pages;
-use crate::store::sqlite::departure::delete_damaged;
+use crate::store::sqlite::departure::{DatedLoss, delete_damaged};
 use crate::store::{DataFolder, Destination, HEAD_SIZE, ParcelId, Queue, StoreError};
 
 /// How many parcels are reviewed in one commit. Each may have its head written again, and all of
@@ -111,26 +112,28 @@ pub async fn review_parcel(
     id: ParcelId,
     now: Timestamp,
 ) -> sqlx::Result<bool> {
-    match WholeParcel::read_twice(db, folder, id).await? {
+    match WholeParcel::read_with_retries(db, folder, id).await? {
         Some(parcel) => parcel.restore_row(db).await.map(|()| true),
         None => delete_damaged(db, id, now).await.map(|_| false),
     }
 }
 
-/// Fills in a bare row from its parcel, if that is undamaged and its name has no replay record.
+/// Fills in a bare row from its parcel, if that is undamaged and its name has no replay record. A damaged
+/// one may have been acknowledged, so it counts as a loss.
 pub async fn complete_if_new(
     db: &mut SqliteConnection,
     folder: &DataFolder,
     id: ParcelId,
+    now: Timestamp,
 ) -> sqlx::Result<bool> {
-    match WholeParcel::read_twice(db, folder, id).await? {
+    match WholeParcel::read_with_retries(db, folder, id).await? {
         Some(parcel) if parcel.has_record => Ok(false),
         Some(parcel) => parcel.restore_row(db).await.map(|()| true),
         None => {
             tracing::error!(
                 "dropped a damaged file in parcels/ that the database had no record of"
             );
-            Ok(false)
+            DatedLoss::of_damaged_parcel(now).apply(db).await.map(|()| false)
         }
     }
 }
@@ -158,8 +161,8 @@ struct WholeParcel {
 
 impl WholeParcel {
     /// Reads a parcel, and gives nothing if it is found missing or damaged by a second read too, which
-    /// no cache answers.
-    async fn read_twice(
+    /// no cache answers. A large parcel is then tried once more, from its file alone.
+    async fn read_with_retries(
         db: &mut SqliteConnection,
         folder: &DataFolder,
         id: ParcelId,

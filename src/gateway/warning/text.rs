@@ -428,6 +428,11 @@ fn server_text(fault: &ServerFault) -> WarningText {
             "this machine's clock differs from the database's by over a minute, so this process deletes nothing that has expired".into(),
             "keep both set with NTP",
         ),
+        ServerFault::ReplayTableGrows(reason) => (
+            "replay_table_grows",
+            format!("old replay records cannot be deleted, so the table is growing past limits.replay_records ({reason})"),
+            "look at PostgreSQL's log",
+        ),
     };
     WarningText { kind: kind.into(), problem, advice: advice.into() }
 }

@@ -162,6 +162,8 @@ pub enum ServerFault {
     /// Another process has this `internet.address`, which is not ours.
     OtherAddress(String),
     ClocksDiffer,
+    /// Old replay records cannot be deleted to make room for new ones, for this reason.
+    ReplayTableGrows(String),
 }
 
 impl ServerFault {

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{Feed, Pool, admit, forgetting};
-use crate::store::{HEAD_SIZE, NewParcel, ParcelCounts, Queue, StoreError, Verdict};
+use crate::store::{HEAD_SIZE, NewParcel, ParcelCounts, Queue, ServerFault, StoreError, Verdict};
 
 pub(super) const MAX_PARCELS: usize = 128;
 /// A batch takes no further parcel once it has this many bytes.
@@ -17,7 +17,11 @@ pub(super) const MAX_BYTES: u64 = 1 << 20;
 pub(super) struct Batches {
     small: mpsc::Sender<Offer>,
     large: mpsc::Sender<Offer>,
+    forgetting_fault: SharedFault,
 }
+
+/// Why the last attempt to make room in the replay table failed, if it did.
+type SharedFault = Arc<Mutex<Option<ServerFault>>>;
 
 struct Offer {
     new: NewParcel,
@@ -28,18 +32,29 @@ struct Writer {
     pool: Arc<Pool>,
     feed: Arc<Feed>,
     counts: Arc<Mutex<ParcelCounts>>,
+    forgetting_fault: SharedFault,
 }
 
 impl Batches {
     /// The tasks end when this is dropped.
     pub fn start(pool: &Arc<Pool>, feed: &Arc<Feed>, counts: &Arc<Mutex<ParcelCounts>>) -> Self {
+        let forgetting_fault = SharedFault::default();
         let [small, large] = [(); 2].map(|()| {
             let (sender, offers) = mpsc::channel(MAX_PARCELS);
-            let writer = Writer { pool: pool.clone(), feed: feed.clone(), counts: counts.clone() };
+            let writer = Writer {
+                pool: pool.clone(),
+                feed: feed.clone(),
+                counts: counts.clone(),
+                forgetting_fault: forgetting_fault.clone(),
+            };
             tokio::spawn(writer.keep_writing(offers));
             sender
         });
-        Self { small, large }
+        Self { small, large, forgetting_fault }
+    }
+
+    pub fn fault(&self) -> Option<ServerFault> {
+        self.forgetting_fault.lock().clone()
     }
 
     pub async fn admit(&self, new: NewParcel) -> Result<Verdict, StoreError> {
@@ -94,13 +109,12 @@ impl Writer {
                 }
             }
         }
-        // If this fails, the table stays a little over its limit until the next batch.
-        if stored.records_to_forget > 0 {
+        // The parcels are stored even if this fails, and the next batch tries again.
+        if stored.verdicts.contains(&Verdict::Stored) {
             let limit = parcels[0].quota.records;
             let forgotten = forgetting::forget_oldest(&self.pool, stored.records_to_forget, limit);
-            if let Err(error) = forgotten.await {
-                tracing::warn!("cannot make room in the replay table: {error}");
-            }
+            let fault = forgotten.await.err().map(|error| error.to_string());
+            *self.forgetting_fault.lock() = fault.map(ServerFault::ReplayTableGrows);
         }
         answers.into_iter().zip(stored.verdicts).for_each(|(to, verdict)| _ = to.send(Ok(verdict)));
     }

@@ -14,6 +14,9 @@ const MAX_AT_ONCE: u64 = 4096;
 /// Forgets `needed` records from a table that may hold `limit`, as far as any can be forgotten. Finding
 /// the homes with the most takes a look at every home, so a large table forgets more than it needs to.
 pub(super) async fn forget_oldest(pool: &Pool, needed: u64, limit: u64) -> Result<(), StoreError> {
+    if needed == 0 {
+        return Ok(());
+    }
     let mut wanted = needed.max(limit / 1000).min(MAX_AT_ONCE);
     let mut transaction = pool.begin().await?;
     if !transaction.try_lock(Lock::Forgetting).await? {

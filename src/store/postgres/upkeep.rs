@@ -118,7 +118,7 @@ impl Upkeep for PostgresStore {
         let faults =
             self.pool.outage().as_ref().and_then(ServerFault::of).into_iter().chain(found.faults);
         let status = ServerStatus { processes: found.processes, push: self.feed.push.is_working() };
-        Some(ServerState { status, faults: faults.collect() })
+        Some(ServerState { status, faults: faults.chain(self.batches.fault()).collect() })
     }
 
     fn free_space(&self) -> Result<Option<u64>, StoreError> {

@@ -223,6 +223,31 @@ async fn a_full_disk_is_reported_although_small_writes_still_work() {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "it needs PostgreSQL"]
+async fn a_failure_to_make_room_in_the_replay_table_is_reported_until_it_works() {
+    let server = PostgresFixture::create().await;
+    let store = server.join().await;
+    let quota = Quota { sharing: Sharing::AmongHomes, records: 3, ..ROOMY };
+    let draft = Draft::new(Destination::PrivateGateway, ALICE).with(|one| one.quota = quota);
+    let is_reported_after = async |id| {
+        assert_eq!(admit(&*store, &draft.id(id)).await, Verdict::Stored);
+        let queued = waiting(&*store).await[0].id;
+        store.remove_parcels(&[queued], Departure::Collected).await.unwrap();
+        let faults = store.server_state().unwrap().faults;
+        faults.iter().any(|fault| matches!(fault, ServerFault::ReplayTableGrows(_)))
+    };
+    for id in 0..4 {
+        assert!(!is_reported_after(id).await);
+    }
+    let forbid = "CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE query_canceled; END';
+        CREATE TRIGGER refuse BEFORE DELETE ON replay_records FOR EACH ROW EXECUTE FUNCTION refuse()";
+    server.run(forbid).await;
+    assert!(is_reported_after(4).await);
+    server.run("DROP TRIGGER refuse ON replay_records").await;
+    assert!(!is_reported_after(5).await);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "it needs PostgreSQL"]
 async fn a_folder_whose_gateway_is_on_postgres_does_not_fall_back_to_sqlite() {
     let (server, folder) = (PostgresFixture::create().await, TempDir::new().unwrap());
     let claimed = Arc::new(DataFolder::claim(folder.path(), None).unwrap());

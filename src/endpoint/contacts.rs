@@ -82,9 +82,7 @@ impl Endpoint {
         new_name: &str,
     ) -> Result<ContactView> {
         let (_, contact) = find(&mut self.records.read().await?, access, name).await?;
-        self.rename_contact(access, contact.id, new_name).await?;
-        let (account, contact) = find(&mut self.records.read().await?, access, new_name).await?;
-        Ok(self.contact_view(&account, &contact))
+        self.rename_contact(access, contact.id, new_name).await
     }
 
     /// Deletes the contact and the conversation with it, and withdraws its authorizations.

@@ -8,7 +8,7 @@ use super::error::{ErrorKind, Result};
 use super::history::{number_of, view};
 use super::names::{Name, searchable};
 use super::records::{Account, Contact, Db, MessageOrder};
-use super::views::{Conversation, MessagePage, MessageView, Paging, SearchResults};
+use super::views::{ContactView, Conversation, MessagePage, MessageView, Paging, SearchResults};
 use super::{Access, Endpoint, contacts};
 
 const PAGE_LEN: usize = 40;
@@ -110,15 +110,21 @@ impl Endpoint {
         db.commit().await
     }
 
-    pub async fn rename_contact(&self, access: &Access, id: i64, name: &str) -> Result<()> {
+    pub async fn rename_contact(
+        &self,
+        access: &Access,
+        id: i64,
+        name: &str,
+    ) -> Result<ContactView> {
         let (name, mut db) = (Name::new(name)?, self.records.write().await?);
-        own_contact(&mut db, access, id).await?;
+        let (account, contact) = own_contact(&mut db, access, id).await?;
         if db.contact_named(access.account, &name).await?.is_some_and(|other| other.id != id) {
             let reason = format!("{} is a contact already", name.shown);
             return Err(ErrorKind::Conflict.because(reason).coded("name-taken"));
         }
         db.rename_contact(id, &name).await?;
-        db.commit().await
+        db.commit().await?;
+        Ok(ContactView { name: name.shown, ..self.contact_view(&account, &contact) })
     }
 
     /// Finds the messages whose text or file name has all of `words`, newest first, among those

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use super::denial::{Cause, Denial};
 use super::endpoint_notices::EndpointNotices;
 use super::role::Policy;
-use super::shortage::Shortage;
+use super::room_refusals::RoomRefusals;
 use super::timekeeper::Timekeeper;
 use crate::clock::Timestamp;
 use crate::memory::Budget;
@@ -21,7 +21,7 @@ pub(super) struct Context {
     /// The signatures on certificates that have been verified lately.
     pub signatures: SignatureCache,
     pub notices: EndpointNotices,
-    pub shortage: Shortage,
+    pub room_refusals: RoomRefusals,
     policy: Mutex<Arc<Policy>>,
 }
 
@@ -33,7 +33,7 @@ impl Context {
             memory: Budget::new(policy.connections_to_budget_for(), policy.message_memory()),
             signatures: SignatureCache::default(),
             notices: EndpointNotices::default(),
-            shortage: Shortage::default(),
+            room_refusals: RoomRefusals::default(),
             policy: Mutex::new(policy.into()),
         })
     }
@@ -57,7 +57,7 @@ impl Context {
     pub fn note_no_room(&self) {
         // The status reports a failure to measure the disk.
         if let Ok(Some(free)) = self.store.free_space() {
-            self.shortage.note_refusal(free, self.time.monotonic());
+            self.room_refusals.note(free, self.time.monotonic());
         }
     }
 

@@ -39,7 +39,7 @@ mod outbound;
 mod peer;
 mod postponed;
 mod role;
-mod shortage;
+mod room_refusals;
 mod stuck_parcels;
 mod timekeeper;
 mod upkeep;

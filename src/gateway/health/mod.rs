@@ -164,7 +164,7 @@ impl Health {
         let expired = Some(figures.expired_kept).filter(|bytes| is_disk_full && *bytes > 0);
         warnings.extend(expired.map(Warning::ExpiredKept));
         let is_short =
-            |free: &u64| self.context.shortage.goes_on(*free, self.context.time.monotonic());
+            |free: &u64| self.context.room_refusals.go_on(*free, self.context.time.monotonic());
         let free = figures.free_space.filter(|free| !figures.is_disk_full && is_short(free));
         warnings.extend(free.map(Warning::DiskNearlyFull));
         warnings.extend(figures.fullness.bytes.map(Warning::QueueNearlyFull));

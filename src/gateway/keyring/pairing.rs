@@ -6,7 +6,6 @@
 use std::sync::Arc;
 
 use super::Keyring;
-use crate::address::is_internet_address;
 use crate::clock::Timestamp;
 use crate::gateway::denial::{Cause, Denial};
 use crate::message::{Registration, Signer};
@@ -95,7 +94,7 @@ impl Keyring {
 
     /// Remembers a name that differs from the address, which is most likely a slip in the settings.
     async fn keep_upstream_name(&self, address: &str, its_name: &str) -> Result<(), Denial> {
-        let other = Some(its_name).filter(|name| *name != address && is_internet_address(name));
+        let other = Some(its_name).filter(|name| *name != address);
         if self.identity().upstream_names.get(address).map(String::as_str) != other {
             let store = &self.context.store;
             store.set_upstream_name(address, other).await?;

@@ -144,7 +144,7 @@ pub(super) async fn change(person: &SignedIn<'_>, id: i64, what: &str) -> Result
     let name = endpoint.conversation(access, id).await?.contact.name;
     match what {
         "rename" => {
-            endpoint.rename_contact(access, id, &given.text("name").unwrap_or_default()).await?
+            endpoint.rename_contact(access, id, &given.text("name").unwrap_or_default()).await?;
         }
         "block" => drop(endpoint.block(access, &name).await?),
         "unblock" => drop(endpoint.unblock(access, &name).await?),

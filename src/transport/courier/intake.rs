@@ -56,22 +56,18 @@ impl Intake {
                 let (counts, denial) = gateway.cargo.take_cargo(bytes).await;
                 return Taken { counts, denial };
             }
-            Self::Card => match gateway.cargo.take_card(bytes).await {
-                Err(refusal) if refusal.cause == Cause::Forbidden => {
-                    return Taken { counts: nothing, denial: Some(refusal) };
-                }
-                taken => taken.map(|()| nothing),
-            },
-            Self::PairingAnswer => match gateway.cargo.take_pairing_answer(bytes).await {
-                Err(refusal) if refusal.cause == Cause::Forbidden => {
-                    return Taken { counts: nothing, denial: Some(refusal) };
-                }
-                taken => taken.map(|is_new| CargoCounts { certificates: is_new.into(), ..nothing }),
-            },
+            Self::Card => gateway.cargo.take_card(bytes).await.map(|()| nothing),
+            Self::PairingAnswer => (gateway.cargo.take_pairing_answer(bytes).await)
+                .map(|is_new| CargoCounts { certificates: is_new.into(), ..nothing }),
             Self::Carried { from, visit } => carry(gateway, bytes, from, visit).await,
         };
+        let is_for_us = !matches!(self, Self::Carried { .. });
         match taken {
             Ok(counts) => Taken { counts, denial: None },
+            // The message is sound, and the operator can do something about the refusal.
+            Err(refusal) if is_for_us && refusal.cause == Cause::Forbidden => {
+                Taken { counts: nothing, denial: Some(refusal) }
+            }
             Err(denial) if denial.cause.is_final() => {
                 tracing::info!("dropped a message from a courier: {denial}");
                 Taken { counts: CargoCounts { invalid: 1, ..nothing }, denial: None }

@@ -8,7 +8,7 @@ mod abroad;
 mod carrier;
 mod home;
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -42,15 +42,8 @@ pub async fn sync_with_stick(
         return Err(SyncError("--for works only at an Internet gateway".into()));
     }
     let ids = gateway.cargo.own_ids().await?;
-    let mut sync = StickSync {
-        gateway,
-        stick,
-        progress,
-        ids,
-        strangers: HashSet::new(),
-        unheard: HashSet::new(),
-        first_error: Ok(()),
-    };
+    let mut sync =
+        StickSync { gateway, stick, progress, ids, strangers: HashMap::new(), first_error: Ok(()) };
     let inbox = sync.list(sync.ids.clone()).await?;
     // The first two may bring the keys that the cargo needs.
     for (kind, intake) in [
@@ -79,10 +72,8 @@ struct StickSync<'a, S> {
     /// The ids that files for this gateway may be addressed to.
     ids: Vec<NodeId>,
     /// The homes that have written to us as neighbours, and have not been added here. Their files stay
-    /// on the stick, so that the trip is not wasted.
-    strangers: HashSet<NodeId>,
-    /// Those of them whose cargo has been left.
-    unheard: HashSet<NodeId>,
+    /// on the stick, so that the trip is not wasted. The flag is set once cargo of theirs has been left.
+    strangers: HashMap<NodeId, bool>,
     /// The first failure, if there has been one.
     first_error: Result<(), SyncError>,
 }
@@ -132,8 +123,8 @@ impl<S: Stick> StickSync<'_, S> {
         let Some(bytes) = self.read_own(index).await? else { return Ok(()) };
         let sender = Ramf::decode(&bytes).ok().map(|ramf| ramf.sender().subject());
         let is_card = matches!(intake, Intake::Card);
-        if let Some(home) = sender.filter(|id| !is_card && self.strangers.contains(id)) {
-            if self.unheard.insert(home) {
+        if let Some(home) = sender.filter(|id| !is_card && self.strangers.contains_key(id)) {
+            if self.strangers.insert(home, true) == Some(false) {
                 tracing::info!(%home, "left cargo on the stick, because it is not from a neighbour");
                 self.progress.send_modify(|summary| summary.strangers += 1);
             }
@@ -141,7 +132,7 @@ impl<S: Stick> StickSync<'_, S> {
         }
         let taken = intake.take(self.gateway, bytes).await;
         if is_card && taken.denial.as_ref().is_some_and(|denial| denial.cause == Cause::Forbidden) {
-            self.strangers.extend(sender);
+            self.strangers.extend(sender.map(|home| (home, false)));
             return Ok(());
         }
         self.progress.send_modify(|summary| summary.received += taken.counts);

@@ -11,7 +11,7 @@ use crate::message::MAX_PARCEL_SIZE;
 const SPACE_THAT_MATTERS: u64 = 512 << 10;
 
 #[derive(Default)]
-pub(super) struct Shortage {
+pub(super) struct RoomRefusals {
     last: Mutex<Option<Refusal>>,
 }
 
@@ -21,17 +21,17 @@ struct Refusal {
     free: u64,
 }
 
-impl Shortage {
+impl RoomRefusals {
     /// Notes a refusal for want of room. It matters only if the disk is too full for the largest parcel,
     /// since every other limit has a warning of its own.
-    pub fn note_refusal(&self, free: u64, now: Instant) {
+    pub fn note(&self, free: u64, now: Instant) {
         if free < MAX_PARCEL_SIZE as u64 + SPACE_THAT_MATTERS {
             *self.last.lock() = Some(Refusal { at: now, free });
         }
     }
 
     /// Whether there was such a refusal in the last hour, and no space has been freed since.
-    pub fn goes_on(&self, free: u64, now: Instant) -> bool {
+    pub fn go_on(&self, free: u64, now: Instant) -> bool {
         let last = self.last.lock();
         last.as_ref()
             .is_some_and(|last| free < last.free + SPACE_THAT_MATTERS && now < last.at + HOUR)

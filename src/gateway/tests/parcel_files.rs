@@ -254,3 +254,16 @@ async fn a_file_whose_commit_is_lost_is_queued_again_unless_it_has_been_here() {
     assert_eq!(files(&rig).len(), 1);
     assert!(rig.collect(&bob).await == [parcel]);
 }
+
+#[tokio::test]
+async fn a_file_of_the_wrong_size_is_reported_before_anyone_reads_it() {
+    let (mut rig, [_, bob], parcels) = stopped_with(3, LARGE).await;
+    for (parcel, kept) in parcels.iter().zip([0, 300_000]) {
+        fs::write(file_of(&rig, parcel), &parcel[..kept]).unwrap();
+    }
+    rig.start().await;
+    rig.tick().await;
+    let loss = Loss { cause: LossCause::Damaged, parcels: 2, detail: String::new() };
+    assert_eq!(rig.status().await.warnings, [Warning::ParcelsLost(loss)]);
+    assert!(rig.collect(&bob).await == parcels[2..]);
+}

@@ -3,6 +3,7 @@
 //! A file holds the whole parcel as it came, and never changes. Its name says which queue it is in
 //! and whose it is, so it can be queued again even if the database is lost.
 
+use std::collections::HashMap;
 use std::fmt::{self, Display};
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};
@@ -64,6 +65,12 @@ impl ParcelsFolder {
 
     pub fn file(&self, name: ParcelFile) -> PathBuf {
         self.path().join(name.to_string())
+    }
+
+    /// The size of each file that is listed, but for one that is removed meanwhile.
+    pub fn sizes(&self) -> io::Result<HashMap<ParcelFile, u64>> {
+        let size_of = |name| Ok(files::metadata(&self.file(name))?.map(|file| (name, file.len())));
+        self.list()?.into_iter().map(size_of).filter_map(Result::transpose).collect()
     }
 
     /// Puts a parcel on disk under `name`. One that is in a spool file is not written again.

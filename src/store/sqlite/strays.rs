@@ -4,14 +4,14 @@
 //! whose commit was lost with a damaged log. So it is queued, unless its replay record shows that it has
 //! been here.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use sqlx::SqliteConnection;
 
 use super::SqliteStore;
 use super::change::Change;
-use super::columns::Text;
+use super::columns::{Text, integer};
 use super::reading::ParcelReview;
 use super::recovery::adopt_stray;
 use crate::clock::Timestamp;
@@ -24,8 +24,8 @@ use crate::store::{DataFolder, OnProgress, ParcelId, StoreError};
 #[derive(Default)]
 struct Differences {
     strays: Vec<ParcelFile>,
-    /// The queued parcels whose files were not listed.
-    without_files: Vec<ParcelId>,
+    /// The queued parcels whose files were not listed, or have the wrong size.
+    suspects: Vec<ParcelId>,
 }
 
 impl SqliteStore {
@@ -46,8 +46,8 @@ impl SqliteStore {
         now: Timestamp,
         on_progress: OnProgress<'_>,
     ) -> Result<(), StoreError> {
-        let Differences { strays, without_files } = self.find_differences(on_progress).await?;
-        if strays.is_empty() && without_files.is_empty() {
+        let Differences { strays, suspects } = self.find_differences(on_progress).await?;
+        if strays.is_empty() && suspects.is_empty() {
             return Ok(());
         }
         // A damaged name must not cost its parcel. The repair that this error leads to finds it again.
@@ -58,7 +58,7 @@ impl SqliteStore {
             return self.after_read(Err(StoreError::Unreadable(verdict)));
         }
         let (folder, mut outcome) = (&self.location.folder, Ok(()));
-        for id in without_files {
+        for id in suspects {
             let review = ParcelReview { id, now, folder: folder.clone() };
             outcome = outcome.and(self.write(review).await.map(drop));
             on_progress();
@@ -82,28 +82,29 @@ impl SqliteStore {
     ) -> Result<Differences, StoreError> {
         let parcels = self.folder().parcels();
         let path = parcels.path();
-        let listed = off_thread(move || parcels.list()).await.about(&path)?;
-        let mut listed = HashSet::<_>::from_iter(listed);
+        let listed = off_thread(move || parcels.sizes()).await;
+        let mut listed: HashMap<_, _> = listed.about(&path)?;
         // A file that is not in hand now has had its commit, so the look below cannot miss its row.
         let in_hand = self.files.in_hand();
         let (mut found, mut after) = (Differences::default(), 0);
         loop {
             let select = sqlx::query_as(
-                "SELECT parcel, name, parcel IN (SELECT id FROM parcels) FROM parcel_files
+                "SELECT parcel, name, (SELECT size FROM parcels WHERE id = parcel) FROM parcel_files
                  WHERE parcel > ? ORDER BY parcel LIMIT 256",
             );
             let page = select.bind(after).fetch_all(&mut *self.reader().await?).await;
-            let page: Vec<(i64, Text, bool)> = self.after_read(page)?;
+            let page: Vec<(i64, Text, Option<i64>)> = self.after_read(page)?;
             let Some((last, ..)) = page.last() else { break };
             after = *last;
-            for (id, Text(name), is_queued) in page {
-                if !ParcelFile::parse(&name).is_some_and(|name| listed.remove(&name)) && is_queued {
-                    found.without_files.push(ParcelId(id));
+            for (id, Text(name), queued_size) in page {
+                let file_size = ParcelFile::parse(&name).and_then(|name| listed.remove(&name));
+                if queued_size.is_some() && file_size.map(integer) != queued_size {
+                    found.suspects.push(ParcelId(id));
                 }
             }
             on_progress();
         }
-        found.strays.extend(listed.into_iter().filter(|name| !in_hand.contains(name)));
+        found.strays.extend(listed.into_keys().filter(|name| !in_hand.contains(name)));
         Ok(found)
     }
 }

@@ -23,6 +23,7 @@ pub enum ParcelError {
 
 /// A parcel whose signature and dates have been checked. The queues accept nothing else, and only
 /// verification can make one.
+#[derive(Clone)]
 pub struct VerifiedParcel {
     bytes: Held,
     checksum: u32,
@@ -68,5 +69,9 @@ impl VerifiedParcel {
 
     pub fn message(&self) -> &VerifiedRamf {
         &self.message
+    }
+
+    pub(crate) fn into_message(self) -> VerifiedRamf {
+        self.message
     }
 }

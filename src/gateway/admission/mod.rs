@@ -3,8 +3,9 @@
 //! `verifying` checks a parcel, and `routing` decides where it goes and whether its sender may send it
 //! there. The store then applies the rules that depend on what it holds (withdrawn authorizations,
 //! replays, rates and room) as it stores the parcel. It takes only a `VerifiedParcel`, which nothing
-//! but verification can make.
+//! but verification can make. If it has the parcel already, `resending` checks that copy.
 
+mod resending;
 mod routing;
 mod verifying;
 
@@ -154,16 +155,25 @@ impl Admission {
         let neighbour = source.neighbour().map(|anchor| self.neighbours.share_of(anchor));
         let parcel = self.verify(source.into_deliverer(), bytes).await?;
         let now = time.now()?;
-        let (policy, message) = (self.context.policy(), parcel.message().clone());
+        let (policy, message) = (self.context.policy(), parcel.message());
         let Routed { destination, owner, home } =
-            self.keyring.judge(|| self.route(&message, sender, &policy.role, now)).await?;
-        self.context.notices.check_not_held(&message, size)?;
+            self.keyring.judge(|| self.route(message, sender, &policy.role, now)).await?;
+        self.context.notices.check_not_held(message, size)?;
         if let Some(node) = sender {
             store.note_seen(node, now);
         }
         let quota = policy.quota();
-        let new = NewParcel { parcel, destination, owner, home, neighbour, quota, now };
-        let admitted = match store.admit(new).await? {
+        let new = || NewParcel {
+            parcel: parcel.clone(),
+            destination,
+            owner,
+            home,
+            neighbour,
+            quota,
+            now,
+        };
+        let admitted = match store.admit(new()).await? {
+            Verdict::Duplicate => Box::pin(resending::judge_duplicate(&**store, new())).await?,
             // An account uses an id again only for the same message, when it is in doubt after a crash.
             Verdict::IdReused if is_built_in => Verdict::Duplicate,
             verdict => verdict,
@@ -182,7 +192,7 @@ impl Admission {
         {
             tracing::warn!(node = %owner, "refusing a node's parcels, because {denial}");
         }
-        Ok((accepted?, message))
+        Ok((accepted?, parcel.into_message()))
     }
 
     /// Has our Internet gateway told again of a withdrawn PDA, under which it has passed on a parcel.

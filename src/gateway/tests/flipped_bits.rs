@@ -50,6 +50,18 @@ fn spoil_end_of(rig: &Rig, parcel: &[u8]) {
 }
 
 #[tokio::test]
+async fn a_parcel_that_is_sent_again_replaces_a_copy_whose_damage_nobody_has_noticed() {
+    for size in [5, 100_000, LARGE] {
+        let (mut rig, [alice, bob], parcels) = stopped_with(2, size).await;
+        spoil_end_of(&rig, &parcels[1]);
+        rig.start().await;
+        assert_eq!(rig.deliver(&alice, &parcels[0]).await, Ok(Accepted::AlreadyHave));
+        assert_eq!(rig.deliver(&alice, &parcels[1]).await, Ok(Accepted::Stored), "{size}");
+        assert!(rig.collect(&bob).await == parcels);
+    }
+}
+
+#[tokio::test]
 async fn any_flipped_bit_in_a_row_costs_at_most_that_parcel_which_can_be_sent_again() {
     let (mut rig, [alice, bob], parcels) = stopped_with(3, 5).await;
     let sound = fs::read(rig.file("awalad.db")).unwrap();

@@ -43,7 +43,7 @@ pub use nodes::{Grant, GrantRefusal, Moment, Nodes};
 pub use parcel::{
     CHUNK_SIZE, HEAD_SIZE, ParcelBody, ParcelId, Position, Queue, QueueEntry, QueuedParcel,
 };
-pub use queues::{Departure, Loss, LossCause, NamedParcel, OutboundRoute, Queues};
+pub use queues::{Departure, Loss, LossCause, MAX_LOOKALIKES, NamedParcel, OutboundRoute, Queues};
 pub use reports::{
     ListedNode, ListedParcel, ParcelCounts, ParcelFilter, QueueSize, QueueSizes, Reports,
 };

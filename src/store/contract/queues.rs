@@ -10,6 +10,8 @@ use crate::clock::Timestamp;
 use crate::pki::NodeId;
 use crate::store::StoreError;
 
+pub const MAX_LOOKALIKES: i64 = 1024;
+
 #[async_trait]
 pub trait Queues: Send + Sync {
     /// Stores a parcel if `admission::decide` allows it. The facts for that decision
@@ -66,6 +68,10 @@ pub trait Queues: Send + Sync {
         recipient: NodeId,
         message_id: &str,
     ) -> Result<Option<ParcelId>, StoreError>;
+
+    /// Finds the queued copy of a parcel that is a duplicate. It looks among the parcels that have its
+    /// owner, expiry and size, but at no more than [`MAX_LOOKALIKES`], since a sender can choose all three.
+    async fn find_copy(&self, new: &NewParcel) -> Result<Option<ParcelId>, StoreError>;
 
     /// Reads a parcel's first piece, unless the parcel has been deleted or has expired.
     async fn parcel(

@@ -12,8 +12,8 @@ use crate::clock::{DRIFT, HOUR, Timestamp};
 use crate::pki::NodeId;
 use crate::store::losses::{WEEK, stored_name};
 use crate::store::{
-    Departure, Loss, LossCause, NamedParcel, NewParcel, OutboundRoute, ParcelBody, ParcelId,
-    ParcelSet, Position, QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
+    Departure, Loss, LossCause, MAX_LOOKALIKES, NamedParcel, NewParcel, OutboundRoute, ParcelBody,
+    ParcelId, ParcelSet, Position, QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
 };
 
 const OUTBOUND_PAGE_LEN: i64 = 64;
@@ -148,6 +148,27 @@ impl Queues for PostgresStore {
             "SELECT id FROM parcels WHERE (owner, queue) IN (($2, 0), ($1, 1)) AND message_id = $3
             ORDER BY queue, id DESC LIMIT 1";
         self.pool.value(sql!(select, sender, recipient, message_id)).await
+    }
+
+    async fn find_copy(&self, new: &NewParcel) -> Result<Option<ParcelId>, StoreError> {
+        let (sender, header) =
+            (new.parcel.message().sender().subject(), new.parcel.message().header());
+        let select = "SELECT id FROM (
+                SELECT id, sender, message_id FROM parcels
+                WHERE expires_at = $3 AND owner = $4 AND size = $5 LIMIT $6) AS alike
+            WHERE sender = $1 AND message_id = $2 LIMIT 1";
+        let (expiry, size) = (header.expires_at(), integer(new.size()));
+        self.pool
+            .value(sql!(
+                select,
+                sender,
+                &header.message_id,
+                expiry,
+                new.owner,
+                size,
+                MAX_LOOKALIKES
+            ))
+            .await
     }
 
     async fn parcel(

@@ -16,8 +16,8 @@ use super::parcel_sets::select_from_set;
 use crate::clock::{DRIFT, Timestamp};
 use crate::pki::NodeId;
 use crate::store::{
-    Departure, Loss, NamedParcel, NewParcel, OutboundRoute, ParcelBody, ParcelId, ParcelSet,
-    Position, QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
+    Departure, Loss, MAX_LOOKALIKES, NamedParcel, NewParcel, OutboundRoute, ParcelBody, ParcelId,
+    ParcelSet, Position, QueueEntry, QueuedParcel, Queues, StoreError, Verdict,
 };
 
 const OUTBOUND_PAGE_LEN: i64 = 64;
@@ -160,6 +160,23 @@ impl Queues for SqliteStore {
         let query = query.bind(sender.0).bind(recipient.0).bind(message_id);
         let id: Option<i64> = self.after_read(query.fetch_one(&mut *self.reader().await?).await)?;
         Ok(id.map(ParcelId))
+    }
+
+    async fn find_copy(&self, new: &NewParcel) -> Result<Option<ParcelId>, StoreError> {
+        let message = new.parcel.message();
+        let query = sqlx::query_scalar(
+            "SELECT id FROM parcels WHERE sender = ? AND message_id = ? AND id IN (
+                 SELECT id FROM parcels INDEXED BY parcels_by_expiry
+                 WHERE expires_at = ? AND queue = ? AND owner = ? AND size = ? LIMIT ?)",
+        )
+        .bind(message.sender().subject().0)
+        .bind(&message.header().message_id)
+        .bind(message.header().expires_at().unix())
+        .bind(new.destination.queue() as i64)
+        .bind(new.owner.0)
+        .bind(integer(new.size()))
+        .bind(MAX_LOOKALIKES);
+        Ok(self.after_read(query.fetch_optional(&mut *self.reader().await?).await)?.map(ParcelId))
     }
 
     async fn parcel(

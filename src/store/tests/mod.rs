@@ -219,6 +219,7 @@ macro_rules! contract_suite {
             queues::each_limit_of_the_quota_is_named_and_reported_before_it_is_reached,
             queues::a_rate_limit_counts_every_period_that_holds_the_parcel,
             queues::an_internet_gateway_forgets_only_the_records_of_parcels_that_have_left,
+            queues::a_duplicates_copy_is_found_among_its_lookalikes_while_it_is_queued,
             queues::departures_are_counted_and_a_refusal_is_a_loss,
             queues::a_queued_parcel_is_found_by_its_name_and_shows_its_sender,
             queues::the_operator_can_list_parcels_by_any_field,

@@ -159,6 +159,17 @@ pub async fn an_internet_gateway_forgets_only_the_records_of_parcels_that_have_l
     assert_eq!(rig.admit(&draft.id(1)).await, Verdict::Stored);
 }
 
+pub async fn a_duplicates_copy_is_found_among_its_lookalikes_while_it_is_queued(rig: Rig) {
+    let draft = Draft::new(Destination::App, ALICE);
+    rig.add(&draft.id(1)).await;
+    let again = draft.id(2).with_bytes(rig.add(&draft.id(2)).await);
+    rig.add(&draft.id(3)).await;
+    let copy = rig.ids_waiting_for(ALICE).await[1];
+    assert_eq!(rig.other.find_copy(&again).await.unwrap(), Some(copy));
+    rig.store.remove_parcels(&[copy], Departure::Collected).await.unwrap();
+    assert_eq!(rig.other.find_copy(&again).await.unwrap(), None);
+}
+
 pub async fn departures_are_counted_and_a_refusal_is_a_loss(rig: Rig) {
     let refused = Departure::Refused { reason: "no".into(), at: NOW };
     let departures = [Departure::Collected, Departure::Sent, refused, Departure::Deleted];

@@ -72,7 +72,7 @@ fn report(
             text += "\nWhat was dropped was damaged, had expired or had come before, and the log says which. \
                 A sender keeps each parcel until it has arrived.";
         }
-        if summary.sent.pairing_requests > 0 && folder.is_some() {
+        if error.is_none() && summary.sent.pairing_requests > 0 && folder.is_some() {
             text += "\nIf the sync abroad finds no request to pair, upstream.id is not that gateway's id.";
         }
         if summary.moved > 0 && !is_on_system_disk {

@@ -118,8 +118,9 @@ impl Endpoint {
     ) -> Result<ContactView> {
         let (name, mut db) = (Name::new(name)?, self.records.write().await?);
         let (account, contact) = own_contact(&mut db, access, id).await?;
-        if db.contact_named(access.account, &name).await?.is_some_and(|other| other.id != id) {
-            let reason = format!("{} is a contact already", name.shown);
+        if let Some(other) = db.contact_named(access.account, &name).await?.filter(|it| it.id != id)
+        {
+            let reason = format!("{} is a contact already", other.name);
             return Err(ErrorKind::Conflict.because(reason).coded("name-taken"));
         }
         db.rename_contact(id, &name).await?;

@@ -41,13 +41,13 @@ pub(super) async fn run(name: &str, config: &Config, output: Output) -> Result<(
     }
     if !output.json {
         advise(&format!(
-            "Scan this with the phone of {}. It works once, until {}.",
+            "Scan this with a phone, to open the account {}. It works once, until {}.",
             one_line(name),
             link.expires_at
         ));
         if front.address.ip().is_loopback() {
             advise(
-                "Only a browser on this machine can open it. For a phone, add a LAN address to messenger.listen.",
+                "Only a browser on this machine can open it. For a phone, have a LAN address in messenger.listen, and restart the gateway.",
             );
         } else if front.tls && config.tls.files.is_none() {
             advise(

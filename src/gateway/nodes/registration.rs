@@ -139,8 +139,7 @@ impl Registrar {
         if let Some(own) = self.context.policy().role.internet()
             && !own.address.eq_ignore_ascii_case(address)
         {
-            let problem =
-                format!("upstream.address must be {}, which is this gateway's", own.address);
+            let problem = format!("upstream.address must be {}", own.address);
             return Err(Cause::Invalid.because(problem));
         }
         self.issue_to(key, now.wall).await

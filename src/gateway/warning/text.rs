@@ -188,7 +188,7 @@ impl Warning {
             Self::UpstreamRefuses { address, error } => text(
                 "upstream_refuses",
                 &format!("{address} refuses this gateway ({error})"),
-                "give its operator this gateway's id, and ask them to allow or restore it",
+                "correct the setting if one is named, or else give its operator this gateway's id, and ask them to allow or restore it",
             ),
             Self::UpstreamFails { address, error } => text(
                 "upstream_fails",

@@ -42,17 +42,13 @@ impl<S: Stick> StickSync<'_, S> {
             shipments.push(shipment);
         }
         if pairing.is_none() && shipments.is_empty() && !self.gateway.carrier.is_on() {
-            let no_neighbour = || {
-                SyncError(
-                    "this home has no neighbour yet; add a card with `awalad neighbours add`"
-                        .into(),
-                )
-            };
-            return Err(if self.strangers.is_empty() {
-                SyncError::unpaired()
+            let no_neighbour =
+                "this home has no neighbour yet; add a card with `awalad neighbours add`";
+            return Err(SyncError(if self.strangers.is_empty() {
+                format!("{}. To write to a neighbour, add its card first", SyncError::unpaired())
             } else {
-                no_neighbour()
-            });
+                no_neighbour.into()
+            }));
         }
         // The files of earlier syncs go. All that they held is still queued, and is written again.
         let pairs = pairing.iter().chain(&requests).map(|request| request.ends);

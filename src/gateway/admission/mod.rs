@@ -5,7 +5,7 @@
 //! replays, rates and room) as it stores the parcel. It takes only a `VerifiedParcel`, which nothing
 //! but verification can make. If it has the parcel already, `resending` checks that copy.
 
-mod resending;
+pub(super) mod resending;
 mod routing;
 mod verifying;
 

@@ -6,22 +6,30 @@ use crate::store::{NewParcel, Store, StoreError, Verdict};
 
 /// Gives the verdict on a parcel that the store has called a duplicate. If its queued copy is damaged
 /// beyond repair, the store drops that, and the parcel takes its place.
-pub(super) async fn judge_duplicate(
+pub(in crate::gateway) async fn judge_duplicate(
     store: &dyn Store,
     new: NewParcel,
 ) -> Result<Verdict, StoreError> {
-    let Some(id) = store.find_copy(&new).await? else { return Ok(Verdict::Duplicate) };
-    if let Some(mut body) = store.open_parcel(id, new.now).await? {
-        loop {
-            match store.next_piece(&mut body).await {
-                Ok(Some(_)) => {}
-                Ok(None) => return Ok(Verdict::Duplicate),
-                Err(StoreError::BadParcel) => break,
-                Err(error) => return Err(error),
-            }
-        }
-        // The store looks into a parcel that has failed its check when that is next opened.
-        store.open_parcel(id, new.now).await?;
+    if has_whole_copy(store, &new).await? {
+        return Ok(Verdict::Duplicate);
     }
+    // The copy has left, or has been dropped as damaged, perhaps by another reader. Only in the first
+    // case is its replay record still there.
     store.admit(new).await
+}
+
+async fn has_whole_copy(store: &dyn Store, new: &NewParcel) -> Result<bool, StoreError> {
+    let Some(id) = store.find_copy(new).await? else { return Ok(false) };
+    let Some(mut body) = store.open_parcel(id, new.now).await? else { return Ok(false) };
+    loop {
+        match store.next_piece(&mut body).await {
+            Ok(Some(_)) => {}
+            Ok(None) => return Ok(true),
+            // The store mends or drops a parcel that has failed its check when that is next opened.
+            Err(StoreError::BadParcel) => {
+                return Ok(store.open_parcel(id, new.now).await?.is_some());
+            }
+            Err(error) => return Err(error),
+        }
+    }
 }

@@ -7,7 +7,12 @@ use std::fs;
 use super::damage::{PAGE, position, spoil, stopped_with, stopped_with_many};
 use super::parcel_files::{LARGE, file_of};
 use super::*;
-use crate::store::{Loss, LossCause, ParcelFilter, ParcelId, StoreError, back_up};
+use crate::gateway::admission::resending::judge_duplicate;
+use crate::message::VerifiedParcel;
+use crate::pki::SignatureCache;
+use crate::store::{
+    Destination, Loss, LossCause, NewParcel, ParcelFilter, ParcelId, StoreError, Verdict, back_up,
+};
 
 /// Collects as [`Rig::collect`] does, but tries again if the collection is cut short, as an app
 /// would.
@@ -59,6 +64,26 @@ async fn a_parcel_that_is_sent_again_replaces_a_copy_whose_damage_nobody_has_not
         assert_eq!(rig.deliver(&alice, &parcels[1]).await, Ok(Accepted::Stored), "{size}");
         assert!(rig.collect(&bob).await == parcels);
     }
+}
+
+#[tokio::test]
+async fn a_duplicate_is_stored_if_a_collector_has_dropped_its_copy_since_the_verdict() {
+    let (mut rig, [_, bob], parcels) = stopped_with(1, 5).await;
+    spoil_end_of(&rig, &parcels[0]);
+    rig.start().await;
+    assert!(collect_patiently(&mut rig, &bob).await.is_empty());
+    let parcel = VerifiedParcel::verify(parcels[0].clone().into(), NOW, &SignatureCache::default());
+    let new = NewParcel {
+        parcel: parcel.unwrap(),
+        destination: Destination::App,
+        owner: bob.subject(),
+        home: None,
+        neighbour: None,
+        quota: rig.gateway.policy().quota(),
+        now: NOW,
+    };
+    assert_eq!(judge_duplicate(&*rig.store, new).await.unwrap(), Verdict::Stored);
+    assert!(rig.collect(&bob).await == parcels);
 }
 
 #[tokio::test]

@@ -69,8 +69,8 @@ pub trait Queues: Send + Sync {
         message_id: &str,
     ) -> Result<Option<ParcelId>, StoreError>;
 
-    /// Finds the queued copy of a parcel that is a duplicate. It looks among the parcels that have its
-    /// owner, expiry and size, but at no more than [`MAX_LOOKALIKES`], since a sender can choose all three.
+    /// Finds the queued copy of a parcel that is a duplicate. It looks at no more than [`MAX_LOOKALIKES`]
+    /// of the parcels that expire in the same second, since a sender can make any number of those.
     async fn find_copy(&self, new: &NewParcel) -> Result<Option<ParcelId>, StoreError>;
 
     /// Reads a parcel's first piece, unless the parcel has been deleted or has expired.

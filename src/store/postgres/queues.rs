@@ -154,9 +154,8 @@ impl Queues for PostgresStore {
         let (sender, header) =
             (new.parcel.message().sender().subject(), new.parcel.message().header());
         let select = "SELECT id FROM (
-                SELECT id, sender, message_id FROM parcels
-                WHERE expires_at = $3 AND owner = $4 AND size = $5 LIMIT $6) AS alike
-            WHERE sender = $1 AND message_id = $2 LIMIT 1";
+                SELECT id, sender, message_id, owner, size FROM parcels WHERE expires_at = $3 LIMIT $6) AS alike
+            WHERE sender = $1 AND message_id = $2 AND owner = $4 AND size = $5 LIMIT 1";
         let (expiry, size) = (header.expires_at(), integer(new.size()));
         self.pool
             .value(sql!(

@@ -267,3 +267,17 @@ async fn a_file_of_the_wrong_size_is_reported_before_anyone_reads_it() {
     assert_eq!(rig.status().await.warnings, [Warning::ParcelsLost(loss)]);
     assert!(rig.collect(&bob).await == parcels[2..]);
 }
+
+#[tokio::test]
+async fn a_file_whose_size_cannot_be_read_is_kept_and_hides_no_other_fault() {
+    let (mut rig, _, parcels) = stopped_with(2, LARGE).await;
+    let [looped, missing] = [0, 1].map(|index| file_of(&rig, &parcels[index]));
+    [&looped, &missing].into_iter().for_each(|path| fs::remove_file(path).unwrap());
+    // Looking at a link to itself fails, as looking at a bad inode would.
+    std::os::unix::fs::symlink(&looped, &looped).unwrap();
+    rig.start().await;
+    rig.tick().await;
+    let status = rig.status().await;
+    assert_eq!(status.queues.local.parcels, 1);
+    assert!(matches!(status.warnings[..], [Warning::DiskUnreadable(_), Warning::ParcelsLost(_)]));
+}

@@ -67,10 +67,10 @@ impl ParcelsFolder {
         self.path().join(name.to_string())
     }
 
-    /// The size of each file that is listed, but for one that is removed meanwhile.
-    pub fn sizes(&self) -> io::Result<HashMap<ParcelFile, u64>> {
-        let size_of = |name| Ok(files::metadata(&self.file(name))?.map(|file| (name, file.len())));
-        self.list()?.into_iter().map(size_of).filter_map(Result::transpose).collect()
+    /// Lists the files with their sizes. One whose size cannot be read does not hide the others.
+    pub fn sizes(&self) -> io::Result<HashMap<ParcelFile, io::Result<u64>>> {
+        let with_size = |name| (name, files::size(&self.file(name)));
+        Ok(self.list()?.into_iter().map(with_size).collect())
     }
 
     /// Puts a parcel on disk under `name`. One that is in a spool file is not written again.

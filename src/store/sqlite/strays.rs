@@ -98,8 +98,13 @@ impl SqliteStore {
             after = *last;
             for (id, Text(name), queued_size) in page {
                 let file_size = ParcelFile::parse(&name).and_then(|name| listed.remove(&name));
-                if queued_size.is_some() && file_size.map(integer) != queued_size {
-                    found.suspects.push(ParcelId(id));
+                match (queued_size, file_size) {
+                    (None, _) => {}
+                    (Some(queued), Some(Ok(size))) if queued == integer(size) => {}
+                    (_, Some(Err(error))) => {
+                        self.faults.note_read_fault(format!("parcels/{name}: {error}"))
+                    }
+                    _ => found.suspects.push(ParcelId(id)),
                 }
             }
             on_progress();
